@@ -1,0 +1,179 @@
+"""Running weighted moments, accurate in float32: the accumulator behind every estimate.
+
+Draws fall into groups (chains, scrambles, or arbitrary lanes), which are summed apart. The sums
+are of deviations from a fixed centre, in units of the largest one seen, with Kahan's compensation.
+So neither a large mean, nor an extreme scale, nor 1e9 draws costs accuracy.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.status import Status, flag
+from jaxmc._core.trees import PyTree
+
+# Enough groups for their spread to be a usable error bar.
+NUM_GROUPS = 32
+
+
+class Sums(NamedTuple):
+    """Sums over each group of products of the weight w and the deviation d."""
+
+    w: Array  # [groups]
+    ww: Array
+    wd: Array  # [outputs, groups]
+    wwd: Array
+    wd2: Array  # (w d)²
+    wd4: Array
+
+
+class Moments(NamedTuple):
+    center: Array  # [outputs]
+    unit: Array  # [outputs], of the weighted deviations; 0 while all values are equal
+    log_unit: Array  # of the weights
+    sums: Sums
+    lost: Sums  # to rounding
+
+    @staticmethod
+    def empty(num_outputs: int, num_groups: int, dtype: jnp.dtype) -> "Moments":
+        group, both = jnp.zeros(num_groups, dtype), jnp.zeros((num_outputs, num_groups), dtype)
+        sums = Sums(group, group, both, both, both, both)
+        return Moments(both[:, 0], both[:, 0], jnp.array(-jnp.inf, dtype), sums, sums)
+
+    def add(self, values: Array, log_weights: Array) -> "Moments":
+        """Add `values` [rows, outputs, groups] with `log_weights` [rows, groups].
+
+        A value of weight zero is ignored, even if it is NaN.
+        """
+        dtype = self.center.dtype
+        values, log_weights = values.astype(dtype), log_weights.astype(dtype)
+        counted = (log_weights != -jnp.inf)[:, None]
+        log_unit = jnp.maximum(self.log_unit, jnp.max(lax.stop_gradient(log_weights)))
+        shift = jnp.where(log_unit == -jnp.inf, 0, log_unit)
+        w, shrink_w = jnp.exp(log_weights - shift), jnp.exp(self.log_unit - shift)
+
+        fixed_values, fixed_w = lax.stop_gradient((values, w))
+        center = lax.cond(
+            self.log_unit == -jnp.inf,
+            lambda: _center(fixed_values, fixed_w),
+            lambda: self.center,
+        )
+        d = jnp.where(counted, values - center[:, None], 0)
+        largest = jnp.max(jnp.abs(lax.stop_gradient(w[:, None] * d)), axis=(0, 2))
+        unit = jnp.maximum(self.unit * shrink_w, largest)
+        wd = w[:, None] * d
+
+        # The first moments keep their natural unit, and they alone carry derivatives.
+        scaled = lax.stop_gradient(wd) / _nonzero(unit)[:, None]
+        new = Sums(w, fixed_w**2, wd, fixed_w[:, None] * scaled, scaled**2, scaled**4)
+        new = jax.tree.map(lambda x: x.sum(0), new)
+        shrink = (shrink_w * self.unit / _nonzero(unit))[:, None]
+        factors = Sums(shrink_w, shrink_w**2, shrink_w, shrink_w * shrink, shrink**2, shrink**4)
+        old, lost = (jax.tree.map(jnp.multiply, x, factors) for x in (self.sums, self.lost))
+        new = jax.tree.map(jnp.add, new, lost)
+        sums = jax.tree.map(jnp.add, old, new)
+        lost = lax.stop_gradient(jax.tree.map(lambda s, o, n: n - (s - o), sums, old, new))
+        return Moments(center, unit, log_unit, sums, lost)
+
+    @property
+    def offset(self) -> Array:
+        """The weighted mean less the centre, [outputs]."""
+        return self.sums.wd.sum(-1) / self.sums.w.sum()
+
+    @property
+    def mean(self) -> Array:
+        """The self-normalised weighted mean, [outputs]."""
+        return self.center + self.offset
+
+    @property
+    def log_total_weight(self) -> Array:
+        return self.log_unit + jnp.log(self.sums.w.sum())
+
+    @property
+    def ess(self) -> Array:
+        """Kish's effective sample size of the weights."""
+        return self.sums.w.sum() / self.sums.ww.sum() * self.sums.w.sum()
+
+    @property
+    def residuals(self) -> Array:
+        """Each group's estimate less the mean, linearised: [outputs, groups]. Differentiable."""
+        return (self.sums.wd - self.offset[:, None] * self.sums.w) / self.sums.w.mean()
+
+    @property
+    def replicates(self) -> Array:
+        return self.mean[:, None] + self.residuals
+
+    @property
+    def stderr(self) -> Array:
+        """The standard error of `mean` for independent draws, by the delta method."""
+        w, ww, _, wwd, wd2, _ = (x.sum(-1) for x in self.sums)
+        offset = self.offset / _nonzero(self.unit)
+        squares = jnp.maximum(wd2 - 2 * offset * wwd + offset**2 * ww, 0)
+        return self.unit / w * jnp.sqrt(squares / (1 - 1 / self.ess))
+
+    @property
+    def group_stderr(self) -> Array:
+        """The standard error of `mean` if only the groups are independent of each other."""
+        scaled = self.residuals / _nonzero(self.unit)[:, None]
+        return self.unit * jnp.std(scaled, axis=-1, ddof=1) / scaled.shape[-1] ** 0.5
+
+    @property
+    def is_constant(self) -> Array:
+        """Whether all the values of an output were equal, [outputs]."""
+        return self.unit == 0
+
+    @property
+    def variance_ess(self) -> Array:
+        """How many draws the variance of each output effectively rests on; inf if it is 0."""
+        count = self.sums.wd2.sum(-1) / self.sums.wd4.sum(-1) * self.sums.wd2.sum(-1)
+        return jnp.where(self.is_constant, jnp.inf, count)
+
+    @property
+    def status(self) -> Array:
+        """The faults that the sums alone reveal."""
+        bad_weights = ~jnp.isfinite(self.log_total_weight)
+        # With fewer than ten draws behind it, a variance is itself uncertain by over a third. A
+        # small sample of light tails has about ess / 3 of them, and is not blamed for that.
+        dominated = self.variance_ess < jnp.minimum(10, self.ess / 15)
+        return (
+            flag(Status.INVALID_WEIGHTS, bad_weights)
+            | flag(Status.NONFINITE_VALUE, ~bad_weights & ~jnp.isfinite(self.mean))
+            | flag(Status.TOO_FEW_DRAWS, self.ess < 9.5)
+            | flag(Status.HEAVY_TAILS, dominated)
+        )
+
+
+def _nonzero(unit: Array) -> Array:
+    return jnp.where(unit > 0, unit, 1)
+
+
+def _center(values: Array, w: Array) -> Array:
+    """The weighted mean, taken about the heaviest draw so that it is exact for a constant."""
+    row, group = jnp.unravel_index(jnp.argmax(w), w.shape)
+    heaviest = values[row, :, group]
+    deviations = jnp.where(w[:, None] > 0, values - heaviest[:, None], 0)
+    return heaviest + jnp.sum(w[:, None] * deviations, axis=(0, 2)) / _nonzero(w.sum())
+
+
+def accumulate(
+    chunk: Callable[[PyTree, Array], tuple[PyTree, Array, Array]], carry: PyTree, num_chunks: int
+) -> tuple[PyTree, Moments]:
+    """Fold `chunk(carry, index) -> (carry, values, log_weights)` into `Moments`.
+
+    Memory is that of one chunk. The backward pass recomputes chunks instead of storing them.
+    """
+    traced = jax.jit(chunk)  # traced once, for the shapes and for the loop
+    _, values, _ = jax.eval_shape(traced, carry, jnp.int32(0))
+
+    def step(state: tuple[PyTree, Moments], index: Array) -> tuple[tuple[PyTree, Moments], None]:
+        carry, values, log_weights = traced(state[0], index)
+        return (carry, state[1].add(values, log_weights)), None
+
+    state = carry, Moments.empty(values.shape[1], values.shape[2], values.dtype)
+    if num_chunks == 1:
+        return step(state, jnp.int32(0))[0]
+    indices = jnp.arange(num_chunks, dtype=jnp.int32)
+    return lax.scan(jax.checkpoint(step, prevent_cse=False), state, indices)[0]

@@ -1,0 +1,178 @@
+"""The verdict on a result: what can go wrong, and how the user hears of it."""
+
+import enum
+import inspect
+import os
+import traceback
+import warnings
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc._core.trees import PyTree, is_float, is_traced
+
+
+class MonteCarloError(RuntimeError):
+    """A result is invalid, or `check()` found it doubtful."""
+
+
+class MonteCarloWarning(UserWarning):
+    """A result or its gradient is doubtful."""
+
+
+class Status(enum.IntFlag):
+    """The bits of a result's `status`. Several can be set at once.
+
+    The low twelve bits make a result invalid, and its value NaN. The others make it doubtful.
+
+    >>> Status.HEAVY_TAILS in Status(int(Status.HEAVY_TAILS | Status.NO_HITS))
+    True
+    """
+
+    OK = 0
+
+    INVALID_PARAMETER = 1 << 0
+    NONFINITE_VALUE = 1 << 1
+    INVALID_WEIGHTS = 1 << 2
+    INVALID_START = 1 << 3
+    BROKEN_ENVELOPE = 1 << 4
+    TRIALS_EXHAUSTED = 1 << 5
+    INVALID_DENSITY = 1 << 6
+
+    TOO_FEW_DRAWS = 1 << 12
+    HEAVY_TAILS = 1 << 13
+    NO_HITS = 1 << 14
+    CHAINS_DISAGREE = 1 << 15
+    LOW_ESS = 1 << 16
+    DIVERGENCES = 1 << 17
+    NAN_DENSITY = 1 << 18
+    STUCK_CHAINS = 1 << 19
+    LOW_BFMI = 1 << 20
+    NOT_CONVERGED = 1 << 21
+
+
+_INVALID_BITS = (1 << 12) - 1
+
+_ADVICE = {
+    Status.INVALID_PARAMETER: "a parameter is invalid: check that scales and rates are positive, "
+    "bounds are ordered, covariances are positive semi-definite and nothing is NaN",
+    Status.NONFINITE_VALUE: "the function returned NaN or an infinity at a draw: check its domain "
+    "against the support of the distribution",
+    Status.INVALID_WEIGHTS: "a log weight is NaN or +inf, or all weights are zero: return -inf "
+    "from the log density outside its support, and use a proposal that overlaps it",
+    Status.INVALID_START: "no valid start: at init the log density or its gradient is not finite, "
+    "or a constraint is broken; start inside the support",
+    Status.BROKEN_ENVELOPE: "the envelope is broken, as the density exceeded M times the proposal: "
+    "raise log_bound, or use a proposal with heavier tails",
+    Status.TRIALS_EXHAUSTED: "the budget of trials was used up: raise it, or use a proposal that "
+    "is closer to the target",
+    Status.INVALID_DENSITY: "the log density or the position became NaN or +inf: check that the "
+    "density is bounded and proper, and that conditionals have valid parameters",
+    Status.TOO_FEW_DRAWS: "there are too few draws to estimate the error: ask for more",
+    Status.HEAVY_TAILS: "a few draws carry most of the variance (heavy tails), so the error bar is "
+    "unreliable: use a proposal with heavier tails, fit one, or take more draws",
+    Status.NO_HITS: "the function had one value at every draw (no hits), so a rare event may have "
+    "been missed: use importance.probability, or a proposal that reaches the event",
+    Status.CHAINS_DISAGREE: "the chains disagree (high R-hat): run a longer warm-up and more "
+    "draws; if there are several modes, use tempering",
+    Status.LOW_ESS: "the effective sample size is too low to trust the error bar: take more draws",
+    Status.DIVERGENCES: "trajectories diverged, so part of the target may be missed: "
+    "reparameterise (non-centred scales, declared constraints) or raise target_acceptance",
+    Status.NAN_DENSITY: "proposals met a NaN log density and were rejected: if that is the edge of "
+    "the support, declare constraints or return -inf there",
+    Status.STUCK_CHAINS: "a chain is stuck and never moved: use a smaller step or another start",
+    Status.LOW_BFMI: "the energy mixes slowly (low E-BFMI), so the tails may be missed: "
+    "reparameterise heavy tails and hierarchical scales",
+    Status.NOT_CONVERGED: "the budget ran out before the goal was reached: raise the budget",
+}
+
+
+def flag(status: Status, condition: ArrayLike) -> Array:
+    """`status` as an int32 if any of `condition` holds, else 0. Combine flags with `|`."""
+    return jnp.where(jnp.any(condition), jnp.int32(status.value), jnp.int32(0))
+
+
+def is_invalid(status: Array) -> Array:
+    return (status & _INVALID_BITS) != 0
+
+
+def nan_if_invalid(status: Array, tree: PyTree) -> PyTree:
+    """Float leaves times NaN if `status` is invalid. A product makes their gradients NaN too."""
+    factor = jnp.where(is_invalid(status), jnp.nan, 1.0)
+    return jax.tree.map(lambda x: x * factor.astype(x.dtype) if is_float(x) else x, tree)
+
+
+class Verdict:
+    """What every result offers. `details` holds the figures behind `status`, by name."""
+
+    status: Array
+    details: dict[str, Array]
+
+    @property
+    def ok(self) -> Array:
+        """Whether nothing was found wrong."""
+        return self.status == 0
+
+    def check(self) -> None:
+        """Raise `MonteCarloError`, with the cause and the remedy, unless the result is ok."""
+        if np.any(jax.device_get(self.status)):
+            raise MonteCarloError(explain(self))
+
+
+def problems(status: Array) -> Status:
+    """The bits that are set anywhere in a batch of statuses. Invalid ones hide their effects."""
+    bits = int(np.bitwise_or.reduce(np.ravel(jax.device_get(status))))
+    invalid = bits & _INVALID_BITS
+    for cause in (Status.INVALID_PARAMETER, Status.INVALID_START):
+        if invalid & cause:
+            return cause
+    return Status(invalid or bits)
+
+
+def explain(result: Verdict) -> str:
+    """What is wrong with a result and what to try, in words."""
+    status, details = jax.device_get((result.status, result.details))
+    lines = [f"{bit.name}: {_ADVICE[bit]}." for bit in problems(status)]
+    if np.ndim(status):
+        lines.insert(0, f"{np.count_nonzero(status)} of {np.size(status)} results are not ok.")
+    elif figures := [f"{name} = {x:.4g}" for name, x in details.items() if np.ndim(x) == 0]:
+        lines.append(f"({', '.join(figures)})")
+    return "\n".join(lines)
+
+
+def warn(message: str) -> None:
+    """Issue a `MonteCarloWarning` that points at the first caller outside jaxmc and JAX."""
+    packages = tuple(
+        str(Path(path).parent) + os.sep for path in (jax.__file__, Path(__file__).parent)
+    )
+    level = 1
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if not frame.f_code.co_filename.startswith(packages):
+            break
+        level += 1
+    warnings.warn(message, MonteCarloWarning, stacklevel=level)
+
+
+Result = TypeVar("Result", bound=Verdict)
+
+
+def report(result: Result) -> Result:
+    """End a public call: raise if its result is invalid, warn if doubtful, pass if traced."""
+    status: Any = result.status
+    if isinstance(status, jax.core.Tracer):
+        return result
+    bits = int(jax.device_get(status))
+    if bits:
+        # Under `grad` alone the status is known, but the figures may be tracers.
+        known = Verdict()
+        known.status = status
+        known.details = {name: x for name, x in result.details.items() if not is_traced(x)}
+        if bits & _INVALID_BITS:
+            raise MonteCarloError(explain(known))
+        warn(explain(known))
+    return result

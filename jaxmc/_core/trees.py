@@ -1,0 +1,114 @@
+"""Pytree helpers."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import GetAttrKey, Partial
+
+PyTree = Any
+
+
+class Node:
+    """A base class whose subclasses are pytrees of their attributes.
+
+    Attributes named in `_static` belong to the structure and must be hashable. Unflattening skips
+    `__init__`, so a constructor may validate and precompute.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        def flatten(node: Node) -> tuple[list[tuple[GetAttrKey, Any]], Any]:
+            fields = vars(node)
+            names = tuple(sorted(name for name in fields if name not in cls._static))
+            static = tuple((name, fields[name]) for name in cls._static)
+            return [(GetAttrKey(name), fields[name]) for name in names], (names, static)
+
+        def unflatten(structure: Any, children: Any) -> Node:
+            names, static = structure
+            node = object.__new__(cls)
+            vars(node).update(static)
+            vars(node).update(zip(names, children, strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={value}" for name, value in vars(self).items() if name[0] != "_")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def is_leaf(value: Any) -> bool:
+    """Whether `value` is opaque to JAX's tree functions."""
+    return jax.tree_util.all_leaves([value])
+
+
+def as_pytree(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn` in a form that passes through `jit`. A pytree's method keeps its arrays as leaves."""
+    if inspect.ismethod(fn) and not is_leaf(fn.__self__):
+        return Partial(fn.__func__, fn.__self__)
+    return Partial(fn) if is_leaf(fn) else fn
+
+
+def is_float(x: Any) -> bool:
+    return bool(jnp.issubdtype(jnp.result_type(x), jnp.floating))
+
+
+def as_float(x: Any) -> Array:
+    """An array of at least single precision. Integers and booleans get JAX's default float."""
+    x = jnp.asarray(x)
+    dtype = jnp.promote_types(x.dtype, jnp.float32) if is_float(x) else jnp.result_type(float)
+    return x.astype(dtype)
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def partition(tree: PyTree, keep: Callable[[Any], bool]) -> tuple[list[Any], Callable[..., PyTree]]:
+    """The leaves that satisfy `keep`, and a function that rebuilds the tree from replacements."""
+    leaves, structure = jax.tree.flatten(tree)
+    kept = [keep(leaf) for leaf in leaves]
+    others = [None if flag else leaf for leaf, flag in zip(leaves, kept, strict=True)]
+
+    def combine(replacements: list[Any]) -> PyTree:
+        new = iter(replacements)
+        pairs = zip(others, kept, strict=True)
+        return jax.tree.unflatten(structure, [next(new) if flag else x for x, flag in pairs])
+
+    return [leaf for leaf, flag in zip(leaves, kept, strict=True) if flag], combine
+
+
+def ravel(tree: PyTree) -> Array:
+    """All leaves as one float vector."""
+    return jnp.concatenate([as_float(leaf).ravel() for leaf in jax.tree.leaves(tree)])
+
+
+def unravel(vector: Array, like: PyTree) -> PyTree:
+    """Undo `ravel` on the last axis. Only the shapes of `like` are read; the dtype is kept."""
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])
+    parts = zip(jnp.split(vector, ends[:-1], axis=-1), leaves, strict=True)
+    shaped = [x.reshape(vector.shape[:-1] + leaf.shape) for x, leaf in parts]
+    return jax.tree.unflatten(structure, shaped)
+
+
+def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """`jnp.where` on every leaf. `condition` broadcasts against the trailing axes."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A full-precision product. By default TPUs multiply in bfloat16 and GPUs in TF32."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
