@@ -1,0 +1,92 @@
+"""Scrambled Sobol points, made on the device.
+
+The direction numbers are SciPy's (Joe and Kuo 2008). The scramble is nested (Owen 1995) and done by
+hashing (Burley 2020): unlike a linear scramble, it leaves errors that are close to normal, so a few
+independent scrambles give a sound error bar.
+"""
+
+import functools
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+from jax.typing import DTypeLike
+
+from jaxmc._core.trees import Node
+
+Bits = TypeVar("Bits", Array, np.ndarray)
+
+MAX_DIMENSION = 21201
+_SCIPY_BITS = 30
+
+
+class Sobol(Node):
+    """Independent scrambles of the first `num_points` points of the Sobol sequence.
+
+    Each point alone is uniform. The first 2**k points of a scramble are the most even, and so is
+    any later block of 2**k that starts at a multiple of 2**k.
+    """
+
+    def __init__(self, key: Array, dimension: int, num_points: int, num_scrambles: int) -> None:
+        if dimension > MAX_DIMENSION:
+            raise ValueError(
+                f"Sobol points have at most {MAX_DIMENSION} dimensions, but one draw needs "
+                f"{dimension}; use qmc=False"
+            )
+        num_bits = max(1, (num_points - 1).bit_length())
+        self._generators = jnp.asarray(_generators(dimension, num_bits))
+        self._seeds = jax.random.bits(key, (4, dimension, 1, num_scrambles), jnp.uint32)
+
+    def bits(self, indices: Array) -> Array:
+        """The points `indices` [n] as uint32 fractions, [n, scrambles, dimension]."""
+        places = jnp.arange(len(self._generators), dtype=jnp.uint32)
+        chosen = (indices.astype(jnp.uint32) >> places[:, None]) & 1
+        x = jnp.bitwise_xor.reduce(self._generators[:, :, None] * chosen[:, None], axis=0)
+        # The digits are stored in reverse, so that sums and products change each one by a function
+        # of the digits before it alone: a nested scramble.
+        a, b, c, d = self._seeds
+        x = (x[:, :, None] + a) * (b | 1)
+        x = (x ^ x * np.uint32(0x6C50B47C)) + c
+        x = (x ^ x * np.uint32(0xB82F1E52)) * (d | 1)
+        x = x ^ x * np.uint32(0xC7AFE638)
+        return jnp.moveaxis(_reverse_bits(x), 0, -1)
+
+    def uniform(self, indices: Array, dtype: DTypeLike = float) -> Array:
+        """Points strictly inside the unit cube, [n, scrambles, dimension]."""
+        dtype = jnp.result_type(dtype)
+        digits = min(32, jnp.finfo(dtype).nmant)
+        return ((self.bits(indices) >> (32 - digits)).astype(dtype) + 0.5) * 2.0**-digits
+
+    def normal(self, indices: Array, dtype: DTypeLike = float) -> Array:
+        """Standard normal points, [n, scrambles, dimension]. Both tails reach 6.3 in float32."""
+        bits = self.bits(indices)
+        is_upper = bits >> 31 == 1
+        tail = jnp.where(is_upper, ~bits, bits).astype(jnp.int32).astype(jnp.result_type(dtype))
+        lower = ndtri((tail + 0.5) * 2.0**-32)
+        return jnp.where(is_upper, -lower, lower)
+
+
+@functools.lru_cache(maxsize=32)
+def _generators(dimension: int, num_bits: int) -> np.ndarray:
+    """Points 1, 2, 4, ... with their bits reversed, [num_bits, dimension].
+
+    Any other point is the XOR of those that the bits of its index select.
+    """
+    from scipy.stats import qmc  # slow to import
+
+    sequence = qmc.Sobol(max(1, dimension), scramble=False, bits=_SCIPY_BITS)
+    points = [
+        sequence.fast_forward(2**bit - sequence.num_generated).random(1)[0, :dimension]
+        for bit in range(num_bits)
+    ]
+    return _reverse_bits((np.array(points) * 2.0**32).astype(np.uint32))
+
+
+def _reverse_bits(x: Bits) -> Bits:
+    for shift in (1, 2, 4, 8, 16):
+        mask = np.uint32(0xFFFFFFFF // (2**shift + 1))
+        x = ((x >> shift) & mask) | ((x & mask) << shift)
+    return x
