@@ -1,0 +1,108 @@
+"""The tail of importance weights: a generalised Pareto fit, and smoothing by it."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmc._core.trees import as_float
+
+_MIN_TAIL = 5
+
+
+def tail_size(num_draws: int) -> int:
+    """How many of the largest weights count as the tail."""
+    return math.ceil(min(num_draws / 5, 3 * math.sqrt(num_draws)))
+
+
+def _fit(excess: Array) -> tuple[Array, Array]:
+    """Shape and scale from `excess`, which descends and ends in zeros that do not count.
+
+    This is the posterior mean over a grid (Zhang and Stephens 2009), pulled toward a shape of 0.5.
+    """
+    count = jnp.sum(excess > 0)
+    n = count.astype(excess.dtype)
+    grid_size = 30 + jnp.floor(jnp.sqrt(n))
+    places = jnp.arange(1, 31 + math.isqrt(excess.size), dtype=excess.dtype)
+    quartile = excess[count - (count + 2) // 4]
+    rates = 1 / excess[0] + (1 - jnp.sqrt(grid_size / (places - 0.5))) / (3 * quartile)
+    shapes = jnp.log1p(-rates[:, None] * excess).sum(-1) / n
+    likelihood = n * (jnp.log(-rates / shapes) - shapes - 1)
+    usable = (places <= grid_size) & jnp.isfinite(likelihood)
+    rate = jnp.sum(rates * jax.nn.softmax(likelihood, where=usable))
+    shape = jnp.log1p(-rate * excess).sum() / n
+    k = (n * shape + 5) / (n + 10)
+    k = jnp.where((count < _MIN_TAIL) | jnp.isnan(k), jnp.inf, k)
+    return jnp.where(count == 0, -jnp.inf, k), -shape / rate
+
+
+def _excess(largest: Array) -> tuple[Array, Array]:
+    """Weights above the last of the descending logs `largest`, and that one; the first is 1."""
+    weights = jnp.exp(largest - largest[0])
+    return weights[:-1] - weights[-1], weights[-1]
+
+
+def tail_shape(log_weights: Array, size: int) -> Array:
+    """Pareto k of the `size` largest of `log_weights` [n]."""
+    if size < _MIN_TAIL:
+        return jnp.array(jnp.inf, log_weights.dtype)
+    k, _ = _fit(_excess(lax.top_k(log_weights, size + 1)[0])[0])
+    return jnp.where(jnp.isfinite(jnp.max(log_weights)), k, jnp.nan)
+
+
+def _check(log_weights: ArrayLike) -> Array:
+    array = as_float(log_weights)
+    if array.ndim != 1:
+        raise ValueError(
+            f"log_weights must have one axis, got shape {array.shape}; vmap over the others"
+        )
+    return array
+
+
+@jax.jit
+def _pareto_k(log_weights: Array) -> Array:
+    return tail_shape(lax.stop_gradient(log_weights), tail_size(log_weights.size))
+
+
+def pareto_k(log_weights: ArrayLike) -> Array:
+    """The shape of the tail of the importance weights whose logs are `log_weights` [n].
+
+    The weights have about 1 / k finite moments: above 0.5 their variance is infinite, and above 0.7
+    no practical number of draws is enough (Vehtari et al. 2024, Pareto smoothed importance
+    sampling). It is -inf if the largest weights are all equal, +inf if fewer than five stand out,
+    and NaN if a log weight is NaN or +inf.
+
+    >>> log_weights = 0.8 * jax.random.exponential(jax.random.key(0), (100_000,))
+    >>> bool(0.65 < pareto_k(log_weights) < 0.95)
+    True
+    """
+    return _pareto_k(_check(log_weights))
+
+
+@jax.jit
+def _pareto_smooth(log_weights: Array) -> Array:
+    size = tail_size(log_weights.size)
+    if size < _MIN_TAIL:
+        return log_weights
+    largest, places = lax.top_k(lax.stop_gradient(log_weights), size + 1)
+    excess, threshold = _excess(largest)
+    k, scale = _fit(excess)
+    log_survival = jnp.log((jnp.arange(size, dtype=k.dtype) + 0.5) / jnp.sum(excess > 0))
+    quantiles = scale * jnp.where(k == 0, -log_survival, jnp.expm1(-k * log_survival) / k)
+    change = jnp.minimum(jnp.log(threshold + quantiles), 0) - (largest[:-1] - largest[0])
+    return log_weights.at[places[:-1]].add(jnp.where(jnp.isfinite(k) & (excess > 0), change, 0))
+
+
+def pareto_smooth(log_weights: ArrayLike) -> Array:
+    """`log_weights` [n] with the largest replaced by the quantiles of their fitted Pareto tail.
+
+    That trades a little bias for less variance (Vehtari et al. 2024). The result is not normalised,
+    and has the derivatives of the input.
+
+    >>> log_weights = jax.random.normal(jax.random.key(0), (1000,)).at[0].set(20.0)
+    >>> bool(pareto_smooth(log_weights).max() < 10)
+    True
+    """
+    return _pareto_smooth(_check(log_weights))

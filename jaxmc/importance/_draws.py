@@ -1,0 +1,98 @@
+"""Weighted draws, and the verdict on their weights."""
+
+import dataclasses
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.checks import check_count
+from jaxmc._core.keys import fast_key
+from jaxmc._core.status import Status, Verdict, flag, is_invalid, nan_if_invalid
+from jaxmc._core.trees import PyTree, take
+from jaxmc.diagnostics._pareto import tail_shape, tail_size
+
+MIN_DRAWS = 25  # the fewest whose tail can be fitted
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class WeightedDraws(Verdict):
+    """Draws whose weighted averages estimate expectations under a target. It is a pytree.
+
+    Attributes:
+        draws: The points, with leaves [n, ...].
+        log_weights: Their log weights [n], not normalised: the mean weight estimates the target's
+            normalising constant. NaN if invalid.
+        status: An int32 of `Status` bits; 0 if all is well.
+        details: The figures behind the verdict: `ess` and `pareto_k`.
+    """
+
+    draws: PyTree
+    log_weights: Array
+    status: Array
+    details: dict[str, Array]
+
+    @property
+    def ess(self) -> Array:
+        """Kish's effective sample size."""
+        return self.details["ess"]
+
+    @property
+    def pareto_k(self) -> Array:
+        """The shape of the weights' tail; see `diagnostics.pareto_k`."""
+        return self.details["pareto_k"]
+
+    def resample(self, key: Array, n: int) -> PyTree:
+        """`n` equally weighted draws in random order, by systematic resampling; leaves [n, ...]."""
+        return _resample(key, self, check_count("n", n))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _resample(key: Array, weighted: WeightedDraws, n: int) -> PyTree:
+    pick_key, order_key = jax.random.split(fast_key(key))
+    chosen = systematic_indices(pick_key, weighted.log_weights, n)
+    draws = take(weighted.draws, jax.random.permutation(order_key, chosen))
+    return nan_if_invalid(weighted.status, draws)
+
+
+def systematic_indices(key: Array, log_weights: Array, n: int) -> Array:
+    """`n` ascending indices, each as often as its weight asks to within one (Kitagawa 1996)."""
+    log_weights = lax.stop_gradient(log_weights)
+    weights = jnp.exp(log_weights - jnp.max(log_weights))
+    total = jnp.cumsum(weights)
+    offset = jax.random.uniform(key, dtype=total.dtype)
+    points = (jnp.arange(n, dtype=total.dtype) + offset) * (total[-1] / n)
+    chosen = jnp.minimum(jnp.searchsorted(total, points, side="right"), weights.size - 1)
+    # Rounding in the running sum must not pick a draw of weight zero.
+    return jnp.where(weights[chosen] > 0, chosen, jnp.argmax(weights))
+
+
+def kish_ess(log_weights: Array) -> Array:
+    """The effective sample size over the last axis; 0 if all weights are zero."""
+    largest = jnp.max(log_weights, axis=-1, keepdims=True)
+    weights = jnp.exp(log_weights - jnp.where(largest == -jnp.inf, 0, largest))
+    return weights.sum(-1) ** 2 / jnp.maximum(jnp.sum(weights**2, axis=-1), 1)
+
+
+def has_heavy_tail(k: Array, size: int, variance_ess: Array) -> Array:
+    """Whether a variance that rests on `variance_ess` draws, with this Pareto k, is untrustworthy.
+
+    k, fitted to `size` draws, must pass 0.5 by its own standard error. It is blind to scale, so it
+    is not heeded where the tail holds little of the variance.
+    """
+    return (k > 0.5 + 1.5 / math.sqrt(max(size, 1))) & (variance_ess < min(size / 2, 100))
+
+
+def weighted_draws(draws: PyTree, log_weights: Array, status: Array | int = 0) -> WeightedDraws:
+    """Judge `log_weights` [n], adding to the faults that are already in `status`."""
+    fixed, size = lax.stop_gradient(log_weights), tail_size(log_weights.size)
+    ess, k = kish_ess(fixed), tail_shape(fixed, size)
+    status = status | flag(Status.INVALID_WEIGHTS, ~jnp.isfinite(jnp.max(fixed)))
+    doubts = flag(Status.TOO_FEW_DRAWS, (ess < 9.5) | (fixed.size < MIN_DRAWS))
+    doubts |= flag(Status.HEAVY_TAILS, has_heavy_tail(k, size, kish_ess(2 * fixed)))
+    status |= jnp.where(is_invalid(status), 0, doubts)
+    details = {"ess": ess, "pareto_k": k}
+    return WeightedDraws(draws, nan_if_invalid(status, log_weights), status, details)
