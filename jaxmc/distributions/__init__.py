@@ -1,0 +1,31 @@
+"""Distributions: pytrees with `sample(key, shape=())` and `log_prob(x)`.
+
+Array parameters describe one draw with independent coordinates; batches of distributions come from
+`vmap`. Univariate ones also have `cdf` and `quantile`. A constructor raises `ValueError` for an
+invalid parameter. If that is traced, densities and draws are NaN instead (-1 for integers).
+"""
+
+from jaxmc.distributions._composite import Mixture, Product
+from jaxmc.distributions._discrete import Bernoulli, Categorical
+from jaxmc.distributions._elementary import Cauchy, Exponential, Gumbel, LogNormal, Normal, Uniform
+from jaxmc.distributions._gamma import Beta, Dirichlet, Gamma, StudentT
+from jaxmc.distributions._multivariate import MultivariateNormal, MultivariateStudentT
+
+__all__ = [
+    "Bernoulli",
+    "Beta",
+    "Categorical",
+    "Cauchy",
+    "Dirichlet",
+    "Exponential",
+    "Gamma",
+    "Gumbel",
+    "LogNormal",
+    "Mixture",
+    "MultivariateNormal",
+    "MultivariateStudentT",
+    "Normal",
+    "Product",
+    "StudentT",
+    "Uniform",
+]

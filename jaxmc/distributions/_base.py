@@ -1,0 +1,234 @@
+"""What the library's distributions share: validation, shapes and the public methods."""
+
+import copy
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc._core.checks import check_count
+from jaxmc._core.compile import compiled
+from jaxmc._core.keys import check_key, fast_key
+from jaxmc._core.trees import Node, PyTree, is_traced
+from jaxmc.distributions._noise import Shape, normal_tails, uniform
+
+
+def as_parameters(*values: Any) -> list[Array]:
+    """The values as arrays of one float dtype, of at least single precision."""
+    arrays = [jnp.asarray(value) for value in values]
+    dtype = jnp.result_type(*arrays, float)
+    if not jnp.issubdtype(dtype, jnp.floating):
+        raise TypeError(f"parameters must be real numbers, got {dtype}")
+    return [jnp.asarray(array, jnp.promote_types(dtype, jnp.float32)) for array in arrays]
+
+
+def as_shape(shape: int | Sequence[int]) -> Shape:
+    sizes = shape if isinstance(shape, Sequence) else (shape,)
+    return tuple(check_count("each size in shape", size, minimum=0) for size in sizes)
+
+
+def as_point(x: PyTree) -> PyTree:
+    """A list of numbers as an array, so that `compiled` sees one argument and no static ints."""
+    return x if isinstance(x, jax.Array | np.ndarray | float) else jnp.asarray(x)
+
+
+def is_finite(x: Any) -> Any:
+    return abs(x) < np.inf
+
+
+def is_positive(x: Any) -> Any:
+    return (x > 0) & (x < np.inf)
+
+
+def spoil(valid: Any, x: Array) -> Array:
+    """`x` where `valid`. Elsewhere NaN, with NaN derivatives, or -1 for integers."""
+    if jnp.issubdtype(x.dtype, jnp.integer):
+        return jnp.where(valid, x, -1)
+    return x * jnp.where(valid, 1, jnp.nan).astype(x.dtype)
+
+
+@compiled
+def _call(method: Callable[..., Any], *args: Any) -> Any:
+    return method(*args)
+
+
+def call_compiled(method: Any, *args: Any) -> Any:
+    """Call a distribution's method, compiled once for each class and set of shapes."""
+    return _call(method.__func__, method.__self__, *args)
+
+
+class Distribution(Node):
+    """A pytree with `sample` and `log_prob`. The private methods serve `_protocol`."""
+
+    _pathwise: ClassVar[bool] = True
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> PyTree:
+        """Independent draws, with `shape` ahead of the shape of one draw."""
+        check_key(key)
+        return call_compiled(self._sample_with_any_key, key, as_shape(shape))
+
+    def log_prob(self, x: PyTree) -> Array:
+        """The log density or mass: a scalar for one draw, and one for each on leading axes."""
+        return call_compiled(self._log_prob, as_point(x))
+
+    def _sample_with_any_key(self, key: Array, shape: Shape) -> PyTree:
+        return self._sample(fast_key(key), shape)
+
+    def _sample(self, key: Array, shape: Shape) -> PyTree:
+        raise NotImplementedError
+
+    def _log_prob(self, x: PyTree) -> Array:
+        raise NotImplementedError
+
+    def _standard_size(self) -> int | None:
+        raise NotImplementedError
+
+    def _from_standard(self, z: Array) -> PyTree:
+        raise NotImplementedError
+
+    def _free(self) -> PyTree:
+        """Unconstrained offsets from the present parameters, all zero."""
+        return {}
+
+    def _moved(self, free: PyTree) -> Self:
+        return self
+
+    def _requirements(self) -> dict[str, Any]:
+        """Where each rule holds. Written with operators alone, so that NumPy can run it too."""
+        return {}
+
+    def _valid(self) -> Any:
+        return functools.reduce(operator.and_, self._requirements().values(), np.True_)
+
+    def _invalid(self) -> Array:
+        return ~jnp.all(self._valid())
+
+    def _validate(self) -> None:
+        """Raise for parameters that are known and invalid."""
+        if is_traced(self):
+            return
+        on_host = jax.device_get(self)
+        for rule, holds in on_host._requirements().items():
+            if not np.all(holds):
+                raise ValueError(f"invalid parameter: {rule}, got {on_host!r:.300}")
+
+    def _replace(self, **fields: Any) -> Self:
+        new = copy.copy(self)
+        vars(new).update(fields)
+        return new
+
+
+class Univariate(Distribution):
+    """Independent scalar coordinates, as many as the parameters broadcast to.
+
+    A subclass gives `_log_density`, `_cdf` and `_invert`, which act on each coordinate.
+    """
+
+    _positive: ClassVar[tuple[str, ...]] = ()
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """P(X ≤ x) for each coordinate."""
+        return call_compiled(self._checked_cdf, as_point(x))
+
+    def quantile(self, u: ArrayLike) -> Array:
+        """The least x with cdf(x) ≥ u for each coordinate. NaN, or -1, for u outside [0, 1]."""
+        return call_compiled(self._checked_quantile, as_point(u))
+
+    def _log_density(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _cdf(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _invert(self, u: Array, v: Array) -> Array:
+        """The quantile of u, where v = 1 - u."""
+        raise NotImplementedError
+
+    def _draw(self, key: Array, shape: Shape) -> Array:
+        return self._invert(*uniform(key, shape, self._dtype))
+
+    def _transform(self, z: Array) -> Array:
+        """The quantile of the normal cdf of z."""
+        return self._invert(*normal_tails(z))
+
+    def _set(self, **parameters: Any) -> None:
+        vars(self).update(zip(parameters, as_parameters(*parameters.values()), strict=True))
+        shapes = {name: getattr(self, name).shape for name in parameters}
+        try:
+            np.broadcast_shapes(*shapes.values())
+        except ValueError:
+            raise ValueError(
+                f"the parameters of {type(self).__name__} must broadcast together, got {shapes}"
+            ) from None
+        self._validate()
+
+    @property
+    def _shape(self) -> Shape:
+        return np.broadcast_shapes(*(jnp.shape(leaf) for leaf in jax.tree.leaves(self)))
+
+    @property
+    def _dtype(self) -> Any:
+        return jnp.result_type(*jax.tree.leaves(self), float)
+
+    def _requirements(self) -> dict[str, Any]:
+        rules = {
+            f"{name} must be positive and finite": is_positive(getattr(self, name))
+            for name in self._positive
+        }
+        if "loc" in vars(self):
+            rules["loc must be finite"] = is_finite(vars(self)["loc"])
+        return rules
+
+    def _broadcast(self, x: ArrayLike) -> Array:
+        try:
+            shape = np.broadcast_shapes(jnp.shape(x), self._shape)
+        except ValueError:
+            raise ValueError(
+                f"one draw of this {type(self).__name__} has shape {self._shape}, "
+                f"which does not match the last axes of shape {jnp.shape(x)}"
+            ) from None
+        return jnp.broadcast_to(jnp.asarray(x, jnp.result_type(x, self._dtype)), shape)
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        return spoil(self._valid(), self._draw(key, shape + self._shape))
+
+    def _log_prob(self, x: Array) -> Array:
+        terms = spoil(self._valid(), self._log_density(self._broadcast(x)))
+        return terms.sum(range(-len(self._shape), 0))
+
+    def _checked_cdf(self, x: Array) -> Array:
+        x = self._broadcast(x)
+        return spoil(self._valid() & ~jnp.isnan(x), self._cdf(x))
+
+    def _checked_quantile(self, u: Array) -> Array:
+        u = self._broadcast(u)
+        return spoil(self._valid() & (u >= 0) & (u <= 1), self._invert(u, 1 - u))
+
+    def _standard_size(self) -> int:
+        return math.prod(self._shape)
+
+    def _from_standard(self, z: Array) -> Array:
+        return spoil(self._valid(), self._transform(z.reshape(self._shape).astype(self._dtype)))
+
+    def _free(self) -> PyTree:
+        names = self._positive + (("loc",) if "loc" in vars(self) else ())
+        return {name: jnp.zeros(self._shape, self._dtype) for name in names}
+
+    def _moved(self, free: PyTree) -> Self:
+        old = vars(self)
+        new = {name: old[name] * jnp.exp(free[name]) for name in self._positive}
+        if "loc" in free:
+            new["loc"] = old["loc"] + old["scale"] * free["loc"]
+        return self._replace(**new)
+
+
+def outside(condition: Array, x: Array, log_density: Array) -> Array:
+    """`log_density`, but -inf where `condition` puts x outside the support. NaN stays NaN."""
+    return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(condition, -jnp.inf, log_density))

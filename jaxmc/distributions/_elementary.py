@@ -1,0 +1,172 @@
+"""Distributions whose quantile has a closed form."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc.distributions._base import Univariate, is_finite, outside
+from jaxmc.distributions._noise import log_first, normal_cdf, normal_log_pdf, normal_quantile
+from jaxmc.distributions._special import log1p_square, normal_log_cdf, strictly_inside
+
+
+class Uniform(Univariate):
+    """Uniform on [low, high].
+
+    >>> float(Uniform(0.0, 5.0).log_prob(7.0))
+    -inf
+    """
+
+    low: Array
+    high: Array
+
+    def __init__(self, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> None:
+        self._set(low=low, high=high)
+
+    def _requirements(self) -> dict[str, Any]:
+        finite = is_finite(self.low) & is_finite(self.high)
+        return {"low and high must be finite, with low < high": finite & (self.low < self.high)}
+
+    def _log_density(self, x: Array) -> Array:
+        return outside((x < self.low) | (x > self.high), x, -jnp.log(self.high - self.low))
+
+    def _cdf(self, x: Array) -> Array:
+        return (jnp.clip(x, self.low, self.high) - self.low) / (self.high - self.low)
+
+    def _invert(self, u: Array, v: Array) -> Array:
+        width = self.high - self.low
+        return jnp.where(u < v, self.low + width * u, self.high - width * v)
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return strictly_inside(super()._draw(key, shape), self.low, self.high)
+
+    def _transform(self, z: Array) -> Array:
+        return strictly_inside(super()._transform(z), self.low, self.high)
+
+
+class LocationScale(Univariate):
+    loc: Array
+    scale: Array
+    _positive: Any = ("scale",)
+
+    def __init__(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
+        self._set(loc=loc, scale=scale)
+
+    def _standardize(self, x: Array) -> Array:
+        """(x - loc) / scale. An infinite x passes through with derivatives of zero, not NaN."""
+        infinite = jnp.isinf(x)
+        return jnp.where(infinite, x, (jnp.where(infinite, 0, x) - self.loc) / self.scale)
+
+
+class Normal(LocationScale):
+    """Normal with mean `loc` and standard deviation `scale`.
+
+    >>> import jax
+    >>> p = Normal(jnp.zeros(3), 1.0)
+    >>> x = p.sample(jax.random.key(0), (5,))
+    >>> x.shape, p.log_prob(x).shape
+    ((5, 3), (5,))
+    """
+
+    def _log_density(self, x: Array) -> Array:
+        return normal_log_pdf((x - self.loc) / self.scale) - jnp.log(self.scale)
+
+    def _cdf(self, x: Array) -> Array:
+        return normal_cdf(self._standardize(x))
+
+    def _invert(self, u: Array, v: Array) -> Array:
+        return self._transform(normal_quantile(u, v))
+
+    def _transform(self, z: Array) -> Array:
+        return self.loc + self.scale * z
+
+
+class LogNormal(LocationScale):
+    """exp(y), where y is Normal(loc, scale).
+
+    >>> float(LogNormal(0.0, 2.0).quantile(0.5))
+    1.0
+    """
+
+    def _log_density(self, x: Array) -> Array:
+        y = jnp.log(jnp.where(x > 0, x, 1))
+        inside = normal_log_pdf((y - self.loc) / self.scale) - jnp.log(self.scale) - y
+        return outside(x <= 0, x, inside)
+
+    def _cdf(self, x: Array) -> Array:
+        return jnp.where(x > 0, normal_cdf(self._standardize(jnp.log(jnp.where(x > 0, x, 1)))), 0)
+
+    def _invert(self, u: Array, v: Array) -> Array:
+        return self._transform(normal_quantile(u, v))
+
+    def _transform(self, z: Array) -> Array:
+        return jnp.exp(self.loc + self.scale * z)
+
+
+class Exponential(Univariate):
+    """Exponential with mean 1 / rate, drawn as -log(1 - u) / rate.
+
+    >>> print(f"{Exponential(2.0).cdf(1.0):.4f}")
+    0.8647
+    """
+
+    rate: Array
+    _positive = ("rate",)
+
+    def __init__(self, rate: ArrayLike = 1.0) -> None:
+        self._set(rate=rate)
+
+    def _log_density(self, x: Array) -> Array:
+        return outside(x < 0, x, jnp.log(self.rate) - self.rate * x)
+
+    def _cdf(self, x: Array) -> Array:
+        return -jnp.expm1(-self.rate * jnp.clip(x, 0, jnp.finfo(x.dtype).max))
+
+    def _invert(self, u: Array, v: Array) -> Array:
+        return -log_first(v, u) / self.rate
+
+    def _transform(self, z: Array) -> Array:
+        return -normal_log_cdf(-z) / self.rate
+
+
+class Gumbel(LocationScale):
+    """The law of maxima, with cdf exp(-exp(-(x - loc) / scale)).
+
+    >>> print(f"{Gumbel(0.0, 1.0).cdf(0.0):.4f}")
+    0.3679
+    """
+
+    def _log_density(self, x: Array) -> Array:
+        z = (x - self.loc) / self.scale
+        return outside(jnp.isinf(x), x, -z - jnp.exp(-z) - jnp.log(self.scale))
+
+    def _cdf(self, x: Array) -> Array:
+        return jnp.exp(-jnp.exp(-jnp.maximum(self._standardize(x), -10)))
+
+    def _invert(self, u: Array, v: Array) -> Array:
+        return self.loc - self.scale * jnp.log(-log_first(u, v))
+
+    def _transform(self, z: Array) -> Array:
+        far = z > 9  # where -log(u) is v to the last digit
+        near = jnp.log(-normal_log_cdf(jnp.where(far, 0, z)))
+        return self.loc - self.scale * jnp.where(far, normal_log_cdf(-z), near)
+
+
+class Cauchy(LocationScale):
+    """Cauchy with median `loc` and quartiles `loc ± scale`.
+
+    >>> print(f"{Cauchy(0.0, 2.0).quantile(0.75):.4f}")
+    2.0000
+    """
+
+    def _log_density(self, x: Array) -> Array:
+        return -log1p_square((x - self.loc) / self.scale) - jnp.log(math.pi * self.scale)
+
+    def _cdf(self, x: Array) -> Array:
+        return jnp.arctan2(jnp.ones_like(x), -self._standardize(x)) / math.pi
+
+    def _invert(self, u: Array, v: Array) -> Array:
+        z = jnp.sin(math.pi / 2 * (u - v)) / jnp.sin(math.pi * jnp.where(u < v, u, v))
+        return self.loc + self.scale * z

@@ -1,0 +1,99 @@
+"""Uniform and normal noise that is as fine in the upper tail as in the lower.
+
+A probability is carried as a pair `(u, v)` with u + v = 1, since floats near 1 are coarse: the
+smaller of the two has full relative precision.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+Shape = tuple[int, ...]
+
+
+def random_words(key: Array, shape: Shape, dtype: Any) -> Array:
+    """Random unsigned integers as wide as the float `dtype`."""
+    return jax.random.bits(key, shape, f"uint{jnp.finfo(dtype).bits}")
+
+
+def to_uniform(words: Array) -> tuple[Array, Array]:
+    """The pair `(u, v)` from all the bits of `words`. Neither is ever 0."""
+    width = 8 * words.dtype.itemsize
+
+    def convert(words: Array) -> Array:
+        return (words.astype(f"float{width}") + 0.5) * 2.0**-width
+
+    return convert(words), convert(~words)
+
+
+def uniform(key: Array, shape: Shape, dtype: Any) -> tuple[Array, Array]:
+    return to_uniform(random_words(key, shape, dtype))
+
+
+def normal(key: Array, shape: Shape, dtype: Any) -> Array:
+    """Unit normals. In float32 they reach 6.3, where `jax.random.normal` stops at 5.4."""
+    return normal_quantile(*uniform(key, shape, dtype))
+
+
+def log_first(u: Array, v: Array) -> Array:
+    """log(u), from whichever of the pair is the more precise."""
+    small = u < v
+    return jnp.where(small, jnp.log(jnp.where(small, u, 1)), jnp.log1p(-jnp.where(small, 0, v)))
+
+
+def normal_cdf(z: Array) -> Array:
+    return 0.5 * lax.erfc(-z * math.sqrt(0.5))
+
+
+def normal_tails(z: Array) -> tuple[Array, Array]:
+    """The pair `(u, v)` of a normal `z`, which is held where its tail would underflow."""
+    limit = 12.9 if z.dtype == jnp.float32 else 37.5
+    z = jnp.clip(z, -limit, limit)
+    return normal_cdf(z), normal_cdf(-z)
+
+
+def normal_log_pdf(z: Array) -> Array:
+    return -0.5 * z * z - 0.5 * math.log(2 * math.pi)
+
+
+def polynomial(coefficients: Any, x: Array) -> Array:
+    """Horner's rule, lowest order first, written out so that it fuses with its neighbours."""
+    return functools.reduce(lambda total, c: total * x + c, coefficients[::-1])
+
+
+@functools.cache
+def _quantile_fit(low: float, high: float, power: int, degree: int) -> list[float]:
+    """z / (u - v) as a polynomial in w^(1/power) - (low + high)/2, where w = -log(4uv)."""
+
+    def ratio(s: np.ndarray) -> np.ndarray:
+        w = (s + (low + high) / 2) ** power
+        gap = np.sqrt(-np.expm1(-w))
+        return -scipy.special.ndtri(np.exp(-w) / (2 + 2 * gap)) / gap
+
+    domain = [(low - high) / 2, (high - low) / 2]
+    fit = np.polynomial.Chebyshev.interpolate(ratio, degree, domain)
+    return fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
+
+
+@jax.custom_jvp
+def normal_quantile(u: Array, v: Array) -> Array:
+    """The unit normal's quantile. float32 has the form of Giles (2011), fitted down to 1e-38."""
+    if u.dtype != jnp.float32:
+        return jnp.where(u < v, 1, -1) * ndtri(jnp.minimum(u, v))
+    w = -jnp.log(4 * u * v)
+    centre = polynomial(_quantile_fit(0.0, 6.25, 1, 10), w - 3.125)
+    tail = polynomial(_quantile_fit(2.5, 9.5, 2, 14), jnp.sqrt(w) - 6.0)
+    return (u - v) * jnp.where(w < 6.25, centre, jnp.where(w == jnp.inf, w, tail))
+
+
+@normal_quantile.defjvp
+def _normal_quantile_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    z = normal_quantile(*primals)
+    return z, jnp.where(z < 0, tangents[0], -tangents[1]) * jnp.exp(-normal_log_pdf(z))

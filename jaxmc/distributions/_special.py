@@ -1,0 +1,69 @@
+"""Special functions in forms that keep their precision, and their derivatives, in float32."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc.distributions._noise import normal_cdf, normal_log_pdf, polynomial
+
+_STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
+
+
+def stirling_error(a: Array) -> Array:
+    """log Γ(a) less Stirling's formula. With it, large terms cancel on paper (Loader 2000)."""
+    is_large = a > (3 if a.dtype == jnp.float32 else 10)
+    small, large = jnp.where(is_large, 1, a), jnp.where(is_large, a, 10)
+    direct = lax.lgamma(small) - (small - 0.5) * jnp.log(small) + small - math.log(2 * math.pi) / 2
+    return jnp.where(is_large, polynomial(_STIRLING, 1 / large**2) / large, direct)
+
+
+def log_gamma_ratio(a: Array, b: Any) -> Array:
+    """log(Γ(a + b) / (Γ(a) a^b)), which tends to 0 for large a."""
+    return (a + b - 0.5) * jnp.log1p(b / a) - b + stirling_error(a + b) - stirling_error(a)
+
+
+def log1p_square(z: Array) -> Array:
+    """log(1 + z²) without overflow."""
+    far = abs(z) > 1e9
+    size = jnp.where(far, abs(z), 1)
+    return jnp.where(far, 2 * jnp.log(size), jnp.log1p(jnp.where(far, 0, z) ** 2))
+
+
+def mills_ratio(z: Array) -> Array:
+    """P(Z > z) / pdf(z) of the unit normal, for z ≥ 0."""
+    switch, depth = (3.0, 14) if z.dtype == jnp.float32 else (6.0, 24)
+    is_far = z > switch
+    near, far = jnp.where(is_far, 0, z), jnp.where(is_far, z, switch)
+    fraction = far  # Laplace's continued fraction
+    for k in range(depth, 0, -1):
+        fraction = far + k / fraction
+    return jnp.where(is_far, 1 / fraction, normal_cdf(-near) * jnp.exp(-normal_log_pdf(near)))
+
+
+def normal_log_cdf(z: Array) -> Array:
+    size = jnp.where(z < 0, -z, z)
+    log_tail = normal_log_pdf(size) + jnp.log(mills_ratio(size))
+    return jnp.where(z < 0, log_tail, jnp.log1p(-jnp.exp(log_tail)))
+
+
+@jax.custom_jvp
+def rounded_into(x: Array, low: Array, high: Array) -> Array:
+    """Undo rounding errors that took x out of [low, high]. Its derivatives are kept."""
+    return jnp.clip(x, low, high)
+
+
+@rounded_into.defjvp
+def _rounded_into_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return rounded_into(*primals), tangents[0]
+
+
+def strictly_inside(x: Array, low: Any, high: Any) -> Array:
+    """Move draws that were rounded to an end of the support, where a density may be 0 or inf."""
+    low, high = (lax.stop_gradient(jnp.asarray(end, x.dtype)) for end in (low, high))
+    tiny = jnp.finfo(x.dtype).tiny  # the neighbours of zero are flushed to zero
+    above = jnp.maximum(jnp.nextafter(low, high), low + tiny)
+    below = jnp.minimum(jnp.nextafter(high, low), high - tiny)
+    return rounded_into(x, above, below)
