@@ -10,6 +10,8 @@ from jaxmc.distributions._discrete import Bernoulli, Categorical
 from jaxmc.distributions._elementary import Cauchy, Exponential, Gumbel, LogNormal, Normal, Uniform
 from jaxmc.distributions._gamma import Beta, Dirichlet, Gamma, StudentT
 from jaxmc.distributions._multivariate import MultivariateNormal, MultivariateStudentT
+from jaxmc.distributions._transforms import box_muller, box_muller_polar, uniform_from_bits
+from jaxmc.distributions._truncated import TruncatedNormal
 
 __all__ = [
     "Bernoulli",
@@ -27,5 +29,9 @@ __all__ = [
     "Normal",
     "Product",
     "StudentT",
+    "TruncatedNormal",
     "Uniform",
+    "box_muller",
+    "box_muller_polar",
+    "uniform_from_bits",
 ]

@@ -17,7 +17,8 @@ from jaxmc._core.checks import check_count
 from jaxmc._core.compile import compiled
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.trees import Node, PyTree, is_traced
-from jaxmc.distributions._noise import Shape, normal_tails, uniform
+from jaxmc.distributions._noise import Shape, normal_quantile, normal_tails, uniform
+from jaxmc.distributions._special import strictly_inside
 
 
 def as_parameters(*values: Any) -> list[Array]:
@@ -93,6 +94,9 @@ class Distribution(Node):
     def _from_standard(self, z: Array) -> PyTree:
         raise NotImplementedError
 
+    def _to_standard(self, x: PyTree) -> Array:
+        raise NotImplementedError(f"a {type(self).__name__} is no one-to-one map of normals")
+
     def _free(self) -> PyTree:
         """Unconstrained offsets from the present parameters, all zero."""
         return {}
@@ -128,7 +132,7 @@ class Distribution(Node):
 class Univariate(Distribution):
     """Independent scalar coordinates, as many as the parameters broadcast to.
 
-    A subclass gives `_log_density`, `_cdf` and `_invert`, which act on each coordinate.
+    A subclass gives `_log_density`, `_tails` and `_invert`, which act on each coordinate.
     """
 
     _positive: ClassVar[tuple[str, ...]] = ()
@@ -144,12 +148,17 @@ class Univariate(Distribution):
     def _log_density(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def _cdf(self, x: Array) -> Array:
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        """P(X ≤ x) and P(X > x)."""
         raise NotImplementedError
 
     def _invert(self, u: Array, v: Array) -> Array:
         """The quantile of u, where v = 1 - u."""
         raise NotImplementedError
+
+    def _support(self) -> tuple[Any, Any] | None:
+        """The ends that a draw must not reach, if it could."""
+        return None
 
     def _draw(self, key: Array, shape: Shape) -> Array:
         return self._invert(*uniform(key, shape, self._dtype))
@@ -157,6 +166,10 @@ class Univariate(Distribution):
     def _transform(self, z: Array) -> Array:
         """The quantile of the normal cdf of z."""
         return self._invert(*normal_tails(z))
+
+    def _untransform(self, x: Array) -> Array:
+        tiny = jnp.finfo(x.dtype).tiny
+        return normal_quantile(*(jnp.maximum(tail, tiny) for tail in self._tails(x)))
 
     def _set(self, **parameters: Any) -> None:
         vars(self).update(zip(parameters, as_parameters(*parameters.values()), strict=True))
@@ -196,8 +209,14 @@ class Univariate(Distribution):
             ) from None
         return jnp.broadcast_to(jnp.asarray(x, jnp.result_type(x, self._dtype)), shape)
 
+    def _finish(self, draws: Array) -> Array:
+        """Keep draws off the ends of the support, to which rounding or overflow can take them."""
+        if (support := self._support()) is not None:
+            draws = strictly_inside(draws, *support)
+        return spoil(self._valid(), draws)
+
     def _sample(self, key: Array, shape: Shape) -> Array:
-        return spoil(self._valid(), self._draw(key, shape + self._shape))
+        return self._finish(self._draw(key, shape + self._shape))
 
     def _log_prob(self, x: Array) -> Array:
         terms = spoil(self._valid(), self._log_density(self._broadcast(x)))
@@ -205,7 +224,7 @@ class Univariate(Distribution):
 
     def _checked_cdf(self, x: Array) -> Array:
         x = self._broadcast(x)
-        return spoil(self._valid() & ~jnp.isnan(x), self._cdf(x))
+        return spoil(self._valid() & ~jnp.isnan(x), self._tails(x)[0])
 
     def _checked_quantile(self, u: Array) -> Array:
         u = self._broadcast(u)
@@ -215,7 +234,12 @@ class Univariate(Distribution):
         return math.prod(self._shape)
 
     def _from_standard(self, z: Array) -> Array:
-        return spoil(self._valid(), self._transform(z.reshape(self._shape).astype(self._dtype)))
+        return self._finish(self._transform(z.reshape(self._shape).astype(self._dtype)))
+
+    def _to_standard(self, x: Array) -> Array:
+        if not self._pathwise:
+            return super()._to_standard(x)
+        return spoil(self._valid(), self._untransform(self._broadcast(x))).ravel()
 
     def _free(self) -> PyTree:
         names = self._positive + (("loc",) if "loc" in vars(self) else ())

@@ -126,6 +126,10 @@ class Product(_Composite):
         pieces = jnp.split(z, np.cumsum(self._sizes() or [])[:-1])
         return self._join(list(map(protocol.reparameterize_standard, self._parts(), pieces)))
 
+    def _to_standard(self, x: PyTree) -> Array:
+        values = self._structure().flatten_up_to(x)
+        return jnp.concatenate(list(map(protocol.to_standard, self._parts(), values)))
+
     def _moved(self, free: PyTree) -> Self:
         return self._replace(distributions=self._structure().unflatten(self._moved_parts(free)))
 

@@ -82,8 +82,9 @@ class Bernoulli(_Discrete):
             inside = jnp.where(x == 1, _safe_log(p), jnp.log1p(-jnp.where(x == 0, p, 0)))
         return outside((x != 0) & (x != 1), x, inside)
 
-    def _cdf(self, x: Array) -> Array:
-        return jnp.where(x < 0, 0, jnp.where(x < 1, self._masses()[0], 1))
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        zero, one = self._masses()
+        return jnp.where(x < 1, zero * (x >= 0), 1), jnp.where(x < 0, 1, one * (x < 1))
 
     def _invert(self, u: Array, v: Array) -> Array:
         zero, one = self._masses()
@@ -139,10 +140,11 @@ class Categorical(_Discrete):
         index = jnp.clip(x, 0, self._parameter.shape[-1] - 1).astype(jnp.int32)
         return outside(index != x, x, lookup(self.logits, index))
 
-    def _cdf(self, x: Array) -> Array:
+    def _tails(self, x: Array) -> tuple[Array, Array]:
         sums = jnp.cumsum(self.probs, -1)
         index = jnp.clip(x, 0, sums.shape[-1] - 1).astype(jnp.int32)
-        return jnp.where(x < 0, 0, lookup(sums / sums[..., -1:], index))
+        below = jnp.where(x < 0, 0, lookup(sums / sums[..., -1:], index))
+        return below, 1 - below
 
     def _invert(self, u: Array, v: Array) -> Array:
         probs = lax.stop_gradient(self.probs)

@@ -1,7 +1,7 @@
 """Distributions whose quantile has a closed form."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxmc.distributions._base import Univariate, is_finite, outside
 from jaxmc.distributions._noise import log_first, normal_cdf, normal_log_pdf, normal_quantile
-from jaxmc.distributions._special import log1p_square, normal_log_cdf, strictly_inside
+from jaxmc.distributions._special import log1p_square, normal_log_cdf, seamless
 
 
 class Uniform(Univariate):
@@ -32,24 +32,22 @@ class Uniform(Univariate):
     def _log_density(self, x: Array) -> Array:
         return outside((x < self.low) | (x > self.high), x, -jnp.log(self.high - self.low))
 
-    def _cdf(self, x: Array) -> Array:
-        return (jnp.clip(x, self.low, self.high) - self.low) / (self.high - self.low)
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        x, width = jnp.clip(x, self.low, self.high), self.high - self.low
+        return (x - self.low) / width, (self.high - x) / width
 
     def _invert(self, u: Array, v: Array) -> Array:
         width = self.high - self.low
         return jnp.where(u < v, self.low + width * u, self.high - width * v)
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return strictly_inside(super()._draw(key, shape), self.low, self.high)
-
-    def _transform(self, z: Array) -> Array:
-        return strictly_inside(super()._transform(z), self.low, self.high)
+    def _support(self) -> tuple[Any, Any]:
+        return self.low, self.high
 
 
 class LocationScale(Univariate):
     loc: Array
     scale: Array
-    _positive: Any = ("scale",)
+    _positive: ClassVar[tuple[str, ...]] = ("scale",)
 
     def __init__(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         self._set(loc=loc, scale=scale)
@@ -73,14 +71,18 @@ class Normal(LocationScale):
     def _log_density(self, x: Array) -> Array:
         return normal_log_pdf((x - self.loc) / self.scale) - jnp.log(self.scale)
 
-    def _cdf(self, x: Array) -> Array:
-        return normal_cdf(self._standardize(x))
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        z = self._standardize(x)
+        return normal_cdf(z), normal_cdf(-z)
 
     def _invert(self, u: Array, v: Array) -> Array:
         return self._transform(normal_quantile(u, v))
 
     def _transform(self, z: Array) -> Array:
         return self.loc + self.scale * z
+
+    def _untransform(self, x: Array) -> Array:
+        return self._standardize(x)
 
 
 class LogNormal(LocationScale):
@@ -95,14 +97,21 @@ class LogNormal(LocationScale):
         inside = normal_log_pdf((y - self.loc) / self.scale) - jnp.log(self.scale) - y
         return outside(x <= 0, x, inside)
 
-    def _cdf(self, x: Array) -> Array:
-        return jnp.where(x > 0, normal_cdf(self._standardize(jnp.log(jnp.where(x > 0, x, 1)))), 0)
+    def _support(self) -> tuple[Any, Any]:
+        return 0, jnp.inf
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        z = self._untransform(x)
+        return normal_cdf(z), normal_cdf(-z)
 
     def _invert(self, u: Array, v: Array) -> Array:
         return self._transform(normal_quantile(u, v))
 
     def _transform(self, z: Array) -> Array:
         return jnp.exp(self.loc + self.scale * z)
+
+    def _untransform(self, x: Array) -> Array:
+        return self._standardize(jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), -jnp.inf))
 
 
 class Exponential(Univariate):
@@ -121,8 +130,12 @@ class Exponential(Univariate):
     def _log_density(self, x: Array) -> Array:
         return outside(x < 0, x, jnp.log(self.rate) - self.rate * x)
 
-    def _cdf(self, x: Array) -> Array:
-        return -jnp.expm1(-self.rate * jnp.clip(x, 0, jnp.finfo(x.dtype).max))
+    def _support(self) -> tuple[Any, Any]:
+        return 0, jnp.inf
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        log_tail = -self.rate * jnp.clip(x, 0, jnp.finfo(x.dtype).max)
+        return -jnp.expm1(log_tail), jnp.exp(log_tail)
 
     def _invert(self, u: Array, v: Array) -> Array:
         return -log_first(v, u) / self.rate
@@ -142,8 +155,9 @@ class Gumbel(LocationScale):
         z = (x - self.loc) / self.scale
         return outside(jnp.isinf(x), x, -z - jnp.exp(-z) - jnp.log(self.scale))
 
-    def _cdf(self, x: Array) -> Array:
-        return jnp.exp(-jnp.exp(-jnp.maximum(self._standardize(x), -10)))
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        log_cdf = -jnp.exp(-jnp.maximum(self._standardize(x), -10))
+        return jnp.exp(log_cdf), -jnp.expm1(log_cdf)
 
     def _invert(self, u: Array, v: Array) -> Array:
         return self.loc - self.scale * jnp.log(-log_first(u, v))
@@ -152,6 +166,11 @@ class Gumbel(LocationScale):
         far = z > 9  # where -log(u) is v to the last digit
         near = jnp.log(-normal_log_cdf(jnp.where(far, 0, z)))
         return self.loc - self.scale * jnp.where(far, normal_log_cdf(-z), near)
+
+
+@seamless
+def _cauchy_cdf(z: Array) -> Array:
+    return jnp.arctan2(jnp.ones_like(z), -z) / math.pi
 
 
 class Cauchy(LocationScale):
@@ -164,8 +183,12 @@ class Cauchy(LocationScale):
     def _log_density(self, x: Array) -> Array:
         return -log1p_square((x - self.loc) / self.scale) - jnp.log(math.pi * self.scale)
 
-    def _cdf(self, x: Array) -> Array:
-        return jnp.arctan2(jnp.ones_like(x), -self._standardize(x)) / math.pi
+    def _support(self) -> tuple[Any, Any]:
+        return -jnp.inf, jnp.inf
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        z = self._standardize(x)
+        return _cauchy_cdf(z), _cauchy_cdf(-z)
 
     def _invert(self, u: Array, v: Array) -> Array:
         z = jnp.sin(math.pi / 2 * (u - v)) / jnp.sin(math.pi * jnp.where(u < v, u, v))

@@ -23,11 +23,13 @@ from jaxmc.distributions._shapes import LogGamma, LogitBeta
 from jaxmc.distributions._special import (
     log1p_square,
     log_gamma_ratio,
+    seamless,
     stirling_error,
     strictly_inside,
 )
 
 
+@seamless
 def _log_ratio(x: Array, y: Array) -> Array:
     """log(x / y), precise when they are close, and finite when the ratio would underflow."""
     apart = jnp.log(x) - jnp.log(y)
@@ -69,18 +71,18 @@ class Gamma(Univariate):
         edge = _at_zero(self.concentration, jnp.log(self.rate))
         return outside((x < 0) | (x == jnp.inf), x, jnp.where(x == 0, edge, inside))
 
-    def _cdf(self, x: Array) -> Array:
+    def _support(self) -> tuple[Any, Any]:
+        return 0, jnp.inf
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
         y = _log_ratio(jnp.where(is_positive(x), x, 1), self.concentration / self.rate)
-        return jnp.where(is_positive(x), self._law.cdf(y), x > 0)
+        return self._law.tails(jnp.where(is_positive(x), y, jnp.where(x > 0, jnp.inf, -jnp.inf)))
 
     def _invert(self, u: Array, v: Array) -> Array:
         return self._place(self._law.quantile(u, v))
 
     def _draw(self, key: Array, shape: Shape) -> Array:
-        return strictly_inside(self._place(self._law.draw(key, shape)), 0, jnp.inf)
-
-    def _transform(self, z: Array) -> Array:
-        return strictly_inside(super()._transform(z), 0, jnp.inf)
+        return self._place(self._law.draw(key, shape))
 
 
 class Beta(Univariate):
@@ -112,11 +114,14 @@ class Beta(Univariate):
         inside = jnp.where(x == 1, _at_zero(self.b, jnp.log(self.a)), inside)
         return outside((x < 0) | (x > 1), x, inside)
 
-    def _cdf(self, x: Array) -> Array:
+    def _support(self) -> tuple[Any, Any]:
+        return 0, 1
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
         inside = (x > 0) & (x < 1)
         safe = jnp.where(inside, x, 0.5)
         y = _log_ratio(safe / (1 - safe), self.a / self.b)
-        return jnp.where(inside, self._law.cdf(y), x > 0)
+        return self._law.tails(jnp.where(inside, y, jnp.where(x > 0, jnp.inf, -jnp.inf)))
 
     def _invert(self, u: Array, v: Array) -> Array:
         return self._place(self._law.quantile(u, v))
@@ -124,10 +129,7 @@ class Beta(Univariate):
     def _draw(self, key: Array, shape: Shape) -> Array:
         a_key, b_key = jax.random.split(key)
         y = LogGamma(self.a).draw(a_key, shape) - LogGamma(self.b).draw(b_key, shape)
-        return strictly_inside(self._place(y), 0, 1)
-
-    def _transform(self, z: Array) -> Array:
-        return strictly_inside(super()._transform(z), 0, 1)
+        return self._place(y)
 
 
 class StudentT(LocationScale):
@@ -153,9 +155,12 @@ class StudentT(LocationScale):
         z = (x - self.loc) / (self.scale * jnp.sqrt(self.df))
         return constant - (self.df + 1) / 2 * log1p_square(z)
 
-    def _cdf(self, x: Array) -> Array:
+    def _support(self) -> tuple[Any, Any]:
+        return -jnp.inf, jnp.inf
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
         t = self._standardize(jnp.where(jnp.isinf(x), 0, x))
-        return jnp.where(jnp.isinf(x), x > 0, self._law.cdf(2 * jnp.arcsinh(t / jnp.sqrt(self.df))))
+        return self._law.tails(jnp.where(jnp.isinf(x), x, 2 * jnp.arcsinh(t / jnp.sqrt(self.df))))
 
     def _invert(self, u: Array, v: Array) -> Array:
         return self.loc + self.scale * jnp.sqrt(self.df) * jnp.sinh(self._law.quantile(u, v) / 2)

@@ -129,6 +129,9 @@ class MultivariateNormal(_Elliptical):
     def _from_standard(self, z: Array) -> Array:
         return self._place(z.astype(self.loc.dtype))
 
+    def _to_standard(self, x: Array) -> Array:
+        return spoil(self._valid(), matmul(x - self.loc, self._factor.whitener.T))
+
 
 class MultivariateStudentT(_Elliptical):
     """loc + y / sqrt(χ²/df), where y is normal with covariance `scale_matrix` [d, d].

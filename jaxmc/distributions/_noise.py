@@ -69,7 +69,7 @@ def polynomial(coefficients: Any, x: Array) -> Array:
 
 
 @functools.cache
-def _quantile_fit(low: float, high: float, power: int, degree: int) -> list[float]:
+def _quantile_fit(low: float, high: float, power: int, degree: int) -> list[Any]:
     """z / (u - v) as a polynomial in w^(1/power) - (low + high)/2, where w = -log(4uv)."""
 
     def ratio(s: np.ndarray) -> np.ndarray:

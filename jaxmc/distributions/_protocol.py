@@ -55,6 +55,13 @@ def from_standard(p: Any, z: Array) -> PyTree:
     return p._from_standard(z)
 
 
+def to_standard(p: Any, x: PyTree) -> Array:
+    """Undo `from_standard`. Raises NotImplementedError, when traced, if that is not one-to-one."""
+    if not isinstance(p, Distribution):
+        raise NotImplementedError(f"a {type(p).__name__} is no known map of normals")
+    return p._to_standard(x)
+
+
 def is_pathwise(p: Any) -> bool:
     """Whether draws are known to be continuous, differentiable functions of all parameters."""
     return isinstance(p, Distribution) and p._pathwise

@@ -1,10 +1,11 @@
 """Look-ups and searches in sorted tables."""
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 # Up to this length, comparing with every entry is faster than gathering a few.
 _SHORT_TABLE = 8
@@ -30,3 +31,31 @@ def count_at_most(table: Array, level: Array) -> Array:
         count = jnp.where(lookup(table, count + (half - 1)) <= level, count + half, count)
         length -= half
     return count + (lookup(table, count) <= level)
+
+
+def _ordered(bits: Array) -> Array:
+    """Map the bits of floats, read as signed integers, to integers of the same order, or back."""
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
+def first_float(
+    holds: Callable[[Array], Array], low: Array, high: Array, steps: int | None = None
+) -> Array:
+    """The least float in (low, high] at which a monotone condition holds, or else `high`.
+
+    It bisects the floats themselves, so it is exact after one step for each bit.
+    """
+    width = jnp.finfo(low.dtype).bits
+
+    def to_float(rank: Array) -> Array:
+        x = lax.bitcast_convert_type(_ordered(rank), low.dtype)
+        return jnp.where(abs(x) < jnp.finfo(low.dtype).tiny, 0, x)
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, right = bracket
+        middle = (left | right) - ((left ^ right) >> 1)  # the mean, rounded up, without overflow
+        found = holds(to_float(middle))
+        return jnp.where(found, left, middle), jnp.where(found, middle, right)
+
+    left, right = (_ordered(lax.bitcast_convert_type(x, f"int{width}")) for x in (low, high))
+    return to_float(lax.fori_loop(0, steps or width, halve, (left, right))[1])

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxmc._core.trees import Node
 from jaxmc.distributions._marsaglia import log_gamma_draws
 from jaxmc.distributions._noise import Shape, normal_quantile
-from jaxmc.distributions._special import stirling_error
+from jaxmc.distributions._special import seamless, stirling_error
 
 _MAX_NEWTON_STEPS = 50
 
@@ -57,12 +57,14 @@ class _LogConcave(Node):
         total, _ = lax.scan(add, jnp.zeros_like(spacing), jnp.arange(count, dtype=y.dtype))
         return upper, total * spacing
 
-    def cdf(self, y: Array) -> Array:
+    @seamless
+    def tails(self, y: Array) -> tuple[Array, Array]:
         finite = jnp.where(jnp.isinf(y), 0, y)
         upper, ratio = self._outer_tail(finite)
         density = jnp.exp(self.log_density(finite))
-        tail = jnp.where(density > 0, jnp.minimum(ratio * density, 1), 0)
-        return jnp.where(jnp.isinf(y), y > 0, jnp.where(upper, 1 - tail, tail))
+        tail = jnp.where(jnp.isinf(y) | (density == 0), 0, jnp.minimum(ratio * density, 1))
+        upper = jnp.where(jnp.isinf(y), y > 0, upper)
+        return jnp.where(upper, 1 - tail, tail), jnp.where(upper, tail, 1 - tail)
 
     def _solve(self, u: Array, v: Array) -> Array:
         """Newton's method on the log of the smaller tail, which is concave."""
@@ -114,7 +116,9 @@ def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
             continue
 
         def log_tail(parameter: Array, k: int = k) -> tuple[Array, Array]:
-            moved = structure.unflatten([*parameters[:k], parameter, *parameters[k + 1 :]])
+            moved = jax.tree.unflatten(
+                structure, [*parameters[:k], parameter, *parameters[k + 1 :]]
+            )
             upper, ratio = moved._outer_tail(y)
             return moved.log_density(y) + jnp.log(ratio), jnp.where(upper, ratio, -ratio)
 
@@ -176,6 +180,7 @@ class LogitBeta(_LogConcave):
     def __init__(self, a: Array, b: Array) -> None:
         self.a, self.b = a, b
 
+    @seamless
     def log_density(self, y: Array) -> Array:
         a, b = self.a, self.b
         errors = stirling_error(a + b) - stirling_error(a) - stirling_error(b)

@@ -1,6 +1,8 @@
 """Special functions in forms that keep their precision, and their derivatives, in float32."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,6 +12,16 @@ from jax import Array, lax
 from jaxmc.distributions._noise import normal_cdf, normal_log_pdf, polynomial
 
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
+
+
+def seamless(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Declare `fn` continuous, though it switches between formulas.
+
+    The gradient rules take a comparison for a jump, unless it is inside a custom derivative.
+    """
+    hidden = jax.custom_jvp(fn)
+    hidden.defjvp(functools.partial(jax.jvp, fn))
+    return functools.wraps(fn)(lambda *args: hidden(*args))
 
 
 def stirling_error(a: Array) -> Array:
@@ -25,6 +37,7 @@ def log_gamma_ratio(a: Array, b: Any) -> Array:
     return (a + b - 0.5) * jnp.log1p(b / a) - b + stirling_error(a + b) - stirling_error(a)
 
 
+@seamless
 def log1p_square(z: Array) -> Array:
     """log(1 + z²) without overflow."""
     far = abs(z) > 1e9
@@ -43,6 +56,7 @@ def mills_ratio(z: Array) -> Array:
     return jnp.where(is_far, 1 / fraction, normal_cdf(-near) * jnp.exp(-normal_log_pdf(near)))
 
 
+@seamless
 def normal_log_cdf(z: Array) -> Array:
     size = jnp.where(z < 0, -z, z)
     log_tail = normal_log_pdf(size) + jnp.log(mills_ratio(size))
