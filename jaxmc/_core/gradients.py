@@ -15,8 +15,12 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmc._core.jumps import find_jumps
+from jaxmc._core.masking import mask_branches
+from jaxmc._core.moments import Moments
+from jaxmc._core.primitives import absorbing_product, alarm
+from jaxmc._core.primitives import score as score
 from jaxmc._core.status import warn
-from jaxmc._core.trees import PyTree
+from jaxmc._core.trees import PyTree, is_float, partition
 
 T = TypeVar("T")
 
@@ -27,15 +31,46 @@ def detached(fn: Callable[[], T]) -> T:
     return converted(*lax.stop_gradient(parameters))
 
 
-@jax.custom_jvp
-def score(log_density: Array) -> Array:
-    """Zeros with the derivatives of `log_density`, which is not computed unless they are needed."""
-    return jnp.zeros_like(log_density)
+def held_constant(name: str, fn: Callable[[], T]) -> T:
+    """As `detached`, for draws that go to the user: a derivative through them warns."""
+    converted, parameters = jax.closure_convert(lambda: fn())
+    result = converted(*lax.stop_gradient(parameters))
+    if not parameters:
+        return result
+    anchor = sum(jnp.sum(parameter) for parameter in parameters)
+    message = (
+        f"the draws of {name} carry no gradient, so this derivative leaves them out: differentiate "
+        "the matching `expectation`, or pass the draws through jax.lax.stop_gradient"
+    )
+    draws, combine = partition(result, lambda x: isinstance(x, Array) and is_float(x))
+    return combine([_tie(message, x, anchor) for x in draws])
 
 
-@score.defjvp
-def _score_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return score(*primals), tangents[0]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _tie(message: str, x: Array, anchor: Array) -> Array:
+    return x
+
+
+@_tie.defjvp
+def _tie_jvp(message: str, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> PyTree:
+    x = primals[0]
+    zero = absorbing_product(tangents[1], jnp.zeros_like(tangents[1]))
+    return x, jnp.broadcast_to(alarm(zero, message).astype(x.dtype), x.shape)
+
+
+def leave_one_out(moments: Moments) -> tuple[Array, Array]:
+    """The mean and its replicates, for weights `exp(score(log p))` of a normalised p.
+
+    The baseline of each group is the mean of the other groups. Unlike self-normalising, that leaves
+    derivatives of every order unbiased, however few the draws.
+    """
+    w, wd = moments.sums.w, moments.sums.wd
+    count, total, mean, offset = lax.stop_gradient((w, wd, moments.mean, moments.offset))
+    baseline = (total.sum(-1, keepdims=True) - total) / jnp.maximum(count.sum() - count, 1)
+    residuals = (wd - (w - count) * baseline - count * offset[:, None]) / count.mean()
+    shift = residuals.mean(-1)
+    value = mean + (shift - lax.stop_gradient(shift))
+    return value, value[:, None] + (residuals - shift[:, None] * count / count.mean())
 
 
 def replace_uncounted(draws: PyTree, counted: Array) -> PyTree:
@@ -65,6 +100,13 @@ def _warn_jvp(message: str, primals: tuple[Array], tangents: tuple[Any]) -> tupl
 
 _warn_if_differentiated.defjvp(_warn_jvp, symbolic_zeros=True)
 
+
+def warn_if_differentiated(message: str, fn: Callable[[], T]) -> T:
+    """`fn()`, made to warn when it is differentiated in anything that it closes over."""
+    converted, parameters = jax.closure_convert(lambda: fn())
+    return converted(*(_warn_if_differentiated(message, x) for x in parameters))
+
+
 _MOVING_JUMP = {
     "function": "the gradient may miss a boundary term: a parameter moves a threshold (a "
     "comparison, floor or argmax) in {name}. Move the parameter into the distribution, use "
@@ -81,15 +123,14 @@ def guard_jumps(
     """`fn`, made to warn when it is differentiated in a parameter that moves one of its jumps.
 
     Neither the pathwise nor the score estimator sees the mass that such a jump sweeps over.
-    `point` gives the shapes of the argument.
+    Its derivatives also ignore a NaN in a branch not taken. `point` gives the argument's shapes.
     """
     converted, parameters = jax.closure_convert(lambda x: fn(x), point)
     moving = find_jumps(converted, point, *parameters).parameters if parameters else []
-    if not any(moving):
-        return fn
+    masked = mask_branches(converted, point, *parameters)
     message = _MOVING_JUMP["density" if is_density else "function"].format(name=name)
     guarded = [
         _warn_if_differentiated(message, parameter) if moves else parameter
         for parameter, moves in zip(parameters, moving, strict=True)
     ]
-    return lambda x: converted(x, *guarded)
+    return lambda x: masked(x, *guarded)

@@ -10,8 +10,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from scipy import special
 
+from jaxmc._core.jumps import find_jumps
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree
 
@@ -144,6 +147,23 @@ class Moments(NamedTuple):
             | flag(Status.TOO_FEW_DRAWS, self.ess < 9.5)
             | flag(Status.HEAVY_TAILS, dominated)
         )
+
+
+def no_hits(f: Callable[[PyTree], PyTree], point: PyTree, moments: Moments) -> Array:
+    """`NO_HITS` if an output of `f` had one value at every draw, but may have others elsewhere.
+
+    `point` gives the shapes of the argument. The outputs of `f` are the first ones of `moments`.
+    """
+    found = find_jumps(f, point)
+    sizes = [leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda x: f(x), point))]
+    varies, plateaus = np.repeat(found.varies, sizes), np.repeat(found.plateaus, sizes)
+    may_differ = varies & (plateaus | (moments.center[: len(varies)] == 0))
+    return flag(Status.NO_HITS, moments.is_constant[: len(varies)] & may_differ)
+
+
+def student_factor(num_groups: int) -> float:
+    """Widens an error taken from the spread of few groups, so that 1.96 of it cover 95%."""
+    return float(special.stdtrit(num_groups - 1, 0.975) / special.ndtri(0.975))
 
 
 def _nonzero(unit: Array) -> Array:
