@@ -1,11 +1,15 @@
 """Differentiable Monte Carlo on JAX: estimates with error bars, gradients and a verdict."""
 
+from jaxmc._core.derivative import gradient
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.status import MonteCarloError, MonteCarloWarning, Status
+from jaxmc._plain.expectation import expectation
 
 __all__ = [
     "Estimate",
     "MonteCarloError",
     "MonteCarloWarning",
     "Status",
+    "expectation",
+    "gradient",
 ]

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 from jax.typing import DTypeLike
 
 from jaxmc._core.trees import Node
+from jaxmc.distributions._noise import normal_quantile
 
 Bits = TypeVar("Bits", Array, np.ndarray)
 
@@ -62,11 +62,8 @@ class Sobol(Node):
 
     def normal(self, indices: Array, dtype: DTypeLike = float) -> Array:
         """Standard normal points, [n, scrambles, dimension]. Both tails reach 6.3 in float32."""
-        bits = self.bits(indices)
-        is_upper = bits >> 31 == 1
-        tail = jnp.where(is_upper, ~bits, bits).astype(jnp.int32).astype(jnp.result_type(dtype))
-        lower = ndtri((tail + 0.5) * 2.0**-32)
-        return jnp.where(is_upper, -lower, lower)
+        bits, dtype = self.bits(indices), jnp.result_type(dtype)
+        return normal_quantile(*((x.astype(dtype) + 0.5) * 2.0**-32 for x in (bits, ~bits)))
 
 
 @functools.lru_cache(maxsize=32)

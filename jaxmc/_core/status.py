@@ -43,6 +43,7 @@ class Status(enum.IntFlag):
     BROKEN_ENVELOPE = 1 << 4
     TRIALS_EXHAUSTED = 1 << 5
     INVALID_DENSITY = 1 << 6
+    NONFINITE_GRADIENT = 1 << 7
 
     TOO_FEW_DRAWS = 1 << 12
     HEAVY_TAILS = 1 << 13
@@ -54,6 +55,7 @@ class Status(enum.IntFlag):
     STUCK_CHAINS = 1 << 19
     LOW_BFMI = 1 << 20
     NOT_CONVERGED = 1 << 21
+    BIASED_CONTROL = 1 << 22
 
 
 _INVALID_BITS = (1 << 12) - 1
@@ -73,6 +75,8 @@ _ADVICE = {
     "is closer to the target",
     Status.INVALID_DENSITY: "the log density or the position became NaN or +inf: check that the "
     "density is bounded and proper, and that conditionals have valid parameters",
+    Status.NONFINITE_GRADIENT: "a derivative is NaN or infinite at a draw: look for a root, a "
+    "logarithm or a norm taken at zero",
     Status.TOO_FEW_DRAWS: "there are too few draws to estimate the error: ask for more",
     Status.HEAVY_TAILS: "a few draws carry most of the variance (heavy tails), so the error bar is "
     "unreliable: use a proposal with heavier tails, fit one, or take more draws",
@@ -88,6 +92,8 @@ _ADVICE = {
     Status.STUCK_CHAINS: "a chain is stuck and never moved: use a smaller step or another start",
     Status.LOW_BFMI: "the energy mixes slowly (low E-BFMI), so the tails may be missed: "
     "reparameterise heavy tails and hierarchical scales",
+    Status.BIASED_CONTROL: "a control variate's mean is not zero, which biases the estimate: "
+    "subtract its exact mean from it",
     Status.NOT_CONVERGED: "the budget ran out before the goal was reached: raise the budget",
 }
 

@@ -1,0 +1,1 @@
+"""Measures whether error bars cover and whether verdicts are right, over many seeds."""

@@ -1,0 +1,136 @@
+"""The derivative of an estimate, as an estimate."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.checks import check_callable, check_option
+from jaxmc._core.compile import compiled
+from jaxmc._core.estimate import Estimate, make_estimate
+from jaxmc._core.moments import NUM_GROUPS, student_factor
+from jaxmc._core.status import Status, flag, is_invalid, report
+from jaxmc._core.trees import PyTree, is_float, ravel, unravel
+
+
+def gradient(
+    estimator: Callable[..., Estimate], argnums: int | Sequence[int] = 0, *, mode: str = "auto"
+) -> Callable[..., Estimate]:
+    """Like `jax.grad` for a function that returns an `Estimate`, but with an error bar.
+
+    The value is the derivative of the estimate's value. The error is the spread of that derivative
+    over independent groups of draws or chains. Apply it twice for a Hessian.
+
+    Args:
+        estimator: A function that returns the `Estimate` of any method.
+        argnums: The arguments to differentiate in: floats, arrays or pytrees of them.
+        mode: "forward" costs a pass for each parameter, and "reverse" about 32 for each output.
+            "auto" takes the cheaper. Functions with a `jax.custom_vjp` need "reverse".
+
+    Returns:
+        A function of the same arguments. Its `Estimate` is shaped like `jax.jacobian` of the value.
+
+    >>> import jaxmc
+    >>> def exceedance(loc):
+    ...     p = jaxmc.distributions.Normal(loc, 1.0)
+    ...     return jaxmc.expectation(jax.random.key(0), lambda x: x > 1, p, num_samples=1e6)
+    >>> slope = gradient(exceedance)(0.0)
+    >>> f"{slope.value:.2f}", bool(slope.stderr < 0.001)
+    ('0.24', True)
+    """
+    check_callable("estimator", estimator)
+    check_option("mode", mode, ("auto", "forward", "reverse"))
+
+    def differentiated(*args: Any, **kwargs: Any) -> Estimate:
+        indices = [argnums] if isinstance(argnums, int) else list(argnums)
+        if not all(-len(args) <= i < len(args) for i in indices):
+            raise TypeError(f"argnums={argnums}, but {len(args)} positional arguments were given")
+        chosen = tuple(args[i] for i in indices)
+        if not all(map(is_float, jax.tree.leaves(chosen))):
+            raise TypeError(
+                f"can only differentiate in floats, got {chosen!r:.80}; write 1.0 for 1"
+            )
+
+        def outputs(chosen: PyTree) -> tuple[Array, Estimate]:
+            replaced = list(args)
+            for i, argument in zip(indices, chosen, strict=True):
+                replaced[i] = argument
+            estimate = estimator(*replaced, **kwargs)
+            if not isinstance(estimate, Estimate):
+                raise TypeError(
+                    f"estimator must return an Estimate, not its value; got {estimate!r:.60}"
+                )
+            return _columns(estimate), estimate
+
+        num_parameters = sum(jnp.size(leaf) for leaf in jax.tree.leaves(chosen))
+        is_forward = mode == "forward" or (
+            mode == "auto"
+            and (num_parameters <= NUM_GROUPS or num_parameters <= _size(outputs, chosen))
+        )
+        jacobian, estimate = (jax.jacfwd if is_forward else jax.jacrev)(outputs, has_aux=True)(
+            chosen
+        )
+        result = _summarize(jacobian[0] if isinstance(argnums, int) else jacobian, estimate)
+        # The estimator has reported its own faults.
+        report(dataclasses.replace(result, status=result.status & ~estimate.status))
+        return result
+
+    return functools.wraps(estimator, assigned=("__name__",), updated=())(differentiated)
+
+
+def _size(outputs: Callable[[PyTree], tuple[Array, Estimate]], parameters: PyTree) -> int:
+    return int(jax.eval_shape(outputs, parameters)[0].size)
+
+
+@compiled
+def _columns(estimate: Estimate) -> Array:
+    """The value, then the deviations of under 64 pools of replicates: [outputs, 1 + pools]."""
+    replicates = estimate._replicates
+    if replicates.ndim != 2:
+        raise ValueError("estimator must return one Estimate, not a batch; vmap its gradient")
+    count = replicates.shape[1]
+    each = max(1, count // NUM_GROUPS)
+    pooled = replicates[:, : count - count % each].reshape(len(replicates), -1, each).mean(-1)
+    value = ravel(estimate.value)[:, None]
+    # Those left over count in the value alone, which the deviations are scaled to make up for.
+    deviations = (pooled - pooled.mean(-1, keepdims=True)) * (1 - count % each / count) ** 0.5
+    return jnp.concatenate([value, deviations], axis=1)
+
+
+@compiled
+def _summarize(jacobian: PyTree, estimate: Estimate) -> Estimate:
+    """From leaves [outputs, 1 + groups, *parameter] to an estimate shaped like a Jacobian."""
+
+    def column(index: Array) -> PyTree:
+        def split(leaf: Array) -> PyTree:
+            parts = unravel(jnp.moveaxis(leaf[:, index], 0, -1), estimate.value)
+            front = range(leaf.ndim - 2)
+            return jax.tree.map(
+                lambda x: jnp.moveaxis(x, front, [i - len(front) for i in front]), parts
+            )
+
+        structures = jax.tree.structure(jacobian), jax.tree.structure(estimate.value)
+        return jax.tree.transpose(*structures, jax.tree.map(split, jacobian))
+
+    groups = jax.tree.leaves(jacobian)[0].shape[1] - 1
+    columns = jax.vmap(lambda index: ravel(column(index)), out_axes=1)(jnp.arange(groups + 1))
+    value, deviations = columns[:, 0], columns[:, 1:]
+    unit = jnp.maximum(jnp.abs(deviations).max(-1), jnp.finfo(value.dtype).tiny)
+    spread = unit * jnp.std(deviations / unit[:, None], axis=-1, ddof=1)
+    broken = ~is_invalid(estimate.status) & ~jnp.isfinite(value)
+    return make_estimate(
+        column(jnp.int32(0)),
+        value,
+        spread * student_factor(groups) / groups**0.5,
+        value[:, None] + deviations,
+        ess=estimate.ess,
+        num_evaluations=estimate.num_evaluations,
+        status=estimate.status
+        | flag(Status.NONFINITE_GRADIENT, broken)
+        | flag(Status.TOO_FEW_DRAWS, groups < 2),
+        details=estimate.details,
+    )

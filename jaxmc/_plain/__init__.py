@@ -1,0 +1,1 @@
+"""Plain Monte Carlo: the mean of a function over draws from a distribution."""

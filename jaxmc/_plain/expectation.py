@@ -1,0 +1,168 @@
+"""The plain estimator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxmc._core import checks
+from jaxmc._core.compile import compiled
+from jaxmc._core.devices import check_mesh, spread
+from jaxmc._core.estimate import Estimate, make_estimate
+from jaxmc._core.footprint import footprint
+from jaxmc._core.gradients import detached, guard_jumps, leave_one_out, score
+from jaxmc._core.keys import check_key, fast_key
+from jaxmc._core.moments import accumulate, no_hits, student_factor
+from jaxmc._core.platform import chunk_size
+from jaxmc._core.status import Status, flag, report
+from jaxmc._core.trees import PyTree, matmul, ravel, take
+from jaxmc._plain import controls
+from jaxmc._plain.designs import differentiable_draws, lay_out, standard_points
+from jaxmc.distributions import _protocol as protocol
+
+Function = Callable[[PyTree], PyTree]
+
+
+def expectation(
+    key: Array,
+    f: Function,
+    p: Any,
+    *,
+    num_samples: int,
+    qmc: bool = False,
+    antithetic: bool = False,
+    control_variates: Function | None = None,
+    gradient: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """Estimate the mean of `f(x)` over draws x from `p`, in chunks and so in constant memory.
+
+    Args:
+        key: A PRNG key.
+        f: A function of one draw. It may return a pytree of arrays.
+        p: A distribution.
+        num_samples: The budget of evaluations of `f`.
+        qmc: Use 8 to 15 independent scrambles of 2**k Sobol points (Owen 1995), which converge
+            faster for a smooth `f`. They spend at least 8/9 of the budget, and all of a power of 2.
+        antithetic: Draw in mirrored pairs, which cancels the odd part of `f`.
+        control_variates: A function of one draw whose outputs have mean zero. The multiple of them
+            that best predicts `f` is subtracted from the value; derivatives are left as they are.
+        gradient: How derivatives in the parameters of `p` are estimated (Mohamed et al. 2020):
+            "pathwise", "score", or "auto" for pathwise wherever it is valid.
+        mesh: Devices to spread the draws over.
+
+    Returns:
+        An `Estimate` whose `value` and `stderr` are shaped like the output of `f`.
+
+    >>> from jaxmc.distributions import Normal
+    >>> def second_moment(scale):
+    ...     p = Normal(0.0, scale)
+    ...     return expectation(jax.random.key(0), jnp.square, p, num_samples=2**14, qmc=True).value
+    >>> print("{:.1f} {:.1f}".format(*jax.value_and_grad(second_moment)(3.0)))
+    9.0 6.0
+    """
+    check_key(key)
+    checks.check_callable("f", f)
+    checks.check_distribution("p", p)
+    checks.check_option("qmc", qmc, (False, True))
+    checks.check_option("antithetic", antithetic, (False, True))
+    checks.check_option("gradient", gradient, ("auto", "pathwise", "score"))
+    num_samples = checks.check_count("num_samples", num_samples, minimum=2 if antithetic else 1)
+    check_mesh(mesh, "num_samples", 0)  # chunks are padded, so any count will do
+    if control_variates is not None:
+        checks.check_callable("control_variates", control_variates)
+    if (qmc or antithetic) and protocol.standard_size(p) is None:
+        raise TypeError(
+            f"qmc and antithetic need a distribution that is a known map of uniform points, got "
+            f"{type(p).__name__}; build it from jaxmc.distributions, for example by FromQuantile"
+        )
+    options = num_samples, bool(qmc), bool(antithetic), gradient, mesh
+    return report(_expectation(key, f, p, control_variates, *options))
+
+
+@compiled
+def _expectation(
+    key: Array,
+    f: Function,
+    p: Any,
+    control: Function | None,
+    budget: int,
+    qmc: bool,
+    antithetic: bool,
+    gradient: str,
+    mesh: Mesh | None,
+) -> Estimate:
+    key, pilot_key = jax.random.split(fast_key(key))
+    point = jax.eval_shape(lambda key: take(protocol.draw(p, key, 1), 0), key)
+    like = checks.output_shape("f", f, point)
+    size = sum(leaf.size for leaf in jax.tree.leaves(like))
+    guarded = guard_jumps("f", lambda x: ravel(f(x)), point)
+    evaluate, pilot = guarded, 0
+    if control is not None:
+        evaluate, pilot = _with_controls(pilot_key, guarded, control, p, point, budget)
+
+    layout = lay_out(budget - pilot, chunk_size(footprint(evaluate, point)), qmc, antithetic, mesh)
+    draw = differentiable_draws(f, p, point, gradient)
+    if is_grouped := qmc or antithetic:
+        source = standard_points(key, protocol.standard_size(p) or 0, layout, qmc, antithetic, mesh)
+
+    def chunk(_: None, index: Array) -> tuple[None, Array, Array]:
+        noise = source(index) if is_grouped else jax.random.fold_in(key, index)
+        draws, log_prob = spread(draw(noise, layout.rows * layout.groups), mesh)
+        values = jax.vmap(evaluate)(draws).reshape(layout.rows, layout.groups, -1)
+        log_weights = layout.log_weights(index) + score(log_prob).reshape(values.shape[:2])
+        return None, values.swapaxes(1, 2), log_weights
+
+    _, moments = accumulate(chunk, None, layout.chunks)
+    value, replicates = leave_one_out(moments)
+    stderr = moments.group_stderr * student_factor(layout.groups) if is_grouped else moments.stderr
+    status = moments.status | no_hits(f, point, moments)
+    status |= flag(Status.INVALID_PARAMETER, protocol.invalid(p))
+    if control is not None:
+        status |= controls.check_means(moments.mean[2 * size :], moments.stderr[2 * size :])
+        value, replicates = (
+            lax.stop_gradient(x[size : 2 * size]) + (x - lax.stop_gradient(x))[:size]
+            for x in (value, replicates)
+        )
+        stderr = stderr[size : 2 * size]
+
+    gain = jnp.where(stderr > 0, moments.stderr[:size] / stderr, 1) ** 2
+    return make_estimate(
+        like,
+        value,
+        stderr,
+        replicates,
+        ess=layout.count * gain.min(),
+        num_evaluations=layout.count + pilot,
+        status=status,
+    )
+
+
+def _with_controls(
+    key: Array, f: Function, control: Function, p: Any, point: PyTree, budget: int
+) -> tuple[Function, int]:
+    """A function that gives f, f less the fitted controls, and the controls; and the draws spent.
+
+    Only the first part is differentiated: a mean that the user wrote as a number does not follow
+    the parameters, and would bias the gradient.
+    """
+    shapes = checks.output_shape("control_variates", control, point)
+    pilot = controls.pilot_size(budget, sum(leaf.size for leaf in jax.tree.leaves(shapes)))
+
+    def both(x: PyTree) -> tuple[Array, Array]:
+        return f(x), detached(lambda: ravel(control(x)))
+
+    def fit() -> Array:
+        batch = chunk_size(footprint(both, point))
+        return controls.coefficients(*lax.map(both, protocol.draw(p, key, pilot), batch_size=batch))
+
+    slopes = detached(fit)
+
+    def evaluate(x: PyTree) -> Array:
+        values, zeros = both(x)
+        return jnp.concatenate([values, values - matmul(zeros, slopes), zeros])
+
+    return evaluate, pilot
