@@ -44,6 +44,7 @@ class Status(enum.IntFlag):
     TRIALS_EXHAUSTED = 1 << 5
     INVALID_DENSITY = 1 << 6
     NONFINITE_GRADIENT = 1 << 7
+    IMPROPER_DENSITY = 1 << 11
 
     TOO_FEW_DRAWS = 1 << 12
     HEAVY_TAILS = 1 << 13
@@ -56,6 +57,7 @@ class Status(enum.IntFlag):
     LOW_BFMI = 1 << 20
     NOT_CONVERGED = 1 << 21
     BIASED_CONTROL = 1 << 22
+    UNRESOLVED_DENSITY = 1 << 30
 
 
 _INVALID_BITS = (1 << 12) - 1
@@ -77,6 +79,10 @@ _ADVICE = {
     "density is bounded and proper, and that conditionals have valid parameters",
     Status.NONFINITE_GRADIENT: "a derivative is NaN or infinite at a draw: look for a root, a "
     "logarithm or a norm taken at zero",
+    Status.IMPROPER_DENSITY: "the density could not be normalised: it is NaN, has infinite mass, "
+    "or has none that was found; check low and high, and name narrow peaks in `points`",
+    Status.UNRESOLVED_DENSITY: "the density was not resolved, see u_error: raise num_cells, move a "
+    "narrow peak or a pole to zero, drop large constants from the log density, or use float64",
     Status.TOO_FEW_DRAWS: "there are too few draws to estimate the error: ask for more",
     Status.HEAVY_TAILS: "a few draws carry most of the variance (heavy tails), so the error bar is "
     "unreliable: use a proposal with heavier tails, fit one, or take more draws",
