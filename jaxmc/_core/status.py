@@ -44,7 +44,9 @@ class Status(enum.IntFlag):
     TRIALS_EXHAUSTED = 1 << 5
     INVALID_DENSITY = 1 << 6
     NONFINITE_GRADIENT = 1 << 7
+    UNBOUNDED_RATIO = 1 << 8
     IMPROPER_DENSITY = 1 << 11
+    WRONG_TARGET = 1 << 12
 
     TOO_FEW_DRAWS = 1 << 12
     HEAVY_TAILS = 1 << 13
@@ -83,6 +85,10 @@ _ADVICE = {
     "or has none that was found; check low and high, and name narrow peaks in `points`",
     Status.UNRESOLVED_DENSITY: "the density was not resolved, see u_error: raise num_cells, move a "
     "narrow peak or a pole to zero, drop large constants from the log density, or use float64",
+    Status.UNBOUNDED_RATIO: "the density over the proposal has no usable bound: use a proposal "
+    "with heavier tails, or one closer to the target",
+    Status.WRONG_TARGET: "the kernel cannot sample this log density: BlockGibbs and SwendsenWang "
+    "need the log_density of their own model, and SwendsenWang needs Potts couplings >= 0",
     Status.TOO_FEW_DRAWS: "there are too few draws to estimate the error: ask for more",
     Status.HEAVY_TAILS: "a few draws carry most of the variance (heavy tails), so the error bar is "
     "unreliable: use a proposal with heavier tails, fit one, or take more draws",
