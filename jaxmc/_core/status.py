@@ -60,8 +60,8 @@ class Status(enum.IntFlag):
     NOT_CONVERGED = 1 << 21
     BIASED_CONTROL = 1 << 22
     UNRESOLVED_DENSITY = 1 << 30
-    UNRESOLVED = 1 << 31
-    OUT_OF_RANGE = 1 << 32
+    UNRESOLVED_INTEGRAL = 1 << 28
+    OUT_OF_RANGE = 1 << 29
 
 
 _INVALID_BITS = (1 << 12) - 1
@@ -108,8 +108,8 @@ _ADVICE = {
     "reparameterise heavy tails and hierarchical scales",
     Status.BIASED_CONTROL: "a control variate's mean is not zero, which biases the estimate: "
     "subtract its exact mean from it",
-    Status.UNRESOLVED: "much of the integral lies where floats cannot follow it, at a limit or far "
-    "out: check that it converges, move a singular limit to 0, or use float64",
+    Status.UNRESOLVED_INTEGRAL: "much of the integral is beyond the reach of floats, at a limit or "
+    "far out: check that it converges, move a singular limit to 0, or use float64",
     Status.OUT_OF_RANGE: "the value is too small or too large for floats: pass log=True",
     Status.NOT_CONVERGED: "the budget ran out before the goal was reached: raise the budget",
 }
