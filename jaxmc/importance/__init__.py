@@ -1,5 +1,19 @@
 """Importance sampling, with given proposals and with fitted ones."""
 
+from jaxmc.importance._adaptive import Adaptive
 from jaxmc.importance._draws import WeightedDraws
+from jaxmc.importance._expectation import expectation, sample
+from jaxmc.importance._fit import Fit, fit_proposal
+from jaxmc.importance._integrate import integrate
+from jaxmc.importance._probability import probability
 
-__all__ = ["WeightedDraws"]
+__all__ = [
+    "Adaptive",
+    "Fit",
+    "WeightedDraws",
+    "expectation",
+    "fit_proposal",
+    "integrate",
+    "probability",
+    "sample",
+]

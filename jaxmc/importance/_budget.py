@@ -1,0 +1,60 @@
+"""How a budget of evaluations is divided between fitting and estimating."""
+
+import math
+from typing import NamedTuple
+
+from jaxmc._core.checks import check_count
+
+MIN_BUDGET = 1000
+_MIN_STAGE, _MAX_STAGE = 64, 16384
+_NUM_STAGES, _MIN_STAGES, _MAX_STAGES = 16, 8, 32
+_MIN_SCRAMBLES = 16
+
+
+class Stages(NamedTuple):
+    count: int
+    size: int  # a power of two
+    final_points: int  # in one scramble of the estimate that the fit is for
+
+    @property
+    def cost(self) -> int:
+        return self.count * self.size
+
+
+def _power_of_two(at_most: float) -> int:
+    return 2 ** math.floor(math.log2(at_most))
+
+
+def scrambles(num_samples: int) -> tuple[int, int]:
+    """16 to 31 scrambles of a power of two of points, using at least 94% of `num_samples`."""
+    points = _power_of_two(max(num_samples / _MIN_SCRAMBLES, 1))
+    return num_samples // points, points
+
+
+def stages_for_fit(budget: int) -> Stages:
+    """Stages that spend `budget`, for an estimate with twice as many draws."""
+    size = min(max(_power_of_two(budget / 14), _MIN_STAGE), _MAX_STAGE)
+    return Stages(budget // size, size, scrambles(2 * budget)[1])
+
+
+def split(budget: int) -> tuple[Stages, int]:
+    """Stages that spend about a third of `budget`, or less of a large one, and the draws left."""
+    size = min(max(_power_of_two(budget / 34), _MIN_STAGE), _MAX_STAGE)
+    count = max(min(_NUM_STAGES, budget // (2 * size)), _MIN_STAGES)
+    groups, points = scrambles(budget - count * size)
+    count = min((budget - groups * points) // size, _MAX_STAGES)
+    return Stages(count, size, points), groups * points
+
+
+def mixture_size(dimension: int, stage_size: int = 2048) -> tuple[int, int]:
+    """The number of components, and their rank, that stages of this size can fit."""
+    count = min(max(stage_size // (16 * dimension), 2), 8)
+    return count, dimension if dimension <= 24 else 8
+
+
+def check_budget(name: str, value: int) -> int:
+    """The number of evaluations for a call that fits a proposal."""
+    budget = check_count(name, value)
+    if budget < MIN_BUDGET:
+        raise ValueError(f"{name} must be at least {MIN_BUDGET} to fit a proposal, got {budget}")
+    return budget

@@ -1,0 +1,172 @@
+"""Weighted draws and expectations."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxmc._core import checks
+from jaxmc._core.compile import compiled
+from jaxmc._core.devices import check_mesh, spread
+from jaxmc._core.estimate import Estimate
+from jaxmc._core.footprint import footprint
+from jaxmc._core.gradients import detached, guard_jumps, replace_uncounted, score
+from jaxmc._core.keys import check_key, fast_key
+from jaxmc._core.status import report
+from jaxmc._core.trees import PyTree, as_float
+from jaxmc.diagnostics._pareto import pareto_smooth
+from jaxmc.distributions import _protocol as protocol
+from jaxmc.importance import _targets as targets
+from jaxmc.importance._adaptive import Adaptive
+from jaxmc.importance._budget import check_budget
+from jaxmc.importance._draws import WeightedDraws, weighted_draws
+from jaxmc.importance._estimator import Integrand, estimate
+from jaxmc.importance._goal import Goal
+from jaxmc.importance._spaces import foreign_space, own_space, prepare
+from jaxmc.importance._streams import independent_stream, quasi_stream
+from jaxmc.importance._targets import Function
+
+
+def sample(
+    key: Array,
+    target: Any,
+    proposal: Any,
+    *,
+    num_samples: int,
+    smooth: bool = False,
+    mesh: Mesh | None = None,
+) -> WeightedDraws:
+    """Draw independently from `proposal`, and weight each draw by target / proposal.
+
+    Args:
+        key: A PRNG key.
+        target: A distribution, or a log density of one point, which need not be normalised.
+        proposal: A distribution that is positive wherever the target is.
+        num_samples: The number of draws.
+        smooth: Pareto-smooth the largest weights (Vehtari et al. 2024).
+        mesh: Devices to spread the draws over.
+
+    Returns:
+        `WeightedDraws`. The draws are held fixed; the log weights carry the target's derivatives.
+
+    >>> from jaxmc.distributions import Cauchy
+    >>> draws = sample(jax.random.key(0), lambda x: -x**2 / 2, Cauchy(0.0, 1.0), num_samples=9999)
+    >>> print(f"{draws.resample(jax.random.key(1), 5000).std():.1f}")
+    1.0
+    """
+    check_key(key)
+    checks.check_distribution("proposal", proposal)
+    targets.check_target(target, proposal)
+    checks.check_option("smooth", smooth, (False, True))
+    num_samples = checks.check_count("num_samples", num_samples)
+    check_mesh(mesh, "num_samples", num_samples)
+    return report(_sample(key, target, proposal, num_samples, bool(smooth), mesh))
+
+
+@compiled
+def _sample(
+    key: Array, target: Any, proposal: Any, n: int, smooth: bool, mesh: Mesh | None
+) -> WeightedDraws:
+    log_target = targets.log_density(target, targets.example_point(proposal))
+
+    def draw() -> tuple[PyTree, Array]:
+        if isinstance(proposal, Adaptive):
+            base, drawn = proposal.reference, proposal._draw(fast_key(key), n)
+        else:
+            base, drawn = proposal, (protocol.draw(proposal, fast_key(key), n), jnp.zeros(n))
+        draws, log_ratio = spread(drawn, mesh)
+        log_weights = jax.vmap(lambda x: log_target(x) - protocol.log_prob(base, x))(draws)
+        return draws, as_float(log_weights - log_ratio)
+
+    draws, log_weights = detached(draw)
+    counted = log_weights != -jnp.inf
+    log_weights += score(jax.vmap(log_target)(replace_uncounted(draws, counted)))
+    log_weights = pareto_smooth(log_weights) if smooth else log_weights
+    return weighted_draws(draws, log_weights, targets.invalid_parameters(target, proposal))
+
+
+def expectation(
+    key: Array,
+    f: Function,
+    target: Any,
+    proposal: Any = None,
+    *,
+    num_samples: int,
+    log: bool = False,
+    smooth: bool = False,
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """Estimate the mean of `f` under `target` from weighted draws, in constant memory.
+
+    Args:
+        key: A PRNG key.
+        f: A function of one draw. It may return a pytree of arrays.
+        target: A distribution, for the mean of w f; or a log density of one point, which need not
+            be normalised, for the sum of w f over the sum of w (Owen 2013, chapter 9).
+        proposal: A distribution that is positive wherever f times the target is not zero. An
+            `Adaptive` one is drawn on scrambled Sobol points. With None, one is fitted first.
+        num_samples: The budget of evaluations of `f`, any fitting included.
+        log: `f` returns the log of a positive function, and the result is the log of its mean.
+        smooth: Pareto-smooth the largest weights, which holds all the draws in memory.
+        mesh: Devices to spread the draws over.
+
+    Returns:
+        An `Estimate` shaped like the output of `f`. Its `details` hold `pareto_k`, of the weighted
+        integrand, and `weights_pareto_k`.
+
+    >>> from jaxmc.distributions import Normal
+    >>> p, q = Normal(0.0, 1.0), Normal(5.0, 1.0)
+    >>> tail = expectation(jax.random.key(0), lambda x: x > 5, p, q, num_samples=1_000_000)
+    >>> print(f"{tail.value:.1e}")
+    2.9e-07
+    """
+    check_key(key)
+    checks.check_callable("f", f)
+    targets.check_target(target, proposal, log)
+    checks.check_option("smooth", smooth, (False, True))
+    if smooth and (proposal is None or isinstance(proposal, Adaptive)):
+        raise ValueError("smooth=True is for given proposals; an Adaptive one bounds its weights")
+    check = check_budget if proposal is None else checks.check_count
+    num_samples = check("num_samples", num_samples)
+    check_mesh(mesh, "num_samples", 0)  # chunks are padded, so any count will do
+    options = num_samples, bool(log), bool(smooth), mesh
+    return report(_expectation(key, f, target, proposal, *options))
+
+
+@compiled
+def _expectation(
+    key: Array,
+    f: Function,
+    target: Any,
+    proposal: Any,
+    budget: int,
+    log: bool,
+    smooth: bool,
+    mesh: Mesh | None,
+) -> Estimate:
+    key, space_key = jax.random.split(fast_key(key))
+    point = targets.example_point(target if proposal is None else proposal)
+    outputs = targets.read_outputs(f, point)
+    goal = Goal(normalized=checks.is_distribution(target), is_log=log)
+    status, spent = targets.invalid_parameters(target, proposal), 0
+    if proposal is None:
+        space = own_space(space_key, target, pathwise=not outputs.jumps)
+        stream, _, spent, fit_status = prepare(key, space, f, goal, budget, mesh)
+        locate, status = space.locate, status | fit_status
+    elif isinstance(proposal, Adaptive):
+        space = foreign_space(proposal.reference, target)
+        stream = quasi_stream(key, space.place, proposal._blend, budget, footprint(f, point), mesh)
+        locate = space.locate
+    else:
+        log_target = targets.log_density(target, point)
+        elements = footprint(lambda x: (f(x), log_target(x)), point)
+        stream = independent_stream(key, log_target, proposal, budget, elements, smooth, mesh)
+
+        def locate(x: PyTree) -> tuple[PyTree, Array]:
+            return x, log_target(x)
+
+    guarded = guard_jumps("f", lambda x: jax.tree.map(as_float, f(x)), point)
+    integrand = Integrand(guarded, locate, goal, outputs, covers_target=proposal is None)
+    return estimate(integrand, stream, log=log, spent=spent, status=status)

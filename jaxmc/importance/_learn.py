@@ -1,0 +1,195 @@
+"""Fits a `Blend` from a cold start, in one scan over stages.
+
+Each stage draws from the present blend and refits the components to the last few stages, weighted
+as one mixture (Cornuet et al. 2012). An event is approached through falling levels of g (Rubinstein
+1997), and anything else by tempering. The last stages try the unit normal, the axis map and the
+components in turn, and the one with the least error on Sobol points is kept.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxmc._core.devices import spread
+from jaxmc._core.trees import select
+from jaxmc._sobol import Sobol
+from jaxmc.importance._axes import fit_axes
+from jaxmc.importance._blend import AXES, COMPONENTS, PLAIN, TAIL, WIDE, Blend, sobol_noise
+from jaxmc.importance._budget import Stages
+from jaxmc.importance._cluster import cluster
+from jaxmc.importance._components import Components
+from jaxmc.importance._draws import kish_ess, systematic_indices
+from jaxmc.importance._goal import Goal, heaviest_nan, log_norm, relative_variance, temper
+from jaxmc.importance._polish import polish
+
+_WINDOW = 4
+_SCRAMBLES = 8
+FAMILIES = {"auto": (COMPONENTS, AXES, PLAIN), "mixture": (COMPONENTS,), "axes": (AXES,)}
+
+
+class Sample(NamedTuple):
+    z: Array  # [dimension, n]
+    values: Array  # [outputs, n]
+    log_target: Array  # [n], like all densities here over that of the unit normal
+
+
+class Pool(NamedTuple):
+    """The draws of the last stages."""
+
+    sample: Sample
+    blends: Blend  # stacked
+    log_ratios: Array  # [blends, n]
+    log_sampling: Array  # [n], the blends' mean
+
+    @property
+    def log_weights(self) -> Array:
+        return self.sample.log_target - self.log_sampling
+
+    def add(self, stage: Array, blend: Blend, sample: Sample) -> "Pool":
+        slot = stage % _WINDOW
+
+        def insert(old: Array, new: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(old, new, slot * new.shape[-1], axis=-1)
+
+        blends = jax.tree.map(lambda old, new: old.at[slot].set(new), self.blends, blend)
+        at_old = blend.log_ratio(self.sample.z, use_axes=False)[0]
+        at_new = jax.vmap(lambda b: b.log_ratio(sample.z, use_axes=False)[0])(blends)
+        log_ratios = insert(self.log_ratios.at[slot].set(at_old), at_new)
+        filled = (jnp.arange(_WINDOW) <= stage)[:, None]
+        log_sampling = jax.nn.logsumexp(log_ratios, axis=0, where=filled) - math.log(_WINDOW)
+        return Pool(jax.tree.map(insert, self.sample, sample), blends, log_ratios, log_sampling)
+
+
+class Learned(NamedTuple):
+    blend: Blend
+    pool: Pool
+    history: Array  # [stages], the relative variance of one draw
+    heaviest_nan: Array
+
+
+def _searching(blend: Blend, stage: Array) -> Blend:
+    """With no hit so far, most components look further out, to 16 standard deviations in turn."""
+    count, dimension, rank = blend.components.basis.shape
+    widest = 1.0 + stage % 4
+    powers = jnp.maximum(jnp.linspace(widest, -widest / 2, count, dtype=blend.weights.dtype), 0)
+    components = Components.spherical(2**powers, dimension, rank, TAIL)
+    return blend._replace(components=components, weights=jnp.full_like(blend.weights, 1 / count))
+
+
+def _trial_error(
+    goal: Goal, pool: Pool, blend: Blend, sample: Sample, log_ratio: Array, control: Array
+) -> tuple[Array, Array]:
+    """The log variance of one draw from `blend`, and the log of the gain from Sobol points."""
+    pooled, _ = goal.terms(pool.sample.values, pool.log_weights)
+    log_sizes = goal.log_sizes(pooled)
+    log_terms, signs = goal.terms(sample.values, sample.log_target - log_ratio)
+    terms = signs * jnp.exp(jnp.minimum(log_terms - log_sizes, 20))
+    residuals = terms - terms.mean(1, keepdims=True) * control / control.mean()
+    noise = (len(control) // _SCRAMBLES) * jnp.finfo(terms.dtype).eps ** 2 * jnp.mean(terms**2)
+    variance = jnp.mean(residuals**2, axis=1).sum() + noise
+    means = residuals.reshape(len(terms), -1, _SCRAMBLES).mean(1)
+    scrambled = jnp.var(means, axis=1, ddof=1).sum() * (len(control) // _SCRAMBLES) + noise
+
+    # A trial that missed a peak looks quiet. The pool knows better.
+    squares = 2 * log_norm(pooled - log_sizes) + pool.log_sampling
+    expected = jnp.mean(jnp.exp(squares - blend.log_ratio(pool.sample.z)[0]))
+    missed = jnp.maximum(expected / jnp.mean(terms**2, axis=1).sum(), 1)
+    return jnp.log(variance * missed), jnp.log(jnp.minimum(scrambled / variance, 1))
+
+
+def learn(
+    key: Array,
+    evaluate: Callable[[Array], tuple[Array, Array]],
+    goal: Goal,
+    start: Blend,
+    stages: Stages,
+    *,
+    family: str = "auto",
+    optimizer: optax.GradientTransformation | None = None,
+    mesh: Mesh | None = None,
+) -> Learned:
+    """`evaluate` maps z [dimension] to the function's values [outputs] and the log target."""
+    size, dtype, dimension = stages.size, start.weights.dtype, start.components.loc.shape[1]
+    candidates = jnp.array(FAMILIES[family])
+    num_fitting = stages.count - len(candidates)
+    num_clustered = min(size, 2048 if dimension < 16 else 8192)
+    polish_shape = min(max(size // 32, 16), 128), min(size, 512)
+
+    def finish(key: Array, blend: Blend, pool: Pool, log_weights: Array) -> Blend:
+        z, log_weights = pool.sample.z, jax.nn.log_softmax(log_weights)
+        log_sampling = pool.log_sampling - jnp.sum(z**2, axis=0) / 2
+        blend = polish(key, blend, z, log_sampling, log_weights, optimizer, polish_shape)
+        return blend._replace(axes=fit_axes(z, jnp.exp(log_weights)))
+
+    def refit(key: Array, stage: Array, blend: Blend, pool: Pool, level: Array) -> Blend:
+        pick_key, seed_key, polish_key = jax.random.split(key, 3)
+        log_terms, _ = goal.terms(pool.sample.values, pool.log_weights, level)
+        log_weights, power = temper(goal.log_weights(log_terms), size / 5)
+        ess, is_last = kish_ess(log_weights), stage == num_fitting - 1
+        components, weights = cluster(
+            seed_key,
+            pool.sample.z[:, systematic_indices(pick_key, log_weights, num_clustered)],
+            jnp.minimum(ess, num_clustered),
+            blend.components,
+            stride=(((level > 0) | (power < 0.5)) & ~is_last).astype(dtype),
+            num_steps=jnp.where(is_last, 16, 3),
+        )
+        fitted = blend._replace(components=components, weights=weights)
+        fitted = lax.cond(is_last, finish, lambda *_: fitted, polish_key, fitted, pool, log_weights)
+        is_sound = jnp.isfinite(sum(jnp.sum(x) for x in jax.tree.leaves(fitted)))
+        return select(ess > 0, select(is_sound, fitted, blend), _searching(blend, stage))
+
+    def run_stage(state: tuple[Blend, Pool, Array], inputs: tuple[Array, Array]) -> tuple:
+        (blend, pool, level), (stage, key) = state, inputs
+        draw_key, fit_key = jax.random.split(key)
+        is_trial = stage >= num_fitting
+        on_trial = blend.relying_on(candidates[jnp.maximum(stage - num_fitting, 0)])
+        blend = select(is_trial, on_trial, blend.exploring())
+        sobol = Sobol(draw_key, dimension + 1, size // _SCRAMBLES, _SCRAMBLES)
+        selector, noise = sobol_noise(sobol, jnp.arange(size // _SCRAMBLES), dtype)
+        z = blend.transform(selector, noise)
+        values, log_target = jax.vmap(evaluate, 1, (1, 0))(spread(z, mesh, axis=1))
+        sample = Sample(z, values.astype(dtype), log_target.astype(dtype))
+        log_ratio, control = blend.log_ratio(z)
+        log_weights = sample.log_target - log_ratio
+
+        def fit() -> tuple:
+            new_pool, new_level = pool.add(stage, blend, sample), level
+            if goal.is_event:
+                ranked = (selector >= blend.shares[WIDE]) & ~jnp.isnan(sample.values[0])
+                lowest = lax.top_k(jnp.where(ranked, -sample.values[0], -jnp.inf), size // 10)[0]
+                new_level = jnp.clip(-jnp.min(lowest), 0, level)
+            new_state = refit(fit_key, stage, blend, new_pool, new_level), new_pool, new_level
+            return new_state, (jnp.zeros((), dtype),) * 2
+
+        def trial() -> tuple:
+            return state, _trial_error(goal, pool, blend, sample, log_ratio, control)
+
+        state, errors = lax.cond(is_trial, trial, fit)
+        variance = relative_variance(goal.log_weights(goal.terms(sample.values, log_weights)[0]))
+        return state, (variance, heaviest_nan(values, log_weights), *errors)
+
+    n = _WINDOW * size
+    (outputs,) = jax.eval_shape(evaluate, jnp.zeros(dimension, dtype))[0].shape
+    zeros = jnp.zeros(n, dtype)
+    empty = Sample(jnp.tile(zeros, (dimension, 1)), jnp.tile(zeros, (outputs, 1)), zeros - jnp.inf)
+    blends = jax.tree.map(lambda x: jnp.stack([x] * _WINDOW), start.exploring())
+    pool = Pool(empty, blends, jnp.tile(zeros, (_WINDOW, 1)), zeros)
+    level = jnp.array(jnp.inf if goal.is_event else 0, dtype)
+    inputs = jnp.arange(stages.count), jax.random.split(key, stages.count)
+    (blend, pool, _), (variances, nans, log_variances, log_gains) = lax.scan(
+        run_stage, (start, pool, level), inputs
+    )
+
+    # The gain from Sobol points grows as a power of their number.
+    growth = math.log(stages.final_points) / math.log(size // _SCRAMBLES)
+    errors = (log_variances + growth * log_gains)[num_fitting:]
+    best = jnp.argmin(jnp.where(jnp.isnan(errors), jnp.inf, errors))
+    history = jnp.append(variances[:num_fitting], variances[num_fitting + best])
+    return Learned(blend.relying_on(candidates[best]), pool, history, jnp.max(nans))

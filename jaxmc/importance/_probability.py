@@ -1,0 +1,129 @@
+"""The probability of a rare event, with derivatives through its boundary."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxmc._core import checks
+from jaxmc._core.compile import compiled
+from jaxmc._core.devices import check_mesh
+from jaxmc._core.estimate import Estimate
+from jaxmc._core.gradients import guard_jumps, score
+from jaxmc._core.jumps import find_jumps
+from jaxmc._core.keys import check_key, fast_key
+from jaxmc._core.status import report
+from jaxmc._core.trees import PyTree, as_float
+from jaxmc.distributions import _protocol as protocol
+from jaxmc.importance import _targets as targets
+from jaxmc.importance._budget import check_budget
+from jaxmc.importance._estimator import Integrand, estimate
+from jaxmc.importance._goal import Goal
+from jaxmc.importance._learn import Pool
+from jaxmc.importance._spaces import own_space, prepare
+
+
+def probability(
+    key: Array,
+    g: Callable[[PyTree], Array],
+    p: Any,
+    *,
+    num_samples: int,
+    log: bool = False,
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """Estimate P(g(x) < 0) for x from `p`, however rare the event, with a proposal fitted to it.
+
+    The fit follows falling levels of `g` toward the event (Rubinstein 1997), so `g` should say how
+    far a point is from it. Derivatives in the parameters of `p` come from the score. Those in
+    parameters of `g`, or in a bound of `p`, are an integral over the boundary g = 0; it is
+    estimated by a fourth-order kernel (Gasser et al. 1985), whose bias vanishes with more draws.
+
+    Args:
+        key: A PRNG key.
+        g: A function from one draw to a scalar, negative in the event.
+        p: A distribution.
+        num_samples: The budget of evaluations of `g`, fitting included; at least 1000.
+        log: Return the log of the probability, for values below the range of floats.
+        mesh: Devices to spread the draws over.
+
+    >>> from jaxmc.distributions import Normal
+    >>> p = Normal(jnp.zeros(2), 1.0)
+    >>> failure = probability(jax.random.key(0), lambda x: 3 - x[0] * x[1], p, num_samples=100_000)
+    >>> print(f"{failure.value:.4f}")
+    0.0098
+    """
+    check_key(key)
+    checks.check_callable("g", g)
+    checks.check_distribution("p", p)
+    checks.check_option("log", log, (False, True))
+    num_samples = check_budget("num_samples", num_samples)
+    check_mesh(mesh, "num_samples", 0)  # chunks are padded, so any count will do
+    return report(_probability(key, g, p, num_samples, bool(log), mesh))
+
+
+@compiled
+def _probability(
+    key: Array, g: Callable[[PyTree], Array], p: Any, budget: int, log: bool, mesh: Mesh | None
+) -> Estimate:
+    key, space_key = jax.random.split(fast_key(key))
+    point = targets.example_point(p)
+    checks.check_scalar_output("g", g, point)
+    if checks.output_shape("g", g, point).dtype == bool:
+        raise TypeError(
+            "g must return a number that is negative in the event, not a boolean: for the event "
+            "x > 5, return 5 - x"
+        )
+    has_jump = any(find_jumps(lambda x: as_float(g(x)), point).outputs)
+    space = own_space(space_key, p, pathwise=_support_moves(p, point) and not has_jump)
+    goal = Goal(is_event=True)
+    stream, learned, spent, status = prepare(key, space, g, goal, budget, mesh)
+    bandwidth = _bandwidth(learned.pool, budget)
+
+    def margins(x: PyTree) -> tuple[Array, Array]:
+        margin = as_float(g(x))
+        return lax.stop_gradient(margin), _smooth_step(-margin / bandwidth)
+
+    guarded = guard_jumps("g", margins, point)
+
+    def indicator(x: PyTree) -> Array:
+        margin, smoothed = guarded(x)
+        return jnp.where(jnp.isnan(margin), jnp.nan, margin < 0) + score(smoothed)
+
+    outputs = targets.Outputs(bandwidth, np.ones(1, bool), jumps=True)
+    integrand = Integrand(indicator, space.locate, goal, outputs, covers_target=True)
+    status |= targets.invalid_parameters(p)
+    return estimate(integrand, stream, log=log, spent=spent, status=status)
+
+
+def _support_moves(p: Any, point: PyTree) -> bool:
+    converted, parameters = jax.closure_convert(lambda x: protocol.log_prob(p, x), point)
+    return any(find_jumps(converted, point, *parameters).parameters)
+
+
+def _smooth_step(u: Array) -> Array:
+    """The integral of the kernel 105/64 (1 - u²)² (1 - 3u²), whose second moment is zero."""
+    u = jnp.clip(u, -1, 1)
+    return 0.5 + 105 / 64 * u * (1 + u**2 * (-5 / 3 + u**2 * (7 / 5 - 3 / 7 * u**2)))
+
+
+def _bandwidth(pool: Pool, budget: int) -> Array:
+    """A band about g = 0 that holds a set share of the mass of the event, or of its complement."""
+    margins = pool.sample.values[0]
+    log_event, log_rest = (
+        jax.nn.logsumexp(pool.log_weights, where=side) for side in (margins < 0, margins >= 0)
+    )
+    weights = jnp.exp(jnp.minimum(pool.log_weights - jnp.minimum(log_event, log_rest), 0))
+    share = min(0.4 * (budget / 1e5) ** -0.2, 0.8)
+
+    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bounds[0] + bounds[1]) / 2
+        narrow = jnp.sum(weights, where=jnp.abs(margins) < jnp.exp(middle)) < share
+        return jnp.where(narrow, middle, bounds[0]), jnp.where(narrow, bounds[1], middle)
+
+    reach = jnp.array(80, margins.dtype)
+    return jnp.exp(lax.fori_loop(0, 14, halve, (-reach, reach))[0])

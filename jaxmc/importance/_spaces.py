@@ -1,0 +1,115 @@
+"""Standard spaces: how unit normals z become points, and fitting a proposal in one."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxmc._core.footprint import footprint
+from jaxmc._core.gradients import detached
+from jaxmc._core.status import Status, flag
+from jaxmc._core.trees import PyTree, ravel
+from jaxmc.distributions import _protocol as protocol
+from jaxmc.importance._blend import Blend
+from jaxmc.importance._budget import mixture_size, split
+from jaxmc.importance._draws import kish_ess
+from jaxmc.importance._goal import LOG_NEGLIGIBLE, Goal
+from jaxmc.importance._learn import Learned, learn
+from jaxmc.importance._streams import Stream, quasi_stream
+from jaxmc.importance._targets import Function, example_point, log_density, reference_for
+
+_MIN_FIT_ESS = 10
+
+
+class Space(NamedTuple):
+    dimension: int
+    point: PyTree  # the shapes of one
+    # z to what an estimate keeps of it, the log of the target over the unit normal, and whether
+    # floats cannot resolve the point
+    place: Callable[[Array], tuple[PyTree, Array, Array]]
+    # What was kept to the point, and the log density whose score completes its derivatives
+    locate: Callable[[PyTree], tuple[PyTree, Array]]
+
+
+def foreign_space(reference: Any, target: Any) -> Space:
+    """The standard space of `reference`, for a target that is something else."""
+    point = example_point(reference)
+    log_target = log_density(target, point)
+
+    def place(z: Array) -> tuple[PyTree, Array, Array]:
+        x = protocol.from_standard(reference, z)
+        return x, log_target(x) - protocol.log_prob(reference, x), jnp.bool(False)
+
+    dimension = protocol.standard_size(reference) or 0
+    return Space(dimension, point, place, lambda x: (x, log_target(x)))
+
+
+def own_space(key: Array, p: Any, *, pathwise: bool) -> Space:
+    """The standard space of `p`. Derivatives move the draws if `pathwise`, where that is valid."""
+    reference = reference_for(key, p)
+    if reference is not p:
+        return foreign_space(reference, p)
+    point = example_point(p)
+
+    def locate(z: Array) -> tuple[PyTree, Array]:
+        if pathwise:
+            return protocol.reparameterize_standard(p, z)
+        x = detached(lambda: protocol.from_standard(p, z))
+        return x, log_density(p, point)(x)
+
+    def place(z: Array) -> tuple[Array, Array, Array]:
+        return z, jnp.zeros((), z.dtype), jnp.bool(False)
+
+    return Space(protocol.standard_size(p) or 0, point, place, locate)
+
+
+def evaluator(space: Space, f: Function) -> Callable[[Array], tuple[Array, Array]]:
+    """The function of z that `learn` asks for."""
+
+    def evaluate(z: Array) -> tuple[Array, Array]:
+        kept, log_target, _ = space.place(z)
+        return ravel(f(space.locate(kept)[0])), log_target
+
+    return evaluate
+
+
+def fit_status(goal: Goal, values: Array, log_weights: Array, worst_nan: Array) -> Array:
+    """The verdict on a fit, from its last draws and from the heaviest one where f was NaN."""
+    log_terms, _ = goal.terms(values, log_weights)
+    ess = kish_ess(goal.log_weights(log_terms))
+    typical = jnp.min(goal.log_sizes(log_terms))
+    if goal.normalized:
+        typical = jnp.minimum(typical, 0)
+    bad_weights = ~jnp.isfinite(jnp.max(log_weights))
+    return (
+        flag(Status.INVALID_WEIGHTS, bad_weights)
+        | flag(Status.NONFINITE_VALUE, worst_nan > typical + LOG_NEGLIGIBLE)
+        | flag(Status.NO_HITS, jnp.all(log_terms[: len(values)] == -jnp.inf))
+        | flag(Status.NOT_CONVERGED, (ess > 0) & (ess < _MIN_FIT_ESS))
+    )
+
+
+class Prepared(NamedTuple):
+    stream: Stream
+    learned: Learned
+    spent: int
+    status: Array
+
+
+def prepare(
+    key: Array, space: Space, f: Function, goal: Goal, budget: int, mesh: Mesh | None
+) -> Prepared:
+    """Fit a proposal with part of `budget`, and lay out fresh draws for the rest."""
+    fit_key, draw_key = jax.random.split(key)
+    stages, remaining = split(budget)
+    sizes = mixture_size(space.dimension, stages.size)
+    start = Blend.initial(space.dimension, *sizes, jnp.result_type(float))
+    learned = detached(lambda: learn(fit_key, evaluator(space, f), goal, start, stages, mesh=mesh))
+    pool = learned.pool
+    status = fit_status(goal, pool.sample.values, pool.log_weights, learned.heaviest_nan)
+    elements = footprint(f, space.point)
+    stream = quasi_stream(draw_key, space.place, learned.blend, remaining, elements, mesh)
+    return Prepared(stream, learned, stages.cost, status & ~Status.NO_HITS.value)
