@@ -61,6 +61,13 @@ SOUND = [
 ] + [
     Sound("plain", "x² of a mixture", estimator(jnp.square, mixture), 0.5, 3.125, 2.75),
     Sound("qmc", "x² of a mixture", estimator(jnp.square, mixture, qmc=True), 0.5, 3.125, 2.75),
+    Sound(
+        "plain",
+        "exp(x), 2^15 draws",
+        estimator(jnp.exp, unit_normal, 2**15),
+        0.0,
+        *[math.e**0.5] * 2,
+    ),
     Sound("plain", "sin, 100 draws", estimator(jnp.sin, unit_normal, 100), 0.0, 0.0, math.e**-0.5),
     Sound(
         "score",
@@ -74,8 +81,8 @@ BROKEN = [
     Broken("plain", "the mean of a Cauchy", estimator(lambda x: x, lambda _: dist.Cauchy(0, 1))),
     Broken(
         "plain",
-        "infinite variance: exp(0.4 x²)",
-        estimator(lambda x: jnp.exp(0.4 * x**2), unit_normal),
+        "infinite variance: exp(0.4 x²), 2^15 draws",
+        estimator(lambda x: jnp.exp(0.4 * x**2), unit_normal, 2**15),
     ),
     Broken("plain", "a rare event, x > 5", estimator(lambda x: x > 5, unit_normal)),
     Broken("qmc", "a rare event, x > 4", estimator(lambda x: x > 4, unit_normal, qmc=True)),

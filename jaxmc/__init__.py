@@ -1,5 +1,6 @@
 """Differentiable Monte Carlo on JAX: estimates with error bars, gradients and a verdict."""
 
+from jaxmc import distributions, rejection
 from jaxmc._core.derivative import gradient
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.status import MonteCarloError, MonteCarloWarning, Status
@@ -10,6 +11,8 @@ __all__ = [
     "MonteCarloError",
     "MonteCarloWarning",
     "Status",
+    "distributions",
     "expectation",
     "gradient",
+    "rejection",
 ]

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxmc._core.fusion import materialize
 from jaxmc._core.trees import Node
 from jaxmc.distributions._noise import normal_quantile
 
@@ -38,32 +39,34 @@ class Sobol(Node):
             )
         num_bits = max(1, (num_points - 1).bit_length())
         self._generators = jnp.asarray(_generators(dimension, num_bits))
-        self._seeds = jax.random.bits(key, (4, dimension, 1, num_scrambles), jnp.uint32)
+        self._seeds = jax.random.bits(key, (4, dimension, num_scrambles, 1), jnp.uint32)
 
-    def bits(self, indices: Array) -> Array:
-        """The points `indices` [n] as uint32 fractions, [n, scrambles, dimension]."""
+    def _bits(self, indices: Array) -> Array:
+        """The points `indices` [n] as uint32 fractions, [dimension, scrambles, n]."""
         places = jnp.arange(len(self._generators), dtype=jnp.uint32)
         chosen = (indices.astype(jnp.uint32) >> places[:, None]) & 1
         x = jnp.bitwise_xor.reduce(self._generators[:, :, None] * chosen[:, None], axis=0)
         # The digits are stored in reverse, so that sums and products change each one by a function
         # of the digits before it alone: a nested scramble.
         a, b, c, d = self._seeds
-        x = (x[:, :, None] + a) * (b | 1)
+        x = (x[:, None] + a) * (b | 1)
         x = (x ^ x * np.uint32(0x6C50B47C)) + c
         x = (x ^ x * np.uint32(0xB82F1E52)) * (d | 1)
         x = x ^ x * np.uint32(0xC7AFE638)
-        return jnp.moveaxis(_reverse_bits(x), 0, -1)
+        return _reverse_bits(x)
 
     def uniform(self, indices: Array, dtype: DTypeLike = float) -> Array:
         """Points strictly inside the unit cube, [n, scrambles, dimension]."""
         dtype = jnp.result_type(dtype)
         digits = min(32, jnp.finfo(dtype).nmant)
-        return ((self.bits(indices) >> (32 - digits)).astype(dtype) + 0.5) * 2.0**-digits
+        cells = self._bits(indices) >> (32 - digits)
+        return materialize((cells.astype(dtype) + 0.5) * 2.0**-digits).T
 
     def normal(self, indices: Array, dtype: DTypeLike = float) -> Array:
         """Standard normal points, [n, scrambles, dimension]. Both tails reach 6.3 in float32."""
-        bits, dtype = self.bits(indices), jnp.result_type(dtype)
-        return normal_quantile(*((x.astype(dtype) + 0.5) * 2.0**-32 for x in (bits, ~bits)))
+        bits, dtype = self._bits(indices), jnp.result_type(dtype)
+        below, above = ((x.astype(dtype) + 0.5) * 2.0**-32 for x in (bits, ~bits))
+        return materialize(normal_quantile(below, above)).T
 
 
 @functools.lru_cache(maxsize=32)

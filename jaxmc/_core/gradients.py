@@ -34,10 +34,15 @@ def detached(fn: Callable[[], T]) -> T:
 def held_constant(name: str, fn: Callable[[], T]) -> T:
     """As `detached`, for draws that go to the user: a derivative through them warns."""
     converted, parameters = jax.closure_convert(lambda: fn())
-    result = converted(*lax.stop_gradient(parameters))
-    if not parameters:
+    return warn_on_gradient(name, converted(*lax.stop_gradient(parameters)), parameters)
+
+
+def warn_on_gradient(name: str, result: T, parameters: PyTree) -> T:
+    """A `result` that was held constant, made to warn if it is differentiated in `parameters`."""
+    traced, _ = partition(parameters, lambda x: isinstance(x, jax.core.Tracer) and is_float(x))
+    if not traced:
         return result
-    anchor = sum(jnp.sum(parameter) for parameter in parameters)
+    anchor = sum(jnp.sum(parameter) for parameter in traced)
     message = (
         f"the draws of {name} carry no gradient, so this derivative leaves them out: differentiate "
         "the matching `expectation`, or pass the draws through jax.lax.stop_gradient"
@@ -113,7 +118,7 @@ _MOVING_JUMP = {
     "importance.probability, or write a continuous function with maximum or abs",
     "density": "the gradient may miss a boundary term: a parameter moves the support of {name}, or "
     "a step in it. Use the pathwise estimator with a continuous f, or declare the bound as a "
-    "constraint",
+    "constraint; for rejection, put it in the proposal and not in the density",
 }
 
 

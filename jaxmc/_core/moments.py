@@ -20,6 +20,8 @@ from jaxmc._core.trees import PyTree
 
 # Enough groups for their spread to be a usable error bar.
 NUM_GROUPS = 32
+# The mean excess of a unit Gumbel variable over its lower quartile.
+_FRECHET_EXCESS = 1.37
 
 
 class Sums(NamedTuple):
@@ -39,24 +41,26 @@ class Moments(NamedTuple):
     log_unit: Array  # of the weights
     sums: Sums
     lost: Sums  # to rounding
+    peaks: Array  # [outputs, groups], the largest weighted deviations
 
     @staticmethod
     def empty(num_outputs: int, num_groups: int, dtype: jnp.dtype) -> "Moments":
         group, both = jnp.zeros(num_groups, dtype), jnp.zeros((num_outputs, num_groups), dtype)
         sums = Sums(group, group, both, both, both, both)
-        return Moments(both[:, 0], both[:, 0], jnp.array(-jnp.inf, dtype), sums, sums)
+        return Moments(both[:, 0], both[:, 0], jnp.array(-jnp.inf, dtype), sums, sums, both)
 
-    def add(self, values: Array, log_weights: Array) -> "Moments":
+    def add(self, values: Array, log_weights: Array, kept: Array | bool = True) -> "Moments":
         """Add `values` [rows, outputs, groups] with `log_weights` [rows, groups].
 
-        A value of weight zero is ignored, even if it is NaN.
+        A value of weight zero is ignored, even if it is NaN. So is one that is not `kept`, which is
+        cheaper than a weight of zero when all the others are equal.
         """
         dtype = self.center.dtype
         values, log_weights = values.astype(dtype), log_weights.astype(dtype)
-        counted = (log_weights != -jnp.inf)[:, None]
+        counted = ((log_weights != -jnp.inf) & kept)[:, None]
         log_unit = jnp.maximum(self.log_unit, jnp.max(lax.stop_gradient(log_weights)))
         shift = jnp.where(log_unit == -jnp.inf, 0, log_unit)
-        w, shrink_w = jnp.exp(log_weights - shift), jnp.exp(self.log_unit - shift)
+        w, shrink_w = jnp.exp(log_weights - shift) * kept, jnp.exp(self.log_unit - shift)
 
         fixed_values, fixed_w = lax.stop_gradient((values, w))
         center = lax.cond(
@@ -65,9 +69,9 @@ class Moments(NamedTuple):
             lambda: self.center,
         )
         d = jnp.where(counted, values - center[:, None], 0)
-        largest = jnp.max(jnp.abs(lax.stop_gradient(w[:, None] * d)), axis=(0, 2))
-        unit = jnp.maximum(self.unit * shrink_w, largest)
         wd = w[:, None] * d
+        peaks = jnp.maximum(self.peaks * shrink_w, jnp.abs(lax.stop_gradient(wd)).max(0))
+        unit = peaks.max(-1)
 
         # The first moments keep their natural unit, and they alone carry derivatives.
         scaled = lax.stop_gradient(wd) / _nonzero(unit)[:, None]
@@ -79,7 +83,7 @@ class Moments(NamedTuple):
         new = jax.tree.map(jnp.add, new, lost)
         sums = jax.tree.map(jnp.add, old, new)
         lost = lax.stop_gradient(jax.tree.map(lambda s, o, n: n - (s - o), sums, old, new))
-        return Moments(center, unit, log_unit, sums, lost)
+        return Moments(center, unit, log_unit, sums, lost, peaks)
 
     @property
     def offset(self) -> Array:
@@ -135,6 +139,19 @@ class Moments(NamedTuple):
         return jnp.where(self.is_constant, jnp.inf, count)
 
     @property
+    def has_power_tail(self) -> Array:
+        """Whether the groups' largest values point to an infinite variance, [outputs].
+
+        They follow a Fréchet law whose shape is 0.5 or more in that case. This sharpens `status`
+        for independent draws, once there are enough for light tails to show as light.
+        """
+        quartile = self.peaks.shape[-1] // 4
+        logs = jnp.log(jnp.sort(self.peaks, axis=-1)[:, max(0, quartile - 1) :])
+        shape = jnp.mean(logs[:, 1:] - logs[:, :1], axis=-1) / _FRECHET_EXCESS
+        # A far larger shape comes from groups without a hit on a rare event, not from a tail.
+        return (self.ess > 15_000) & (self.variance_ess < 40) & (shape > 0.45) & (shape < 1.5)
+
+    @property
     def status(self) -> Array:
         """The faults that the sums alone reveal."""
         bad_weights = ~jnp.isfinite(self.log_total_weight)
@@ -179,18 +196,27 @@ def _center(values: Array, w: Array) -> Array:
 
 
 def accumulate(
-    chunk: Callable[[PyTree, Array], tuple[PyTree, Array, Array]], carry: PyTree, num_chunks: int
+    chunk: Callable[[PyTree, Array], tuple[PyTree, Array, Array]],
+    carry: PyTree,
+    num_chunks: int,
+    count: int | None = None,
 ) -> tuple[PyTree, Moments]:
     """Fold `chunk(carry, index) -> (carry, values, log_weights)` into `Moments`.
 
     Memory is that of one chunk. The backward pass recomputes chunks instead of storing them.
+    With a `count`, only that many values are kept, row by row; the rest pad the last chunk.
     """
     traced = jax.jit(chunk)  # traced once, for the shapes and for the loop
     _, values, _ = jax.eval_shape(traced, carry, jnp.int32(0))
 
     def step(state: tuple[PyTree, Moments], index: Array) -> tuple[tuple[PyTree, Moments], None]:
         carry, values, log_weights = traced(state[0], index)
-        return (carry, state[1].add(values, log_weights)), None
+        rows, groups = log_weights.shape
+        kept: Array | bool = True
+        if count is not None and count < num_chunks * rows * groups:
+            lengths = count // groups + (jnp.arange(groups) < count % groups)
+            kept = jnp.arange(rows)[:, None] < lengths - index * rows
+        return (carry, state[1].add(values, log_weights, kept)), None
 
     state = carry, Moments.empty(values.shape[1], values.shape[2], values.dtype)
     if num_chunks == 1:

@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._core.devices import spread
+from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import detached, guard_jumps, warn_if_differentiated
 from jaxmc._core.jumps import find_jumps
 from jaxmc._core.moments import NUM_GROUPS
@@ -29,14 +30,6 @@ class Layout(NamedTuple):
     groups: int
     rows: int  # in one chunk
     chunks: int
-
-    def log_weights(self, index: Array) -> Array:
-        """0 for the cells of a chunk that count and -inf for those past the end, [rows, groups]."""
-        size = self.rows * self.groups
-        if size * self.chunks == self.count:
-            return jnp.zeros((self.rows, self.groups))
-        cells = jnp.arange(size).reshape(self.rows, self.groups)
-        return jnp.where(cells < self.count - index * size, 0.0, -jnp.inf)
 
 
 def lay_out(budget: int, chunk: int, qmc: bool, antithetic: bool, mesh: Mesh | None) -> Layout:
@@ -68,7 +61,7 @@ def standard_points(
             z = sobol.normal(spread(index * rows + jnp.arange(rows), mesh))
         else:
             shape = (rows, layout.groups, size)
-            z = normal(jax.random.fold_in(key, index), shape, jnp.result_type(float))
+            z = materialize(normal(jax.random.fold_in(key, index), shape, jnp.result_type(float)))
         if antithetic:
             z = jnp.stack([z, -z], axis=1)
         return spread(z.reshape(layout.rows * layout.groups, size), mesh)
@@ -97,7 +90,7 @@ def differentiable_draws(
         return protocol.reparameterize(p, source, n)
 
     def scored(source: Array, n: int) -> tuple[PyTree, Array]:
-        draws = detached(lambda: draw(source, n))
+        draws = detached(lambda: materialize(draw(source, n)))
         log_prob = guard_jumps("p", lambda x: protocol.log_prob(p, x), point, is_density=True)
         return draws, jax.vmap(log_prob)(draws)
 

@@ -13,6 +13,7 @@ from jaxmc._core.compile import compiled
 from jaxmc._core.devices import check_mesh, spread
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.footprint import footprint
+from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import detached, guard_jumps, leave_one_out, score
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.moments import accumulate, no_hits, student_factor
@@ -112,14 +113,14 @@ def _expectation(
     def chunk(_: None, index: Array) -> tuple[None, Array, Array]:
         noise = source(index) if is_grouped else jax.random.fold_in(key, index)
         draws, log_prob = spread(draw(noise, layout.rows * layout.groups), mesh)
-        values = jax.vmap(evaluate)(draws).reshape(layout.rows, layout.groups, -1)
-        log_weights = layout.log_weights(index) + score(log_prob).reshape(values.shape[:2])
-        return None, values.swapaxes(1, 2), log_weights
+        values = jax.vmap(evaluate)(materialize(draws)).reshape(layout.rows, layout.groups, -1)
+        return None, values.swapaxes(1, 2), score(log_prob).reshape(values.shape[:2])
 
-    _, moments = accumulate(chunk, None, layout.chunks)
+    _, moments = accumulate(chunk, None, layout.chunks, layout.count)
     value, replicates = leave_one_out(moments)
     stderr = moments.group_stderr * student_factor(layout.groups) if is_grouped else moments.stderr
     status = moments.status | no_hits(f, point, moments)
+    status |= flag(Status.HEAVY_TAILS, moments.has_power_tail)
     status |= flag(Status.INVALID_PARAMETER, protocol.invalid(p))
     if control is not None:
         status |= controls.check_means(moments.mean[2 * size :], moments.stderr[2 * size :])

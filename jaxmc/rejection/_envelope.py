@@ -1,0 +1,80 @@
+"""The ratio of a density to its proposal, and where it may be largest."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core import checks
+from jaxmc._core.keys import check_key
+from jaxmc._core.trees import PyTree, as_float, is_float, take
+from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._base import Distribution
+
+LogDensity = Callable[[PyTree], Array]
+
+# Where the log density is this far below its peak, no sample of any size has a draw.
+NEGLIGIBLE = 50.0
+_NUM_PROBES = 128
+
+
+class Ratios(NamedTuple):
+    log_density: Array
+    log_ratio: Array  # -inf outside the support; NaN if a density is
+    certain: Array  # the least that `log_ratio` can be, given rounding; never NaN
+
+
+def check_problem(key: Array, log_density: Any, proposal: Any) -> None:
+    check_key(key)
+    checks.check_callable("log_density", log_density)
+    checks.check_distribution("proposal", proposal)
+
+
+def point_of(key: Array, log_density: LogDensity, proposal: Any) -> PyTree:
+    """The shapes of one draw, after a check that `log_density` takes it."""
+    point = jax.eval_shape(lambda key: take(protocol.draw(proposal, key, 1), 0), key)
+    checks.check_scalar_output("log_density", log_density, point)
+    return point
+
+
+def ratios(log_density: LogDensity, proposal: Any, x: PyTree) -> Ratios:
+    """Compare the densities at one point."""
+    p, q = as_float(log_density(x)), protocol.log_prob(proposal, x)
+    log_ratio = jnp.where((p == -jnp.inf) | (q == -jnp.inf), -jnp.inf, p - q)
+    rounding = 4 * jnp.finfo(log_ratio.dtype).eps * (jnp.abs(p) + jnp.abs(q))
+    certain = jnp.where(jnp.isinf(log_ratio), log_ratio, log_ratio - rounding)
+    return Ratios(p, log_ratio, jnp.where(jnp.isnan(certain), -jnp.inf, certain))
+
+
+def stretched(draws: PyTree) -> PyTree:
+    """The draws [n, ...] moved from their mean by factors of 1 to 32, to reach into the tails."""
+
+    def stretch(leaf: Array) -> Array:
+        factors = 32 ** jnp.linspace(0, 1, len(leaf), dtype=leaf.dtype)
+        center = leaf.mean(0)
+        return center + jnp.expand_dims(factors, range(1, leaf.ndim)) * (leaf - center)
+
+    return jax.tree.map(lambda leaf: stretch(leaf) if is_float(leaf) else leaf, draws)
+
+
+def knows_support(proposal: Any) -> bool:
+    """Whether `log_prob` can be trusted at points that the proposal did not draw."""
+    return isinstance(proposal, Distribution)
+
+
+def worst_in_tails(key: Array, log_density: LogDensity, proposal: Any) -> Array:
+    """The largest log ratio at a few far points.
+
+    A proposal whose tails are too light seldom visits the place where its envelope breaks.
+    """
+    if not knows_support(proposal):
+        return jnp.array(-jnp.inf)
+    points = stretched(protocol.draw(proposal, key, _NUM_PROBES))
+    found = jax.vmap(lambda x: ratios(log_density, proposal, x))(points)
+    usable = jnp.isfinite(found.log_ratio)
+    peak = jnp.max(found.log_density, where=usable, initial=-jnp.inf)
+    return jnp.max(
+        found.certain, where=usable & (found.log_density > peak - NEGLIGIBLE), initial=-jnp.inf
+    )

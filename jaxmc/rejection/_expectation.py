@@ -1,0 +1,102 @@
+"""The mean of a function over draws by rejection."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxmc._core.checks import check_callable, output_shape
+from jaxmc._core.compile import compiled
+from jaxmc._core.estimate import Estimate, make_estimate
+from jaxmc._core.footprint import footprint
+from jaxmc._core.gradients import detached, guard_jumps
+from jaxmc._core.keys import fast_key
+from jaxmc._core.moments import NUM_GROUPS, accumulate, no_hits
+from jaxmc._core.status import Status, flag, is_invalid, report
+from jaxmc._core.trees import PyTree, ravel, select, take
+from jaxmc.rejection._envelope import LogDensity, point_of
+from jaxmc.rejection._reweight import reweighting
+from jaxmc.rejection._sampler import Sampler, check_request
+
+
+def expectation(
+    key: Array,
+    f: Callable[[PyTree], PyTree],
+    log_density: LogDensity,
+    proposal: Any,
+    log_bound: ArrayLike,
+    *,
+    num_samples: int,
+    max_trials: int | None = None,
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """Estimate the mean of `f` under a density, from `num_samples` draws by rejection.
+
+    The arguments are those of `sample`, and `f` maps one draw to a pytree of arrays. No draws are
+    kept. The gradient is E[df] + Cov(f, d log_density), since one through the accept step would be
+    biased. To differentiate in a bound of the support, give the proposal that bound and leave it
+    out of `log_density`.
+
+    >>> from jaxmc.distributions import Normal
+    >>> def mean(loc):
+    ...     arguments = lambda x: -((x - loc) ** 2) / 2, Normal(0.0, 2.0), 2.0
+    ...     return expectation(jax.random.key(0), lambda x: x, *arguments, num_samples=1e5).value
+    >>> print(f"{jax.grad(mean)(0.5):.1f}")
+    1.0
+    """
+    check_callable("f", f)
+    request = check_request(key, log_density, proposal, log_bound, num_samples, max_trials, mesh)
+    return report(_expectation(key, f, log_density, proposal, *request, mesh))
+
+
+@compiled
+def _expectation(
+    key: Array,
+    f: Callable[[PyTree], PyTree],
+    log_density: LogDensity,
+    proposal: Any,
+    log_bound: Array,
+    num_samples: int,
+    max_trials: int,
+    mesh: Mesh | None,
+) -> Estimate:
+    point = point_of(key, log_density, proposal)
+    like = output_shape("f", f, point)
+    guarded = guard_jumps("f", lambda x: ravel(f(x)), point)
+    reweight = reweighting(f, log_density, proposal, point)
+    groups = min(NUM_GROUPS, num_samples)
+    request = log_bound, num_samples, max_trials, mesh
+    sampler = Sampler(
+        fast_key(key), log_density, proposal, *request, width=footprint(guarded, point), row=groups
+    )
+    # A covariance about the sample's own mean falls short by this factor.
+    bessel = num_samples / max(1, num_samples - 1)
+
+    def chunk(carry: PyTree, index: Array) -> tuple[PyTree, Array, Array]:
+        tally, draws = detached(lambda: sampler.chunk(carry[0]))
+        # Scores are taken relative to the first draw's, so that a large shared term cancels early.
+        first = select(index == 0, take(draws, 0), carry[1])
+        draws, scores = jax.vmap(reweight)(draws)
+        log_weights = bessel * (scores - reweight(first)[1])
+        values = jax.vmap(guarded)(draws).reshape(sampler.size // groups, groups, -1)
+        return (tally, first), values.swapaxes(1, 2), log_weights.reshape(-1, groups)
+
+    start = detached(sampler.start), jax.tree.map(jnp.zeros_like, point)
+    (tally, _), moments = accumulate(chunk, start, sampler.num_chunks, num_samples)
+    status, details = sampler.verdict(tally)
+    doubts = moments.status | no_hits(f, point, moments)
+    doubts |= flag(Status.HEAVY_TAILS, moments.has_power_tail)
+    return make_estimate(
+        like,
+        moments.mean,
+        moments.stderr,
+        moments.replicates,
+        ess=num_samples,
+        num_evaluations=num_samples,
+        status=status | jnp.where(is_invalid(status), 0, doubts),
+        details=details,
+    )

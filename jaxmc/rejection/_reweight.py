@@ -1,0 +1,53 @@
+"""Gives accepted draws the derivatives that the accept step cannot."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxmc._core.gradients import detached, guard_jumps, score
+from jaxmc._core.jumps import find_jumps
+from jaxmc._core.trees import PyTree, as_float
+from jaxmc.distributions import _protocol as protocol
+from jaxmc.rejection._envelope import LogDensity
+
+
+def reweighting(
+    f: Callable[[PyTree], PyTree] | None, log_density: LogDensity, proposal: Any, point: PyTree
+) -> Callable[[PyTree], tuple[PyTree, Array]]:
+    """A function from a draw to the same draw and a log weight of zero, both differentiable.
+
+    The draw is held fixed and weighted by the density. If the proposal's support can move, which
+    cuts the target, the draw moves with the proposal and is weighted by the ratio instead.
+    """
+
+    def log_proposal(x: PyTree) -> Array:
+        return protocol.log_prob(proposal, x)
+
+    target = guard_jumps("log_density", lambda x: as_float(log_density(x)), point, is_density=True)
+    converted, parameters = jax.closure_convert(log_proposal, point)
+    if not any(find_jumps(converted, point, *parameters).parameters):
+        return lambda x: (x, score(target(x)))
+
+    has_jump = any(find_jumps(lambda x: (log_density(x), f and f(x)), point).outputs)
+    if has_jump or not _is_invertible(proposal, point):
+        guard_jumps("the proposal", log_proposal, point, is_density=True)  # for its warning
+        return lambda x: (x, score(target(x)))
+
+    def move_and_weigh(x: PyTree) -> tuple[PyTree, Array]:
+        z = detached(lambda: protocol.to_standard(proposal, x))
+        x = jax.tree.map(lambda a, b: a + score(b), x, protocol.from_standard(proposal, z))
+        return x, score(target(x) - log_proposal(x))
+
+    return move_and_weigh
+
+
+def _is_invertible(proposal: Any, point: PyTree) -> bool:
+    if not protocol.is_pathwise(proposal):
+        return False
+    try:
+        jax.eval_shape(lambda x: protocol.to_standard(proposal, x), point)
+    except NotImplementedError:
+        return False
+    return True

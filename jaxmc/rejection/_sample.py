@@ -1,0 +1,139 @@
+"""Draws by rejection, and the normalising constant that comes with them."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxmc._core.compile import compiled
+from jaxmc._core.estimate import Estimate, make_estimate
+from jaxmc._core.footprint import footprint
+from jaxmc._core.gradients import detached, warn_on_gradient
+from jaxmc._core.keys import fast_key
+from jaxmc._core.moments import NUM_GROUPS
+from jaxmc._core.platform import chunk_size
+from jaxmc._core.status import Status, Verdict, flag, nan_if_invalid, report
+from jaxmc._core.trees import PyTree
+from jaxmc.rejection._envelope import LogDensity, point_of
+from jaxmc.rejection._reweight import reweighting
+from jaxmc.rejection._sampler import Sampler, check_request
+
+_CHUNKS_AT_ONCE = 256  # of scores, which are only computed for a gradient
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Draws(Verdict):
+    """The result of `sample`. It is a pytree.
+
+    Attributes:
+        draws: Leaves [num_samples, ...]; NaN if invalid. They carry no gradient.
+        acceptance_rate: The share of proposals that were accepted.
+        log_normalizer: An `Estimate` of log Z, where Z is the acceptance rate times M.
+        status: An int32 of `Status` bits; 0 if all is well.
+        details: The number of trials, the worst ratio to the envelope, and more.
+    """
+
+    draws: PyTree
+    acceptance_rate: Array
+    log_normalizer: Estimate
+    status: Array
+    details: dict[str, Array]
+
+
+def sample(
+    key: Array,
+    log_density: LogDensity,
+    proposal: Any,
+    log_bound: ArrayLike,
+    *,
+    num_samples: int,
+    max_trials: int | None = None,
+    mesh: Mesh | None = None,
+) -> Draws:
+    """Draw exactly `num_samples` independent points by rejection (von Neumann 1951).
+
+    Args:
+        key: A PRNG key.
+        log_density: The target's log density at one point, normalised or not.
+        proposal: A distribution. The target is cut to its support.
+        log_bound: log M, where `log_density(x) <= log M + proposal.log_prob(x)`. It is checked at
+            every proposal. `find_log_bound` searches for it.
+        num_samples: The number of draws.
+        max_trials: The budget of proposals: by default 1e5 for each draw, at least 1e7 and at most
+            2**31 - 1. The loop gives up as soon as the budget is clearly too small.
+        mesh: Devices to spread the draws over.
+
+    >>> from jaxmc.distributions import Uniform
+    >>> def log_likelihood(p):  # 7 heads in 10
+    ...     return jnp.log(120 * p**7 * (1 - p) ** 3)
+    >>> prior, log_bound = Uniform(0.0, 1.0), log_likelihood(0.7)
+    >>> result = sample(jax.random.key(0), log_likelihood, prior, log_bound, num_samples=100_000)
+    >>> print(f"{result.draws.mean():.2f} {result.acceptance_rate:.2f}")
+    0.67 0.34
+    """
+    request = check_request(key, log_density, proposal, log_bound, num_samples, max_trials, mesh)
+    return report(_sample(key, log_density, proposal, *request, mesh))
+
+
+@compiled
+def _sample(
+    key: Array,
+    log_density: LogDensity,
+    proposal: Any,
+    log_bound: Array,
+    num_samples: int,
+    max_trials: int,
+    mesh: Mesh | None,
+) -> Draws:
+    point = point_of(key, log_density, proposal)
+    sampler = Sampler(
+        fast_key(key), log_density, proposal, log_bound, num_samples, max_trials, mesh
+    )
+    tally, chunks = detached(
+        lambda: lax.scan(lambda t, _: sampler.chunk(t), sampler.start(), length=sampler.num_chunks)
+    )
+    status, details = sampler.verdict(tally)
+
+    def join(leaf: Array) -> Array:  # each device keeps its own draws
+        by_device = leaf.reshape(sampler.num_chunks, sampler.devices, -1, *leaf.shape[2:])
+        rows = by_device.swapaxes(0, 1).reshape(sampler.devices, -1, *leaf.shape[2:])
+        return rows[:, : sampler.quota].reshape(num_samples, *leaf.shape[2:])
+
+    draws = jax.tree.map(join, chunks)
+    reweight = reweighting(None, log_density, proposal, point)
+    batch = _CHUNKS_AT_ONCE * chunk_size(footprint(log_density, point))
+    if mesh is None and num_samples > batch:
+        scores = lax.map(jax.checkpoint(lambda x: reweight(x)[1]), draws, batch_size=batch)
+    else:
+        scores = jax.vmap(reweight)(draws)[1]
+    log_normalizer = _log_normalizer(scores, sampler.log_bound, status, details)
+    sources = jax.closure_convert(lambda x: log_density(x), point)[1], proposal
+    draws = warn_on_gradient("rejection.sample", nan_if_invalid(status, draws), sources)
+    return Draws(draws, details["acceptance_rate"], log_normalizer, status, details)
+
+
+def _log_normalizer(
+    scores: Array, log_bound: Array, status: Array, details: dict[str, Array]
+) -> Estimate:
+    """log Z from the acceptance rate. Its derivative is the mean score of the draws."""
+    rate, trials = details["acceptance_rate"], details["num_trials"]
+    groups = min(NUM_GROUPS, len(scores))
+    # Only derivatives matter here, and the first draw's are taken out to keep the others small.
+    weights = jnp.exp(scores - scores[0])
+    value = log_bound + jnp.log(rate) + scores[0] + jnp.log(weights.mean())
+    means = weights[: len(scores) // groups * groups].reshape(groups, -1).mean(-1)
+    return make_estimate(
+        value,
+        value[None],
+        jnp.sqrt((1 - rate) / (rate * trials))[None],
+        (value + means / means.mean() - 1)[None],
+        ess=rate * trials,
+        num_evaluations=trials,
+        status=status | flag(Status.TOO_FEW_DRAWS, rate * trials < 9.5),
+        details=details,
+    )
