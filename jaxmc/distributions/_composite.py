@@ -12,11 +12,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_distribution, describe, is_distribution
+from jaxmc._core.gradients import detached
 from jaxmc._core.trees import PyTree
 from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._base import Distribution, call_compiled, spoil
+from jaxmc.distributions._base import Distribution, Univariate, as_point, call_compiled, spoil
 from jaxmc.distributions._discrete import Categorical
+from jaxmc.distributions._implicit import follow_cdf
 from jaxmc.distributions._noise import Shape
+from jaxmc.distributions._search import first_float
 
 
 def _one_draw(p: Any) -> PyTree:
@@ -177,6 +180,48 @@ class Mixture(_Composite):
     def log_prob(self, x: PyTree) -> Array:
         """The log density: a scalar for one draw, and one for each on leading axes."""
         return call_compiled(self._log_prob, x)
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """P(X ≤ x) for each coordinate, if the components are univariate."""
+        return call_compiled(self._cdf, as_point(x))
+
+    def quantile(self, u: ArrayLike) -> Array:
+        """The least x with cdf(x) ≥ u for each coordinate, by bisection."""
+        return call_compiled(self._quantile, as_point(u))
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        def tails(p: Any) -> Array:
+            if isinstance(p, Univariate):
+                return jnp.stack(p._tails(p._broadcast(x)))
+            if isinstance(p, Mixture):
+                return jnp.stack(p._tails(x))
+            if not hasattr(p, "cdf"):
+                raise TypeError(f"this Mixture has no cdf, as a {type(p).__name__} has none")
+            return jnp.stack([p.cdf(x), 1 - p.cdf(x)])
+
+        terms = [w * tails(p) for w, p in zip(self.weights, self.components, strict=True)]
+        below, above = functools.reduce(operator.add, terms)
+        return below / (below + above), above / (below + above)
+
+    def _cdf(self, x: Array) -> Array:
+        return spoil(~self._invalid() & ~jnp.isnan(x), self._tails(x)[0])
+
+    def _quantile(self, u: Array) -> Array:
+        like = jax.eval_shape(self._cdf, u)
+        u = jnp.broadcast_to(u, like.shape).astype(like.dtype)
+
+        def reached(x: Array) -> Array:
+            below, above = self._tails(x)
+            return jnp.where(u <= 0.5, below >= u, above <= 1 - u)
+
+        ends = jnp.full_like(u, jnp.inf)
+        x = detached(lambda: first_float(reached, -ends, ends))
+        if all(hasattr(p, "quantile") for p in self.components):
+            limits = jnp.stack([p.quantile(jnp.round(u)) for p in self.components])
+            x = jnp.where(u == 0, limits.min(0), jnp.where(u == 1, limits.max(0), x))
+        x = lax.stop_gradient(x)
+        moving = follow_cdf(lambda x: self._tails(x)[0], x, u, (u > 0) & (u < 1))
+        return spoil(~self._invalid() & (u >= 0) & (u <= 1), moving)
 
     def _parts(self) -> list[Any]:
         return [self._choice, *self.components]

@@ -89,7 +89,7 @@ def normal_quantile(u: Array, v: Array) -> Array:
         return jnp.where(u < v, 1, -1) * ndtri(jnp.minimum(u, v))
     w = -jnp.log(4 * u * v)
     centre = polynomial(_quantile_fit(0.0, 6.25, 1, 10), w - 3.125)
-    tail = polynomial(_quantile_fit(2.5, 9.5, 2, 14), jnp.sqrt(w) - 6.0)
+    tail = polynomial(_quantile_fit(2.5, 9.5, 2, 14), jnp.sqrt(jnp.maximum(w, 1)) - 6.0)
     return (u - v) * jnp.where(w < 6.25, centre, jnp.where(w == jnp.inf, w, tail))
 
 

@@ -69,20 +69,20 @@ def is_pathwise(p: Any) -> bool:
 
 def reparameterize(p: Any, key: Array, n: int) -> tuple[PyTree, Array]:
     """Draws [n, ...], pathwise where that is valid, and the log_prob [n] of the other choices."""
-    if is_pathwise(p):
-        return draw(p, key, n), jnp.zeros(n)
     if isinstance(p, Distribution) and hasattr(p, "_reparameterize"):
         return p._reparameterize(key, n)
+    if is_pathwise(p):
+        return draw(p, key, n), jnp.zeros(n)
     draws = detached(lambda: draw(p, key, n))
     return draws, jax.vmap(lambda x: log_prob(p, x))(draws)
 
 
 def reparameterize_standard(p: Any, z: Array) -> tuple[PyTree, Array]:
     """As `reparameterize`, for the one draw `from_standard(p, z)`."""
-    if is_pathwise(p):
-        return from_standard(p, z), jnp.zeros(())
     if hasattr(p, "_reparameterize_standard"):
         return p._reparameterize_standard(z)
+    if is_pathwise(p):
+        return from_standard(p, z), jnp.zeros(())
     x = detached(lambda: from_standard(p, z))
     return x, log_prob(p, x)
 

@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jaxmc._core.trees import Node
 from jaxmc.distributions._marsaglia import log_gamma_draws
-from jaxmc.distributions._noise import Shape, normal_quantile
-from jaxmc.distributions._special import seamless, stirling_error
+from jaxmc.distributions._noise import Shape, normal_quantile, polynomial
+from jaxmc.distributions._special import follow_level, seamless, stirling_error
 
 _MAX_NEWTON_STEPS = 50
 
@@ -60,7 +60,8 @@ class _LogConcave(Node):
     @seamless
     def tails(self, y: Array) -> tuple[Array, Array]:
         finite = jnp.where(jnp.isinf(y), 0, y)
-        upper, ratio = self._outer_tail(finite)
+        signed = _signed_tail(self, finite)
+        upper, ratio = jnp.signbit(signed), abs(signed)
         density = jnp.exp(self.log_density(finite))
         tail = jnp.where(jnp.isinf(y) | (density == 0), 0, jnp.minimum(ratio * density, 1))
         upper = jnp.where(jnp.isinf(y), y > 0, upper)
@@ -96,41 +97,43 @@ class _LogConcave(Node):
 
     def quantile(self, u: Array, v: Array) -> Array:
         fixed, *levels = lax.stop_gradient((self, u, v))
-        y = _implicit(fixed._solve(*levels), self, jnp.where(u < v, u, -v))
+        y = self._follow(fixed._solve(*levels), jnp.where(u < v, u, -v))
         return jnp.where(u == 0, -jnp.inf, jnp.where(v == 0, jnp.inf, y))
+
+    def _follow(self, y: Array, level: Array | None = None) -> Array:
+        """`y`, with the derivatives that keep its cdf at `level`, or else where it is."""
+        log_density = self.log_density(y)
+        fixed = lax.stop_gradient(log_density)
+        excess = _signed_tail(self, y) * jnp.exp(log_density - fixed)
+        if level is not None:
+            excess -= level * jnp.exp(-jnp.maximum(fixed, math.log(jnp.finfo(y.dtype).tiny)))
+        return follow_level(y, excess, lambda y: jnp.exp(self.log_density(y) - fixed))
 
 
 @jax.custom_jvp
-def _implicit(y: Array, law: _LogConcave, level: Array) -> Array:
-    """`y`, with the derivatives that keep its cdf at `level` (Figurnov et al. 2018)."""
-    return y
+def _signed_tail(law: _LogConcave, y: Array) -> Array:
+    upper, ratio = law._outer_tail(y)
+    return jnp.where(upper, -ratio, ratio)
 
 
-def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    y, law = _implicit(*primals), primals[1]
-    parameters, structure = jax.tree.flatten(law)
-    change = jnp.zeros_like(y)
-    # One forward pass for each parameter, so that no node of the quadrature reaches the tape.
-    for k, tangent in enumerate(jax.tree.leaves(tangents[1])):
-        if isinstance(tangent, jax.custom_derivatives.SymbolicZero):
-            continue
+def _signed_tail_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """One forward pass for each input, so that no node of the quadrature reaches the tape."""
+    inputs, structure = jax.tree.flatten(primals)
+    value = _signed_tail(*primals)
+    change = jnp.zeros_like(value)
+    for k, tangent in enumerate(jax.tree.leaves(tangents)):
 
-        def log_tail(parameter: Array, k: int = k) -> tuple[Array, Array]:
-            moved = jax.tree.unflatten(
-                structure, [*parameters[:k], parameter, *parameters[k + 1 :]]
+        def moved(x: Array, k: int = k) -> Array:
+            return _signed_tail.fun(
+                *jax.tree.unflatten(structure, [*inputs[:k], x, *inputs[k + 1 :]])
             )
-            upper, ratio = moved._outer_tail(y)
-            return moved.log_density(y) + jnp.log(ratio), jnp.where(upper, ratio, -ratio)
 
-        one = jnp.ones_like(parameters[k])
-        _, rate, reach = jax.jvp(log_tail, (parameters[k],), (one,), has_aux=True)
-        change += rate * reach * tangent
-    if not isinstance(tangents[2], jax.custom_derivatives.SymbolicZero):
-        change += tangents[2] * jnp.exp(-law.log_density(y))
-    return y, change
+        if not isinstance(tangent, jax.custom_derivatives.SymbolicZero):
+            change += jax.jvp(moved, (inputs[k],), (jnp.ones_like(inputs[k]),))[1] * tangent
+    return value, change
 
 
-_implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
+_signed_tail.defjvp(_signed_tail_jvp, symbolic_zeros=True)
 
 
 def _gamma_guess(w: Array) -> Array:
@@ -148,7 +151,7 @@ class LogGamma(_LogConcave):
 
     def draw(self, key: Array, shape: Shape) -> Array:
         y = log_gamma_draws(key, lax.stop_gradient(self.a), shape)
-        return _implicit(y, self, jnp.zeros_like(y))
+        return self._follow(y)
 
     def log_density(self, y: Array) -> Array:
         a = self.a
@@ -195,16 +198,27 @@ class LogitBeta(_LogConcave):
 
     def _fall(self, y: Array, step: Array) -> Array:
         x, rest = self.shares(y)
-        flip = x > rest
-        step = jnp.where(flip, -step, step)
-        mean = _log_mean_exp(jnp.where(flip, rest, x), jnp.where(flip, x, rest), step)
-        return jnp.where(flip, self.b, self.a) * step - (self.a + self.b) * mean
+        total, flip = self.a + self.b, x > rest
+        turned = jnp.where(flip, -step, step)
+        mean = _log_mean_exp(jnp.where(flip, rest, x), jnp.where(flip, x, rest), turned)
+        direct = jnp.where(flip, self.b, self.a) * turned - total * mean
+        # For short steps that cancels, so sum the series in the cumulants of Bernoulli(x).
+        is_short = abs(step) < (2000 * jnp.finfo(y.dtype).eps) ** 0.2
+        step, var, skew = jnp.where(is_short, step, 0), x * rest, rest - x
+        terms = [1 / 2, skew / 6, (1 - 6 * var) / 24, skew * (1 - 12 * var) / 120]
+        terms.append((1 - 30 * var * (1 - 4 * var)) / 720)
+        series = step * (self._slope(y) - total * var * step * polynomial(terms, step))
+        return jnp.where(is_short, series, direct)
+
+    def _slope(self, y: Array) -> Array:
+        x, rest = self.shares(y)
+        return jnp.where(y < 0, -self.a * rest, self.b * x) * jnp.expm1(jnp.where(y < 0, y, -y))
 
     def _geometry(self, y: Array) -> tuple[Array, Array, Array, Array]:
         a, b = self.a, self.b
         x, rest = self.shares(y)
         upper = y > jnp.log1p(1 / a) - jnp.log1p(1 / b)
-        return upper, a * rest - b * x, (a + b) * x * rest, jnp.where(upper, b, a)
+        return upper, self._slope(y), (a + b) * x * rest, jnp.where(upper, b, a)
 
     def _guess(self, z: Array) -> Array:
         a, b = self.a, self.b

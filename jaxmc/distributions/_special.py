@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.gradients import score
 from jaxmc.distributions._noise import normal_cdf, normal_log_pdf, polynomial
 
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
@@ -63,15 +64,22 @@ def normal_log_cdf(z: Array) -> Array:
     return jnp.where(z < 0, log_tail, jnp.log1p(-jnp.exp(log_tail)))
 
 
-@jax.custom_jvp
+def follow_level(x: Array, excess: Array, slope: Callable[[Array], Array]) -> Array:
+    """The fixed `x`, with the derivatives that hold a cdf constant there (Figurnov et al. 2018).
+
+    `excess` is the cdf at x less its level, and `slope` the density, both times any fixed factor.
+    Each line below makes one more order of derivative exact. None is computed for the value.
+    """
+    excess, here = score(excess), slope(x)
+    step = -excess / here
+    step = -excess / slope(x + step / 2)
+    step = -6 * excess / (here + 4 * slope(x + step / 2) + slope(x + step))
+    return x + score(step)
+
+
 def rounded_into(x: Array, low: Array, high: Array) -> Array:
     """Undo rounding errors that took x out of [low, high]. Its derivatives are kept."""
-    return jnp.clip(x, low, high)
-
-
-@rounded_into.defjvp
-def _rounded_into_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return rounded_into(*primals), tangents[0]
+    return lax.stop_gradient(jnp.clip(x, low, high)) + score(x)
 
 
 def strictly_inside(x: Array, low: Any, high: Any) -> Array:

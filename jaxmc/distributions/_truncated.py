@@ -185,7 +185,8 @@ class TruncatedNormal(LocationScale):
 
         def improve(x: Array, _: None) -> tuple[Array, None]:
             x = rounded_into(x, self.low, self.high)
-            tail = jnp.where(lower, *self._tails(x))
+            below, above = self._tails(x)
+            tail = jnp.where(lower, below, above)
             usable = (tail > tiny) & (goal > 0)
             log_tail = jnp.log(jnp.where(usable, tail, 1))
             reach = jnp.exp(log_tail - jnp.where(usable, self._log_density(x), 0))
