@@ -46,7 +46,7 @@ class Status(enum.IntFlag):
     NONFINITE_GRADIENT = 1 << 7
     UNBOUNDED_RATIO = 1 << 8
     IMPROPER_DENSITY = 1 << 11
-    WRONG_TARGET = 1 << 12
+    WRONG_TARGET = 1 << 9
 
     TOO_FEW_DRAWS = 1 << 12
     HEAVY_TAILS = 1 << 13
