@@ -25,6 +25,7 @@ class MonteCarloWarning(UserWarning):
     """A result or its gradient is doubtful."""
 
 
+@enum.unique
 class Status(enum.IntFlag):
     """The bits of a result's `status`. Several can be set at once.
 
@@ -59,6 +60,9 @@ class Status(enum.IntFlag):
     LOW_BFMI = 1 << 20
     NOT_CONVERGED = 1 << 21
     BIASED_CONTROL = 1 << 22
+    NARROW_REFERENCE = 1 << 25
+    ISLANDS_DISAGREE = 1 << 26
+    COARSE_DENSITY = 1 << 27
     UNRESOLVED_DENSITY = 1 << 30
     UNRESOLVED_INTEGRAL = 1 << 28
     OUT_OF_RANGE = 1 << 29
@@ -91,6 +95,10 @@ _ADVICE = {
     "with heavier tails, or one closer to the target",
     Status.WRONG_TARGET: "the kernel cannot sample this log density: BlockGibbs and SwendsenWang "
     "need the log_density of their own model, and SwendsenWang needs Potts couplings >= 0",
+    Status.NARROW_REFERENCE: "the target has mass where the reference has none, and annealing "
+    "leaves that mass out: use a reference whose support covers the target's",
+    Status.ISLANDS_DISAGREE: "a few islands of particles carry most of the weight, so the error "
+    "bar is unreliable: raise num_particles or num_steps, or use a finer schedule or better kernel",
     Status.TOO_FEW_DRAWS: "there are too few draws to estimate the error: ask for more",
     Status.HEAVY_TAILS: "a few draws carry most of the variance (heavy tails), so the error bar is "
     "unreliable: use a proposal with heavier tails, fit one, or take more draws",
@@ -111,6 +119,8 @@ _ADVICE = {
     Status.UNRESOLVED_INTEGRAL: "much of the integral is beyond the reach of floats, at a limit or "
     "far out: check that it converges, move a singular limit to 0, or use float64",
     Status.OUT_OF_RANGE: "the value is too small or too large for floats: pass log=True",
+    Status.COARSE_DENSITY: "the log density is so large that rounding hides its differences: drop "
+    "its constant terms, or use float64",
     Status.NOT_CONVERGED: "the budget ran out before the goal was reached: raise the budget",
 }
 
