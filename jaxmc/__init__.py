@@ -1,6 +1,6 @@
 """Differentiable Monte Carlo on JAX: estimates with error bars, gradients and a verdict."""
 
-from jaxmc import distributions, rejection
+from jaxmc import constraints, diagnostics, distributions, importance, mcmc, rejection
 from jaxmc._core.derivative import gradient
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.status import MonteCarloError, MonteCarloWarning, Status
@@ -11,8 +11,12 @@ __all__ = [
     "MonteCarloError",
     "MonteCarloWarning",
     "Status",
+    "constraints",
+    "diagnostics",
     "distributions",
     "expectation",
     "gradient",
+    "importance",
+    "mcmc",
     "rejection",
 ]

@@ -88,3 +88,13 @@ def describe(tree: PyTree) -> str:
     """A pytree's dtypes and shapes, such as `{'x': float32[3]}`."""
     shapes = jax.tree.map(lambda leaf: f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}", tree)
     return str(shapes).replace("]'", "]").replace(": '", ": ")
+
+
+def check_same_shapes(name: str, got: PyTree, expected: PyTree) -> None:
+    """Raise unless what `name` returned has the structure and shapes of `expected`."""
+
+    def layout(tree: PyTree) -> Any:
+        return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+
+    if layout(got) != layout(expected):
+        raise ValueError(f"{name} must give the shapes {describe(expected)}, got {describe(got)}")

@@ -112,3 +112,24 @@ def take(tree: PyTree, index: Any) -> PyTree:
 def matmul(a: Array, b: Array) -> Array:
     """A full-precision product. By default TPUs multiply in bfloat16 and GPUs in TF32."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def children(tree: PyTree) -> tuple[dict[Any, PyTree], Callable[[dict[Any, PyTree]], PyTree]]:
+    """The direct children of a container by key, field or index, and a function to replace some."""
+    if is_leaf(tree):
+        return {}, lambda _: tree
+    pairs, structure = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
+    named = {
+        next(getattr(entry, a) for a in ("key", "name", "idx") if hasattr(entry, a)): child
+        for (entry,), child in pairs
+    }
+    return named, lambda new: jax.tree.unflatten(structure, (named | new).values())
+
+
+def is_number_list(value: Any) -> bool:
+    """Whether `value` is a list, maybe nested, of plain numbers: an array to its author."""
+    return (
+        isinstance(value, list)
+        and len(value) > 0
+        and all(isinstance(x, int | float | np.number) or is_number_list(x) for x in value)
+    )

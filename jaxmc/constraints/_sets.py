@@ -1,0 +1,182 @@
+"""Each constrained set, as a bijection from the real numbers."""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmc._core.trees import Node, as_float, is_traced
+
+# How far a sum or a length that should be 1 may be off, as typed by a user.
+_TOLERANCE = 1e-3
+
+
+class Constraint(Node):
+    """A set, with a bijection onto it. Subclass it to add one.
+
+    >>> from jaxmc import constraints
+    >>> x, log_jacobian = constraints.simplex.constrain(jnp.zeros(3))
+    >>> x.tolist(), bool(constraints.simplex.contains(x))
+    ([0.25, 0.25, 0.25, 0.25], True)
+    """
+
+    _rank: ClassVar[int] = 0  # of one member: a number, a vector or a square matrix
+
+    def constrain(self, z: Array) -> tuple[Array, Array]:
+        """The member that the real array `z` stands for, and the scalar log Jacobian."""
+        raise NotImplementedError
+
+    def unconstrain(self, x: Array) -> Array:
+        """The inverse of `constrain`."""
+        raise NotImplementedError
+
+    def contains(self, x: Array) -> Array:
+        """Whether all of `x` lies in the set."""
+        return jnp.all(jnp.isfinite(self.unconstrain(x)))
+
+
+def _margin(bound: ArrayLike, like: Array) -> Array:
+    """The least distance from `bound` that survives rounding, so that no draw lands on it."""
+    info = jnp.finfo(like.dtype)
+    return lax.stop_gradient(jnp.maximum(jnp.abs(bound) * info.eps, info.tiny).astype(like.dtype))
+
+
+def _check_bounds(*bounds: ArrayLike) -> None:
+    if is_traced(bounds):
+        return
+    if not all(np.all(np.isfinite(bound)) for bound in bounds):
+        raise ValueError(f"bounds must be finite, got {bounds}; use greater_than or less_than")
+    if len(bounds) == 2 and not np.all(np.less(*bounds)):
+        raise ValueError(f"an interval needs low < high, got {bounds}")
+
+
+def _as_bound(bound: ArrayLike) -> ArrayLike:
+    if is_traced(bound):
+        return jnp.asarray(bound)
+    return float(np.asarray(bound)) if np.ndim(bound) == 0 else np.asarray(bound, float)
+
+
+class Real(Constraint):
+    def constrain(self, z: Array) -> tuple[Array, Array]:
+        return z, jnp.zeros((), jnp.result_type(z))
+
+    def unconstrain(self, x: Array) -> Array:
+        return x
+
+
+class HalfLine(Constraint):
+    _static = ("direction",)
+
+    def __init__(self, bound: ArrayLike, direction: int) -> None:
+        _check_bounds(bound)
+        self.bound, self.direction = _as_bound(bound), direction
+
+    def constrain(self, z: Array) -> tuple[Array, Array]:
+        z = as_float(z)
+        distance = jnp.maximum(jnp.exp(z), _margin(self.bound, z))
+        return (self.bound + self.direction * distance).astype(z.dtype), z.sum()
+
+    def unconstrain(self, x: Array) -> Array:
+        x = as_float(x)
+        return jnp.log(self.direction * (x - self.bound)).astype(x.dtype)
+
+
+class Interval(Constraint):
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
+        _check_bounds(low, high)
+        self.low, self.high = _as_bound(low), _as_bound(high)
+
+    def constrain(self, z: Array) -> tuple[Array, Array]:
+        z = as_float(z)
+        low, high = jnp.asarray(self.low, z.dtype), jnp.asarray(self.high, z.dtype)
+        width = high - low
+        # Measured from the nearer end, which keeps the resolution of an end at zero.
+        above = low + jnp.maximum(width * jax.nn.sigmoid(z), _margin(low, z))
+        below = high - jnp.maximum(width * jax.nn.sigmoid(-z), _margin(high, z))
+        log_jacobian = jnp.log(width) + 2 * jax.nn.log_sigmoid(z) - z
+        return jnp.where(lax.stop_gradient(z) < 0, above, below), log_jacobian.sum()
+
+    def unconstrain(self, x: Array) -> Array:
+        x = as_float(x)
+        return (jnp.log(x - self.low) - jnp.log(self.high - x)).astype(x.dtype)
+
+
+class Simplex(Constraint):
+    _rank = 1
+
+    def constrain(self, z: Array) -> tuple[Array, Array]:
+        log_x = jax.nn.log_softmax(jnp.insert(z, z.shape[-1], 0, axis=-1))
+        return jnp.maximum(jnp.exp(log_x), _margin(0.0, z)), log_x.sum()
+
+    def unconstrain(self, x: Array) -> Array:
+        return jnp.log(x[..., :-1]) - jnp.log(x[..., -1:])
+
+    def contains(self, x: Array) -> Array:
+        return jnp.all(x > 0) & jnp.all(jnp.abs(x.sum(-1) - 1) < _TOLERANCE)
+
+
+class Ordered(Constraint):
+    _rank = 1
+
+    def constrain(self, z: Array) -> tuple[Array, Array]:
+        increments = jnp.concatenate([z[..., :1], jnp.exp(z[..., 1:])], axis=-1)
+        return jnp.cumsum(increments, axis=-1), z[..., 1:].sum()
+
+    def unconstrain(self, x: Array) -> Array:
+        return jnp.concatenate([x[..., :1], jnp.log(jnp.diff(x))], axis=-1)
+
+
+def _to_triangle(z: Array, offset: int) -> Array:
+    """A matrix with `z` on and below the diagonal `offset`, row by row."""
+    size = math.isqrt(2 * z.shape[-1]) - offset
+    rows, columns = np.tril_indices(size, offset)
+    return jnp.zeros((*z.shape[:-1], size, size), z.dtype).at[..., rows, columns].set(z)
+
+
+def _is_cholesky(x: Array) -> Array:
+    diagonal = jnp.diagonal(x, axis1=-2, axis2=-1)
+    return jnp.all(jnp.triu(x, 1) == 0) & jnp.all(diagonal > 0) & jnp.all(jnp.isfinite(x))
+
+
+class CovCholesky(Constraint):
+    _rank = 2
+
+    def constrain(self, z: Array) -> tuple[Array, Array]:
+        matrix = _to_triangle(z, 0)
+        log_diagonal = jnp.diagonal(matrix, axis1=-2, axis2=-1)
+        eye = np.eye(matrix.shape[-1], dtype=bool)
+        return jnp.where(eye, jnp.exp(log_diagonal)[..., None], matrix), log_diagonal.sum()
+
+    def unconstrain(self, x: Array) -> Array:
+        rows, columns = np.tril_indices(x.shape[-1])
+        entries = x[..., rows, columns]
+        return jnp.where(rows == columns, jnp.log(jnp.where(rows == columns, entries, 1)), entries)
+
+    def contains(self, x: Array) -> Array:
+        return _is_cholesky(x)
+
+
+class CorrCholesky(Constraint):
+    """Each entry takes the share tanh(z) of the length that its row has left."""
+
+    _rank = 2
+
+    def constrain(self, z: Array) -> tuple[Array, Array]:
+        matrix = _to_triangle(z, -1)
+        below = np.tri(matrix.shape[-1], k=-1, dtype=bool)
+        log_sech = jnp.where(below, math.log(2) - jnp.logaddexp(matrix, -matrix), 0)
+        log_left = jnp.cumsum(log_sech, axis=-1) - log_sech
+        shares = jnp.tanh(matrix) + jnp.eye(matrix.shape[-1], dtype=z.dtype)
+        return shares * jnp.exp(log_left), jnp.sum(jnp.where(below, 2 * log_sech + log_left, 0))
+
+    def unconstrain(self, x: Array) -> Array:
+        rows, columns = np.tril_indices(x.shape[-1], -1)
+        left = jnp.sqrt(lax.cumsum(x**2, axis=x.ndim - 1, reverse=True))
+        return jnp.arcsinh(x[..., rows, columns] / left[..., rows, columns + 1])
+
+    def contains(self, x: Array) -> Array:
+        return _is_cholesky(x) & jnp.all(jnp.abs(jnp.sum(x**2, axis=-1) - 1) < _TOLERANCE)

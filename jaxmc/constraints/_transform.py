@@ -1,0 +1,85 @@
+"""The constraints of a whole position."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.checks import describe
+from jaxmc._core.trees import Node, PyTree, children, is_leaf
+from jaxmc.constraints._sets import Constraint
+
+
+class Transform(Node):
+    """Maps between the position that a kernel moves and the one that the user's functions take.
+
+    Leaves marked `free` are mapped to the real numbers. The others stay as they are, and their
+    constraints only rule out points.
+    """
+
+    _static = ("free",)
+
+    def __init__(self, constraints: Any, position: PyTree, free: PyTree) -> None:
+        self.constraints = _for_each_leaf(constraints, position, "init")
+        self.free = tuple(jax.tree.leaves(free))
+
+    def constrain(self, position: PyTree) -> tuple[PyTree, Array | float]:
+        """The user's position, and the log Jacobian, which is -inf outside the constraints."""
+        leaves, structure = jax.tree.flatten(position)
+        total: Array | float = 0.0
+        for index, constraint in enumerate(self.constraints):
+            if constraint is not None and self.free[index]:
+                leaves[index], log_jacobian = constraint.constrain(leaves[index])
+                total += log_jacobian
+            elif constraint is not None:
+                total += jnp.where(constraint.contains(leaves[index]), 0.0, -jnp.inf)
+        return jax.tree.unflatten(structure, leaves), total
+
+    def unconstrain(self, position: PyTree) -> PyTree:
+        """The kernel's position. A free leaf that breaks its constraint becomes NaN."""
+        leaves, structure = jax.tree.flatten(position)
+        for index, constraint in enumerate(self.constraints):
+            if constraint is not None and self.free[index]:
+                x = leaves[index]
+                leaves[index] = jnp.where(
+                    constraint.contains(x), constraint.unconstrain(x), jnp.nan
+                )
+        return jax.tree.unflatten(structure, leaves)
+
+
+def _for_each_leaf(constraints: Any, position: PyTree, path: str) -> list[Constraint | None]:
+    leaves = jax.tree.leaves(position)
+    if constraints is None:
+        return [None] * len(leaves)
+    if isinstance(constraints, Constraint):
+        for leaf in leaves:
+            _check_shape(constraints, leaf, path)
+        return [constraints] * len(leaves)
+    if is_leaf(constraints):
+        raise TypeError(
+            f"the constraint of {path} must be one such as constraints.positive or "
+            f"constraints.interval(0.0, 1.0), got {constraints!r:.80}"
+        )
+    parts = children(position)[0]
+    named = constraints if isinstance(constraints, Mapping) else children(constraints)[0]
+    if unknown := set(named) - set(parts):
+        raise ValueError(
+            f"constraints name {unknown.pop()!r}, but {path} is {describe(position)}; "
+            "for a position that is one array, pass one constraint"
+        )
+    lists = (_for_each_leaf(named.get(key), x, f"{path}[{key!r}]") for key, x in parts.items())
+    return [constraint for found in lists for constraint in found]
+
+
+def _check_shape(constraint: Constraint, leaf: Array, path: str) -> None:
+    name, rank = type(constraint).__name__, constraint._rank
+    if leaf.ndim < rank or (rank == 2 and leaf.shape[-1] != leaf.shape[-2]):
+        kind = "vector" if rank == 1 else "square matrix"
+        raise ValueError(f"{name} constrains a {kind}, but {path} is {describe(leaf)}")
+    for bound in jax.tree.leaves(constraint) if rank == 0 else []:
+        shape = jnp.shape(bound)
+        pairs = zip(shape[::-1], leaf.shape[::-1], strict=False)
+        if len(shape) > leaf.ndim or any(size not in (1, full) for size, full in pairs):
+            raise ValueError(f"bounds of shape {shape} do not fit {path}, {describe(leaf)}")

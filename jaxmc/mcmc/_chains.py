@@ -1,0 +1,111 @@
+"""The result of `mcmc.sample`, and its summary."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmc import diagnostics
+from jaxmc._core.checks import describe
+from jaxmc._core.status import Verdict, explain, problems
+from jaxmc._core.trees import PyTree, is_traced
+from jaxmc.mcmc._driver import ChainState
+
+_MAX_ROWS = 40
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Chains(Verdict):
+    """Draws of Markov chains, with a verdict. It is a pytree.
+
+    Attributes:
+        draws: Leaves [chain, draw, ...], in the constrained space. Floats are NaN if invalid.
+        info: The kernel's report on the step of each draw, by name, each [chain, draw, ...].
+        state: What `mcmc.resume` continues from.
+        status: An int32 of `Status` bits; 0 if all is well.
+        details: The figures behind the verdict, by name.
+
+    >>> from jaxmc import mcmc
+    >>> chains = mcmc.sample(jax.random.key(0), lambda p: -p["x"] ** 2 / 2, {"x": 0.0})
+    >>> chains
+    Chains({'x': float32[32, 1000]}, ok)
+    >>> bool(chains.summary().rhat[0] < 1.01)
+    True
+    """
+
+    draws: PyTree
+    info: dict[str, Array]
+    state: ChainState
+    status: Array
+    details: dict[str, Array]
+
+    def __repr__(self) -> str:
+        if is_traced(self.status) or not isinstance(self.status, Array | np.ndarray):
+            return f"Chains(draws={self.draws}, status={self.status})"
+        found = problems(self.status)
+        shapes = describe(self.draws).strip("'")
+        return f"Chains({shapes}, {found.name if found else 'ok'})"
+
+    def summary(self) -> "Summary":
+        """A table of each coordinate's mean, spread and diagnostics. Print it to read it."""
+        if np.ndim(self.status):
+            raise ValueError("these are many runs; pick one with jax.tree.map(lambda x: x[i], ...)")
+        names, columns = [], []
+        for name, leaf in named_leaves(self.draws).items():
+            names += [f"{name}{list(i) if i else ''}" for i in np.ndindex(leaf.shape[2:])]
+            columns.append(np.asarray(leaf).reshape(*leaf.shape[:2], -1))
+        x = np.concatenate(columns, axis=-1, dtype=float)
+        # Centred in double precision, so that the diagnostics lose nothing in single.
+        centred = x - np.median(x, axis=(0, 1))
+        low, high = np.quantile(x, [0.05, 0.95], axis=(0, 1))
+        statistics = diagnostics.mcse, diagnostics.ess_bulk, diagnostics.ess_tail, diagnostics.rhat
+        mcse, bulk, tail, rhat = (np.asarray(statistic(centred)) for statistic in statistics)
+        verdict = explain(self) if self.status else "No problem was found."
+        if not self.status and np.any(rhat > 1.01):
+            verdict += " R-hat is over 1.01, so each chain is short: more draws would be safer."
+        mean, sd = x.mean((0, 1)), x.std((0, 1))
+        return Summary(names, mean, sd, low, high, mcse, bulk, tail, rhat, verdict)
+
+    def to_arviz(self) -> Any:
+        """The draws and sampler statistics as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x)."""
+        from jaxmc._arviz import to_arviz
+
+        return to_arviz(named_leaves(self.draws), self.info)
+
+
+def named_leaves(draws: PyTree) -> dict[str, Array]:
+    """The leaves by dotted path. A position that is one array is "x"."""
+    pairs = jax.tree.flatten_with_path(draws)[0]
+    return {jax.tree_util.keystr(path, simple=True, separator=".") or "x": x for path, x in pairs}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Summary:
+    """Columns with one entry for each name, and the verdict in words. It prints as a table."""
+
+    names: list[str]
+    mean: np.ndarray
+    sd: np.ndarray
+    q5: np.ndarray
+    q95: np.ndarray
+    mcse: np.ndarray
+    ess_bulk: np.ndarray
+    ess_tail: np.ndarray
+    rhat: np.ndarray
+    verdict: str
+
+    def __repr__(self) -> str:
+        formats = dict.fromkeys(["mean", "sd", "q5", "q95"], ".4g")
+        formats |= {"mcse": ".2g", "ess_bulk": ".0f", "ess_tail": ".0f", "rhat": ".3f"}
+        shown = np.sort(np.argsort(-self.rhat, kind="stable")[:_MAX_ROWS])
+        width = max(len(self.names[i]) for i in shown)
+        lines = [" " * width + "".join(f"{column:>11}" for column in formats)]
+        for i in shown:
+            cells = (f"{getattr(self, column)[i]:>11{spec}}" for column, spec in formats.items())
+            lines.append(f"{self.names[i]:<{width}}{''.join(cells)}")
+        if len(self.names) > _MAX_ROWS:
+            lines.append(f"These are the {_MAX_ROWS} of {len(self.names)} with the highest R-hat.")
+        return "\n".join([*lines, self.verdict])

@@ -1,0 +1,66 @@
+"""The base of kernels that see the floats of a position as one vector."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.checks import describe
+from jaxmc._core.trees import PyTree, is_float, is_number_list, is_traced, partition
+from jaxmc.mcmc._kernel import Kernel
+
+
+class ContinuousKernel(Kernel):
+    def free_leaves(self, position: PyTree) -> PyTree:
+        # A start written as 0 means 0.0. Only an integer with an explicit dtype, beside other
+        # leaves that can move, is taken at its word.
+        free = jax.tree.map(lambda x: is_float(x) or jax.typeof(x).weak_type, position)
+        return free if any(jax.tree.leaves(free)) else jax.tree.map(lambda _: True, position)
+
+
+def flatten(position: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """The floats of `position` as [dim, chains], and the function that puts them back."""
+    leaves, combine = partition(position, is_float)
+    sizes = [math.prod(leaf.shape[:-1]) for leaf in leaves]
+
+    def unflatten(flat: Array) -> PyTree:
+        parts = zip(jnp.split(flat, np.cumsum(sizes)[:-1]), leaves, strict=True)
+        return combine([part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts])
+
+    return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]), unflatten
+
+
+def check_positive(name: str, value: PyTree) -> PyTree:
+    """`value`, a pytree of positive numbers, with float leaves. Traced ones cannot be checked."""
+
+    def check(leaf: PyTree) -> PyTree:
+        if is_traced(leaf):
+            return leaf
+        if not np.all(np.greater(leaf, 0) & np.isfinite(leaf)):
+            raise ValueError(f"{name} must be positive and finite, got {value}")
+        return np.asarray(leaf, float) if np.ndim(leaf) else float(leaf)
+
+    return jax.tree.map(check, value, is_leaf=is_number_list)
+
+
+def per_coordinate(name: str, value: PyTree, position: PyTree) -> Array:
+    """A number or a pytree that broadcasts against one chain's position, as [dim, 1]."""
+
+    def expand(part: Array, subtree: PyTree) -> PyTree:
+        def column(leaf: Array) -> Array | None:
+            if not is_float(leaf):
+                return None
+            return jnp.broadcast_to(part, leaf.shape[:-1])[..., None].astype(leaf.dtype)
+
+        return jax.tree.map(column, subtree)
+
+    try:
+        return flatten(jax.tree.map(expand, value, position))[0]
+    except (ValueError, TypeError) as error:
+        one = jax.tree.map(lambda leaf: leaf[..., 0], position)
+        raise ValueError(
+            f"{name} is {describe(value)}, which does not fit {describe(one)}"
+        ) from error

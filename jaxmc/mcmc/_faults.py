@@ -1,0 +1,47 @@
+"""The faults that a run's counted events and its last state reveal."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.status import Status, flag
+from jaxmc.mcmc._driver import ChainState
+from jaxmc.mcmc._start import all_finite
+
+# A divergence is a rejection, and harms only where it bars a region. Rarer than this, that region
+# holds too little mass to matter.
+_DIVERGENCE_RATE = 3e-4
+_STUCK_AFTER = 20
+
+
+def faults(state: ChainState) -> tuple[Array, dict[str, Array]]:
+    """The status, and the figures behind it."""
+
+    def counts(event: str) -> list[Array]:
+        return [n for name, n in state.counts.items() if name.rpartition(".")[2] == event]
+
+    def total(event: str) -> Array:
+        return sum((n.sum(dtype=float) for n in counts(event)), jnp.zeros(()))
+
+    finite = all_finite(state.current)
+    steps = state.counted.astype(float) * len(finite)
+    status = (
+        state.status
+        | flag(Status.INVALID_DENSITY, ~finite)
+        | flag(Status.WRONG_TARGET, total("wrong_target") > 0)
+        | flag(Status.NAN_DENSITY, total("nan_density") > 0)
+        | flag(Status.DIVERGENCES, total("diverged") > _DIVERGENCE_RATE * steps)
+    )
+    for accepted in counts("accepted"):
+        # By chance a chain stands still only if the others move seldom too.
+        usual = accepted.mean(-1, keepdims=True)
+        expected = jnp.where(usual > 0, usual, state.counted)
+        status |= flag(Status.STUCK_CHAINS, (accepted == 0) & (expected >= _STUCK_AFTER))
+    if state.current.log_density is not None:
+        level = jnp.abs(state.current.log_density)
+        status |= flag(Status.COARSE_DENSITY, level.min() * jnp.finfo(level.dtype).eps > 0.25)
+    details = {
+        "divergences": total("diverged"),
+        "nan_proposals": total("nan_density"),
+        "restarted_chains": state.restarted,
+    }
+    return status, details

@@ -1,0 +1,175 @@
+"""What HMC, MALA and NUTS share: the leapfrog step and the pooled warm-up."""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmc._core.trees import PyTree, is_traced
+from jaxmc.mcmc._continuous import ContinuousKernel, check_positive, flatten
+from jaxmc.mcmc._kernel import Clock, Info, State, Target
+from jaxmc.mcmc._metric import Metric, fit_fisher
+from jaxmc.mcmc._window import StepSize, Window, is_refit
+
+MAX_ENERGY_ERROR = 1000.0
+
+
+class Point(NamedTuple):
+    """A place in phase space. Momentum and force are whitened by the metric."""
+
+    x: Array  # [dim, chains]
+    momentum: Array
+    force: Array
+    gradient: Array
+    log_density: Array  # [chains]
+
+    @property
+    def kinetic(self) -> Array:
+        return jnp.sum(self.momentum**2, axis=0) / 2
+
+    def energy_error(self, start: "Point") -> Array:
+        # Differences first, since a large log density would swallow the kinetic energy.
+        return (start.log_density - self.log_density) + (self.kinetic - start.kinetic)
+
+    def faults(self, start: "Point") -> tuple[Array, Array]:
+        """Whether the way here diverged, and whether it just left the support, each [chains]."""
+        calm = self.kinetic - start.kinetic < MAX_ENERGY_ERROR
+        outside = calm & ~(self.log_density > -jnp.inf)
+        return ~outside & ~(self.energy_error(start) < MAX_ENERGY_ERROR), outside
+
+
+Leapfrog = Callable[[Point, Array], Point]
+
+
+class Tuning(NamedTuple):
+    step_size: StepSize
+    metric: Metric
+    width: Array  # the largest standard deviation of the whitened target
+    log_reach: Array  # <= 0; shortens trajectories that tend to leave the support
+    window: Window | None
+
+
+class HamiltonianKernel(ContinuousKernel):
+    """A subclass defines `move`, which follows a trajectory and picks a point on it."""
+
+    _default_acceptance: ClassVar[float] = 0.8
+
+    def __init__(
+        self,
+        step_size: ArrayLike | None = None,
+        *,
+        inverse_mass: ArrayLike | None = None,
+        target_acceptance: float | None = None,
+    ) -> None:
+        if np.ndim(step_size):
+            raise ValueError("step_size must be a scalar; give each coordinate an inverse_mass")
+        self.step_size = check_positive("step_size", step_size)
+        self.inverse_mass = _check_mass(inverse_mass)
+        rate = self._default_acceptance if target_acceptance is None else target_acceptance
+        if not is_traced(rate) and not 0 < rate < 1:
+            raise ValueError(f"target_acceptance must lie between 0 and 1, got {rate}")
+        self.target_acceptance = rate
+
+    def move(
+        self, key: Array, leapfrog: Leapfrog, start: Point, tuning: Tuning, clock: Clock
+    ) -> tuple[Point, Info]:
+        """The next point, and info with "acceptance", "diverged" and "left_support"."""
+        raise NotImplementedError
+
+    def evaluate(self, target: Target, position: PyTree) -> State:
+        x, unflatten = flatten(position)
+        log_density, pullback = jax.vjp(lambda x: target(unflatten(x)), x)
+        return State(position, log_density, pullback(jnp.ones_like(log_density))[0])
+
+    def init(self, target: Target, state: State) -> Tuning:
+        gradient, window = state.gradient, None
+        dim, zero = len(gradient), jnp.zeros((), gradient.dtype)
+        if self.inverse_mass is not None:
+            metric = _given_metric(jnp.asarray(self.inverse_mass, gradient.dtype), dim)
+        elif self.step_size is not None:  # a given step is in the user's own units
+            metric = Metric(jnp.ones_like(gradient[:, :1]))
+        else:
+            steepness = jnp.mean(jnp.log1p(jnp.abs(gradient)), axis=1, keepdims=True)
+            metric = Metric.adaptable(jnp.exp(-steepness / 2), low_rank=True)
+            window = Window.empty((gradient, gradient))
+        size = 0.5 * dim**-0.25 if self.step_size is None else self.step_size
+        return Tuning(StepSize.start(size, gradient[0]), metric, zero + 1, zero, window)
+
+    def step(
+        self, key: Array, target: Target, state: State, tuning: Tuning, clock: Clock
+    ) -> tuple[State, Tuning, Info]:
+        momentum_key, move_key = jax.random.split(key)
+        x, unflatten = flatten(state.position)
+
+        def force(gradient: Array) -> Array:
+            # Any force that depends on x alone keeps the step valid, so one beyond the edge of the
+            # support may be zero.
+            return tuning.metric.whiten_gradient(jnp.where(jnp.isnan(gradient), 0, gradient))
+
+        def leapfrog(point: Point, size: Array) -> Point:
+            momentum = point.momentum + size / 2 * point.force
+            x = point.x + size * tuning.metric.color(momentum)
+            _, log_density, gradient = self.evaluate(target, unflatten(x))
+            pull = force(gradient)
+            return Point(x, momentum + size / 2 * pull, pull, gradient, log_density)
+
+        momentum = jax.random.normal(momentum_key, x.shape, x.dtype)
+        start = Point(x, momentum, force(state.gradient), state.gradient, state.log_density)
+        end, info = self.move(move_key, leapfrog, start, tuning, clock)
+        info["energy"] = end.kinetic - end.log_density
+        left_support = info.pop("left_support")
+        if self.step_size is None and not clock.is_frozen:
+            tuning = self._adapt(tuning, end, info["acceptance"], left_support, clock)
+        return State(unflatten(end.x), end.log_density, end.gradient), tuning, info
+
+    def _adapt(
+        self, tuning: Tuning, point: Point, acceptance: Array, left_support: Array, clock: Clock
+    ) -> Tuning:
+        window = tuning.window and tuning.window.record((point.x, point.gradient), clock)
+        dtype = point.x.dtype
+
+        def refit() -> tuple[Metric, Array]:
+            assert window is not None
+            metric, width = fit_fisher(tuning.metric, *window.values, window.weights(clock))
+            return metric, jnp.where(jnp.isfinite(width) & (width > 0), width, tuning.width)
+
+        def adapt() -> Tuning:
+            shape = tuning.metric, tuning.width
+            if window is not None:
+                shape = lax.cond(is_refit(clock), refit, lambda: shape)
+            surplus = self.surplus(acceptance.astype(dtype), left_support)
+            log_reach = tuning.log_reach + 0.1 * (0.4 - left_support.mean(dtype=dtype))
+            step_size = tuning.step_size.update(surplus, clock)
+            return Tuning(step_size, *shape, jnp.minimum(log_reach, 0), None)
+
+        return clock.tune(adapt, tuning._replace(window=None))._replace(window=window)
+
+    def surplus(self, acceptance: Array, left_support: Array) -> Array:
+        return acceptance - self.target_acceptance
+
+
+def _check_mass(inverse_mass: ArrayLike | None) -> ArrayLike | None:
+    if inverse_mass is None or is_traced(inverse_mass):
+        return inverse_mass
+    matrix = np.asarray(inverse_mass, float)
+    if matrix.ndim < 2:
+        return check_positive("inverse_mass", matrix)
+    symmetric = matrix.ndim == 2 and matrix.shape == matrix.T.shape
+    if not (symmetric and np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix)[0] > 0):
+        raise ValueError(f"inverse_mass must be symmetric and positive definite, got {matrix}")
+    return matrix
+
+
+def _given_metric(inverse_mass: Array, dim: int) -> Metric:
+    if inverse_mass.shape not in [(), (dim,), (dim, dim)]:
+        raise ValueError(
+            f"the kernel moves {dim} numbers, so inverse_mass must have shape (), ({dim},) or "
+            f"({dim}, {dim}), got {inverse_mass.shape}"
+        )
+    if inverse_mass.ndim == 2:
+        return Metric(jnp.ones((dim, 1), inverse_mass.dtype), jnp.linalg.cholesky(inverse_mass))
+    return Metric(jnp.broadcast_to(jnp.sqrt(inverse_mass), dim)[:, None])

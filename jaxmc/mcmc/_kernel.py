@@ -1,0 +1,154 @@
+"""The kernel contract, and the accept step.
+
+A kernel moves all chains at once, and every array has the chains on its last axis. So one call
+draws the noise of all chains, and arithmetic runs along contiguous memory.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.trees import Node, PyTree, select
+
+Info = dict[str, Array]
+
+
+class State(NamedTuple):
+    """Where the chains are, and what their kernel caches about that place."""
+
+    position: PyTree  # leaves [..., chains]
+    log_density: Any = None  # [chains]
+    gradient: Any = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """What a kernel samples. `target(position)` is the log density of all chains, [chains].
+
+    Attributes:
+        log_density: The function behind that call.
+        constrain: Maps the kernel's position to the whole position as the user's functions take
+            it: constraints applied, and the other blocks of a Gibbs sweep filled in.
+        power: The target is the user's density raised to this power, or None if it is something
+            else. A kernel that brings its own knowledge of the density must heed it.
+    """
+
+    log_density: Callable[[PyTree], Array]
+    constrain: Callable[[PyTree], PyTree] = lambda position: position
+    power: Array | float | None = 1.0
+
+    def __call__(self, position: PyTree) -> Array:
+        return self.log_density(position)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is the user's density itself, untempered."""
+        return isinstance(self.power, float) and self.power == 1.0
+
+
+class Clock(NamedTuple):
+    """How far a run has come."""
+
+    step: Array  # counts from 0
+    num_warmup: Array | int
+
+    @property
+    def is_frozen(self) -> bool:
+        """Whether it is known, while tracing, that there is no warm-up.
+
+        Tuning may then serve another number of chains than it was made with.
+        """
+        return isinstance(self.num_warmup, int) and self.num_warmup == 0
+
+    @property
+    def in_warmup(self) -> Array:
+        return self.step < self.num_warmup
+
+    @property
+    def fraction(self) -> Array:
+        """The share of the warm-up that is done after this step."""
+        return (self.step + 1) / jnp.maximum(self.num_warmup, 1)
+
+    def tune(self, adapt: Callable[[], PyTree], current: PyTree) -> PyTree:
+        """`adapt()` during warm-up, and `current` after it."""
+        return current if self.is_frozen else lax.cond(self.in_warmup, adapt, lambda: current)
+
+
+class Kernel(Node):
+    """The base of all kernels. A subclass is a pytree of its attributes and defines `step`.
+
+    >>> from jaxmc import mcmc
+    >>> class UniformWalk(mcmc.Kernel):
+    ...     def step(self, key, target, state, tuning, clock):
+    ...         move_key, accept_key = jax.random.split(key)
+    ...         move = jax.random.uniform(move_key, state.position.shape, minval=-3, maxval=3)
+    ...         proposed = self.evaluate(target, state.position + move)
+    ...         log_ratio = proposed.log_density - state.log_density
+    ...         state, info = mcmc.accept(accept_key, log_ratio, proposed, state)
+    ...         return state, tuning, info
+    >>> chains = mcmc.sample(jax.random.key(0), lambda x: -x**2 / 2, 0.0, kernel=UniformWalk())
+    >>> f"{chains.draws.std():.1f}"
+    '1.0'
+    """
+
+    def free_leaves(self, position: PyTree) -> PyTree:
+        """For each leaf of one chain's start: whether the kernel moves it over all real numbers.
+
+        Those leaves are made floats, freed from their constraints and dispersed.
+        """
+        return jax.tree.map(lambda _: False, position)
+
+    def evaluate(self, target: Target, position: PyTree) -> State:
+        """The state at `position`. Whoever changes the target or the position calls this anew."""
+        return State(position, target(position))
+
+    def init(self, target: Target, state: State) -> PyTree:
+        """The first `tuning`: whatever the kernel carries from step to step besides the state."""
+        return None
+
+    def step(
+        self, key: Array, target: Target, state: State, tuning: PyTree, clock: Clock
+    ) -> tuple[State, PyTree, Info]:
+        """Move every chain once, leaving `target` invariant. Adapt only through `clock.tune`.
+
+        The info holds arrays [..., chains]. The verdict reads the booleans "accepted", "diverged"
+        and "nan_density" where they are present, also behind a prefix such as "block.".
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define step")
+
+
+def check_kernel(name: str, value: Any) -> None:
+    if not isinstance(value, Kernel):
+        hint = "; add the parentheses" if isinstance(value, type) else ""
+        raise TypeError(f"{name} must be a kernel such as mcmc.HMC(), got {value!r:.80}{hint}")
+
+
+def count_chains(position: PyTree) -> int:
+    return int(jax.tree.leaves(position)[0].shape[-1])
+
+
+def over_chains(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`fn` of one chain, as a function of all."""
+    return jax.vmap(fn, in_axes=-1, out_axes=-1)
+
+
+def accept(key: Array, log_ratio: Array, proposed: PyTree, current: PyTree) -> tuple[PyTree, Info]:
+    """Take `proposed` with probability min(1, exp(`log_ratio`)), in each chain. NaN rejects.
+
+    `log_ratio` is [chains], and the two pytrees have leaves [..., chains]. Returns the chosen
+    pytree and the info "acceptance" (the probability), "accepted" and "nan_density".
+    Source: Hastings (1970).
+
+    >>> accept(jax.random.key(0), jnp.array([0.0, -jnp.inf]), jnp.ones(2), jnp.zeros(2))[0]
+    Array([1., 0.], dtype=float32)
+    """
+    is_nan = jnp.isnan(log_ratio)
+    probability = jnp.where(is_nan, 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    # In (0, 1], so that a move too unlikely for the uniform's resolution is never taken.
+    accepted = 1 - jax.random.uniform(key, log_ratio.shape, log_ratio.dtype) <= probability
+    info = {"acceptance": probability, "accepted": accepted, "nan_density": is_nan}
+    return select(accepted, proposed, current), info

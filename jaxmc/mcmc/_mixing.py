@@ -1,0 +1,161 @@
+"""Error bars and a verdict on mixing, from sums over batches of consecutive draws."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.status import Status, flag
+from jaxmc._core.trees import PyTree, as_float
+from jaxmc.diagnostics._chains import autocovariance
+
+_MIN_ESS = 100
+_MAX_RHAT = 1.05
+_MANY_CHAINS = 100
+_MAX_WATCHED = 2048
+
+
+class Mixing(NamedTuple):
+    """For each quantity. One that never varied has an infinite `ess`."""
+
+    ess: Array
+    rhat: Array
+    disagree: Array
+    unchecked: Array
+
+    @property
+    def status(self) -> Array:
+        return flag(Status.CHAINS_DISAGREE, self.disagree) | flag(
+            Status.TOO_FEW_DRAWS, self.unchecked
+        )
+
+    @property
+    def ess_status(self) -> Array:
+        return flag(Status.LOW_ESS, ~(self.ess >= _MIN_ESS))
+
+    @property
+    def lowest_ess(self) -> Array:
+        """NaN if nothing varied."""
+        return jnp.where(jnp.isinf(self.ess).all(), jnp.nan, self.ess.min())
+
+
+def watched(position: PyTree) -> Array:
+    """Evenly spaced coordinates of each leaf, as [quantities, chains]."""
+
+    def pick(leaf: Array) -> Array:
+        flat = leaf.reshape(-1, leaf.shape[-1])
+        return as_float(flat[:: max(-(-len(flat) // _MAX_WATCHED), 1)])
+
+    return jnp.concatenate([pick(leaf) for leaf in jax.tree.leaves(position)])
+
+
+def count_batches(num_chains: int) -> int:
+    """Batches for each chain: a power of two that makes about a thousand in all."""
+    return min(max(2 ** round(math.log2(1024 / num_chains)), 8), 256)
+
+
+def judge(sums: Array, sizes: Array, midway: Array, num_warmup: Array) -> Mixing:
+    """Judge chains by the sums of their standardised draws.
+
+    Args:
+        sums: [batches, quantities, chains], of draws with overall mean 0 and variance 1 or 0.
+        sizes: [batches], the draws of one chain in each batch. Empty ones come last.
+        midway: [quantities, chains], the values halfway through the warm-up, in the same units.
+        num_warmup: Its length.
+    """
+    _, quantities, chains = sums.shape
+    draws = sizes.sum()
+    # A test fails by chance with probability about exp(-surprise), for each quantity.
+    surprise = 6 + math.log(quantities)
+
+    # Split R-hat, from the share of the variance that lies between half chains.
+    early = jnp.cumsum(sizes) - sizes / 2 < draws / 2
+    parts = jnp.stack([early, ~early]).astype(sums.dtype)
+    lengths = jnp.sum(parts * sizes, axis=1)[:, None, None]
+    means = jnp.sum(parts[:, :, None, None] * sums, axis=1) / jnp.maximum(lengths, 1)
+    between = jnp.minimum(jnp.sum(lengths * means**2, axis=0).mean(-1) / draws, 1)
+    half, freedom = draws / 2, 2 * chains - 1
+    excess = (1 - 1 / half) * between * (1 + 1 / freedom) / (1 - between) - 1 / half
+    noise = 2 * (math.sqrt(surprise / freedom) + surprise / freedom) / half  # of a chi-square
+    measurable = draws >= 4
+    apart = measurable & (excess > _MAX_RHAT**2 - 1 + noise)
+
+    # Many chains have an error bar so small that a drift matters long before R-hat shows it.
+    drifting = (chains >= 16) & (draws >= 2) & _is_nonzero(means[1] - means[0], surprise)
+    # Many short chains differ by right. They only have to have forgotten the warm-up's middle.
+    forgot = (chains >= _MANY_CHAINS) & (num_warmup >= 10)
+    forgot &= _is_unrelated(sums.sum(0) / draws, midway, surprise)
+    return Mixing(
+        ess=1 / _variance_of_mean(sums / draws, jnp.sum(sizes > 0)),
+        rhat=jnp.where(measurable, jnp.sqrt(jnp.maximum(1 + excess, 0)), jnp.nan),
+        disagree=(apart & ~forgot) | drifting,
+        unchecked=~measurable & ~forgot,
+    )
+
+
+def judge_draws(draws: Array, midway: Array, num_warmup: Array, count: Array | int) -> Mixing:
+    """Judge the centre and the spread of the first `count` `draws` [draws, quantities, chains]."""
+    valid = (jnp.arange(len(draws)) < count).astype(draws.dtype)
+
+    def average(x: Array) -> Array:
+        return jnp.sum(valid[:, None, None] * x, axis=0).mean(-1, keepdims=True) / valid.sum()
+
+    def standardize(x: Array, before: Array) -> tuple[Array, Array]:
+        x, before = x - x[0, :, :1], before - x[0, :, :1]  # exact for a constant
+        mean = average(x)
+        spread = jnp.sqrt(average((x - mean) ** 2))
+        scale = jnp.where(spread > 0, 1 / spread, 0)
+        return (x - mean) * scale, (before - mean) * scale
+
+    length = -(-len(draws) // count_batches(draws.shape[-1]))
+
+    def batched(x: Array) -> Array:
+        padded = jnp.pad(x, [(0, -len(x) % length)] + [(0, 0)] * (x.ndim - 1))
+        return padded.reshape(-1, length, *x.shape[1:]).sum(1)
+
+    x, before = standardize(draws, midway)
+    # Capped, so that a heavy tail does not pass for a chain apart.
+    size, size_before = standardize(jnp.minimum(jnp.abs(x), 3), jnp.minimum(jnp.abs(before), 3))
+    sums = jnp.concatenate([batched(valid[:, None, None] * y) for y in (x, size)], axis=1)
+    return judge(sums, batched(valid), jnp.concatenate([before, size_before]), num_warmup)
+
+
+def _variance_of_mean(shares: Array, batches: Array) -> Array:
+    """Geyer's (1992) initial positive sequence, of batches centred on the mean of all chains.
+
+    If the chains have not mixed, no lag is cut off, and this is the variance between the chains.
+    """
+    chains = shares.shape[-1]
+    shares = jnp.pad(shares, [(0, len(shares) % 2), (0, 0), (0, 0)])
+    covariance = autocovariance(jnp.moveaxis(shares, 0, -1)).sum(1)
+    pairs = covariance[:, 0::2] + covariance[:, 1::2]
+    kept = jnp.cumsum((pairs <= 0).at[:, 0].set(False), axis=1) == 0
+    total = 2 * jnp.sum(pairs, axis=1, where=kept) - covariance[:, 0]
+    # Centring took a share of each product away, so more from a wide window of lags.
+    beyond = jnp.maximum(batches - 2 * kept.sum(1), 0)
+    window = 1 - beyond * (beyond + 1) / batches**2
+    unbiased = jnp.maximum(total, covariance[:, 0] / 4) / (1 - window / chains)
+    return (unbiased / chains**2).astype(shares.dtype)
+
+
+def _threshold(surprise: float, chains: int) -> float:
+    """About the value that Student's t exceeds with probability exp(-surprise)."""
+    freedom = max(chains - 1, 1)
+    return math.sqrt(freedom * math.expm1(2 * surprise / freedom))
+
+
+def _is_nonzero(differences: Array, surprise: float) -> Array:
+    chains = differences.shape[-1]
+    stderr = differences.std(-1) / math.sqrt(max(chains - 1, 1))
+    return jnp.abs(differences.mean(-1)) > _threshold(surprise, chains) * stderr
+
+
+def _is_unrelated(now: Array, before: Array, surprise: float) -> Array:
+    """Whether two arrays [quantities, chains] agree in mean and are uncorrelated."""
+    chains = now.shape[-1]
+    covariance = jnp.mean(now * (before - before.mean(-1, keepdims=True)), axis=-1)
+    limit = max(0.1, _threshold(surprise, chains) / math.sqrt(chains))
+    remembers = covariance > limit * now.std(-1) * before.std(-1)
+    return ~remembers & ~_is_nonzero(now - before, surprise) & jnp.isfinite(covariance)

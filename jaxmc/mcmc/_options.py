@@ -1,0 +1,74 @@
+"""The checks and defaults that `sample`, `expectation` and `resume` share."""
+
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from jaxmc._core.checks import MAX_COUNT, check_count
+from jaxmc._core.devices import check_mesh
+from jaxmc._core.keys import check_key
+from jaxmc.mcmc._continuous import check_positive
+from jaxmc.mcmc._driver import Fresh
+from jaxmc.mcmc._hmc import HMC
+from jaxmc.mcmc._kernel import Kernel, check_kernel
+from jaxmc.mcmc._start import PerChain, as_arrays, is_sampler
+
+NUM_CHAINS = 32
+NUM_WARMUP = 400
+NUM_DRAWS = 1000
+_ROUNDS = 100  # the default budget of a run toward a goal, in units of num_draws
+
+
+class Goal(NamedTuple):
+    """Draw in rounds of `num_draws` until both targets are met."""
+
+    ess: Any
+    stderr: Any
+    max_rounds: int
+
+
+def check_fresh(
+    key: Array, init: Any, constraints: Any, num_chains: Any, num_warmup: int, thin: int, mesh: Any
+) -> Fresh:
+    check_key(key)
+    if isinstance(init, PerChain):
+        given = len(jax.tree.leaves(init)[0])
+        if num_chains not in (None, given):
+            raise ValueError(f"init has {given} chains, but num_chains is {num_chains}")
+        num_chains = given
+    elif not is_sampler(init):
+        init = as_arrays(init)
+    num_chains = check_count("num_chains", NUM_CHAINS if num_chains is None else num_chains)
+    check_mesh(mesh, "num_chains", num_chains)
+    num_warmup, thin = check_count("num_warmup", num_warmup, 0), check_count("thin", thin)
+    return Fresh(key, init, constraints, num_chains, num_warmup, thin)
+
+
+def kernel_or_default(kernel: Kernel | None) -> Kernel:
+    kernel = HMC() if kernel is None else kernel
+    check_kernel("kernel", kernel)
+    return kernel
+
+
+def check_length(
+    fresh: Fresh, num_draws: int, ess: Any, stderr: Any, max_draws: int | None
+) -> tuple[int, Goal | None]:
+    num_draws = longest = check_count("num_draws", num_draws)
+    goal = None
+    if ess is not None or stderr is not None:
+        limit = _ROUNDS * num_draws if max_draws is None else max_draws
+        rounds = check_count("max_draws", limit, num_draws) // num_draws
+        goal = Goal(
+            0.0 if ess is None else check_positive("target_ess", ess),
+            float("inf") if stderr is None else check_positive("target_stderr", stderr),
+            rounds,
+        )
+        longest *= rounds
+    elif max_draws is not None:
+        raise ValueError(
+            "max_draws is the budget for target_ess or target_stderr; give one of them"
+        )
+    if (steps := fresh.num_warmup + longest * fresh.thin) > MAX_COUNT:
+        raise ValueError(f"a chain can take {MAX_COUNT} steps, but {steps} were asked for")
+    return num_draws, goal

@@ -1,0 +1,217 @@
+"""Draws from Markov chains."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxmc import diagnostics
+from jaxmc._core.checks import check_callable, output_shape
+from jaxmc._core.compile import compiled
+from jaxmc._core.gradients import held_constant
+from jaxmc._core.platform import memory_bytes
+from jaxmc._core.progress import interruptible
+from jaxmc._core.status import Status, flag, is_invalid, nan_if_invalid, report
+from jaxmc._core.trees import PyTree, is_traced
+from jaxmc.mcmc._chains import Chains
+from jaxmc.mcmc._driver import ChainState, Driver, Fresh, prepare
+from jaxmc.mcmc._faults import faults
+from jaxmc.mcmc._kernel import Info, Kernel, State, over_chains
+from jaxmc.mcmc._mixing import judge_draws, watched
+from jaxmc.mcmc._options import (
+    NUM_DRAWS,
+    NUM_WARMUP,
+    Goal,
+    check_fresh,
+    check_length,
+    kernel_or_default,
+)
+
+_JUDGED_DRAWS = 16384  # over all chains; a longer run is judged on evenly spaced ones
+
+
+def sample(
+    key: Array,
+    log_density: Callable[[PyTree], Array],
+    init: Any,
+    *,
+    kernel: Kernel | None = None,
+    constraints: Any = None,
+    num_chains: int | None = None,
+    num_warmup: int = NUM_WARMUP,
+    num_draws: int = NUM_DRAWS,
+    thin: int = 1,
+    store: Callable[[PyTree], PyTree] | None = None,
+    store_info: bool = True,
+    target_ess: float | None = None,
+    target_stderr: float | None = None,
+    max_draws: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Chains:
+    """Draw from an unnormalised density with many Markov chains in lockstep.
+
+    Args:
+        key: A PRNG key.
+        log_density: Maps one position, an array or a pytree, to a scalar.
+        init: One position, around which continuous kernels disperse the chains; or a function
+            `key -> position`; or `PerChain(positions)`.
+        kernel: `HMC()` by default.
+        constraints: One constraint, or a dict of them for parts of the position.
+        num_chains: 32 by default.
+        num_warmup: Steps that tune the kernel and are discarded.
+        num_draws: Kept draws of each chain.
+        thin: Steps for each kept draw.
+        store: Maps a position to what is kept of it, and judged. By default all is.
+        store_info: Whether to keep the kernel's info for each draw.
+        target_ess: Draw `num_draws` again and again until every coordinate has this bulk and tail
+            ESS. The result's shape then depends on the draws, so this cannot run under `jit`.
+        target_stderr: The same, for the standard error of every mean.
+        max_draws: The budget of each chain for those two, 100 `num_draws` by default.
+        mesh: Spreads the chains over its devices.
+        progress: Whether to show progress bars.
+
+    Returns:
+        `Chains`, whose draws have leaves [num_chains, num_draws, ...] and carry no gradient.
+
+    >>> from jaxmc import constraints
+    >>> def gamma(x):
+    ...     return jnp.log(x) - x
+    >>> chains = sample(jax.random.key(0), gamma, 1.0, constraints=constraints.positive)
+    >>> chains.draws.shape, f"{chains.draws.mean():.1f}"
+    ((32, 1000), '2.0')
+    """
+    fresh = check_fresh(key, init, constraints, num_chains, num_warmup, thin, mesh)
+    num_draws, goal = check_length(fresh, num_draws, target_ess, target_stderr, max_draws)
+    check_callable("log_density", log_density)
+    if store is not None:
+        check_callable("store", store)
+    options = log_density, kernel_or_default(kernel), num_draws, store, store_info, mesh, progress
+    with interruptible():
+        chains = run_chains(fresh, *options)
+        if goal is not None:
+            chains = _pursue(goal, chains, lambda state: run_chains(state, *options))
+        return report(chains)
+
+
+@compiled
+def run_chains(
+    source: Fresh | ChainState,
+    log_density: Callable[[PyTree], Array],
+    kernel: Kernel,
+    num_draws: int,
+    store: Callable[[PyTree], PyTree] | None,
+    store_info: bool,
+    mesh: Mesh | None,
+    progress: bool,
+    max_steps: Array | None = None,
+) -> Chains:
+    """`sample` without its checks. With `max_steps`, the run may stop within its warm-up."""
+
+    def run() -> Chains:
+        state, target = prepare(source, log_density, kernel, mesh)
+        begin = jnp.maximum(state.step, state.num_warmup)
+        end = begin + num_draws * state.thin
+        end = end if max_steps is None else jnp.minimum(end, state.step + max_steps)
+        driver = Driver(kernel, target, mesh, begin, end, progress)
+        state = driver.reset_counts(state)
+
+        def kept(position: PyTree) -> PyTree:
+            whole = target.constrain(position)
+            if store is None:
+                return whole
+            output_shape("store", store, jax.tree.map(lambda x: x[..., 0], whole))
+            return jax.tree.map(jnp.asarray, over_chains(store)(whole))
+
+        def record(current: State, info: Info) -> PyTree:
+            if current.log_density is not None:
+                info = info | {"log_density": current.log_density}
+            return kept(current.position), info if store_info else {}
+
+        shapes = jax.eval_shape(lambda s: record(s.current, driver.move(s)[2]), state)
+        _check_memory(shapes, num_draws, mesh)
+        state, records = driver.draw(state, num_draws, record)
+        draws, info = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), records)
+        return _conclude(state, draws, info, records[0], kept(state.midway))
+
+    return held_constant("mcmc.sample", run)
+
+
+def _conclude(state: ChainState, draws: PyTree, info: Info, raw: PyTree, midway: PyTree) -> Chains:
+    """Judge a run. `raw` is `draws` with the chains last."""
+    num_chains, num_draws = jax.tree.leaves(draws)[0].shape[:2]
+    stride = max(num_draws // max(_JUDGED_DRAWS // num_chains, 32), 1)
+    judged = jax.vmap(watched)(jax.tree.map(lambda x: x[stride - 1 :: stride], raw))
+    mixing = judge_draws(judged, watched(midway), state.num_warmup, len(judged))
+    status, details = faults(state)
+    status |= mixing.status | mixing.ess_status
+    status |= flag(
+        Status.STUCK_CHAINS, (judged.size > judged.shape[1]) & jnp.isinf(mixing.ess).all()
+    )
+    details |= {"rhat": jnp.nanmax(mixing.rhat), "ess": mixing.lowest_ess}
+    if "energy" in info and state.thin == 1 and num_draws >= 100:
+        details["bfmi"] = diagnostics.bfmi(info["energy"]).mean()
+        status |= flag(Status.LOW_BFMI, details["bfmi"] < 0.3)
+    return Chains(nan_if_invalid(status, draws), info, state, status, details)
+
+
+def _check_memory(shapes: PyTree, num_draws: int, mesh: Mesh | None) -> None:
+    size = num_draws * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes))
+    devices = 1 if mesh is None or mesh.devices.flat[0].platform == "cpu" else mesh.size
+    available = devices * (memory_bytes() or math.inf)
+    if 2 * size > available:
+        raise ValueError(
+            f"the draws take {size / 1e9:.3g} GB, and twice that at the peak, but the memory is "
+            f"{available / 1e9:.3g} GB: use mcmc.expectation, which keeps no draws, or keep less "
+            "with store=, or take fewer draws with a larger thin="
+        )
+
+
+def join(parts: list[Chains]) -> Chains:
+    """Consecutive runs as one, with a verdict on the whole."""
+    last = parts[-1]
+    if len(parts) == 1:
+        return last
+    draws, info = jax.tree.map(
+        lambda *xs: jnp.concatenate(xs, axis=1), *((part.draws, part.info) for part in parts)
+    )
+    counts, counted = jax.tree.map(
+        lambda *xs: sum(xs), *((part.state.counts, part.state.counted) for part in parts)
+    )
+    return _rejudge(dataclasses.replace(last.state, counts=counts, counted=counted), draws, info)
+
+
+@jax.jit
+def _rejudge(state: ChainState, draws: PyTree, info: Info) -> Chains:
+    raw = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), draws)
+    # The first draws stand in for the warm-up's, which `store` has not seen. That is stricter.
+    return _conclude(state, draws, info, raw, jax.tree.map(lambda x: x[0], raw))
+
+
+def _pursue(goal: Goal, first: Chains, resume: Callable[[ChainState], Chains]) -> Chains:
+    if is_traced(first.status):
+        raise TypeError(
+            "with target_ess or target_stderr the number of draws is not known in advance, so "
+            "mcmc.sample cannot run under jit or vmap; mcmc.expectation can"
+        )
+    parts = [first]
+    while True:
+        chains = join(parts)
+        if is_invalid(chains.status):
+            return chains
+        table = chains.summary()
+        ess = jnp.nanmin(jnp.minimum(table.ess_bulk, table.ess_tail))
+        shortfall = float(jnp.maximum(goal.ess / ess, (jnp.nanmax(table.mcse) / goal.stderr) ** 2))
+        if shortfall <= 1:
+            return chains
+        if len(parts) == goal.max_rounds:
+            return dataclasses.replace(chains, status=chains.status | Status.NOT_CONVERGED.value)
+        # Aim a little beyond the goal, as each look at a new length compiles anew.
+        wanted = math.ceil(len(parts) * (min(1.1 * shortfall, 8) if shortfall > 1 else 2))
+        while len(parts) < min(wanted, goal.max_rounds):
+            parts.append(resume(parts[-1].state))

@@ -1,0 +1,214 @@
+"""From the user's `init` to valid starts for all chains."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxmc._core.checks import check_scalar_output, describe, output_shape
+from jaxmc._core.devices import spread
+from jaxmc._core.keys import call_with_key
+from jaxmc._core.status import Status, flag
+from jaxmc._core.trees import Node, PyTree, as_float, is_float, is_number_list, select
+from jaxmc.constraints._transform import Transform
+from jaxmc.mcmc._continuous import ContinuousKernel
+from jaxmc.mcmc._kernel import Clock, Kernel, State, Target, count_chains, over_chains
+
+_ATTEMPTS = 32
+
+
+class PerChain(Node):
+    """Marks an `init` whose leaves [chain, ...] give each chain its own start.
+
+    >>> from jaxmc import mcmc
+    >>> init = PerChain(jnp.linspace(-1, 1, 8))
+    >>> mcmc.sample(jax.random.key(0), lambda x: -x**2 / 2, init).draws.shape
+    (8, 1000)
+    """
+
+    def __init__(self, positions: PyTree) -> None:
+        self.positions = as_arrays(positions)
+        sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(self.positions)}
+        if len(sizes) != 1 or sizes == {()}:
+            raise ValueError(f"each leaf must begin with the chain axis, got {describe(positions)}")
+
+
+def as_arrays(position: PyTree) -> PyTree:
+    def convert(leaf: Any) -> Array:
+        if is_number_list(leaf) and all(type(x) is int for x in jax.tree.leaves(leaf)):
+            return _weak_integers(leaf)
+        return jnp.asarray(leaf)
+
+    try:
+        position = jax.tree.map(convert, position, is_leaf=is_number_list)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            "init must be an array, a pytree of arrays or a function of a key, got "
+            f"{position!r:.80}; check the order of the arguments"
+        ) from error
+    if not any(leaf.size for leaf in jax.tree.leaves(position)):
+        raise ValueError(f"init must hold at least one number, got {position!r:.80}")
+    return position
+
+
+def _weak_integers(numbers: list[Any]) -> Array:
+    """An array that, like a Python int, has not committed to being an integer."""
+    parts = [_weak_integers(x) if isinstance(x, list) else jnp.asarray(x) for x in numbers]
+    return lax.concatenate([part[None] for part in parts], 0)
+
+
+def is_sampler(init: Any) -> bool:
+    """Whether `init` is a function of a key, as opposed to a callable pytree such as a network."""
+    return callable(init) and (
+        isinstance(init, jax.tree_util.Partial) or jax.tree_util.all_leaves([init])
+    )
+
+
+def make_target(log_density: Callable[[PyTree], Array], transform: Transform) -> Target:
+    """The density of the position that kernels move, for all chains."""
+
+    def one_chain(position: PyTree) -> Array:
+        x, log_jacobian = transform.constrain(position)
+        value = as_float(log_density(x))
+        if isinstance(log_jacobian, float):
+            return value
+        return jnp.where(log_jacobian == -jnp.inf, -jnp.inf, value + log_jacobian)
+
+    return Target(jax.jit(over_chains(one_chain)), over_chains(lambda z: transform.constrain(z)[0]))
+
+
+def start(
+    key: Array,
+    log_density: Callable[[PyTree], Array],
+    init: Any,
+    kernel: Kernel,
+    constraints: Any,
+    num_chains: int,
+    mesh: Mesh | None,
+) -> tuple[Transform, Target, State, Array]:
+    """The chains' first state, and `INVALID_START` as the status if one of them has none."""
+
+    def raw(key: Array) -> PyTree:
+        """Positions in the user's space, [..., chains]."""
+        if isinstance(init, PerChain):
+            return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), init.positions)
+        if is_sampler(init):
+            keys = jax.random.split(key, num_chains)
+            return over_chains(lambda k: as_arrays(call_with_key(init, k)))(keys)
+        return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, num_chains)), init)
+
+    if is_sampler(init):
+        output_shape("init", lambda: call_with_key(init, jax.random.key(0)))
+    first_key, search_key = jax.random.split(key)
+    position = spread(raw(first_key), mesh, -1)
+    free = kernel.free_leaves(_one(position))
+    floated = jax.tree.map(lambda x, moves: as_float(x) if moves else x, position, free)
+    check_scalar_output("log_density", log_density, _one(floated))
+    transform = Transform(constraints, _one(floated), free)
+    target = make_target(log_density, transform)
+    unconstrain = over_chains(transform.unconstrain)
+    origin = _settle_dtypes(kernel, target, unconstrain(floated))
+    _warn_of_held_integers(kernel, origin, free)
+
+    def candidate(attempt: Array) -> PyTree:
+        attempt_key = jax.random.fold_in(search_key, attempt)
+        if is_sampler(init):
+            again = jax.tree.map(lambda x, y: x.astype(y.dtype), raw(attempt_key), floated)
+            return cast_like(unconstrain(again), origin)
+        return _disperse(attempt_key, origin, free, jnp.where(attempt > 0, 4 * 0.5**attempt, 0))
+
+    disperses = not (is_sampler(init) or isinstance(init, PerChain)) and any(transform.free)
+    state, valid = _search(kernel, target, origin, candidate, disperses, is_sampler(init))
+    return transform, target, state, flag(Status.INVALID_START, ~valid)
+
+
+def _search(
+    kernel: Kernel,
+    target: Target,
+    origin: PyTree,
+    candidate: Callable[[Array], PyTree],
+    disperses: bool,
+    redraws: bool,
+) -> tuple[State, Array]:
+    """Try candidates until every chain has a valid one, and say which chains do."""
+
+    def examine(position: PyTree) -> tuple[State, Array, Array]:
+        state = kernel.evaluate(target, position)
+        level = target(position) if state.log_density is None else state.log_density
+        level = jnp.where(all_finite(position), level, jnp.nan)
+        return state, level, jnp.isfinite(level) & all_finite(state)
+
+    if not (disperses or redraws):
+        state, _, valid = examine(origin)
+        return state, valid
+
+    # A typical draw lies dim / 2 below the mode. Going far beyond that only wastes warm-up.
+    allowed_drop = 10 + 4 * sum(leaf[..., 0].size for leaf in jax.tree.leaves(origin))
+
+    def attempt(carry: PyTree) -> PyTree:
+        index, state, home, found = carry
+        new, level, valid = examine(candidate(index))
+        if disperses:  # the first candidate is the user's own point, which sets the level
+            home = jnp.where(index == 0, level, home)
+            valid &= (index > 0) & (level > home - allowed_drop)
+        return index + 1, select(found, state, new), home, found | valid
+
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(examine, origin))
+    carry = lax.while_loop(lambda c: (c[0] < _ATTEMPTS) & ~c[3].all(), attempt, (0, *empty))
+    return carry[1], carry[3] & jnp.isfinite(carry[2])
+
+
+def _disperse(key: Array, origin: PyTree, free: PyTree, radius: Array) -> PyTree:
+    leaves, structure = jax.tree.flatten(origin)
+    moved = [
+        x + radius.astype(x.dtype) * jax.random.uniform(k, x.shape, x.dtype, -1, 1) if moves else x
+        for x, moves, k in zip(
+            leaves, jax.tree.leaves(free), jax.random.split(key, len(leaves)), strict=True
+        )
+    ]
+    return jax.tree.unflatten(structure, moved)
+
+
+def _settle_dtypes(kernel: Kernel, target: Target, position: PyTree) -> PyTree:
+    """Widen the integers of a start that the kernel turns into floats or wider integers."""
+    if all(map(is_float, jax.tree.leaves(position))):
+        return cast_like(position, position)
+
+    def step(position: PyTree) -> PyTree:
+        state, clock = kernel.evaluate(target, position), Clock(jnp.int32(0), 0)
+        tuning = kernel.init(target, state)
+        return kernel.step(jax.random.key(0), target, state, tuning, clock)[0].position
+
+    def widen(x: Array, after: Array) -> Array:
+        return x.astype(x.dtype if is_float(x) else jnp.promote_types(x.dtype, after.dtype))
+
+    return jax.tree.map(widen, position, jax.eval_shape(step, position))
+
+
+def _warn_of_held_integers(kernel: Kernel, position: PyTree, free: PyTree) -> None:
+    if isinstance(kernel, ContinuousKernel) and not all(jax.tree.leaves(free)):
+        warnings.warn(
+            f"{type(kernel).__name__} holds the integers of {describe(_one(position))} fixed; make "
+            "them floats, or give them a block of their own in mcmc.Gibbs",
+            stacklevel=2,
+        )
+
+
+def _one(position: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[..., 0], position)
+
+
+def cast_like(tree: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, y: jnp.asarray(x).astype(y.dtype), tree, like)
+
+
+def all_finite(tree: PyTree) -> Array:
+    """For each chain, whether all its floats are finite."""
+    finite = jnp.ones(count_chains(tree), bool)
+    for leaf in filter(is_float, jax.tree.leaves(tree)):
+        finite &= jnp.isfinite(leaf).reshape(-1, len(finite)).all(0)
+    return finite

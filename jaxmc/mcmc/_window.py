@@ -1,0 +1,99 @@
+"""The schedule of a warm-up, and the recent draws that it learns from."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.trees import PyTree
+from jaxmc.mcmc._kernel import Clock
+
+# Shares of the warm-up. Until the first, each chain finds its own way with its own step size.
+# After the second, the shape of the proposal is fixed and only the shared step size moves.
+SEARCH_END = 0.5
+SHAPE_END = 0.8
+
+_DRAWS = 1024  # held over all chains
+_REFITS_PER_DOUBLING = 3
+
+
+class Window(NamedTuple):
+    """Snapshots that are spread over the latter half of the steps so far."""
+
+    values: PyTree  # leaves [slots, dim, chains]
+    steps: Array  # [slots], when each was taken
+
+    @staticmethod
+    def empty(like: PyTree) -> "Window":
+        slots = min(max(_DRAWS // jax.tree.leaves(like)[0].shape[-1], 4), 256)
+        values = jax.tree.map(lambda x: jnp.zeros((slots, *x.shape), x.dtype), like)
+        return Window(values, jnp.full(slots, -1, jnp.int32))
+
+    def record(self, values: PyTree, clock: Clock) -> "Window":
+        # The slots go round once for each doubling of the step. The write is unconditional, since
+        # a buffer that passes through a `cond` is copied.
+        slots = len(self.steps)
+        slot = (slots * jnp.log2(clock.step + 1.0)).astype(jnp.int32) % slots
+
+        def write(buffer: Array, value: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(buffer, value.astype(buffer.dtype), slot, 0)
+
+        return jax.tree.map(write, self, Window(values, jnp.asarray(clock.step)))
+
+    def weights(self, clock: Clock) -> Array:
+        """1 for the draws that count and 0 for the others, [slots, 1, chains]."""
+        like = jax.tree.leaves(self.values)[0]
+        recent = (2 * self.steps >= clock.step) & (self.steps <= clock.step)
+        return jnp.broadcast_to(recent[:, None, None], like[:, :1].shape).astype(like.dtype)
+
+
+def is_refit(clock: Clock) -> Array:
+    """Whether the shape is fitted now: at geometrically spaced steps that end at `SHAPE_END`."""
+
+    def stage(steps: Array) -> Array:
+        return jnp.floor(_REFITS_PER_DOUBLING * jnp.log2(steps / (SHAPE_END * clock.num_warmup)))
+
+    done = clock.step + 1.0
+    return (clock.step >= 5) & (stage(done) < 0) & (stage(done + 1) > stage(done))
+
+
+def centered(x: Array, weights: Array) -> Array:
+    """`x` [slots, dim, chains] less its weighted mean, and 0 where the weight is."""
+    x = jnp.where(weights > 0, x, 0)
+    mean = jnp.sum(weights * x, axis=(0, 2), keepdims=True) / weights.sum()
+    return jnp.sqrt(weights / weights.sum()) * (x - mean)
+
+
+def cross(a: Array, b: Array) -> Array:
+    """Σ a bᵀ over slots and chains: the covariance of `centered` arrays."""
+    return jnp.einsum("sic,sjc->ij", a, b, precision=lax.Precision.HIGHEST)
+
+
+class StepSize(NamedTuple):
+    """A step size that is steered toward an acceptance rate (Robbins and Monro 1951)."""
+
+    log_shared: Array
+    log_own: Array  # [chains], each chain's offset from it while it searches
+
+    @staticmethod
+    def start(size: float, like: Array) -> "StepSize":
+        return StepSize(jnp.log(jnp.asarray(size, like.dtype)), jnp.zeros_like(like))
+
+    @property
+    def shared(self) -> Array:
+        return jnp.exp(self.log_shared)
+
+    def factors(self, clock: Clock) -> Array | float:
+        """Each chain's multiple of the shared size, which is 1 once the search is over."""
+        return 1.0 if clock.is_frozen else jnp.exp(self.log_own)
+
+    def update(self, surplus: Array, clock: Clock) -> "StepSize":
+        """Grow by the `surplus` [chains] of acceptance over its target."""
+        searching = clock.fraction < SEARCH_END
+        phase_start = jnp.where(clock.fraction < SHAPE_END, SEARCH_END, SHAPE_END)
+        settling = 2 / (4 + (clock.fraction - phase_start) * clock.num_warmup)
+        gain = jnp.where(searching, 3 * lax.rsqrt(1 + clock.step / 4), settling)
+        change = gain.astype(surplus.dtype) * surplus
+        own = jnp.where(searching, self.log_own + change - change.mean(), 0)
+        return StepSize(jnp.clip(self.log_shared + change.mean(), -40, 40), jnp.clip(own, -20, 20))
