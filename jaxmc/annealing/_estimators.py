@@ -1,0 +1,271 @@
+"""Weighted draws, expectations and log Z from an annealed population."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxmc._core.checks import (
+    MAX_COUNT,
+    check_callable,
+    check_count,
+    check_distribution,
+    check_option,
+    check_scalar_output,
+    output_shape,
+)
+from jaxmc._core.compile import compiled
+from jaxmc._core.devices import check_mesh
+from jaxmc._core.estimate import Estimate, make_estimate
+from jaxmc._core.gradients import detached, guard_jumps, held_constant, score
+from jaxmc._core.keys import check_key, fast_key
+from jaxmc._core.moments import Moments, no_hits, student_factor
+from jaxmc._core.status import report
+from jaxmc._core.trees import PyTree, as_float, is_traced, ravel, select, take
+from jaxmc.annealing._moves import check_can_move, pick
+from jaxmc.annealing._path import Path
+from jaxmc.annealing._population import Plan, Population, anneal, effective_islands, rises_to_one
+from jaxmc.constraints._transform import Transform
+from jaxmc.distributions._protocol import draw
+from jaxmc.importance._draws import WeightedDraws, weighted_draws
+from jaxmc.mcmc._kernel import Kernel, over_chains
+from jaxmc.mcmc._options import kernel_or_default
+from jaxmc.mcmc._start import make_target
+
+LogDensity = Callable[[PyTree], Array]
+
+
+def sample(
+    key: Array,
+    log_density: LogDensity,
+    reference: Any,
+    *,
+    kernel: Kernel | None = None,
+    constraints: Any = None,
+    num_particles: int = 4096,
+    num_steps: int = 2,
+    method: str = "smc",
+    schedule: ArrayLike | None = None,
+    max_stages: int = 10_000,
+    mesh: Mesh | None = None,
+) -> WeightedDraws:
+    """Weighted draws from a density, reached from a reference through tempered densities.
+
+    The stages are reference^(1 - β) × density^β, as the power β rises from 0 to 1.
+
+    Args:
+        key: A PRNG key.
+        log_density: The unnormalised log density of one point. For a posterior it is the log
+            prior plus the log likelihood.
+        reference: A normalised distribution that covers every mode: a prior, or `model.uniform`.
+        kernel: Moves the particles, and is tuned anew along the way. `mcmc.HMC()` by default.
+        constraints: As for `mcmc.sample`.
+        num_particles: They are shared among 32 independent islands.
+        num_steps: Steps of the kernel at each stage.
+        method: "smc" is tempered sequential Monte Carlo (Del Moral, Doucet and Jasra 2006). "ais"
+            is annealed importance sampling (Neal 2001), which never resamples.
+        schedule: The powers β, rising to 1. By default they adapt to the density.
+        max_stages: The budget of an adaptive schedule.
+        mesh: Devices to spread the islands over.
+
+    Returns:
+        `.draws` with leaves [num_particles, ...], and `.log_weights`, whose mean weight is an
+        unbiased estimate of the normalising constant. They carry no gradient.
+
+    >>> from jaxmc import distributions as dist
+    >>> def two_modes(x):
+    ...     return jnp.logaddexp(-((x + 10) ** 2) / 2, -((x - 10) ** 2) / 2 + jnp.log(4))
+    >>> weighted = sample(jax.random.key(0), two_modes, dist.Normal(0.0, 10.0))
+    >>> f"{jnp.mean(weighted.resample(jax.random.key(1), 4000) > 0):.1f}"
+    '0.8'
+    """
+    plan = _plan(kernel, num_particles, num_steps, method, schedule, max_stages, mesh)
+    return report(_sample(*_problem(key, log_density, reference), constraints, plan))
+
+
+def log_normalizer(
+    key: Array,
+    log_density: LogDensity,
+    reference: Any,
+    *,
+    kernel: Kernel | None = None,
+    constraints: Any = None,
+    num_particles: int = 4096,
+    num_steps: int = 2,
+    method: str = "smc",
+    schedule: ArrayLike | None = None,
+    max_stages: int = 10_000,
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """log Z, the log of the integral or sum of exp(`log_density`). The arguments are `sample`'s.
+
+    The scalar estimate is the log of an unbiased one, and its error comes from independent islands
+    (Vergé, Dubarry, Del Moral and Moulines 2015). Its gradient is the mean of that of
+    `log_density` over the weighted draws.
+
+    >>> from jaxmc import mrf
+    >>> model = mrf.Ising(mrf.chain(50), -1.0)
+    >>> kernel = mrf.BlockGibbs(model)
+    >>> log_z = log_normalizer(jax.random.key(0), model.log_density, model.uniform, kernel=kernel)
+    >>> f"{log_z.value:.0f}"
+    '56'
+    """
+    plan = _plan(kernel, num_particles, num_steps, method, schedule, max_stages, mesh)
+    return report(_estimate(*_problem(key, log_density, reference), constraints, plan, None))
+
+
+def expectation(
+    key: Array,
+    f: Callable[[PyTree], PyTree],
+    log_density: LogDensity,
+    reference: Any,
+    *,
+    kernel: Kernel | None = None,
+    constraints: Any = None,
+    num_particles: int = 4096,
+    num_steps: int = 2,
+    method: str = "smc",
+    schedule: ArrayLike | None = None,
+    max_stages: int = 10_000,
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """The mean of `f` over the weighted draws of `sample`, shaped like the output of `f`.
+
+    Its error comes from independent islands, and its gradient from reweighting the draws.
+
+    >>> from jaxmc import distributions as dist
+    >>> def two_modes(x):
+    ...     return jnp.logaddexp(-((x + 10) ** 2) / 2, -((x - 10) ** 2) / 2 + jnp.log(4))
+    >>> share = expectation(jax.random.key(0), lambda x: x > 0, two_modes, dist.Normal(0.0, 10.0))
+    >>> f"{share.value:.1f}"
+    '0.8'
+    """
+    check_callable("f", f)
+    plan = _plan(kernel, num_particles, num_steps, method, schedule, max_stages, mesh)
+    return report(_estimate(*_problem(key, log_density, reference), constraints, plan, f))
+
+
+def _problem(key: Array, log_density: LogDensity, reference: Any) -> tuple[Array, LogDensity, Any]:
+    check_key(key)
+    check_callable("log_density", log_density)
+    check_distribution("reference", reference)
+    return key, log_density, reference
+
+
+def _plan(
+    kernel: Kernel | None,
+    num_particles: int,
+    num_steps: int,
+    method: str,
+    schedule: Any,
+    max_stages: int,
+    mesh: Mesh | None,
+) -> Plan:
+    kernel = kernel_or_default(kernel)
+    check_option("method", method, ("smc", "ais"))
+    num_particles = check_count("num_particles", num_particles, 32)
+    check_mesh(mesh, "num_particles", num_particles)
+    if schedule is not None:
+        with jax.ensure_compile_time_eval():
+            schedule = as_float(schedule)
+            is_list = schedule.ndim == 1 and schedule.size > 0
+            if not (is_list and (is_traced(schedule) or rises_to_one(schedule))):
+                raise ValueError(
+                    "schedule must be powers that rise from 0 to 1, such as "
+                    f"jnp.linspace(0, 1, 100), got {schedule}"
+                )
+    counts = check_count("num_steps", num_steps), check_count("max_stages", max_stages)
+    return Plan(kernel, schedule, num_particles, *counts, method == "smc", mesh)
+
+
+def _path(log_density: LogDensity, reference: Any, constraints: Any, kernel: Kernel) -> Path:
+    shapes = jax.eval_shape(lambda: take(draw(reference, jax.random.key(0), 1), 0))
+    point = jax.tree.map(jnp.zeros_like, shapes)
+    check_can_move(kernel, "the reference", point)
+    check_scalar_output("log_density", log_density, point)
+    return Path(log_density, reference, Transform(constraints, point, kernel.free_leaves(point)))
+
+
+def _judge(population: Population, draws: PyTree, log_weights: Array) -> WeightedDraws:
+    weighted = weighted_draws(draws, log_weights, population.status)
+    details = weighted.details | {
+        "num_stages": population.stage,
+        "effective_islands": effective_islands(population.log_weights),
+    }
+    return dataclasses.replace(weighted, details=details)
+
+
+@compiled
+def _sample(
+    key: Array, log_density: LogDensity, reference: Any, constraints: Any, plan: Plan
+) -> WeightedDraws:
+    def run() -> WeightedDraws:
+        path = _path(log_density, reference, constraints, plan.kernel)
+        population = anneal(fast_key(key), path, plan)
+        draws = jax.vmap(lambda z: path.transform.constrain(z)[0], -1)(population.position)
+        kept = take((draws, population.log_weights.ravel()), slice(plan.num_particles))
+        weighted = _judge(population, *kept)
+        log_weights = weighted.log_weights + population.log_scale
+        return dataclasses.replace(weighted, log_weights=log_weights)
+
+    return held_constant("annealing.sample", run)
+
+
+@compiled
+def _estimate(
+    key: Array,
+    log_density: LogDensity,
+    reference: Any,
+    constraints: Any,
+    plan: Plan,
+    f: Callable[[PyTree], PyTree] | None,
+) -> Estimate:
+    """The expectation of `f`, or log Z if it is None."""
+    path = _path(log_density, reference, constraints, plan.kernel)
+    population = detached(lambda: anneal(fast_key(key), path, plan))
+    fixed, (islands, size) = population.log_weights.ravel(), population.log_weights.shape
+    verdict = _judge(population, None, fixed)
+
+    # The particles are held fixed in the kernel's space, so a bound may be a parameter.
+    heaviest = pick(population.position, jnp.argmax(fixed))
+    position = select(fixed > -jnp.inf, population.position, heaviest)
+    point = path.transform.constrain(take(heaviest, (..., 0)))[0]
+    target = make_target(
+        guard_jumps("log_density", log_density, point, is_density=True), path.transform
+    )
+    level = target(heaviest)[0]
+    log_weights = (fixed + score(target(position) - level)).reshape(islands, size)
+
+    status, like = verdict.status, level
+    if f is None:
+        totals = jnp.exp(log_weights).mean(1)
+        value = (population.log_scale + score(level) + jnp.log(totals.mean()))[None]
+        residuals = totals / totals.mean() - 1
+        replicates, stderr = value[:, None] + residuals, residuals.std(ddof=1)[None] / islands**0.5
+        ess = fixed.size / (1 + fixed.size * stderr[0] ** 2)
+    else:
+        like, f = output_shape("f", f, point), guard_jumps("f", f, point)
+        values = over_chains(lambda x: ravel(f(x)))(target.constrain(position))
+        values = values.reshape(-1, islands, size).transpose(2, 0, 1)
+        moments = Moments.empty(values.shape[1], islands, values.dtype).add(values, log_weights.T)
+        value, replicates, stderr = moments.mean, moments.replicates, moments.group_stderr
+        ess = (
+            moments.ess
+            * jnp.min(jnp.where(stderr > 0, jnp.minimum(moments.stderr / stderr, 1), 1)) ** 2
+        )
+        status |= moments.status | no_hits(f, point, moments)
+    return make_estimate(
+        like,
+        value,
+        stderr * student_factor(islands),
+        replicates,
+        ess=ess,
+        num_evaluations=jnp.minimum(population.evaluations, MAX_COUNT - 127),
+        status=status,
+        details=verdict.details,
+    )

@@ -1,0 +1,81 @@
+"""The path from the reference to the target, and the schedule along it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.gradients import replace_uncounted
+from jaxmc._core.trees import PyTree, as_float
+from jaxmc.constraints._transform import Transform
+from jaxmc.distributions._protocol import draw, log_prob
+from jaxmc.importance._draws import kish_ess
+from jaxmc.mcmc._kernel import Target, over_chains
+from jaxmc.mcmc._start import all_finite, make_target
+
+
+@dataclasses.dataclass(frozen=True)
+class Path:
+    """The densities reference^(1 - power) × target^power. Positions are [..., particles]."""
+
+    log_density: Callable[[PyTree], Array]
+    reference: Any
+    transform: Transform
+
+    def start(self, key: Array, count: int) -> tuple[PyTree, Array]:
+        """Draws from the reference, and log weights of -inf for those outside the constraints."""
+        draws = jax.vmap(self.transform.unconstrain)(draw(self.reference, key, count))
+        inside = jax.vmap(lambda z: jnp.isfinite(self.transform.constrain(z)[1]))(draws)
+        inside &= all_finite(to_last_axis(draws))
+        return to_last_axis(replace_uncounted(draws, inside)), jnp.where(inside, 0.0, -jnp.inf)
+
+    def at(self, power: Array) -> Target:
+        def tempered(x: PyTree) -> Array:
+            base, top = log_prob(self.reference, x), as_float(self.log_density(x))
+            blend = jnp.where(base == -jnp.inf, -jnp.inf, (1 - power) * base + power * top)
+            return jnp.where(power < 1, blend, top)
+
+        is_flat = getattr(self.reference, "is_flat", False)
+        target = make_target(tempered, self.transform)
+        return dataclasses.replace(target, power=power if is_flat else None)
+
+    def ends(self, position: PyTree) -> tuple[Array, Array]:
+        """The log densities of the reference and of the target."""
+
+        def both(z: PyTree) -> tuple[Array, Array]:
+            x = self.transform.constrain(z)[0]
+            return log_prob(self.reference, x), as_float(self.log_density(x))
+
+        return over_chains(both)(position)
+
+    def log_ratio(self, position: PyTree) -> Array:
+        base, top = self.ends(position)
+        return jnp.where(base == -jnp.inf, -jnp.inf, top - base)
+
+
+def to_last_axis(draws: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), draws)
+
+
+def next_power(power: Array, log_ratio: Array, variance: Array | float) -> Array:
+    """The power at which weights exp((new - old power) × `log_ratio`) reach a relative variance.
+
+    `log_ratio` is that of equally weighted particles. Those of density zero are lost at any step,
+    so they do not count (Jasra, Stephens, Doucet and Tsagaris 2011).
+    """
+    alive = jnp.isfinite(log_ratio)
+    log_ratio = jnp.where(alive, log_ratio, -jnp.inf)
+
+    def is_gentle(step: Array) -> Array:
+        return kish_ess(step * log_ratio) * (1 + variance) >= alive.sum()
+
+    def halve(index: Array, log_step: Array) -> Array:
+        trial = log_step + (40 * 0.5**index).astype(log_step.dtype)
+        return jnp.where(is_gentle(jnp.exp(trial)), trial, log_step)
+
+    step = jnp.exp(lax.fori_loop(0, 12, halve, jnp.full_like(power, -80)))
+    new = jnp.maximum(power + step, jnp.nextafter(power, jnp.ones_like(power)))
+    return jnp.where(is_gentle(1 - power), 1, jnp.minimum(new, 1))
