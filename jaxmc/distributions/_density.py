@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_count
 from jaxmc._core.compile import compiled
+from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import detached, score
 from jaxmc._core.status import Status, Verdict, flag, is_invalid, report
 from jaxmc.distributions._base import outside
@@ -130,9 +131,9 @@ class FromDensity(Inverted, Verdict):
 
     def _from_table(self, u: Array, v: Array) -> tuple[Array, Array, Array]:
         """The interpolated quantile, and the edges of its cell."""
+        levels = materialize(jnp.concatenate([self._below, -self._above]))
         cell = count_at_most(self._ranks, _rank(u, v))
         lower = u < v
-        levels = jnp.concatenate([self._below, -self._above])
         index = jnp.where(lower, cell, cell + len(self._below))
         first, last = lookup(levels, index), lookup(levels, index + 1)
         share = (jnp.where(lower, u, -v) - first) / (last - first)
@@ -188,7 +189,8 @@ def _tabulate(p: FromDensity, hints: Array, num_cells: int) -> dict[str, Array]:
         step = score(jnp.where(bound == edge, bound, 0))
         heights = p._at(beside + step * jnp.array([0, 0.5, 1], step.dtype)) - log_unit
         heights = jnp.where((bound == edge) & (heights < 80), heights, -jnp.inf)
-        slivers.append(step * jnp.sum(jnp.exp(heights) * jnp.array([1, 4, 1], step.dtype)) / 6)
+        simpson = jnp.sum(jnp.exp(heights) * jnp.array([1, 4, 1], step.dtype)) / 6
+        slivers.append(score(step * simpson))
     total = masses.sum() - slivers[0] + slivers[1]
     below, above = tail_masses(masses / total)
     below, above = below - slivers[0] / total, above + slivers[1] / total

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmc._core.fusion import materialize
 from jaxmc._core.trees import PyTree
 from jaxmc.distributions._base import Univariate, as_parameters, is_finite, outside
-from jaxmc.distributions._noise import Shape, random_words
+from jaxmc.distributions._noise import Shape, random_word_pairs, random_words
 from jaxmc.distributions._search import count_at_most, lookup
 
 
@@ -92,7 +93,7 @@ class Bernoulli(_Discrete):
 
     def _draw(self, key: Array, shape: Shape) -> Array:
         zero, one = self._masses()
-        high, low = random_words(key, (2, *shape), jnp.float32).astype(self._dtype)
+        high, low = (w.astype(self._dtype) for w in random_word_pairs(key, shape, jnp.float32))
         u = (high + (low + 0.5) * 2.0**-32) * 2.0**-32
         return jnp.where(one < zero, u < one, u >= zero).astype(jnp.int32)
 
@@ -165,4 +166,5 @@ class Categorical(_Discrete):
         counts = jnp.round(lax.stop_gradient(self.probs) * scale).astype(words.dtype)
         sums = jnp.cumsum(counts, -1)
         total = jnp.broadcast_to(sums[..., -1], shape)
-        return count_at_most(sums[..., :-1], lax.mulhi(words, total))
+        level = lax.mulhi(words, total)
+        return count_at_most(sums[..., :-1], materialize(level) if level.ndim else level)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxmc._core.gradients import score
 from jaxmc._core.trees import matmul
 
 
@@ -33,8 +34,7 @@ def _invert_lower(lower: Array) -> Array:
     return solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
 
 
-def _by_cholesky(correlation: Array, scale: Array) -> Factor:
-    lower = jnp.linalg.cholesky(correlation)
+def _by_cholesky(lower: Array, scale: Array) -> Factor:
     log_volume = jnp.log(jnp.diag(lower) * scale).sum()
     rank = jnp.int32(len(lower))
     return Factor(scale[:, None] * lower, _invert_lower(lower) / scale, log_volume, rank)
@@ -62,7 +62,8 @@ def _near_singular(correlation: Array, scale: Array, factorable: Array) -> Facto
     """Cholesky where the matrix is `factorable` and of full rank, else eigenvectors."""
     spectral = _by_eigenvectors(correlation, scale)
     regular = factorable & (spectral.rank == len(scale))
-    triangular = _by_cholesky(jnp.where(regular, correlation, jnp.eye(len(scale))), scale)
+    safe = jnp.where(regular, correlation, jnp.eye(len(scale), dtype=scale.dtype))
+    triangular = _by_cholesky(jnp.linalg.cholesky(safe), scale)
     return jax.tree.map(functools.partial(jnp.where, regular), triangular, spectral)
 
 
@@ -76,11 +77,12 @@ def factorize(matrix: Array, method: str) -> Factor:
     if method == "eigh":
         factor = _by_eigenvectors(correlation, scale)
     else:
-        pivot = jnp.diag(jnp.linalg.cholesky(lax.stop_gradient(correlation))).min()
+        lower = jnp.linalg.cholesky(lax.stop_gradient(correlation))
+        pivot = jnp.diag(lower).min()
         factor = lax.cond(
             any_in_batch(~(pivot > jnp.finfo(matrix.dtype).eps ** 0.25)),
             lambda: _near_singular(correlation, scale, pivot > 0),
-            lambda: _by_cholesky(correlation, scale),
+            lambda: _by_cholesky(lower + score(jnp.linalg.cholesky(correlation)), scale),
         )
     symmetric = jnp.all(abs(scaled - scaled.T) < 1e-2)  # loosely: an inverse is far from exact
     return factor._replace(root=jnp.where(symmetric, factor.root, jnp.nan))

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import detached, score
 from jaxmc._core.keys import fast_key
 from jaxmc._core.trees import as_float
 from jaxmc.distributions._base import Univariate
-from jaxmc.distributions._noise import Shape, normal_tails, uniform
+from jaxmc.distributions._noise import Shape, normal_tails, random_words, to_uniform
 from jaxmc.distributions._search import count_at_most
 from jaxmc.distributions._special import follow_level
 
@@ -92,8 +93,11 @@ class Inverted(Univariate):
     def _invert(self, u: Array, v: Array) -> Array:
         return self._follow(detached(lambda: self._solve(u, v)), u, v)
 
+    def _levels_from(self, key: Array, shape: Shape) -> tuple[Array, Array]:
+        return to_uniform(materialize(random_words(key, shape, self._dtype)))
+
     def _draw(self, key: Array, shape: Shape) -> Array:
-        u, v = uniform(key, shape, self._dtype)
+        u, v = self._levels_from(key, shape)
         return self._follow(detached(lambda: self._solve_for_draws(u, v)), u, v)
 
     def _cuts(self) -> Array:
@@ -120,7 +124,7 @@ class Inverted(Univariate):
         return draws, jnp.where(atom < 0, atom, jnp.log(mass))
 
     def _reparameterize(self, key: Array, n: int) -> tuple[Array, Array]:
-        u, v = uniform(fast_key(key), (n,), self._dtype)
+        u, v = self._levels_from(fast_key(key), (n,))
         return self._in_pieces(detached(lambda: self._solve_for_draws(u, v)), u, v)
 
     def _reparameterize_standard(self, z: Array) -> tuple[Array, Array]:

@@ -23,6 +23,15 @@ def random_words(key: Array, shape: Shape, dtype: Any) -> Array:
     return jax.random.bits(key, shape, f"uint{jnp.finfo(dtype).bits}")
 
 
+def random_word_pairs(key: Array, shape: Shape, dtype: Any) -> tuple[Array, Array]:
+    """Two arrays of words from a `fast_key`. A new key is two words for the cost of one."""
+    if dtype == jnp.float32:
+        words = jax.random.key_data(jax.random.split(key, shape))
+        return words[..., 0], words[..., 1]
+    first, second = jax.random.split(key)
+    return random_words(first, shape, dtype), random_words(second, shape, dtype)
+
+
 def to_uniform(words: Array) -> tuple[Array, Array]:
     """The pair `(u, v)` from all the bits of `words`. Neither is ever 0."""
     width = 8 * words.dtype.itemsize

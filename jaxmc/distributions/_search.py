@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.fusion import materialize
+
 # Up to this length, comparing with every entry is faster than gathering a few.
 _SHORT_TABLE = 8
 
@@ -25,12 +27,13 @@ def count_at_most(table: Array, level: Array) -> Array:
     count = jnp.zeros(level.shape, jnp.int32)
     if length <= _SHORT_TABLE:
         return sum((table[..., k] <= level for k in range(length)), count)
-    # A binary search with no branches, written out so that it compiles to one kernel.
+    # A binary search with no branches, written out so that its steps fuse.
+    table = materialize(table)
     while length > 1:
         half = length // 2
         count = jnp.where(lookup(table, count + (half - 1)) <= level, count + half, count)
         length -= half
-    return count + (lookup(table, count) <= level)
+    return materialize(count + (lookup(table, count) <= level))
 
 
 def _ordered(bits: Array) -> Array:

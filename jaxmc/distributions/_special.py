@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.gradients import score
@@ -46,15 +47,25 @@ def log1p_square(z: Array) -> Array:
     return jnp.where(far, 2 * jnp.log(size), jnp.log1p(jnp.where(far, 0, z) ** 2))
 
 
+@functools.cache
+def _laplace_fraction(depth: int) -> tuple[list[Any], list[Any]]:
+    """1 / (1 + w / (1 + 2w / (1 + 3w / ...))), as the ratio of two polynomials in w."""
+    top = bottom = np.polynomial.Polynomial([1.0])
+    for k in range(depth, 0, -1):
+        top, bottom = bottom, bottom + np.polynomial.Polynomial([0.0, k]) * top
+    return top.coef.tolist(), bottom.coef.tolist()
+
+
 def mills_ratio(z: Array) -> Array:
     """P(Z > z) / pdf(z) of the unit normal, for z ≥ 0."""
     switch, depth = (3.0, 14) if z.dtype == jnp.float32 else (6.0, 24)
     is_far = z > switch
     near, far = jnp.where(is_far, 0, z), jnp.where(is_far, z, switch)
-    fraction = far  # Laplace's continued fraction
-    for k in range(depth, 0, -1):
-        fraction = far + k / fraction
-    return jnp.where(is_far, 1 / fraction, normal_cdf(-near) * jnp.exp(-normal_log_pdf(near)))
+    inverse = 1 / far
+    top, bottom = (polynomial(c, inverse * inverse) for c in _laplace_fraction(depth))
+    return jnp.where(
+        is_far, inverse * top / bottom, normal_cdf(-near) * jnp.exp(-normal_log_pdf(near))
+    )
 
 
 @seamless

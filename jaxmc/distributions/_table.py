@@ -6,6 +6,7 @@ The method follows Derflinger, Hörmann and Leydold (2010), but refines all cell
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -164,14 +165,16 @@ def refine(log_density: Function, edges: Array) -> Cells:
     """Cut cells until their errors are small, or the table or the budget of rounds is used up."""
     budget = jnp.finfo(edges.dtype).nmant + 10
 
-    def improve(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        edges, _, rounds = state
-        pieces = _pieces(_fit(log_density, edges))
-        return _cut(edges, pieces), jnp.any(pieces > 1), rounds + 1
+    def improve(state: tuple[Cells, Array, int]) -> tuple[Cells, Array, int]:
+        cells = _fit(log_density, state[1])
+        return cells, _cut(cells.edges, _pieces(cells)), state[2] + 1
 
-    start = (edges, jnp.asarray(True), 0)
-    edges, _, _ = lax.while_loop(lambda state: state[1] & (state[2] < budget), improve, start)
-    return _fit(log_density, edges)
+    def unfinished(state: tuple[Cells, Array, int]) -> Array:
+        return jnp.any(state[0].edges != state[1]) & (state[2] < budget)
+
+    # Starting from a blank keeps a second copy of `_fit` out of the program.
+    blank = jax.tree.map(jnp.ones_like, jax.eval_shape(lambda: _fit(log_density, edges)))
+    return lax.while_loop(unfinished, improve, (blank._replace(edges=edges * jnp.nan), edges, 0))[0]
 
 
 def u_error(cells: Cells) -> Array:
