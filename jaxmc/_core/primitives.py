@@ -14,7 +14,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxmc._core.status import warn
 
 
-def _elementwise(name: str, compute: Callable[..., Array]) -> Primitive:
+def elementwise(name: str, compute: Callable[..., Array]) -> Primitive:
     """A primitive whose operands and result all have one shape and dtype."""
     primitive = Primitive(f"jaxmc_{name}")
 
@@ -30,7 +30,7 @@ def _elementwise(name: str, compute: Callable[..., Array]) -> Primitive:
     return primitive
 
 
-_score = _elementwise("score", lambda x: jnp.zeros(jnp.shape(x), jnp.result_type(x)))
+_score = elementwise("score", lambda x: jnp.zeros(jnp.shape(x), jnp.result_type(x)))
 ad.defjvp(_score, lambda tangent, _: tangent)
 
 
@@ -39,7 +39,7 @@ def score(log_density: Array) -> Array:
     return _score.bind(log_density)
 
 
-_product = _elementwise("product", lambda a, b: jnp.where((a == 0) | (b == 0), 0, a * b))
+_product = elementwise("product", lambda a, b: jnp.where((a == 0) | (b == 0), 0, a * b))
 ad.defbilinear(_product, lambda c, _, b: _product.bind(c, b), lambda c, a, _: _product.bind(a, c))
 
 
@@ -54,7 +54,7 @@ def _sound(tangent: Any, *, message: str) -> Any:
     return tangent
 
 
-_alarm = _elementwise("alarm", _sound)
+_alarm = elementwise("alarm", _sound)
 ad.deflinear2(_alarm, lambda cotangent, _, *, message: [_sound(cotangent, message=message)])
 
 
