@@ -60,6 +60,7 @@ class Status(enum.IntFlag):
     LOW_BFMI = 1 << 20
     NOT_CONVERGED = 1 << 21
     BIASED_CONTROL = 1 << 22
+    NO_ROUND_TRIPS = 1 << 23
     NARROW_REFERENCE = 1 << 25
     ISLANDS_DISAGREE = 1 << 26
     COARSE_DENSITY = 1 << 27
@@ -99,6 +100,8 @@ _ADVICE = {
     "leaves that mass out: use a reference whose support covers the target's",
     Status.ISLANDS_DISAGREE: "a few islands of particles carry most of the weight, so the error "
     "bar is unreliable: raise num_particles or num_steps, or use a finer schedule or better kernel",
+    Status.NO_ROUND_TRIPS: "hardly any replica came down from the hottest temperature, so modes "
+    "may be missed: use more temperatures or more draws, and look at info['swap_acceptance']",
     Status.TOO_FEW_DRAWS: "there are too few draws to estimate the error: ask for more",
     Status.HEAVY_TAILS: "a few draws carry most of the variance (heavy tails), so the error bar is "
     "unreliable: use a proposal with heavier tails, fit one, or take more draws",
