@@ -1,6 +1,15 @@
 """Differentiable Monte Carlo on JAX: estimates with error bars, gradients and a verdict."""
 
-from jaxmc import constraints, diagnostics, distributions, importance, mcmc, rejection
+from jaxmc import (
+    annealing,
+    constraints,
+    diagnostics,
+    distributions,
+    importance,
+    mcmc,
+    mrf,
+    rejection,
+)
 from jaxmc._core.derivative import gradient
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.status import MonteCarloError, MonteCarloWarning, Status
@@ -11,6 +20,8 @@ __all__ = [
     "MonteCarloError",
     "MonteCarloWarning",
     "Status",
+    "annealing",
+    "mrf",
     "constraints",
     "diagnostics",
     "distributions",
