@@ -5,12 +5,13 @@ Array parameters describe one draw with independent coordinates; batches of dist
 invalid parameter. If that is traced, densities and draws are NaN instead (-1 for integers).
 """
 
-from jaxmc.distributions._composite import Mixture, Product
+from jaxmc.distributions._composite import Product
 from jaxmc.distributions._density import FromDensity
 from jaxmc.distributions._discrete import Bernoulli, Categorical
 from jaxmc.distributions._elementary import Cauchy, Exponential, Gumbel, LogNormal, Normal, Uniform
 from jaxmc.distributions._gamma import Beta, Dirichlet, Gamma, StudentT
 from jaxmc.distributions._inversion import FromCDF, FromQuantile
+from jaxmc.distributions._mixture import Mixture
 from jaxmc.distributions._multivariate import MultivariateNormal, MultivariateStudentT
 from jaxmc.distributions._transforms import box_muller, box_muller_polar, uniform_from_bits
 from jaxmc.distributions._truncated import TruncatedNormal

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core.fusion import materialize
+from jaxmc._core.philox import high_word
 from jaxmc._core.trees import PyTree
 from jaxmc.distributions._base import Univariate, as_parameters, is_finite, outside
 from jaxmc.distributions._noise import Shape, random_word_pairs, random_words
@@ -166,5 +167,5 @@ class Categorical(_Discrete):
         counts = jnp.round(lax.stop_gradient(self.probs) * scale).astype(words.dtype)
         sums = jnp.cumsum(counts, -1)
         total = jnp.broadcast_to(sums[..., -1], shape)
-        level = lax.mulhi(words, total)
+        level = high_word(words, total)
         return count_at_most(sums[..., :-1], materialize(level) if level.ndim else level)

@@ -156,6 +156,7 @@ def _tabulate(cdf: Function, low: Array, high: Array) -> tuple[Array, Array]:
     # A formula may be NaN at the point that is nearest to zero, as x log x is.
     levels = lax.cummin(jnp.where(jnp.isinf(levels) & (points >= 0), 0, levels), reverse=True)
     in_bulk = (levels > _SLACK) & (levels < 1 - _SLACK)
+    in_bulk |= (abs(points) < 1e3) & ~jnp.isnan(values)
     holds = jnp.all(~in_bulk | (abs(values - levels) < _SLACK))
     starts = jnp.where(low == -jnp.inf, abs(levels[0]), -levels[0]) < _SLACK
     return levels, holds & starts & (abs(levels[-1] - 1) < _SLACK)
