@@ -7,13 +7,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from jaxmc._core.trees import matmul
+from jaxmc.distributions._noise import normal_quantile
+from jaxmc.importance._rows import total
 
 _NUM_BINS = 32
 _REACH = 4.5  # of the bins, in standard deviations
+_STIFFNESS = 300
 
 
 class AxisMap(NamedTuple):
@@ -30,17 +34,18 @@ class AxisMap(NamedTuple):
 
     def transform(self, noise: Array) -> Array:
         """Draws from unit normal `noise` [dimension, n]."""
-        index = jnp.sum(noise[:, None] > self.knots[:, 1:-1, None], axis=1)
+        index = sum((noise > knot[:, None]).astype(jnp.int32) for knot in self.knots.T[1:-1])
         knot, gap = self._bins(index)
         return self.start[:, None] + self.width[:, None] * (index + (noise - knot) / gap)
 
-    def log_density(self, z: Array) -> Array:
-        """[n], without the normal's constant."""
+    def log_density(self, z: Array) -> tuple[Array, Array]:
+        """[n], without the normal's constant; and the noise's squared radius."""
         position = (z - self.start[:, None]) / self.width[:, None]
         index = jnp.clip(position, 0, _NUM_BINS - 1).astype(jnp.int32)
         knot, gap = self._bins(index)
         noise = knot + gap * (position - index)
-        return jnp.sum(jnp.log(gap / self.width[:, None]) - noise**2 / 2, axis=0)
+        squares = total(noise**2)
+        return total(jnp.log(gap / self.width[:, None])) - squares / 2, squares
 
     def _bins(self, index: Array) -> tuple[Array, Array]:
         knot = jnp.take_along_axis(self.knots, index, axis=1, mode="clip")
@@ -54,11 +59,27 @@ def fit_axes(z: Array, weights: Array) -> AxisMap:
     start, width = mean - _REACH * deviation, 2 * _REACH * deviation / _NUM_BINS
     position = (z - start[:, None]) / width[:, None] + 1
     index = jnp.clip(position, 0, _NUM_BINS + 1).astype(jnp.int32)
-    masses = jax.vmap(lambda i: jnp.zeros(_NUM_BINS + 2, z.dtype).at[i].add(weights))(index)
+    powers = jnp.stack([weights, weights**2], axis=1)
+    empty = jnp.zeros((_NUM_BINS + 2, 2), z.dtype)
+    masses, squares = jnp.unstack(jax.vmap(lambda i: empty.at[i].add(powers))(index), axis=2)
 
-    # A few draws' worth of a wider normal fills the bins that no draw reached.
-    edges = jnp.linspace(-_REACH, _REACH, _NUM_BINS + 1, dtype=z.dtype)
-    share = jnp.clip(_NUM_BINS * jnp.sum(weights**2), 2e-3, 0.5)
-    below = (1 - share) * jnp.cumsum(masses, axis=1)[:, :-1] + share * ndtr(edges / 2)
-    above = (1 - share) * jax.lax.cumsum(masses, 1, reverse=True)[:, 1:] + share * ndtr(-edges / 2)
-    return AxisMap(start, width, jnp.sign(below - above) * -ndtri(jnp.minimum(below, above)))
+    # One draw's worth of a wider normal fills the bins that no draw reached.
+    edges = np.linspace(-_REACH, _REACH, _NUM_BINS + 1)
+    filler = squares.sum(1, keepdims=True) * np.diff(ndtr(edges / 2), prepend=0, append=1)
+    masses += filler
+    counts = masses**2 / (squares + filler**2)
+    masses = masses.at[:, 1:-1].set(_smooth(masses[:, 1:-1], counts[:, 1:-1]))
+    masses /= masses.sum(1, keepdims=True)
+    is_below = np.tri(_NUM_BINS + 1, _NUM_BINS + 2, dtype=z.dtype).T
+    knots = normal_quantile(matmul(masses, is_below), matmul(masses, 1 - is_below))
+    return AxisMap(start, width, knots)
+
+
+def _smooth(masses: Array, counts: Array) -> Array:
+    """Whittaker's smoother on the logs, which leaves a normal as it is and heeds full bins most.
+
+    Every kink in the map is a step in the weights, and Sobol points gain little on steps.
+    """
+    differences = np.diff(np.eye(_NUM_BINS, dtype=masses.dtype), n=3, axis=0)
+    system = counts[:, None] * np.eye(_NUM_BINS) + _STIFFNESS * (differences.T @ differences)
+    return jnp.exp(jnp.linalg.solve(system, (counts * jnp.log(masses))[:, :, None])[:, :, 0])

@@ -3,17 +3,18 @@
 Its parts, in order: a wide heavy-tailed sphere, the unit normal, the axis map and the components.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.trees import matmul
+from jaxmc._core.fusion import materialize
 from jaxmc._sobol import Sobol
 from jaxmc.importance._axes import AxisMap
 from jaxmc.importance._components import Components, radial_log_density, stretch_radius
+from jaxmc.importance._rows import largest, total
 
 WIDE, PLAIN, AXES, COMPONENTS = range(4)
 TAIL = 0.08  # of a component before it is polished, times the root of the dimension
@@ -31,17 +32,32 @@ def _wide(dimension: int, dtype: jnp.dtype) -> tuple[float, Array]:
     return 1 + 1.5 / dimension ** (1 / 3), jnp.asarray(0.15 / math.sqrt(dimension), dtype)
 
 
-def _log_fixed_parts(z: Array) -> Array:
-    """The log densities of the wide sphere and the unit normal, [2, n]."""
-    (scale, tail), squares = _wide(len(z), z.dtype), jnp.sum(z**2, axis=0)
-    wide = radial_log_density(squares / scale**2, tail, len(z)) - len(z) * math.log(scale)
-    return jnp.stack([wide, -squares / 2])
+def _inflation(dimension: int) -> float:
+    """The variance of the noise behind the fitted parts.
+
+    A fit is worst in its tails. Drawing wider damps the misfit there, where Sobol points
+    are too sparse to cancel it. This much costs about the same in any dimension.
+    """
+    return 1 + 1 / math.sqrt(dimension)
+
+
+def log_inflation(squares: Array, dimension: int) -> Array:
+    """What that adds to a fitted part's log density, where its noise has these squared radii."""
+    variance = _inflation(dimension)
+    return (squares * (1 - 1 / variance) - dimension * jnp.log(variance)) / 2
+
+
+def _log_fixed_parts(z: Array) -> tuple[Array, Array]:
+    """The log densities of the wide sphere and of the unit normal."""
+    (scale, tail), squares = _wide(len(z), z.dtype), total(z**2)
+    wide = radial_log_density(squares / scale**2, tail, len(z))[0] - len(z) * math.log(scale)
+    return wide, -squares / 2
 
 
 def log_defensive_density(z: Array) -> Array:
-    """The log density of the defensive parts together, [n], without the normal's constant."""
-    shares = jnp.array(_DEFENSIVE_SLOTS, z.dtype) / sum(_DEFENSIVE_SLOTS)
-    return jax.nn.logsumexp(_log_fixed_parts(z) + jnp.log(shares)[:, None], axis=0)
+    """The log density of the defensive parts at their shares, without the normal's constant."""
+    pairs = zip(_log_fixed_parts(z), _DEFENSIVE_SLOTS, strict=True)
+    return jnp.logaddexp(*(part + math.log(slots / _SLOTS) for part, slots in pairs))
 
 
 class Blend(NamedTuple):
@@ -83,29 +99,40 @@ class Blend(NamedTuple):
     def transform(self, selector: Array, noise: Array) -> Array:
         """Draws [dimension, n] from a uniform `selector` [n] and unit normal `noise`."""
         ends = jnp.cumsum(self.shares)
-        part = jnp.sum(selector * ends[-1] >= ends[:-1, None], axis=0)
+        position = jnp.clip(selector, 0, 1 - 4 * jnp.finfo(selector.dtype).eps) * ends[-1]
+        part = sum((position >= end).astype(jnp.int32) for end in ends[:-1])
         chosen = part == jnp.arange(COMPONENTS, len(ends))[:, None]
         scale, tail = _wide(len(noise), noise.dtype)
-        z = self.components.transform(chosen.astype(noise.dtype), noise)
+        inflated = noise * _inflation(len(noise)) ** 0.5
+        z = self.components.transform(chosen.astype(noise.dtype), inflated)
         z = jnp.where(part == WIDE, scale * stretch_radius(noise, tail), z)
         z = jnp.where(part == PLAIN, noise, z)
         return lax.cond(
             self.shares[AXES] > 0,
-            lambda: jnp.where(part == AXES, self.axes.transform(noise), z),
+            lambda: jnp.where(part == AXES, self.axes.transform(inflated), z),
             lambda: z,
         )
 
     def log_ratio(self, z: Array, *, use_axes: bool = True) -> tuple[Array, Array]:
         """log(q / unit normal) at `z`, and the control variate, of mean 1 under q; each [n]."""
-        fixed = _log_fixed_parts(z)
-        axes = jnp.full_like(z[0], -jnp.inf)
+        wide, plain = _log_fixed_parts(z)
+        on_axes = wide, wide
         if use_axes:
-            axes = lax.cond(self.shares[AXES] > 0, self.axes.log_density, lambda _: axes, z)
-        parts = jnp.vstack([fixed, axes, self.components.log_density(z)])
-        parts = jnp.where(self.shares[:, None] > 0, parts, -jnp.inf)
-        largest = lax.stop_gradient(jnp.max(parts, axis=0))
-        total, fitted = matmul(jnp.stack([self.shares, self.masses]), jnp.exp(parts - largest))
-        return jnp.log(total) + (largest - fixed[PLAIN]), fitted / total
+            on_axes = lax.cond(self.shares[AXES] > 0, self.axes.log_density, lambda _: on_axes, z)
+        fits, squares = materialize(self.components.log_density(z))
+        offsets = jnp.where(self.shares > 0, 0, -jnp.inf)
+
+        def mix(shares: Array, logs: list[Array], top: Array) -> Array:
+            singles = (shares[i] * jnp.exp(x - top) for i, x in enumerate(logs[:COMPONENTS]))
+            return sum(singles, total(shares[COMPONENTS:, None] * jnp.exp(logs[-1] - top)))
+
+        fitted = [x + offsets[i] for i, x in enumerate((wide, plain, on_axes[0]))]
+        fitted.append(fits + offsets[COMPONENTS:, None])
+        gains = 0, 0, log_inflation(on_axes[1], len(z)), log_inflation(squares, len(z))
+        drawn = [x + gain for x, gain in zip(fitted, gains, strict=True)]
+        top = functools.reduce(jnp.maximum, drawn[:COMPONENTS], largest(drawn[-1]))
+        density = mix(self.shares, drawn, top)
+        return jnp.log(density) + (top - plain), mix(self.masses, fitted, top) / density
 
 
 def sobol_noise(sobol: Sobol, indices: Array, dtype: jnp.dtype) -> tuple[Array, Array]:
@@ -113,5 +140,6 @@ def sobol_noise(sobol: Sobol, indices: Array, dtype: jnp.dtype) -> tuple[Array, 
 
     The first coordinate selects, so the draws are stratified over the parts.
     """
-    noise = jnp.moveaxis(sobol.normal(indices, dtype), -1, 0)[1:]
-    return sobol.uniform(indices, dtype)[:, :, 0].ravel(), noise.reshape(len(noise), -1)
+    normals = jnp.moveaxis(sobol.normal(indices, dtype), -1, 0)
+    normals = materialize(normals.reshape(len(normals), -1))
+    return (1 + lax.erf(normals[0] / math.sqrt(2))) / 2, normals[1:]

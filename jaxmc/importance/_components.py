@@ -4,9 +4,11 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc._core.trees import matmul
+from jaxmc.importance._rows import total
 
 
 class Components(NamedTuple):
@@ -31,34 +33,38 @@ class Components(NamedTuple):
         tails = ones[:, 0] * tail / math.sqrt(dimension)
         return Components(0 * ones, scale[:, None] * ones, basis, ones[:, :rank], tails)
 
-    def log_density(self, z: Array) -> Array:
-        """[components, n], without the normal's constant."""
-        y = (z - self.loc[:, :, None]) / self.scale[:, :, None]
-        along = matmul(self.basis.mT, y)
-        squares = jnp.sum((along / self.stretch[:, :, None]) ** 2, axis=1)
-        if along.shape != y.shape:
-            squares += jnp.maximum(jnp.sum(y**2, axis=1) - jnp.sum(along**2, axis=1), 0)
-        log_volume = jnp.log(self.scale).sum(1) + jnp.log(self.stretch).sum(1)
-        return radial_log_density(squares, self.tail[:, None], len(z)) - log_volume[:, None]
+    @property
+    def log_volume(self) -> Array:
+        return total(jnp.log(self.scale), 1) + total(jnp.log(self.stretch), 1)
+
+    def whiten(self, z: Array) -> tuple[Array, Array | float]:
+        """y along the basis [components, rank, n], and the squared length of the rest of it."""
+        count, dimension, rank = self.basis.shape
+        rows = self.basis.mT / (self.stretch[:, :, None] * self.scale[:, None])
+        along = matmul(rows.reshape(count * rank, dimension), z).reshape(count, rank, -1)
+        along -= total(rows * self.loc[:, None], 2)[:, :, None]
+        if rank == dimension:
+            return along, 0.0
+        whole = total(((z - self.loc[:, :, None]) / self.scale[:, :, None]) ** 2, 1)
+        return along, jnp.maximum(whole - total((along * self.stretch[:, :, None]) ** 2, 1), 0)
+
+    def log_density(self, z: Array) -> tuple[Array, Array]:
+        """[components, n], without the normal's constant; and the noise's squared radius."""
+        along, rest = self.whiten(z)
+        radial, squares = radial_log_density(total(along**2, 1) + rest, self.tail[:, None], len(z))
+        return radial - self.log_volume[:, None], squares
 
     def transform(self, chosen: Array, noise: Array) -> Array:
         """Draws from unit normal `noise`, of the components marked in `chosen` [components, n]."""
         count, dimension, rank = self.basis.shape
-
-        def pick(rows: Array) -> Array:
-            return matmul(rows.T, chosen)
-
-        mirror = pick(self._mirror())
-        y = noise - 2 * mirror * jnp.sum(mirror * noise, axis=0)
-        y = stretch_radius(y, jnp.maximum(pick(self.tail), jnp.min(self.tail)))
+        tails = jnp.stack([self.tail, _radial_unit(self.tail, dimension)], axis=1)
+        picked = matmul(jnp.hstack([self._mirror(), self.loc, self.scale, tails]).T, chosen)
+        mirror, loc, scale, (tail, unit) = jnp.split(picked, dimension * np.arange(1, 4))
+        y = (noise - 2 * mirror * total(mirror * noise)) * _radial_gain(noise, tail, unit)
         directions = self.basis.mT.reshape(count * rank, dimension)
-        gains = (self.stretch - 1)[:, :, None] * chosen[:, None]
-        y += matmul(directions.T, matmul(directions, y) * gains.reshape(count * rank, -1))
-        return pick(self.loc) + pick(self.scale) * y
-
-    def color(self, y: Array) -> Array:
-        """The linear part of each component but for `scale`, on y [components, dimension, n]."""
-        return y + matmul(self.basis, (self.stretch - 1)[:, :, None] * matmul(self.basis.mT, y))
+        along = matmul(directions, y).reshape(count, rank, -1)
+        along *= (self.stretch - 1)[:, :, None] * chosen[:, None]
+        return loc + scale * (y + matmul(directions.T, along.reshape(count * rank, -1)))
 
     def _mirror(self) -> Array:
         """Reflections that turn the first coordinate of the noise away from the origin.
@@ -66,10 +72,12 @@ class Components(NamedTuple):
         They leave each density as it is. The edge of a rare event faces the origin, and Sobol
         points resolve an edge far better if it lies across one of their axes.
         """
-        outward = self.color((self.scale * self.loc)[:, :, None])[:, :, 0]
-        length = jnp.linalg.norm(outward, axis=1)
-        normal = outward.at[:, 0].add(jnp.copysign(length, outward[:, 0]))
-        size = jnp.linalg.norm(normal, axis=1, keepdims=True)
+        outward = self.scale * self.loc
+        along = (self.stretch - 1) * total(self.basis * outward[:, :, None], 1)
+        outward += total(self.basis * along[:, None], 2)
+        length = jnp.copysign(jnp.sqrt(total(outward**2, 1)), outward[:, 0])
+        normal = outward + length[:, None] * (np.arange(outward.shape[1]) == 0)
+        size = jnp.sqrt(total(normal**2, 1))[:, None]
         return jnp.where(size > 1e-12, normal / size, 0)
 
 
@@ -78,15 +86,19 @@ def _radial_unit(tail: Array, dimension: int) -> Array:
     return jnp.expm1(tail * dimension) / dimension
 
 
+def _radial_gain(noise: Array, tail: Array, unit: Array) -> Array:
+    squares = total(noise**2) + 1e-20
+    return jnp.sqrt(jnp.expm1(tail * squares) / (unit * squares))
+
+
 def stretch_radius(noise: Array, tail: Array) -> Array:
     """Unit normal `noise` [dimension, n], given heavy tails."""
-    squares = jnp.maximum(jnp.sum(noise**2, axis=0), 1e-20)
-    return noise * jnp.sqrt(jnp.expm1(tail * squares) / (_radial_unit(tail, len(noise)) * squares))
+    return noise * _radial_gain(noise, tail, _radial_unit(tail, len(noise)))
 
 
-def radial_log_density(squares: Array, tail: Array, dimension: int) -> Array:
-    """The log density of `stretch_radius` at these squared radii, without the normal's constant."""
+def radial_log_density(squares: Array, tail: Array, dimension: int) -> tuple[Array, Array]:
+    """The log density of `stretch_radius` at these squared radii, and what they were before it."""
     unit, squares = _radial_unit(tail, dimension), jnp.maximum(squares, 1e-12)
     before = jnp.log1p(unit * squares) / tail
     spread = (dimension / 2 - 1) * jnp.log(before / squares) if dimension != 2 else 0
-    return spread + jnp.log(unit / tail) - (0.5 + tail) * before
+    return spread + jnp.log(unit / tail) - (0.5 + tail) * before, before

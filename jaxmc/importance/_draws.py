@@ -60,10 +60,14 @@ def _resample(key: Array, weighted: WeightedDraws, n: int) -> PyTree:
 
 def systematic_indices(key: Array, log_weights: Array, n: int) -> Array:
     """`n` ascending indices, each as often as its weight asks to within one (Kitagawa 1996)."""
-    log_weights = lax.stop_gradient(log_weights)
+    offset = jax.random.uniform(key, dtype=log_weights.dtype)
+    return spaced_indices(offset, lax.stop_gradient(log_weights), n)
+
+
+def spaced_indices(offset: Array, log_weights: Array, n: int) -> Array:
+    """`systematic_indices`, given its one uniform number."""
     weights = jnp.exp(log_weights - jnp.max(log_weights))
     total = jnp.cumsum(weights)
-    offset = jax.random.uniform(key, dtype=total.dtype)
     points = (jnp.arange(n, dtype=total.dtype) + offset) * (total[-1] / n)
     chosen = jnp.minimum(jnp.searchsorted(total, points, side="right"), weights.size - 1)
     # Rounding in the running sum must not pick a draw of weight zero.

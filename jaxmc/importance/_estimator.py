@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.estimate import Estimate, make_estimate
+from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import replace_uncounted, score
 from jaxmc._core.moments import Moments, accumulate, student_factor
 from jaxmc._core.status import Status, flag
@@ -65,9 +66,9 @@ def _weigh(integrand: Integrand, batch: Batch, anchor: Array, tally: _Tally) -> 
     else:
         is_open = goal.is_log or goal.is_event or integrand.any_scale
         counted = ~(log_w <= (-jnp.inf if is_open else lowest))
-    draws = replace_uncounted(batch.draws, counted)
+    draws = materialize(replace_uncounted(batch.draws, counted))
     values, log_density = jax.vmap(integrand.evaluate, out_axes=(1, 0))(draws)
-    values = values.astype(log_w.dtype)
+    values = materialize(values.astype(log_w.dtype))
     log_w = jnp.where(counted, log_w + score(log_density - anchor), -jnp.inf)
 
     fixed, fixed_log_w = lax.stop_gradient((values, log_w))
@@ -81,7 +82,7 @@ def _weigh(integrand: Integrand, batch: Batch, anchor: Array, tally: _Tally) -> 
     logs = jnp.where(counted, logs, -jnp.inf)
     tally = tally._replace(
         peaks=jnp.maximum(tally.peaks, jnp.vstack([logs, fixed_log_w])),
-        hits=tally.hits + jnp.sum(logs > -jnp.inf, axis=1),
+        hits=tally.hits + jnp.sum(logs > -jnp.inf, axis=1, dtype=logs.dtype),
     )
     if not goal.normalized:
         return tally, values, log_w
@@ -98,7 +99,7 @@ def _weigh(integrand: Integrand, batch: Batch, anchor: Array, tally: _Tally) -> 
         wwf=tally.wwf + jnp.sum(fixed_w * fixed_terms, axis=1),
         ww=tally.ww + jnp.sum(fixed_w**2),
     )
-    return tally, jnp.vstack([terms, w, batch.control]), jnp.where(batch.wanted, 0.0, -jnp.inf)
+    return tally, jnp.vstack([terms, w, batch.control]), jnp.zeros_like(w)
 
 
 def _accumulate(integrand: Integrand, stream: Stream) -> tuple[_Tally, Moments]:
@@ -117,7 +118,7 @@ def _accumulate(integrand: Integrand, stream: Stream) -> tuple[_Tally, Moments]:
         return tally, values.reshape(len(values), *log_w.shape).swapaxes(0, 1), log_w
 
     empty = _Tally(zeros - jnp.inf, peaks, zeros, zeros, zeros, zeros[0])
-    return accumulate(chunk, empty, stream.num_chunks)
+    return accumulate(chunk, empty, stream.num_chunks, stream.count)
 
 
 def _plain_mean(moments: Moments, tally: _Tally, covers_target: bool) -> tuple[Array, Array]:

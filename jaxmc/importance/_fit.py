@@ -14,6 +14,7 @@ from jaxmc._core.compile import compiled
 from jaxmc._core.devices import check_mesh
 from jaxmc._core.gradients import detached
 from jaxmc._core.keys import check_key, fast_key
+from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Verdict, report
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.importance import _targets as targets
@@ -57,6 +58,7 @@ def fit_proposal(
     num_samples: int = 30_000,
     log: bool = False,
     mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> Fit:
     """Fit a proposal q that makes the variance of f p / q small, for use in `expectation`.
 
@@ -76,6 +78,7 @@ def fit_proposal(
         num_samples: The budget of evaluations of `f`; at least 1000.
         log: `f` returns the log of a positive function.
         mesh: Devices to spread the draws over.
+        progress: Show a bar over the stages. It needs tqdm, and changes no draw.
 
     >>> from jaxmc.distributions import Normal
     >>> p = Normal(0.0, 1.0)
@@ -92,7 +95,9 @@ def fit_proposal(
         )
     num_samples = check_budget("num_samples", num_samples)
     check_mesh(mesh, "num_samples", 0)
-    return report(_fit(key, f, target, proposal, optimizer, num_samples, bool(log), mesh))
+    options = optimizer, num_samples, bool(log), mesh, bool(progress)
+    with interruptible():
+        return report(_fit(key, f, target, proposal, *options))
 
 
 @compiled
@@ -105,6 +110,7 @@ def _fit(
     budget: int,
     log: bool,
     mesh: Mesh | None,
+    progress: bool,
 ) -> Fit:
     key, reference_key = jax.random.split(fast_key(key))
     goal, stages = Goal(checks.is_distribution(target), log), stages_for_fit(budget)
@@ -116,11 +122,11 @@ def _fit(
     start, point = combine(lax.stop_gradient(arrays)), targets.example_point(proposal)
     checks.output_shape("f", f, point)
 
+    options = optimizer, mesh, progress
     if isinstance(start, Adaptive):
         evaluate = evaluator(foreign_space(start.reference, target), f)
-        options: Any = {"family": start.family, "optimizer": optimizer, "mesh": mesh}
         blend, pool, history, worst_nan = detached(
-            lambda: learn(key, evaluate, goal, start._blend, stages, **options)
+            lambda: learn(key, evaluate, goal, start._blend, stages, start.family, *options)
         )
         fitted, values, log_weights = with_blend(start, blend), pool.sample.values, pool.log_weights
     else:
@@ -131,7 +137,7 @@ def _fit(
             )
         log_target = targets.log_density(target, point)
         arrays, history, values, log_weights, worst_nan = detached(
-            lambda: fit_parameters(key, f, log_target, goal, start, stages, optimizer, mesh)
+            lambda: fit_parameters(key, f, log_target, goal, start, stages, *options)
         )
         fitted = combine(arrays)
     status = fit_status(goal, values, log_weights, worst_nan)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc.importance._draws import kish_ess
+from jaxmc.importance._rows import log_total
 
 # A self-normalised estimate needs the mean weight too, also where f equals its mean.
 _NORMALIZER_PRIORITY = 0.1
@@ -47,11 +47,7 @@ class Goal(NamedTuple):
         """Weights [n] that lead to the proposal with the least sum of relative variances."""
         if len(log_terms) == 1:
             return log_terms[0]
-        return log_norm(log_terms - self.log_sizes(log_terms))
-
-
-def log_norm(log_terms: Array) -> Array:
-    return jax.nn.logsumexp(2 * log_terms, axis=0) / 2
+        return log_total(2 * (log_terms - self.log_sizes(log_terms))) / 2
 
 
 def relative_variance(log_weights: Array, log_ratio: Array | float = 0.0) -> Array:
@@ -59,9 +55,10 @@ def relative_variance(log_weights: Array, log_ratio: Array | float = 0.0) -> Arr
 
     It is for a proposal whose density is lower by `log_ratio` than that of these draws.
     """
-    log_total = jax.nn.logsumexp(log_weights)
-    second = len(log_weights) * jnp.sum(jnp.exp(2 * (log_weights - log_total) + log_ratio))
-    return jnp.where(log_total == -jnp.inf, jnp.inf, jnp.maximum(second - 1, 0))
+    top = jnp.max(log_weights)
+    second = len(log_weights) * jnp.sum(jnp.exp(2 * (log_weights - top) + log_ratio))
+    ratio = second / jnp.sum(jnp.exp(log_weights - top)) ** 2
+    return jnp.where(top == -jnp.inf, jnp.inf, jnp.maximum(ratio - 1, 0))
 
 
 def heaviest_nan(values: Array, log_weights: Array) -> Array:
@@ -69,23 +66,24 @@ def heaviest_nan(values: Array, log_weights: Array) -> Array:
     return jnp.max(jnp.where(jnp.isnan(values).any(0), log_weights, -jnp.inf))
 
 
-def temper(log_weights: Array, ess: float) -> tuple[Array, Array]:
-    """The weights to the highest power up to 1 that leaves `ess` draws, and that power.
+def temper(log_weights: Array, ess: float) -> tuple[Array, Array, Array]:
+    """The weights to the highest power up to 1 that leaves `ess` draws; that power; their ESS.
 
     The tempered weights lead to a density part way from the proposal to the goal (Korba and Portier
-    2022). Where few draws have any weight, half of them are enough.
+    2022). Where few draws have any weight, half of them are enough. The largest weight is 1.
     """
-    wanted = jnp.minimum(ess, jnp.sum(log_weights > -jnp.inf) / 2)
+    wanted = jnp.minimum(ess, jnp.sum(log_weights > -jnp.inf, dtype=log_weights.dtype) / 2)
     log_weights -= jnp.maximum(jnp.max(log_weights), jnp.finfo(log_weights.dtype).min)
 
-    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bounds[0] + bounds[1]) / 2
-        weights = jnp.exp(jnp.exp(middle) * log_weights)
-        enough = weights.sum() ** 2 >= wanted * jnp.sum(weights**2)
-        return jnp.where(enough, middle, bounds[0]), jnp.where(enough, bounds[1], middle)
+    def halve(state: Array) -> Array:
+        """Bisect on the log of the power, after a first try of 0."""
+        low, high, trial, reached = state
+        weights = jnp.exp(jnp.exp(trial) * log_weights)
+        found = weights.sum() ** 2 / jnp.maximum(jnp.sum(weights**2), 1)
+        enough = found >= wanted
+        low, high = jnp.where(enough, trial, low), jnp.where(enough, high, trial)
+        return jnp.stack([low, high, (low + high) / 2, jnp.where(enough, found, reached)])
 
-    zero = jnp.zeros((), log_weights.dtype)
-    num_steps = jnp.where(kish_ess(log_weights) >= wanted, 0, 9)
-    low, _ = lax.fori_loop(0, num_steps, halve, (zero - 24, zero))
-    power = jnp.where(num_steps == 0, 1, jnp.exp(low))
-    return power * log_weights, power
+    start = jnp.array([-24, 0, 0, wanted], log_weights.dtype)
+    low, _, _, reached = lax.while_loop(lambda state: state[1] - state[0] > 0.05, halve, start)
+    return jnp.exp(low) * log_weights, jnp.exp(low), reached

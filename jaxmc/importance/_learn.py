@@ -17,16 +17,19 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.devices import spread
-from jaxmc._core.trees import select
+from jaxmc._core.fusion import materialize
+from jaxmc._core.progress import tick
+from jaxmc._core.trees import ravel, select
 from jaxmc._sobol import Sobol
 from jaxmc.importance._axes import fit_axes
 from jaxmc.importance._blend import AXES, COMPONENTS, PLAIN, TAIL, WIDE, Blend, sobol_noise
 from jaxmc.importance._budget import Stages
 from jaxmc.importance._cluster import cluster
 from jaxmc.importance._components import Components
-from jaxmc.importance._draws import kish_ess, systematic_indices
-from jaxmc.importance._goal import Goal, heaviest_nan, log_norm, relative_variance, temper
+from jaxmc.importance._draws import spaced_indices
+from jaxmc.importance._goal import Goal, heaviest_nan, relative_variance, temper
 from jaxmc.importance._polish import polish
+from jaxmc.importance._rows import log_total, total
 
 _WINDOW = 4
 _SCRAMBLES = 8
@@ -51,19 +54,19 @@ class Pool(NamedTuple):
     def log_weights(self) -> Array:
         return self.sample.log_target - self.log_sampling
 
-    def add(self, stage: Array, blend: Blend, sample: Sample) -> "Pool":
+    def add(self, stage: Array, blend: Blend, sample: Sample, log_ratio: Array) -> "Pool":
+        """Replace the oldest draws by `sample`, from `blend`, which has `log_ratio` at the pool."""
         slot = stage % _WINDOW
-
-        def insert(old: Array, new: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(old, new, slot * new.shape[-1], axis=-1)
-
         blends = jax.tree.map(lambda old, new: old.at[slot].set(new), self.blends, blend)
-        at_old = blend.log_ratio(self.sample.z, use_axes=False)[0]
-        at_new = jax.vmap(lambda b: b.log_ratio(sample.z, use_axes=False)[0])(blends)
-        log_ratios = insert(self.log_ratios.at[slot].set(at_old), at_new)
-        filled = (jnp.arange(_WINDOW) <= stage)[:, None]
-        log_sampling = jax.nn.logsumexp(log_ratios, axis=0, where=filled) - math.log(_WINDOW)
-        return Pool(jax.tree.map(insert, self.sample, sample), blends, log_ratios, log_sampling)
+        at_new = jax.vmap(lambda blend: blend.log_ratio(sample.z, use_axes=False)[0])(blends)
+        log_ratios = _put(self.log_ratios.at[slot].set(log_ratio), at_new, slot)
+        filled = jnp.where((jnp.arange(_WINDOW) <= stage)[:, None], log_ratios, -jnp.inf)
+        sample = jax.tree.map(lambda old, new: _put(old, new, slot), self.sample, sample)
+        return Pool(sample, blends, log_ratios, log_total(filled) - math.log(_WINDOW))
+
+
+def _put(old: Array, new: Array, slot: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(old, new, slot * new.shape[-1], axis=-1)
 
 
 class Learned(NamedTuple):
@@ -83,23 +86,23 @@ def _searching(blend: Blend, stage: Array) -> Blend:
 
 
 def _trial_error(
-    goal: Goal, pool: Pool, blend: Blend, sample: Sample, log_ratio: Array, control: Array
+    goal: Goal, pool: Pool, pool_ratio: Array, values: Array, log_weights: Array, control: Array
 ) -> tuple[Array, Array]:
-    """The log variance of one draw from `blend`, and the log of the gain from Sobol points."""
+    """The log variance of one draw of a trial, and the log of the gain from Sobol points."""
     pooled, _ = goal.terms(pool.sample.values, pool.log_weights)
-    log_sizes = goal.log_sizes(pooled)
-    log_terms, signs = goal.terms(sample.values, sample.log_target - log_ratio)
+    log_sizes, points = goal.log_sizes(pooled), len(control) // _SCRAMBLES
+    log_terms, signs = goal.terms(values, log_weights)
     terms = signs * jnp.exp(jnp.minimum(log_terms - log_sizes, 20))
     residuals = terms - terms.mean(1, keepdims=True) * control / control.mean()
-    noise = (len(control) // _SCRAMBLES) * jnp.finfo(terms.dtype).eps ** 2 * jnp.mean(terms**2)
-    variance = jnp.mean(residuals**2, axis=1).sum() + noise
-    means = residuals.reshape(len(terms), -1, _SCRAMBLES).mean(1)
-    scrambled = jnp.var(means, axis=1, ddof=1).sum() * (len(control) // _SCRAMBLES) + noise
+    second = jnp.sum(terms**2) / len(control)
+    noise = points * jnp.finfo(terms.dtype).eps ** 2 * second
+    variance = jnp.sum(residuals**2) / len(control) + noise
+    sums = residuals.reshape(len(terms), points, _SCRAMBLES).sum(1)
+    scrambled = jnp.sum(sums**2) / (points * (_SCRAMBLES - 1)) + noise
 
     # A trial that missed a peak looks quiet. The pool knows better.
-    squares = 2 * log_norm(pooled - log_sizes) + pool.log_sampling
-    expected = jnp.mean(jnp.exp(squares - blend.log_ratio(pool.sample.z)[0]))
-    missed = jnp.maximum(expected / jnp.mean(terms**2, axis=1).sum(), 1)
+    squares = jnp.exp(2 * (pooled - log_sizes) + pool.log_sampling - pool_ratio)
+    missed = jnp.maximum(jnp.sum(squares) / len(pool_ratio) / second, 1)
     return jnp.log(variance * missed), jnp.log(jnp.minimum(scrambled / variance, 1))
 
 
@@ -109,10 +112,10 @@ def learn(
     goal: Goal,
     start: Blend,
     stages: Stages,
-    *,
     family: str = "auto",
     optimizer: optax.GradientTransformation | None = None,
     mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> Learned:
     """`evaluate` maps z [dimension] to the function's values [outputs] and the log target."""
     size, dtype, dimension = stages.size, start.weights.dtype, start.components.loc.shape[1]
@@ -121,57 +124,61 @@ def learn(
     num_clustered = min(size, 2048 if dimension < 16 else 8192)
     polish_shape = min(max(size // 32, 16), 128), min(size, 512)
 
-    def finish(key: Array, blend: Blend, pool: Pool, log_weights: Array) -> Blend:
-        z, log_weights = pool.sample.z, jax.nn.log_softmax(log_weights)
-        log_sampling = pool.log_sampling - jnp.sum(z**2, axis=0) / 2
-        blend = polish(key, blend, z, log_sampling, log_weights, optimizer, polish_shape)
+    def finish(offset: Array, blend: Blend, pool: Pool, log_weights: Array) -> Blend:
+        z, log_weights = pool.sample.z, log_weights - jnp.log(jnp.sum(jnp.exp(log_weights)))
+        log_sampling = pool.log_sampling - total(z**2) / 2
+        blend = polish(offset, blend, z, log_sampling, log_weights, optimizer, polish_shape)
         return blend._replace(axes=fit_axes(z, jnp.exp(log_weights)))
 
-    def refit(key: Array, stage: Array, blend: Blend, pool: Pool, level: Array) -> Blend:
-        pick_key, seed_key, polish_key = jax.random.split(key, 3)
+    def refit(uniforms: Array, stage: Array, blend: Blend, pool: Pool, level: Array) -> Blend:
         log_terms, _ = goal.terms(pool.sample.values, pool.log_weights, level)
-        log_weights, power = temper(goal.log_weights(log_terms), size / 5)
-        ess, is_last = kish_ess(log_weights), stage == num_fitting - 1
+        log_weights, power, ess = temper(goal.log_weights(log_terms), size / 5)
+        is_last = stage == num_fitting - 1
         components, weights = cluster(
-            seed_key,
-            pool.sample.z[:, systematic_indices(pick_key, log_weights, num_clustered)],
+            uniforms[2:],
+            materialize(pool.sample.z[:, spaced_indices(uniforms[0], log_weights, num_clustered)]),
             jnp.minimum(ess, num_clustered),
             blend.components,
-            stride=(((level > 0) | (power < 0.5)) & ~is_last).astype(dtype),
+            pace=(((level > 0) | (power < 0.5)) & ~is_last).astype(dtype),
             num_steps=jnp.where(is_last, 16, 3),
         )
-        fitted = blend._replace(components=components, weights=weights)
-        fitted = lax.cond(is_last, finish, lambda *_: fitted, polish_key, fitted, pool, log_weights)
-        is_sound = jnp.isfinite(sum(jnp.sum(x) for x in jax.tree.leaves(fitted)))
-        return select(ess > 0, select(is_sound, fitted, blend), _searching(blend, stage))
+        new = blend._replace(components=components, weights=weights)
+        new = lax.cond(is_last, finish, lambda *_: new, uniforms[1], new, pool, log_weights)
+        # A fit that broke down is dropped.
+        is_sound = jnp.all(jnp.isfinite(ravel(new)))
+        choices = [lambda: _searching(blend, stage), lambda: blend, lambda: new]
+        return lax.switch((ess > 0) * (1 + is_sound), choices)
 
-    def run_stage(state: tuple[Blend, Pool, Array], inputs: tuple[Array, Array]) -> tuple:
-        (blend, pool, level), (stage, key) = state, inputs
-        draw_key, fit_key = jax.random.split(key)
+    def run_stage(state: tuple[Blend, Pool, Array], inputs: tuple[Array, Sobol, Array]) -> tuple:
+        (blend, pool, level), (stage, sobol, uniforms) = state, inputs
         is_trial = stage >= num_fitting
         on_trial = blend.relying_on(candidates[jnp.maximum(stage - num_fitting, 0)])
-        blend = select(is_trial, on_trial, blend.exploring())
-        sobol = Sobol(draw_key, dimension + 1, size // _SCRAMBLES, _SCRAMBLES)
+        masses, shares = select(is_trial, on_trial[-2:], blend.exploring()[-2:])
+        blend = blend._replace(masses=masses, shares=shares)
         selector, noise = sobol_noise(sobol, jnp.arange(size // _SCRAMBLES), dtype)
         z = blend.transform(selector, noise)
         values, log_target = jax.vmap(evaluate, 1, (1, 0))(spread(z, mesh, axis=1))
         sample = Sample(z, values.astype(dtype), log_target.astype(dtype))
-        log_ratio, control = blend.log_ratio(z)
-        log_weights = sample.log_target - log_ratio
+        log_ratio, control = materialize(blend.log_ratio(jnp.hstack([pool.sample.z, z])))
+        at_pool, at_new = log_ratio[:-size], log_ratio[-size:]
+        log_weights = sample.log_target - at_new
 
         def fit() -> tuple:
-            new_pool, new_level = pool.add(stage, blend, sample), level
+            new_pool, new_level = pool.add(stage, blend, sample, at_pool), level
             if goal.is_event:
                 ranked = (selector >= blend.shares[WIDE]) & ~jnp.isnan(sample.values[0])
                 lowest = lax.top_k(jnp.where(ranked, -sample.values[0], -jnp.inf), size // 10)[0]
                 new_level = jnp.clip(-jnp.min(lowest), 0, level)
-            new_state = refit(fit_key, stage, blend, new_pool, new_level), new_pool, new_level
+            new_state = refit(uniforms, stage, blend, new_pool, new_level), new_pool, new_level
             return new_state, (jnp.zeros((), dtype),) * 2
 
         def trial() -> tuple:
-            return state, _trial_error(goal, pool, blend, sample, log_ratio, control)
+            tried = sample.values, log_weights, control[-size:]
+            return state, _trial_error(goal, pool, at_pool, *tried)
 
         state, errors = lax.cond(is_trial, trial, fit)
+        if progress:
+            tick("fitting", stage + 1, stages.count)
         variance = relative_variance(goal.log_weights(goal.terms(sample.values, log_weights)[0]))
         return state, (variance, heaviest_nan(values, log_weights), *errors)
 
@@ -182,7 +189,12 @@ def learn(
     blends = jax.tree.map(lambda x: jnp.stack([x] * _WINDOW), start.exploring())
     pool = Pool(empty, blends, jnp.tile(zeros, (_WINDOW, 1)), zeros)
     level = jnp.array(jnp.inf if goal.is_event else 0, dtype)
-    inputs = jnp.arange(stages.count), jax.random.split(key, stages.count)
+    keys = jax.random.split(key, stages.count + 1)
+    sobols = jax.vmap(lambda key: Sobol(key, dimension + 1, size // _SCRAMBLES, _SCRAMBLES))(
+        keys[1:]
+    )
+    uniforms = jax.random.uniform(keys[0], (stages.count, 2 + len(start.weights)), dtype)
+    inputs = jnp.arange(stages.count), sobols, uniforms
     (blend, pool, _), (variances, nans, log_variances, log_gains) = lax.scan(
         run_stage, (start, pool, level), inputs
     )

@@ -16,7 +16,9 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.devices import spread
+from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import replace_uncounted
+from jaxmc._core.progress import tick
 from jaxmc._core.trees import PyTree, as_float, partition, ravel
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Distribution
@@ -74,6 +76,7 @@ def fit_parameters(
     stages: Stages,
     optimizer: optax.GradientTransformation | None,
     mesh: Mesh | None,
+    progress: bool,
 ) -> Descended:
     optimizer = _default_optimizer(start) if optimizer is None else optimizer
     arrays, combine = arrays_of(start)
@@ -82,7 +85,7 @@ def fit_parameters(
         return as_float(jax.vmap(lambda x: protocol.log_prob(proposal, x))(draws))
 
     def evaluate(key: Array, proposal: Any, stray: Array) -> tuple[PyTree, Array, Array, Array]:
-        draws, log_ratio = spread(_draw(key, proposal, stages.size, stray), mesh)
+        draws, log_ratio = spread(materialize(_draw(key, proposal, stages.size, stray)), mesh)
         log_weights = jax.vmap(log_target)(draws) - log_probs(proposal, draws) - log_ratio
         values = jax.vmap(lambda x: ravel(f(x)), out_axes=1)(draws)
         return draws, values.astype(log_weights.dtype), log_weights, log_ratio
@@ -92,7 +95,7 @@ def fit_parameters(
         proposal = combine(arrays)
         draws, values, log_weights, log_ratio = evaluate(key, proposal, stray)
         log_goal = goal.log_weights(goal.terms(values, log_weights)[0])
-        tempered, power = temper(log_goal, stages.size / 10)
+        tempered, power, _ = temper(log_goal, stages.size / 10)
         is_hit = tempered > -jnp.inf
         draws = replace_uncounted(draws, is_hit)
         log_sampling = log_probs(proposal, draws) + log_ratio
@@ -112,6 +115,8 @@ def fit_parameters(
         new = [x.astype(a.dtype) for x, a in zip(arrays_of(rebuild(moved))[0], arrays, strict=True)]
         stray = jnp.where(is_hit.any(), 0, stray + 1)
         variance = relative_variance(log_goal, log_ratio)
+        if progress:
+            tick("fitting", stage + 1, stages.count)
         carry = new, state, stray, (values, log_weights)
         return carry, (variance, heaviest_nan(values, log_weights))
 

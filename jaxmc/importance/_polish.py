@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxmc._core.fusion import materialize
 from jaxmc._core.trees import PyTree, matmul, select
-from jaxmc.importance._blend import DEFENSIVE_SHARE, Blend, log_defensive_density
-from jaxmc.importance._components import Components
-from jaxmc.importance._draws import systematic_indices
+from jaxmc.importance._blend import DEFENSIVE_SHARE, Blend, log_defensive_density, log_inflation
+from jaxmc.importance._components import Components, radial_log_density
+from jaxmc.importance._draws import spaced_indices
+from jaxmc.importance._rows import total
 
 _TAIL_RANGE = (0.005, 0.5)
 
@@ -38,23 +41,57 @@ def descend(
     return lax.scan(step, (free, state), batches)[0]
 
 
-def _moved(blend: Blend, free: dict[str, Array]) -> tuple[Components, Array]:
-    """Components and log weights. The free numbers have no units, and are few in any dimension."""
-    old = blend.components
-    shift = matmul(old.basis, (old.stretch * free["loc"])[:, :, None])[:, :, 0]
-    low, high = (bound / math.sqrt(old.loc.shape[1]) for bound in _TAIL_RANGE)
-    components = Components(
-        old.loc + old.scale * shift,
-        old.scale * jnp.exp(free["scale"] / math.sqrt(old.loc.shape[1]))[:, None],
-        old.basis,
-        old.stretch * jnp.exp(free["stretch"]),
-        jnp.clip(old.tail * jnp.exp(4 * free["tail"]), low, high),
-    )
-    return components, jax.nn.log_softmax(jnp.log(blend.weights + 1e-20) + free["weights"])
+class _Move(NamedTuple):
+    """A change of the components. Its numbers have no units, and are few in any dimension."""
+
+    shift: Array  # [components, rank]
+    log_stretch: Array  # [components, rank]
+    log_scale: Array  # [components], of the directions outside the basis
+    tail: Array
+    log_weights: Array
+
+    @staticmethod
+    def of(free: Array, blend: Blend) -> "_Move":
+        """From `free` [components, 2 * rank + 3], which is zero for no change."""
+        _, dimension, rank = blend.components.basis.shape
+        low, high = (bound / math.sqrt(dimension) for bound in _TAIL_RANGE)
+        tail = jnp.clip(blend.components.tail * jnp.exp(4 * free[:, -2]), low, high)
+        weights = (blend.weights + 1e-20) * jnp.exp(free[:, -1])
+        log_scale = free[:, -3] / math.sqrt(dimension) * (rank < dimension)
+        log_weights = jnp.log(weights / total(weights))
+        return _Move(free[:, :rank], free[:, rank:-3], log_scale, tail, log_weights)
+
+    def log_densities(self, old: Components, features: Array) -> tuple[Array, Array]:
+        """The moved components' weighted log densities, as fitted and as drawn from."""
+        _, dimension, rank = old.basis.shape
+        gains, rest = jnp.exp(-2 * self.log_stretch), jnp.exp(-2 * self.log_scale)
+        constant = total(gains * self.shift**2, 1)
+        terms = jnp.column_stack([gains, -2 * gains * self.shift, rest, constant])
+        squares = matmul(terms[:, None], features)[:, 0]
+        log_volume = old.log_volume + total(self.log_stretch, 1)
+        log_factor = self.log_weights - log_volume - (dimension - rank) * self.log_scale
+        radial, squares = radial_log_density(squares, self.tail[:, None], dimension)
+        fitted = radial + log_factor[:, None]
+        return fitted, fitted + log_inflation(squares, dimension)
+
+    def apply(self, blend: Blend) -> Blend:
+        old, log_scale = blend.components, self.log_scale[:, None]
+        loc = old.loc + old.scale * total(old.basis * (old.stretch * self.shift)[:, None], 2)
+        scale = old.scale * jnp.exp(log_scale)
+        stretch = old.stretch * jnp.exp(self.log_stretch - log_scale)
+        components = Components(loc, scale, old.basis, stretch, self.tail)
+        return blend._replace(components=components, weights=jnp.exp(self.log_weights))
+
+
+def _features(components: Components, z: Array) -> Array:
+    """[components, 2 * rank + 2, n], in which a moved component's squared radius is linear."""
+    along, rest = components.whiten(z)
+    ones = jnp.ones_like(along[:, :1])
+    return jnp.hstack([along**2, along, (ones[:, 0] * rest)[:, None], ones])
 
 
 def polish(
-    key: Array,
+    offset: Array,
     blend: Blend,
     z: Array,
     log_sampling: Array,
@@ -68,30 +105,24 @@ def polish(
     proposal, the loss is the integral of (t - m)² / q: the variance once m is a control variate.
     Unlike the integral of t² / q, which it equals but for a constant, its noise vanishes at m = t.
     """
-
-    def log_mixture(free: dict[str, Array], z: Array) -> Array:
-        components, log_shares = _moved(blend, free)
-        return jax.nn.logsumexp(components.log_density(z) + log_shares[:, None], axis=0)
-
-    per_component, per_direction = 0 * blend.weights, 0 * blend.components.stretch
-    free = dict.fromkeys(("scale", "tail", "weights"), per_component)
-    free |= dict.fromkeys(("loc", "stretch"), per_direction)
-
-    # Batches are drawn from t + m, which covers all places where the two differ.
+    old = blend.components
+    # Batches are drawn from t plus the draws' own density, which covers m as well.
     log_target = log_weights + log_sampling + math.log(len(log_weights))
-    log_cover = jnp.logaddexp(log_target, log_mixture(free, z)) - math.log(2)
-    chosen = systematic_indices(key, log_cover - log_sampling, math.prod(shape))
+    log_cover = jnp.logaddexp(log_target, log_sampling) - math.log(2)
+    chosen = spaced_indices(offset, log_cover - log_sampling, math.prod(shape))
+    ratios = jnp.exp(jnp.stack([log_target, log_defensive_density(z)]) - log_cover)
+    table = jnp.vstack([ratios, log_cover, z]).T
 
-    def loss(free: dict[str, Array], batch: Array) -> Array:
-        points, cover = z[:, batch], log_cover[batch]
-        logs = log_target[batch], log_mixture(free, points), log_defensive_density(points)
-        target, mixture, defensive = (jnp.exp(jnp.minimum(x - cover, 20)) for x in logs)
-        proposal = (1 - DEFENSIVE_SHARE) * mixture + DEFENSIVE_SHARE * defensive
-        return jnp.log(jnp.mean((target - mixture) ** 2 / (proposal + 1e-6)) + 1e-8)
+    def loss(free: Array, batch: Array) -> Array:
+        rows = table[batch].T
+        target, defensive, cover, points = *rows[:3], rows[3:]
+        logs = _Move.of(free, blend).log_densities(old, materialize(_features(old, points)))
+        mixture, drawn = (jnp.exp(jnp.minimum(x - cover, 20)).sum(0) for x in logs)
+        proposal = (1 - DEFENSIVE_SHARE) * drawn + defensive + 1e-6
+        return jnp.log(jnp.mean((target - mixture) ** 2 / proposal) + 1e-8)
 
     if optimizer is None:
-        optimizer = optax.adam(optax.cosine_decay_schedule(0.04, shape[0]), b1=0.7)
-    batches = chosen.reshape(shape[::-1]).T
-    free, _ = descend(loss, free, batches, optimizer, optimizer.init(free))
-    components, log_shares = _moved(blend, free)
-    return blend._replace(components=components, weights=jnp.exp(log_shares))
+        optimizer = optax.adam(optax.cosine_decay_schedule(0.03, shape[0]), b1=0.7)
+    free = jnp.zeros((len(old.stretch), 2 * old.stretch.shape[1] + 3), z.dtype)
+    free, _ = descend(loss, free, chosen.reshape(shape[::-1]).T, optimizer, optimizer.init(free))
+    return _Move.of(free, blend).apply(blend)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.devices import spread
+from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import detached
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.platform import chunk_size
@@ -30,7 +31,6 @@ class Batch(NamedTuple):
     log_weights: Array
     control: Array  # of mean 1
     unresolved: Array  # whether floats could not tell the draw from a limit
-    wanted: Array  # false for padding
 
 
 class Stream(NamedTuple):
@@ -62,13 +62,14 @@ def independent_stream(
     size = step * math.ceil(count / num_chunks / step)
 
     def batch(index: Array) -> Batch:
-        draws = spread(protocol.draw(proposal, jax.random.fold_in(key, index), size), mesh)
+        draws = protocol.draw(proposal, jax.random.fold_in(key, index), size)
+        draws = spread(materialize(draws), mesh)
         log_weights = jax.vmap(lambda x: log_target(x) - protocol.log_prob(proposal, x))(draws)
         wanted = jnp.arange(size) < count - index * size
         log_weights = jnp.where(wanted, as_float(log_weights), -jnp.inf)
         if smooth:
             log_weights = log_weights.at[:count].set(pareto_smooth(log_weights[:count]))
-        return Batch(draws, log_weights, jnp.ones_like(log_weights), jnp.zeros(size, bool), wanted)
+        return Batch(draws, log_weights, jnp.ones_like(log_weights), jnp.zeros(size, bool))
 
     return Stream(lambda i: detached(lambda: batch(i)), math.ceil(count / size), groups, count)
 
@@ -87,7 +88,7 @@ def quasi_stream(
     """
     groups, points = scrambles(budget)
     dimension, dtype = blend.components.loc.shape[1], blend.weights.dtype
-    chunk = _chunk(max(elements_each, blend.components.loc.size), mesh)
+    chunk = _chunk(max(elements_each, len(blend.weights)), mesh)
     rows = min(points, 2 ** math.ceil(math.log2(chunk / groups)))
     sobol = Sobol(key, dimension + 1, points, groups)
 
@@ -95,8 +96,8 @@ def quasi_stream(
         indices = spread(index * rows + jnp.arange(rows), mesh)
         z = spread(blend.transform(*sobol_noise(sobol, indices, dtype)), mesh, axis=1)
         draws, log_target, unresolved = jax.vmap(place, 1)(z)
-        log_ratio, control = blend.log_ratio(z)
-        return Batch(draws, log_target - log_ratio, control, unresolved, jnp.ones_like(unresolved))
+        log_ratio, control = materialize(blend.log_ratio(z))
+        return Batch(draws, log_target - log_ratio, control, unresolved)
 
     log_volume = jnp.max(jnp.abs(jnp.log(blend.components.scale)).sum(1))
     rounding = jnp.finfo(dtype).eps * (2 + dimension + log_volume) * (blend.shares[PLAIN] < 1)
