@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.devices import spread
+from jaxmc._core.fusion import materialize
 from jaxmc._core.keys import fast_key
 from jaxmc._core.progress import tick
 from jaxmc._core.status import Status, flag
@@ -17,6 +18,7 @@ from jaxmc._core.trees import PyTree, select
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, count_chains
+from jaxmc.mcmc._noise import numbered_key
 from jaxmc.mcmc._rescue import rescue
 from jaxmc.mcmc._start import all_finite, cast_like, make_target, start
 
@@ -60,7 +62,7 @@ class Driver:
         object.__setattr__(self, "_move", jax.jit(lambda *args: self._step_kernel(*args)))
 
     def _step_kernel(self, key: Array, current: State, tuning: PyTree, clock: Clock) -> PyTree:
-        step_key = jax.random.fold_in(fast_key(key), clock.step)
+        step_key = numbered_key(key, clock.step)
         new, new_tuning, info = self.kernel.step(step_key, self.target, current, tuning, clock)
         return cast_like(new, current), cast_like(new_tuning, tuning), info
 
@@ -79,8 +81,8 @@ class Driver:
         current, tuning, info = self.move(state)
         current, restarted = rescue(spread(current, self.mesh, -1), clock)
         if self.progress:
-            tick("warm-up", state.step + 1, state.num_warmup)
-            tick("sampling", state.step + 1 - self.begin, self.end - self.begin)
+            tick("warm-up", state.step + 1, state.num_warmup, self.mesh)
+            tick("sampling", state.step + 1 - self.begin, self.end - self.begin, self.mesh)
         return dataclasses.replace(
             state,
             step=state.step + 1,
@@ -137,13 +139,19 @@ def prepare(
     if isinstance(source, ChainState):
         target = make_target(log_density, source.transform)
         return _refresh(source, kernel, target), target
-    start_key, run_key = jax.random.split(fast_key(source.key))
+    start_words, words = materialize(jax.random.key_data(jax.random.split(fast_key(source.key))))
     transform, target, current, status = start(
-        start_key, log_density, source.init, kernel, source.constraints, source.num_chains, mesh
+        fast_key(start_words),
+        log_density,
+        source.init,
+        kernel,
+        source.constraints,
+        source.num_chains,
+        mesh,
     )
     zero = jnp.int32(0)
     return ChainState(
-        key=jax.random.key_data(run_key),
+        key=words,
         step=zero,
         num_warmup=jnp.int32(source.num_warmup),
         current=cast_like(current, current),

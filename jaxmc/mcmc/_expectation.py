@@ -91,7 +91,7 @@ def expectation(
     check_callable("f", f)
     check_callable("log_density", log_density)
     kernel = kernel_or_default(kernel)
-    with interruptible():
+    with interruptible(progress):
         return report(run_stream(fresh, f, log_density, kernel, num_draws, goal, mesh, progress))
 
 

@@ -54,7 +54,7 @@ class Tuning(NamedTuple):
 
 
 class HamiltonianKernel(ContinuousKernel):
-    """A subclass defines `move`, which follows a trajectory and picks a point on it."""
+    """A subclass defines `move`, which draws a momentum and picks a point on its trajectory."""
 
     _default_acceptance: ClassVar[float] = 0.8
 
@@ -75,7 +75,7 @@ class HamiltonianKernel(ContinuousKernel):
         self.target_acceptance = rate
 
     def move(
-        self, key: Array, leapfrog: Leapfrog, start: Point, tuning: Tuning, clock: Clock
+        self, key: Array, leapfrog: Leapfrog, rest: Point, tuning: Tuning, clock: Clock
     ) -> tuple[Point, Info]:
         """The next point, and info with "acceptance", "diverged" and "left_support"."""
         raise NotImplementedError
@@ -102,7 +102,6 @@ class HamiltonianKernel(ContinuousKernel):
     def step(
         self, key: Array, target: Target, state: State, tuning: Tuning, clock: Clock
     ) -> tuple[State, Tuning, Info]:
-        momentum_key, move_key = jax.random.split(key)
         x, unflatten = flatten(state.position)
 
         def force(gradient: Array) -> Array:
@@ -117,9 +116,8 @@ class HamiltonianKernel(ContinuousKernel):
             pull = force(gradient)
             return Point(x, momentum + size / 2 * pull, pull, gradient, log_density)
 
-        momentum = jax.random.normal(momentum_key, x.shape, x.dtype)
-        start = Point(x, momentum, force(state.gradient), state.gradient, state.log_density)
-        end, info = self.move(move_key, leapfrog, start, tuning, clock)
+        rest = Point(x, jnp.zeros_like(x), force(state.gradient), state.gradient, state.log_density)
+        end, info = self.move(key, leapfrog, rest, tuning, clock)
         info["energy"] = end.kinetic - end.log_density
         left_support = info.pop("left_support")
         if self.step_size is None and not clock.is_frozen:

@@ -1,13 +1,13 @@
 """Hamiltonian Monte Carlo with a trajectory length that all chains share, and MALA."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_count
 from jaxmc.mcmc._hamiltonian import HamiltonianKernel, Leapfrog, Point, Tuning
-from jaxmc.mcmc._kernel import Clock, Info, accept
+from jaxmc.mcmc._kernel import Clock, Info, accept_by
+from jaxmc.mcmc._noise import step_noise
 from jaxmc.mcmc._window import SEARCH_END
 
 # In a quarter period a Gaussian coordinate forgets its value and its square alike.
@@ -54,14 +54,15 @@ class HMC(HamiltonianKernel):
         self.max_steps = check_count("max_steps", max_steps)
 
     def move(
-        self, key: Array, leapfrog: Leapfrog, start: Point, tuning: Tuning, clock: Clock
+        self, key: Array, leapfrog: Leapfrog, rest: Point, tuning: Tuning, clock: Clock
     ) -> tuple[Point, Info]:
-        jitter_key, accept_key = jax.random.split(key)
-        count, size = self._plan(jitter_key, tuning, clock)
+        momentum, (uniform, jitter) = step_noise(key, rest.x, 2)
+        start = rest._replace(momentum=momentum)
+        count, size = self._plan(jitter[0], tuning, clock)
         sizes = size * tuning.step_size.factors(clock)
         end = lax.fori_loop(0, count, lambda _, point: leapfrog(point, sizes), start)
         diverged, left_support = end.faults(start)
-        end, info = accept(accept_key, -end.energy_error(start), end, start)
+        end, info = accept_by(uniform, -end.energy_error(start), end, start)
         return end, info | {
             "diverged": diverged,
             "left_support": left_support,
@@ -70,12 +71,12 @@ class HMC(HamiltonianKernel):
             "step_size": jnp.broadcast_to(sizes, diverged.shape),
         }
 
-    def _plan(self, key: Array, tuning: Tuning, clock: Clock) -> tuple[Array | int, Array]:
+    def _plan(self, uniform: Array, tuning: Tuning, clock: Clock) -> tuple[Array | int, Array]:
         """The number of leapfrog steps, and their size."""
         size = tuning.step_size.shared
         if self.num_steps is not None:
             return self.num_steps, size
-        jitter = jax.random.uniform(key, (), size.dtype, 1 - _JITTER, 1 + _JITTER)
+        jitter = 1 + _JITTER * (2 * uniform - 1)
         time = jitter * _QUARTER_PERIOD * tuning.width * jnp.exp(tuning.log_reach)
         # Early on the width is a poor guess, and long trajectories would be wasted on it.
         searching = clock.in_warmup & (clock.fraction < SEARCH_END)

@@ -146,9 +146,17 @@ def accept(key: Array, log_ratio: Array, proposed: PyTree, current: PyTree) -> t
     >>> accept(jax.random.key(0), jnp.array([0.0, -jnp.inf]), jnp.ones(2), jnp.zeros(2))[0]
     Array([1., 0.], dtype=float32)
     """
+    # In (0, 1], so that a move too unlikely for the uniform's resolution is never taken.
+    uniform = 1 - jax.random.uniform(key, log_ratio.shape, log_ratio.dtype)
+    return accept_by(uniform, log_ratio, proposed, current)
+
+
+def accept_by(
+    uniform: Array, log_ratio: Array, proposed: PyTree, current: PyTree
+) -> tuple[PyTree, Info]:
+    """`accept`, with its uniforms [chains] drawn already."""
     is_nan = jnp.isnan(log_ratio)
     probability = jnp.where(is_nan, 0, jnp.exp(jnp.minimum(log_ratio, 0)))
-    # In (0, 1], so that a move too unlikely for the uniform's resolution is never taken.
-    accepted = 1 - jax.random.uniform(key, log_ratio.shape, log_ratio.dtype) <= probability
+    accepted = uniform <= probability
     info = {"acceptance": probability, "accepted": accepted, "nan_density": is_nan}
     return select(accepted, proposed, current), info

@@ -8,9 +8,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_count
+from jaxmc._core.fusion import materialize
 from jaxmc._core.trees import select
 from jaxmc.mcmc._hamiltonian import HamiltonianKernel, Leapfrog, Point, Tuning
-from jaxmc.mcmc._kernel import Clock, Info, accept
+from jaxmc.mcmc._kernel import Clock, Info, accept, accept_by
+from jaxmc.mcmc._noise import numbered_key, step_noise
 
 
 class Tree(NamedTuple):
@@ -60,8 +62,10 @@ class NUTS(HamiltonianKernel):
             raise ValueError(f"max_depth must be at most 20, got {max_depth}")
 
     def move(
-        self, key: Array, leapfrog: Leapfrog, start: Point, tuning: Tuning, clock: Clock
+        self, key: Array, leapfrog: Leapfrog, rest: Point, tuning: Tuning, clock: Clock
     ) -> tuple[Point, Info]:
+        words = materialize(jax.random.key_data(jax.random.split(key, 3)))
+        start = rest._replace(momentum=step_noise(numbered_key(words[0], 0), rest.x, 0)[0])
         zero = jnp.zeros_like(start.energy_error(start))
         sizes = jnp.broadcast_to(
             tuning.step_size.shared * tuning.step_size.factors(clock), zero.shape
@@ -72,16 +76,16 @@ class NUTS(HamiltonianKernel):
 
         def double(carry: tuple[Array, Point, Tree, Tally]) -> tuple[Array, Point, Tree, Tally]:
             depth, back, tree, tally = carry
-            side_key, grow_key, accept_key = jax.random.split(jax.random.fold_in(key, depth), 3)
-            forward = jax.random.bernoulli(side_key, shape=zero.shape)
+            side, uniform = step_noise(numbered_key(words[1], depth), start.x[:0], 2)[1]
+            forward = side < 0.5
             near, far = select(forward, (tree.end, back), (back, tree.end))
             empty = Tree(near, near, zero - jnp.inf, jnp.zeros_like(near.x), tree.growing)
             size = jnp.where(forward, sizes, -sizes)
-            new, first, tally = self._grow(grow_key, leapfrog, start, size, depth, empty, tally)
+            new, first, tally = self._grow(words[2], leapfrog, start, size, depth, empty, tally)
 
             # The new half is favoured, which moves further and keeps the law.
             log_ratio = jnp.where(new.growing, new.log_weight - tree.log_weight, -jnp.inf)
-            chosen = accept(accept_key, log_ratio, new.chosen, tree.chosen)[0]
+            chosen = accept_by(uniform, log_ratio, new.chosen, tree.chosen)[0]
             total = tree.momentum_sum + new.momentum_sum
             turned = (
                 _turned(far.momentum, new.end.momentum, total)
@@ -115,7 +119,7 @@ class NUTS(HamiltonianKernel):
 
     def _grow(
         self,
-        key: Array,
+        words: Array,
         leapfrog: Leapfrog,
         start: Point,
         size: Array,
@@ -142,7 +146,7 @@ class NUTS(HamiltonianKernel):
                 tally.nan_density | (outside & jnp.isnan(point.log_density)),
             )
             log_weight = jnp.logaddexp(tree.log_weight, -error)
-            pick_key = jax.random.fold_in(key, index)
+            pick_key = numbered_key(words, 2**depth + index)
             chosen = accept(pick_key, -error - log_weight, point, tree.chosen)[0]
             total = tree.momentum_sum + point.momentum
 

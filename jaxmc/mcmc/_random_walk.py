@@ -2,15 +2,15 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core.trees import PyTree
 from jaxmc.mcmc._continuous import ContinuousKernel, check_positive, flatten, per_coordinate
-from jaxmc.mcmc._kernel import Clock, Info, State, Target, accept
+from jaxmc.mcmc._kernel import Clock, Info, State, Target, accept_by
 from jaxmc.mcmc._metric import Metric, fit_covariance
+from jaxmc.mcmc._noise import walk_noise
 from jaxmc.mcmc._window import StepSize, Window, is_refit
 
 
@@ -47,16 +47,15 @@ class RandomWalk(ContinuousKernel):
     def step(
         self, key: Array, target: Target, state: State, tuning: Tuning | None, clock: Clock
     ) -> tuple[State, Tuning | None, Info]:
-        noise_key, accept_key = jax.random.split(key)
         x, unflatten = flatten(state.position)
-        noise = jax.random.normal(noise_key, x.shape, x.dtype)
+        noise, uniform = walk_noise(key, x)
         if tuning is None:
             move = per_coordinate("scale", self.scale, state.position) * noise
         else:
             size = tuning.step_size.shared * tuning.step_size.factors(clock)
             move = size * tuning.metric.color(noise)
         proposed = self.evaluate(target, unflatten(x + move))
-        state, info = accept(accept_key, proposed.log_density - state.log_density, proposed, state)
+        state, info = accept_by(uniform, proposed.log_density - state.log_density, proposed, state)
         if tuning is not None and not clock.is_frozen:
             tuning = _adapt(tuning, flatten(state.position)[0], info["acceptance"], clock)
         return state, tuning, info

@@ -66,7 +66,7 @@ def resume(
         raise ValueError(f"a chain can take {MAX_COUNT} steps, and this one has taken {taken}")
     if restart or f is None:
         state = dataclasses.replace(state, stream=None)
-    with interruptible():
+    with interruptible(progress):
         if f is None:
             options = num_draws, store, store_info, mesh, progress
             return report(run_chains(state, log_density, kernel, *options))

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc import diagnostics
@@ -32,7 +32,7 @@ from jaxmc.mcmc._options import (
     kernel_or_default,
 )
 
-_JUDGED_DRAWS = 16384  # over all chains; a longer run is judged on evenly spaced ones
+_JUDGED_DRAWS = 4096  # over all chains; a longer run is judged on evenly spaced ones
 
 
 def sample(
@@ -92,7 +92,7 @@ def sample(
     if store is not None:
         check_callable("store", store)
     options = log_density, kernel_or_default(kernel), num_draws, store, store_info, mesh, progress
-    with interruptible():
+    with interruptible(progress):
         chains = run_chains(fresh, *options)
         if goal is not None:
             chains = _pursue(goal, chains, lambda state: run_chains(state, *options))
@@ -145,7 +145,7 @@ def run_chains(
 def _conclude(state: ChainState, draws: PyTree, info: Info, raw: PyTree, midway: PyTree) -> Chains:
     """Judge a run. `raw` is `draws` with the chains last."""
     num_chains, num_draws = jax.tree.leaves(draws)[0].shape[:2]
-    stride = max(num_draws // max(_JUDGED_DRAWS // num_chains, 32), 1)
+    stride = max(num_draws // max(_JUDGED_DRAWS // num_chains, 16), 1)
     judged = jax.vmap(watched)(jax.tree.map(lambda x: x[stride - 1 :: stride], raw))
     mixing = judge_draws(judged, watched(midway), state.num_warmup, len(judged))
     status, details = faults(state)
@@ -157,7 +157,10 @@ def _conclude(state: ChainState, draws: PyTree, info: Info, raw: PyTree, midway:
     if "energy" in info and state.thin == 1 and num_draws >= 100:
         details["bfmi"] = diagnostics.bfmi(info["energy"]).mean()
         status |= flag(Status.LOW_BFMI, details["bfmi"] < 0.3)
-    return Chains(nan_if_invalid(status, draws), info, state, status, details)
+    # A loop of at most one pass works in place, where a product would copy all the draws.
+    passes = is_invalid(status).astype(int)
+    draws = lax.fori_loop(0, passes, lambda _, draws: nan_if_invalid(status, draws), draws)
+    return Chains(draws, info, state, status, details)
 
 
 def _check_memory(shapes: PyTree, num_draws: int, mesh: Mesh | None) -> None:

@@ -15,8 +15,9 @@ from jaxmc._core.keys import call_with_key
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import Node, PyTree, as_float, is_float, is_number_list, select
 from jaxmc.constraints._transform import Transform
-from jaxmc.mcmc._continuous import ContinuousKernel
+from jaxmc.mcmc._continuous import ContinuousKernel, flatten
 from jaxmc.mcmc._kernel import Clock, Kernel, State, Target, count_chains, over_chains
+from jaxmc.mcmc._noise import numbered_key, step_noise
 
 _ATTEMPTS = 32
 
@@ -90,7 +91,10 @@ def start(
     num_chains: int,
     mesh: Mesh | None,
 ) -> tuple[Transform, Target, State, Array]:
-    """The chains' first state, and `INVALID_START` as the status if one of them has none."""
+    """The chains' first state, and `INVALID_START` as the status if one of them has none.
+
+    `key` has to come from a split, so that its words are random.
+    """
 
     def raw(key: Array) -> PyTree:
         """Positions in the user's space, [..., chains]."""
@@ -103,8 +107,8 @@ def start(
 
     if is_sampler(init):
         output_shape("init", lambda: call_with_key(init, jax.random.key(0)))
-    first_key, search_key = jax.random.split(key)
-    position = spread(raw(first_key), mesh, -1)
+    words = jax.random.key_data(key)
+    position = spread(raw(numbered_key(words, _ATTEMPTS)), mesh, -1)
     free = kernel.free_leaves(_one(position))
     floated = jax.tree.map(lambda x, moves: as_float(x) if moves else x, position, free)
     check_scalar_output("log_density", log_density, _one(floated))
@@ -115,7 +119,7 @@ def start(
     _warn_of_held_integers(kernel, origin, free)
 
     def candidate(attempt: Array) -> PyTree:
-        attempt_key = jax.random.fold_in(search_key, attempt)
+        attempt_key = numbered_key(words, attempt)
         if is_sampler(init):
             again = jax.tree.map(lambda x, y: x.astype(y.dtype), raw(attempt_key), floated)
             return cast_like(unconstrain(again), origin)
@@ -163,14 +167,9 @@ def _search(
 
 
 def _disperse(key: Array, origin: PyTree, free: PyTree, radius: Array) -> PyTree:
-    leaves, structure = jax.tree.flatten(origin)
-    moved = [
-        x + radius.astype(x.dtype) * jax.random.uniform(k, x.shape, x.dtype, -1, 1) if moves else x
-        for x, moves, k in zip(
-            leaves, jax.tree.leaves(free), jax.random.split(key, len(leaves)), strict=True
-        )
-    ]
-    return jax.tree.unflatten(structure, moved)
+    x, unflatten = flatten(origin)
+    moved = unflatten(x + radius * (2 * step_noise(key, x[:0], len(x))[1] - 1))
+    return jax.tree.map(lambda moves, new, old: new if moves else old, free, moved, origin)
 
 
 def _settle_dtypes(kernel: Kernel, target: Target, position: PyTree) -> PyTree:

@@ -1,0 +1,51 @@
+"""The random numbers of a step, from a single call of the generator.
+
+Each call, and each split of a key, is ten rounds of Philox to compile and to run.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.fusion import materialize
+from jaxmc._core.keys import fast_key
+
+# The normal quantile over s = 2u - 1, as a polynomial in -log(1 - s²), highest order first.
+_QUANTILE = (-1.196031e-05, 0.0004065132, -0.005001822, 0.01845218, 0.3271, 1.253437)
+
+
+def numbered_key(words: Array, index: Array | int) -> Array:
+    """A key for each `index`, from the random `words` of one.
+
+    Philox is built so that neighbouring keys give independent streams (Salmon et al. 2011).
+    """
+    return fast_key(words + jnp.asarray(index).astype(jnp.uint32))
+
+
+def step_noise(key: Array, like: Array, num_uniforms: int) -> tuple[Array, Array]:
+    """Unit normals shaped `like` [dim, chains], and uniforms [num_uniforms, chains] in (0, 1)."""
+    dim, chains = like.shape
+    info = jnp.finfo(like.dtype)
+    words = jax.random.bits(key, (dim + num_uniforms, chains), f"uint{info.bits}")
+    # The midpoints of a grid on (-1, 1), which is exactly symmetric.
+    cell = (words >> (info.bits - info.nmant)).astype(f"int{info.bits}")
+    signed = materialize((2 * cell + 1).astype(like.dtype) * float(info.eps) - 1)
+    return math.sqrt(2) * lax.erf_inv(signed[:dim]), (signed[dim:] + 1) / 2
+
+
+def walk_noise(key: Array, like: Array) -> tuple[Array, Array]:
+    """As `step_noise` with one uniform, at under half the cost: the normals have three digits.
+
+    A random walk is exact for any steps that are symmetric, and these are so to the last bit.
+    """
+    dim, chains = like.shape
+    words = materialize(jax.random.bits(key, ((dim + 1) // 2 + 1, chains), jnp.uint32))
+    halves = (words[1:] >> jnp.array([0, 16], jnp.uint32)[:, None, None]) & 0xFFFF
+    cell = halves.reshape(-1, chains)[:dim].astype(jnp.int32)
+    signed = (2 * cell - 0xFFFF).astype(like.dtype) * 2.0**-16
+    w = -jnp.log((1 - signed) * (1 + signed))
+    ratio = functools.reduce(lambda total, c: total * w + c, _QUANTILE, jnp.zeros_like(w))
+    return signed * ratio, (words[0].astype(like.dtype) + 0.5) * 2.0**-32
