@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._core.philox import PHILOX
+
 T = TypeVar("T")
 
 # Philox compiles to one fused kernel. On CPUs JAX's default generator is a loop, several times
 # slower for large draws and far slower for the small ones inside a scan.
-_GENERATOR = "philox4x32"
+_GENERATOR = PHILOX
 
 
 def check_key(key: Any) -> None:

@@ -22,7 +22,7 @@ from jaxmc.mcmc._noise import numbered_key
 from jaxmc.mcmc._rescue import rescue
 from jaxmc.mcmc._start import all_finite, cast_like, make_target, start
 
-_COUNTED = ("accepted", "diverged", "nan_density", "wrong_target")
+_COUNTED = ("accepted", "diverged", "nan_density", "round_trip", "wrong_target")
 
 
 @jax.tree_util.register_dataclass

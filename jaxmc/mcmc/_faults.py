@@ -36,6 +36,9 @@ def faults(state: ChainState) -> tuple[Array, dict[str, Array]]:
         usual = accepted.mean(-1, keepdims=True)
         expected = jnp.where(usual > 0, usual, state.counted)
         status |= flag(Status.STUCK_CHAINS, (accepted == 0) & (expected >= _STUCK_AFTER))
+    if counts("round_trip"):
+        needed = jnp.minimum(len(finite), 1e-3 * steps)
+        status |= flag(Status.NO_ROUND_TRIPS, total("round_trip") < needed)
     if state.current.log_density is not None:
         level = jnp.abs(state.current.log_density)
         status |= flag(Status.COARSE_DENSITY, level.min() * jnp.finfo(level.dtype).eps > 0.25)
