@@ -7,19 +7,17 @@ E[df] + Cov(f, d log p), with no need for the normalising constant.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxmc._core.jumps import find_jumps
 from jaxmc._core.masking import mask_branches
 from jaxmc._core.moments import Moments
-from jaxmc._core.primitives import absorbing_product, alarm
+from jaxmc._core.primitives import absorbing_product, alarm, tripwire
 from jaxmc._core.primitives import score as score
-from jaxmc._core.status import warn
 from jaxmc._core.trees import PyTree, is_float, partition
 
 T = TypeVar("T")
@@ -92,24 +90,10 @@ def replace_uncounted(draws: PyTree, counted: Array) -> PyTree:
     return jax.tree.map(replace, draws)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _warn_if_differentiated(message: str, parameter: Array) -> Array:
-    return parameter
-
-
-def _warn_jvp(message: str, primals: tuple[Array], tangents: tuple[Any]) -> tuple[Array, Any]:
-    if not isinstance(tangents[0], SymbolicZero):
-        warn(message)
-    return primals[0], tangents[0]
-
-
-_warn_if_differentiated.defjvp(_warn_jvp, symbolic_zeros=True)
-
-
-def warn_if_differentiated(message: str, fn: Callable[[], T]) -> T:
-    """`fn()`, made to warn when it is differentiated in anything that it closes over."""
+def warn_if_differentiated(message: str, fn: Callable[[], T], order: int = 1) -> T:
+    """`fn()`, made to warn of a derivative of this `order` in anything that it closes over."""
     converted, parameters = jax.closure_convert(lambda: fn())
-    return converted(*(_warn_if_differentiated(message, x) for x in parameters))
+    return converted(*(tripwire(x, order, message) for x in parameters))
 
 
 _MOVING_JUMP = {
@@ -120,6 +104,10 @@ _MOVING_JUMP = {
     "a step in it. Use the pathwise estimator with a continuous f, or declare the bound as a "
     "constraint; for rejection, put it in the proposal and not in the density",
 }
+_MOVING_KINK = (
+    "the second derivative may miss a term: a parameter moves a kink (a maximum, abs or where) in "
+    "{name}. Smooth the kink, as with softplus, or take differences of the gradient"
+)
 
 
 def guard_jumps(
@@ -130,12 +118,15 @@ def guard_jumps(
     Neither the pathwise nor the score estimator sees the mass that such a jump sweeps over.
     Its derivatives also ignore a NaN in a branch not taken. `point` gives the argument's shapes.
     """
-    converted, parameters = jax.closure_convert(lambda x: fn(x), point)
-    moving = find_jumps(converted, point, *parameters).parameters if parameters else []
+    converted, hoisted = jax.closure_convert(lambda x: fn(x), point)
+    parameters = list(hoisted)
     masked = mask_branches(converted, point, *parameters)
-    message = _MOVING_JUMP["density" if is_density else "function"].format(name=name)
-    guarded = [
-        _warn_if_differentiated(message, parameter) if moves else parameter
-        for parameter, moves in zip(parameters, moving, strict=True)
-    ]
-    return lambda x: masked(x, *guarded)
+    if parameters:
+        found = find_jumps(converted, point, *parameters)
+        jump = _MOVING_JUMP["density" if is_density else "function"].format(name=name)
+        for index, parameter in enumerate(parameters):
+            if found.parameters[index]:
+                parameters[index] = tripwire(parameter, 1, jump)
+            elif found.kink_parameters[index]:
+                parameters[index] = tripwire(parameter, 2, _MOVING_KINK.format(name=name))
+    return lambda x: masked(x, *parameters)

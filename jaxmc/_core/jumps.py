@@ -6,17 +6,23 @@ function with a custom derivative.
 """
 
 import functools
-import itertools
 import operator
-import os
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
+from jaxmc._core.equations import (
+    has_kink,
+    hashable,
+    is_continuous,
+    is_interpolation,
+    is_number,
+    is_smooth,
+    only_recasts,
+)
 from jaxmc._core.seams import COMPARISONS, Term, branches_meet
 from jaxmc._core.trees import PyTree
 
@@ -28,11 +34,6 @@ _CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat", "remat2"}
 _STRICT = {"unknown", "neg", "add", "sub", "mul", "div", "pow", "abs", "sqrt", "square", "exp"}
 _STRICT |= {"log", "slice", "squeeze", "reshape", "broadcast_in_dim", "reduce_sum", "dot_general"}
 
-_JAX = os.path.dirname(jax.__file__) + os.sep
-_SMOOTH_FILES = ("special.py", "linalg.py")
-_SMOOTH_FUNCTIONS = {"hypot", "sinc"}
-_ROUGH_FUNCTIONS = {"gammasgn", "matrix_rank", "lu", "lu_factor", "slogdet"}
-
 
 class _Trace(NamedTuple):
     """The inputs that a value follows continuously, and those that locate its jumps."""
@@ -41,6 +42,7 @@ class _Trace(NamedTuple):
     jumps: frozenset[int] = frozenset()
     has_plateau: bool = False
     reads_point: bool = False  # in any way, through its integers too
+    kinks: frozenset[int] = frozenset()  # locate the jumps of its derivative
 
 
 class Jumps(NamedTuple):
@@ -48,6 +50,8 @@ class Jumps(NamedTuple):
     varies: list[bool]  # for each leaf of the output: whether it depends on the point
     parameters: list[bool]  # for each parameter: whether it moves a jump
     plateaus: list[bool]  # for each leaf of the output: whether it may be flat over a region
+    has_kink: bool  # whether the derivative of any output may jump
+    kink_parameters: list[bool]  # for each parameter: whether it moves such a kink
 
 
 def find_jumps(fn: Callable[..., PyTree], point: PyTree, *parameters: jax.Array) -> Jumps:
@@ -57,12 +61,14 @@ def find_jumps(fn: Callable[..., PyTree], point: PyTree, *parameters: jax.Array)
     reader = _Reader()
     inputs = [_Trace(frozenset({source}), reads_point=source == _POINT) for source in sources]
     outputs = reader.traces_of(jaxpr, inputs)
-    moving = _union(outputs).jumps
+    total = _union(outputs)
     return Jumps(
         outputs=[bool(trace.jumps) for trace in outputs],
         varies=[trace.reads_point for trace in outputs],
-        parameters=[index in moving for index in range(len(parameters))],
+        parameters=[index in total.jumps for index in range(len(parameters))],
         plateaus=[trace.has_plateau for trace in outputs],
+        has_kink=bool(total.kinks),
+        kink_parameters=[index in total.kinks for index in range(len(parameters))],
     )
 
 
@@ -81,12 +87,12 @@ class _Reader:
         return self.terms[key]
 
     def constant(self, value: Any) -> Term:
-        number = float(value) if np.ndim(value) == 0 and _is_number(value) else None
+        number = float(value) if np.ndim(value) == 0 and is_number(value) else None
         return self.term(_Trace(), None if number is None else repr(number), constant=number)
 
     def traces_of(self, jaxpr: Any, inputs: Sequence[_Trace], smooth: bool = False) -> list[_Trace]:
         pairs = zip(jaxpr.invars, inputs, strict=True)
-        terms = [self.term(x if _is_continuous(v) else _discrete(x)) for v, x in pairs]
+        terms = [self.term(x if is_continuous(v) else _discrete(x)) for v, x in pairs]
         return [self.traces[term] for term in self.read(jaxpr, terms, smooth)]
 
     def read(self, jaxpr: Any, inputs: Sequence[Term], smooth: bool) -> list[Term]:
@@ -97,7 +103,7 @@ class _Reader:
             return [self.constant(v.val) if isinstance(v, Literal) else terms[v] for v in variables]
 
         for equation in jaxpr.eqns:
-            outputs = self.apply(equation, lookup(equation.invars), smooth or _is_smooth(equation))
+            outputs = self.apply(equation, lookup(equation.invars), smooth or is_smooth(equation))
             terms.update(zip(equation.outvars, outputs, strict=True))
         return lookup(jaxpr.outvars)
 
@@ -105,7 +111,7 @@ class _Reader:
         name, params = equation.primitive.name, equation.params
         bodies = [] if name == "sort" else list(jaxprs_in_params(params))
         if name in _CALLS or (name in _TRUSTED and bodies[0].debug_info.func_name == "masked"):
-            return self.read(bodies[0], inputs, smooth or _is_interpolation(equation))
+            return self.read(bodies[0], inputs, smooth or is_interpolation(equation))
         if name == "cond":
             branches = [self.read(body, inputs[1:], smooth) for body in bodies]
             return [self.select(inputs[0], cases) for cases in zip(*branches, strict=True)]
@@ -113,7 +119,7 @@ class _Reader:
             return [self.term(trace) for trace in self.loop(equation, inputs, smooth)]
         if name == "select_n":
             return [self.select(inputs[0], inputs[1:])]
-        if _only_recasts(equation):
+        if only_recasts(equation):
             return inputs
         if name == "mul" and any(term.constant == 0 for term in inputs):
             return [self.constant(0.0)]
@@ -128,18 +134,20 @@ class _Reader:
             inner = [x for b in bodies for x in self.traces_of(b, [total] * len(b.invars), True)]
             total = _union([total, *inner])
         total = total._replace(has_plateau=total.has_plateau or name not in _STRICT)
+        if has_kink(equation) and not smooth:
+            total = total._replace(kinks=total.kinks | _step(total).jumps)
         outputs = []
         for index, variable in enumerate(equation.outvars):
             is_payload = name == "sort" and index >= params["num_keys"]
             if name == "stop_gradient":
-                trace = total._replace(follows=total.follows & {_POINT})
-            elif _is_continuous(variable) and (smooth or not (name in _STEPS or is_payload)):
+                trace = total._replace(follows=total.follows & {_POINT}, kinks=frozenset())
+            elif is_continuous(variable) and (smooth or not (name in _STEPS or is_payload)):
                 trace = total
             elif smooth or self.is_rarely_equal(name, inputs):
                 trace = _discrete(total)
             else:
                 trace = _step(self.difference(inputs) if name in COMPARISONS else total)
-            key = None if bodies else (name, index, *inputs, *map(_hashable, params.items()))
+            key = None if bodies else (name, index, *inputs, *map(hashable, params.items()))
             outputs.append(self.term(trace, key, operation=name, operands=tuple(inputs)))
         return outputs
 
@@ -147,8 +155,9 @@ class _Reader:
         total, jumps = _union(self.traces[case] for case in cases), self.traces[condition].jumps
         reads_point = total.reads_point or self.traces[condition].reads_point
         if jumps and len(cases) == 2 and branches_meet(condition, *cases):
+            total = total._replace(kinks=total.kinks | jumps)
             jumps = self.inherited_jumps(condition)
-        trace = _Trace(total.follows, total.jumps | jumps, True, reads_point)
+        trace = _Trace(total.follows, total.jumps | jumps, True, reads_point, total.kinks)
         return self.term(trace, operation="select_n", operands=(condition, *cases))
 
     def inherited_jumps(self, condition: Term) -> frozenset[int]:
@@ -217,47 +226,4 @@ def _step(trace: _Trace) -> _Trace:
 
 
 def _discrete(trace: _Trace) -> _Trace:
-    return trace._replace(follows=frozenset(), has_plateau=True)
-
-
-def _is_continuous(variable: Any) -> bool:
-    dtype = getattr(variable.aval, "dtype", None)
-    return dtype is not None and bool(jnp.issubdtype(dtype, jnp.inexact))
-
-
-def _is_number(value: Any) -> bool:
-    return np.asarray(value).dtype.kind in "biuf"
-
-
-def _hashable(value: Any) -> Any:
-    try:
-        hash(value)
-    except TypeError:
-        return object()
-    return value
-
-
-def _only_recasts(equation: Any) -> bool:
-    """Whether the output holds the same numbers as the input, in another dtype or shape."""
-    if equation.primitive.name == "convert_element_type":
-        return _is_continuous(equation.outvars[0]) or not _is_continuous(equation.invars[0])
-    return equation.primitive.name == "broadcast_in_dim" and not equation.invars[0].aval.shape
-
-
-def _is_smooth(equation: Any) -> bool:
-    """Whether the user called a JAX function that switches formulas but is continuous."""
-    frames = getattr(equation.source_info.traceback, "frames", ())
-    inside = itertools.takewhile(
-        lambda x: x.file_name.startswith(_JAX) and "trace_to_jaxpr" not in x.function_name, frames
-    )
-    found = [
-        frame.function_name
-        for frame in inside
-        if frame.file_name.endswith(_SMOOTH_FILES) or frame.function_name in _SMOOTH_FUNCTIONS
-    ]
-    return bool(found) and found[-1] not in _ROUGH_FUNCTIONS
-
-
-def _is_interpolation(equation: Any) -> bool:
-    """Whether this is `jnp.interp` without `left`, `right` or `period`."""
-    return equation.params.get("name") == "_interp" and len(equation.invars) == 3
+    return trace._replace(follows=frozenset(), has_plateau=True, kinks=frozenset())

@@ -189,8 +189,8 @@ def _nonzero(unit: Array) -> Array:
 
 def _center(values: Array, w: Array) -> Array:
     """The weighted mean, taken about the heaviest draw so that it is exact for a constant."""
-    row, group = jnp.unravel_index(jnp.argmax(w), w.shape)
-    heaviest = values[row, :, group]
+    # A reduction, since an index would gather the draws of all devices.
+    heaviest = jnp.where((w == w.max())[:, None], values, -jnp.inf).max(axis=(0, 2))
     deviations = jnp.where(w[:, None] > 0, values - heaviest[:, None], 0)
     return heaviest + jnp.sum(w[:, None] * deviations, axis=(0, 2)) / _nonzero(w.sum())
 

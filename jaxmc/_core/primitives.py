@@ -1,4 +1,4 @@
-"""Three elementwise operations whose derivatives `jax.custom_jvp` cannot express.
+"""Elementwise operations whose derivatives `jax.custom_jvp` cannot express.
 
 A custom rule cannot see a cotangent, and JAX drops it from the second derivative of a scan.
 """
@@ -61,3 +61,20 @@ ad.deflinear2(_alarm, lambda cotangent, _, *, message: [_sound(cotangent, messag
 def alarm(tangent: Array, message: str) -> Array:
     """`tangent`, with a warning if a derivative turns out to use it."""
     return _alarm.bind(tangent, message=message)
+
+
+def _count_down(primals: Any, tangents: Any, *, order: int, message: str) -> tuple[Array, Array]:
+    if order > 1:
+        return tripwire(primals[0], order - 1, message), tangents[0]
+    warn(message)
+    return primals[0], tangents[0]
+
+
+_tripwire = elementwise("tripwire", lambda x, **_: x)
+_tripwire.def_abstract_eval(lambda x, **_: x)
+ad.primitive_jvps[_tripwire] = _count_down
+
+
+def tripwire(x: Array, order: int, message: str) -> Array:
+    """`x`, with a warning if a derivative of this `order` is taken in it."""
+    return _tripwire.bind(x, order=order, message=message)

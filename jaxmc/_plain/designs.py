@@ -21,6 +21,10 @@ from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._noise import normal
 
 _MIN_SCRAMBLES = 8
+_KINK = (
+    "the pathwise second derivative may miss a term, since f has a kink (a maximum, abs or where); "
+    "use gradient='score'"
+)
 
 
 class Layout(NamedTuple):
@@ -77,7 +81,8 @@ def differentiable_draws(
     The result maps a key, or unit normals [n, size], and n to the draws and to the log density of
     what in them is held fixed.
     """
-    has_jump = any(find_jumps(f, point).outputs)
+    found = find_jumps(f, point)
+    has_jump = any(found.outputs)
 
     def draw(source: Array, n: int) -> PyTree:
         if is_float(source):
@@ -101,9 +106,13 @@ def differentiable_draws(
         message = f"the pathwise gradient misses {cause}; use gradient='auto'"
         return warn_if_differentiated(message, lambda: draw(source, n)), jnp.zeros(n)
 
-    if gradient == "pathwise":
-        return pathwise
-    return mixed if gradient == "auto" and isinstance(p, Distribution) and not has_jump else scored
+    can_mix = isinstance(p, Distribution) and not has_jump
+    if gradient == "score" or (gradient == "auto" and not can_mix):
+        return scored
+    chosen = mixed if gradient == "auto" else pathwise
+    if not found.has_kink:
+        return chosen
+    return lambda source, n: warn_if_differentiated(_KINK, lambda: chosen(source, n), order=2)
 
 
 def _may_be_pathwise(p: Any, point: PyTree) -> bool:

@@ -15,13 +15,14 @@ from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.footprint import footprint
 from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import detached, guard_jumps, leave_one_out, score
+from jaxmc._core.jumps import find_jumps
 from jaxmc._core.keys import check_key, fast_key
-from jaxmc._core.moments import accumulate, no_hits, student_factor
+from jaxmc._core.moments import Moments, accumulate, no_hits, student_factor
 from jaxmc._core.platform import chunk_size
 from jaxmc._core.status import Status, flag, report
 from jaxmc._core.trees import PyTree, matmul, ravel, take
 from jaxmc._plain import controls
-from jaxmc._plain.designs import differentiable_draws, lay_out, standard_points
+from jaxmc._plain.designs import Layout, differentiable_draws, lay_out, standard_points
 from jaxmc.distributions import _protocol as protocol
 
 Function = Callable[[PyTree], PyTree]
@@ -118,7 +119,10 @@ def _expectation(
 
     _, moments = accumulate(chunk, None, layout.chunks, layout.count)
     value, replicates = leave_one_out(moments)
-    stderr = moments.group_stderr * student_factor(layout.groups) if is_grouped else moments.stderr
+    stderr = moments.stderr
+    if is_grouped:
+        has_jump = any(find_jumps(f, point).outputs) or not protocol.is_pathwise(p)
+        stderr = _group_error(moments, layout, has_jump)
     status = moments.status | no_hits(f, point, moments)
     status |= flag(Status.HEAVY_TAILS, moments.has_power_tail)
     status |= flag(Status.INVALID_PARAMETER, protocol.invalid(p))
@@ -140,6 +144,15 @@ def _expectation(
         num_evaluations=layout.count + pilot,
         status=status,
     )
+
+
+def _group_error(moments: Moments, layout: Layout, has_jump: bool) -> Array:
+    """The standard error from the spread of the groups, and what that spread cannot show."""
+    error = moments.group_stderr * student_factor(layout.groups)
+    rounding = jnp.finfo(error.dtype).eps * moments.stderr * layout.count**0.5
+    # All scrambles may put equally many points past a jump. The error is still about one point.
+    one_point = moments.unit * jnp.sqrt(moments.sums.wd2.sum(-1) / moments.variance_ess)
+    return jnp.maximum(error, 2 * one_point / layout.count if has_jump else rounding)
 
 
 def _with_controls(

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
+from numbers import Real
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
-from jax.typing import ArrayLike
 
 from jaxmc._core.checks import MAX_COUNT, check_count
 from jaxmc._core.devices import check_mesh
@@ -44,7 +45,7 @@ def check_request(
 ) -> tuple[Any, int, int]:
     """The bound, the number of draws and the budget of trials, once all arguments are checked."""
     check_problem(key, log_density, proposal)
-    if not isinstance(log_bound, ArrayLike) or jnp.ndim(log_bound) != 0:
+    if not isinstance(log_bound, (Array, np.ndarray, Real)) or jnp.ndim(log_bound) != 0:
         raise TypeError(
             f"log_bound must be a scalar, such as find_log_bound(...).log_bound, "
             f"got {log_bound!r:.60}"
@@ -53,7 +54,9 @@ def check_request(
     check_mesh(mesh, "num_samples", num_samples)
     if max_trials is None:
         max_trials = min(max(10**7, 10**5 * num_samples), MAX_COUNT)
-    return log_bound * 1.0, num_samples, check_count("max_trials", max_trials, num_samples)
+    if isinstance(log_bound, int):  # an int would be static, and compile anew
+        log_bound = float(log_bound)
+    return log_bound, num_samples, check_count("max_trials", max_trials, num_samples)
 
 
 class Tally(NamedTuple):

@@ -128,6 +128,7 @@ def _looped(x, a):
         _looped,
     ],
 )
+@pytest.mark.filterwarnings("ignore:the second derivative")
 def test_a_branch_not_taken_leaves_no_nan(fn):
     x = jnp.array([-1.0, 0.0, 4.0])
 
