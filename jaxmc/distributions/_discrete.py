@@ -11,7 +11,7 @@ from jaxmc._core.fusion import materialize
 from jaxmc._core.philox import high_word
 from jaxmc._core.trees import PyTree
 from jaxmc.distributions._base import Univariate, as_parameters, is_finite, outside
-from jaxmc.distributions._noise import Shape, random_word_pairs, random_words
+from jaxmc.distributions._noise import Shape, random_word_pairs, random_words, to_uniform
 from jaxmc.distributions._search import count_at_most, lookup
 
 
@@ -167,5 +167,8 @@ class Categorical(_Discrete):
         counts = jnp.round(lax.stop_gradient(self.probs) * scale).astype(words.dtype)
         sums = jnp.cumsum(counts, -1)
         total = jnp.broadcast_to(sums[..., -1], shape)
-        level = high_word(words, total)
+        if words.dtype == jnp.uint32:
+            level = high_word(words, total)
+        else:
+            level = jnp.minimum((to_uniform(words)[0] * total).astype(words.dtype), total - 1)
         return count_at_most(sums[..., :-1], materialize(level) if level.ndim else level)
