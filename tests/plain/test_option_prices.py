@@ -1,0 +1,8 @@
+from examples.option_prices import main
+
+
+def test_prices_and_sensitivities_match_black_scholes():
+    rows = main(small=True)
+    assert len(rows) == 8
+    for *_, value, stderr, exact in rows:
+        assert abs(value - exact) < 4 * stderr < 0.1 * abs(exact)
