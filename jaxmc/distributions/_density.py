@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -14,11 +15,11 @@ from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import detached, score
 from jaxmc._core.status import Status, Verdict, flag, is_invalid, report
 from jaxmc.distributions._base import outside
-from jaxmc.distributions._implicit import Function, Inverted, elementwise
+from jaxmc.distributions._implicit import Function, Inverted, elementwise, follow_density
 from jaxmc.distributions._inversion import checked_bounds, checked_function, evaluate
 from jaxmc.distributions._probe import survey
 from jaxmc.distributions._search import count_at_most, lookup
-from jaxmc.distributions._special import follow_level
+from jaxmc.distributions._special import strictly_inside
 from jaxmc.distributions._table import place_in_cell, refine, rule, tail_masses, u_error
 
 # Errors in u above which a density counts as unresolved, and as beyond use.
@@ -88,11 +89,14 @@ class FromDensity(Inverted, Verdict):
     def _support(self) -> tuple[Any, Any]:
         return self.low, self.high
 
+    def _live(self, x: Array) -> Array:
+        return evaluate("log_density", self._function, x)
+
     def _at(self, x: Array) -> Array:
         """The user's log density, without its derivatives where it is not finite."""
         value = detached(lambda: elementwise(self._function, x))
         finite = jnp.isfinite(value)
-        live = evaluate("log_density", self._function, jnp.where(finite, x, self._centre))
+        live = self._live(jnp.where(finite, x, self._centre))
         return value + score(jnp.where(finite, live, 0))
 
     def _integral(self, start: Array, end: Array, log_unit: Array) -> Array:
@@ -105,6 +109,23 @@ class FromDensity(Inverted, Verdict):
         heights = self._at(start + width * nodes) - log_unit
         heights = jnp.where((heights < jnp.inf) & (width != 0), heights, -jnp.inf)
         return width / size * jnp.sum(weights * jnp.exp(heights + jnp.log(size)), 0)
+
+    def _slivers(self, log_unit: Array) -> Array:
+        """The mass that each bound sweeps over as it moves: none in value, but with derivatives."""
+        bounds = jnp.stack([self.low, self.high])
+        finite = jnp.isfinite(bounds)
+        fixed = lax.stop_gradient(jnp.where(finite, bounds, self._centre))
+        # A pole that moves with its bound has no derivative that a fixed table could give.
+        is_pole = detached(lambda: elementwise(self._function, fixed)) == jnp.inf
+        steps = [
+            score(bound * jnp.where(is_pole[k], jnp.nan, 1))
+            for k, bound in enumerate(self._support())
+        ]
+        step = jnp.where(finite, jnp.stack(steps), 0)
+        simpson = np.array([[0, 1 / 6], [0.5, 4 / 6], [1, 1 / 6]], step.dtype)
+        heights = self._at(strictly_inside(fixed, self.low, self.high) + step * simpson[:, :1])
+        heights = jnp.where(finite & ~is_pole & (heights < jnp.inf), heights - log_unit, -jnp.inf)
+        return score(step * jnp.sum(jnp.exp(heights) * simpson[:, 1:], 0))
 
     def _log_density(self, x: Array) -> Array:
         beyond = (x < self.low) | (x > self.high) | jnp.isinf(x)
@@ -157,15 +178,12 @@ class FromDensity(Inverted, Verdict):
     def _follow(self, x: Array, u: Array, v: Array) -> Array:
         lower, fixed = u < v, detached(lambda: self._log_density(x))
         movable = (u > 0) & (v > 0) & (abs(fixed) < -math.log(jnp.finfo(x.dtype).tiny))
-        safe, fixed = jnp.where(movable, x, self._centre), jnp.where(movable, fixed, 0)
+        safe = jnp.where(movable, x, self._centre)
         tail = self._tail(safe, lower)
-        excess = jnp.where(movable, jnp.where(lower, tail - u, v - tail) * jnp.exp(-fixed), 0)
-
-        def slope(x: Array) -> Array:
-            return jnp.exp(jnp.where(movable, self._log_density(x) - fixed, 0))
-
+        shortfall = jnp.where(movable, jnp.where(lower, u - tail, tail - v), 0)
+        moved = follow_density(lambda x: self._live(x) - self.log_normalizer, safe, shortfall)
         bound = jnp.where(u == 0, self.low, jnp.where(v == 0, self.high, 0))
-        return x + score(follow_level(safe, excess, slope) + bound)
+        return x + score(moved + bound)
 
 
 @compiled
@@ -181,16 +199,7 @@ def _tabulate(p: FromDensity, hints: Array, num_cells: int) -> dict[str, Array]:
 
     log_unit = found.log_mass
     masses = p._integral(edges[:-1], edges[1:], log_unit)
-    # A bound that moves adds a sliver of mass: none in value, but with derivatives.
-    slivers = []
-    for bound, edge in ((p.low, edges[0]), (p.high, edges[-1])):
-        inward = jnp.where(edge == edges[0], edges[1], edges[jnp.argmax(edges) - 1])
-        beside = jnp.where(jnp.isfinite(p._at(edge)), edge, edge + (inward - edge) * 1e-5)
-        step = score(jnp.where(bound == edge, bound, 0))
-        heights = p._at(beside + step * jnp.array([0, 0.5, 1], step.dtype)) - log_unit
-        heights = jnp.where((bound == edge) & (heights < 80), heights, -jnp.inf)
-        simpson = jnp.sum(jnp.exp(heights) * jnp.array([1, 4, 1], step.dtype)) / 6
-        slivers.append(score(step * simpson))
+    slivers = p._slivers(log_unit)
     total = masses.sum() - slivers[0] + slivers[1]
     below, above = tail_masses(masses / total)
     below, above = below - slivers[0] / total, above + slivers[1] / total

@@ -42,14 +42,23 @@ def jump_at(cdf: Function, x: Array) -> Array:
     return jnp.where(jump > rounding, jump, 0)
 
 
+def follow_density(log_density: Function, x: Array, shortfall: Array) -> Array:
+    """`follow_level`, where `shortfall` is the level less the cdf at x."""
+    height, slope = jax.jvp(log_density, (x,), (jnp.ones_like(x),))
+    bend = detached(lambda: derivative(lambda x: derivative(log_density, x), x))
+    return follow_level(x, score(shortfall) * jnp.exp(-height), slope, bend)
+
+
 def follow_cdf(cdf: Function, x: Array, level: Array, movable: Array) -> Array:
     """The fixed `x`, with the derivatives that keep `cdf(x)` at `level`. Atoms stay in place."""
     slope, jump = detached(lambda: (derivative(cdf, x), jump_at(cdf, x)))
-    movable &= (jump == 0) & (slope > 0) & (slope < jnp.inf)
+    movable &= (jump == 0) & (slope > jnp.finfo(x.dtype).tiny) & (slope < jnp.inf)
     safe = jnp.where(jnp.isfinite(x), x, 0)
-    excess = jnp.where(movable, cdf(safe) - level, 0)
-    moved = follow_level(safe, excess, lambda x: jnp.where(movable, derivative(cdf, x), 1))
-    return x + score(moved)
+
+    def log_density(x: Array) -> Array:
+        return jnp.log(jnp.where(movable, derivative(cdf, x), 1))
+
+    return x + score(follow_density(log_density, safe, jnp.where(movable, level - cdf(safe), 0)))
 
 
 class Inverted(Univariate):

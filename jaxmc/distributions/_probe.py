@@ -17,7 +17,7 @@ class Survey(NamedTuple):
     edges: Array  # sorted first edges for the cells, padded with the last
     log_mass: Array  # roughly log Z
     centre: Array  # a point of high density
-    lost: Array  # a guess at the share of mass that lies beyond the range of floats
+    lost: Array  # a guess at the share of mass that is too far out, or too near zero, for floats
     has_nan: Array  # whether the density is NaN or +inf over a stretch near its mass
 
 
@@ -110,5 +110,6 @@ def survey(log_density: Function, low: Array, high: Array, hints: Array, cells: 
     near = (x > 2 * left - right) & (x < 2 * right - left) & ~(raw < jnp.inf)
     has_nan = jnp.sum(width * (near[:-1] & near[1:])) > 1e-6 * (right - left)
     remote = ((x[:-1] < start / 2**10) & (low < start)) | ((x[1:] > end / 2**10) & (high > end))
+    remote |= jnp.maximum(abs(x[:-1]), abs(x[1:])) < ladder.min() * 2**10
     centre = x[jnp.argmax(jnp.minimum(height[:-1], height[1:]) + jnp.log(width))]
     return Survey(edges, log_mass, centre, 10 * jnp.sum(masses * remote), has_nan)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.gradients import score
 from jaxmc._core.trees import Node
 from jaxmc.distributions._marsaglia import log_gamma_draws
 from jaxmc.distributions._noise import Shape, normal_quantile, polynomial
@@ -104,10 +105,12 @@ class _LogConcave(Node):
         """`y`, with the derivatives that keep its cdf at `level`, or else where it is."""
         log_density = self.log_density(y)
         fixed = lax.stop_gradient(log_density)
-        excess = _signed_tail(self, y) * jnp.exp(log_density - fixed)
+        scaled = jnp.exp(log_density - fixed)
+        excess = _signed_tail(self, y) * scaled
         if level is not None:
             excess -= level * jnp.exp(-jnp.maximum(fixed, math.log(jnp.finfo(y.dtype).tiny)))
-        return follow_level(y, excess, lambda y: jnp.exp(self.log_density(y) - fixed))
+        _, slope, curvature, _ = self._geometry(y)
+        return follow_level(y, -score(excess) / scaled, slope, -curvature)
 
 
 @jax.custom_jvp

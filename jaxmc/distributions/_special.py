@@ -75,17 +75,15 @@ def normal_log_cdf(z: Array) -> Array:
     return jnp.where(z < 0, log_tail, jnp.log1p(-jnp.exp(log_tail)))
 
 
-def follow_level(x: Array, excess: Array, slope: Callable[[Array], Array]) -> Array:
+def follow_level(x: Array, lag: Array, slope: Array, bend: Array) -> Array:
     """The fixed `x`, with the derivatives that hold a cdf constant there (Figurnov et al. 2018).
 
-    `excess` is the cdf at x less its level, and `slope` the density, both times any fixed factor.
-    Each line below makes one more order of derivative exact. None is computed for the value.
+    `lag` is (level - cdf) / density at x, where the difference is passed through `score`. `slope`
+    and `bend` are the first two derivatives of the log density. Reverting the cdf's series makes
+    three orders of derivative exact. Nothing is computed for the value.
     """
-    excess, here = score(excess), slope(x)
-    step = -excess / here
-    step = -excess / slope(x + step / 2)
-    step = -6 * excess / (here + 4 * slope(x + step / 2) + slope(x + step))
-    return x + score(step)
+    tilt, bend = slope * lag, jnp.nan_to_num(lax.stop_gradient(bend))
+    return x + score(lag * (1 - tilt / 2 + (2 * tilt * tilt - bend * lag * lag) / 6))
 
 
 def rounded_into(x: Array, low: Array, high: Array) -> Array:

@@ -180,7 +180,8 @@ def refine(log_density: Function, edges: Array) -> Cells:
 def u_error(cells: Cells) -> Array:
     """An estimate of the largest |cdf(quantile(u)) - u|, with the rounding of u and x."""
     edges, eps = cells.edges, jnp.finfo(cells.edges.dtype).eps
-    spacing = eps / 2 * jnp.maximum(abs(edges[:-1]), abs(edges[1:]))
+    # Half a spacing is lost in rounding x, and as much again in rounding the quadrature's nodes.
+    spacing = eps * jnp.maximum(abs(edges[:-1]), abs(edges[1:]))
     rounding = cells.masses * jnp.minimum(1, jnp.nan_to_num(spacing / jnp.diff(edges)))
     local = jnp.max(cells.interpolation_error + rounding)
     # The errors of cells have random signs. At a pole the estimate is low, by up to about 3.
