@@ -91,7 +91,8 @@ def _weigh(integrand: Integrand, batch: Batch, anchor: Array, tally: _Tally) -> 
     if goal.is_log:
         terms = jnp.exp(jnp.where(counted, values + scaled, -jnp.inf))
     else:
-        terms = jnp.where(counted, values, 0) * jnp.exp(jnp.minimum(scaled, highest))
+        cap = jnp.where(fixed == 0, highest // 2, highest)  # leaves room for a derivative
+        terms = jnp.where(counted, values, 0) * jnp.exp(jnp.minimum(scaled, cap))
     w = jnp.exp(jnp.minimum(log_w, highest / 4))
     fixed_terms, fixed_w = lax.stop_gradient((terms, w))
     tally = tally._replace(

@@ -152,7 +152,7 @@ def _expectation(
     goal = Goal(normalized=checks.is_distribution(target), is_log=log)
     status, spent = targets.invalid_parameters(target, proposal), 0
     if proposal is None:
-        space = own_space(space_key, target, pathwise=not outputs.jumps)
+        space = own_space(space_key, target, pathwise=not outputs.jumps, kinks=outputs.kinks)
         stream, _, spent, fit_status = prepare(key, space, f, goal, budget, mesh)
         locate, status = space.locate, status | fit_status
     elif isinstance(proposal, Adaptive):

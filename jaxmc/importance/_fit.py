@@ -96,7 +96,7 @@ def fit_proposal(
     num_samples = check_budget("num_samples", num_samples)
     check_mesh(mesh, "num_samples", 0)
     options = optimizer, num_samples, bool(log), mesh, bool(progress)
-    with interruptible():
+    with interruptible(progress):
         return report(_fit(key, f, target, proposal, *options))
 
 

@@ -19,7 +19,7 @@ from jaxmc._core.trees import as_float, is_traced
 from jaxmc.importance._budget import check_budget
 from jaxmc.importance._estimator import Integrand, estimate
 from jaxmc.importance._goal import Goal
-from jaxmc.importance._spaces import Space, prepare
+from jaxmc.importance._spaces import KINK, Space, prepare
 from jaxmc.importance._targets import Function, read_outputs
 
 _LOG_NORMAL_CONSTANT = 0.5 * np.log(2 * np.pi)
@@ -88,6 +88,8 @@ def _integrate(
     limits = (low, high)
     if outputs.jumps:
         limits = warn_if_differentiated(_MOVING_LIMITS, lambda: (low + 0, high + 0))
+    elif outputs.kinks:
+        limits = warn_if_differentiated(KINK, lambda: (low + 0, high + 0), order=2)
     space, goal = _box(*limits), Goal(is_log=log)
     stream, _, spent, status = prepare(fast_key(key), space, f, goal, budget, mesh)
     status |= flag(Status.INVALID_PARAMETER, ~(low < high))

@@ -178,7 +178,7 @@ def learn(
 
         state, errors = lax.cond(is_trial, trial, fit)
         if progress:
-            tick("fitting", stage + 1, stages.count)
+            tick("fitting", stage + 1, stages.count, mesh)
         variance = relative_variance(goal.log_weights(goal.terms(sample.values, log_weights)[0]))
         return state, (variance, heaviest_nan(values, log_weights), *errors)
 

@@ -116,7 +116,7 @@ def fit_parameters(
         stray = jnp.where(is_hit.any(), 0, stray + 1)
         variance = relative_variance(log_goal, log_ratio)
         if progress:
-            tick("fitting", stage + 1, stages.count)
+            tick("fitting", stage + 1, stages.count, mesh)
         carry = new, state, stray, (values, log_weights)
         return carry, (variance, heaviest_nan(values, log_weights))
 

@@ -9,7 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._core.footprint import footprint
-from jaxmc._core.gradients import detached
+from jaxmc._core.gradients import detached, warn_if_differentiated
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, ravel
 from jaxmc.distributions import _protocol as protocol
@@ -22,6 +22,10 @@ from jaxmc.importance._streams import Stream, quasi_stream
 from jaxmc.importance._targets import Function, example_point, log_density, reference_for
 
 _MIN_FIT_ESS = 10
+KINK = (
+    "the second derivative may miss a term, since the draws move across a kink (a maximum, abs or "
+    "where) in the function: smooth the kink, or take differences of the gradient"
+)
 
 
 class Space(NamedTuple):
@@ -47,7 +51,7 @@ def foreign_space(reference: Any, target: Any) -> Space:
     return Space(dimension, point, place, lambda x: (x, log_target(x)))
 
 
-def own_space(key: Array, p: Any, *, pathwise: bool) -> Space:
+def own_space(key: Array, p: Any, *, pathwise: bool, kinks: bool = False) -> Space:
     """The standard space of `p`. Derivatives move the draws if `pathwise`, where that is valid."""
     reference = reference_for(key, p)
     if reference is not p:
@@ -55,6 +59,8 @@ def own_space(key: Array, p: Any, *, pathwise: bool) -> Space:
     point = example_point(p)
 
     def locate(z: Array) -> tuple[PyTree, Array]:
+        if pathwise and kinks:
+            return warn_if_differentiated(KINK, lambda: protocol.reparameterize_standard(p, z), 2)
         if pathwise:
             return protocol.reparameterize_standard(p, z)
         x = detached(lambda: protocol.from_standard(p, z))

@@ -67,13 +67,14 @@ class Outputs(NamedTuple):
     like: PyTree  # their shapes
     varies: np.ndarray  # [outputs]: whether each depends on the point at all
     jumps: bool  # whether any may be discontinuous
+    kinks: bool = False  # whether any of their derivatives may be
 
 
 def read_outputs(f: Function, point: PyTree) -> Outputs:
     like = checks.output_shape("f", f, point)
     found = find_jumps(lambda x: jax.tree.map(jnp.asarray, f(x)), point)
     varies = np.repeat(found.varies, [leaf.size for leaf in jax.tree.leaves(like)])
-    return Outputs(like, varies, any(found.outputs))
+    return Outputs(like, varies, any(found.outputs), found.has_kink)
 
 
 def reference_for(key: Array, p: Any) -> Any:
