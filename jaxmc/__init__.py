@@ -2,6 +2,7 @@
 
 from jaxmc import (
     annealing,
+    checkpoint,
     constraints,
     diagnostics,
     distributions,
@@ -22,6 +23,7 @@ __all__ = [
     "Status",
     "annealing",
     "mrf",
+    "checkpoint",
     "constraints",
     "diagnostics",
     "distributions",

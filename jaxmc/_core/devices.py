@@ -1,9 +1,13 @@
 """Spreading independent draws, chains or particles over the devices of a mesh."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmc._core.trees import PyTree
@@ -25,10 +29,36 @@ def spread(tree: PyTree, mesh: Mesh | None, axis: int = 0) -> PyTree:
     """Split `axis` of every leaf over all devices of `mesh`. The compiler shards what follows."""
     if mesh is None:
         return tree
-    line = Mesh(mesh.devices.ravel(), ("batch",))
 
     def constrain(leaf: Array) -> Array:
         spec = PartitionSpec(*[None] * (axis % leaf.ndim), "batch")
-        return jax.lax.with_sharding_constraint(leaf, NamedSharding(line, spec))
+        return jax.lax.with_sharding_constraint(leaf, NamedSharding(_line(mesh), spec))
 
     return jax.tree.map(constrain, tree)
+
+
+def call_on_each_device(callback: Callable[[], None], mesh: Mesh | None) -> None:
+    """From a compiled program, call back to the host once for every device of `mesh`."""
+
+    def call(share: Array) -> None:
+        jax.debug.callback(lambda _: callback(), share)  # XLA cannot place one with no operand
+
+    if mesh is None:
+        return jax.debug.callback(callback)
+    each = jax.shard_map(call, mesh=_line(mesh), in_specs=PartitionSpec("batch"), out_specs=None)
+    return each(jnp.zeros(mesh.size))
+
+
+def to_host(tree: PyTree) -> PyTree:
+    """`tree` with NumPy arrays. If it is spread over processes, all of them must call this."""
+
+    def fetch(leaf: Any) -> Any:
+        if isinstance(leaf, Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated):
+            return np.asarray(multihost_utils.process_allgather(leaf, tiled=True))
+        return jax.device_get(leaf)
+
+    return jax.tree.map(fetch, tree)
+
+
+def _line(mesh: Mesh) -> Mesh:
+    return Mesh(mesh.devices.ravel(), ("batch",))

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._core.devices import on_each_device
+from jaxmc._core.devices import call_on_each_device
 from jaxmc._core.extras import require
 
 # A callback costs as much as a hundred cheap steps, but Ctrl-C is only heard in one.
@@ -59,7 +59,8 @@ def tick(label: str, done: Array, total: Array | int, mesh: Mesh | None = None) 
     def update() -> None:
         show, flag = functools.partial(_show, label), jax.ShapeDtypeStruct((), bool)
         stop = jax.pure_callback(show, flag, done, total)
-        lax.cond(stop, lambda: _call_everywhere(functools.partial(_stop, mesh), mesh), lambda: None)
+        halt = functools.partial(_stop, mesh)
+        lax.cond(stop, lambda: call_on_each_device(halt, mesh), lambda: None)
 
     lax.cond(due & (done > 0) & (done <= total), update, lambda: None)
 
@@ -73,10 +74,6 @@ def _furthest(done: Array, total: Array) -> tuple[Array, Array]:
 @_furthest.def_vmap
 def _furthest_of_batch(_size: int, _batched: Any, done: Array, total: Array) -> Any:
     return _furthest(done.max(), total.max()), (False, False)
-
-
-def _call_everywhere(callback: Any, mesh: Mesh | None) -> None:
-    on_each_device(lambda: jax.debug.callback(callback), mesh)()
 
 
 def _show(label: str, done_array: Array, total_array: Array) -> np.bool_:
@@ -168,5 +165,5 @@ def interruptible(progress: bool = True) -> Iterator[None]:
             _close(label)
     if was_interrupted:
         # JAX waits for each device's last callback at exit, so that must be one that succeeds.
-        jax.jit(lambda: _call_everywhere(lambda: None, _display.stopped_mesh))()
+        jax.jit(lambda: call_on_each_device(lambda: None, _display.stopped_mesh))()
         raise KeyboardInterrupt

@@ -1,0 +1,139 @@
+"""Pytrees as JSON data and a list of arrays.
+
+Built-in containers and jaxmc's own classes are rebuilt from their names. Any other type or function
+is only described, and must be shown again at loading: no checkpoint can import or run code.
+"""
+
+import collections
+import dataclasses
+import re
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.devices import to_host
+from jaxmc._core.keys import fast_key
+from jaxmc._core.trees import Node, PyTree, is_traced, partition
+from jaxmc.checkpoint._files import CheckpointError
+
+_PLAIN = (type(None), bool, int, float, str)
+_SEQUENCES = {"list": list, "tuple": tuple}
+
+
+def encode(tree: PyTree) -> tuple[Any, list[np.ndarray]]:
+    """JSON data, and the arrays that it refers to by index."""
+    if is_traced(tree):
+        raise TypeError("checkpoints are written on the host, so not under jit, vmap or grad")
+    arrays: list[np.ndarray] = []
+
+    def visit(value: Any) -> Any:
+        if type(value) in _PLAIN:
+            return value
+        if type(value) in _SEQUENCES.values():
+            return {type(value).__name__: [visit(x) for x in value]}
+        if type(value) is dict:
+            return {"dict": [[visit(key), visit(x)] for key, x in value.items()]}
+        if _is_array(value) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            kind = jax.random.key_impl(value)  # a name, unless it is the library's own kind
+            words = visit(jax.random.key_data(value))
+            return {"key": words, "impl": kind if isinstance(kind, str) else None}
+        if _is_array(value):
+            arrays.append(np.asarray(to_host(value)))
+            return {"jax" if isinstance(value, Array) else "numpy": len(arrays) - 1}
+        if _is_ours(type(value)):
+            fields = value._asdict() if isinstance(value, tuple) else vars(value)
+            name = f"{type(value).__module__}:{type(value).__name__}"
+            return {"class": name, "fields": {key: visit(x) for key, x in fields.items()}}
+        return {"foreign": _describe(value), "leaves": visit(partition(value, _is_data)[0])}
+
+    return visit(tree), arrays
+
+
+def decode(content: Any, arrays: list[np.ndarray], like: PyTree) -> PyTree:
+    """The inverse of `encode`. Types and functions from outside jaxmc are taken from `like`."""
+    examples = collections.defaultdict(collections.deque)  # type: ignore[var-annotated]
+    for example in filter(_is_foreign, jax.tree.leaves(like, is_leaf=_is_foreign)):
+        examples[_describe(example)].append(example)
+
+    def visit(item: Any) -> Any:
+        match item:
+            case {"list": items}:
+                return [visit(x) for x in items]
+            case {"tuple": items}:
+                return tuple(visit(x) for x in items)
+            case {"dict": pairs}:
+                return {visit(key): visit(x) for key, x in pairs}
+            case {"key": words, "impl": impl}:
+                impl = impl or jax.random.key_impl(fast_key(jax.random.key(0)))
+                return jax.random.wrap_key_data(visit(words), impl=impl)
+            case {"numpy": index}:
+                return arrays[index]
+            case {"jax": index}:
+                return _to_device(arrays[index])
+            case {"class": name, "fields": fields}:
+                return _build(name, {key: visit(x) for key, x in fields.items()})
+            case {"foreign": description, "leaves": leaves}:
+                if not (alike := examples[description]):
+                    raise CheckpointError(
+                        f"the checkpoint holds {description:.300}, which is not jaxmc's own and is "
+                        "not in `like`: pass an object built like the saved one, or for chains "
+                        "their init"
+                    )
+                alike.rotate(-1)  # lambdas look alike, so they are matched in order
+                return partition(alike[-1], _is_data)[1](visit(leaves))
+        return item
+
+    return visit(content)
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, Array | np.ndarray | np.generic)
+
+
+def _is_data(leaf: Any) -> bool:
+    return type(leaf) in _PLAIN or _is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+def _is_ours(cls: Any) -> bool:
+    if not isinstance(cls, type) or cls.__module__.partition(".")[0] != "jaxmc":
+        return False
+    return issubclass(cls, Node | tuple) or dataclasses.is_dataclass(cls)
+
+
+def _is_foreign(value: Any) -> bool:
+    return not (type(value) in (list, tuple, dict) or _is_data(value) or _is_ours(type(value)))
+
+
+def _describe(value: Any) -> str:
+    """The same words in every process for objects that differ in their data alone."""
+    leaves, structure = jax.tree.flatten(value)
+    others = [getattr(x, "__name__", type(x).__name__) for x in leaves if not _is_data(x)]
+    text = f"{type(value).__name__} {structure} {' '.join(others)}".strip()
+    return re.sub(r" at 0x[0-9a-fA-F]+|[\w.]+\.<locals>\.", "", text)
+
+
+def _to_device(array: np.ndarray) -> Array:
+    if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
+        raise CheckpointError(
+            f"the checkpoint holds {array.dtype} arrays: turn on jax_enable_x64 to load it"
+        )
+    return jax.device_put(array)
+
+
+def _build(name: str, fields: dict[str, Any]) -> Any:
+    module, _, attribute = name.partition(":")
+    cls: Any = getattr(sys.modules.get(module), attribute, None)
+    if not _is_ours(cls):
+        raise CheckpointError(f"the checkpoint holds a {name}, which this jaxmc does not have")
+    names = getattr(cls, "_fields", None) or getattr(cls, "__dataclass_fields__", fields)
+    if set(names) != set(fields):
+        raise CheckpointError(f"the checkpoint's {attribute} is from another version of jaxmc")
+    if issubclass(cls, tuple):
+        return cls(**fields)
+    value = object.__new__(cls)
+    vars(value).update(fields)
+    return value

@@ -1,0 +1,140 @@
+"""Markov chains that run in stretches, with a checkpoint after each."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxmc._core.checks import check_callable
+from jaxmc._core.devices import to_host
+from jaxmc._core.estimate import Estimate
+from jaxmc._core.status import report
+from jaxmc._core.trees import PyTree
+from jaxmc.checkpoint._journal import Journal
+from jaxmc.mcmc._chains import Chains
+from jaxmc.mcmc._expectation import run_stream
+from jaxmc.mcmc._kernel import Kernel
+from jaxmc.mcmc._options import NUM_DRAWS, NUM_WARMUP, check_fresh, check_length, kernel_or_default
+from jaxmc.mcmc._sample import join, run_chains
+
+_EVERY = 1000
+
+
+def sample(
+    key: Array,
+    log_density: Callable[[PyTree], Array],
+    init: Any,
+    *,
+    directory: str | os.PathLike[str],
+    every: int = _EVERY,
+    kernel: Kernel | None = None,
+    constraints: Any = None,
+    num_chains: int | None = None,
+    num_warmup: int = NUM_WARMUP,
+    num_draws: int = NUM_DRAWS,
+    thin: int = 1,
+    store: Callable[[PyTree], PyTree] | None = None,
+    store_info: bool = True,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Chains:
+    """`mcmc.sample`, with a checkpoint in `directory` after each stretch of `every` steps.
+
+    Make the same call again after a crash, and it goes on from the last checkpoint to the same
+    draws. A larger `num_draws` extends a finished run. Another key, model or option raises
+    `CheckpointError`. A warm-up of at most `every` steps is part of the first stretch. The call
+    cannot be traced.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as path:
+    ...     chains = sample(jax.random.key(0), lambda x: -x**2 / 2, 0.0, directory=path)
+    >>> chains.draws.shape
+    (32, 1000)
+    """
+    fresh = check_fresh(key, init, constraints, num_chains, num_warmup, thin, mesh)
+    num_draws, kernel = (
+        check_length(fresh, num_draws, None, None, None)[0],
+        kernel_or_default(kernel),
+    )
+    functions = {"log_density": log_density} | ({} if store is None else {"store": store})
+    for name, function in functions.items():
+        check_callable(name, function)
+    journal = Journal(directory, fresh, kernel, functions, mesh, every, num_draws, bool(store_info))
+
+    def run(source: Any, count: int, steps: int) -> Chains:
+        options = count, store, bool(store_info), mesh, False, np.int32(steps)
+        return run_chains(source, log_density, kernel, *options)
+
+    like = jax.eval_shape(lambda: run(fresh, num_draws, 0))  # refuses what will not fit in memory
+    journal.open(lambda: like)
+    parts = [journal.read_part(index, like) for index in range(journal.num_parts)]
+    with journal.shown(progress):
+        # All stretches ask for as many draws, and so share one program.
+        journal.warm_up(lambda state, steps: run(state, journal.stretch, steps))
+        for count, steps in journal.stretches():
+            chains = to_host(run(journal.state, journal.stretch, steps))
+            draws, info = jax.tree.map(lambda x, n=count: x[:, :n], (chains.draws, chains.info))
+            events: Any = {"counts": chains.state.counts, "counted": chains.state.counted}
+            parts.append(dataclasses.replace(chains, draws=draws, info=info, state=events))
+            journal.record(chains, part=parts[-1])
+    whole = [
+        dataclasses.replace(x, state=dataclasses.replace(journal.state, **x.state)) for x in parts
+    ]
+    return report(jax.device_put(join(whole)))
+
+
+def expectation(
+    key: Array,
+    f: Callable[[PyTree], PyTree],
+    log_density: Callable[[PyTree], Array],
+    init: Any,
+    *,
+    directory: str | os.PathLike[str],
+    every: int = _EVERY,
+    kernel: Kernel | None = None,
+    constraints: Any = None,
+    num_chains: int | None = None,
+    num_warmup: int = NUM_WARMUP,
+    num_draws: int = NUM_DRAWS,
+    thin: int = 1,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """`mcmc.expectation`, with checkpoints as in `sample`. Their size does not grow with the run.
+
+    The draws are those of `mcmc.expectation`. The batches behind the error bar depend on `every`.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as path:
+    ...     key = jax.random.key(0)
+    ...     mean = expectation(key, lambda x: x, lambda x: -((x - 3) ** 2), 0.0, directory=path)
+    >>> f"{mean.value:.1f}"
+    '3.0'
+    """
+    fresh = check_fresh(key, init, constraints, num_chains, num_warmup, thin, mesh)
+    num_draws, kernel = (
+        check_length(fresh, num_draws, None, None, None)[0],
+        kernel_or_default(kernel),
+    )
+    functions = {"log_density": log_density, "f": f}
+    for name, function in functions.items():
+        check_callable(name, function)
+    journal = Journal(directory, fresh, kernel, functions, mesh, every, num_draws, False)
+
+    def run(source: Any, count: int) -> Estimate:
+        return run_stream(source, f, log_density, kernel, count, None, mesh, False)
+
+    def warm(state: Any, steps: int) -> Chains:
+        return run_chains(state, log_density, kernel, 1, None, False, mesh, False, np.int32(steps))
+
+    journal.open(lambda: jax.eval_shape(lambda: run(fresh, journal.stretch)))
+    with journal.shown(progress):
+        journal.warm_up(warm)
+        for count, _ in journal.stretches():
+            journal.record(to_host(run(journal.state, count)))
+    return report(jax.device_put(journal.value))

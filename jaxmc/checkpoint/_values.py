@@ -1,0 +1,112 @@
+"""Saving and loading one value."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxmc._core.checks import check_callable
+from jaxmc._core.trees import PyTree
+from jaxmc.checkpoint import _files as files
+from jaxmc.checkpoint._codec import decode, encode
+from jaxmc.checkpoint._identity import another_model, check_fingerprint, fingerprint
+from jaxmc.mcmc._driver import ChainState
+from jaxmc.mcmc._start import as_arrays
+
+
+def save(
+    path: str | os.PathLike[str],
+    value: PyTree,
+    *,
+    log_density: Callable[[PyTree], Array] | None = None,
+) -> None:
+    """Write a chain state, a proposal, a result or any other pytree to the directory `path`.
+
+    An earlier checkpoint there is replaced. If the process dies meanwhile, one of the two is
+    intact. Of several processes, all must make this call.
+
+    Args:
+        path: A directory. It is made if need be.
+        value: What to save. Functions and types from outside jaxmc are named, but not stored.
+        log_density: For a chain state or a result with one: the model, so that `load` can check it.
+
+    >>> import tempfile
+    >>> from jaxmc.distributions import Normal
+    >>> with tempfile.TemporaryDirectory() as path:
+    ...     save(path, Normal(5.0, 0.5))
+    ...     print(load(path).scale)
+    0.5
+    """
+    directory = files.as_path(path)
+    values = None if log_density is None else fingerprint(log_density, _state(value, log_density))
+    tree, arrays = encode({"value": value, "log_density": values})
+    files.write(directory, {"tree": tree}, arrays)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    like: PyTree = None,
+    log_density: Callable[[PyTree], Array] | None = None,
+) -> Any:
+    """Read what `save` wrote, or the last state of a run. No code in it is imported or run.
+
+    Args:
+        path: The directory.
+        like: An object built like the saved one; for chains, one position will do. Shapes are
+            checked against it. It is needed only if the value holds functions or types from
+            outside jaxmc, such as an Equinox module.
+        log_density: The model that was passed to `save`, to check that it is still the same.
+
+    Raises:
+        CheckpointError: If the checkpoint is truncated or damaged, has another format version, or
+            does not match `like` or `log_density`.
+
+    >>> import tempfile
+    >>> import jax.numpy as jnp
+    >>> with tempfile.TemporaryDirectory() as path:
+    ...     save(path, {"x": jnp.arange(3)})
+    ...     load(path, like={"x": jnp.zeros(3)})
+    {'x': Array([0, 1, 2], dtype=int32)}
+    """
+    directory = files.as_path(path)
+    content, arrays = files.read(directory)
+    saved = decode(content["tree"], arrays, like)
+    value = saved["value"]
+    if like is not None:
+        _check_like(directory, value, like)
+    if log_density is not None:
+        state = _state(value, log_density)
+        if saved["log_density"] is None:
+            raise ValueError(f"to check the model of {path}, pass log_density to `save` as well")
+        check_fingerprint(directory, "log_density", log_density, state, saved["log_density"])
+    return value
+
+
+def _state(value: PyTree, log_density: Any) -> ChainState:
+    check_callable("log_density", log_density)
+    state = getattr(value, "state", value)
+    if not isinstance(state, ChainState):
+        raise TypeError(f"log_density goes with the state of chains, not a {type(value).__name__}")
+    return state
+
+
+def _check_like(path: Path, value: PyTree, like: PyTree) -> None:
+    state = getattr(value, "state", value)
+    if isinstance(state, ChainState) and type(like) is not type(value):
+        value = jax.eval_shape(
+            lambda z: state.transform.constrain(jax.tree.map(lambda x: x[..., 0], z))[0],
+            state.current.position,
+        )
+        like = as_arrays(like)
+
+    def layout(tree: PyTree) -> list[Any]:
+        pairs = jax.tree.flatten_with_path(tree)[0]
+        return [(jax.tree_util.keystr(key), getattr(leaf, "shape", ())) for key, leaf in pairs]
+
+    if layout(value) != layout(like):
+        found, wanted = (" ".join(f"{k}{list(s)}" for k, s in layout(x)) for x in (value, like))
+        raise another_model(path, f"it has the shapes {found:.300}, and `like` has {wanted:.300}")
