@@ -11,6 +11,7 @@ from scipy.stats import norm
 from benchmarks.timing import compare, print_table
 from jaxmc import distributions as dist
 from jaxmc import rejection
+from jaxmc._core.fusion import materialize
 
 BATCH = 2**16
 
@@ -54,7 +55,9 @@ def contestants(log_density, proposal, log_bound, rate, n):
         size = BATCH // jax.eval_shape(proposal.sample, key).size
 
         def batch(key):
-            return jax.vmap(log_ratio)(proposal.sample(key, (size,))).max()
+            draws = proposal.sample(key, (size,))
+            # Without the fence, XLA would make vector draws again for each density.
+            return jax.vmap(log_ratio)(materialize(draws) if draws.ndim > 1 else draws).max()
 
         return lax.map(batch, jax.random.split(key, round(n / rate / size)))
 

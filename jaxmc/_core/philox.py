@@ -22,8 +22,10 @@ _MULTIPLIERS = np.uint32(0xD2511F53), np.uint32(0xCD9E8D57)
 _KEY_STEPS = np.uint32(0x9E3779B9), np.uint32(0xBB67AE85)
 
 
-def _lower_high_word(_: Any, a: Any, b: Any) -> list[Any]:
-    """Through a product of double width, which JAX would refuse without 64-bit mode."""
+def _lower_high_word(context: Any, a: Any, b: Any) -> Any:
+    """For several devices, through a product of double width, which is a little slower."""
+    if getattr(context.module_context.axis_context, "num_devices", None) == 1:
+        return mlir.lower_fun(lax.mulhi, multiple_results=False)(context, a, b)
     width = a.type.element_type.width
     wide = ir.RankedTensorType.get(a.type.shape, ir.IntegerType.get_unsigned(2 * width))
     product = stablehlo.multiply(stablehlo.convert(wide, a), stablehlo.convert(wide, b))

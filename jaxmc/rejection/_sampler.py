@@ -130,10 +130,12 @@ class Sampler:
             key = jax.random.fold_in(self.key, tally.batches * self.devices + device)
             proposal_key, accept_key = jax.random.split(key)
             proposals = protocol.draw(self.proposal, proposal_key, self.batch)
+            if jnp.shape(jax.tree.leaves(proposals)[0]) != (self.batch,):  # sums would redraw them
+                proposals = materialize(proposals)
             found = compare(proposals)
             accepted = _accept(accept_key, jnp.exp(found.log_ratio - self.log_bound))
             buffer, count = pack(buffer, filled, proposals, accepted)
-            worst, saw_nan = _worst(lambda: compare(proposals))
+            worst, saw_nan = _worst(found, lambda: compare(proposals))
             tally = tally._replace(
                 batches=tally.batches + 1,
                 accepted=tally.accepted + count,
@@ -191,13 +193,12 @@ def _accept(key: Array, chance: Array) -> Array:
     return materialize(uniforms <= chance.reshape(2, -1) * 2.0**32).ravel()
 
 
-def _worst(compare: Callable[[], Ratios]) -> tuple[Array, Array]:
+def _worst(found: Ratios, compare: Callable[[], Ratios]) -> tuple[Array, Array]:
     """The largest ratio, and whether one is NaN. A batch with no NaN takes a single pass."""
 
     def look_again() -> tuple[Array, Array]:
-        found = compare()
-        return found.certain.max(), jnp.isnan(found.log_ratio).any()
+        again = compare()  # so that `found` need not be stored
+        return again.certain.max(), jnp.isnan(again.log_ratio).any()
 
-    found = compare()
     largest = jnp.where(jnp.isnan(found.log_ratio), jnp.inf, found.certain).max()
     return lax.cond(largest < jnp.inf, lambda: (largest, False), look_again)

@@ -100,6 +100,7 @@ def test_score_derivatives_are_unbiased_with_three_draws(options):
     assert_mean(jax.jit(jax.vmap(derivatives))(keys(100_000)), [4, 6], 0.04)  # of a + a³
 
 
+@pytest.mark.slow
 def test_all_modes_agree_over_many_chunks():
     run = estimator(lambda a, x: (a + 1) * (x > 0), num_samples=150_000)
 

@@ -5,4 +5,4 @@ def test_prices_and_sensitivities_match_black_scholes():
     rows = main(small=True)
     assert len(rows) == 8
     for *_, value, stderr, exact in rows:
-        assert abs(value - exact) < 4 * stderr < 0.1 * abs(exact)
+        assert abs(value - exact) < 4 * stderr < 0.05 * max(abs(exact), 1)
