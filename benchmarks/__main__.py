@@ -17,6 +17,7 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(names)}; all by default")
     parser.add_argument("--posteriordb", type=Path, help="a clone of posteriordb")
     parser.add_argument("--only", default="", help="run the cases whose names contain this")
+    parser.add_argument("--quick", action="store_true", help="leave out the slowest peers")
     options = parser.parse_args()
     if unknown := set(options.suites) - set(names):
         parser.error(f"no suite named {', '.join(unknown)}; choose from {', '.join(names)}")

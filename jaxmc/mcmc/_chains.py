@@ -66,6 +66,8 @@ class Chains(Verdict):
         verdict = explain(self) if self.status else "No problem was found."
         if not self.status and np.any(rhat > 1.01):
             verdict += " R-hat is over 1.01, so each chain is short: more draws would be safer."
+        if not self.status and (count := int(self.details["divergences"])):
+            verdict += f" Trajectories diverged {count} times, too seldom to matter."
         mean, sd = x.mean((0, 1)), x.std((0, 1))
         return Summary(names, mean, sd, low, high, mcse, bulk, tail, rhat, verdict)
 

@@ -17,6 +17,7 @@ from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, select
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import ContinuousKernel
+from jaxmc.mcmc._energy import EnergyTrace
 from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, count_chains
 from jaxmc.mcmc._noise import numbered_key
 from jaxmc.mcmc._rescue import rescue
@@ -38,6 +39,7 @@ class ChainState:
     midway: PyTree  # the position halfway through the warm-up
     counts: dict[str, Array]  # of the events in `_COUNTED`, over `counted` steps after warm-up
     counted: Array
+    energy: EnergyTrace | None
     restarted: Array
     status: Array
     transform: Transform
@@ -74,7 +76,8 @@ class Driver:
         info = jax.eval_shape(self.move, state)[2]
         counted = (name for name in info if name.rpartition(".")[2] in _COUNTED)
         counts = {name: jnp.zeros(info[name].shape, jnp.int32) for name in counted}
-        return dataclasses.replace(state, counts=counts, counted=jnp.int32(0))
+        energy = EnergyTrace.empty(info["energy"]) if "energy" in info else None
+        return dataclasses.replace(state, counts=counts, counted=jnp.int32(0), energy=energy)
 
     def step(self, state: ChainState) -> tuple[ChainState, Info]:
         clock = Clock(state.step, state.num_warmup)
@@ -91,6 +94,7 @@ class Driver:
             midway=select(state.step == state.num_warmup // 2, current.position, state.midway),
             counts={k: n + (info[k] & ~clock.in_warmup) for k, n in state.counts.items()},
             counted=state.counted + ~clock.in_warmup,
+            energy=state.energy and state.energy.add(info["energy"], ~clock.in_warmup),
             restarted=state.restarted + restarted,
         ), info
 
@@ -159,6 +163,7 @@ def prepare(
         midway=current.position,
         counts={},
         counted=zero,
+        energy=None,
         restarted=zero,
         status=status,
         transform=jax.tree.map(_strong, transform),

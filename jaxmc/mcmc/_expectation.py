@@ -120,7 +120,6 @@ def run_stream(
     target = make_target(guard_jumps("log_density", log_density, point, is_density=True), transform)
     guarded_f = guard_jumps("f", lambda x: f(transform.constrain(x)[0]), one)
     outputs = jax.jit(over_chains(lambda x: ravel(guarded_f(x))))
-    midway = state.midway
 
     def fold(stream: Stream, positions: PyTree, kept: Array, reference: Array) -> Stream:
         # Less one reference value, a large term in the parameters alone cancels early.
@@ -131,7 +130,8 @@ def run_stream(
     stream = state.stream
     if stream is None:
         each = footprint(lambda x: (guarded_f(x), log_density(transform.constrain(x)[0])), one)
-        stream = _empty_stream(jax.eval_shape(outputs, midway), midway, each, num_draws)
+        values = jax.eval_shape(outputs, state.midway)
+        stream = _empty_stream(values, state.midway, each, num_draws)
         blank = Driver(kernel, frozen_target, mesh, state.step, state.step, False)
         state = blank.reset_counts(state)
     elif stream.sums.shape[1] != sum(x.size for x in jax.tree.leaves(like)):
@@ -156,7 +156,7 @@ def run_stream(
         return _scan_within_tape(chunk, (state, stream), num_chunks, num_draws)
 
     def conclude(state: ChainState, stream: Stream) -> ChainEstimate:
-        fixed = lax.stop_gradient(stream)
+        fixed, midway = lax.stop_gradient(stream), state.midway
         stderr, mixing = fixed.judge(lax.stop_gradient(outputs(midway)), state.num_warmup)
         status, details = faults(state)
         status |= fixed.moments.status & ~Status.INVALID_WEIGHTS.value

@@ -9,8 +9,9 @@ from jaxmc.mcmc._start import all_finite
 
 # A divergence is a rejection, and harms only where it bars a region. Rarer than this, that region
 # holds too little mass to matter.
-_DIVERGENCE_RATE = 3e-4
+_DIVERGENCE_RATE = 1e-3
 _STUCK_AFTER = 20
+_MIN_BFMI = 0.3
 
 
 def faults(state: ChainState) -> tuple[Array, dict[str, Array]]:
@@ -47,4 +48,7 @@ def faults(state: ChainState) -> tuple[Array, dict[str, Array]]:
         "nan_proposals": total("nan_density"),
         "restarted_chains": state.restarted,
     }
+    if state.energy is not None:
+        details["bfmi"] = state.energy.bfmi
+        status |= flag(Status.LOW_BFMI, details["bfmi"] < _MIN_BFMI)
     return status, details

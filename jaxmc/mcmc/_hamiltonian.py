@@ -13,9 +13,10 @@ from jaxmc._core.trees import PyTree, is_traced
 from jaxmc.mcmc._continuous import ContinuousKernel, check_positive, flatten
 from jaxmc.mcmc._kernel import Clock, Info, State, Target
 from jaxmc.mcmc._metric import Metric, fit_fisher
-from jaxmc.mcmc._window import StepSize, Window, is_refit
+from jaxmc.mcmc._window import SEARCH_END, StepSize, Window, is_refit
 
 MAX_ENERGY_ERROR = 1000.0
+_FAILURE_WEIGHT = 32
 
 
 class Point(NamedTuple):
@@ -119,14 +120,12 @@ class HamiltonianKernel(ContinuousKernel):
         rest = Point(x, jnp.zeros_like(x), force(state.gradient), state.gradient, state.log_density)
         end, info = self.move(key, leapfrog, rest, tuning, clock)
         info["energy"] = end.kinetic - end.log_density
-        left_support = info.pop("left_support")
         if self.step_size is None and not clock.is_frozen:
-            tuning = self._adapt(tuning, end, info["acceptance"], left_support, clock)
+            tuning = self._adapt(tuning, end, info, clock)
+        del info["left_support"]
         return State(unflatten(end.x), end.log_density, end.gradient), tuning, info
 
-    def _adapt(
-        self, tuning: Tuning, point: Point, acceptance: Array, left_support: Array, clock: Clock
-    ) -> Tuning:
+    def _adapt(self, tuning: Tuning, point: Point, info: Info, clock: Clock) -> Tuning:
         window = tuning.window and tuning.window.record((point.x, point.gradient), clock)
         dtype = point.x.dtype
 
@@ -139,15 +138,20 @@ class HamiltonianKernel(ContinuousKernel):
             shape = tuning.metric, tuning.width
             if window is not None:
                 shape = lax.cond(is_refit(clock), refit, lambda: shape)
-            surplus = self.surplus(acceptance.astype(dtype), left_support)
-            log_reach = tuning.log_reach + 0.1 * (0.4 - left_support.mean(dtype=dtype))
+            surplus, failed = self.judge_step(info)
+            # Where curvature varies, a step that suits most of the target fails outright in the
+            # rest, and chains stick there. The mean acceptance hardly shows it.
+            failures = jnp.minimum(_FAILURE_WEIGHT * failed.mean(dtype=dtype), 1)
+            surplus = surplus.astype(dtype) - jnp.where(clock.fraction < SEARCH_END, 0, failures)
+            log_reach = tuning.log_reach + 0.1 * (0.4 - info["left_support"].mean(dtype=dtype))
             step_size = tuning.step_size.update(surplus, clock)
             return Tuning(step_size, *shape, jnp.minimum(log_reach, 0), None)
 
         return clock.tune(adapt, tuning._replace(window=None))._replace(window=window)
 
-    def surplus(self, acceptance: Array, left_support: Array) -> Array:
-        return acceptance - self.target_acceptance
+    def judge_step(self, info: Info) -> tuple[Array, Array]:
+        """Each chain's surplus of acceptance, and whether its step was far too long."""
+        return info["acceptance"] - self.target_acceptance, info["diverged"]
 
 
 def _check_mass(inverse_mass: ArrayLike | None) -> ArrayLike | None:

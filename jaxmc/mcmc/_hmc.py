@@ -27,8 +27,8 @@ class HMC(HamiltonianKernel):
         num_steps: Leapfrog steps in each trajectory. Given, they are not jittered.
         inverse_mass: A number, a vector [dim] or a matrix [dim, dim], for the flattened and
             unconstrained position. Given, it is kept.
-        target_acceptance: What the step size is tuned for, 0.8 by default. Raise it to avoid
-            divergences.
+        target_acceptance: What the step size is tuned for, 0.8 by default. The step is made
+            smaller still where some trajectories fail outright.
         max_steps: The budget of leapfrog steps for a trajectory of tuned length.
 
     >>> from jaxmc import mcmc
@@ -88,10 +88,13 @@ class HMC(HamiltonianKernel):
             size = jnp.where(searching, size, jnp.minimum(size, time / count))
         return count.astype(jnp.int32), size
 
-    def surplus(self, acceptance: Array, left_support: Array) -> Array:
-        surplus = super().surplus(acceptance, left_support)
-        # If the time is fixed, smaller steps leave the support just as often.
-        return jnp.where(left_support, -0.05, surplus) if self.num_steps is None else surplus
+    def judge_step(self, info: Info) -> tuple[Array, Array]:
+        surplus, failed = super().judge_step(info)
+        if self.num_steps is not None:
+            return surplus, failed
+        # In a fixed time, smaller steps leave the support just as often.
+        outside = info["left_support"]
+        return jnp.where(outside, -0.05, surplus), ~outside & (info["acceptance"] < 0.01)
 
 
 class MALA(HMC):

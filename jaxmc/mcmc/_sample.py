@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc import diagnostics
 from jaxmc._core.checks import check_callable, output_shape
 from jaxmc._core.compile import compiled
 from jaxmc._core.gradients import held_constant
@@ -154,9 +153,6 @@ def _conclude(state: ChainState, draws: PyTree, info: Info, raw: PyTree, midway:
         Status.STUCK_CHAINS, (judged.size > judged.shape[1]) & jnp.isinf(mixing.ess).all()
     )
     details |= {"rhat": jnp.nanmax(mixing.rhat), "ess": mixing.lowest_ess}
-    if "energy" in info and state.thin == 1 and num_draws >= 100:
-        details["bfmi"] = diagnostics.bfmi(info["energy"]).mean()
-        status |= flag(Status.LOW_BFMI, details["bfmi"] < 0.3)
     # A loop of at most one pass works in place, where a product would copy all the draws.
     passes = is_invalid(status).astype(int)
     draws = lax.fori_loop(0, passes, lambda _, draws: nan_if_invalid(status, draws), draws)
@@ -186,7 +182,8 @@ def join(parts: list[Chains]) -> Chains:
     counts, counted = jax.tree.map(
         lambda *xs: sum(xs), *((part.state.counts, part.state.counted) for part in parts)
     )
-    return _rejudge(dataclasses.replace(last.state, counts=counts, counted=counted), draws, info)
+    state = dataclasses.replace(last.state, counts=counts, counted=counted)
+    return _rejudge(state, draws, info)
 
 
 @jax.jit

@@ -92,7 +92,7 @@ class StepSize(NamedTuple):
         """Grow by the `surplus` [chains] of acceptance over its target."""
         searching = clock.fraction < SEARCH_END
         phase_start = jnp.where(clock.fraction < SHAPE_END, SEARCH_END, SHAPE_END)
-        settling = 2 / (4 + (clock.fraction - phase_start) * clock.num_warmup)
+        settling = 2 / (8 + (clock.fraction - phase_start) * clock.num_warmup)
         gain = jnp.where(searching, 3 * lax.rsqrt(1 + clock.step / 4), settling)
         change = gain.astype(surplus.dtype) * surplus
         own = jnp.where(searching, self.log_own + change - change.mean(), 0)

@@ -1,0 +1,120 @@
+"""jaxmc's default sampler and its peers, each as `key -> (draws, gradient evaluations)`.
+
+The peers get the same unconstrained density and the same start. Draws are pytrees with leaves
+[chain, draw, ...] of the quantities that the posterior reports.
+"""
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import optax
+from jax.flatten_util import ravel_pytree
+from numpyro.infer.hmc import hmc
+
+from jaxmc import mcmc
+from jaxmc.constraints._transform import Transform
+
+CHAINS, WARMUP, DRAWS = 4, 1000, 1000
+
+
+def jaxmc_default(posterior):
+    @jax.jit
+    def run(key):
+        log_density, init, constraints, report = posterior
+        chains = mcmc.sample(key, log_density, init, constraints=constraints)
+        return jax.vmap(jax.vmap(report))(chains.draws), chains.info["num_steps"].sum(), chains
+
+    return run
+
+
+def _unconstrained(posterior):
+    """The flat log density, a function that gives starts, and one that reports flat draws."""
+    init = jax.tree.map(lambda x: jnp.asarray(x, float), posterior.init)
+    transform = Transform(posterior.constraints, init, jax.tree.map(lambda _: True, init))
+    origin, unravel = ravel_pytree(transform.unconstrain(init))
+
+    def log_density(z):
+        x, log_jacobian = transform.constrain(unravel(z))
+        return posterior.log_density(x) + log_jacobian
+
+    def start(key):
+        return origin + jax.random.uniform(key, origin.shape, minval=-1, maxval=1)
+
+    def report(z):
+        return posterior.report(transform.constrain(unravel(z))[0])
+
+    return log_density, start, jax.vmap(jax.vmap(report))
+
+
+def _over_chains(chain, start, report, vectorized):
+    @jax.jit
+    def run(key):
+        keys = jax.random.split(key, (CHAINS, 2))
+
+        def one(keys):
+            return chain(keys[0], start(keys[1]))
+
+        draws, steps = jax.vmap(one)(keys) if vectorized else jax.lax.map(one, keys)
+        return report(draws), steps.sum()
+
+    return run
+
+
+def _scan(step, state, keys):
+    def advance(state, key):
+        state, info = step(key, state)
+        return state, (state.position, info.num_integration_steps)
+
+    return jax.lax.scan(advance, state, keys)[1]
+
+
+def blackjax_nuts(posterior, vectorized):
+    log_density, start, report = _unconstrained(posterior)
+    no_info = blackjax.adaptation.base.get_filter_adapt_info_fn()
+
+    def chain(key, position):
+        warm_key, draw_key = jax.random.split(key)
+        warmup = blackjax.window_adaptation(blackjax.nuts, log_density, adaptation_info_fn=no_info)
+        (state, tuned), _ = warmup.run(warm_key, position, WARMUP)
+        return _scan(
+            blackjax.nuts(log_density, **tuned).step, state, jax.random.split(draw_key, DRAWS)
+        )
+
+    return _over_chains(chain, start, report, vectorized)
+
+
+def numpyro_nuts(posterior, vectorized):
+    log_density, start, report = _unconstrained(posterior)
+
+    def chain(key, position):
+        # The functional interface compiles once, where `MCMC.run` would on every call.
+        init, step = hmc(lambda z: -log_density(z), algo="NUTS")
+
+        def advance(state, _):
+            state = step(state)
+            return state, (state.z, state.num_steps)
+
+        state = init(position, WARMUP, rng_key=key)
+        draws, steps = jax.lax.scan(advance, state, length=WARMUP + DRAWS)[1]
+        return draws[WARMUP:], steps[WARMUP:]
+
+    return _over_chains(chain, start, report, vectorized)
+
+
+def blackjax_chees(posterior, chains=32):
+    log_density, start, report = _unconstrained(posterior)
+
+    @jax.jit
+    def run(key):
+        start_key, warm_key, draw_key = jax.random.split(key, 3)
+        positions = jax.vmap(start)(jax.random.split(start_key, chains))
+        warmup = blackjax.chees_adaptation(
+            log_density, chains, max_leapfrog_steps=256, mass_matrix_estimation="diagonal"
+        )
+        (states, tuned), _ = warmup.run(warm_key, positions, 0.1, optax.adam(0.025), WARMUP)
+        step = blackjax.dynamic_hmc(log_density, **tuned).step
+        keys = jax.random.split(draw_key, (chains, DRAWS))
+        draws, steps = _scan(jax.vmap(step), states, keys.T)
+        return report(draws.swapaxes(0, 1)), steps.sum()
+
+    return run

@@ -1,0 +1,29 @@
+"""Running sums of HMC's energy, for the E-BFMI of a run that keeps no draws."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class EnergyTrace(NamedTuple):
+    rows: Array  # [5, chains]: the count, the mean, the latest, Σ deviation² and Σ jump²
+
+    @staticmethod
+    def empty(like: Array) -> "EnergyTrace":
+        return EnergyTrace(jnp.zeros((5, *like.shape), like.dtype))
+
+    def add(self, energy: Array, counts: Array) -> "EnergyTrace":
+        """Welford's update, if this step `counts`."""
+        count, mean, latest, squares, jumps = self.rows
+        d = energy - mean
+        jumps += jnp.where(count > 0, (energy - latest) ** 2, 0)
+        squares += d * (d * count / (count + 1))
+        new = jnp.stack([count + 1, mean + d / (count + 1), energy, squares, jumps])
+        return EnergyTrace(jnp.where(counts, new, self.rows))
+
+    @property
+    def bfmi(self) -> Array:
+        """As `diagnostics.bfmi`, pooled over the chains; NaN for under 100 steps."""
+        count, _, _, squares, jumps = self.rows
+        return jnp.where(count[0] >= 100, jumps.sum() / squares.sum(), jnp.nan)

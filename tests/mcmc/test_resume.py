@@ -1,0 +1,63 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+from jaxmc import MonteCarloWarning, constraints, mcmc
+from tests.helpers import assert_estimates
+
+KEY = jax.random.key(0)
+WALK = mcmc.RandomWalk(2.0)
+
+
+def gamma(rate, x):
+    return jnp.sum(jnp.log(x) - rate * x)
+
+
+MODEL = Partial(gamma, 1.0)
+OPTIONS = {"kernel": WALK, "constraints": constraints.positive}
+
+
+def test_resumed_draws_equal_an_unbroken_run():
+    options = {"constraints": constraints.positive, "thin": 2}
+    whole = mcmc.sample(KEY, MODEL, np.ones(3), num_draws=1000, **options)
+    first = mcmc.sample(KEY, MODEL, np.ones(3), num_draws=500, **options)
+    second = mcmc.resume(first.state, MODEL, num_draws=500)
+    np.testing.assert_array_equal(np.hstack([first.draws, second.draws]), whole.draws)
+
+
+def test_resumed_estimate_adds_up_and_can_follow_a_new_density():
+    whole = mcmc.expectation(KEY, jnp.abs, MODEL, 1.0, num_draws=5000, **OPTIONS)
+    estimate = mcmc.expectation(KEY, jnp.abs, MODEL, 1.0, **OPTIONS)
+    for _ in range(4):
+        estimate = mcmc.resume(estimate.state, MODEL, f=jnp.abs)
+    assert_estimates(estimate, 2, max_stderr=0.01)
+    np.testing.assert_allclose(estimate.value, whole.value, rtol=1e-6)
+    np.testing.assert_allclose(estimate.stderr, whole.stderr, rtol=0.15)
+    moved = mcmc.resume(estimate.state, Partial(gamma, 1.25), f=jnp.abs, restart=True)
+    assert_estimates(moved, 1.6, max_stderr=0.02)
+    with pytest.raises(ValueError, match="the run used RandomWalk"):
+        mcmc.resume(estimate.state, MODEL, kernel=mcmc.HMC())
+
+
+def test_estimate_runs_until_its_error_is_small_within_a_budget():
+    def run(stderr):
+        return mcmc.expectation(KEY, jnp.abs, MODEL, 1.0, target_stderr=stderr, **OPTIONS)
+
+    reached = run(0.005)
+    assert_estimates(reached, 2, max_stderr=0.005)
+    assert reached.stderr > 0.004
+    with pytest.warns(MonteCarloWarning, match="NOT_CONVERGED"):
+        assert run(1e-5).num_evaluations == 32 * 100_001
+
+
+def test_sampling_runs_until_an_ess_and_sums_itself_up():
+    chains = mcmc.sample(
+        KEY, lambda p: MODEL(p["rate"]), {"rate": [1, 1]}, target_ess=4000, **OPTIONS
+    )
+    table = chains.summary()
+    assert chains.draws["rate"].shape[1] > 1000
+    assert min(table.ess_bulk.min(), table.ess_tail.min()) >= 4000
+    assert np.all(np.abs(table.mean - 2) < 4 * table.mcse)
+    assert "rate[1]" in str(table) and "No problem" in str(table)
