@@ -98,37 +98,38 @@ def fit_fisher(
     ratio = _variance(x) / jnp.maximum(_variance(g), 1e-2 / _variance(x))
     change = jnp.where(ratio > 0, jnp.clip(ratio**0.25, 1e-4, 1e4), 1)
     x, g, scale = x / change, g * change, metric.scale * change
-    if metric.core is None:
-        return _if_finite(Metric(scale), metric), _widest(x)
+    if metric.core is None:  # one dimension
+        return _if_finite(Metric(scale), metric), jnp.sqrt(_variance(x).max())
     if metric.basis is None:
-        core, inverse = _geometric_mean(x, g, weights.sum())
-        return _if_finite(Metric(scale, core), metric), _widest(matmul(inverse, x))
+        core, _, widths = _geometric_mean(x, g, weights.sum())
+        return _if_finite(Metric(scale, core), metric), widths[-1]
     # Directions that were picked for their variance overstate it, so other draws measure it.
     picked, measured = _halves(x)
     basis = jnp.concatenate([_principal(picked * y, _RANK // 2) for y in (x, g)], axis=1)
     basis = jnp.linalg.qr(basis)[0]
     inside_x, inside_g = matmul(basis.T, x), matmul(basis.T, g)
-    core, inverse = _geometric_mean(measured * inside_x, measured * inside_g, weights.sum() / 2)
+    core, inverse, _ = _geometric_mean(measured * inside_x, measured * inside_g, weights.sum() / 2)
     white = x + matmul(basis, matmul(inverse, inside_x) - inside_x)
     return _if_finite(Metric(scale, core, basis), metric), _widest(white)
 
 
-def _geometric_mean(x: Array, g: Array, count: Array) -> tuple[Array, Array]:
-    """A square root of Cov(x) # Cov(g)⁻¹, and its inverse. It tends to I for few draws."""
-    dim = x.shape[1]
-    ridge = (dim / count) ** 4 + 10 * jnp.finfo(x.dtype).eps * _variance(g).max()
-    ridge *= jnp.eye(dim, dtype=x.dtype)
-    root = jnp.linalg.cholesky(cross(g, g) + ridge + jnp.diag(_flatness(x, g)))
-    product = matmul(root.T, matmul(cross(x, x) + ridge, root))
-    values, vectors = jnp.linalg.eigh(product)
-    values = jnp.maximum(values, 1e-6 * values[-1]) ** 0.25
+def _geometric_mean(x: Array, g: Array, count: Array) -> tuple[Array, Array, Array]:
+    """A square root of Cov(x) # Cov(g)⁻¹, its inverse, and the rising widths of the whitened x.
+
+    The root tends to a rotation for few draws.
+    """
+    dim, both = x.shape[1], jnp.concatenate([x, g], axis=1)
+    joint = cross(both, both)
+    cov_x, cov_g, eye = joint[:dim, :dim], joint[dim:, dim:], jnp.eye(dim, dtype=x.dtype)
+    ridge = eye * ((dim / count) ** 4 + 10 * jnp.finfo(x.dtype).eps * cov_g.max())
+    # Where the density is flat, the gradient says nothing, and the diagonal scale is kept.
+    flat = eye * jnp.where(cov_g < 1e-3 * cov_x, cov_x, 0)
+    root = lax.linalg.cholesky(cov_g + ridge + flat, symmetrize_input=False)
+    product = matmul(root.T, matmul(cov_x + ridge, root))
+    values, vectors = jnp.linalg.eigh(product, symmetrize_input=False)
+    widths = jnp.maximum(values, 1e-6 * values[-1]) ** 0.25
     rotated = solve_triangular(root, vectors, lower=True, trans="T")
-    return rotated * values, matmul(vectors.T, root.T) / values[:, None]
-
-
-def _flatness(x: Array, g: Array) -> Array:
-    """What the variance of the gradient lacks, in a coordinate where the density is flat."""
-    return jnp.where(_variance(g) < 1e-3 * _variance(x), _variance(x), 0)[:, 0]
+    return rotated * widths, matmul(vectors.T, root.T) / widths[:, None], widths
 
 
 def _halves(x: Array) -> tuple[Array, Array]:
