@@ -22,7 +22,7 @@ from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._driver import Fresh
 from jaxmc.mcmc._kernel import Clock, Kernel, Target, check_kernel, over_chains
 from jaxmc.mcmc._options import check_fresh
-from jaxmc.mcmc._random_walk import RandomWalk
+from jaxmc.mcmc._slice import Slice
 from jaxmc.mcmc._start import PerChain, as_arrays, is_sampler, make_target, start
 
 Energy = Callable[[PyTree], Array]
@@ -57,7 +57,7 @@ def minimize(
     kernel: Kernel | None = None,
     constraints: Any = None,
     num_chains: int | None = None,
-    num_steps: int = 4000,
+    num_steps: int = 2000,
     temperatures: tuple[float, float] | None = None,
     mesh: Mesh | None = None,
 ) -> Minimum:
@@ -67,11 +67,11 @@ def minimize(
         key: A PRNG key.
         energy: The scalar to minimise, of one point. +inf rules a point out.
         init: As for `mcmc.sample`: a position, a function of a key, or `mcmc.PerChain`.
-        kernel: Samples exp(-energy / T) as T falls. The default, for floats, needs no gradient.
+        kernel: Samples exp(-energy / T) as T falls. For floats, `mcmc.Slice()` by default.
         constraints: As for `mcmc.sample`.
         num_chains: Independent searches, 32 by default.
         num_steps: Steps of each, rounded up to a multiple of 20.
-        temperatures: The first and the last T, between which it falls geometrically. By default
+        temperatures: The first and the last T; log T falls along a parabola. By default
             they follow from the spread of the energy about the starts.
         mesh: Devices to spread the chains over.
 
@@ -82,7 +82,7 @@ def minimize(
     '3.00, -5.00'
     """
     check_callable("energy", energy)
-    kernel = RandomWalk() if kernel is None else kernel
+    kernel = Slice() if kernel is None else kernel
     check_kernel("kernel", kernel)
     fresh = check_fresh(key, init, constraints, num_chains, 0, 1, mesh)
     if temperatures is not None:
@@ -157,7 +157,8 @@ def _search(
 
     def stage(index: Array, carry: PyTree) -> PyTree:
         position, tuning, record, status, ends = carry
-        share = jnp.asarray(index, ends.dtype) / max(num_stages - 1, 1)
+        # Basins are chosen early, so the cooling starts slowly and ends in a quench.
+        share = (jnp.asarray(index, ends.dtype) / max(num_stages - 1, 1)) ** 2
         target = at(ends[0] * (ends[1] / ends[0]) ** share)
         clock = Clock(jnp.int32(0), jnp.int32(TUNING_STEPS))
         position, tuning, events, record = move(

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxmc._core.checks import check_count
 from jaxmc._core.platform import chunk_size
-from jaxmc._core.trees import PyTree, is_traced
+from jaxmc._core.trees import PyTree, is_float, is_traced
 from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, count_chains
 
 
@@ -31,16 +31,23 @@ class Enumerate(Kernel):
     def __init__(self, values: Any) -> None:
         if isinstance(values, numbers.Number):
             values = np.arange(check_count("values", values))
-        self.values = jnp.asarray(values)
-        if self.values.ndim != 1 or not self.values.size:
-            raise ValueError(f"values must be a count or a list of scalars, got {values!r:.80}")
-        if not is_traced(values) and len(np.unique(values)) < len(values):
-            raise ValueError(f"values must be distinct, got {values!r:.80}")
+        values = jnp.asarray(values) if is_traced(values) else np.asarray(values)
+        if values.ndim != 1 or not values.size:
+            raise ValueError(f"values must be a count or a list of scalars, got {values}")
+        if not is_traced(values):
+            if len(np.unique(values)) < len(values):
+                raise ValueError(f"values must be distinct, got {values}")
+            if values.dtype.kind in "iu":  # the narrowest type shows which positions can hold them
+                values = values.astype(np.min_scalar_type(min(values.min(), -1 - values.max())))
+        self.values = values
 
     def init(self, target: Target, state: State) -> None:
         for leaf in jax.tree.leaves(state.position):
-            if jnp.issubdtype(self.values.dtype, jnp.floating) > (leaf.dtype.kind == "f"):
-                raise TypeError(f"values are floats but the start is {leaf.dtype}; make it a float")
+            if not is_float(leaf) and not np.can_cast(self.values.dtype, leaf.dtype):
+                raise TypeError(
+                    f"a start of {leaf.dtype} cannot hold values of {self.values.dtype}; "
+                    "give it a wider type"
+                )
 
     def step(
         self, key: Array, target: Target, state: State, tuning: None, clock: Clock
@@ -56,7 +63,7 @@ class Enumerate(Kernel):
         """Update every coordinate of one leaf."""
         leaves, structure = jax.tree.flatten(state.position)
         leaf = leaves[index]
-        values = self.values.astype(leaf.dtype)
+        values = jnp.asarray(self.values).astype(leaf.dtype)
         batch_size = min(len(values), chunk_size(sum(x.size for x in leaves)))
 
         def position(flat: Array) -> PyTree:

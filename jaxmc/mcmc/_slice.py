@@ -57,9 +57,10 @@ class Slice(ContinuousKernel):
         (end, log_density), met_nan = lax.scan(update, (start, state.log_density), turns)
 
         def adapt() -> Array:
-            # A move spans a third of its slice on average. Wide is cheap: shrinking is geometric.
-            wanted = 6 * jnp.abs(end - start).mean(-1)
-            return jnp.where(wanted > 0, tuning + (wanted - tuning) * 0.25, tuning)
+            # A typical move spans a fifth of its slice. Wide is cheap: shrinking is geometric.
+            moves = jnp.abs(end - start)
+            wanted = 10 * jnp.exp(jnp.mean(jnp.log(moves), axis=-1, where=moves > 0))
+            return jnp.where(jnp.isfinite(wanted), tuning * (wanted / tuning) ** 0.3, tuning)
 
         widths = clock.tune(adapt, tuning) if self.width is None else tuning
         info = {"accepted": jnp.any(end != start, axis=0), "nan_density": met_nan.any(0)}
@@ -92,7 +93,8 @@ class Slice(ContinuousKernel):
             ends = jnp.where(trial < x, trial, left), jnp.where(trial < x, right, trial)
             found = jnp.where(hit, trial, new), jnp.where(hit, trial_height, new_height)
             met_nan |= open_ & jnp.isnan(trial_height)
-            return count + 1, open_ & ~hit & (trial != x), ends, (*found, met_nan)
+            open_ &= ~hit & (trial != x) & jnp.isfinite(trial)
+            return count + 1, open_, ends, (*found, met_nan)
 
         nothing = jnp.zeros(x.shape, bool)
         carry = 0, ~nothing, tuple(ends), (x, height, nothing)

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import describe
+from jaxmc._core.fusion import materialize
 from jaxmc._core.trees import PyTree
 from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, over_chains
 from jaxmc.mrf._field import Field
@@ -75,10 +76,8 @@ class FieldKernel(Kernel):
 def seeds(key: Array, shape: tuple[int, ...], num_chains: int) -> tuple[Array, Array]:
     """A random word for each entry of `shape`, and one for each chain, to give to `uniform`."""
     site_key, chain_key = jax.random.split(key)
-    return (
-        jax.random.bits(site_key, shape, jnp.uint32),
-        jax.random.bits(chain_key, (num_chains,), jnp.uint32),
-    )
+    site_words = jax.random.bits(site_key, shape, jnp.uint32)
+    return materialize((site_words, jax.random.bits(chain_key, (num_chains,), jnp.uint32)))
 
 
 def uniform(site_words: Array, chain_words: Array, dtype: jnp.dtype) -> Array:

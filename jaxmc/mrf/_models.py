@@ -150,6 +150,9 @@ class Pairwise(_Labels):
     def _pull(self, slots: Array, neighbours: Array) -> Array:
         tables = jnp.moveaxis(_at_slots(self, slots), -2, -3)  # [..., own, rows, neighbour's]
         index = neighbours[..., None, :, :].astype(jnp.int32)
+        if self.num_states <= 8:  # a choice among few vectorises, and a gather does not
+            columns = (tables[..., k, None] for k in range(self.num_states))
+            return sum(jnp.where(index == k, x, 0) for k, x in enumerate(columns))
         return jnp.take_along_axis(tables, index, axis=-1, mode="clip")
 
 

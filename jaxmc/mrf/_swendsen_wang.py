@@ -7,9 +7,12 @@ from jax import Array, lax
 
 from jaxmc._core.trees import is_traced
 from jaxmc.mcmc._enumerate import choose
-from jaxmc.mcmc._kernel import State, Target
+from jaxmc.mcmc._kernel import State, Target, over_chains
+from jaxmc.mrf._graph import Graph
 from jaxmc.mrf._kernel import FieldKernel, seeds, uniform
 from jaxmc.mrf._models import Ising, Potts
+
+_JUMPS = 3
 
 
 class SwendsenWang(FieldKernel):
@@ -45,18 +48,19 @@ class SwendsenWang(FieldKernel):
         model, (num_sites, num_chains) = self.model, values.shape
         bond_key, value_key = jax.random.split(key)
         first, second = model.graph.edges.T
+        a, b = (values.at[end].get(mode="promise_in_bounds") for end in (first, second))
         couplings = coldness * model.couplings[..., None]
         if isinstance(model, Ising):
-            gain = 2 * couplings * (values[first] * values[second])
+            gain, satisfied = 2 * jnp.abs(couplings), (a == b) == (couplings > 0)
         else:
-            gain = couplings * (values[first] == values[second])
+            gain, satisfied = couplings, a == b
         noise = uniform(*seeds(bond_key, first.shape, num_chains), gain.dtype)
-        roots = find_clusters(first, second, noise < -jnp.expm1(-gain), num_sites)
+        roots = find_clusters(model.graph, satisfied & (noise < -jnp.expm1(-gain)))
 
         def total(terms: Array) -> Array:
             """The sum of `terms` over each cluster, at its root."""
-            chains = jnp.arange(num_chains)
-            return jnp.zeros_like(terms, shape=values.shape).at[roots, chains].add(terms)
+            add = over_chains(lambda x, roots: jnp.zeros_like(x).at[roots].add(x))
+            return add(jnp.broadcast_to(terms, values.shape), roots)
 
         bias = coldness * model._bias(jnp.arange(num_sites))[..., None]
         noise = uniform(*seeds(value_key, (num_sites,), num_chains), gain.dtype)
@@ -71,30 +75,32 @@ class SwendsenWang(FieldKernel):
         return jnp.where(_gather(held, roots), values, new)
 
 
-def find_clusters(first: Array, second: Array, bonds: Array, num_sites: int) -> Array:
+def find_clusters(graph: Graph, bonds: Array) -> Array:
     """The lowest site in each site's cluster, [sites, chains], given `bonds` [edges, chains].
 
-    Each round hooks every root under its lowest bonded neighbour and flattens the trees, as in
-    Shiloach and Vishkin (1982). Two rounds at least halve the number of trees in a cluster.
+    Each round hooks every label under the lowest one next to it, and shortens the paths to the
+    roots, as in Shiloach and Vishkin (1982). Labels only fall, and about log(sites) rounds do.
     """
     chains = jnp.arange(bonds.shape[1])
+    by_slot = jnp.concatenate([bonds, bonds, jnp.zeros((1, len(chains)), bool)])
+    bonded = [by_slot[group.slots] for group in graph._blocks]
 
-    def flatten(parents: Array) -> Array:
-        def jump(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            above = _gather(pair[0], pair[0])
-            return _gather(above, above), above
+    def merge(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        labels, unsettled = carry[0], jnp.zeros(())
+        for group, is_bond in zip(graph._blocks, bonded, strict=True):
+            own = labels.at[group.sites].get(mode="clip")
+            lowest = own
+            # As in BlockGibbs, up to eight neighbours are taken in one fused loop.
+            for turn in np.split(np.arange(is_bond.shape[1]), min(8, is_bond.shape[1])):
+                part = np.s_[:, turn[0] : turn[-1] + 1]
+                near = labels.at[group.neighbours[part]].get(mode="promise_in_bounds")
+                lowest = jnp.minimum(lowest, jnp.where(is_bond[part], near, graph.num_sites).min(1))
+            labels = labels.at[own, chains].min(lowest, mode="promise_in_bounds")
+            unsettled += jnp.sum((own - lowest).astype(unsettled.dtype))
+        return lax.fori_loop(0, _JUMPS, lambda _, x: _gather(x, x), labels), unsettled > 0
 
-        return lax.while_loop(lambda p: jnp.any(p[0] != p[1]), jump, (parents, parents - 1))[0]
-
-    def merge(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        roots = pair[0]
-        a, b = roots[first], roots[second]
-        lower = jnp.where(bonds, jnp.minimum(a, b), num_sites)
-        roots = flatten(roots.at[jnp.maximum(a, b), chains].min(lower, mode="promise_in_bounds"))
-        return roots, jnp.any(bonds & (roots[first] != roots[second]))
-
-    sites = lax.broadcasted_iota(jnp.int32, (num_sites, len(chains)), 0)
-    return lax.while_loop(lambda pair: pair[1], merge, (sites, jnp.any(bonds)))[0]
+    sites = lax.broadcasted_iota(jnp.int32, (graph.num_sites, len(chains)), 0)
+    return lax.while_loop(lambda carry: carry[1], merge, (sites, jnp.asarray(True)))[0]
 
 
 def _gather(table: Array, sites: Array) -> Array:

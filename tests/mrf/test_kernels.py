@@ -42,9 +42,10 @@ def test_chains_get_independent_uniforms(num_sites):
 def test_clusters_are_the_connected_components():
     rng = np.random.default_rng(0)
     path = rng.permutation(500)
-    edges = np.concatenate([np.stack([path[:-1], path[1:]], 1), rng.integers(500, size=(100, 2))])
+    spokes = np.stack([np.zeros(40, int), rng.integers(1, 500, size=40)], 1)
+    edges = np.concatenate([np.stack([path[:-1], path[1:]], 1), spokes])
     bonds = rng.uniform(size=(len(edges), 5)) < [0.0, 0.3, 0.7, 0.95, 1.0]
-    roots = jax.jit(find_clusters, static_argnums=3)(*edges.T, bonds, 500)
+    roots = jax.jit(find_clusters)(mrf.Graph(edges), bonds)
     for found, present in zip(np.asarray(roots).T, bonds.T, strict=True):
         graph = sparse.coo_array((np.ones(present.sum()), edges[present].T), shape=(500, 500))
         labels = sparse.csgraph.connected_components(graph, directed=False)[1]
