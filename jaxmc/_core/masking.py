@@ -16,36 +16,40 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 
 from jaxmc._core.primitives import absorbing_product
-from jaxmc._core.trees import PyTree
+from jaxmc._core.trees import PyTree, partition
 
 _MASKS = {"select_n", "max", "min", "clamp", "cond", "reduce_max", "reduce_min"}
 
 
 def mask_branches(fn: Callable[..., PyTree], *example: PyTree) -> Callable[..., PyTree]:
-    """`fn`, with derivatives that ignore the branches not taken. It may close over no tracer."""
-    if not _has_mask(jax.make_jaxpr(lambda *args: fn(*args))(*example).jaxpr):
+    """`fn`, with derivatives that ignore the branches not taken."""
+    closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
+    if not _has_mask(closed.jaxpr):
         return fn
+    # A custom rule may close over no tracer, not even an integer, so they become arguments.
+    captured, combine = partition(list(closed.consts), lambda x: isinstance(x, jax.core.Tracer))
+
+    def run(leaves: Sequence[Array]) -> list[Array]:
+        consts = combine(leaves[: len(captured)])
+        return jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves[len(captured) :])
 
     @jax.custom_jvp
-    def masked(*args: PyTree) -> PyTree:  # `find_jumps` knows it by this name
-        return fn(*args)
+    def masked(*leaves: Array) -> list[Array]:  # `find_jumps` knows it by this name
+        return run(leaves)
 
-    def jvp(args: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
-        leaves, structure = jax.tree.flatten(args)
-        pairs = enumerate(structure.flatten_up_to(tangents))
-        moving = {i: x for i, x in pairs if not isinstance(x, SymbolicZero)}
+    def jvp(leaves: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Array]]:
+        moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
 
-        def of_moving(new: dict[int, Array]) -> PyTree:
-            return fn(*structure.unflatten(new.get(i, x) for i, x in enumerate(leaves)))
+        def of_moving(new: dict[int, Array]) -> list[Array]:
+            return run([new.get(i, x) for i, x in enumerate(leaves)])
 
-        output, linear = jax.linearize(of_moving, {i: leaves[i] for i in moving})
-        results = _evaluate(
-            jax.make_jaxpr(linear)(moving), [*moving.values()], [True] * len(moving)
-        )
-        return output, jax.tree.structure(output).unflatten(results)
+        outputs, linear = jax.linearize(of_moving, {i: leaves[i] for i in moving})
+        linear_jaxpr = jax.make_jaxpr(linear)(moving)
+        return outputs, _evaluate(linear_jaxpr, [*moving.values()], [True] * len(moving))
 
     masked.defjvp(jvp, symbolic_zeros=True)
-    return masked
+    structure = jax.tree.structure(shapes)
+    return lambda *args: jax.tree.unflatten(structure, masked(*captured, *jax.tree.leaves(args)))
 
 
 def _has_mask(jaxpr: Any) -> bool:

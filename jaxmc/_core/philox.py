@@ -67,7 +67,7 @@ def _split(key: Array, shape: tuple[int, ...]) -> Array:
     return jnp.stack(_hash(key, _ZERO, _ZERO, _ZERO, _count(shape))[:2], axis=-1)
 
 
-def _fold_in(key: Array, data: Array) -> Array:
+def _fold_in(key: Array, data: Any) -> Array:
     return jnp.stack(_hash(key, _ZERO, _ZERO, _ZERO, jnp.asarray(data, np.uint32))[:2])
 
 

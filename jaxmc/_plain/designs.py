@@ -30,7 +30,7 @@ _KINK = (
 class Layout(NamedTuple):
     """Draws fill a table row by row. Its columns, the groups, are independent of each other."""
 
-    count: int
+    total: int
     groups: int
     rows: int  # in one chunk
     chunks: int

@@ -117,7 +117,7 @@ def _expectation(
         values = jax.vmap(evaluate)(materialize(draws)).reshape(layout.rows, layout.groups, -1)
         return None, values.swapaxes(1, 2), score(log_prob).reshape(values.shape[:2])
 
-    _, moments = accumulate(chunk, None, layout.chunks, layout.count)
+    _, moments = accumulate(chunk, None, layout.chunks, layout.total)
     value, replicates = leave_one_out(moments)
     stderr = moments.stderr
     if is_grouped:
@@ -140,8 +140,8 @@ def _expectation(
         value,
         stderr,
         replicates,
-        ess=layout.count * gain.min(),
-        num_evaluations=layout.count + pilot,
+        ess=layout.total * gain.min(),
+        num_evaluations=layout.total + pilot,
         status=status,
     )
 
@@ -149,10 +149,10 @@ def _expectation(
 def _group_error(moments: Moments, layout: Layout, has_jump: bool) -> Array:
     """The standard error from the spread of the groups, and what that spread cannot show."""
     error = moments.group_stderr * student_factor(layout.groups)
-    rounding = jnp.finfo(error.dtype).eps * moments.stderr * layout.count**0.5
+    rounding = jnp.finfo(error.dtype).eps * moments.stderr * layout.total**0.5
     # All scrambles may put equally many points past a jump. The error is still about one point.
     one_point = moments.unit * jnp.sqrt(moments.sums.wd2.sum(-1) / moments.variance_ess)
-    return jnp.maximum(error, 2 * one_point / layout.count if has_jump else rounding)
+    return jnp.maximum(error, 2 * one_point / layout.total if has_jump else rounding)
 
 
 def _with_controls(

@@ -166,9 +166,9 @@ def _sets_support(proposal: Any, point: PyTree) -> PyTree:
     free, rebuild = protocol.unconstrain(proposal)
     leaves, structure = jax.tree.flatten(free)
     if knows_support(proposal):
-        return structure.unflatten([False] * len(leaves))
+        return jax.tree.unflatten(structure, [False] * len(leaves))
 
     def log_prob(x: PyTree, *leaves: Array) -> Array:
-        return protocol.log_prob(rebuild(structure.unflatten(leaves)), x)
+        return protocol.log_prob(rebuild(jax.tree.unflatten(structure, leaves)), x)
 
-    return structure.unflatten(find_jumps(log_prob, point, *leaves).parameters)
+    return jax.tree.unflatten(structure, find_jumps(log_prob, point, *leaves).parameters)

@@ -45,7 +45,8 @@ def check_request(
 ) -> tuple[Any, int, int]:
     """The bound, the number of draws and the budget of trials, once all arguments are checked."""
     check_problem(key, log_density, proposal)
-    if not isinstance(log_bound, (Array, np.ndarray, Real)) or jnp.ndim(log_bound) != 0:
+    is_number = isinstance(log_bound, (Array, np.ndarray, Real))
+    if not is_number or np.shape(log_bound) != ():
         raise TypeError(
             f"log_bound must be a scalar, such as find_log_bound(...).log_bound, "
             f"got {log_bound!r:.60}"

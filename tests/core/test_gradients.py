@@ -156,3 +156,16 @@ def test_a_derivative_through_held_draws_warns(derivative):
     with pytest.warns(MonteCarloWarning, match="carry no gradient"):
         assert derivative(lambda a: draws(a).sum())(2.0) == 0
     assert jax.grad(lambda a: a * jax.lax.stop_gradient(draws(a)).sum())(2.0) == 6
+
+
+def test_a_masked_function_may_close_over_traced_integers_and_keys():
+    @jax.jit
+    def total(a, index, key):
+        def f(x):
+            return jnp.maximum(a * x[index], jax.random.uniform(key))
+
+        guarded = guard_jumps("f", f, POINT)
+        step = jax.checkpoint(lambda c, x: (c + guarded(x), None))
+        return jax.lax.scan(step, 0.0, jnp.arange(6.0).reshape(2, 3))[0]
+
+    assert jax.grad(total)(2.0, 1, jax.random.key(0)) == 5
