@@ -82,7 +82,7 @@ def run(options):
     for name, case in CASES.items():
         if options.only in name:
             sample, peer_name, peer_sample, target = case()
-            ours, peer = compare(sample, peer_sample)
+            ours, peer = compare(sample, peer_sample, repeats=3)
             rates = [DRAWS / timing.run / 1e6 for timing in (ours, peer)]
             ratios = [peer.run / ours.run, target or ""]
             rows.append([name, peer_name, *rates, *ratios, ours.compile, peer.compile])

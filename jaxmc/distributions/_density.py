@@ -84,7 +84,7 @@ class FromDensity(Inverted, Verdict):
         return {"u_error": self.u_error}
 
     def _valid(self) -> Array:
-        return ~is_invalid(self.status)
+        return ~jnp.isnan(self.log_normalizer)
 
     def _support(self) -> tuple[Any, Any]:
         return self.low, self.high

@@ -36,7 +36,7 @@ def _invert_lower(lower: Array) -> Array:
 
 def _by_cholesky(lower: Array, scale: Array) -> Factor:
     log_volume = jnp.log(jnp.diag(lower) * scale).sum()
-    rank = jnp.int32(len(lower))
+    rank = jnp.asarray(len(lower), scale.dtype)
     return Factor(scale[:, None] * lower, _invert_lower(lower) / scale, log_volume, rank)
 
 
@@ -55,7 +55,7 @@ def _by_eigenvectors(correlation: Array, scale: Array) -> Factor:
     whitener = matmul(inverse, (vectors * kept).T) / scale
     upper = jnp.linalg.qr(jnp.concatenate([root, padding]), mode="r")
     root = jnp.where(values[-1] >= -100 * rounding, root, jnp.nan)
-    return Factor(root, whitener, jnp.log(abs(jnp.diag(upper))).sum(), kept.sum(dtype=jnp.int32))
+    return Factor(root, whitener, jnp.log(abs(jnp.diag(upper))).sum(), kept.sum(dtype=scale.dtype))
 
 
 def _near_singular(correlation: Array, scale: Array, factorable: Array) -> Factor:

@@ -14,7 +14,7 @@ from jaxmc._core.compile import compiled
 from jaxmc._core.gradients import detached, guard_jumps, score
 from jaxmc._core.jumps import find_jumps
 from jaxmc._core.trees import as_pytree, is_traced
-from jaxmc.distributions._base import Univariate, as_parameters, outside
+from jaxmc.distributions._base import Univariate, as_parameters, is_finite, outside
 from jaxmc.distributions._implicit import (
     Function,
     Inverted,
@@ -59,9 +59,10 @@ def _below_one(u: Array) -> Array:
 
 
 @compiled
-def _is_quantile(quantile: Function, u: Array) -> Array:
+def _largest_fall(quantile: Function, u: Array) -> Array:
+    """The largest decrease beyond rounding, or NaN if a value is not finite."""
     x = detached(lambda: elementwise(quantile, u))
-    return jnp.isfinite(x).all() & jnp.all(jnp.diff(x) >= -1e-5 * abs(x[1:]))
+    return jnp.where(jnp.isfinite(x).all(), jnp.max(-jnp.diff(x) - 1e-5 * abs(x[1:])), jnp.nan)
 
 
 class FromQuantile(Univariate):
@@ -76,9 +77,9 @@ class FromQuantile(Univariate):
     """
 
     def __init__(self, quantile: Function) -> None:
-        self._end = jnp.ones(())  # keeps the precision in which it was made
-        self._function = checked_function("quantile", quantile, self._dtype)
-        self._rises = _is_quantile(self._function, jnp.linspace(0.001, 0.999, 129))
+        levels = jnp.linspace(0.001, 0.999, 129)
+        self._function = checked_function("quantile", quantile, levels.dtype)
+        self._fall = _largest_fall(self._function, levels)
         self._validate()
 
     @property
@@ -87,10 +88,10 @@ class FromQuantile(Univariate):
 
     @property
     def _dtype(self) -> Any:
-        return self._end.dtype
+        return self._fall.dtype
 
     def _requirements(self) -> dict[str, Any]:
-        return {"quantile must be finite and never fall on (0, 1)": self._rises}
+        return {"quantile must be finite and never fall on (0, 1)": self._fall <= 0}
 
     def _at(self, u: Array) -> Array:
         return elementwise(self._function, u)
@@ -122,7 +123,7 @@ class FromQuantile(Univariate):
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         u = self._followed_level(x)[0]
-        u = jnp.where(u == _below_one(self._end), 1, u)
+        u = jnp.where(u == _below_one(jnp.ones_like(u)), 1, u)
         return u, 1 - u
 
     def _log_density(self, x: Array) -> Array:
@@ -141,8 +142,8 @@ def _binades(low: Array, high: Array) -> Array:
 
 
 @compiled
-def _tabulate(cdf: Function, low: Array, high: Array) -> tuple[Array, Array]:
-    """The cdf at `_binades`, made monotone from zero outwards, and whether it is a cdf.
+def _tabulate(cdf: Function, low: Array, high: Array) -> Array:
+    """The cdf at `_binades`, made monotone from zero outwards. NaN if it is no cdf.
 
     Formulas such as x / sqrt(1 + x²) overflow far out, after they have reached their limit.
     """
@@ -159,7 +160,7 @@ def _tabulate(cdf: Function, low: Array, high: Array) -> tuple[Array, Array]:
     in_bulk |= (abs(points) < 1e3) & ~jnp.isnan(values)
     holds = jnp.all(~in_bulk | (abs(values - levels) < _SLACK))
     starts = jnp.where(low == -jnp.inf, abs(levels[0]), -levels[0]) < _SLACK
-    return levels, holds & starts & (abs(levels[-1] - 1) < _SLACK)
+    return jnp.where(holds & starts & (abs(levels[-1] - 1) < _SLACK), levels, jnp.nan)
 
 
 class FromCDF(Inverted):
@@ -179,7 +180,7 @@ class FromCDF(Inverted):
     ) -> None:
         self.low, self.high = checked_bounds(low, high)
         self._function = checked_function("cdf", cdf, self._dtype)
-        self._levels, self._rises = _tabulate(self._function, self.low, self.high)
+        self._levels = _tabulate(self._function, self.low, self.high)
         self._validate()
 
     @property
@@ -188,7 +189,7 @@ class FromCDF(Inverted):
 
     def _requirements(self) -> dict[str, Any]:
         rule = "cdf must rise from 0 to 1 between low and high, and never fall or be NaN"
-        return {rule: self._rises & (self.low < self.high)}
+        return {rule: is_finite(self._levels[0]) & (self.low < self.high)}
 
     def _range(self) -> tuple[Array, Array]:
         """The points beyond which the cdf no longer changes."""

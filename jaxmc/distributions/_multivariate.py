@@ -61,7 +61,7 @@ class _Elliptical(Distribution):
             )
         factor = self._factor
         z = matmul(x - self.loc, factor.whitener.T)
-        inside = self._log_spherical((z * z).sum(-1), factor.rank.astype(z.dtype))
+        inside = self._log_spherical((z * z).sum(-1), lax.stop_gradient(factor.rank))
         penalty = _off_support(*lax.stop_gradient((x, z, self.loc, factor)))
         return spoil(self._valid(), inside - factor.log_volume + penalty)
 
@@ -70,7 +70,7 @@ class _Elliptical(Distribution):
 
     def _moved(self, free: PyTree) -> Self:
         root, whitener, log_volume, rank = self._factor
-        kept = jnp.arange(len(root)) < rank
+        kept = jnp.arange(len(root), dtype=rank.dtype) < rank
         change = free["root"] * (kept & kept[:, None])
         lower = jnp.tril(change, -1) + jnp.diag(jnp.exp(jnp.diag(change)))
         whitener = solve_triangular(lower, whitener, lower=True)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import ndtr, ndtri
 from scipy import stats
 
 import jaxmc
@@ -12,7 +13,7 @@ from jaxmc._core.gradients import score
 from jaxmc._core.jumps import find_jumps
 from jaxmc.distributions import _protocol as protocol
 from tests.distributions.families import cases
-from tests.helpers import assert_mean
+from tests.helpers import assert_estimates, assert_mean
 
 KEY = jax.random.key(0)
 LEVELS = np.array([1e-4, 0.2, 0.5, 0.9, 0.999], np.float32)
@@ -130,6 +131,23 @@ def test_truncated_normal_has_sound_gradients_fifty_deviations_out():
     assert_mean(draws, exact, [1e-5, 1e-3, 1e-5])
     exact = differences(lambda t: truncnorm(*t, np.inf).logpdf(50.03125), point)
     np.testing.assert_allclose(log_prob, exact, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:the gradient may miss")
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda t: dist.MultivariateNormal(jnp.zeros(1), jnp.ones((1, 1)) / t**2),
+        pytest.param(lambda t: dist.FromQuantile(lambda u: ndtri(u) / t), marks=pytest.mark.slow),
+        pytest.param(lambda t: dist.FromCDF(lambda x: ndtr(t * x)), marks=pytest.mark.slow),
+        pytest.param(lambda t: normal_density(0, 1 / t, -np.inf, np.inf), marks=pytest.mark.slow),
+    ],
+)
+def test_score_gradient_of_a_step_under_jit(make):
+    def estimate(t):
+        return jaxmc.expectation(KEY, lambda x: jnp.all(x > 1), make(t), num_samples=100_000)
+
+    assert_estimates(jax.jit(jaxmc.gradient(estimate))(1.0), -stats.norm.pdf(1), 3e-3)
 
 
 def test_an_atom_that_moves_is_warned_of():
