@@ -26,19 +26,20 @@ def descend(
     optimizer: optax.GradientTransformation,
     state: PyTree,
 ) -> tuple[PyTree, PyTree]:
-    """One step on `loss(free, batch)` for each of `batches`. Steps that go astray are dropped."""
+    """One step on `loss(free, batch)` for each of `batches`. Steps that go astray are undone."""
     update = optax.with_extra_args_support(optimizer).update
 
-    def step(carry: tuple[PyTree, PyTree], batch: PyTree) -> tuple[tuple[PyTree, PyTree], None]:
-        free, state = carry
+    def step(carry: tuple[PyTree, ...], batch: PyTree) -> tuple[tuple[PyTree, ...], None]:
+        sound, free, state = carry
         value, grad = jax.value_and_grad(loss)(free, batch)
         extras = {"value": value, "grad": grad, "value_fn": lambda free: loss(free, batch)}
-        updates, state = update(grad, state, free, **extras)
+        updates, new_state = update(grad, state, free, **extras)
         moved = optax.apply_updates(free, updates)
         is_finite = jnp.isfinite(value + sum(jnp.sum(x) for x in jax.tree.leaves(moved)))
-        return select(is_finite, (moved, state), carry), None
+        return select(is_finite, (free, moved, new_state), (sound, sound, state)), None
 
-    return lax.scan(step, (free, state), batches)[0]
+    sound, _, state = lax.scan(step, (free, free, state), batches)[0]
+    return sound, state
 
 
 class _Move(NamedTuple):
