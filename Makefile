@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench calibrate
+.PHONY: check-wheel demo test test-slow lint bench calibrate
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
@@ -18,12 +18,16 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
 calibrate: $(VENV)/.core
 	$(BIN)/python -m calibration $(ARGS)
+
+check-wheel:
+	PYTHON=$(PYTHON) .ci/check-install
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -22,7 +22,6 @@ __all__ = [
     "MonteCarloWarning",
     "Status",
     "annealing",
-    "mrf",
     "checkpoint",
     "constraints",
     "diagnostics",
@@ -31,5 +30,6 @@ __all__ = [
     "gradient",
     "importance",
     "mcmc",
+    "mrf",
     "rejection",
 ]

@@ -78,7 +78,7 @@ class HalfLine(Constraint):
     def constrain(self, z: Array) -> tuple[Array, Array]:
         z = as_float(z)
         distance = jnp.maximum(jnp.exp(z), _margin(self.bound, z))
-        return (self.bound + self.direction * distance).astype(z.dtype), z.sum()
+        return jnp.asarray(self.bound + self.direction * distance, z.dtype), z.sum()
 
     def unconstrain(self, x: Array) -> Array:
         x = as_float(x)

@@ -190,7 +190,7 @@ def run_stream(
         precise = (estimate.ess >= goal.ess) & jnp.all(ravel(estimate.stderr) <= goal.stderr)
         return precise & (estimate.status & unsettled.value == 0)
 
-    def go_on(carry: tuple[Array, ChainState, Stream]) -> Array:
+    def go_on(carry: tuple[Any, ChainState, Stream]) -> Array:
         estimate = conclude(*carry[1:])
         done = is_reached(estimate) | is_invalid(estimate.status)
         return (carry[0] == 0) | ((carry[0] < goal.max_rounds) & ~done)

@@ -101,7 +101,7 @@ class Gibbs(Kernel):
             return _put(position, self.names[index], block.position), tunings, infos
 
         def in_order(key: Array) -> PyTree:
-            sweep = state.position, tuning, [{}] * count
+            sweep: PyTree = state.position, tuning, [{}] * count
             for index, block_key in enumerate(jax.random.split(key, count)):
                 sweep = update(index, block_key, sweep)
             return sweep

@@ -66,7 +66,7 @@ class HamiltonianKernel(ContinuousKernel):
         inverse_mass: ArrayLike | None = None,
         target_acceptance: float | None = None,
     ) -> None:
-        if np.ndim(step_size):
+        if step_size is not None and np.ndim(step_size):
             raise ValueError("step_size must be a scalar; give each coordinate an inverse_mass")
         self.step_size = check_positive("step_size", step_size)
         self.inverse_mass = _check_mass(inverse_mass)
@@ -131,7 +131,8 @@ class HamiltonianKernel(ContinuousKernel):
 
         def refit() -> tuple[Metric, Array]:
             assert window is not None
-            metric, width = fit_fisher(tuning.metric, *window.values, window.weights(clock))
+            draws, gradients = window.values
+            metric, width = fit_fisher(tuning.metric, draws, gradients, window.weights(clock))
             return metric, jnp.where(jnp.isfinite(width) & (width > 0), width, tuning.width)
 
         def adapt() -> Tuning:

@@ -76,4 +76,5 @@ def _adapt(tuning: Tuning, x: Array, acceptance: Array, clock: Clock) -> Tuning:
         step_size = tuning.step_size.update(acceptance.astype(x.dtype) - best, clock)
         return step_size, lax.cond(is_refit(clock), refit, lambda: tuning.metric)
 
-    return Tuning(*clock.tune(adapt, (tuning.step_size, tuning.metric)), window)
+    step_size, metric = clock.tune(adapt, (tuning.step_size, tuning.metric))
+    return Tuning(step_size, metric, window)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_callable, output_shape
 from jaxmc._core.compile import compiled
@@ -108,7 +109,7 @@ def run_chains(
     store_info: bool,
     mesh: Mesh | None,
     progress: bool,
-    max_steps: Array | None = None,
+    max_steps: ArrayLike | None = None,
 ) -> Chains:
     """`sample` without its checks. With `max_steps`, the run may stop within its warm-up."""
 

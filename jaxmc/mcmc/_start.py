@@ -162,7 +162,8 @@ def _search(
         return index + 1, select(found, state, new), home, found | valid
 
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(examine, origin))
-    carry = lax.while_loop(lambda c: (c[0] < _ATTEMPTS) & ~c[3].all(), attempt, (0, *empty))
+    carry: PyTree = (0, *empty)
+    carry = lax.while_loop(lambda c: (c[0] < _ATTEMPTS) & ~c[3].all(), attempt, carry)
     return carry[1], carry[3] & jnp.isfinite(carry[2])
 
 

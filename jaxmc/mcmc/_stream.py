@@ -32,11 +32,12 @@ class Stream:
         outputs, chains = values.shape
         batches = count_batches(chains)
         moments = Moments.empty(outputs, chains, values.dtype)
-        blank = jax.tree.map(
+        weights, sums, snapshots = jax.tree.map(
             lambda x: jnp.zeros((batches, *x.shape), x.dtype),
             (moments.sums.w, moments.sums.wd, snapshot),
         )
-        return Stream(moments, *blank, jnp.int32(0), jnp.int32(-(-num_chunks // batches)), rows)
+        batch_chunks = jnp.int32(-(-num_chunks // batches))
+        return Stream(moments, weights, sums, snapshots, jnp.int32(0), batch_chunks, rows)
 
     @property
     def used(self) -> Array:
