@@ -8,8 +8,8 @@ import jaxmc
 PAGE = Path(__file__).with_name("reference.md")
 HEAD = """# API reference
 
-Every public name, with its signature and the first lines of its docstring. `help(name)` has the rest:
-shapes, an example and the method's source. This page is written by `python docs/write_reference.py`.
+Every public name, with its signature and the first lines of its docstring. `help(name)` has the
+rest: shapes, an example and the method's source. `python docs/write_reference.py` writes this page.
 """
 
 
