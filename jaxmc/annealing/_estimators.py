@@ -138,10 +138,11 @@ def expectation(
 
     Its error comes from independent islands, and its gradient from reweighting the draws.
 
-    >>> from jaxmc import distributions as dist
+    >>> from jaxmc import distributions as dist, mcmc
     >>> def two_modes(x):
     ...     return jnp.logaddexp(-((x + 10) ** 2) / 2, -((x - 10) ** 2) / 2 + jnp.log(4))
-    >>> share = expectation(jax.random.key(0), lambda x: x > 0, two_modes, dist.Normal(0.0, 10.0))
+    >>> share = expectation(jax.random.key(0), lambda x: x > 0, two_modes, dist.Normal(0.0, 10.0),
+    ...                     kernel=mcmc.RandomWalk(2.0))
     >>> f"{share.value:.1f}"
     '0.8'
     """

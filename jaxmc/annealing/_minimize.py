@@ -107,7 +107,8 @@ def _minimize(energy: Energy, *options: Any) -> Minimum:
     )
     lowest = as_float(energy(lax.stop_gradient(position)))
     status |= flag(Status.NONFINITE_VALUE, ~jnp.isfinite(lowest))
-    return Minimum(*nan_if_invalid(status, (position, lowest)), status, details)
+    position, lowest = nan_if_invalid(status, (position, lowest))
+    return Minimum(position, lowest, status, details)
 
 
 def _search(

@@ -1,5 +1,7 @@
 """The conditional of a discrete block, by trying every value."""
 
+import functools
+import itertools
 import numbers
 from typing import Any
 
@@ -96,10 +98,7 @@ def choose(uniform: Array, logits: Array) -> Array:
         totals = jnp.where(weights > 0, lax.associative_scan(jnp.add, weights), 0)
         return jnp.argmax(totals >= uniform * totals.max(0), axis=0)
     # Written out, a few classes compile to one fused loop.
-    top, totals = logits[0], []
-    for row in logits[1:]:
-        top = jnp.maximum(top, row)
-    for row in logits:
-        totals.append(jnp.exp(row - top) + (totals[-1] if totals else 0))
-    passed = (total < uniform * totals[-1] for total in totals[:-1])
+    top = functools.reduce(jnp.maximum, logits)
+    *partial, total = itertools.accumulate(jnp.exp(row - top) for row in logits)
+    passed = (x < uniform * total for x in partial)
     return sum(passed, jnp.zeros(uniform.shape, jnp.int32))

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import check_count
-from jaxmc._core.trees import PyTree, is_traced
-from jaxmc.mcmc._continuous import ContinuousKernel, flatten
+from jaxmc._core.trees import PyTree
+from jaxmc.mcmc._continuous import ContinuousKernel, check_positive, flatten
 from jaxmc.mcmc._kernel import Clock, Info, State, Target
 
 # Enough halvings to bring any sensible width down to the rounding of the position.
@@ -32,10 +32,10 @@ class Slice(ContinuousKernel):
     """
 
     def __init__(self, width: float | None = None, *, max_steps: int = 16) -> None:
-        known = width is not None and not is_traced(width)
-        if np.ndim(width) or (known and not 0 < np.asarray(width) < np.inf):
-            raise ValueError(f"width must be a positive number or None, got {width}")
-        self.width, self.max_steps = width, check_count("max_steps", max_steps)
+        if width is not None and np.ndim(width):
+            raise ValueError(f"width must be a scalar or None, got {width}")
+        self.width = check_positive("width", width)
+        self.max_steps = check_count("max_steps", max_steps)
 
     def init(self, target: Target, state: State) -> Array:
         flat = flatten(state.position)[0]

@@ -86,7 +86,8 @@ class ParallelTempering(Kernel):
 
     def init(self, target: Target, state: State) -> Ladder:
         whole = jax.eval_shape(target.constrain, state.position)
-        if not target.is_plain or jax.tree.structure(whole) != jax.tree.structure(state.position):
+        is_block = len({jax.tree.structure(whole), jax.tree.structure(state.position)}) > 1
+        if is_block or not target.is_plain:
             raise ValueError(
                 "ParallelTempering must be the outermost kernel, as its replicas need a target "
                 "that stays put: write ParallelTempering(Gibbs(...)), and do not anneal with it"

@@ -48,6 +48,7 @@ class FieldKernel(Kernel):
     ) -> tuple[State, Array, Info]:
         sweep_key, probe_key = jax.random.split(key)
         model, old = self.model, state.position
+        assert target.power is not None  # `init` refused it
         values = old.reshape(-1, old.shape[-1]).astype(model._dtype)
         values = self._sweep(sweep_key, values, target.power * model._coldness)
         new = values.reshape(old.shape).astype(old.dtype)

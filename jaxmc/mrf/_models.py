@@ -1,5 +1,6 @@
 """Ising, Potts and general pairwise models."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -152,7 +153,8 @@ class Pairwise(_Labels):
         index = neighbours[..., None, :, :].astype(jnp.int32)
         if self.num_states <= 8:  # a choice among few vectorises, and a gather does not
             columns = (tables[..., k, None] for k in range(self.num_states))
-            return sum(jnp.where(index == k, x, 0) for k, x in enumerate(columns))
+            terms = (jnp.where(index == k, x, 0) for k, x in enumerate(columns))
+            return functools.reduce(jnp.add, terms)
         return jnp.take_along_axis(tables, index, axis=-1, mode="clip")
 
 
