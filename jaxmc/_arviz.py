@@ -22,7 +22,8 @@ def to_arviz(draws: dict[str, Array], info: dict[str, Array]) -> Any:
 
     # Built here, as ArviZ's converters warn when the chains outnumber the draws.
     def dataset(arrays: dict[str, Any]) -> Any:
-        variables, coordinates = {}, {}
+        variables = {}
+        coordinates: dict[str, np.ndarray] = {}
         for name, array in arrays.items():
             if name in ("chain", "draw"):
                 raise ValueError(f"ArviZ keeps the name {name!r} for an axis; rename it in store=")

@@ -45,7 +45,7 @@ def encode(tree: PyTree) -> tuple[Any, list[np.ndarray]]:
             arrays.append(np.asarray(to_host(value)))
             return {"jax" if isinstance(value, Array) else "numpy": len(arrays) - 1}
         if _is_ours(type(value)):
-            fields = value._asdict() if isinstance(value, tuple) else vars(value)
+            fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
             name = f"{type(value).__module__}:{type(value).__name__}"
             return {"class": name, "fields": {key: visit(x) for key, x in fields.items()}}
         return {"foreign": _describe(value), "leaves": visit(partition(value, _is_data)[0])}
