@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 from jaxmc._core.trees import matmul
 from jaxmc.distributions._noise import normal_quantile
-from jaxmc.importance._rows import total
+from jaxmc.importance._rows import count_above, total
 
 _NUM_BINS = 32
 _REACH = 4.5  # of the bins, in standard deviations
@@ -34,7 +34,7 @@ class AxisMap(NamedTuple):
 
     def transform(self, noise: Array) -> Array:
         """Draws from unit normal `noise` [dimension, n]."""
-        index = sum((noise > knot[:, None]).astype(jnp.int32) for knot in self.knots.T[1:-1])
+        index = count_above(noise, self.knots.T[1:-1, :, None])
         knot, gap = self._bins(index)
         return self.start[:, None] + self.width[:, None] * (index + (noise - knot) / gap)
 
@@ -70,7 +70,7 @@ def fit_axes(z: Array, weights: Array) -> AxisMap:
     counts = masses**2 / (squares + filler**2)
     masses = masses.at[:, 1:-1].set(_smooth(masses[:, 1:-1], counts[:, 1:-1]))
     masses /= masses.sum(1, keepdims=True)
-    is_below = np.tri(_NUM_BINS + 1, _NUM_BINS + 2, dtype=z.dtype).T
+    is_below = jnp.asarray(np.tri(_NUM_BINS + 1, _NUM_BINS + 2).T, z.dtype)
     knots = normal_quantile(matmul(masses, is_below), matmul(masses, 1 - is_below))
     return AxisMap(start, width, knots)
 

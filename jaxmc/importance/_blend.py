@@ -14,7 +14,7 @@ from jaxmc._core.fusion import materialize
 from jaxmc._sobol import Sobol
 from jaxmc.importance._axes import AxisMap
 from jaxmc.importance._components import Components, radial_log_density, stretch_radius
-from jaxmc.importance._rows import largest, total
+from jaxmc.importance._rows import count_above, largest, total
 
 WIDE, PLAIN, AXES, COMPONENTS = range(4)
 TAIL = 0.08  # of a component before it is polished, times the root of the dimension
@@ -100,7 +100,7 @@ class Blend(NamedTuple):
         """Draws [dimension, n] from a uniform `selector` [n] and unit normal `noise`."""
         ends = jnp.cumsum(self.shares)
         position = jnp.clip(selector, 0, 1 - 4 * jnp.finfo(selector.dtype).eps) * ends[-1]
-        part = sum((position >= end).astype(jnp.int32) for end in ends[:-1])
+        part = count_above(position, ends[:-1])
         chosen = part == jnp.arange(COMPONENTS, len(ends))[:, None]
         scale, tail = _wide(len(noise), noise.dtype)
         inflated = noise * _inflation(len(noise)) ** 0.5
@@ -128,8 +128,8 @@ class Blend(NamedTuple):
 
         fitted = [x + offsets[i] for i, x in enumerate((wide, plain, on_axes[0]))]
         fitted.append(fits + offsets[COMPONENTS:, None])
-        gains = 0, 0, log_inflation(on_axes[1], len(z)), log_inflation(squares, len(z))
-        drawn = [x + gain for x, gain in zip(fitted, gains, strict=True)]
+        gains = [log_inflation(x, len(z)) for x in (on_axes[1], squares)]
+        drawn = fitted[:AXES] + [x + gain for x, gain in zip(fitted[AXES:], gains, strict=True)]
         top = functools.reduce(jnp.maximum, drawn[:COMPONENTS], largest(drawn[-1]))
         density = mix(self.shares, drawn, top)
         return jnp.log(density) + (top - plain), mix(self.masses, fitted, top) / density

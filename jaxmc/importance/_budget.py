@@ -12,13 +12,13 @@ _MIN_SCRAMBLES = 16
 
 
 class Stages(NamedTuple):
-    count: int
+    number: int
     size: int  # a power of two
     final_points: int  # in one scramble of the estimate that the fit is for
 
     @property
     def cost(self) -> int:
-        return self.count * self.size
+        return self.number * self.size
 
 
 def _power_of_two(at_most: float) -> int:

@@ -119,7 +119,7 @@ def _accumulate(integrand: Integrand, stream: Stream) -> tuple[_Tally, Moments]:
         return tally, values.reshape(len(values), *log_w.shape).swapaxes(0, 1), log_w
 
     empty = _Tally(zeros - jnp.inf, peaks, zeros, zeros, zeros, zeros[0])
-    return accumulate(chunk, empty, stream.num_chunks, stream.count)
+    return accumulate(chunk, empty, stream.num_chunks, stream.num_draws)
 
 
 def _plain_mean(moments: Moments, tally: _Tally, covers_target: bool) -> tuple[Array, Array]:
@@ -148,7 +148,7 @@ def _scramble_error(
         squares, fourths = moments.sums.wd2.sum(-1), moments.sums.wd4.sum(-1)
         typical = moments.unit * jnp.sqrt(fourths / jnp.where(squares > 0, squares, 1))
         step = jnp.where(moments.is_constant, jnp.abs(moments.mean), typical)[:outputs]
-        error = jnp.maximum(error, step / stream.count)
+        error = jnp.maximum(error, step / stream.num_draws)
     return jnp.hypot(error, stream.rounding * value)
 
 
@@ -163,13 +163,13 @@ def estimate(
     """Average over `stream`. `spent` evaluations and the faults in `status` came before."""
     tally, moments = _accumulate(integrand, stream)
     outputs, lanes = len(integrand.outputs.varies), tally.peaks.shape[1]
-    size = min(tail_size(stream.count), tail_size(lanes) * 4, math.ceil(lanes / 5))
+    size = min(tail_size(stream.num_draws), tail_size(lanes) * 4, math.ceil(lanes / 5))
     shapes = jax.vmap(lambda peaks: tail_shape(peaks, size))(tally.peaks)
     k, weights_k, fixed = shapes[:-1], shapes[-1], lax.stop_gradient(moments)
     if integrand.goal.normalized:
         value, residuals = _plain_mean(moments, tally, integrand.covers_target)
         missed = (tally.hits == 0) & integrand.outputs.varies
-        kish = stream.count / (1 + (stream.count - 1) * (fixed.stderr / fixed.mean) ** 2)
+        kish = stream.num_draws / (1 + (stream.num_draws - 1) * (fixed.stderr / fixed.mean) ** 2)
         ess = jnp.fmax(kish[-2], jnp.nanmin(kish[:-2]))
         few = (tally.hits > 0) & (tally.hits < 10)
     else:
@@ -182,7 +182,7 @@ def estimate(
     if stream.is_quasi:
         held = lax.stop_gradient((residuals, value))
         stderr = _scramble_error(fixed, *held, stream, integrand.outputs.jumps)
-    unresolved = tally.unresolved / stream.count
+    unresolved = tally.unresolved / stream.num_draws
     stderr = jnp.where(missed, jnp.inf, jnp.hypot(stderr, unresolved))
 
     variance_ess = fixed.variance_ess[:outputs]
@@ -192,7 +192,7 @@ def estimate(
     status |= (
         flag(Status.INVALID_WEIGHTS, bad_weights)
         | flag(Status.NONFINITE_VALUE, ~bad_weights & ~jnp.isfinite(value))
-        | flag(Status.TOO_FEW_DRAWS, few | (stream.count < MIN_DRAWS))
+        | flag(Status.TOO_FEW_DRAWS, few | (stream.num_draws < MIN_DRAWS))
         | flag(Status.HEAVY_TAILS, heavy & ~few)
         | flag(Status.NO_HITS, missed)
         | flag(Status.UNRESOLVED_INTEGRAL, unresolved > 0.01 * (jnp.abs(value) + stderr))
@@ -216,7 +216,7 @@ def estimate(
         stderr,
         value[:, None] + residuals,
         ess=ess,
-        num_evaluations=spent + stream.count,
+        num_evaluations=spent + stream.num_draws,
         status=jnp.asarray(status),
         details={"pareto_k": jnp.max(k), "weights_pareto_k": weights_k},
     )

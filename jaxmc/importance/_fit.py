@@ -22,7 +22,7 @@ from jaxmc.importance._adaptive import Adaptive, with_blend
 from jaxmc.importance._budget import check_budget, mixture_size, stages_for_fit
 from jaxmc.importance._goal import Goal
 from jaxmc.importance._learn import learn
-from jaxmc.importance._parametric import arrays_of, fit_parameters
+from jaxmc.importance._parametric import arrays_of, fit_parameters, fittable
 from jaxmc.importance._spaces import evaluator, fit_status, foreign_space
 from jaxmc.importance._targets import Function
 
@@ -118,7 +118,7 @@ def _fit(
         reference = targets.reference_for(reference_key, target)
         count, _ = mixture_size(protocol.standard_size(reference) or 1, stages.size)
         proposal = Adaptive(reference, num_components=count)
-    arrays, combine = arrays_of(proposal)
+    arrays, combine = arrays_of(proposal if isinstance(proposal, Adaptive) else fittable(proposal))
     start, point = combine(lax.stop_gradient(arrays)), targets.example_point(proposal)
     checks.output_shape("f", f, point)
 
@@ -130,11 +130,6 @@ def _fit(
         )
         fitted, values, log_weights = with_blend(start, blend), pool.sample.values, pool.log_weights
     else:
-        if not jax.tree.leaves(protocol.unconstrain(start)[0]):
-            raise TypeError(
-                f"this {type(start).__name__} has no parameter that can be fitted: it must be a "
-                "pytree of float arrays, and bounds stay fixed; or fit importance.Adaptive(it)"
-            )
         log_target = targets.log_density(target, point)
         arrays, history, values, log_weights, worst_nan = detached(
             lambda: fit_parameters(key, f, log_target, goal, start, stages, *options)

@@ -1,5 +1,7 @@
 """Integrals over boxes, with finite or infinite limits."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,7 +82,7 @@ def _check_limits(low: np.ndarray, high: np.ndarray) -> None:
 
 @compiled
 def _integrate(
-    key: Array, f: Function, low: Array, high: Array, budget: int, log: bool, mesh: Mesh | None
+    key: Array, f: Function, low: Any, high: Any, budget: int, log: bool, mesh: Mesh | None
 ) -> Estimate:
     low, high = jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in (low, high)))
     point = jax.ShapeDtypeStruct(low.shape, low.dtype)

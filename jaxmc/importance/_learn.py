@@ -120,7 +120,7 @@ def learn(
     """`evaluate` maps z [dimension] to the function's values [outputs] and the log target."""
     size, dtype, dimension = stages.size, start.weights.dtype, start.components.loc.shape[1]
     candidates = jnp.array(FAMILIES[family])
-    num_fitting = stages.count - len(candidates)
+    num_fitting = stages.number - len(candidates)
     num_clustered = min(size, 2048 if dimension < 16 else 8192)
     polish_shape = min(max(size // 32, 16), 128), min(size, 512)
 
@@ -178,7 +178,7 @@ def learn(
 
         state, errors = lax.cond(is_trial, trial, fit)
         if progress:
-            tick("fitting", stage + 1, stages.count, mesh)
+            tick("fitting", stage + 1, stages.number, mesh)
         variance = relative_variance(goal.log_weights(goal.terms(sample.values, log_weights)[0]))
         return state, (variance, heaviest_nan(values, log_weights), *errors)
 
@@ -189,15 +189,15 @@ def learn(
     blends = jax.tree.map(lambda x: jnp.stack([x] * _WINDOW), start.exploring())
     pool = Pool(empty, blends, jnp.tile(zeros, (_WINDOW, 1)), zeros)
     level = jnp.array(jnp.inf if goal.is_event else 0, dtype)
-    keys = jax.random.split(key, stages.count + 1)
+    keys = jax.random.split(key, stages.number + 1)
     sobols = jax.vmap(lambda key: Sobol(key, dimension + 1, size // _SCRAMBLES, _SCRAMBLES))(
         keys[1:]
     )
-    uniforms = jax.random.uniform(keys[0], (stages.count, 2 + len(start.weights)), dtype)
-    inputs = jnp.arange(stages.count), sobols, uniforms
-    (blend, pool, _), (variances, nans, log_variances, log_gains) = lax.scan(
-        run_stage, (start, pool, level), inputs
-    )
+    uniforms = jax.random.uniform(keys[0], (stages.number, 2 + len(start.weights)), dtype)
+    inputs = jnp.arange(stages.number), sobols, uniforms
+    figures: tuple[Array, ...]
+    (blend, pool, _), figures = lax.scan(run_stage, (start, pool, level), inputs)
+    variances, nans, log_variances, log_gains = figures
 
     # The gain from Sobol points grows as a power of their number.
     growth = math.log(stages.final_points) / math.log(size // _SCRAMBLES)

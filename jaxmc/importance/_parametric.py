@@ -43,6 +43,17 @@ def arrays_of(proposal: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]
     return partition(proposal, lambda leaf: isinstance(leaf, Array))
 
 
+def fittable(proposal: Any) -> Any:
+    """`proposal` in the form that fitting keeps: no broadcast parameter, logits for weights."""
+    free, rebuild = protocol.unconstrain(proposal)
+    if not jax.tree.leaves(free):
+        raise TypeError(
+            f"this {type(proposal).__name__} has no parameter that can be fitted: it must be a "
+            "pytree of float arrays, and bounds stay fixed; or fit importance.Adaptive(it)"
+        )
+    return rebuild(free)
+
+
 def _default_optimizer(proposal: Any) -> optax.GradientTransformation:
     """Adam, slowing within each stage. The library's own parameters move in their natural units."""
     rate = 0.2 if isinstance(proposal, Distribution) else 0.01
@@ -105,7 +116,7 @@ def fit_parameters(
             gain = log_probs(rebuild(free), draws) - log_sampling
             cross_entropy = -jnp.sum(jax.nn.softmax(tempered) * gain)
             log_second_moment = jax.nn.logsumexp(2 * tempered - gain)
-            is_close = (power == 1) & (stage >= stages.count // 2)
+            is_close = (power == 1) & (stage >= stages.number // 2)
             return jnp.where(is_close, log_second_moment, cross_entropy)
 
         # With a handful of hits the optimum is a spike, so only part of the way is gone.
@@ -116,15 +127,14 @@ def fit_parameters(
         stray = jnp.where(is_hit.any(), 0, stray + 1)
         variance = relative_variance(log_goal, log_ratio)
         if progress:
-            tick("fitting", stage + 1, stages.count, mesh)
+            tick("fitting", stage + 1, stages.number, mesh)
         carry = new, state, stray, (values, log_weights)
         return carry, (variance, heaviest_nan(values, log_weights))
 
-    # Fitting gives each coordinate its own parameters, also those that were broadcast.
-    free, rebuild = protocol.unconstrain(start)
-    arrays, _ = arrays_of(rebuild(free))
+    free, _ = protocol.unconstrain(start)
     shapes = jax.eval_shape(lambda: evaluate(jax.random.key(0), start, jnp.int32(0))[1:3])
     carry = arrays, optimizer.init(free), jnp.int32(0), jax.tree.map(jnp.zeros_like, shapes)
-    inputs = jnp.arange(stages.count), jax.random.split(key, stages.count)
-    (arrays, _, _, last), (history, nans) = lax.scan(run_stage, carry, inputs)
-    return Descended(arrays, history, *last, jnp.max(nans))
+    inputs = jnp.arange(stages.number), jax.random.split(key, stages.number)
+    figures: tuple[Array, Array]
+    (arrays, _, _, (values, log_weights)), figures = lax.scan(run_stage, carry, inputs)
+    return Descended(arrays, figures[0], values, log_weights, jnp.max(figures[1]))

@@ -31,3 +31,8 @@ def log_total(logs: Array) -> Array:
     """The log of the sum of `exp(logs)` over the first axis."""
     top = jnp.maximum(largest(lax.stop_gradient(logs)), jnp.finfo(logs.dtype).min)
     return top + jnp.log(total(jnp.exp(logs - top)))
+
+
+def count_above(x: Array, thresholds: Array) -> Array:
+    """How many of `thresholds` [m, ...] each element of `x` has reached."""
+    return functools.reduce(lax.add, [(x >= t).astype(jnp.int32) for t in thresholds])

@@ -37,7 +37,7 @@ class Stream(NamedTuple):
     batch: Callable[[Array], Batch]
     num_chunks: int
     num_groups: int
-    count: int
+    num_draws: int
     is_quasi: bool = False  # only the groups are independent
     rounding: Array | float = 0.0  # the relative bias that the weights may have
 

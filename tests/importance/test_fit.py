@@ -80,7 +80,7 @@ def test_budgets_are_kept_and_mostly_spent():
     for budget in np.geomspace(1000, 2e9, 300).astype(int).tolist():
         stages, left = split(budget)
         assert 0.93 * budget <= stages.cost + left <= budget
-        assert stages.count >= 8 and left >= 0.45 * budget
+        assert stages.number >= 8 and left >= 0.45 * budget
         assert 0.9 * budget <= stages_for_fit(budget).cost <= budget
 
 

@@ -68,7 +68,10 @@ def test_a_smooth_integrand_does_as_well_as_plain_sobol_points():
     p, case = jaxmc.distributions.Uniform(jnp.zeros(4), 1.0), SOUND["smooth"]
     f = functools.partial(case.f, jnp)
     plain = jaxmc.expectation(KEY, f, p, num_samples=2**16, qmc=True)
-    assert all(solve("smooth", key).stderr < 3 * plain.stderr for key in keys(3))
+    # Errors are compared, since a step among the other cases puts a floor under this error bar.
+    # Sixteen scrambles in place of eight cost a factor of two.
+    errors = np.array([float(solve("smooth", key).value) - case.exact for key in keys(6)])
+    assert np.sqrt(np.mean(errors**2)) < 2 * 2 * plain.stderr, errors
 
 
 @pytest.mark.parametrize("name", BROKEN)

@@ -1,0 +1,29 @@
+import math
+
+import numpy as np
+import pytest
+
+from examples import fitted_proposal, reliable_design
+from tests.helpers import assert_estimates
+
+
+def test_fitted_proposal(tmp_path):
+    errors = fitted_proposal.main(small=True, path=tmp_path / "plot.png")
+    assert errors["fitted proposal"][-1] < min(0.005, errors["plain Monte Carlo"][-1] / 10)
+    assert (tmp_path / "plot.png").stat().st_size > 10_000
+
+
+def test_reliable_design():
+    found, best = reliable_design.main(small=True)
+    np.testing.assert_allclose(found, best, rtol=0.01)
+    log_limit = math.log(reliable_design.LIMIT)
+    assert reliable_design.exact_log_failure(found) == pytest.approx(log_limit, abs=0.05)
+
+
+def test_flow_proposal():
+    pytest.importorskip("flowjax")
+    from examples import flow_proposal
+
+    fit, estimate = flow_proposal.main(small=True)
+    assert fit.history[-1] < fit.history[0] / 3
+    assert_estimates(estimate, 0.5, 0.012)
