@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, as_float
-from jaxmc.diagnostics._chains import autocovariance
 
 _MIN_ESS = 100
 _MAX_RHAT = 1.05
@@ -129,7 +128,9 @@ def _variance_of_mean(shares: Array, batches: Array) -> Array:
     """
     chains = shares.shape[-1]
     shares = jnp.pad(shares, [(0, len(shares) % 2), (0, 0), (0, 0)])
-    covariance = autocovariance(jnp.moveaxis(shares, 0, -1)).sum(1)
+    # Lag by lag: the batches are few, and XLA's FFT fails on chains spread over CPU devices.
+    lags, padded = jnp.arange(len(shares)), jnp.concatenate([shares, jnp.zeros_like(shares)])
+    covariance = jax.lax.map(lambda lag: jnp.sum(shares * padded[lags + lag], 0), lags).sum(-1).T
     pairs = covariance[:, 0::2] + covariance[:, 1::2]
     kept = jnp.cumsum((pairs <= 0).at[:, 0].set(False), axis=1) == 0
     total = 2 * jnp.sum(pairs, axis=1, where=kept) - covariance[:, 0]
