@@ -1,0 +1,106 @@
+"""Keys, transfers and imports."""
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc import annealing, importance, mcmc, rejection
+from tests.platform.methods import METHODS, density, normal
+from tests.platform.processes import run
+
+KINDS = ["threefry2x32", "threefry4x32", "philox2x32", "philox4x32", "rbg", "unsafe_rbg", "legacy"]
+
+
+def make_key(kind, seed=0):
+    return jax.random.PRNGKey(seed) if kind == "legacy" else jax.random.key(seed, impl=kind)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [x if x in ("rbg", "legacy") else pytest.param(x, marks=pytest.mark.slow) for x in KINDS],
+)
+def test_every_kind_of_key_gives_sound_estimates(kind):
+    p = jaxmc.distributions.Uniform(0.0, 1.0)
+    keys = jax.random.split(make_key(kind), 8)
+    many = jax.vmap(lambda key: jaxmc.expectation(key, jnp.square, p, num_samples=4096))(keys)
+    assert many.ok.all() and len(set(many.value.tolist())) == 8
+    assert np.all(np.abs(many.value - 1 / 3) < 4 * many.stderr) and np.all(many.stderr < 0.005)
+
+
+def generators_in_loops(jaxpr, in_loop=False):
+    """The types of the keys that are used inside the loops of a program."""
+    found = set()
+    for eqn in jaxpr.eqns:
+        if in_loop:
+            found |= {str(x.aval.dtype) for x in eqn.invars if "key<" in str(x.aval)}
+        for inner in jax.extend.core.jaxprs_in_params(eqn.params):
+            found |= generators_in_loops(inner, in_loop or eqn.primitive.name in ("scan", "while"))
+    return found
+
+
+@pytest.mark.parametrize(
+    "name",
+    [x if x == "mcmc.sample" else pytest.param(x, marks=pytest.mark.slow) for x in METHODS],
+)
+def test_a_slow_kind_of_key_never_reaches_a_loop(name):
+    key = make_key("threefry4x32")
+    program = jax.make_jaxpr(lambda key: METHODS[name](key, 0.5, 1, None).status)(key)
+    assert str(key.dtype) not in generators_in_loops(program.jaxpr)
+
+
+def bare_calls():
+    key, p, q, start = jax.random.key(0), normal(0.0), normal(0.0, 2.0), jnp.zeros(3)
+    log_density, bound, size = density(0.0), jnp.float32(5.5), {"num_samples": 2**14}
+    return {
+        "expectation": lambda: jaxmc.expectation(key, jnp.sum, p, **size),
+        "rejection.sample": lambda: rejection.sample(key, log_density, q, bound, **size),
+        "importance.expectation": lambda: importance.expectation(key, jnp.sum, p, q, **size),
+        "importance.fit_proposal": lambda: importance.fit_proposal(key, jnp.sum, p),
+        "mcmc.sample": lambda: mcmc.sample(key, log_density, start),
+        "mcmc.expectation": lambda: mcmc.expectation(key, jnp.sum, log_density, start),
+        "annealing.log_normalizer": lambda: annealing.log_normalizer(key, log_density, q),
+    }
+
+
+SLOW_CALLS = [
+    "rejection.sample",
+    "importance.expectation",
+    "importance.fit_proposal",
+    "mcmc.sample",
+    "mcmc.expectation",
+    "annealing.log_normalizer",
+]
+
+
+@pytest.mark.parametrize(
+    "name", ["expectation", *(pytest.param(x, marks=pytest.mark.slow) for x in SLOW_CALLS)]
+)
+def test_a_bare_call_reads_its_status_and_nothing_else(name, monkeypatch):
+    call = bare_calls()[name]
+    call()
+    # A CPU's arrays are on the host already, so the guard is blind to reads. They are counted.
+    reads, cls = [], type(jnp.zeros(()))
+    value = cls._value
+    monkeypatch.setattr(cls, "_value", property(lambda x: reads.append(x) or value.fget(x)))
+    with jax.transfer_guard("disallow"):
+        result = call()
+    assert reads and all(x is result.status for x in reads)
+
+
+IMPORT = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxmc
+extras = "arviz xarray orbax tensorstore tqdm matplotlib numpyro distrax equinox flowjax"
+assert not set(extras.split()) & set(sys.modules), set(extras.split()) & set(sys.modules)
+assert {name: jax.config.values[name] for name in before} == before
+jax.config.update("jax_num_cpu_devices", 3)  # raises once a backend has started
+print(jax.device_count())
+"""
+
+
+def test_importing_loads_no_extra_and_starts_no_backend():
+    assert run("-c", IMPORT) == "3\n"
