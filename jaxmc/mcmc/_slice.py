@@ -53,7 +53,11 @@ class Slice(ContinuousKernel):
             )
             return (flat.at[row].set(x), log_density), met_nan
 
-        turns = jnp.arange(len(start)), jax.random.split(key, len(start)), tuning
+        stretch_key, sweep_key = jax.random.split(key)
+        # Now and then a tuned width is far longer, so that a slice's other pieces are found.
+        shares = 1 - jax.random.uniform(stretch_key, tuning.shape, tuning.dtype)
+        stretched = tuning / shares if self.width is None else tuning
+        turns = jnp.arange(len(start)), jax.random.split(sweep_key, len(start)), stretched
         (end, log_density), met_nan = lax.scan(update, (start, state.log_density), turns)
 
         def adapt() -> Array:
