@@ -10,10 +10,11 @@ import psutil
 from jaxlib import _jax
 
 from jaxmc import checkpoint, mcmc
-from tests.platform.methods import density, with_gradient
 
 
 def results(mesh, directory):
+    from tests.platform.methods import density, with_gradient  # this starts the backend
+
     key, found = jax.random.key(0), {}
     for name in ("expectation", "mcmc.RandomWalk"):
         estimate, gradient = jax.jit(with_gradient(name, mesh=mesh))(key, 0.5)
