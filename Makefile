@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: check-wheel demo test test-slow lint bench calibrate
+.PHONY: check-wheel demo test test-docs test-slow lint bench calibrate
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+test-docs: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "" --doctest-modules jaxmc tests/test_docs.py
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow

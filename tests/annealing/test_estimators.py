@@ -38,6 +38,7 @@ def test_z_is_unbiased_with_few_particles(method):
     assert_mean(jax.jit(jax.vmap(z))(keys(1000)), np.sqrt(np.pi / 2), 0.03)
 
 
+@pytest.mark.slow
 def test_log_z_has_its_first_two_derivatives_and_ignores_the_reference(precision):
     def log_z(scale, width):
         def log_density(x):
@@ -73,6 +74,7 @@ def test_an_expectation_and_its_gradient_in_a_constraint():
     assert_estimates(slope, 0.800902, 0.02)
 
 
+@pytest.mark.slow
 def test_a_given_schedule_anneals_a_mixed_position():
     def log_density(p):
         return jnp.log(1.0 + p["k"]) - (p["x"] - p["k"]) ** 2 / 2
@@ -118,6 +120,7 @@ def test_faults_are_flagged(changes, status, is_nan):
     assert np.isnan(log_z.value) == is_nan
 
 
+@pytest.mark.slow
 def test_no_key_is_used_twice():
     with jax.debug_key_reuse(True):
         assert annealing.expectation(KEY, jnp.sin, UNIT.log_prob, UNIT, kernel=mcmc.Slice()).ok

@@ -7,12 +7,14 @@ from examples import fitted_proposal, reliable_design
 from tests.helpers import assert_estimates
 
 
+@pytest.mark.slow
 def test_fitted_proposal(tmp_path):
     errors = fitted_proposal.main(small=True, path=tmp_path / "plot.png")
     assert errors["fitted proposal"][-1] < min(0.005, errors["plain Monte Carlo"][-1] / 10)
     assert (tmp_path / "plot.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_reliable_design():
     found, best = reliable_design.main(small=True)
     np.testing.assert_allclose(found, best, rtol=0.01)
@@ -20,6 +22,7 @@ def test_reliable_design():
     assert reliable_design.exact_log_failure(found) == pytest.approx(log_limit, abs=0.05)
 
 
+@pytest.mark.slow
 def test_flow_proposal():
     pytest.importorskip("flowjax")
     from examples import flow_proposal

@@ -64,6 +64,7 @@ def test_known_integrals(name):
     assert 95_000 <= estimate.num_evaluations <= 100_000
 
 
+@pytest.mark.slow
 def test_a_smooth_integrand_does_as_well_as_plain_sobol_points():
     p, case = jaxmc.distributions.Uniform(jnp.zeros(4), 1.0), SOUND["smooth"]
     f = functools.partial(case.f, jnp)

@@ -1,9 +1,11 @@
 import numpy as np
+import pytest
 
 from examples import demo, energy_model, prior_sensitivity
 from tests.helpers import assert_estimates, assert_mean
 
 
+@pytest.mark.slow
 def test_demo():
     (*estimates, batch), (*exact, answers) = demo.main(small=True)
     for estimate, answer, bound in zip(estimates, exact, [1.4e-9, 1e-8, 0.02, 0.01], strict=True):

@@ -52,6 +52,7 @@ def test_estimate_runs_until_its_error_is_small_within_a_budget():
         assert run(1e-5).num_evaluations == 32 * 100_001
 
 
+@pytest.mark.slow
 def test_sampling_runs_until_an_ess_and_sums_itself_up():
     chains = mcmc.sample(
         KEY, lambda p: MODEL(p["rate"]), {"rate": [1, 1]}, target_ess=4000, **OPTIONS

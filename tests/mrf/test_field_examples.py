@@ -23,5 +23,6 @@ def test_denoising_mends_most_pixels():
     assert after < before / 3
 
 
+@pytest.mark.slow
 def test_couplings_are_learned_to_the_noise_of_the_data():
     assert learned_couplings.main(small=True) < 2.5 / np.sqrt(6400)
