@@ -75,9 +75,10 @@ def test_fitting_shows_a_bar_and_gives_the_same_proposal(capsys, start):
 
 def test_missing_tqdm_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    handler = signal.getsignal(signal.SIGINT)
     with pytest.raises(ImportError, match=r"jaxmc\[progress\]"):
         mcmc.sample(jax.random.key(0), lambda x: normal(x), 0.0, progress=True, **OPTIONS)
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 ENDLESS = """
