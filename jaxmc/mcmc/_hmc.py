@@ -31,6 +31,7 @@ class HMC(HamiltonianKernel):
             smaller still where some trajectories fail outright.
         max_steps: The budget of leapfrog steps for a trajectory of tuned length.
 
+    >>> import jax
     >>> from jaxmc import mcmc
     >>> kernel = HMC(target_acceptance=0.9)
     >>> chains = mcmc.sample(jax.random.key(0), lambda x: -x**2 / 2, 0.0, kernel=kernel)
@@ -103,6 +104,7 @@ class MALA(HMC):
     It is `HMC` with one leapfrog step: for a `step_size` ε it proposes x + ε² ∇log p / 2 + ε z.
     The arguments are those of `HMC`, and the target acceptance is 0.574 by default.
 
+    >>> import jax
     >>> from jaxmc import mcmc
     >>> chains = mcmc.sample(jax.random.key(0), lambda x: -x**2 / 2, 0.0, kernel=MALA())
     >>> f"{chains.draws.std():.1f}"

@@ -28,6 +28,7 @@ class RandomWalk(ContinuousKernel):
             position. With None, the size and the covariance of the steps are tuned in warm-up
             (Haario et al. 2001); beyond 256 dimensions the covariance is diagonal.
 
+    >>> import jax
     >>> from jaxmc import mcmc
     >>> chains = mcmc.sample(jax.random.key(0), lambda x: -x**2 / 2, 0.0, kernel=RandomWalk())
     >>> f"{chains.draws.std():.1f}"
