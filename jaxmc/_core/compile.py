@@ -81,9 +81,10 @@ def _expose(tree: PyTree, captured: list[Any]) -> PyTree:
     return jax.tree.map(expose, tree, is_leaf=lambda node: isinstance(node, Partial))
 
 
-def _jit(fn: Callable[..., Any]) -> Callable[[PyTree], PyTree]:
-    def run(arguments: PyTree) -> PyTree:
-        args, kwargs = _reveal(arguments)
+def _jit(fn: Callable[..., Any], structure: Any) -> Callable[[list[Any]], PyTree]:
+    # Only leaves pass through `jit`, whose own caches would keep the functions in `structure`.
+    def run(leaves: list[Any]) -> PyTree:
+        args, kwargs = _reveal(jax.tree.unflatten(structure, leaves))
         return _hide(fn(*args, **kwargs))
 
     run.__name__ = fn.__name__
@@ -91,8 +92,8 @@ def _jit(fn: Callable[..., Any]) -> Callable[[PyTree], PyTree]:
 
 
 @functools.lru_cache(maxsize=_CACHED_PROGRAMS)
-def _cached_jit(fn: Callable[..., Any], *key: Any) -> Callable[[PyTree], PyTree]:
-    return _jit(fn)
+def _cached_jit(fn: Callable[..., Any], structure: Any, *key: Any) -> Callable[[list[Any]], PyTree]:
+    return _jit(fn, structure)
 
 
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
@@ -105,11 +106,11 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         captured: list[Any] = []
-        arguments = _hide(_expose((args, kwargs), captured))
+        leaves, structure = jax.tree.flatten(_hide(_expose((args, kwargs), captured)))
         if any(isinstance(value, jax.core.Tracer) for value in captured):
-            jitted = _jit(fn)  # a cache would keep the tracers alive
+            jitted = _jit(fn, structure)  # a cache would keep the tracers alive
         else:
-            jitted = _cached_jit(fn, jax.tree.structure(arguments), *map(_hashable, captured))
-        return _reveal(jitted(arguments))
+            jitted = _cached_jit(fn, structure, *map(_hashable, captured))
+        return _reveal(jitted(leaves))
 
     return call
