@@ -1,4 +1,4 @@
-"""Philox 4x32-10 (Salmon et al. 2011), with the same stream as JAX's `philox4x32` keys.
+"""Philox 4x32-10 (Salmon et al. 2011), with the 32-bit stream of JAX's `philox4x32` keys.
 
 JAX 0.10 cannot compile `lax.mulhi`, and so its own Philox, for several devices.
 """
