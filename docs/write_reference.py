@@ -1,6 +1,7 @@
 """Writes `docs/reference.md` from the public names. A test fails if that page is out of date."""
 
 import inspect
+import re
 from pathlib import Path
 
 import jaxmc
@@ -39,7 +40,7 @@ def section(module):
 
 
 def reference():
-    return HEAD + section(jaxmc)
+    return HEAD + re.sub(r"<function .*? at 0x\w+>", "...", section(jaxmc))
 
 
 if __name__ == "__main__":
