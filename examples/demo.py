@@ -1,5 +1,7 @@
 """Three estimates beside their known answers. Run it with `make demo`."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -89,12 +91,17 @@ def main(small: bool = False):
     slope = (exact_mean_effect(5.001) - exact_mean_effect(4.999)) / 0.002
     labels = ["P(x > 5)", "  d/d mean", "Eight schools, E[mu]", "  d/d prior scale"]
     exact = [2.866516e-7, 1.486720e-6, exact_mean_effect(5.0), slope]
-    estimates = [*tail_probability(keys[0]), *eight_schools(keys[1])]
+    scales = np.linspace(0.1, 2.0, 100 if small else 1000)
+    # Nearly all the time is compilation, so the three parts compile side by side.
+    with ThreadPoolExecutor() as pool:
+        tail = pool.submit(tail_probability, keys[0])
+        schools = pool.submit(eight_schools, keys[1])
+        batch = many_estimates(keys[2], scales)
+    estimates = [*tail.result(), *schools.result()]
     for label, estimate, answer in zip(labels, estimates, exact, strict=True):
         print(f"{label:22}{estimate!s:28}exact {answer:.6g}")
 
-    scales = np.linspace(0.1, 2.0, 100 if small else 1000)
-    batch, answers = many_estimates(keys[2], scales), np.exp(-(scales**2) / 2)
+    answers = np.exp(-(scales**2) / 2)
     covered = np.mean(np.abs(batch.value - answers) <= 1.96 * batch.stderr)
     print(
         f"{len(scales)} estimates of E[cos x] in one call: {covered:.1%} of the 95% error bars hold"
