@@ -64,10 +64,11 @@ def measure(row: Sound | Broken, seeds: int = SEEDS) -> Outcome:
     def run(key: jax.Array) -> tuple[jax.Array, list[Any]]:
         if isinstance(row, Broken):
             return row.run(key).status, []
-        estimates = [row.run(key, row.parameter)]
-        if row.gradient is not None:
-            estimates.append(jaxmc.gradient(row.run, argnums=1)(key, row.parameter))
-        return estimates[-1].status, [(x.value, x.stderr) for x in estimates]
+        if row.gradient is None:
+            estimate = row.run(key, row.parameter)
+            return estimate.status, [(estimate.value, estimate.stderr)]
+        slope = jaxmc.gradient(_with_value_in_details(row.run), argnums=1)(key, row.parameter)
+        return slope.status, [slope.details["value"], (slope.value, slope.stderr)]
 
     keys = jax.random.split(jax.random.key(0), seeds)
     status, results = jax.jit(lambda keys: jax.lax.map(run, keys, batch_size=row.batch))(keys)
@@ -80,6 +81,16 @@ def measure(row: Sound | Broken, seeds: int = SEEDS) -> Outcome:
         abs(x.coverage - 0.95) <= 0.0301 + slack(0.95) and abs(x.bias) <= 4 for x in found
     )
     return Outcome(flagged, found[0], found[1] if found[1:] else None, passed)
+
+
+def _with_value_in_details(run: Callable[..., jaxmc.Estimate]) -> Callable[..., jaxmc.Estimate]:
+    """A gradient keeps the details of its estimate, so one run gives both."""
+
+    def marked(*args: Any) -> jaxmc.Estimate:
+        estimate = run(*args)
+        return dataclasses.replace(estimate, details={"value": (estimate.value, estimate.stderr)})
+
+    return marked
 
 
 def _accuracy(value: Any, stderr: Any, exact: Any) -> Accuracy:

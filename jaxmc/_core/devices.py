@@ -37,6 +37,14 @@ def spread(tree: PyTree, mesh: Mesh | None, axis: int = 0) -> PyTree:
     return jax.tree.map(constrain, tree)
 
 
+def on_each_device(fn: Callable[..., PyTree], mesh: Mesh | None) -> Callable[..., PyTree]:
+    """`fn`, run by each device on its share of the leading axis of all arguments and results."""
+    if mesh is None:
+        return fn
+    spec = PartitionSpec("batch")
+    return jax.shard_map(fn, mesh=_line(mesh), in_specs=spec, out_specs=spec, check_vma=False)
+
+
 def call_on_each_device(callback: Callable[[], None], mesh: Mesh | None) -> None:
     """From a compiled program, call back to the host once for every device of `mesh`."""
 

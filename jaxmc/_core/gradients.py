@@ -18,7 +18,7 @@ from jaxmc._core.masking import mask_branches
 from jaxmc._core.moments import Moments
 from jaxmc._core.primitives import absorbing_product, alarm, tripwire
 from jaxmc._core.primitives import score as score
-from jaxmc._core.trees import PyTree, is_float, partition
+from jaxmc._core.trees import PyTree, is_float, partition, pick
 
 T = TypeVar("T")
 
@@ -76,18 +76,18 @@ def leave_one_out(moments: Moments) -> tuple[Array, Array]:
     return value, value[:, None] + (residuals - shift[:, None] * count / count.mean())
 
 
-def replace_uncounted(draws: PyTree, counted: Array) -> PyTree:
-    """Replace the draws [n, ...] that are not `counted` [n] by one that is.
+def replace_uncounted(draws: PyTree, counted: Array, axis: int = 0) -> PyTree:
+    """Replace the draws along `axis` that are not `counted` [n] by one that is.
 
     A function may be NaN at a draw of weight zero, and masking its output would still leave a NaN
     in the backward pass.
     """
-    safe = jnp.argmax(counted)
 
-    def replace(leaf: Array) -> Array:
-        return jnp.where(jnp.expand_dims(counted, range(1, leaf.ndim)), leaf, leaf[safe])
+    def replace(leaf: Array, safe: Array) -> Array:
+        others = [i for i in range(leaf.ndim) if i != axis % leaf.ndim]
+        return jnp.where(jnp.expand_dims(counted, others), leaf, safe)
 
-    return jax.tree.map(replace, draws)
+    return jax.tree.map(replace, draws, pick(draws, jnp.argmax(counted), axis))
 
 
 def warn_if_differentiated(message: str, fn: Callable[[], T], order: int = 1) -> T:

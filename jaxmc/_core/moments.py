@@ -139,6 +139,12 @@ class Moments(NamedTuple):
         return jnp.where(self.is_constant, jnp.inf, count)
 
     @property
+    def step(self) -> Array:
+        """The height of the step in a two-valued output with this variance and kurtosis."""
+        squares = self.sums.wd2.sum(-1)
+        return self.unit * jnp.sqrt(squares / self.variance_ess + 3 * squares / self.ess)
+
+    @property
     def has_power_tail(self) -> Array:
         """Whether the groups' largest values point to an infinite variance, [outputs].
 

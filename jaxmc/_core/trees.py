@@ -67,6 +67,15 @@ def as_float(x: Any) -> Array:
     return x.astype(dtype)
 
 
+def cast_like(tree: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, y: jnp.asarray(x).astype(y.dtype), tree, like)
+
+
+def strongly_typed(tree: PyTree) -> PyTree:
+    """Arrays that keep their dtype in arithmetic, as what a loop carries has to."""
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), tree)
+
+
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -107,6 +116,20 @@ def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
 def take(tree: PyTree, index: Any) -> PyTree:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def pick(tree: PyTree, index: Array, axis: int = -1) -> PyTree:
+    """One entry of `axis`, which is kept. As a masked sum, it gathers nothing across devices."""
+
+    def pick_leaf(x: Array) -> Array:
+        chosen = jax.lax.broadcasted_iota(jnp.int32, x.shape, axis % x.ndim) == index
+        return x.sum(axis, x.dtype, keepdims=True, where=chosen)
+
+    return jax.tree.map(pick_leaf, tree)
+
+
+def to_last_axis(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
 
 
 def matmul(a: Array, b: Array) -> Array:

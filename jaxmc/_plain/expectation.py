@@ -20,7 +20,7 @@ from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.moments import Moments, accumulate, no_hits, student_factor
 from jaxmc._core.platform import chunk_size
 from jaxmc._core.status import Status, flag, report
-from jaxmc._core.trees import PyTree, matmul, ravel, take
+from jaxmc._core.trees import PyTree, matmul, ravel
 from jaxmc._plain import controls
 from jaxmc._plain.designs import Layout, differentiable_draws, lay_out, standard_points
 from jaxmc.distributions import _protocol as protocol
@@ -98,7 +98,7 @@ def _expectation(
     mesh: Mesh | None,
 ) -> Estimate:
     key, pilot_key = jax.random.split(fast_key(key))
-    point = jax.eval_shape(lambda key: take(protocol.draw(p, key, 1), 0), key)
+    point = protocol.example_draw(p)
     like = checks.output_shape("f", f, point)
     size = sum(leaf.size for leaf in jax.tree.leaves(like))
     guarded = guard_jumps("f", lambda x: ravel(f(x)), point)
@@ -125,7 +125,7 @@ def _expectation(
         stderr = _group_error(moments, layout, has_jump)
     status = moments.status | no_hits(f, point, moments)
     status |= flag(Status.HEAVY_TAILS, moments.has_power_tail)
-    status |= flag(Status.INVALID_PARAMETER, protocol.invalid(p))
+    status |= protocol.faults(p)
     if control is not None:
         status |= controls.check_means(moments.mean[2 * size :], moments.stderr[2 * size :])
         value, replicates = (
@@ -150,9 +150,9 @@ def _group_error(moments: Moments, layout: Layout, has_jump: bool) -> Array:
     """The standard error from the spread of the groups, and what that spread cannot show."""
     error = moments.group_stderr * student_factor(layout.groups)
     rounding = jnp.finfo(error.dtype).eps * moments.stderr * layout.total**0.5
-    # All scrambles may put equally many points past a jump. The error is still about one point.
-    one_point = moments.unit * jnp.sqrt(moments.sums.wd2.sum(-1) / moments.variance_ess)
-    return jnp.maximum(error, 2 * one_point / layout.total if has_jump else rounding)
+    # In one run of twelve, eight scrambles put equally many points past a jump although the true
+    # count is 2.2 points away from theirs. Two standard errors have to reach that far.
+    return jnp.maximum(error, 1.1 * moments.step / layout.total if has_jump else rounding)
 
 
 def _with_controls(

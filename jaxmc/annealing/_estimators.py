@@ -26,12 +26,12 @@ from jaxmc._core.gradients import detached, guard_jumps, held_constant, score
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.moments import Moments, no_hits, student_factor
 from jaxmc._core.status import report
-from jaxmc._core.trees import PyTree, as_float, is_traced, ravel, select, take
-from jaxmc.annealing._moves import check_can_move, pick
+from jaxmc._core.trees import PyTree, as_float, is_traced, pick, ravel, select, take
+from jaxmc.annealing._moves import check_can_move
 from jaxmc.annealing._path import Path
 from jaxmc.annealing._population import Plan, Population, anneal, effective_islands, rises_to_one
 from jaxmc.constraints._transform import Transform
-from jaxmc.distributions._protocol import draw
+from jaxmc.distributions._protocol import example_draw
 from jaxmc.importance._draws import WeightedDraws, weighted_draws
 from jaxmc.mcmc._kernel import Kernel, over_chains
 from jaxmc.mcmc._options import kernel_or_default
@@ -185,8 +185,7 @@ def _plan(
 
 
 def _path(log_density: LogDensity, reference: Any, constraints: Any, kernel: Kernel) -> Path:
-    shapes = jax.eval_shape(lambda: take(draw(reference, jax.random.key(0), 1), 0))
-    point = jax.tree.map(jnp.zeros_like, shapes)
+    point = jax.tree.map(jnp.zeros_like, example_draw(reference))
     check_can_move(kernel, "the reference", point)
     check_scalar_output("log_density", log_density, point)
     return Path(log_density, reference, Transform(constraints, point, kernel.free_leaves(point)))

@@ -16,14 +16,14 @@ from jaxmc._core.devices import spread
 from jaxmc._core.gradients import held_constant
 from jaxmc._core.keys import call_with_key, fast_key
 from jaxmc._core.status import Status, Verdict, flag, nan_if_invalid, report
-from jaxmc._core.trees import PyTree, as_float, is_float, is_traced, select, take
-from jaxmc.annealing._moves import TUNING_STEPS, check_can_move, move, pick
+from jaxmc._core.trees import PyTree, as_float, is_float, is_traced, pick, select, take
+from jaxmc.annealing._moves import TUNING_STEPS, check_can_move, move
 from jaxmc.mcmc._continuous import ContinuousKernel
-from jaxmc.mcmc._driver import Fresh
 from jaxmc.mcmc._kernel import Clock, Kernel, Target, check_kernel, over_chains
 from jaxmc.mcmc._options import check_fresh
 from jaxmc.mcmc._slice import Slice
 from jaxmc.mcmc._start import PerChain, as_arrays, is_sampler, make_target, start
+from jaxmc.mcmc._state import Fresh
 
 Energy = Callable[[PyTree], Array]
 
@@ -187,9 +187,8 @@ def _search(
     carry = state.position, tuning, (state.position, first), status, ends
     _, _, (positions, lowest), status, ends = lax.fori_loop(0, num_stages, stage, carry)
 
-    tolerance = (10 * size * ends[1] if has_floats else 0) + 8 * jnp.finfo(
-        ends.dtype
-    ).eps * jnp.abs(lowest.min())
+    rounding = 8 * jnp.finfo(ends.dtype).eps * jnp.abs(lowest.min())
+    tolerance = rounding + (10 * size * ends[1] if has_floats else 0)
     agreeing = jnp.sum(lowest <= lowest.min() + tolerance)
     status |= flag(Status.NOT_CONVERGED, agreeing < min(2, fresh.num_chains))
     best = take(flat.constrain(pick(positions, jnp.argmin(lowest))), (..., 0))

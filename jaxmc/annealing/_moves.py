@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._core.checks import describe
 from jaxmc._core.trees import PyTree, is_float
 from jaxmc.mcmc._continuous import ContinuousKernel
-from jaxmc.mcmc._kernel import Clock, Info, Kernel, Target, count_chains
-from jaxmc.mcmc._start import cast_like
+from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, count_chains, reports
+from jaxmc.mcmc._steps import bind, take_steps
 
 # The length of the warm-up that fits a kernel to a new temperature.
 TUNING_STEPS = 20
@@ -26,7 +26,7 @@ class Events(NamedTuple):
 
     def add(self, info: Info) -> "Events":
         def total(event: str) -> Any:
-            return sum(x for name, x in info.items() if name.rpartition(".")[2] == event)
+            return sum(reports(info, event).values())
 
         return Events(
             self.evaluations + jnp.maximum(total("num_steps"), 1).astype(jnp.int32),
@@ -48,17 +48,16 @@ def move(
 ) -> tuple[PyTree, PyTree, Events, PyTree]:
     """Take `num_steps` from the time of `clock`, folding each position into `record`."""
 
-    def step(index: Array, carry: PyTree) -> PyTree:
-        state, tuning, events, record = carry
-        now = Clock(clock.step + jnp.asarray(index, jnp.int32), clock.num_warmup)
-        *new, info = kernel.step(jax.random.fold_in(key, index), target, state, tuning, now)
-        state, tuning = cast_like(tuple(new), (state, tuning))
-        return state, tuning, events.add(info), watch(record, state.position)
+    def observe(seen: PyTree, state: State, info: Info, _: Clock) -> tuple[PyTree, State]:
+        return (seen[0].add(info), watch(seen[1], state.position)), state
 
     never = jnp.zeros(count_chains(position), bool)
-    state, events = kernel.evaluate(target, position), Events(never.astype(jnp.int32), never, never)
-    state, *rest = lax.fori_loop(0, num_steps, step, (state, tuning, events, record))
-    return state.position, *rest
+    seen = Events(never.astype(jnp.int32), never, never), record
+    step, state = bind(kernel, target, jax.random.key_data(key)), kernel.evaluate(target, position)
+    _, state, tuning, seen = take_steps(
+        step, state, tuning, clock, clock.step + num_steps, observe, seen
+    )
+    return state.position, tuning, *seen
 
 
 def check_can_move(kernel: Kernel, name: str, point: PyTree) -> None:
@@ -67,9 +66,3 @@ def check_can_move(kernel: Kernel, name: str, point: PyTree) -> None:
             f"{name} gives {describe(point)}, and {type(kernel).__name__} moves only floats; "
             "pass a kernel such as mrf.BlockGibbs(model), mcmc.Enumerate or mcmc.MetropolisHastings"
         )
-
-
-def pick(position: PyTree, index: Array) -> PyTree:
-    """One chain, with leaves [..., 1]. As a sum, it gathers nothing across devices."""
-    chosen = jnp.arange(count_chains(position)) == index
-    return jax.tree.map(lambda x: x.sum(-1, x.dtype, keepdims=True, where=chosen), position)

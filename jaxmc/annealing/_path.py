@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.gradients import replace_uncounted
-from jaxmc._core.trees import PyTree, as_float
+from jaxmc._core.trees import PyTree, as_float, to_last_axis
 from jaxmc.constraints._transform import Transform
 from jaxmc.distributions._protocol import draw, log_prob
 from jaxmc.importance._draws import kish_ess
@@ -54,10 +54,6 @@ class Path:
     def log_ratio(self, position: PyTree) -> Array:
         base, top = self.ends(position)
         return jnp.where(base == -jnp.inf, -jnp.inf, top - base)
-
-
-def to_last_axis(draws: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), draws)
 
 
 def next_power(power: Array, log_ratio: Array, variance: Array | float) -> Array:

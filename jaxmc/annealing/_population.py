@@ -18,13 +18,12 @@ from jax.sharding import Mesh
 from jaxmc._core.devices import spread
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.status import Status, flag, is_invalid
-from jaxmc._core.trees import PyTree
+from jaxmc._core.trees import PyTree, strongly_typed
 from jaxmc.annealing._moves import TUNING_STEPS, move
 from jaxmc.annealing._path import Path, next_power
-from jaxmc.distributions._protocol import invalid
+from jaxmc.distributions._protocol import faults
 from jaxmc.importance._draws import kish_ess, systematic_indices
 from jaxmc.mcmc._kernel import Clock, Kernel
-from jaxmc.mcmc._start import cast_like
 
 _PILOT_SIZE = 128
 _RESAMPLE_BELOW = 0.7  # of an island's size, in effective particles
@@ -71,13 +70,13 @@ def anneal(key: Array, path: Path, plan: Plan) -> Population:
     position, log_weights = path.start(start_key, math.prod(shape))
     position, log_weights = spread((position, log_weights), plan.mesh, -1)
     zero = jnp.zeros((), jax.eval_shape(path.log_ratio, position).dtype)
-    status = flag(Status.INVALID_PARAMETER, invalid(path.reference) | ~rises_to_one(plan.schedule))
+    status = faults(path.reference) | flag(Status.INVALID_PARAMETER, ~rises_to_one(plan.schedule))
     log_weights = log_weights.reshape(shape).astype(zero.dtype)
     population = Population(position, log_weights, zero, zero, jnp.int32(0), zero, status)
 
     scouts, near_start = path.start(pilot_key, _PILOT_SIZE)[0], path.at(zero + 1e-20)
     tuning = plan.kernel.init(near_start, plan.kernel.evaluate(near_start, scouts))
-    pilot = Pilot(scouts, cast_like(tuning, jax.tree.map(jnp.asarray, tuning)), zero)
+    pilot = Pilot(scouts, strongly_typed(tuning), zero)
 
     def stage(carry: tuple[Pilot, Population]) -> tuple[Pilot, Population]:
         pilot, population = carry

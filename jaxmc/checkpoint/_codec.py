@@ -6,6 +6,7 @@ is only described, and must be shown again at loading: no checkpoint can import 
 
 import collections
 import dataclasses
+import functools
 import re
 import sys
 from typing import Any
@@ -46,7 +47,7 @@ def encode(tree: PyTree) -> tuple[Any, list[np.ndarray]]:
             return {"jax" if isinstance(value, Array) else "numpy": len(arrays) - 1}
         if _is_ours(type(value)):
             fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
-            name = f"{type(value).__module__}:{type(value).__name__}"
+            name = _stored_name(type(value))
             return {"class": name, "fields": {key: visit(x) for key, x in fields.items()}}
         return {"foreign": _describe(value), "leaves": visit(partition(value, _is_data)[0])}
 
@@ -104,6 +105,17 @@ def _is_ours(cls: Any) -> bool:
     return issubclass(cls, Node | tuple) or dataclasses.is_dataclass(cls)
 
 
+@functools.cache
+def own_classes() -> set[type]:
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jaxmc.")]
+    return {value for module in modules for value in vars(module).values() if _is_ours(value)}
+
+
+def _stored_name(cls: type) -> str:
+    """Such as "mcmc.ChainState". It leaves out the private module, so that a class can move."""
+    return f"{cls.__module__.split('.')[1]}.{cls.__name__}"
+
+
 def _is_foreign(value: Any) -> bool:
     return not (type(value) in (list, tuple, dict) or _is_data(value) or _is_ours(type(value)))
 
@@ -125,13 +137,12 @@ def _to_device(array: np.ndarray) -> Array:
 
 
 def _build(name: str, fields: dict[str, Any]) -> Any:
-    module, _, attribute = name.partition(":")
-    cls: Any = getattr(sys.modules.get(module), attribute, None)
-    if not _is_ours(cls):
+    cls: Any = next((cls for cls in own_classes() if _stored_name(cls) == name), None)
+    if cls is None:
         raise CheckpointError(f"the checkpoint holds a {name}, which this jaxmc does not have")
     names = getattr(cls, "_fields", None) or getattr(cls, "__dataclass_fields__", fields)
     if set(names) != set(fields):
-        raise CheckpointError(f"the checkpoint's {attribute} is from another version of jaxmc")
+        raise CheckpointError(f"the checkpoint's {name} is from another version of jaxmc")
     if issubclass(cls, tuple):
         return cls(**fields)
     value = object.__new__(cls)

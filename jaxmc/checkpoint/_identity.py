@@ -12,8 +12,8 @@ from jaxmc._core.compile import compiled
 from jaxmc._core.devices import to_host
 from jaxmc._core.trees import PyTree, as_float
 from jaxmc.checkpoint._files import CheckpointError
-from jaxmc.mcmc._driver import ChainState
 from jaxmc.mcmc._kernel import over_chains
+from jaxmc.mcmc._state import ChainState
 
 _ROUNDING = 64  # in units of the last place, for other hardware or another order of summation
 

@@ -18,8 +18,9 @@ from jaxmc.checkpoint import _files as files
 from jaxmc.checkpoint._codec import decode, encode
 from jaxmc.checkpoint._identity import another_model, check_fingerprint, fingerprint
 from jaxmc.mcmc._chains import Chains
-from jaxmc.mcmc._driver import ChainState, Driver, Fresh, prepare
+from jaxmc.mcmc._driver import Driver
 from jaxmc.mcmc._kernel import Kernel
+from jaxmc.mcmc._state import ChainState, Fresh, prepare
 
 
 class Journal:
@@ -129,4 +130,4 @@ class Journal:
 @compiled
 def _start(fresh: Fresh, log_density: Any, kernel: Kernel, mesh: Mesh | None) -> ChainState:
     state, target = prepare(fresh, log_density, kernel, mesh)
-    return Driver(kernel, target, mesh, state.step, state.step, False).reset_counts(state)
+    return Driver(kernel, target, state).reset_counts(state)

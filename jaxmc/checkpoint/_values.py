@@ -13,8 +13,8 @@ from jaxmc._core.trees import PyTree
 from jaxmc.checkpoint import _files as files
 from jaxmc.checkpoint._codec import decode, encode
 from jaxmc.checkpoint._identity import another_model, check_fingerprint, fingerprint
-from jaxmc.mcmc._driver import ChainState
 from jaxmc.mcmc._start import as_arrays
+from jaxmc.mcmc._state import ChainState
 
 
 def save(

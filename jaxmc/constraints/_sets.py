@@ -61,6 +61,8 @@ def _as_bound(bound: ArrayLike) -> ArrayLike:
 
 
 class Real(Constraint):
+    """Any real numbers."""
+
     def constrain(self, z: Array) -> tuple[Array, Array]:
         return z, jnp.zeros((), jnp.result_type(z))
 
@@ -69,6 +71,8 @@ class Real(Constraint):
 
 
 class HalfLine(Constraint):
+    """Numbers on one side of a bound, which is 0 for `positive`."""
+
     _static = ("direction",)
 
     def __init__(self, bound: ArrayLike, direction: int) -> None:
@@ -86,6 +90,8 @@ class HalfLine(Constraint):
 
 
 class Interval(Constraint):
+    """Numbers between two bounds."""
+
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         _check_bounds(low, high)
         self.low, self.high = _as_bound(low), _as_bound(high)
@@ -106,6 +112,8 @@ class Interval(Constraint):
 
 
 class Simplex(Constraint):
+    """Positive entries that sum to 1."""
+
     _rank = 1
 
     def constrain(self, z: Array) -> tuple[Array, Array]:
@@ -120,6 +128,8 @@ class Simplex(Constraint):
 
 
 class Ordered(Constraint):
+    """Increasing entries."""
+
     _rank = 1
 
     def constrain(self, z: Array) -> tuple[Array, Array]:
@@ -143,6 +153,8 @@ def _is_cholesky(x: Array) -> Array:
 
 
 class CovCholesky(Constraint):
+    """A lower triangular matrix with a positive diagonal."""
+
     _rank = 2
 
     def constrain(self, z: Array) -> tuple[Array, Array]:
@@ -161,7 +173,10 @@ class CovCholesky(Constraint):
 
 
 class CorrCholesky(Constraint):
-    """Each entry takes the share tanh(z) of the length that its row has left."""
+    """A Cholesky factor whose rows have length 1.
+
+    Each entry takes the share tanh(z) of the length that its row has left.
+    """
 
     _rank = 2
 

@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._core.checks import describe
-from jaxmc._core.trees import Node, PyTree, children, is_leaf
+from jaxmc._core.gradients import score
+from jaxmc._core.trees import Node, PyTree, children, is_float, is_leaf
 from jaxmc.constraints._sets import Constraint
 
 
@@ -34,7 +35,8 @@ class Transform(Node):
                 leaves[index], log_jacobian = constraint.constrain(leaves[index])
                 total += log_jacobian
             elif constraint is not None:
-                total += jnp.where(constraint.contains(leaves[index]), 0.0, -jnp.inf)
+                leaves[index], log_jacobian = _in_place(constraint, leaves[index])
+                total += log_jacobian
         return jax.tree.unflatten(structure, leaves), total
 
     def unconstrain(self, position: PyTree) -> PyTree:
@@ -47,6 +49,15 @@ class Transform(Node):
                     constraint.contains(x), constraint.unconstrain(x), jnp.nan
                 )
         return jax.tree.unflatten(structure, leaves)
+
+
+def _in_place(constraint: Constraint, x: Array) -> tuple[Array, Array]:
+    """`x` and 0, or -inf outside. In derivatives `x` follows the bounds, as a free leaf does."""
+    inside = jnp.where(constraint.contains(x), 0.0, -jnp.inf)
+    if not is_float(x):
+        return x, inside
+    moved, log_jacobian = constraint.constrain(lax.stop_gradient(constraint.unconstrain(x)))
+    return x + score(moved.astype(x.dtype)), inside + score(log_jacobian)
 
 
 def _for_each_leaf(constraints: Any, position: PyTree, path: str) -> list[Constraint | None]:

@@ -90,7 +90,7 @@ def bfmi(energy: Array) -> Array:
     return jnp.mean(jnp.diff(energy, axis=1) ** 2, axis=1) / jnp.var(energy, axis=1, ddof=1)
 
 
-def autocovariance(x: Array) -> Array:
+def _autocovariance(x: Array) -> Array:
     """Σ x[i] x[i + lag] along the last axis, for every lag."""
     size = 2 ** math.ceil(math.log2(2 * x.shape[-1]))
     spectrum = jnp.fft.rfft(x, size)
@@ -151,7 +151,7 @@ def _rhat(x: Array) -> Array:
 def _ess(x: Array) -> Array:
     """Geyer's initial monotone sequence, on autocorrelations pooled over the chains."""
     n = x.shape[1]
-    covariance = autocovariance(x - x.mean(1, keepdims=True)).mean(0) / n
+    covariance = _autocovariance(x - x.mean(1, keepdims=True)).mean(0) / n
     within, total = covariance[0] * n / (n - 1), covariance[0] + _variance(x.mean(1), 0)
     rho = (1 - (within - covariance) / total).at[0].set(1)
     rho = rho[: 2 * max((n - 1) // 2, 1)].reshape(-1, 2)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmc._core.fusion import materialize
 from jaxmc._core.trees import as_float
 
 _MIN_TAIL = 5
@@ -38,6 +39,11 @@ def _fit(excess: Array) -> tuple[Array, Array]:
     return jnp.where(count == 0, -jnp.inf, k), -shape / rate
 
 
+def _largest(x: Array, count: int) -> tuple[Array, Array]:
+    """`top_k`. Without the fence XLA merges it with later slices, and then sorts all of `x`."""
+    return materialize(lax.top_k(x, count))
+
+
 def _excess(largest: Array) -> tuple[Array, Array]:
     """Weights above the last of the descending logs `largest`, and that one; the first is 1."""
     weights = jnp.exp(largest - largest[0])
@@ -48,7 +54,7 @@ def tail_shape(log_weights: Array, size: int) -> Array:
     """Pareto k of the `size` largest of `log_weights` [n]."""
     if size < _MIN_TAIL:
         return jnp.array(jnp.inf, log_weights.dtype)
-    k, _ = _fit(_excess(lax.top_k(log_weights, size + 1)[0])[0])
+    k, _ = _fit(_excess(_largest(log_weights, size + 1)[0])[0])
     return jnp.where(jnp.isfinite(jnp.max(log_weights)), k, jnp.nan)
 
 
@@ -86,7 +92,7 @@ def _pareto_smooth(log_weights: Array) -> Array:
     size = tail_size(log_weights.size)
     if size < _MIN_TAIL:
         return log_weights
-    largest, places = lax.top_k(lax.stop_gradient(log_weights), size + 1)
+    largest, places = _largest(lax.stop_gradient(log_weights), size + 1)
     excess, threshold = _excess(largest)
     k, scale = _fit(excess)
     log_survival = jnp.log((jnp.arange(size, dtype=k.dtype) + 0.5) / jnp.sum(excess > 0))

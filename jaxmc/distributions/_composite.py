@@ -17,20 +17,13 @@ from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._noise import Shape
 
 
-def one_draw(p: Any) -> PyTree:
-    """The shapes and dtypes of one draw."""
-    return jax.eval_shape(
-        lambda: jax.tree.map(lambda leaf: leaf[0], protocol.draw(p, jax.random.key(0), 1))
-    )
-
-
 def log_probs(p: Any, x: PyTree) -> Array:
     """The log density of each draw on the leading axes of `x`."""
     if isinstance(p, Distribution):
         return p.log_prob(x)
     x = jax.tree.map(jnp.asarray, x)
     fn = functools.partial(protocol.log_prob, p)
-    for _ in range(jax.tree.leaves(x)[0].ndim - jax.tree.leaves(one_draw(p))[0].ndim):
+    for _ in range(jax.tree.leaves(x)[0].ndim - jax.tree.leaves(protocol.example_draw(p))[0].ndim):
         fn = jax.vmap(fn)
     return fn(x)
 

@@ -10,17 +10,21 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_distribution, describe
-from jaxmc._core.gradients import detached
+from jaxmc._core.gradients import detached, warn_if_differentiated
 from jaxmc._core.trees import PyTree, is_float, take
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Distribution, Univariate, as_point, call_compiled, spoil
-from jaxmc.distributions._composite import Composite, log_probs, one_draw
+from jaxmc.distributions._composite import Composite, log_probs
 from jaxmc.distributions._discrete import Categorical
 from jaxmc.distributions._implicit import follow_cdf
 from jaxmc.distributions._search import first_float
 
 # Up to this many components, it is cheapest to handle each in turn.
 _FEW = 4
+_FIXED_CHOICE = (
+    "the draws of a Mixture carry no gradient in its weights: differentiate jaxmc.expectation, or "
+    "pass the weights through jax.lax.stop_gradient"
+)
 
 
 def _are_alike(components: Sequence[Any]) -> bool:
@@ -35,7 +39,8 @@ def _are_alike(components: Sequence[Any]) -> bool:
 
 
 def _check_draws(components: Sequence[Any]) -> None:
-    draws = [one_draw(p) for p in (components[:1] if _are_alike(components) else components)]
+    distinct = components[:1] if _are_alike(components) else components
+    draws = [protocol.example_draw(p) for p in distinct]
     first, *others = (jax.tree.map(lambda x: (x.shape, is_float(x)), draw) for draw in draws)
     for kind, draw in zip(others, draws[1:], strict=True):
         if kind != first:
@@ -60,8 +65,8 @@ def _choose(index: Array, options: Sequence[PyTree]) -> PyTree:
 class Mixture(Composite):
     """A draw from `components[k]`, with probability proportional to `weights[k]`.
 
-    Components are any distributions whose draws have one shape. The derivative of `sample` holds
-    the choice fixed; estimators such as `jaxmc.expectation` differentiate in the weights too.
+    Components are any distributions whose draws have one shape. Estimators such as
+    `jaxmc.expectation` differentiate in the weights too. `sample` alone cannot, and warns.
 
     >>> from jaxmc.distributions import Normal
     >>> p = Mixture([0.3, 0.7], [Normal(-5.0, 1.0), Normal(5.0, 1.0)])
@@ -172,7 +177,8 @@ class Mixture(Composite):
         return jax.tree.map(functools.partial(spoil, ~self._invalid()), draws)
 
     def _draw(self, key: Array, n: int) -> PyTree:
-        return self._reparameterize(key, n)[0]
+        choice = warn_if_differentiated(_FIXED_CHOICE, lambda: jax.tree.map(jnp.copy, self._choice))
+        return self._replace(_choice=choice)._reparameterize(key, n)[0]
 
     def _reparameterize(self, key: Array, n: int) -> tuple[PyTree, Array]:
         choice_key, key = jax.random.split(key)

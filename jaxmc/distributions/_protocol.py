@@ -12,7 +12,8 @@ from jax import Array
 from jaxmc._core.checks import describe
 from jaxmc._core.gradients import detached
 from jaxmc._core.keys import call_with_key
-from jaxmc._core.trees import PyTree, is_float, partition
+from jaxmc._core.status import Status, Verdict, flag
+from jaxmc._core.trees import PyTree, is_float, partition, take
 from jaxmc.distributions._base import Distribution
 
 
@@ -31,6 +32,11 @@ def draw(p: Any, key: Array, n: int) -> PyTree:
             f"got {describe(draws)}"
         )
     return draws
+
+
+def example_draw(p: Any) -> PyTree:
+    """The shapes and dtypes of one draw."""
+    return jax.eval_shape(lambda: take(draw(p, jax.random.key(0), 1), 0))
 
 
 def log_prob(p: Any, x: PyTree) -> Array:
@@ -90,6 +96,14 @@ def reparameterize_standard(p: Any, z: Array) -> tuple[PyTree, Array]:
 def invalid(p: Any) -> Array:
     """Whether a parameter is invalid, as a scalar. Foreign objects are taken to be valid."""
     return p._invalid() if isinstance(p, Distribution) else jnp.asarray(False)
+
+
+def faults(p: Any) -> Array:
+    """The status that `p` passes on to a result: its parameters, and its parts' own verdicts."""
+    status = flag(Status.INVALID_PARAMETER, invalid(p))
+    for part in jax.tree.leaves(p, is_leaf=lambda node: isinstance(node, Verdict)):
+        status |= part.status if isinstance(part, Verdict) else 0
+    return status
 
 
 def unconstrain(p: Any) -> tuple[PyTree, Callable[[PyTree], Any]]:

@@ -13,7 +13,7 @@ from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import replace_uncounted, score
 from jaxmc._core.moments import Moments, accumulate, student_factor
 from jaxmc._core.status import Status, flag
-from jaxmc._core.trees import PyTree, ravel, take
+from jaxmc._core.trees import PyTree, pick, ravel, take
 from jaxmc.diagnostics._pareto import tail_shape, tail_size
 from jaxmc.importance._draws import MIN_DRAWS, has_heavy_tail
 from jaxmc.importance._goal import LOG_NEGLIGIBLE, Goal
@@ -66,8 +66,8 @@ def _weigh(integrand: Integrand, batch: Batch, anchor: Array, tally: _Tally) -> 
     else:
         is_open = goal.is_log or goal.is_event or integrand.any_scale
         counted = ~(log_w <= (-jnp.inf if is_open else lowest))
-    draws = materialize(replace_uncounted(batch.draws, counted))
-    values, log_density = jax.vmap(integrand.evaluate, out_axes=(1, 0))(draws)
+    draws = materialize(replace_uncounted(batch.draws, counted, axis=-1))
+    values, log_density = jax.vmap(integrand.evaluate, -1, -1)(draws)
     values = materialize(values.astype(log_w.dtype))
     log_w = jnp.where(counted, log_w + score(log_density - anchor), -jnp.inf)
 
@@ -111,7 +111,8 @@ def _accumulate(integrand: Integrand, stream: Stream) -> tuple[_Tally, Moments]:
     anchor = zeros[0]
     if not integrand.goal.normalized:  # a large term in the parameters alone cancels against it
         first = batch(jnp.int32(0))
-        _, anchor = integrand.locate(take(first.draws, jnp.argmax(first.log_weights)))
+        heaviest = pick(first.draws, jnp.argmax(first.log_weights))
+        _, anchor = integrand.locate(take(heaviest, (..., 0)))
 
     def chunk(tally: _Tally, index: Array) -> tuple[_Tally, Array, Array]:
         tally, values, log_w = _weigh(integrand, batch(index), anchor, tally)

@@ -84,7 +84,7 @@ def _sample(
     counted = log_weights != -jnp.inf
     log_weights += score(jax.vmap(log_target)(replace_uncounted(draws, counted)))
     log_weights = pareto_smooth(log_weights) if smooth else log_weights
-    return weighted_draws(draws, log_weights, targets.invalid_parameters(target, proposal))
+    return weighted_draws(draws, log_weights, targets.faults(target, proposal))
 
 
 def expectation(
@@ -150,7 +150,7 @@ def _expectation(
     point = targets.example_point(target if proposal is None else proposal)
     outputs = targets.read_outputs(f, point)
     goal = Goal(normalized=checks.is_distribution(target), is_log=log)
-    status, spent = targets.invalid_parameters(target, proposal), 0
+    status, spent = targets.faults(target, proposal), 0
     if proposal is None:
         space = own_space(space_key, target, pathwise=not outputs.jumps, kinks=outputs.kinks)
         stream, _, spent, fit_status = prepare(key, space, f, goal, budget, mesh)

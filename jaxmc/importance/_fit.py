@@ -136,5 +136,5 @@ def _fit(
         )
         fitted = combine(arrays)
     status = fit_status(goal, values, log_weights, worst_nan)
-    status |= targets.invalid_parameters(target, proposal)
+    status |= targets.faults(target, proposal)
     return Fit(fitted, history, jnp.int32(stages.cost), status, {"relative_variance": history[-1]})

@@ -21,6 +21,7 @@ from jaxmc._core.trees import as_float, is_traced
 from jaxmc.importance._budget import check_budget
 from jaxmc.importance._estimator import Integrand, estimate
 from jaxmc.importance._goal import Goal
+from jaxmc.importance._rows import total
 from jaxmc.importance._spaces import KINK, Space, prepare
 from jaxmc.importance._targets import Function, read_outputs
 
@@ -128,8 +129,8 @@ def _box(low: Array, high: Array) -> Space:
         x, power = unclipped(z)
         log_slope = jnp.where(is_half, power + np.log(2), jnp.logaddexp(z, -z) - np.log(2))
         logs = jnp.where(is_finite, jnp.log(width), log_slope + z**2 / 2 + _LOG_NORMAL_CONSTANT)
-        unresolved = (x < first) | (x > last) | (power > reach - 2)
-        return z, jnp.where(power > reach, -jnp.inf, logs).sum(), unresolved.any()
+        unresolved = ((x < first) | (x > last) | (power > reach - 2)).astype(z.dtype)
+        return z, jnp.where(power > reach, -jnp.inf, logs).sum(), total(unresolved) > 0
 
     def locate(z: Array) -> tuple[Array, Array]:
         x, _ = unclipped(z)

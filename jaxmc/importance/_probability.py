@@ -96,7 +96,7 @@ def _probability(
 
     outputs = targets.Outputs(bandwidth, np.ones(1, bool), jumps=True)
     integrand = Integrand(indicator, space.locate, goal, outputs, covers_target=True)
-    status |= targets.invalid_parameters(p)
+    status |= targets.faults(p)
     return estimate(integrand, stream, log=log, spent=spent, status=status)
 
 

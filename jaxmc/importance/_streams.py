@@ -14,7 +14,7 @@ from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import detached
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.platform import chunk_size
-from jaxmc._core.trees import PyTree, as_float
+from jaxmc._core.trees import PyTree, as_float, to_last_axis
 from jaxmc._sobol import Sobol
 from jaxmc.diagnostics._pareto import pareto_smooth
 from jaxmc.distributions import _protocol as protocol
@@ -25,7 +25,7 @@ _MIN_CHUNK = 1024  # the tail of the weights is read from one number for each pl
 
 
 class Batch(NamedTuple):
-    """Each field has the draws on its first axis, with the groups varying fastest."""
+    """Each field has the draws on its last axis, with the groups varying fastest."""
 
     draws: PyTree
     log_weights: Array
@@ -61,10 +61,13 @@ def independent_stream(
     step = groups * (mesh.size if mesh else 1)
     size = step * math.ceil(count / num_chunks / step)
 
+    def log_weight(x: PyTree) -> Array:
+        return log_target(x) - protocol.log_prob(proposal, x)
+
     def batch(index: Array) -> Batch:
         draws = protocol.draw(proposal, jax.random.fold_in(key, index), size)
-        draws = spread(materialize(draws), mesh)
-        log_weights = jax.vmap(lambda x: log_target(x) - protocol.log_prob(proposal, x))(draws)
+        draws = spread(materialize(to_last_axis(draws)), mesh, -1)
+        log_weights = jax.vmap(log_weight, -1)(draws)
         wanted = jnp.arange(size) < count - index * size
         log_weights = jnp.where(wanted, as_float(log_weights), -jnp.inf)
         if smooth:
@@ -95,7 +98,7 @@ def quasi_stream(
     def batch(index: Array) -> Batch:
         indices = spread(index * rows + jnp.arange(rows), mesh)
         z = spread(blend.transform(*sobol_noise(sobol, indices, dtype)), mesh, axis=1)
-        draws, log_target, unresolved = jax.vmap(place, 1)(z)
+        draws, log_target, unresolved = jax.vmap(place, -1, -1)(z)
         log_ratio, control = materialize(blend.log_ratio(z))
         return Batch(draws, log_target - log_ratio, control, unresolved)
 

@@ -11,8 +11,7 @@ from jax import Array
 from jaxmc._core import checks
 from jaxmc._core.gradients import detached, guard_jumps
 from jaxmc._core.jumps import find_jumps
-from jaxmc._core.status import Status, flag
-from jaxmc._core.trees import PyTree, as_float, is_float, take
+from jaxmc._core.trees import PyTree, as_float, is_float
 from jaxmc.distributions import Normal, Product
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.importance._adaptive import Adaptive
@@ -42,10 +41,13 @@ def check_target(target: Any, proposal: Any, log: bool = False) -> None:
         raise ValueError("log=True needs a target that is a distribution, not a log density")
 
 
+def _base(p: Any) -> Any:
+    return p.reference if isinstance(p, Adaptive) else p
+
+
 def example_point(p: Any) -> PyTree:
     """The shapes of one draw."""
-    p = p.reference if isinstance(p, Adaptive) else p
-    return jax.eval_shape(lambda: take(protocol.draw(p, jax.random.key(0), 1), 0))
+    return protocol.example_draw(_base(p))
 
 
 def log_density(target: Any, point: PyTree) -> Callable[[PyTree], Array]:
@@ -58,9 +60,8 @@ def log_density(target: Any, point: PyTree) -> Callable[[PyTree], Array]:
     return guard_jumps("target", lambda x: protocol.log_prob(target, x), point, is_density=True)
 
 
-def invalid_parameters(*distributions: Any) -> Array:
-    inner = (p.reference if isinstance(p, Adaptive) else p for p in distributions)
-    return flag(Status.INVALID_PARAMETER, jnp.stack([protocol.invalid(p) for p in inner]))
+def faults(target: Any, proposal: Any = None) -> Array:
+    return protocol.faults(_base(target)) | protocol.faults(_base(proposal))
 
 
 class Outputs(NamedTuple):

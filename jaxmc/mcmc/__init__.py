@@ -1,7 +1,6 @@
 """Markov chain Monte Carlo: many chains in lockstep, on one kernel contract."""
 
 from jaxmc.mcmc._chains import Chains
-from jaxmc.mcmc._driver import ChainState
 from jaxmc.mcmc._enumerate import Enumerate
 from jaxmc.mcmc._expectation import expectation
 from jaxmc.mcmc._gibbs import Gibbs
@@ -15,6 +14,7 @@ from jaxmc.mcmc._resume import resume
 from jaxmc.mcmc._sample import sample
 from jaxmc.mcmc._slice import Slice
 from jaxmc.mcmc._start import PerChain
+from jaxmc.mcmc._state import ChainState
 from jaxmc.mcmc._tempering import ParallelTempering
 
 __all__ = [

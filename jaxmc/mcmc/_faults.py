@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.status import Status, flag
-from jaxmc.mcmc._driver import ChainState
+from jaxmc.mcmc._kernel import reports
 from jaxmc.mcmc._start import all_finite
+from jaxmc.mcmc._state import ChainState
 
 # A divergence is a rejection, and harms only where it bars a region. Rarer than this, that region
 # holds too little mass to matter.
@@ -18,7 +19,7 @@ def faults(state: ChainState) -> tuple[Array, dict[str, Array]]:
     """The status, and the figures behind it."""
 
     def counts(event: str) -> list[Array]:
-        return [n for name, n in state.counts.items() if name.rpartition(".")[2] == event]
+        return list(reports(state.counts, event).values())
 
     def total(event: str) -> Array:
         return sum((n.sum(dtype=float) for n in counts(event)), jnp.zeros(()))

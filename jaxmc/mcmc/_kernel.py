@@ -136,6 +136,11 @@ def over_chains(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return jax.vmap(fn, in_axes=-1, out_axes=-1)
 
 
+def reports(info: Info, *events: str) -> Info:
+    """The entries of `info` for these events, also those behind a prefix such as "block."."""
+    return {name: x for name, x in info.items() if name.rpartition(".")[2] in events}
+
+
 def accept(key: Array, log_ratio: Array, proposed: PyTree, current: PyTree) -> tuple[PyTree, Info]:
     """Take `proposed` with probability min(1, exp(`log_ratio`)), in each chain. NaN rejects.
 

@@ -3,7 +3,6 @@
 Each call, and each split of a key, is ten rounds of Philox to compile and to run.
 """
 
-import functools
 import math
 
 import jax
@@ -12,9 +11,10 @@ from jax import Array, lax
 
 from jaxmc._core.fusion import materialize
 from jaxmc._core.keys import fast_key
+from jaxmc.distributions._noise import polynomial
 
-# The normal quantile over s = 2u - 1, as a polynomial in -log(1 - s²), highest order first.
-_QUANTILE = (-1.196031e-05, 0.0004065132, -0.005001822, 0.01845218, 0.3271, 1.253437)
+# The normal quantile over s = 2u - 1, as a polynomial in -log(1 - s²), lowest order first.
+_QUANTILE = (1.253437, 0.3271, 0.01845218, -0.005001822, 0.0004065132, -1.196031e-05)
 
 
 def numbered_key(words: Array, index: Array | int) -> Array:
@@ -47,5 +47,5 @@ def walk_noise(key: Array, like: Array) -> tuple[Array, Array]:
     cell = halves.reshape(-1, chains)[:dim].astype(jnp.int32)
     signed = (2 * cell - 0xFFFF).astype(like.dtype) * 2.0**-16
     w = -jnp.log((1 - signed) * (1 + signed))
-    ratio = functools.reduce(lambda total, c: total * w + c, _QUANTILE, jnp.zeros_like(w))
+    ratio = polynomial(_QUANTILE, w)
     return signed * ratio, (words[0].astype(like.dtype) + 0.5) * 2.0**-32

@@ -12,7 +12,7 @@ from jaxmc._core.checks import check_callable, check_count, check_distribution, 
 from jaxmc._core.trees import PyTree, is_traced, take
 from jaxmc.distributions import MultivariateNormal, Normal
 from jaxmc.distributions._base import Univariate
-from jaxmc.distributions._protocol import draw, log_prob
+from jaxmc.distributions._protocol import draw, example_draw, log_prob
 from jaxmc.mcmc._conditional import Conditional
 
 
@@ -29,7 +29,7 @@ class _Reversible(Conditional):
     def _propose(self, key: Array, whole: PyTree, block: PyTree) -> tuple[PyTree, Array]:
         law, name = self.conditional(whole), f"the conditional of {type(self).__name__}"
         check_distribution(f"what {name} returns", law)
-        drawn = jax.eval_shape(lambda: take(draw(law, jax.random.key(0), 1), 0))
+        drawn = example_draw(law)
         check_same_shapes(name, drawn, block)
         new = self._move(key, law, block)
         return new, log_prob(law, block) - log_prob(law, new)

@@ -14,7 +14,7 @@ from jaxmc.mcmc._noise import walk_noise
 from jaxmc.mcmc._window import StepSize, Window, is_refit
 
 
-class Tuning(NamedTuple):
+class WalkTuning(NamedTuple):
     step_size: StepSize
     metric: Metric
     window: Window
@@ -38,16 +38,16 @@ class RandomWalk(ContinuousKernel):
     def __init__(self, scale: ArrayLike | PyTree | None = None) -> None:
         self.scale = check_positive("scale", scale)
 
-    def init(self, target: Target, state: State) -> Tuning | None:
+    def init(self, target: Target, state: State) -> WalkTuning | None:
         if self.scale is not None:
             return None
         x = flatten(state.position)[0]
         metric = Metric.adaptable(jnp.ones_like(x[:, :1]), low_rank=False)
-        return Tuning(StepSize.start(len(x) ** -0.5, x[0]), metric, Window.empty(x))
+        return WalkTuning(StepSize.start(len(x) ** -0.5, x[0]), metric, Window.empty(x))
 
     def step(
-        self, key: Array, target: Target, state: State, tuning: Tuning | None, clock: Clock
-    ) -> tuple[State, Tuning | None, Info]:
+        self, key: Array, target: Target, state: State, tuning: WalkTuning | None, clock: Clock
+    ) -> tuple[State, WalkTuning | None, Info]:
         x, unflatten = flatten(state.position)
         noise, uniform = walk_noise(key, x)
         if tuning is None:
@@ -62,7 +62,7 @@ class RandomWalk(ContinuousKernel):
         return state, tuning, info
 
 
-def _adapt(tuning: Tuning, x: Array, acceptance: Array, clock: Clock) -> Tuning:
+def _adapt(tuning: WalkTuning, x: Array, acceptance: Array, clock: Clock) -> WalkTuning:
     dim, chains = x.shape
     window = tuning.window.record(x, clock)
 
@@ -78,4 +78,4 @@ def _adapt(tuning: Tuning, x: Array, acceptance: Array, clock: Clock) -> Tuning:
         return step_size, lax.cond(is_refit(clock), refit, lambda: tuning.metric)
 
     step_size, metric = clock.tune(adapt, (tuning.step_size, tuning.metric))
-    return Tuning(step_size, metric, window)
+    return WalkTuning(step_size, metric, window)

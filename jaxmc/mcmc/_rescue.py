@@ -1,10 +1,9 @@
 """Restarts, early in the warm-up, the chains that are stranded where there is no mass."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.trees import select
+from jaxmc._core.trees import pick, select
 from jaxmc.mcmc._kernel import Clock, State
 
 # Shares of the warm-up: late enough for a chain to have reached its mode, and early enough for
@@ -24,15 +23,10 @@ def rescue(state: State, clock: Clock) -> tuple[State, Array]:
 
 def _restart(state: State) -> tuple[State, Array]:
     # A low mode can still hold most of the mass by being wide, which shows as small gradients.
-    dim, chains = state.gradient.shape
     log_width = -jnp.log(jnp.abs(state.gradient) + jnp.finfo(state.gradient.dtype).tiny)
-    is_best = jnp.arange(chains) == jnp.argmax(state.log_density)
-
-    def best(leaf: Array) -> Array:
-        return jnp.sum(leaf, axis=-1, keepdims=True, where=is_best, dtype=leaf.dtype)
-
-    drop = best(state.log_density) - state.log_density
-    widening = jnp.sum(log_width - best(log_width), axis=0)
+    best, best_log_width = pick((state, log_width), jnp.argmax(state.log_density))
+    drop = best.log_density - state.log_density
+    widening = jnp.sum(log_width - best_log_width, axis=0)
     # The margin covers the noise of one gradient, and widths that correlations hide.
-    stranded = drop - jnp.maximum(widening, 0) > 20 + 3 * dim
-    return select(stranded, jax.tree.map(best, state), state), stranded.sum(dtype=jnp.int32)
+    stranded = drop - jnp.fmax(widening, 0) > 20 + 3 * len(log_width)
+    return select(stranded, best, state), stranded.sum(dtype=jnp.int32)

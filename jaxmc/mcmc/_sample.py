@@ -17,9 +17,9 @@ from jaxmc._core.gradients import held_constant
 from jaxmc._core.platform import memory_bytes
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, nan_if_invalid, report
-from jaxmc._core.trees import PyTree, is_traced
+from jaxmc._core.trees import PyTree, is_traced, to_last_axis
 from jaxmc.mcmc._chains import Chains
-from jaxmc.mcmc._driver import ChainState, Driver, Fresh, prepare
+from jaxmc.mcmc._driver import Driver
 from jaxmc.mcmc._faults import faults
 from jaxmc.mcmc._kernel import Info, Kernel, State, over_chains
 from jaxmc.mcmc._mixing import judge_draws, watched
@@ -31,6 +31,7 @@ from jaxmc.mcmc._options import (
     check_length,
     kernel_or_default,
 )
+from jaxmc.mcmc._state import ChainState, Fresh, prepare
 
 _JUDGED_DRAWS = 4096  # over all chains; a longer run is judged on evenly spaced ones
 
@@ -115,10 +116,7 @@ def run_chains(
 
     def run() -> Chains:
         state, target = prepare(source, log_density, kernel, mesh)
-        begin = jnp.maximum(state.step, state.num_warmup)
-        end = begin + num_draws * state.thin
-        end = end if max_steps is None else jnp.minimum(end, state.step + max_steps)
-        driver = Driver(kernel, target, mesh, begin, end, progress)
+        driver = Driver(kernel, target, state, num_draws, mesh, progress, max_steps)
         state = driver.reset_counts(state)
 
         def kept(position: PyTree) -> PyTree:
@@ -133,7 +131,7 @@ def run_chains(
                 info = info | {"log_density": current.log_density}
             return kept(current.position), info if store_info else {}
 
-        shapes = jax.eval_shape(lambda s: record(s.current, driver.move(s)[2]), state)
+        shapes = jax.eval_shape(record, state.current, driver.blank_info)
         _check_memory(shapes, num_draws, mesh)
         state, records = driver.draw(state, num_draws, record)
         draws, info = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), records)
@@ -189,7 +187,7 @@ def join(parts: list[Chains]) -> Chains:
 
 @jax.jit
 def _rejudge(state: ChainState, draws: PyTree, info: Info) -> Chains:
-    raw = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), draws)
+    raw = to_last_axis(draws)
     # The first draws stand in for the warm-up's, which `store` has not seen. That is stricter.
     return _conclude(state, draws, info, raw, jax.tree.map(lambda x: x[0], raw))
 

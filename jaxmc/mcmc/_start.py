@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,25 @@ from jaxmc._core.checks import check_scalar_output, describe, output_shape
 from jaxmc._core.devices import spread
 from jaxmc._core.keys import call_with_key
 from jaxmc._core.status import Status, flag
-from jaxmc._core.trees import Node, PyTree, as_float, is_float, is_number_list, select
+from jaxmc._core.trees import (
+    Node,
+    PyTree,
+    as_float,
+    cast_like,
+    is_float,
+    is_number_list,
+    select,
+    strongly_typed,
+    to_last_axis,
+)
 from jaxmc.constraints._transform import Transform
+from jaxmc.mcmc._climb import FIRST_LENGTH, is_steep, next_lengths, uphill
 from jaxmc.mcmc._continuous import ContinuousKernel, flatten
 from jaxmc.mcmc._kernel import Clock, Kernel, State, Target, count_chains, over_chains
 from jaxmc.mcmc._noise import numbered_key, step_noise
 
 _ATTEMPTS = 32
+_MAX_STEPS = 200  # of the search and the climb together
 
 
 class PerChain(Node):
@@ -90,16 +102,18 @@ def start(
     constraints: Any,
     num_chains: int,
     mesh: Mesh | None,
+    climbs: bool = False,
 ) -> tuple[Transform, Target, State, Array]:
     """The chains' first state, and `INVALID_START` as the status if one of them has none.
 
-    `key` has to come from a split, so that its words are random.
+    `key` has to come from a split, so that its words are random. If `climbs`, a start on a cliff
+    is moved to its foot.
     """
 
     def raw(key: Array) -> PyTree:
         """Positions in the user's space, [..., chains]."""
         if isinstance(init, PerChain):
-            return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), init.positions)
+            return to_last_axis(init.positions)
         if is_sampler(init):
             keys = jax.random.split(key, num_chains)
             return over_chains(lambda k: as_arrays(call_with_key(init, k)))(keys)
@@ -126,8 +140,16 @@ def start(
         return _disperse(attempt_key, origin, free, jnp.where(attempt > 0, 4 * 0.5**attempt, 0))
 
     disperses = not (is_sampler(init) or isinstance(init, PerChain)) and any(transform.free)
-    state, valid = _search(kernel, target, origin, candidate, disperses, is_sampler(init))
+    state, valid = _search(kernel, target, origin, candidate, disperses, is_sampler(init), climbs)
     return transform, target, state, flag(Status.INVALID_START, ~valid)
+
+
+class _Search(NamedTuple):
+    index: Array
+    state: State
+    home: Array  # [chains], the log density at the user's point
+    found: Array
+    lengths: Array | None  # [dim, chains], of the steps that climb
 
 
 def _search(
@@ -137,6 +159,7 @@ def _search(
     candidate: Callable[[Array], PyTree],
     disperses: bool,
     redraws: bool,
+    climbs: bool,
 ) -> tuple[State, Array]:
     """Try candidates until every chain has a valid one, and say which chains do."""
 
@@ -153,18 +176,39 @@ def _search(
     # A typical draw lies dim / 2 below the mode. Going far beyond that only wastes warm-up.
     allowed_drop = 10 + 4 * sum(leaf[..., 0].size for leaf in jax.tree.leaves(origin))
 
-    def attempt(carry: PyTree) -> PyTree:
-        index, state, home, found = carry
-        new, level, valid = examine(candidate(index))
+    def is_climbing(search: _Search) -> Array:
+        if search.lengths is None:
+            return jnp.zeros_like(search.found)
+        return search.found & is_steep(search.state, search.lengths).any(0)
+
+    # One loop serves both ends, so that the model is compiled once.
+    def attempt(search: _Search) -> _Search:
+        index, state, home, found, lengths = search
+        trial = candidate(index)
+        if lengths is not None:
+            trial = select(found, uphill(state, lengths), trial)
+        new, level, valid = examine(trial)
+        replaces = ~found & (index < _ATTEMPTS)
+        if lengths is not None:
+            improved = found & valid & (level > state.log_density)
+            lengths = jnp.where(found, next_lengths(state, new, lengths, improved), lengths)
+            replaces |= improved
         if disperses:  # the first candidate is the user's own point, which sets the level
             home = jnp.where(index == 0, level, home)
             valid &= (index > 0) & (level > home - allowed_drop)
-        return index + 1, select(found, state, new), home, found | valid
+        return _Search(
+            index + 1, select(replaces, new, state), home, found | (valid & replaces), lengths
+        )
 
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(examine, origin))
-    carry: PyTree = (0, *empty)
-    carry = lax.while_loop(lambda c: (c[0] < _ATTEMPTS) & ~c[3].all(), attempt, carry)
-    return carry[1], carry[3] & jnp.isfinite(carry[2])
+    def goes_on(search: _Search) -> Array:
+        seeks = ~search.found & (search.index < _ATTEMPTS)
+        return jnp.any(seeks | (is_climbing(search) & (search.index < _MAX_STEPS)))
+
+    state, home, found = jax.tree.map(jnp.zeros_like, jax.eval_shape(examine, origin))
+    has_slope = climbs and state.gradient is not None
+    lengths = jnp.full_like(state.gradient, FIRST_LENGTH) if has_slope else None
+    end = lax.while_loop(goes_on, attempt, _Search(jnp.int32(0), state, home, found, lengths))
+    return end.state, end.found & jnp.isfinite(end.home)
 
 
 def _disperse(key: Array, origin: PyTree, free: PyTree, radius: Array) -> PyTree:
@@ -176,7 +220,7 @@ def _disperse(key: Array, origin: PyTree, free: PyTree, radius: Array) -> PyTree
 def _settle_dtypes(kernel: Kernel, target: Target, position: PyTree) -> PyTree:
     """Widen the integers of a start that the kernel turns into floats or wider integers."""
     if all(map(is_float, jax.tree.leaves(position))):
-        return cast_like(position, position)
+        return strongly_typed(position)
 
     def step(position: PyTree) -> PyTree:
         state, clock = kernel.evaluate(target, position), Clock(jnp.int32(0), 0)
@@ -200,10 +244,6 @@ def _warn_of_held_integers(kernel: Kernel, position: PyTree, free: PyTree) -> No
 
 def _one(position: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[..., 0], position)
-
-
-def cast_like(tree: PyTree, like: PyTree) -> PyTree:
-    return jax.tree.map(lambda x, y: jnp.asarray(x).astype(y.dtype), tree, like)
 
 
 def all_finite(tree: PyTree) -> Array:

@@ -78,7 +78,7 @@ def _find_log_bound(key: Array, log_density: LogDensity, proposal: Any, num_step
 
 
 def search(key: Array, log_density: LogDensity, proposal: Any, num_steps: int) -> Bound:
-    batch = chunk_size(footprint(log_density, point_of(key, log_density, proposal)))
+    batch = chunk_size(footprint(log_density, point_of(log_density, proposal)))
     draw_key, climb_key = jax.random.split(key)
 
     def height(x: PyTree) -> Array:
@@ -96,7 +96,7 @@ def search(key: Array, log_density: LogDensity, proposal: Any, num_steps: int) -
     position, highest = take(tops, top_heights.argmax()), top_heights.max()
     log_bound = ratios(log_density, proposal, position).log_ratio + _MARGIN
     log_rate = jax.nn.logsumexp(heights[0], b=1 / _NUM_DRAWS) - log_bound
-    status = flag(Status.INVALID_PARAMETER, protocol.invalid(proposal))
+    status = protocol.faults(proposal)
     status |= flag(Status.INVALID_WEIGHTS, highest == -jnp.inf)
     status |= flag(Status.UNBOUNDED_RATIO, (highest > -jnp.inf) & ~(log_rate > -_HOPELESS))
     details = {"largest_log_ratio": highest}

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmc._core import checks
 from jaxmc._core.keys import check_key
-from jaxmc._core.trees import PyTree, as_float, is_float, take
+from jaxmc._core.trees import PyTree, as_float, is_float
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Distribution
 
@@ -32,9 +32,9 @@ def check_problem(key: Array, log_density: Any, proposal: Any) -> None:
     checks.check_distribution("proposal", proposal)
 
 
-def point_of(key: Array, log_density: LogDensity, proposal: Any) -> PyTree:
+def point_of(log_density: LogDensity, proposal: Any) -> PyTree:
     """The shapes of one draw, after a check that `log_density` takes it."""
-    point = jax.eval_shape(lambda key: take(protocol.draw(proposal, key, 1), 0), key)
+    point = protocol.example_draw(proposal)
     checks.check_scalar_output("log_density", log_density, point)
     return point
 

@@ -64,7 +64,7 @@ def _expectation(
     max_trials: int,
     mesh: Mesh | None,
 ) -> Estimate:
-    point = point_of(key, log_density, proposal)
+    point = point_of(log_density, proposal)
     like = output_shape("f", f, point)
     guarded = guard_jumps("f", lambda x: ravel(f(x)), point)
     reweight = reweighting(f, log_density, proposal, point)

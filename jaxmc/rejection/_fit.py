@@ -115,7 +115,7 @@ def _fit_proposal(
 def _descend(
     key: Array, log_density: LogDensity, proposal: Any, optimizer: Any, num_steps: int
 ) -> tuple[PyTree, Array]:
-    point = point_of(key, log_density, proposal)
+    point = point_of(log_density, proposal)
     start, rebuild = protocol.unconstrain(proposal)
     is_frozen = _sets_support(proposal, point)
     # The target is widened a little: the best proposal for the target itself often has tails that

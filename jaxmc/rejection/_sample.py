@@ -90,7 +90,7 @@ def _sample(
     max_trials: int,
     mesh: Mesh | None,
 ) -> Draws:
-    point = point_of(key, log_density, proposal)
+    point = point_of(log_density, proposal)
     sampler = Sampler(
         fast_key(key), log_density, proposal, log_bound, num_samples, max_trials, mesh
     )

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
 from jaxmc._core.checks import MAX_COUNT, check_count
-from jaxmc._core.devices import check_mesh
+from jaxmc._core.devices import check_mesh, on_each_device
 from jaxmc._core.footprint import footprint
 from jaxmc._core.fusion import materialize
 from jaxmc._core.platform import chunk_size
@@ -90,7 +90,7 @@ class Sampler:
     ) -> None:
         self.key, self.probe_key = jax.random.split(key)
         self.log_density, self.proposal, self.mesh = log_density, proposal, mesh
-        self.point = point_of(self.key, log_density, proposal)
+        self.point = point_of(log_density, proposal)
         self.log_bound = lax.stop_gradient(as_float(log_bound))
         self.devices = mesh.size if mesh else 1
 
@@ -118,10 +118,7 @@ class Sampler:
             tally, draws = self._fill(Tally(*(x[0] for x in tally)), device[0])
             return Tally(*(x[None] for x in tally)), draws
 
-        if self.mesh is not None:
-            line, spec = Mesh(self.mesh.devices.ravel(), ("batch",)), PartitionSpec("batch")
-            fill = jax.shard_map(fill, mesh=line, in_specs=spec, out_specs=spec, check_vma=False)
-        return fill(tally, jnp.arange(self.devices))
+        return on_each_device(fill, self.mesh)(tally, jnp.arange(self.devices))
 
     def _fill(self, tally: Tally, device: Array) -> tuple[Tally, PyTree]:
         compare = jax.vmap(lambda x: ratios(self.log_density, self.proposal, x))
@@ -164,9 +161,9 @@ class Sampler:
     def verdict(self, tally: Tally) -> tuple[Array, dict[str, Array]]:
         """The status, and the figures behind it."""
         is_broken = jnp.any(self._is_broken(tally))
-        is_invalid = protocol.invalid(self.proposal) | ~jnp.isfinite(self.log_bound)
         status = (
-            flag(Status.INVALID_PARAMETER, is_invalid)
+            protocol.faults(self.proposal)
+            | flag(Status.INVALID_PARAMETER, ~jnp.isfinite(self.log_bound))
             | flag(Status.BROKEN_ENVELOPE, is_broken)
             | flag(Status.TRIALS_EXHAUSTED, tally.fell_short & ~is_broken)
             | flag(Status.NAN_DENSITY, tally.saw_nan)

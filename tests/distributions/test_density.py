@@ -5,6 +5,7 @@ import pytest
 from jax.tree_util import Partial
 from scipy import stats
 
+import jaxmc
 from jaxmc import MonteCarloError, MonteCarloWarning, Status
 from jaxmc import distributions as dist
 from jaxmc.distributions import _protocol as protocol
@@ -115,6 +116,11 @@ def test_unresolved_density_is_flagged():
     x = np.asarray(p.quantile(LEVELS), float)
     exact = (x + (1 - np.cos(300 * x)) / 300) / (10 + (1 - np.cos(3000)) / 300)
     assert 1e-4 < abs(exact - LEVELS).max() < p.u_error
+
+    def mean(p):
+        return jaxmc.expectation(jax.random.key(0), sum, dist.Product([p]), num_samples=999)
+
+    assert jax.jit(lambda p: mean(p).status)(p) == Status.UNRESOLVED_DENSITY
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from jaxmc import MonteCarloWarning
 from jaxmc import distributions as dist
 from tests.helpers import assert_mean
 
@@ -41,3 +42,13 @@ def test_a_component_without_mass_at_x_spoils_no_gradient():
         return dist.Mixture([1, 1, 1], parts).log_prob(-1.0)
 
     np.testing.assert_allclose(jax.jit(jax.grad(log_prob))(jnp.ones(3)), [0, 0, -2], atol=1e-6)
+
+
+def test_draws_warn_of_a_gradient_in_the_weights_alone():
+    def mean(weight, loc):
+        p = dist.Mixture([weight, 1 - weight], [dist.Normal(loc, 1.0), dist.Normal(loc + 9, 1.0)])
+        return p.sample(KEY, (100,)).mean()
+
+    np.testing.assert_allclose(jax.grad(mean, 1)(0.3, 0.0), 1, rtol=1e-5)
+    with pytest.warns(MonteCarloWarning, match="no gradient in its weights"):
+        jax.eval_shape(jax.grad(mean), 0.3, 0.0)

@@ -54,6 +54,27 @@ def test_gaussians_give_nearly_independent_draws(factor, start):
     np.testing.assert_allclose(chains.details["bfmi"], bfmi, rtol=0.02)
 
 
+def test_a_start_on_a_cliff_is_no_harm_to_the_calm_coordinates():
+    counts = np.array([0.5, 3.5, 12.5, 40.5])
+
+    @jax.jit
+    def run(y):
+        def log_density(p):
+            likelihood = jax.scipy.stats.norm.logpdf(y, p["mean"], p["sd"]).sum()
+            return likelihood - jnp.log(p["sd"]) + jnp.sum((counts - 1) * jnp.log(p["shares"]))
+
+        def f(p):
+            return (p["mean"] - y.mean()) / y.std(), p["sd"] ** 2 / y.var(), p["shares"]
+
+        init = {"mean": 0.0, "sd": 1.0, "shares": np.full(4, 0.25)}
+        bounds = {"sd": constraints.positive, "shares": constraints.simplex}
+        return mcmc.expectation(jax.random.key(0), f, log_density, init, constraints=bounds)
+
+    for mean, sd in [(5e3, 200), (2e4, 2e4), (1e6, 1e4), (1e-4, 1e-5)]:
+        y = np.random.default_rng(0).normal(mean, sd, 40)
+        assert_estimates(run(y), (0, 40 / 37, counts / counts.sum()), max_stderr=0.004)
+
+
 def test_chains_stranded_in_a_negligible_mode_are_restarted():
     chains = sample([[0, 0], [100, 0]], np.eye(2), [0, -200], [0, 0, 0, 0, 100, 0])
     assert chains.details["restarted_chains"] == 10

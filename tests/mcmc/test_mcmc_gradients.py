@@ -32,6 +32,16 @@ def test_gradient_of_density_function_and_bound_in_both_modes():
         assert np.all(np.abs(reverse[name] - forward.value[name]) <= 4 * forward.stderr[name])
 
 
+def test_gradient_in_a_bound_of_a_position_that_stays_constrained():
+    kernel = mcmc.MetropolisHastings(lambda key, x: x + jax.random.normal(key))
+
+    def mean(low):
+        options = {"kernel": kernel, "constraints": constraints.greater_than(low)}
+        return mcmc.expectation(KEY, lambda x: x, lambda x: -(x**2) / 2, 2.0, **options)
+
+    assert_estimates(jaxmc.gradient(mean)(1.0), 0.800902, max_stderr=0.02)
+
+
 def test_hessian_through_a_few_chains():
     def estimate(mean):
         options = {"kernel": WALK, "num_chains": 4, "num_draws": 20_000}

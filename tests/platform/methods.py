@@ -123,6 +123,9 @@ ESTIMATORS = {
     "importance.expectation": _independent(
         importance.expectation, lambda a: (f, density(a), normal(0.0, 2.0))
     ),
+    "importance.expectation/adaptive": _independent(
+        importance.expectation, lambda a: (f, normal(a), importance.Adaptive(normal(0.0, 2.0)))
+    ),
     "importance.expectation/fitted": _independent(importance.expectation, lambda a: (f, normal(a))),
     "importance.integrate": _independent(
         importance.integrate, lambda a: (lambda x: jnp.exp(a * f(x)), np.zeros(3), np.ones(3))

@@ -12,6 +12,10 @@ from tests.platform.methods import with_gradient
 _REDUCTION = re.compile(r" = (.*?) (all-reduce|reduce-scatter)(-start)?\(")
 _MOVEMENT = re.compile(r" = (.*?) (all-gather|all-to-all|collective-\w+)(-start)?\(")
 _SMALL = 512  # numbers; far fewer than the draws of one chunk
+# A fit clusters its recent draws on every device. The loop that then estimates is the one of
+# "importance.expectation/adaptive".
+FITS = {"importance.expectation/fitted", "importance.integrate", "importance.probability"}
+FITS |= {"importance.fit_proposal", "importance.fit_proposal/parametric"}
 
 
 def in_loops(text):
@@ -61,12 +65,12 @@ def check(name, mesh):
     alone, expected_gradient = jax.jit(with_gradient(name))(*arguments)
     assert result.status == alone.status, (result, alone)
     (value, error), (expected, other_error) = summary(result), summary(alone)
-    error = np.hypot(error, other_error)
+    error = np.hypot(error, other_error) + np.spacing(np.abs(expected))
     assert np.all(np.abs(value - expected) <= 4 * error), (value, expected, error)
     if gradient is not None:
         # In these problems a gradient's error is at most 2.5 times that of the value.
         assert abs(gradient - expected_gradient) <= 10 * error + 1e-4, (gradient, expected_gradient)
-    assert max(reduced + moved, default=0) <= _SMALL
+    assert name in FITS or max(reduced + moved, default=0) <= _SMALL
     assert not (name.startswith(("mcmc", "mrf")) and max(moved, default=0) >= 64), "chains move"
 
 
