@@ -1,4 +1,4 @@
-"""Plain and quasi-Monte Carlo: speed, accuracy, and the cost of a gradient."""
+"""Plain and quasi-Monte Carlo: speed and accuracy."""
 
 import argparse
 import math
@@ -11,7 +11,6 @@ from scipy import stats
 import jaxmc
 from benchmarks.timing import compare, print_table
 from jaxmc import distributions as dist
-from jaxmc import rejection
 
 
 def speed() -> None:
@@ -59,43 +58,7 @@ def accuracy() -> None:
     )
 
 
-def gradient_cost() -> None:
-    key = jax.random.key(0)
-
-    def f(x):
-        return jnp.tanh(x @ x / 10)
-
-    def plain(**options):
-        return lambda loc: jaxmc.expectation(
-            key, f, dist.Normal(loc, 1.0), num_samples=2**19, **options
-        )
-
-    def by_rejection(loc):
-        arguments = dist.Normal(loc, 1.0).log_prob, dist.Normal(jnp.zeros(10), 1.1), 1.0
-        return rejection.expectation(key, f, *arguments, num_samples=2**17)
-
-    estimators = {
-        "pathwise": plain(),
-        "score": plain(gradient="score"),
-        "qmc": plain(qmc=True),
-        "rejection": by_rejection,
-    }
-    rows = []
-    for name, estimator in estimators.items():
-
-        def value(loc, estimator=estimator):
-            return estimator(loc).value
-
-        calls = [lambda f=f: f(jnp.zeros(10)) for f in map(jax.jit, (value, jax.grad(value)))]
-        alone, derivative = compare(*calls, repeats=3)
-        rows.append(
-            [name, alone.run, derivative.run / alone.run, alone.compile, derivative.compile]
-        )
-    header = ["10 parameters", "value (s)", "gradient / value"]
-    print_table([*header, "value's compile (s)", "gradient's compile (s)"], rows)
-
-
 def run(options: argparse.Namespace) -> None:
-    for case in (speed, accuracy, gradient_cost):
+    for case in (speed, accuracy):
         if options.only in case.__name__:
             case()

@@ -9,6 +9,7 @@ from benchmarks.timing import compare, geometric_mean, print_table, timed
 from jaxmc import mcmc
 
 SEEDS = 5
+BRIEF = 3  # seconds
 
 
 def columns(draws):
@@ -42,7 +43,7 @@ def accuracy(run, reference):
 
 
 def speed(name, ours, posterior, options):
-    """A row of the table. Each sampler runs twice: with its compilation, and without."""
+    """A row of the table."""
     key = jax.random.key(0)
     peers = {
         f"{label}{', vmapped' * vectorized}": make(posterior, vectorized)
@@ -55,8 +56,13 @@ def speed(name, ours, posterior, options):
     runs = {"jaxmc": ours} | peers
     if not options.quick:
         runs["ChEES"] = samplers.blackjax_chees(posterior)
-    first = {label: timed(lambda run=run: run(key))[0] for label, run in runs.items()}
-    later = {label: timed(lambda run=run: run(key)) for label, run in runs.items()}
+    first, later = {}, {}
+    for label, run in runs.items():
+        compiling, program = timed(lambda run=run: run.lower(key).compile())
+        later[label] = timed(lambda program=program: program(key))
+        first[label] = compiling + later[label][0]
+        if later[label][0] < BRIEF:  # a program's first run has a fixed cost, which would show
+            later[label] = timed(lambda program=program: program(key))
     ess = {label: lowest_ess(result[0]) for label, (_, result) in later.items()}
     rate = {label: ess[label] / seconds for label, (seconds, _) in later.items()}
     best = max(peers, key=lambda label: np.nan_to_num(rate[label]))
@@ -119,6 +125,7 @@ def run(options):
             ours, short = samplers.jaxmc_default(posterior), name.split("-")[0]
             speeds.append(speed(short, ours, posterior, options))
             accuracies.append([short, *accuracy(ours, reference)])
+            jax.clear_caches()
     if speeds:
         print_table(["target", "worst error / stderr", "worst R-hat", "flagged of 5"], accuracies)
         print_table(SPEED, speeds)
