@@ -116,5 +116,5 @@ BROKEN = [
         kernel=mcmc.RandomWalk(1.0),
         num_warmup=0,
     ),
-    broken("Neal's funnel", funnel, np.zeros(10)),
+    broken("Neal's funnel", funnel, np.zeros(10)),  # the slowest row by far
 ]

@@ -75,11 +75,15 @@ class Blend(NamedTuple):
         axes = AxisMap.identity(dimension, dtype)
         return Blend(components, axes, ones / num_components, plain, plain)
 
-    def exploring(self) -> "Blend":
-        """Shares for fitting: much is defensive, and no small mode starves."""
+    def exploring(self, far: bool) -> "Blend":
+        """Shares for fitting: much is defensive, and no small mode starves.
+
+        A lost branch of a rare event lies `far` out, where only the wide sphere can find it again.
+        """
+        fixed = _EXPLORING_SHARES[::-1] if far else _EXPLORING_SHARES
         alive = self.weights > 1e-4
-        evened = (0.75 * self.weights + 0.25 * alive / alive.sum()) * (1 - sum(_EXPLORING_SHARES))
-        shares = jnp.concatenate([jnp.array([*_EXPLORING_SHARES, 0], evened.dtype), evened])
+        evened = (0.75 * self.weights + 0.25 * alive / alive.sum()) * (1 - sum(fixed))
+        shares = jnp.concatenate([jnp.array([*fixed, 0], evened.dtype), evened])
         return self._replace(masses=shares, shares=shares)
 
     def relying_on(self, part: Array | int) -> "Blend":

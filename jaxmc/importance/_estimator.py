@@ -188,6 +188,8 @@ def estimate(
 
     variance_ess = fixed.variance_ess[:outputs]
     heavy = has_heavy_tail(k, size, variance_ess) | (variance_ess < 1.5)
+    if stream.is_quasi:  # defended weights are bounded, so their tail harms only while it is sparse
+        heavy &= variance_ess < 15
     largest_weight = jnp.max(tally.peaks[-1])
     bad_weights = ~jnp.isfinite(largest_weight)
     status |= (

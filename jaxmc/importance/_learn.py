@@ -153,7 +153,7 @@ def learn(
         (blend, pool, level), (stage, sobol, uniforms) = state, inputs
         is_trial = stage >= num_fitting
         on_trial = blend.relying_on(candidates[jnp.maximum(stage - num_fitting, 0)])
-        masses, shares = select(is_trial, on_trial[-2:], blend.exploring()[-2:])
+        masses, shares = select(is_trial, on_trial[-2:], blend.exploring(goal.is_event)[-2:])
         blend = blend._replace(masses=masses, shares=shares)
         selector, noise = sobol_noise(sobol, jnp.arange(size // _SCRAMBLES), dtype)
         z = blend.transform(selector, noise)
@@ -186,7 +186,7 @@ def learn(
     (outputs,) = jax.eval_shape(evaluate, jnp.zeros(dimension, dtype))[0].shape
     zeros = jnp.zeros(n, dtype)
     empty = Sample(jnp.tile(zeros, (dimension, 1)), jnp.tile(zeros, (outputs, 1)), zeros - jnp.inf)
-    blends = jax.tree.map(lambda x: jnp.stack([x] * _WINDOW), start.exploring())
+    blends = jax.tree.map(lambda x: jnp.stack([x] * _WINDOW), start.exploring(goal.is_event))
     pool = Pool(empty, blends, jnp.tile(zeros, (_WINDOW, 1)), zeros)
     level = jnp.array(jnp.inf if goal.is_event else 0, dtype)
     keys = jax.random.split(key, stages.number + 1)

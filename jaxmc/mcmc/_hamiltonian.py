@@ -70,10 +70,15 @@ class HamiltonianKernel(ContinuousKernel):
             raise ValueError("step_size must be a scalar; give each coordinate an inverse_mass")
         self.step_size = check_positive("step_size", step_size)
         self.inverse_mass = _check_mass(inverse_mass)
-        rate = self._default_acceptance if target_acceptance is None else target_acceptance
-        if not is_traced(rate) and not 0 < rate < 1:
-            raise ValueError(f"target_acceptance must lie between 0 and 1, got {rate}")
-        self.target_acceptance = rate
+        self.target_acceptance = target_acceptance
+        if not is_traced(self._wanted) and not 0 < self._wanted < 1:
+            raise ValueError(f"target_acceptance must lie between 0 and 1, got {target_acceptance}")
+
+    @property
+    def _wanted(self) -> float:
+        """The default is no leaf, so that a call with it moves nothing to the device."""
+        given = self.target_acceptance
+        return self._default_acceptance if given is None else given
 
     def move(
         self, key: Array, leapfrog: Leapfrog, rest: Point, tuning: Tuning, clock: Clock
@@ -108,7 +113,8 @@ class HamiltonianKernel(ContinuousKernel):
         def force(gradient: Array) -> Array:
             # Any force that depends on x alone keeps the step valid, so one beyond the edge of the
             # support may be zero.
-            return tuning.metric.whiten_gradient(jnp.where(jnp.isnan(gradient), 0, gradient))
+            pull = tuning.metric.whiten_gradient(jnp.where(jnp.isnan(gradient), 0, gradient))
+            return self.limit_force(pull, tuning.step_size.shared)
 
         def leapfrog(point: Point, size: Array) -> Point:
             momentum = point.momentum + size / 2 * point.force
@@ -150,9 +156,12 @@ class HamiltonianKernel(ContinuousKernel):
 
         return clock.tune(adapt, tuning._replace(window=None))._replace(window=window)
 
+    def limit_force(self, force: Array, step_size: Array) -> Array:
+        return force
+
     def judge_step(self, info: Info) -> tuple[Array, Array]:
         """Each chain's surplus of acceptance, and whether its step was far too long."""
-        return info["acceptance"] - self.target_acceptance, info["diverged"]
+        return info["acceptance"] - self._wanted, info["diverged"]
 
 
 def _check_mass(inverse_mass: ArrayLike | None) -> ArrayLike | None:

@@ -13,6 +13,7 @@ from jaxmc.mcmc._window import SEARCH_END
 # In a quarter period a Gaussian coordinate forgets its value and its square alike.
 _QUARTER_PERIOD = 1.5
 _JITTER = 0.5
+_MAX_DRIFT = 2.5  # of MALA, in standard deviations of its noise
 
 
 class HMC(HamiltonianKernel):
@@ -102,7 +103,8 @@ class MALA(HMC):
     """The Metropolis-adjusted Langevin algorithm (Roberts and Tweedie 1996).
 
     It is `HMC` with one leapfrog step: for a `step_size` ε it proposes x + ε² ∇log p / 2 + ε z.
-    The arguments are those of `HMC`, and the target acceptance is 0.574 by default.
+    Each coordinate's drift is cut off at 2.5 ε, or chains would overshoot from a steep tail and
+    stick there. The arguments are those of `HMC`, and the target acceptance is 0.574 by default.
 
     >>> import jax
     >>> from jaxmc import mcmc
@@ -123,3 +125,7 @@ class MALA(HMC):
         super().__init__(
             step_size, 1, inverse_mass=inverse_mass, target_acceptance=target_acceptance
         )
+
+    def limit_force(self, force: Array, step_size: Array) -> Array:
+        limit = 2 * _MAX_DRIFT / step_size
+        return jnp.clip(force, -limit, limit)

@@ -145,7 +145,7 @@ def start(
 
 
 class _Search(NamedTuple):
-    index: Array
+    step: Array
     state: State
     home: Array  # [chains], the log density at the user's point
     found: Array
@@ -196,13 +196,12 @@ def _search(
         if disperses:  # the first candidate is the user's own point, which sets the level
             home = jnp.where(index == 0, level, home)
             valid &= (index > 0) & (level > home - allowed_drop)
-        return _Search(
-            index + 1, select(replaces, new, state), home, found | (valid & replaces), lengths
-        )
+        found |= valid & replaces
+        return _Search(index + 1, select(replaces, new, state), home, found, lengths)
 
     def goes_on(search: _Search) -> Array:
-        seeks = ~search.found & (search.index < _ATTEMPTS)
-        return jnp.any(seeks | (is_climbing(search) & (search.index < _MAX_STEPS)))
+        seeks = ~search.found & (search.step < _ATTEMPTS)
+        return jnp.any(seeks | (is_climbing(search) & (search.step < _MAX_STEPS)))
 
     state, home, found = jax.tree.map(jnp.zeros_like, jax.eval_shape(examine, origin))
     has_slope = climbs and state.gradient is not None

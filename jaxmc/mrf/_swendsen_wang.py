@@ -81,8 +81,8 @@ def find_clusters(graph: Graph, bonds: Array) -> Array:
     Each round hooks every label under the lowest one next to it, and shortens the paths to the
     roots, as in Shiloach and Vishkin (1982). Labels only fall, and about log(sites) rounds do.
     """
-    chains = jnp.arange(bonds.shape[1])
-    by_slot = jnp.concatenate([bonds, bonds, jnp.zeros((1, len(chains)), bool)])
+    chains = bonds.shape[1]
+    by_slot = jnp.concatenate([bonds, bonds, jnp.zeros((1, chains), bool)])
     bonded = [by_slot[group.slots] for group in graph._blocks]
 
     def merge(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -95,12 +95,16 @@ def find_clusters(graph: Graph, bonds: Array) -> Array:
                 part = np.s_[:, turn[0] : turn[-1] + 1]
                 near = labels.at[group.neighbours[part]].get(mode="promise_in_bounds")
                 lowest = jnp.minimum(lowest, jnp.where(is_bond[part], near, graph.num_sites).min(1))
-            labels = labels.at[own, chains].min(lowest, mode="promise_in_bounds")
+            labels = over_chains(_hook)(labels, own, lowest)
             unsettled += jnp.sum((own - lowest).astype(unsettled.dtype))
         return lax.fori_loop(0, _JUMPS, lambda _, x: _gather(x, x), labels), unsettled > 0
 
-    sites = lax.broadcasted_iota(jnp.int32, (graph.num_sites, len(chains)), 0)
+    sites = lax.broadcasted_iota(jnp.int32, (graph.num_sites, chains), 0)
     return lax.while_loop(lambda carry: carry[1], merge, (sites, jnp.asarray(True)))[0]
+
+
+def _hook(labels: Array, own: Array, lowest: Array) -> Array:
+    return labels.at[own].min(lowest, mode="promise_in_bounds")
 
 
 def _gather(table: Array, sites: Array) -> Array:

@@ -28,9 +28,9 @@ def normal(loc, scale=1.0):
     return dist.MultivariateNormal(loc + jnp.zeros(DIMENSION), scale**2 * np.eye(DIMENSION))
 
 
-def _independent(method, problem, **options):
+def _independent(method, problem, size=2**14, **options):
     return lambda key, a, n, mesh: method(
-        key, *problem(a), num_samples=2**14 * n, mesh=mesh, **options
+        key, *problem(a), num_samples=size * n, mesh=mesh, **options
     )
 
 
@@ -124,7 +124,9 @@ ESTIMATORS = {
         importance.expectation, lambda a: (f, density(a), normal(0.0, 2.0))
     ),
     "importance.expectation/adaptive": _independent(
-        importance.expectation, lambda a: (f, normal(a), importance.Adaptive(normal(0.0, 2.0)))
+        importance.expectation,
+        lambda a: (f, normal(a), importance.Adaptive(normal(0.0, 2.0))),
+        2**18,
     ),
     "importance.expectation/fitted": _independent(importance.expectation, lambda a: (f, normal(a))),
     "importance.integrate": _independent(

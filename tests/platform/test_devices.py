@@ -38,10 +38,10 @@ def test_two_processes_agree_with_one(tmp_path):
     a, b = (json.loads(out.partition("results ")[2].splitlines()[0]) for out in printed)
     assert a == b
     alone = results(None, tmp_path / "one")
-    np.testing.assert_allclose(a["expectation"], alone["expectation"], rtol=1e-3)
     np.testing.assert_allclose(a["last draws"], alone["last draws"], atol=1e-4)
-    value, stderr, gradient = a["mcmc.RandomWalk"]
-    assert abs(value - 1.5) < 4 * stderr < 0.25 and abs(gradient - 3) < 10 * stderr
+    for name in ("expectation", "mcmc.RandomWalk"):  # chunks, and so draws, differ with the mesh
+        for value, stderr, gradient in (a[name], alone[name]):
+            assert abs(value - 1.5) < 4 * stderr < 0.25 and abs(gradient - 3) < 10 * stderr
 
 
 def test_a_list_of_devices_is_not_a_mesh():

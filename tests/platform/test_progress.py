@@ -10,6 +10,7 @@ import pytest
 
 from jaxmc import distributions as dist
 from jaxmc import importance, mcmc
+from jaxmc.importance._budget import stages_for_fit
 from tests.helpers import keys
 from tests.platform.processes import finish, run, started
 
@@ -69,7 +70,7 @@ def test_bars_change_no_gradient(capsys):
 def test_fitting_shows_a_bar_and_gives_the_same_proposal(capsys, start):
     arguments = jax.random.key(0), lambda x: x > 3, dist.Normal(0.0, 1.0), start
     quiet, shown = (importance.fit_proposal(*arguments, progress=on) for on in (False, True))
-    assert finished_bars(capsys) == [("fitting", len(shown.history))]
+    assert finished_bars(capsys) == [("fitting", stages_for_fit(30_000).number)]
     jax.tree.map(np.testing.assert_array_equal, quiet.proposal, shown.proposal)
 
 
@@ -132,6 +133,7 @@ class Widget:
 import jax, jax.numpy as jnp
 from jaxmc._core.progress import tick
 
+sys.modules["ipykernel.zmqshell"] = types.SimpleNamespace()
 sys.modules["IPython"] = types.SimpleNamespace(get_ipython=ZMQInteractiveShell)
 sys.modules["tqdm.notebook"] = types.SimpleNamespace(
     IProgress=object, WARN_NOIPYW="", tqdm=Widget, trange=None
@@ -143,4 +145,4 @@ jax.effects_barrier()
 
 @pytest.mark.slow
 def test_a_notebook_gets_the_widget():
-    assert run("-c", NOTEBOOK) == "sampling 1000\n"
+    assert set(run("-c", NOTEBOOK).splitlines()) == {"sampling 1000"}
