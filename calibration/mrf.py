@@ -58,11 +58,11 @@ def mean_of(family, start):
     return mean
 
 
-def two_modes(key, odds, **ladder):
+def two_modes(key, odds, scale=None, **ladder):
     def log_density(x):
         return jnp.logaddexp(-((x + 10) ** 2) / 2, -((x - 10) ** 2) / 2 + jnp.log(odds))
 
-    kernel = mcmc.ParallelTempering(mcmc.RandomWalk(3.0), **ladder)
+    kernel = mcmc.ParallelTempering(mcmc.RandomWalk(scale), **ladder)
     return expectation(
         key, lambda x: x > 0, log_density, -10.0, kernel=kernel, num_warmup=600, num_draws=1000
     )
@@ -145,6 +145,6 @@ BROKEN = [
     Broken(
         "ParallelTempering",
         "rungs too far apart",
-        lambda key: two_modes(key, 4.0, temperatures=[1, 1e12]),
+        lambda key: two_modes(key, 4.0, 3.0, temperatures=[1, 1e12]),
     ),
 ]

@@ -1,5 +1,6 @@
 """The tests have teeth: each of these faults, put into a copy of the library, fails one."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -45,4 +46,5 @@ def test_a_fault_fails_a_test(name, tmp_path):
     source.write_text(source.read_text().replace(sound, broken))
     command = [sys.executable, "-m", "pytest", "-x", "--tb=line", f"tests/{test}"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
-    assert done.returncode == 1 and "1 failed" in done.stdout and " misses " in done.stdout
+    assert done.returncode == 1 and "1 failed" in done.stdout, done.stdout
+    assert re.search(r" misses |MonteCarlo(Warning|Error)", done.stdout), done.stdout

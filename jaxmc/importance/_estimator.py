@@ -189,7 +189,7 @@ def estimate(
     variance_ess = fixed.variance_ess[:outputs]
     heavy = has_heavy_tail(k, size, variance_ess) | (variance_ess < 1.5)
     if stream.is_quasi:  # defended weights are bounded, so their tail harms only while it is sparse
-        heavy &= variance_ess < 15
+        heavy &= variance_ess < 10
     largest_weight = jnp.max(tally.peaks[-1])
     bad_weights = ~jnp.isfinite(largest_weight)
     status |= (

@@ -122,6 +122,10 @@ def learn(
     candidates = jnp.array(FAMILIES[family])
     num_fitting = stages.number - len(candidates)
     num_clustered = min(size, 2048 if dimension < 16 else 8192)
+    # The effective draws that tempering leaves. In many dimensions the way is long, and a cautious
+    # pace would not arrive. An event's pace is set by its levels.
+    pace = 5 if goal.is_event else min(max(0.8 * dimension, 5), 25)
+    kept = max(size / pace, min(size / 5, 4 * dimension))
     polish_shape = min(max(size // 32, 16), 128), min(size, 512)
 
     def finish(offset: Array, blend: Blend, pool: Pool, log_weights: Array) -> Blend:
@@ -132,7 +136,7 @@ def learn(
 
     def refit(uniforms: Array, stage: Array, blend: Blend, pool: Pool, level: Array) -> Blend:
         log_terms, _ = goal.terms(pool.sample.values, pool.log_weights, level)
-        log_weights, power, ess = temper(goal.log_weights(log_terms), size / 5)
+        log_weights, power, ess = temper(goal.log_weights(log_terms), kept)
         is_last = stage == num_fitting - 1
         components, weights = cluster(
             uniforms[2:],

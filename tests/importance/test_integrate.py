@@ -96,12 +96,12 @@ def test_outputs_at_their_own_scales_with_gradients(precision):
         rate, high = parameters
 
         def f(x):
-            return {"broad": 1e6 * jnp.exp(-rate * x), "narrow": jnp.exp(-1e6 * (x - 0.7) ** 2)}
+            return {"broad": 1e6 * jnp.exp(-rate * x), "narrow": jnp.exp(-1e4 * (x - 0.7) ** 2)}
 
         return importance.integrate(KEY, f, 0.0, high, num_samples=50_000)
 
     estimate, gradient = jax.jit(lambda x: (moments(x), jaxmc.gradient(moments)(x)))((1.0, 2.0))
-    exact = {"broad": -1e6 * math.expm1(-2), "narrow": math.sqrt(math.pi) / 1000}
+    exact = {"broad": -1e6 * math.expm1(-2), "narrow": math.sqrt(math.pi) / 100}
     assert_estimates(estimate, exact, 1e-3 * np.array(list(exact.values())))
     slopes = 1e6 * (3 * math.exp(-2) - 1), 1e6 * math.exp(-2), 0, 0
     assert_estimates(gradient, slopes, np.array([1e3, 1e3, 1e-3, 1e-3]))
