@@ -15,6 +15,7 @@ from jaxmc import mcmc
 from jaxmc.constraints._transform import Transform
 
 CHAINS, WARMUP, DRAWS = 4, 1000, 1000
+NO_INFO = blackjax.adaptation.base.get_filter_adapt_info_fn()  # or every step of warm-up is stored
 
 
 def jaxmc_default(posterior):
@@ -70,11 +71,10 @@ def _scan(step, state, keys):
 
 def blackjax_nuts(posterior, vectorized):
     log_density, start, report = _unconstrained(posterior)
-    no_info = blackjax.adaptation.base.get_filter_adapt_info_fn()
 
     def chain(key, position):
         warm_key, draw_key = jax.random.split(key)
-        warmup = blackjax.window_adaptation(blackjax.nuts, log_density, adaptation_info_fn=no_info)
+        warmup = blackjax.window_adaptation(blackjax.nuts, log_density, adaptation_info_fn=NO_INFO)
         (state, tuned), _ = warmup.run(warm_key, position, WARMUP)
         return _scan(
             blackjax.nuts(log_density, **tuned).step, state, jax.random.split(draw_key, DRAWS)
@@ -109,7 +109,11 @@ def blackjax_chees(posterior, chains=32):
         start_key, warm_key, draw_key = jax.random.split(key, 3)
         positions = jax.vmap(start)(jax.random.split(start_key, chains))
         warmup = blackjax.chees_adaptation(
-            log_density, chains, max_leapfrog_steps=256, mass_matrix_estimation="diagonal"
+            log_density,
+            chains,
+            max_leapfrog_steps=256,
+            mass_matrix_estimation="diagonal",
+            adaptation_info_fn=NO_INFO,
         )
         (states, tuned), _ = warmup.run(warm_key, positions, 0.1, optax.adam(0.025), WARMUP)
         step = blackjax.dynamic_hmc(log_density, **tuned).step

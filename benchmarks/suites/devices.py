@@ -26,6 +26,9 @@ def cases():
     def logistic(w):
         return jax.nn.log_sigmoid(design @ w).sum() - w @ w / 2
 
+    def product(x):
+        return jnp.cos(x).prod()
+
     def chains(log_density, **options):
         start = jnp.zeros(10)
         return lambda key, mesh: mcmc.expectation(
@@ -34,7 +37,7 @@ def cases():
 
     return {
         "expectation, 10 dimensions": lambda key, mesh: jaxmc.expectation(
-            key, lambda x: jnp.cos(x).prod(), p, num_samples=2**21, mesh=mesh
+            key, product, p, num_samples=2**21, mesh=mesh
         ),
         "rejection, 16% accepted": lambda key, mesh: rejection.expectation(
             key, jnp.sum, p.log_prob, wide, 1.83, num_samples=2**18, mesh=mesh
@@ -58,9 +61,12 @@ def devices(only: str) -> None:
 
 
 def key_kinds() -> None:
+    def normal(x):
+        return -x * x / 2
+
     def walk(key):
         options = {"kernel": mcmc.RandomWalk(2.0), "num_chains": 4, "num_draws": 50_000}
-        return mcmc.sample(key, lambda x: -x * x / 2, 0.0, **options).draws
+        return mcmc.sample(key, normal, 0.0, **options).draws
 
     timings = compare(*(lambda k=k: walk(jax.random.key(0, impl=k)) for k in KINDS))
     fastest = min(timing.run for timing in timings)

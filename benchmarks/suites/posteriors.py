@@ -16,7 +16,7 @@ def columns(draws):
     """The draws [chain, draw] of each coordinate, under posteriordb's names."""
     named = draws if isinstance(draws, dict) else {"x": draws}
     return {
-        f"{name}[{index[0] + 1}]" if index else name: np.asarray(x, float)[:, :, *index]
+        f"{name}[{index[0] + 1}]" if index else name: x[:, :, *index].astype(float)
         for name, x in jax.device_get(named).items()
         for index in np.ndindex(x.shape[2:])
     }

@@ -95,7 +95,7 @@ def find_clusters(graph: Graph, bonds: Array) -> Array:
                 part = np.s_[:, turn[0] : turn[-1] + 1]
                 near = labels.at[group.neighbours[part]].get(mode="promise_in_bounds")
                 lowest = jnp.minimum(lowest, jnp.where(is_bond[part], near, graph.num_sites).min(1))
-            labels = over_chains(_hook)(labels, own, lowest)
+            labels = _hook(labels, own, lowest)
             unsettled += jnp.sum((own - lowest).astype(unsettled.dtype))
         return lax.fori_loop(0, _JUMPS, lambda _, x: _gather(x, x), labels), unsettled > 0
 
@@ -104,7 +104,14 @@ def find_clusters(graph: Graph, bonds: Array) -> Array:
 
 
 def _hook(labels: Array, own: Array, lowest: Array) -> Array:
-    return labels.at[own].min(lowest, mode="promise_in_bounds")
+    """Lower `labels` [sites, chains] at `own` [blocks, rows, chains] to `lowest`.
+
+    Indexing by the chain would gather across devices, and `vmap` would transpose the arrays.
+    """
+    axes = lax.ScatterDimensionNumbers(
+        (), (0,), (0,), operand_batching_dims=(1,), scatter_indices_batching_dims=(2,)
+    )
+    return lax.scatter_min(labels, own[..., None], lowest, axes, mode="promise_in_bounds")
 
 
 def _gather(table: Array, sites: Array) -> Array:

@@ -72,6 +72,7 @@ def test_contract(name):
         assert min(test.pvalue for test in map(stats.ks_2samp, *columns)) > 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:the draws of a Mixture carry no gradient")
 @pytest.mark.parametrize("name", MAKERS)
 def test_gradient_lowers_for_accelerators(name):
     def total(t, key):
