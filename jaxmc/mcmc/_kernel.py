@@ -162,6 +162,7 @@ def accept_by(
     """`accept`, with its uniforms [chains] drawn already."""
     is_nan = jnp.isnan(log_ratio)
     probability = jnp.where(is_nan, 0, jnp.exp(jnp.minimum(log_ratio, 0)))
-    accepted = uniform <= probability
+    # XLA stores a quotient, where it would repeat cheaper arithmetic for every coordinate.
+    accepted = probability / uniform >= 1
     info = {"acceptance": probability, "accepted": accepted, "nan_density": is_nan}
     return select(accepted, proposed, current), info

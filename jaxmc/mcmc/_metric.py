@@ -141,9 +141,11 @@ def _halves(x: Array) -> tuple[Array, Array]:
 
 def _principal(x: Array, rank: int) -> Array:
     """The leading directions of `x`, [dim, rank], by subspace iteration."""
+    rows = x.swapaxes(0, 1)  # once, where each product would copy it
 
     def iterate(_: Array, basis: Array) -> Array:
-        grown = cross(x, matmul(basis.T, x))
+        along = jnp.tensordot(basis, rows, (0, 0), precision=lax.Precision.HIGHEST)
+        grown = jnp.tensordot(rows, along, ((1, 2), (1, 2)), precision=lax.Precision.HIGHEST)
         return jnp.linalg.qr(grown)[0] if rank > 1 else grown / jnp.linalg.norm(grown)
 
     # Any start does that is not orthogonal to the answer.
