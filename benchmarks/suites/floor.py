@@ -30,10 +30,10 @@ def plain(f, dimension, draws, chunk):
     p = dist.Normal(jnp.zeros(dimension), 1.0)
 
     def floor(key):
-        def total(key):
-            return jax.vmap(f)(materialize(p.sample(key, (chunk,)))).sum()
+        def add(totals, key):
+            return totals + jax.vmap(f)(materialize(p.sample(key, (chunk,)))), None
 
-        return lax.map(total, jax.random.split(fast_key(key), draws // chunk))
+        return lax.scan(add, jnp.zeros(chunk), jax.random.split(fast_key(key), draws // chunk))[0]
 
     return lambda key: jaxmc.expectation(key, f, p, num_samples=draws).value, floor
 

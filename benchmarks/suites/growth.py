@@ -1,6 +1,7 @@
 """Each method at ten times its usual draws, chains and dimension. Linear growth is a factor 10."""
 
 import argparse
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -72,9 +73,12 @@ def run(options: argparse.Namespace) -> None:
     for name, method in METHODS.items():
         if options.only in name:
             sizes = {k: x for k, x in SIZES.items() if k != "chains" or name.startswith("mcmc")}
-            calls = (lambda x=x, method=method: method(key, *x).value for x in sizes.values())
-            seconds = {k: t.run for k, t in zip(sizes, compare(*calls, repeats=2), strict=True)}
-            usual = seconds.pop("usual")
-            factors = (seconds[k] / usual if k in seconds else "" for k in list(SIZES)[1:])
-            rows.append([name, usual, *factors])
-    print_table(["method", "usual (s)", *(f"10 × the {k}" for k in list(SIZES)[1:])], rows)
+            program = jax.jit(method, static_argnums=(1, 2, 3))
+            calls = (functools.partial(program, key, *x) for x in sizes.values())
+            timings = dict(zip(sizes, compare(*calls, repeats=3), strict=True))
+            usual, wide = timings.pop("usual"), timings["dimension"]
+            factors = (timings[k].run / usual.run if k in timings else "" for k in list(SIZES)[1:])
+            evaluations = float(wide.result.num_evaluations / usual.result.num_evaluations)
+            rows.append([name, usual.run, *factors, evaluations])
+    larger = [f"10 × the {k}" for k in list(SIZES)[1:]]
+    print_table(["method", "usual (s)", *larger, "its evaluations"], rows)
