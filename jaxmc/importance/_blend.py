@@ -35,10 +35,11 @@ def _wide(dimension: int, dtype: jnp.dtype) -> tuple[float, Array]:
 def _inflation(dimension: int) -> float:
     """The variance of the noise behind the fitted parts.
 
-    A fit is worst in its tails. Drawing wider damps the misfit there, where Sobol points
-    are too sparse to cancel it. This much costs about the same in any dimension.
+    A fit is worst in its tails and between its components. Drawing wider damps the misfit there,
+    where Sobol points are too sparse to cancel it. This much raises the second moment of a perfect
+    fit's weights by about a half, in any dimension.
     """
-    return 1 + 1 / math.sqrt(dimension)
+    return 1 + 1 / math.sqrt(dimension) + 1 / dimension
 
 
 def log_inflation(squares: Array, dimension: int) -> Array:
