@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import zlib
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -17,6 +18,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _CACHED_PROGRAMS = 128
+_ARRAYS = jax.Array | np.ndarray | np.generic | float
 
 
 class _Identity:
@@ -35,6 +37,8 @@ class _Identity:
 def _hashable(value: Any) -> Any:
     if isinstance(value, int | float | str) or inspect.ismethod(value):
         return type(value), value
+    if type(value) is np.ndarray and not value.dtype.hasobject:  # it may be changed in place
+        return _Identity(value), zlib.crc32(value.ravel("K").view(np.uint8).data)
     return _Identity(value)
 
 
@@ -49,8 +53,7 @@ class _Static:
 
 def _hide(tree: PyTree) -> PyTree:
     def hide(leaf: Any) -> Any:
-        traceable = isinstance(leaf, jax.Array | np.ndarray | np.generic | float)
-        return leaf if traceable else _Static(leaf, _hashable(leaf))
+        return leaf if isinstance(leaf, _ARRAYS) else _Static(leaf, _hashable(leaf))
 
     return jax.tree.map(hide, tree)
 
@@ -72,9 +75,11 @@ def _expose(tree: PyTree, captured: list[Any]) -> PyTree:
     def expose(leaf: Any) -> Any:
         if inspect.ismethod(leaf) and not is_leaf(leaf.__self__):
             leaf = as_pytree(leaf)
-        captured.extend(captured_values(leaf))
         if not isinstance(leaf, Partial):
+            captured.extend(captured_values(leaf))
             return leaf
+        objects = (x for x in jax.tree.leaves(leaf) if not isinstance(x, _ARRAYS | int))
+        captured.extend(captured_values(functools.partial(leaf.func, *objects)))
         keywords = {name: argument(value) for name, value in leaf.keywords.items()}
         return Partial(leaf.func, *map(argument, leaf.args), **keywords)
 
@@ -100,7 +105,7 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     """Compile `fn` once for each set of functions, options and shapes among its arguments.
 
     Arrays, Python floats and the integer arguments of a `Partial` are traced. Other leaves are
-    static, in the result too. Rebinding a variable that a function closes over compiles anew.
+    static, in the result too. A change in what a function closes over compiles anew.
     """
 
     @functools.wraps(fn)

@@ -1,5 +1,10 @@
+import dataclasses
+import functools
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from jax.tree_util import Partial
 
@@ -54,6 +59,60 @@ def test_rebinding_a_captured_variable_is_seen():
     assert apply(f, 0.0) == 2
     settings["offset"] = 1.0
     assert apply(f, 0.0) == 3
+
+
+@dataclasses.dataclass(slots=True)
+class Model:
+    settings: SimpleNamespace
+    traces: int = 0
+
+    @property
+    def shift(self):
+        return self.settings.count + self.settings.data.sum() + self.settings.table["rows"][0]
+
+    def move(self, x):
+        self.traces += 1
+        return x + self.shift
+
+    def __call__(self, x):
+        return self.move(x)
+
+
+FORMS = {
+    "object": lambda model: model,
+    "method": lambda model: model.move,
+    "closure": lambda model: lambda x: model(x),
+    "partial": lambda model: functools.partial(Model.move, model),
+    "Partial": lambda model: Partial(Model.move, model),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_change_in_place_is_seen_and_nothing_else_compiles_again(form):
+    settings = SimpleNamespace(count=0, data=np.zeros((2, 3)).T, table={"rows": [0]}, unread=0)
+    model = Model(settings)
+    f = FORMS[form](model)
+    assert apply(f, 0.0) == 0
+    settings.unread = 1
+    assert (apply(f, 0.0), model.traces) == (0, 1)
+    settings.count = 1
+    assert apply(f, 0.0) == 1
+    settings.data[1, 1] = 1
+    assert apply(f, 0.0) == 2
+    settings.table["rows"][0] = 1
+    assert apply(f, 0.0) == 3
+
+
+def test_counting_traces_does_not_compile_again():
+    log, counts = [], {"traces": 0}
+
+    def f(x):
+        log.append(x)
+        counts["traces"] += 1
+        return x
+
+    assert [apply(f, x) for x in (1.0, 2.0)] == [1, 2]
+    assert len(log) == counts["traces"] == 1
 
 
 def test_closure_over_a_tracer_does_not_leak():
