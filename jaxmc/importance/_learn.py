@@ -124,7 +124,7 @@ def learn(
     num_clustered = min(size, 2048 if dimension < 16 else 8192)
     # The effective draws that tempering leaves. In many dimensions the way is long, and a cautious
     # pace would not arrive. An event's pace is set by its levels.
-    pace = 5 if goal.is_event else min(max(0.8 * dimension, 5), 25)
+    pace = 5 if goal.is_event else min(max(1.1 * dimension, 7), 35)
     kept = max(size / pace, min(size / 5, 4 * dimension))
     polish_shape = min(max(size // 32, 16), 128), min(size, 512)
 
