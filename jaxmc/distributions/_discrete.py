@@ -102,7 +102,7 @@ class Bernoulli(_Discrete):
 class Categorical(_Discrete):
     """An index into the last axis of `probs`, which are normalised here, or of `logits`.
 
-    Leading axes give independent coordinates. A draw is a binary search in a table of integer
+    Leading axes give independent coordinates. A draw is a search in a table of integer
     sums, so memory is draws + classes, and a class of weight zero is never drawn.
 
     >>> Categorical([0.0, 1.0, 0.0]).sample(jax.random.key(0), (4,)).tolist()

@@ -11,6 +11,8 @@ from jaxmc._core.fusion import materialize
 
 # Up to this length, comparing with every entry is faster than gathering a few.
 _SHORT_TABLE = 8
+# From this many levels on, it pays to build a guide to the table first.
+_MANY_LEVELS = 2**15
 
 
 def lookup(table: Array, index: Array) -> Array:
@@ -27,13 +29,33 @@ def count_at_most(table: Array, level: Array) -> Array:
     count = jnp.zeros(level.shape, jnp.int32)
     if length <= _SHORT_TABLE:
         return sum((table[..., k] <= level for k in range(length)), count)
-    # A binary search with no branches, written out so that its steps fuse.
     table = materialize(table)
+    if table.ndim == 1 and level.size >= _MANY_LEVELS and level.dtype.kind == "u":
+        return _count_with_guide(table, level)
+    # A binary search with no branches, written out so that its steps fuse.
     while length > 1:
         half = length // 2
         count = jnp.where(lookup(table, count + (half - 1)) <= level, count + half, count)
         length -= half
     return materialize(count + (lookup(table, count) <= level))
+
+
+def _count_with_guide(table: Array, level: Array) -> Array:
+    """Search only the entries that share the level's leading bits (Chen and Asau 1974)."""
+    bits = min(level.size.bit_length() - 4, 15)
+
+    def bucket(x: Array) -> Array:
+        return (x >> (8 * x.dtype.itemsize - bits)).astype(jnp.int32)
+
+    sizes = jnp.zeros(2**bits, jnp.int32).at[bucket(table)].add(1)
+    starts = materialize(jnp.cumsum(sizes, dtype=jnp.int32) - sizes)
+    steps = 32 - lax.clz(lookup(sizes, bucket(level)).max())
+
+    def narrow(step: Array, count: Array) -> Array:
+        further = jnp.minimum(count + (1 << (steps - 1 - step)), len(table))
+        return jnp.where(lookup(table, further - 1) <= level, further, count)
+
+    return lax.fori_loop(jnp.int32(0), steps, narrow, lookup(starts, bucket(level)))
 
 
 def _ordered(bits: Array) -> Array:
