@@ -2,11 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
@@ -56,29 +54,22 @@ class Driver:
         energy = EnergyTrace.empty(info["energy"]) if "energy" in info else None
         return dataclasses.replace(state, counts=counts, counted=jnp.int32(0), energy=energy)
 
-    def draw(
-        self, state: ChainState, count: int, keep: Callable[[State, Info], PyTree]
-    ) -> tuple[ChainState, PyTree]:
-        """Take `count` draws, after whatever warm-up is left, and stack what `keep` returns.
+    def draw(self, state: ChainState) -> tuple[ChainState, Info]:
+        """Step to the next draw, through whatever warm-up is left.
 
         Warm-up and sampling share one loop body, so the model is compiled once.
         """
-
-        def one_draw(state: ChainState, _: None) -> tuple[ChainState, PyTree]:
-            stop = jnp.minimum(jnp.maximum(state.step, state.num_warmup) + state.thin, self.end)
-            step, current, tuning, (tally, info) = take_steps(
-                functools.partial(self.move, state.key),
-                state.current,
-                state.tuning,
-                Clock(state.step, state.num_warmup),
-                stop,
-                self._observe,
-                ({name: getattr(state, name) for name in _TALLIED}, self.blank_info),
-            )
-            state = dataclasses.replace(state, step=step, current=current, tuning=tuning, **tally)
-            return state, keep(current, info)
-
-        return lax.scan(one_draw, state, length=count)
+        stop = jnp.minimum(jnp.maximum(state.step, state.num_warmup) + state.thin, self.end)
+        step, current, tuning, (tally, info) = take_steps(
+            functools.partial(self.move, state.key),
+            state.current,
+            state.tuning,
+            Clock(state.step, state.num_warmup),
+            stop,
+            self._observe,
+            ({name: getattr(state, name) for name in _TALLIED}, self.blank_info),
+        )
+        return dataclasses.replace(state, step=step, current=current, tuning=tuning, **tally), info
 
     def _observe(
         self, record: PyTree, current: State, info: Info, clock: Clock

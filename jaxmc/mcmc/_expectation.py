@@ -108,9 +108,13 @@ def run_stream(
     def one_round(state: ChainState, stream: Stream) -> tuple[ChainState, Stream]:
         driver = Driver(kernel, sampled, state, num_draws, mesh, progress)
 
+        def draw(state: ChainState, _: None) -> tuple[ChainState, PyTree]:
+            state, _info = driver.draw(state)
+            return state, state.current.position
+
         def chunk(carry: tuple[ChainState, Stream], index: Array) -> PyTree:
             state, stream = carry
-            state, positions = detached(lambda: driver.draw(state, stream.rows, _position))
+            state, positions = detached(lambda: lax.scan(draw, state, length=stream.rows))
             kept = index * stream.rows + jnp.arange(stream.rows)[:, None] < num_draws
             fold = jax.checkpoint(reader.fold, prevent_cse=False)
             return (state, fold(stream, positions, kept)), None
@@ -148,10 +152,6 @@ def _pursue(
     estimate = conclude(*run)
     missed = flag(Status.NOT_CONVERGED, ~is_reached(estimate))
     return dataclasses.replace(estimate, status=estimate.status | missed)
-
-
-def _position(current: Any, _: Any) -> PyTree:
-    return current.position
 
 
 def _scan_within_tape(

@@ -130,7 +130,7 @@ def _variance_of_mean(shares: Array, batches: Array) -> Array:
     shares = jnp.pad(shares, [(0, len(shares) % 2), (0, 0), (0, 0)])
     # Lag by lag: the batches are few, and XLA's FFT fails on chains spread over CPU devices.
     lags, padded = jnp.arange(len(shares)), jnp.concatenate([shares, jnp.zeros_like(shares)])
-    covariance = jax.lax.map(lambda lag: jnp.sum(shares * padded[lags + lag], 0), lags).sum(-1).T
+    covariance = jax.lax.map(lambda lag: jnp.sum(shares * padded[lags + lag], -1), lags).sum(1).T
     pairs = covariance[:, 0::2] + covariance[:, 1::2]
     kept = jnp.cumsum((pairs <= 0).at[:, 0].set(False), axis=1) == 0
     total = 2 * jnp.sum(pairs, axis=1, where=kept) - covariance[:, 0]

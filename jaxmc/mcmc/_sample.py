@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
@@ -17,7 +18,7 @@ from jaxmc._core.gradients import held_constant
 from jaxmc._core.platform import memory_bytes
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, nan_if_invalid, report
-from jaxmc._core.trees import PyTree, is_traced, to_last_axis
+from jaxmc._core.trees import PyTree, is_traced, take, to_last_axis
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._driver import Driver
 from jaxmc.mcmc._faults import faults
@@ -32,6 +33,7 @@ from jaxmc.mcmc._options import (
     kernel_or_default,
 )
 from jaxmc.mcmc._state import ChainState, Fresh, prepare
+from jaxmc.mcmc._storage import stack_draws
 
 _JUDGED_DRAWS = 4096  # over all chains; a longer run is judged on evenly spaced ones
 
@@ -133,18 +135,22 @@ def run_chains(
 
         shapes = jax.eval_shape(record, state.current, driver.blank_info)
         _check_memory(shapes, num_draws, mesh)
-        state, records = driver.draw(state, num_draws, record)
-        draws, info = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), records)
-        return _conclude(state, draws, info, records[0], kept(state.midway))
+
+        def draw(state: ChainState) -> tuple[ChainState, PyTree]:
+            state, info = driver.draw(state)
+            return state, record(state.current, info)
+
+        state, (draws, info) = stack_draws(draw, state, shapes, num_draws, mesh)
+        return _conclude(state, draws, info, kept(state.midway))
 
     return held_constant("mcmc.sample", run)
 
 
-def _conclude(state: ChainState, draws: PyTree, info: Info, raw: PyTree, midway: PyTree) -> Chains:
-    """Judge a run. `raw` is `draws` with the chains last."""
+def _conclude(state: ChainState, draws: PyTree, info: Info, midway: PyTree) -> Chains:
+    """Judge a run. `midway` has the chains last."""
     num_chains, num_draws = jax.tree.leaves(draws)[0].shape[:2]
     stride = max(num_draws // max(_JUDGED_DRAWS // num_chains, 16), 1)
-    judged = jax.vmap(watched)(jax.tree.map(lambda x: x[stride - 1 :: stride], raw))
+    judged = jax.vmap(watched)(to_last_axis(take(draws, np.s_[:, stride - 1 :: stride])))
     mixing = judge_draws(judged, watched(midway), state.num_warmup, len(judged))
     status, details = faults(state)
     status |= mixing.status | mixing.ess_status
@@ -164,9 +170,9 @@ def _check_memory(shapes: PyTree, num_draws: int, mesh: Mesh | None) -> None:
     available = devices * (memory_bytes() or math.inf)
     if 2 * size > available:
         raise ValueError(
-            f"the draws take {size / 1e9:.3g} GB, and twice that at the peak, but the memory is "
-            f"{available / 1e9:.3g} GB: use mcmc.expectation, which keeps no draws, or keep less "
-            "with store=, or take fewer draws with a larger thin="
+            f"the draws take {size / 1e9:.3g} GB, and work on them as much again, but the memory "
+            f"is {available / 1e9:.3g} GB: use mcmc.expectation, which keeps no draws, or keep "
+            "less with store=, or take fewer draws with a larger thin="
         )
 
 
@@ -187,9 +193,8 @@ def join(parts: list[Chains]) -> Chains:
 
 @jax.jit
 def _rejudge(state: ChainState, draws: PyTree, info: Info) -> Chains:
-    raw = to_last_axis(draws)
     # The first draws stand in for the warm-up's, which `store` has not seen. That is stricter.
-    return _conclude(state, draws, info, raw, jax.tree.map(lambda x: x[0], raw))
+    return _conclude(state, draws, info, to_last_axis(take(draws, np.s_[:, 0])))
 
 
 def _pursue(goal: Goal, first: Chains, resume: Callable[[ChainState], Chains]) -> Chains:
