@@ -19,9 +19,9 @@ MUTATIONS = {
         "mcmc/test_textbook.py::test_hastings_with_an_independent_proposal",
     ),
     "Jacobian": (
-        "mcmc/_start.py",
-        "value + log_jacobian",
-        "value",
+        "mcmc/_target.py",
+        "as_float(value) + log_jacobian",
+        "as_float(value)",
         "mcmc/test_default_sampler.py::test_constraints_and_hard_walls_together",
     ),
     "score term": (

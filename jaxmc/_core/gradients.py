@@ -101,8 +101,8 @@ _MOVING_JUMP = {
     "comparison, floor or argmax) in {name}. Move the parameter into the distribution, use "
     "importance.probability, or write a continuous function with maximum or abs",
     "density": "the gradient may miss a boundary term: a parameter moves the support of {name}, or "
-    "a step in it. Use the pathwise estimator with a continuous f, or declare the bound as a "
-    "constraint; for rejection, put it in the proposal and not in the density",
+    "a step in it. Use the pathwise estimator with a continuous f, or declare all bounds as a "
+    "constraint and drop them from the density; for rejection, put them in the proposal",
 }
 _MOVING_KINK = (
     "the second derivative may miss a term: a parameter moves a kink (a maximum, abs or where) in "

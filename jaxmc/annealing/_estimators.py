@@ -35,7 +35,7 @@ from jaxmc.distributions._protocol import example_draw
 from jaxmc.importance._draws import WeightedDraws, weighted_draws
 from jaxmc.mcmc._kernel import Kernel, over_chains
 from jaxmc.mcmc._options import kernel_or_default
-from jaxmc.mcmc._start import make_target
+from jaxmc.mcmc._target import guarded_density
 
 LogDensity = Callable[[PyTree], Array]
 
@@ -234,10 +234,8 @@ def _estimate(
     # The particles are held fixed in the kernel's space, so a bound may be a parameter.
     heaviest = pick(population.position, jnp.argmax(fixed))
     position = select(fixed > -jnp.inf, population.position, heaviest)
-    point = path.transform.constrain(take(heaviest, (..., 0)))[0]
-    target = make_target(
-        guard_jumps("log_density", log_density, point, is_density=True), path.transform
-    )
+    one = take(heaviest, (..., 0))
+    target = guarded_density(log_density, path.transform, one)
     level = target(heaviest)[0]
     log_weights = (fixed + score(target(position) - level)).reshape(islands, size)
 
@@ -249,8 +247,10 @@ def _estimate(
         replicates, stderr = value[:, None] + residuals, residuals.std(ddof=1)[None] / islands**0.5
         ess = fixed.size / (1 + fixed.size * stderr[0] ** 2)
     else:
-        like, f = output_shape("f", f, point), guard_jumps("f", f, point)
-        values = over_chains(lambda x: ravel(f(x)))(target.constrain(position))
+        point = path.transform.constrain(one)[0]
+        like = output_shape("f", f, point)
+        guarded = guard_jumps("f", lambda z: ravel(f(path.transform.constrain(z)[0])), one)
+        values = over_chains(guarded)(position)
         values = values.reshape(-1, islands, size).transpose(2, 0, 1)
         moments = Moments.empty(values.shape[1], islands, values.dtype).add(values, log_weights.T)
         value, replicates, stderr = moments.mean, moments.replicates, moments.group_stderr

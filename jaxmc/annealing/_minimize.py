@@ -22,8 +22,9 @@ from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._kernel import Clock, Kernel, Target, check_kernel, over_chains
 from jaxmc.mcmc._options import check_fresh
 from jaxmc.mcmc._slice import Slice
-from jaxmc.mcmc._start import PerChain, as_arrays, is_sampler, make_target, start
+from jaxmc.mcmc._start import PerChain, as_arrays, is_sampler, start
 from jaxmc.mcmc._state import Fresh
+from jaxmc.mcmc._target import make_target
 
 Energy = Callable[[PyTree], Array]
 

@@ -14,7 +14,8 @@ from jaxmc.constraints._transform import Transform
 from jaxmc.distributions._protocol import draw, log_prob
 from jaxmc.importance._draws import kish_ess
 from jaxmc.mcmc._kernel import Target, over_chains
-from jaxmc.mcmc._start import all_finite, make_target
+from jaxmc.mcmc._start import all_finite
+from jaxmc.mcmc._target import make_target
 
 
 @dataclasses.dataclass(frozen=True)

@@ -26,9 +26,9 @@ from jaxmc.mcmc._options import (
     kernel_or_default,
 )
 from jaxmc.mcmc._reader import ChainEstimate, Reader
-from jaxmc.mcmc._start import make_target
 from jaxmc.mcmc._state import ChainState, Fresh, prepare
 from jaxmc.mcmc._stream import Stream
+from jaxmc.mcmc._target import make_target
 
 # A gradient keeps the draws for its backward pass up to this size. Beyond it, it draws them again.
 _MAX_TAPE_BYTES = 2**28

@@ -20,9 +20,9 @@ from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._faults import faults
 from jaxmc.mcmc._kernel import count_chains, over_chains
 from jaxmc.mcmc._mixing import count_batches, watched
-from jaxmc.mcmc._start import make_target
 from jaxmc.mcmc._state import ChainState
 from jaxmc.mcmc._stream import Stream
+from jaxmc.mcmc._target import guarded_density
 
 
 @jax.tree_util.register_dataclass
@@ -51,9 +51,8 @@ class Reader:
         self.like = output_shape("f", f, self.point)
         if constraints is not None:
             transform = Transform(constraints, self.point, transform.free)
-        guarded_density = guard_jumps("log_density", log_density, self.point, is_density=True)
         guarded_f = guard_jumps("f", lambda x: f(transform.constrain(x)[0]), one)
-        self.target = make_target(guarded_density, transform)
+        self.target = guarded_density(log_density, transform, one)
         self.outputs = jax.jit(over_chains(lambda x: ravel(guarded_f(x))))
         self.elements = footprint(
             lambda x: (guarded_f(x), log_density(transform.constrain(x)[0])), one

@@ -29,6 +29,7 @@ from jaxmc.mcmc._climb import FIRST_LENGTH, is_steep, next_lengths, uphill
 from jaxmc.mcmc._continuous import ContinuousKernel, flatten
 from jaxmc.mcmc._kernel import Clock, Kernel, State, Target, count_chains, over_chains
 from jaxmc.mcmc._noise import numbered_key, step_noise
+from jaxmc.mcmc._target import make_target
 
 _ATTEMPTS = 32
 _MAX_STEPS = 200  # of the search and the climb together
@@ -79,19 +80,6 @@ def is_sampler(init: Any) -> bool:
     return callable(init) and (
         isinstance(init, jax.tree_util.Partial) or jax.tree_util.all_leaves([init])
     )
-
-
-def make_target(log_density: Callable[[PyTree], Array], transform: Transform) -> Target:
-    """The density of the position that kernels move, for all chains."""
-
-    def one_chain(position: PyTree) -> Array:
-        x, log_jacobian = transform.constrain(position)
-        value = as_float(log_density(x))
-        if isinstance(log_jacobian, float):
-            return value
-        return jnp.where(log_jacobian == -jnp.inf, -jnp.inf, value + log_jacobian)
-
-    return Target(jax.jit(over_chains(one_chain)), over_chains(lambda z: transform.constrain(z)[0]))
 
 
 def start(

@@ -16,7 +16,8 @@ from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._energy import EnergyTrace
 from jaxmc.mcmc._kernel import Kernel, State, Target, count_chains
-from jaxmc.mcmc._start import all_finite, make_target, start
+from jaxmc.mcmc._start import all_finite, start
+from jaxmc.mcmc._target import make_target
 
 
 @jax.tree_util.register_dataclass

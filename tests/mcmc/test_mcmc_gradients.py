@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc import MonteCarloWarning, constraints, mcmc
+from jaxmc import MonteCarloWarning, annealing, constraints, mcmc
+from jaxmc import distributions as dist
 from tests.helpers import assert_estimates
 
 KEY = jax.random.key(0)
@@ -70,6 +71,22 @@ def test_gradient_through_draws_warns():
 
     with pytest.warns(MonteCarloWarning, match="carry no gradient"):
         jax.jit(jax.grad(mean_draw)).lower(0.0)
+
+
+@pytest.mark.parametrize("method", [mcmc, annealing], ids=["mcmc", "annealing"])
+@pytest.mark.parametrize(
+    ("f", "log_density"),
+    [(lambda x: x > 2, lambda x: -x), (lambda x: x, lambda x: jnp.where(x < 2, -x, -jnp.inf))],
+    ids=["step in f", "wall in the density"],
+)
+def test_a_bound_that_sweeps_draws_over_a_step_warns(method, f, log_density):
+    def mean(low):
+        start = 1.5 if method is mcmc else dist.Normal()
+        bound = constraints.greater_than(low)
+        return method.expectation(KEY, f, log_density, start, kernel=WALK, constraints=bound).value
+
+    with pytest.warns(MonteCarloWarning, match="boundary term"):
+        jax.eval_shape(jax.grad(mean), 1.0)
 
 
 def test_moving_support_warns():

@@ -1,0 +1,41 @@
+"""From the user's density and constraints to the density that kernels see."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.gradients import guard_jumps
+from jaxmc._core.trees import PyTree, as_float
+from jaxmc.constraints._transform import Transform
+from jaxmc.mcmc._kernel import Target, over_chains
+
+
+def make_target(log_density: Callable[[PyTree], Array], transform: Transform) -> Target:
+    """The density of the position that kernels move, for all chains."""
+
+    def one_chain(position: PyTree) -> Array:
+        x, log_jacobian = transform.constrain(position)
+        return _add_jacobian(log_density(x), log_jacobian)
+
+    return Target(jax.jit(over_chains(one_chain)), over_chains(lambda z: transform.constrain(z)[0]))
+
+
+def guarded_density(
+    log_density: Callable[[PyTree], Array], transform: Transform, one: PyTree
+) -> Callable[[PyTree], Array]:
+    """The density of `make_target`, for derivatives. `one` is a position of one chain.
+
+    Positions are held fixed, so a bound that moves also sweeps them over the density's own steps.
+    """
+    guarded = guard_jumps(
+        "log_density", lambda z: log_density(transform.constrain(z)[0]), one, is_density=True
+    )
+    return jax.jit(over_chains(lambda z: _add_jacobian(guarded(z), transform.constrain(z)[1])))
+
+
+def _add_jacobian(value: Array, log_jacobian: Array | float) -> Array:
+    if isinstance(log_jacobian, float):
+        return as_float(value)
+    return jnp.where(log_jacobian == -jnp.inf, -jnp.inf, as_float(value) + log_jacobian)
