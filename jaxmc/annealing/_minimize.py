@@ -18,6 +18,7 @@ from jaxmc._core.keys import call_with_key, fast_key
 from jaxmc._core.status import Status, Verdict, flag, nan_if_invalid, report
 from jaxmc._core.trees import PyTree, as_float, is_float, is_traced, pick, select, take
 from jaxmc.annealing._moves import TUNING_STEPS, check_can_move, move
+from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._kernel import Clock, Kernel, Target, check_kernel, over_chains
 from jaxmc.mcmc._options import check_fresh
@@ -102,11 +103,13 @@ def minimize(
 
 
 @compiled
-def _minimize(energy: Energy, *options: Any) -> Minimum:
+def _minimize(energy: Energy, fresh: Fresh, *options: Any) -> Minimum:
     position, status, details = held_constant(
-        "annealing.minimize", lambda: _search(energy, *options)
+        "annealing.minimize", lambda: _search(energy, fresh, *options)
     )
-    lowest = as_float(energy(lax.stop_gradient(position)))
+    # In derivatives the point follows the bounds, which counts only if it rests on one.
+    in_place = Transform(fresh.constraints, position, jax.tree.map(lambda _: False, position))
+    lowest = as_float(energy(in_place.constrain(lax.stop_gradient(position))[0]))
     status |= flag(Status.NONFINITE_VALUE, ~jnp.isfinite(lowest))
     position, lowest = nan_if_invalid(status, (position, lowest))
     return Minimum(position, lowest, status, details)

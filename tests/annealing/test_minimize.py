@@ -64,6 +64,14 @@ def test_rastrigin_at_any_scale_with_the_gradient_of_its_minimum():
         np.testing.assert_allclose(best.position, 0, atol=1e-3)
 
 
+def test_the_minimum_follows_a_bound_that_it_rests_on():
+    def lowest(lows):
+        bounds = constraints.interval(lows, 5.0)
+        return annealing.minimize(KEY, lambda x: x @ x, jnp.full(2, 3.0), constraints=bounds).energy
+
+    np.testing.assert_allclose(jax.grad(lowest)(jnp.array([1.0, -1.0])), [2, 0], atol=0.02)
+
+
 def test_a_search_that_is_cut_short_or_cannot_start_says_so():
     def search(init):
         options = {"kernel": mcmc.RandomWalk(0.1), "num_steps": 20, "temperatures": (1e-6, 1e-6)}
