@@ -85,6 +85,14 @@ def _searching(blend: Blend, stage: Array) -> Blend:
     return blend._replace(components=components, weights=jnp.full_like(blend.weights, 1 / count))
 
 
+def _block_size(points: int) -> int:
+    """The run of a scramble's points whose error a trial measures.
+
+    Runs are Sobol nets too. The spread of eight whole scrambles is too noisy to choose by.
+    """
+    return max(points // 4, min(points, 16))
+
+
 def _trial_error(
     goal: Goal, pool: Pool, pool_ratio: Array, values: Array, log_weights: Array, control: Array
 ) -> tuple[Array, Array]:
@@ -97,8 +105,9 @@ def _trial_error(
     second = jnp.sum(terms**2) / len(control)
     noise = points * jnp.finfo(terms.dtype).eps ** 2 * second
     variance = jnp.sum(residuals**2) / len(control) + noise
-    sums = residuals.reshape(len(terms), points, _SCRAMBLES).sum(1)
-    scrambled = jnp.sum(sums**2) / (points * (_SCRAMBLES - 1)) + noise
+    block = _block_size(points)
+    sums = residuals.reshape(len(terms), -1, block, _SCRAMBLES).sum(2)
+    scrambled = jnp.sum(sums**2) / (len(control) - block) + noise
 
     # A trial that missed a peak looks quiet. The pool knows better.
     squares = jnp.exp(2 * (pooled - log_sizes) + pool.log_sampling - pool_ratio)
@@ -204,7 +213,7 @@ def learn(
     variances, nans, log_variances, log_gains = figures
 
     # The gain from Sobol points grows as a power of their number.
-    growth = math.log(stages.final_points) / math.log(size // _SCRAMBLES)
+    growth = math.log(stages.final_points) / math.log(_block_size(size // _SCRAMBLES))
     errors = (log_variances + growth * log_gains)[num_fitting:]
     best = jnp.argmin(jnp.where(jnp.isnan(errors), jnp.inf, errors))
     history = jnp.append(variances[:num_fitting], variances[num_fitting + best])
