@@ -54,6 +54,10 @@ class _Tally(NamedTuple):
         return jnp.where(is_extreme, jnp.round(self.log_size), 0)
 
 
+def _largest_finite(logs: Array) -> Array:
+    return jnp.max(jnp.where(logs < jnp.inf, logs, -jnp.inf), axis=1)
+
+
 def _weigh(integrand: Integrand, batch: Batch, anchor: Array, tally: _Tally) -> tuple:
     """The new tally, values [rows, n] and log weights [n] of one chunk.
 
@@ -72,9 +76,16 @@ def _weigh(integrand: Integrand, batch: Batch, anchor: Array, tally: _Tally) -> 
     log_w = jnp.where(counted, log_w + score(log_density - anchor), -jnp.inf)
 
     fixed, fixed_log_w = lax.stop_gradient((values, log_w))
-    logs = (fixed if goal.is_log else jnp.log(jnp.abs(fixed))) + fixed_log_w
-    largest = jnp.max(jnp.where(logs < jnp.inf, logs, -jnp.inf), axis=1)
-    tally = tally._replace(log_size=jnp.where(tally.log_size == -jnp.inf, largest, tally.log_size))
+    log_f = fixed if goal.is_log else jnp.log(jnp.abs(fixed))
+    logs = log_f + fixed_log_w
+    log_size = jnp.where(tally.log_size == -jnp.inf, _largest_finite(logs), tally.log_size)
+    tally = tally._replace(log_size=log_size)
+    if goal.normalized:
+        # Within a few floats of a limit, f's own arithmetic may break down, as in log(x * y).
+        # That is overlooked where even the largest finite f would add next to nothing.
+        headroom = log_size + 2 * LOG_NEGLIGIBLE - _largest_finite(log_f)
+        is_slight = jnp.isfinite(headroom)[:, None] & (fixed_log_w < headroom[:, None])
+        counted &= (log_f < jnp.inf) | ~is_slight
     if integrand.covers_target:
         # Heavy tails reach where the target has next to no mass, and f need not be defined there.
         typical = jnp.where(tally.log_size == -jnp.inf, 0, jnp.minimum(tally.log_size, 0))

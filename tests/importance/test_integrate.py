@@ -11,7 +11,7 @@ import pytest
 import jaxmc
 from benchmarks.integrals import INTEGRALS, Integral, gauss, squares
 from jaxmc import MonteCarloWarning, Status, importance
-from tests.helpers import assert_estimates, keys
+from tests.helpers import assert_estimates, assert_mean, keys
 
 KEY = jax.random.key(0)
 CUBE = [0] * 4, [1] * 4
@@ -20,6 +20,7 @@ WIDTHS = np.array([0.002, 0.01, 0.05, 0.08])
 
 SOUND = {name: case for name, case in INTEGRALS.items() if len(case.low) == 4} | {
     "singular faces": Integral(lambda xp, x: (x**-0.5).prod(), *CUBE, 16.0),
+    "log of a product": Integral(lambda xp, x: -xp.log(x.prod()), *CUBE, 4.0),
     "tilted sliver": Integral(
         lambda xp, x: xp.exp(-squares(ROTATION @ (x - 0.5) / WIDTHS, 0) / 2),
         *(*CUBE, (2 * math.pi) ** 2 * WIDTHS.prod()),
@@ -37,6 +38,8 @@ SOUND = {name: case for name, case in INTEGRALS.items() if len(case.low) == 4} |
 BROKEN = {
     "needle": Integral(lambda xp, x: 1.0 * (squares(x, 0.5) < 1e-8), *CUBE, Status.NO_HITS),
     "NaN": Integral(lambda xp, x: xp.sqrt(x[0] - 0.01), *CUBE, Status.NONFINITE_VALUE),
+    "overflow": Integral(lambda xp, x: xp.exp(1 / x[0]), *CUBE, Status.NONFINITE_VALUE),
+    "pole": Integral(lambda xp, x: x[0] ** -1.5, *CUBE, Status.NONFINITE_VALUE),
     "divergent": Integral(
         lambda xp, x: 1 / x[0], [1, 0, 0, 0], [np.inf, 1, 1, 1], Status.UNRESOLVED_INTEGRAL
     ),
@@ -62,6 +65,13 @@ def test_known_integrals(name):
     estimate = solve(name)
     assert_estimates(estimate, SOUND[name].exact, 3e-3 * SOUND[name].exact)
     assert 95_000 <= estimate.num_evaluations <= 100_000
+
+
+@pytest.mark.parametrize("name", ["singular faces", "log of a product"])
+def test_underflow_beside_a_limit_is_no_fault(name):
+    estimates = [solve(name, key) for key in keys(30)]
+    assert all(estimate.ok for estimate in estimates)
+    assert_mean([estimate.value for estimate in estimates], SOUND[name].exact, 1e-3)
 
 
 @pytest.mark.slow
