@@ -22,11 +22,12 @@ from jaxmc.importance import _targets as targets
 from jaxmc.importance._adaptive import Adaptive
 from jaxmc.importance._budget import check_budget
 from jaxmc.importance._draws import WeightedDraws, weighted_draws
-from jaxmc.importance._estimator import Integrand, estimate
+from jaxmc.importance._estimator import estimate
 from jaxmc.importance._goal import Goal
 from jaxmc.importance._spaces import foreign_space, own_space, prepare
 from jaxmc.importance._streams import independent_stream, quasi_stream
 from jaxmc.importance._targets import Function
+from jaxmc.importance._weigh import Integrand
 
 
 def sample(

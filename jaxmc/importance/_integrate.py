@@ -19,11 +19,12 @@ from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.status import Status, flag, report
 from jaxmc._core.trees import as_float, is_traced
 from jaxmc.importance._budget import check_budget
-from jaxmc.importance._estimator import Integrand, estimate
+from jaxmc.importance._estimator import estimate
 from jaxmc.importance._goal import Goal
 from jaxmc.importance._rows import total
 from jaxmc.importance._spaces import KINK, Space, prepare
 from jaxmc.importance._targets import Function, read_outputs
+from jaxmc.importance._weigh import Integrand
 
 _LOG_NORMAL_CONSTANT = 0.5 * np.log(2 * np.pi)
 _MOVING_LIMITS = (

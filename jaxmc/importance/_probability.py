@@ -21,10 +21,11 @@ from jaxmc._core.trees import PyTree, as_float
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._budget import check_budget
-from jaxmc.importance._estimator import Integrand, estimate
+from jaxmc.importance._estimator import estimate
 from jaxmc.importance._goal import Goal
 from jaxmc.importance._learn import Pool
 from jaxmc.importance._spaces import own_space, prepare
+from jaxmc.importance._weigh import Integrand
 
 
 def probability(

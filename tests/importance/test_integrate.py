@@ -75,6 +75,18 @@ def test_underflow_beside_a_limit_is_no_fault(name):
 
 
 @pytest.mark.slow
+def test_a_derivative_that_underflows_beside_a_limit_is_no_fault():
+    def integral(a, key):  # 1 / (900 a), but for exp(-30)
+        def f(x):
+            return jnp.exp(-30 * jnp.sqrt(a * x**2)).prod()
+
+        return importance.integrate(key, f, jnp.zeros(2), 1.0, num_samples=100_000).value
+
+    slope = jax.jit(jax.grad(integral))
+    assert_mean([900 * slope(1.0, key) for key in keys(30)], -1.0, 1e-4)
+
+
+@pytest.mark.slow
 def test_a_smooth_integrand_does_as_well_as_plain_sobol_points():
     p, case = jaxmc.distributions.Uniform(jnp.zeros(4), 1.0), SOUND["smooth"]
     f = functools.partial(case.f, jnp)
