@@ -38,7 +38,8 @@ class NUTS(HamiltonianKernel):
 
     Each chain chooses its own trajectory length, and all wait for the longest. So it is slower than
     `HMC`, and suits targets whose scale changes from place to place. The arguments are those of
-    `HMC`; a trajectory has fewer than 2^`max_depth` steps.
+    `HMC`, with a `target_acceptance` of 0.85 by default; a trajectory has fewer than 2^`max_depth`
+    steps.
 
     >>> from jaxmc import mcmc
     >>> chains = mcmc.sample(jax.random.key(0), lambda x: -x**2 / 2, 0.0, kernel=NUTS())
@@ -47,6 +48,8 @@ class NUTS(HamiltonianKernel):
     """
 
     _static = ("max_depth",)
+    # At HMC's 0.8 its longer trajectories diverge even on mild targets, and mix no faster.
+    _default_acceptance = 0.85
 
     def __init__(
         self,
