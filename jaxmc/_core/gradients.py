@@ -111,16 +111,22 @@ _MOVING_KINK = (
 
 
 def guard_jumps(
-    name: str, fn: Callable[[PyTree], T], point: PyTree, *, is_density: bool = False
+    name: str,
+    fn: Callable[[PyTree], T],
+    point: PyTree,
+    *,
+    is_density: bool = False,
+    overflows: bool = False,
 ) -> Callable[[PyTree], T]:
     """`fn`, made to warn when it is differentiated in a parameter that moves one of its jumps.
 
     Neither the pathwise nor the score estimator sees the mass that such a jump sweeps over.
-    Its derivatives also ignore a NaN in a branch not taken. `point` gives the argument's shapes.
+    Its derivatives also ignore a NaN in a branch not taken, and a zero times infinity if it is
+    evaluated where it `overflows`. `point` gives the argument's shapes.
     """
     converted, hoisted = jax.closure_convert(lambda x: fn(x), point)
     parameters = list(hoisted)
-    masked = mask_branches(converted, point, *parameters)
+    masked = mask_branches(converted, point, *parameters, always=overflows)
     if parameters:
         found = find_jumps(converted, point, *parameters)
         jump = _MOVING_JUMP["density" if is_density else "function"].format(name=name)

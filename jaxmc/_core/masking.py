@@ -21,10 +21,12 @@ from jaxmc._core.trees import PyTree, partition
 _MASKS = {"select_n", "max", "min", "clamp", "cond", "reduce_max", "reduce_min"}
 
 
-def mask_branches(fn: Callable[..., PyTree], *example: PyTree) -> Callable[..., PyTree]:
-    """`fn`, with derivatives that ignore the branches not taken."""
+def mask_branches(
+    fn: Callable[..., PyTree], *example: PyTree, always: bool = False
+) -> Callable[..., PyTree]:
+    """`fn`, with derivatives that ignore the branches not taken. `always`: even if it has none."""
     closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
-    if not _has_mask(closed.jaxpr):
+    if not (always or _has_mask(closed.jaxpr)):
         return fn
     # A custom rule may close over no tracer, not even an integer, so they become arguments.
     captured, combine = partition(list(closed.consts), lambda x: isinstance(x, jax.core.Tracer))

@@ -13,6 +13,7 @@ from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import pick, take
 from jaxmc.diagnostics._pareto import tail_shape, tail_size
 from jaxmc.importance._draws import MIN_DRAWS, has_heavy_tail
+from jaxmc.importance._goal import LOG_NEGLIGIBLE
 from jaxmc.importance._streams import Stream
 from jaxmc.importance._weigh import Integrand, Tally, weigh
 
@@ -33,7 +34,8 @@ def _accumulate(integrand: Integrand, stream: Stream) -> tuple[Tally, Moments]:
         log_w = log_w.reshape(-1, stream.num_groups)
         return tally, values.reshape(len(values), *log_w.shape).swapaxes(0, 1), log_w
 
-    empty = Tally(zeros - jnp.inf, peaks, zeros, zeros, zeros, zeros[0])
+    extent = jax.tree.map(lambda x: jnp.full(x.shape, -jnp.inf, zeros.dtype), integrand.open_sides)
+    empty = Tally(zeros - jnp.inf, peaks, zeros, zeros, zeros, extent, zeros, zeros[0])
     return accumulate(chunk, empty, stream.num_chunks, stream.num_draws)
 
 
@@ -97,8 +99,9 @@ def estimate(
     if stream.is_quasi:
         held = lax.stop_gradient((residuals, value))
         stderr = _scramble_error(fixed, *held, stream, integrand.outputs.jumps)
-    unresolved = tally.unresolved / stream.num_draws
-    stderr = jnp.where(missed, jnp.inf, jnp.hypot(stderr, unresolved))
+    unresolved, lost = tally.unresolved / stream.num_draws, tally.lost / stream.num_draws
+    broken = ~jnp.isfinite(value) | (lost > math.exp(LOG_NEGLIGIBLE) * (jnp.abs(value) + stderr))
+    stderr = jnp.where(missed, jnp.inf, jnp.hypot(stderr, unresolved + lost))
 
     variance_ess = fixed.variance_ess[:outputs]
     heavy = has_heavy_tail(k, size, variance_ess) | (variance_ess < 1.5)
@@ -108,7 +111,7 @@ def estimate(
     bad_weights = ~jnp.isfinite(largest_weight)
     status |= (
         flag(Status.INVALID_WEIGHTS, bad_weights)
-        | flag(Status.NONFINITE_VALUE, ~bad_weights & ~jnp.isfinite(value))
+        | flag(Status.NONFINITE_VALUE, ~bad_weights & broken)
         | flag(Status.TOO_FEW_DRAWS, few | (stream.num_draws < MIN_DRAWS))
         | flag(Status.HEAVY_TAILS, heavy & ~few)
         | flag(Status.NO_HITS, missed)

@@ -96,9 +96,11 @@ def _integrate(
         limits = warn_if_differentiated(KINK, lambda: (low + 0, high + 0), order=2)
     space, goal = _box(*limits), Goal(is_log=log)
     stream, _, spent, status = prepare(fast_key(key), space, f, goal, budget, mesh)
+    status &= ~Status.NONFINITE_VALUE.value  # left to the estimate, which knows where f died out
     status |= flag(Status.INVALID_PARAMETER, ~(low < high))
-    guarded = guard_jumps("f", lambda x: jax.tree.map(as_float, f(x)), point)
-    integrand = Integrand(guarded, space.locate, goal, outputs, any_scale=True)
+    guarded = guard_jumps("f", lambda x: jax.tree.map(as_float, f(x)), point, overflows=True)
+    open_sides = jnp.isinf(jnp.stack([low.ravel(), high.ravel()]))
+    integrand = Integrand(guarded, space.locate, goal, outputs, open_sides=open_sides)
     return estimate(integrand, stream, log=log, spent=spent, status=status)
 
 

@@ -11,6 +11,13 @@ from jax import Array, lax
 from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import replace_uncounted, score
 from jaxmc._core.trees import PyTree, ravel
+from jaxmc.importance._breakdown import (
+    derivatives_matter,
+    extend,
+    is_beyond,
+    largest_finite,
+    lost_mass,
+)
 from jaxmc.importance._goal import LOG_NEGLIGIBLE, Goal
 from jaxmc.importance._streams import Batch
 from jaxmc.importance._targets import Outputs
@@ -25,7 +32,8 @@ class Integrand(NamedTuple):
     goal: Goal
     outputs: Outputs
     covers_target: bool = False  # whether the mean weight is known to be 1
-    any_scale: bool = False  # whether the weights are no probabilities, so none is negligible
+    # For an integral, whose weights are no probabilities: which limits [2, dimension] are infinite
+    open_sides: Array | None = None
 
     def evaluate(self, draw: PyTree) -> tuple[Array, Array]:
         point, log_density = self.locate(draw)
@@ -39,6 +47,8 @@ class Tally(NamedTuple):
     peaks: Array  # [outputs + 1, lanes], the largest log |w f| and log w in each lane
     hits: Array  # [outputs]
     unresolved: Array  # [outputs], the sum of |w f| where floats cannot resolve the draw
+    lost: Array  # [outputs], a bound on that sum where f was not finite
+    extent: Array | None  # for an integral, how far its terms reach; see `extend`
     wwf: Array  # [outputs]
     ww: Array
 
@@ -47,19 +57,6 @@ class Tally(NamedTuple):
         """w f is summed in this unit, which is 1 unless that would risk the range of floats."""
         is_extreme = (jnp.abs(self.log_size) > 20) & jnp.isfinite(self.log_size)
         return jnp.where(is_extreme, jnp.round(self.log_size), 0)
-
-
-def _largest_finite(logs: Array) -> Array:
-    return jnp.max(jnp.where(logs < jnp.inf, logs, -jnp.inf), axis=1)
-
-
-def _derivatives_matter(logs: Array, log_weights: Array, log_size: Array) -> Array:
-    """Which draws [n] have a term log |w f| or a weight that is not negligible, in any output."""
-    logs = jnp.where(logs < jnp.inf, logs, -jnp.inf)
-    usual_weight = jax.nn.logsumexp(logs + log_weights, axis=1) - jax.nn.logsumexp(logs, axis=1)
-    is_small = logs < log_size[:, None] + LOG_NEGLIGIBLE
-    is_light = log_weights < usual_weight[:, None] + 2 * LOG_NEGLIGIBLE
-    return ~jnp.all(is_small & is_light, axis=0)
 
 
 def weigh(integrand: Integrand, batch: Batch, anchor: Array, tally: Tally, defended: bool) -> tuple:
@@ -73,7 +70,7 @@ def weigh(integrand: Integrand, batch: Batch, anchor: Array, tally: Tally, defen
     if not goal.normalized:
         counted = ~(log_w <= lowest + jnp.max(log_w))
     else:
-        is_open = goal.is_log or goal.is_event or integrand.any_scale
+        is_open = goal.is_log or goal.is_event or integrand.open_sides is not None
         counted = ~(log_w <= (-jnp.inf if is_open else lowest))
     draws = materialize(replace_uncounted(batch.draws, counted, axis=-1))
     evaluate = jax.vmap(integrand.evaluate, -1, -1)
@@ -84,18 +81,21 @@ def weigh(integrand: Integrand, batch: Batch, anchor: Array, tally: Tally, defen
     fixed, fixed_log_w = lax.stop_gradient((values, log_w))
     log_f = fixed if goal.is_log else jnp.log(jnp.abs(fixed))
     logs = log_f + fixed_log_w
-    log_size = jnp.where(tally.log_size == -jnp.inf, _largest_finite(logs), tally.log_size)
+    log_size = jnp.where(tally.log_size == -jnp.inf, largest_finite(logs), tally.log_size)
     tally = tally._replace(log_size=log_size)
-    if goal.normalized:
-        # Within a few floats of a limit, f's own arithmetic may break down, as in log(x * y).
-        # That is overlooked where even the largest finite f would add next to nothing.
-        headroom = log_size + 2 * LOG_NEGLIGIBLE - _largest_finite(log_f)
-        is_slight = jnp.isfinite(headroom)[:, None] & (fixed_log_w < headroom[:, None])
-        counted &= (log_f < jnp.inf) | ~is_slight
     if integrand.covers_target:
         # Heavy tails reach where the target has next to no mass, and f need not be defined there.
         typical = jnp.where(tally.log_size == -jnp.inf, 0, jnp.minimum(tally.log_size, 0))
         counted &= ~jnp.isnan(fixed) | (fixed_log_w > typical[:, None] + LOG_NEGLIGIBLE)
+    if integrand.open_sides is not None and tally.extent is not None:
+        extent = extend(tally.extent, batch.draws, logs, log_size)
+        counted &= ~(jnp.isnan(fixed) & is_beyond(extent, batch.draws, integrand.open_sides))
+        tally = tally._replace(extent=extent)
+    if defended and goal.normalized:
+        broken = counted & ~(log_f < jnp.inf)
+        counted &= ~broken
+        lost = lost_mass(broken, log_f, fixed_log_w, tally.log_unit)
+        tally = tally._replace(lost=tally.lost + lost)
     logs = jnp.where(counted, logs, -jnp.inf)
     tally = tally._replace(
         peaks=jnp.maximum(tally.peaks, jnp.vstack([logs, fixed_log_w])),
@@ -103,7 +103,7 @@ def weigh(integrand: Integrand, batch: Batch, anchor: Array, tally: Tally, defen
     )
     if defended:
         # Far out, f's derivative overflows sooner than f. Only derivatives compute this pass.
-        matter = _derivatives_matter(logs, fixed_log_w, log_size)
+        matter = derivatives_matter(logs, fixed_log_w, log_size)
         again, _ = evaluate(replace_uncounted(draws, matter, axis=-1))
         values = fixed + jnp.where(matter, score(materialize(again.astype(fixed.dtype))), 0)
     if not goal.normalized:

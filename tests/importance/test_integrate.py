@@ -31,6 +31,11 @@ SOUND = {name: case for name, case in INTEGRALS.items() if len(case.low) == 4} |
         lambda xp, x: xp.exp(x[3] - (x[0] - 3) ** 2 - x[1] / 10) * x[1] ** 2 / (1 + x[2] ** 2),
         *([-np.inf, 0, -np.inf, -np.inf], [np.inf] * 3 + [0], 2000 * math.pi**1.5),
     ),
+    # Far out this is inf * 0, and at the other end x³ / 0.
+    "gamma and Planck": Integral(
+        lambda xp, x: x[0] ** 5 * xp.exp(-x[0]) * x[1] ** 3 / (xp.exp(x[1]) - 1),
+        *([0] * 4, [np.inf, np.inf, 1, 1], 8 * math.pi**4),
+    ),
     "tiny": Integral(lambda xp, x: 1e-25 * gauss(xp, x), *CUBE, 1e-25),
     "smooth": Integral(lambda xp, x: xp.exp(x.sum() / 2), *CUBE, (2 * math.expm1(0.5)) ** 4),
 }
@@ -39,6 +44,10 @@ BROKEN = {
     "needle": Integral(lambda xp, x: 1.0 * (squares(x, 0.5) < 1e-8), *CUBE, Status.NO_HITS),
     "NaN": Integral(lambda xp, x: xp.sqrt(x[0] - 0.01), *CUBE, Status.NONFINITE_VALUE),
     "overflow": Integral(lambda xp, x: xp.exp(1 / x[0]), *CUBE, Status.NONFINITE_VALUE),
+    "NaN in a live tail": Integral(
+        lambda xp, x: xp.exp(x[0]) / (1 + xp.exp(x[0])) / (1 + x[0] ** 2),
+        *([0] * 4, [np.inf, 1, 1, 1], Status.NONFINITE_VALUE),
+    ),
     "pole": Integral(lambda xp, x: x[0] ** -1.5, *CUBE, Status.NONFINITE_VALUE),
     "divergent": Integral(
         lambda xp, x: 1 / x[0], [1, 0, 0, 0], [np.inf, 1, 1, 1], Status.UNRESOLVED_INTEGRAL
@@ -67,11 +76,11 @@ def test_known_integrals(name):
     assert 95_000 <= estimate.num_evaluations <= 100_000
 
 
-@pytest.mark.parametrize("name", ["singular faces", "log of a product"])
-def test_underflow_beside_a_limit_is_no_fault(name):
+@pytest.mark.parametrize("name", ["singular faces", "log of a product", "gamma and Planck"])
+def test_floats_giving_out_near_a_limit_are_no_fault(name):
     estimates = [solve(name, key) for key in keys(30)]
     assert all(estimate.ok for estimate in estimates)
-    assert_mean([estimate.value for estimate in estimates], SOUND[name].exact, 1e-3)
+    assert_mean([estimate.value / SOUND[name].exact for estimate in estimates], 1.0, 1e-4)
 
 
 @pytest.mark.slow
@@ -84,6 +93,16 @@ def test_a_derivative_that_underflows_beside_a_limit_is_no_fault():
 
     slope = jax.jit(jax.grad(integral))
     assert_mean([900 * slope(1.0, key) for key in keys(30)], -1.0, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_derivative_that_overflows_in_a_dead_tail_is_no_fault():
+    def planck(a):
+        return importance.integrate(
+            KEY, lambda x: x**3 / jnp.expm1(a * x), 0, jnp.inf, num_samples=50_000
+        )
+
+    assert_estimates(jaxmc.gradient(planck)(1.0), -4 * math.pi**4 / 15, 0.01)
 
 
 @pytest.mark.slow
