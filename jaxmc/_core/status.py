@@ -119,8 +119,9 @@ _ADVICE = {
     "reparameterise heavy tails and hierarchical scales",
     Status.BIASED_CONTROL: "a control variate's mean is not zero, which biases the estimate: "
     "subtract its exact mean from it",
-    Status.UNRESOLVED_INTEGRAL: "much of the integral is beyond the reach of floats, at a limit or "
-    "far out: check that it converges, move a singular limit to 0, or use float64",
+    Status.UNRESOLVED_INTEGRAL: "part of the integral is beyond the reach of floats, at a limit or "
+    "far out: check that it converges, move a singular limit to 0, sample the variable's logarithm "
+    "or logit, or use float64",
     Status.OUT_OF_RANGE: "the value is too small or too large for floats: pass log=True",
     Status.COARSE_DENSITY: "the log density is so large that rounding hides its differences: drop "
     "its constant terms, or use float64",

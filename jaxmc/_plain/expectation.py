@@ -20,10 +20,11 @@ from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.moments import Moments, accumulate, no_hits, student_factor
 from jaxmc._core.platform import chunk_size
 from jaxmc._core.status import Status, flag, report
-from jaxmc._core.trees import PyTree, matmul, ravel
+from jaxmc._core.trees import PyTree, matmul, ravel, to_last_axis
 from jaxmc._plain import controls
 from jaxmc._plain.designs import Layout, differentiable_draws, lay_out, standard_points
 from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._rounding import TOLERANCE, rounding_bias
 
 Function = Callable[[PyTree], PyTree]
 
@@ -111,13 +112,17 @@ def _expectation(
     if is_grouped := qmc or antithetic:
         source = standard_points(key, protocol.standard_size(p) or 0, layout, qmc, antithetic, mesh)
 
-    def chunk(_: None, index: Array) -> tuple[None, Array, Array]:
+    def chunk(bias: Array, index: Array) -> tuple[Array, Array, Array]:
         noise = source(index) if is_grouped else jax.random.fold_in(key, index)
         draws, log_prob = spread(draw(noise, layout.rows * layout.groups), mesh)
-        values = jax.vmap(evaluate)(materialize(draws)).reshape(layout.rows, layout.groups, -1)
-        return None, values.swapaxes(1, 2), score(log_prob).reshape(values.shape[:2])
+        draws = materialize(draws)
+        values = jax.vmap(evaluate)(draws).reshape(layout.rows, layout.groups, -1)
+        if protocol.piles_up(p):
+            shares = jnp.full(len(log_prob), 1 / layout.total, bias.dtype)
+            bias += rounding_bias(guarded, to_last_axis(draws), shares)
+        return bias, values.swapaxes(1, 2), score(log_prob).reshape(values.shape[:2])
 
-    _, moments = accumulate(chunk, None, layout.chunks, layout.total)
+    bias, moments = accumulate(chunk, jnp.zeros(size), layout.chunks, layout.total)
     value, replicates = leave_one_out(moments)
     stderr = moments.stderr
     if is_grouped:
@@ -133,6 +138,7 @@ def _expectation(
             for x in (value, replicates)
         )
         stderr = stderr[size : 2 * size]
+    status |= flag(Status.UNRESOLVED_INTEGRAL, bias > TOLERANCE * stderr)
 
     gain = jnp.where(stderr > 0, moments.stderr[:size] / stderr, 1) ** 2
     return make_estimate(

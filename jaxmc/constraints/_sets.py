@@ -38,6 +38,10 @@ class Constraint(Node):
         """Whether all of `x` lies in the set."""
         return jnp.all(jnp.isfinite(self.unconstrain(x)))
 
+    def _is_rounded(self, z: Array) -> Array:
+        """Which entries `constrain` holds off a bound, since floats cannot come so near it."""
+        return jnp.zeros(0, bool)
+
 
 def _margin(bound: ArrayLike, like: Array) -> Array:
     """The least distance from `bound` that survives rounding, so that no draw lands on it."""
@@ -88,6 +92,9 @@ class HalfLine(Constraint):
         x = as_float(x)
         return jnp.log(self.direction * (x - self.bound)).astype(x.dtype)
 
+    def _is_rounded(self, z: Array) -> Array:
+        return z < jnp.log(_margin(self.bound, z))
+
 
 class Interval(Constraint):
     """Numbers between two bounds."""
@@ -110,6 +117,11 @@ class Interval(Constraint):
         x = as_float(x)
         return (jnp.log(x - self.low) - jnp.log(self.high - x)).astype(x.dtype)
 
+    def _is_rounded(self, z: Array) -> Array:
+        log_width = jnp.log(jnp.subtract(self.high, self.low))
+        low, high = (jnp.log(_margin(end, z)) - log_width for end in (self.low, self.high))
+        return (z < low) | (-z < high)
+
 
 class Simplex(Constraint):
     """Positive entries that sum to 1."""
@@ -125,6 +137,9 @@ class Simplex(Constraint):
 
     def contains(self, x: Array) -> Array:
         return jnp.all(x > 0) & jnp.all(jnp.abs(x.sum(-1) - 1) < _TOLERANCE)
+
+    def _is_rounded(self, z: Array) -> Array:
+        return self.constrain(z)[0] <= _margin(0.0, z)
 
 
 class Ordered(Constraint):

@@ -39,6 +39,12 @@ class Transform(Node):
                 total += log_jacobian
         return jax.tree.unflatten(structure, leaves), total
 
+    def is_rounded(self, position: PyTree) -> Array:
+        """For each bounded free coordinate, whether it is nearer to its bound than floats reach."""
+        triples = zip(self.constraints, self.free, jax.tree.leaves(position), strict=True)
+        found = [bound._is_rounded(z).ravel() for bound, free, z in triples if bound and free]
+        return jnp.concatenate([jnp.zeros(0, bool), *found])
+
     def unconstrain(self, position: PyTree) -> PyTree:
         """The kernel's position. A free leaf that breaks its constraint becomes NaN."""
         leaves, structure = jax.tree.flatten(position)

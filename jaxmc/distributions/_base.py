@@ -69,6 +69,7 @@ class Distribution(Node):
     """A pytree with `sample` and `log_prob`. The private methods serve `_protocol`."""
 
     _pathwise: ClassVar[bool] = True
+    _piles_up: ClassVar[bool] = False  # see `_rounding`
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> PyTree:
         """Independent draws, with `shape` ahead of the shape of one draw."""

@@ -19,6 +19,7 @@ from jaxmc.distributions._base import (
 )
 from jaxmc.distributions._elementary import LocationScale
 from jaxmc.distributions._noise import Shape, normal, normal_tails
+from jaxmc.distributions._rounding import log_pile
 from jaxmc.distributions._shapes import LogGamma, LogitBeta
 from jaxmc.distributions._special import (
     log1p_square,
@@ -49,6 +50,7 @@ class Gamma(Univariate):
     1.6783
     """
 
+    _piles_up = True
     concentration: Array
     rate: Array
     _positive = ("concentration", "rate")
@@ -67,7 +69,7 @@ class Gamma(Univariate):
     def _log_density(self, x: Array) -> Array:
         safe = jnp.where(is_positive(x), x, 1)
         y = _log_ratio(safe, self.concentration / self.rate)
-        inside = self._law.log_density(y) - jnp.log(safe)
+        inside = self._law.log_density(y) - jnp.log(safe) + log_pile(x, self.concentration)
         edge = _at_zero(self.concentration, jnp.log(self.rate))
         return outside((x < 0) | (x == jnp.inf), x, jnp.where(x == 0, edge, inside))
 
@@ -92,6 +94,7 @@ class Beta(Univariate):
     0.1133
     """
 
+    _piles_up = True
     a: Array
     b: Array
     _positive = ("a", "b")
@@ -110,6 +113,7 @@ class Beta(Univariate):
         safe = jnp.where((x > 0) & (x < 1), x, 0.5)
         y = _log_ratio(safe / (1 - safe), self.a / self.b)
         inside = self._law.log_density(y) - jnp.log(safe) - jnp.log1p(-safe)
+        inside += log_pile(x, self.a, self.b)
         inside = jnp.where(x == 0, _at_zero(self.a, jnp.log(self.b)), inside)
         inside = jnp.where(x == 1, _at_zero(self.b, jnp.log(self.a)), inside)
         return outside((x < 0) | (x > 1), x, inside)
@@ -180,6 +184,8 @@ class Dirichlet(Distribution):
     >>> print(f"{x.sum():.4f}")
     1.0000
     """
+
+    _piles_up = True
 
     def __init__(self, concentration: ArrayLike) -> None:
         (self.concentration,) = as_parameters(concentration)

@@ -98,6 +98,15 @@ def invalid(p: Any) -> Array:
     return p._invalid() if isinstance(p, Distribution) else jnp.asarray(False)
 
 
+def piles_up(p: Any) -> bool:
+    """Whether `p`, or a part of it, can have much mass past the last float before 0 or 1."""
+
+    def does(node: Any) -> bool:
+        return isinstance(node, Distribution) and node._piles_up
+
+    return any(map(does, jax.tree.leaves(p, is_leaf=does)))
+
+
 def faults(p: Any) -> Array:
     """The status that `p` passes on to a result: its parameters, and its parts' own verdicts."""
     status = flag(Status.INVALID_PARAMETER, invalid(p))

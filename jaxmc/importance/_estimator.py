@@ -12,6 +12,7 @@ from jaxmc._core.moments import Moments, accumulate, student_factor
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import pick, take
 from jaxmc.diagnostics._pareto import tail_shape, tail_size
+from jaxmc.distributions._rounding import TOLERANCE
 from jaxmc.importance._draws import MIN_DRAWS, has_heavy_tail
 from jaxmc.importance._goal import LOG_NEGLIGIBLE
 from jaxmc.importance._streams import Stream
@@ -35,7 +36,7 @@ def _accumulate(integrand: Integrand, stream: Stream) -> tuple[Tally, Moments]:
         return tally, values.reshape(len(values), *log_w.shape).swapaxes(0, 1), log_w
 
     extent = jax.tree.map(lambda x: jnp.full(x.shape, -jnp.inf, zeros.dtype), integrand.open_sides)
-    empty = Tally(zeros - jnp.inf, peaks, zeros, zeros, zeros, extent, zeros, zeros[0])
+    empty = Tally(zeros - jnp.inf, peaks, zeros, zeros, zeros, zeros, extent, zeros, zeros[0])
     return accumulate(chunk, empty, stream.num_chunks, stream.num_draws)
 
 
@@ -116,6 +117,7 @@ def estimate(
         | flag(Status.HEAVY_TAILS, heavy & ~few)
         | flag(Status.NO_HITS, missed)
         | flag(Status.UNRESOLVED_INTEGRAL, unresolved > 0.01 * (jnp.abs(value) + stderr))
+        | flag(Status.UNRESOLVED_INTEGRAL, tally.rounding / stream.num_draws > TOLERANCE * stderr)
     )
 
     shift = tally.log_unit * integrand.goal.normalized

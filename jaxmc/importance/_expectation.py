@@ -169,5 +169,6 @@ def _expectation(
             return x, log_target(x)
 
     guarded = guard_jumps("f", lambda x: jax.tree.map(as_float, f(x)), point)
-    integrand = Integrand(guarded, locate, goal, outputs, covers_target=proposal is None)
+    piles_up = protocol.piles_up((target, proposal))
+    integrand = Integrand(guarded, locate, goal, outputs, proposal is None, piles_up)
     return estimate(integrand, stream, log=log, spent=spent, status=status)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.fusion import materialize
-from jaxmc._core.gradients import replace_uncounted, score
+from jaxmc._core.gradients import detached, replace_uncounted, score
 from jaxmc._core.trees import PyTree, ravel
+from jaxmc.distributions._rounding import rounding_bias
 from jaxmc.importance._breakdown import (
     derivatives_matter,
     extend,
@@ -32,6 +33,7 @@ class Integrand(NamedTuple):
     goal: Goal
     outputs: Outputs
     covers_target: bool = False  # whether the mean weight is known to be 1
+    piles_up: bool = False  # whether draws may have been rounded onto an end of the support
     # For an integral, whose weights are no probabilities: which limits [2, dimension] are infinite
     open_sides: Array | None = None
 
@@ -48,6 +50,7 @@ class Tally(NamedTuple):
     hits: Array  # [outputs]
     unresolved: Array  # [outputs], the sum of |w f| where floats cannot resolve the draw
     lost: Array  # [outputs], a bound on that sum where f was not finite
+    rounding: Array  # [outputs], what draws rounded onto an end of the support do to it
     extent: Array | None  # for an integral, how far its terms reach; see `extend`
     wwf: Array  # [outputs]
     ww: Array
@@ -57,6 +60,22 @@ class Tally(NamedTuple):
         """w f is summed in this unit, which is 1 unless that would risk the range of floats."""
         is_extreme = (jnp.abs(self.log_size) > 20) & jnp.isfinite(self.log_size)
         return jnp.where(is_extreme, jnp.round(self.log_size), 0)
+
+
+def _rounding(integrand: Integrand, draws: PyTree, log_weights: Array, tally: Tally) -> Array:
+    """The bias from rounded draws: in one chunk's sum of w f, or of f if it is self-normalised."""
+    points = detached(lambda: jax.vmap(integrand.locate, -1, -1)(draws)[0])
+    top = jnp.max(log_weights)
+    weights = jnp.exp(log_weights - top)
+
+    def f(x: PyTree) -> Array:
+        values = ravel(integrand.f(x))
+        return jnp.exp(values + top - tally.log_unit) if integrand.goal.is_log else values
+
+    bias = rounding_bias(f, points, weights)
+    if not integrand.goal.normalized:
+        return bias * len(weights) / weights.sum()
+    return bias if integrand.goal.is_log else bias * jnp.exp(top - tally.log_unit)
 
 
 def weigh(integrand: Integrand, batch: Batch, anchor: Array, tally: Tally, defended: bool) -> tuple:
@@ -101,6 +120,10 @@ def weigh(integrand: Integrand, batch: Batch, anchor: Array, tally: Tally, defen
         peaks=jnp.maximum(tally.peaks, jnp.vstack([logs, fixed_log_w])),
         hits=tally.hits + jnp.sum(logs > -jnp.inf, axis=1, dtype=logs.dtype),
     )
+    if integrand.piles_up:
+        tally = tally._replace(
+            rounding=tally.rounding + _rounding(integrand, draws, fixed_log_w, tally)
+        )
     if defended:
         # Far out, f's derivative overflows sooner than f. Only derivatives compute this pass.
         matter = derivatives_matter(logs, fixed_log_w, log_size)

@@ -12,7 +12,7 @@ from jaxmc._core.devices import spread
 from jaxmc._core.progress import tick
 from jaxmc._core.trees import PyTree, select
 from jaxmc.mcmc._energy import EnergyTrace
-from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, reports
+from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, over_chains, reports
 from jaxmc.mcmc._rescue import rescue
 from jaxmc.mcmc._state import ChainState
 from jaxmc.mcmc._steps import bind, take_steps
@@ -38,6 +38,7 @@ class Driver:
         max_steps: ArrayLike | None = None,
     ) -> None:
         self.mesh, self.progress = mesh, progress
+        self.is_rounded = over_chains(state.transform.is_rounded)
         self.begin = jnp.maximum(state.step, state.num_warmup)
         self.end = self.begin + num_draws * state.thin
         if max_steps is not None:
@@ -51,6 +52,8 @@ class Driver:
     def reset_counts(self, state: ChainState) -> ChainState:
         info = self.blank_info
         counts = {name: x.astype(jnp.int32) for name, x in reports(info, *_COUNTED).items()}
+        if (rounded := jax.eval_shape(self.is_rounded, state.current.position)).size:
+            counts["rounded"] = jnp.zeros(rounded.shape, jnp.int32)
         energy = EnergyTrace.empty(info["energy"]) if "energy" in info else None
         return dataclasses.replace(state, counts=counts, counted=jnp.int32(0), energy=energy)
 
@@ -79,9 +82,10 @@ class Driver:
             tick("warm-up", clock.step + 1, clock.num_warmup, self.mesh)
             tick("sampling", clock.step + 1 - self.begin, self.end - self.begin, self.mesh)
         old, counts = record[0], ~clock.in_warmup
+        events = info | {"rounded": self.is_rounded(current.position)}
         tally = {
             "midway": select(clock.step == clock.num_warmup // 2, current.position, old["midway"]),
-            "counts": {name: n + (info[name] & counts) for name, n in old["counts"].items()},
+            "counts": {name: n + (events[name] & counts) for name, n in old["counts"].items()},
             "counted": old["counted"] + counts,
             "energy": old["energy"] and old["energy"].add(info["energy"], counts),
             "restarted": old["restarted"] + restarted,

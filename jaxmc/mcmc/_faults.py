@@ -11,6 +11,8 @@ from jaxmc.mcmc._state import ChainState
 # A divergence is a rejection, and harms only where it bars a region. Rarer than this, that region
 # holds too little mass to matter.
 _DIVERGENCE_RATE = 1e-3
+# A density that is regular at its bound, or has a pole as mild as x^-0.5, is far below this.
+_ROUNDED_RATE = 1e-3
 _STUCK_AFTER = 20
 _MIN_BFMI = 0.3
 
@@ -38,6 +40,8 @@ def faults(state: ChainState) -> tuple[Array, dict[str, Array]]:
         usual = accepted.mean(-1, keepdims=True)
         expected = jnp.where(usual > 0, usual, state.counted)
         status |= flag(Status.STUCK_CHAINS, (accepted == 0) & (expected >= _STUCK_AFTER))
+    for rounded in counts("rounded"):
+        status |= flag(Status.UNRESOLVED_INTEGRAL, rounded.sum(-1, float) > _ROUNDED_RATE * steps)
     if counts("round_trip"):
         needed = jnp.minimum(len(finite), 1e-3 * steps)
         status |= flag(Status.NO_ROUND_TRIPS, total("round_trip") < needed)

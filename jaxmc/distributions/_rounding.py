@@ -1,0 +1,66 @@
+"""Mass that lies past the last float before 0 or 1, as it does for shapes well under 1.
+
+Draws from there are rounded onto that float, which makes it an atom.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.gradients import detached
+from jaxmc._core.trees import PyTree, is_float, pick
+
+_PROBES = 8
+# Of a standard error. The derivative's bias is several times the value's.
+TOLERANCE = 0.25
+
+
+def _is_first(x: Array) -> Array:
+    return x == jnp.finfo(x.dtype).tiny
+
+
+def _is_last(x: Array) -> Array:
+    return x == 1 - jnp.finfo(x.dtype).epsneg
+
+
+def log_pile(x: Array, at_zero: Array, at_one: Array | float = 1.0) -> Array:
+    """What a log density with these shapes gains at those floats, from the mass that they hold."""
+    low, high = jnp.minimum(at_zero, 1), jnp.minimum(at_one, 1)
+    # The last float stands for distances up to 1.5 of its own.
+    upper = (high - 1) * jnp.log(1.5) - jnp.log(high)
+    return jnp.where(_is_first(x), -jnp.log(low), 0) + jnp.where(_is_last(x), upper, 0)
+
+
+def _inward(x: Array) -> Array:
+    if not is_float(x):
+        return x
+    return jnp.where(_is_first(x), x * 2**16, jnp.where(_is_last(x), 1 - 16 * (1 - x), x))
+
+
+def rounding_bias(f: Callable[[PyTree], Array], points: PyTree, weights: Array) -> Array:
+    """Roughly what rounding does to the weighted sum of `f` [outputs] over `points` [..., n].
+
+    It is the weight of the rounded draws, times the change in `f` when a few are moved inward.
+    """
+    points, weights = lax.stop_gradient((points, weights))
+    rounded = jnp.zeros(len(weights), bool)
+    for x in filter(is_float, jax.tree.leaves(points)):
+        rounded |= (_is_first(x) | _is_last(x)).reshape(-1, len(weights)).any(0)
+    rounded &= weights > 0
+    lanes = rounded & (jnp.arange(len(weights)) % _PROBES == jnp.arange(_PROBES)[:, None])
+
+    def change(lane: Array) -> Array:
+        x = jax.tree.map(lambda leaf: leaf[..., 0], pick(points, jnp.argmax(lane)))
+        both = jax.vmap(f)(jax.tree.map(lambda leaf: jnp.stack([leaf, _inward(leaf)]), x))
+        return jnp.where(lane.any(), jnp.abs(both[1] - both[0]), 0).astype(weights.dtype)
+
+    def bias() -> Array:
+        mean = jax.vmap(change)(lanes).sum(0) / lanes.any(1).sum(dtype=weights.dtype)
+        return mean * jnp.sum(weights, where=rounded)
+
+    def none() -> Array:
+        return jnp.zeros_like(jax.eval_shape(bias))
+
+    return detached(lambda: lax.cond(rounded.any(), bias, none))
