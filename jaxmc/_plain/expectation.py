@@ -24,7 +24,7 @@ from jaxmc._core.trees import PyTree, matmul, ravel, to_last_axis
 from jaxmc._plain import controls
 from jaxmc._plain.designs import Layout, differentiable_draws, lay_out, standard_points
 from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._rounding import TOLERANCE, rounding_bias
+from jaxmc.distributions._rounding import flag_bias, rounding_bias
 
 Function = Callable[[PyTree], PyTree]
 
@@ -138,7 +138,7 @@ def _expectation(
             for x in (value, replicates)
         )
         stderr = stderr[size : 2 * size]
-    status |= flag(Status.UNRESOLVED_INTEGRAL, bias > TOLERANCE * stderr)
+    status |= flag_bias(bias, stderr)
 
     gain = jnp.where(stderr > 0, moments.stderr[:size] / stderr, 1) ** 2
     return make_estimate(

@@ -11,7 +11,8 @@ from jax import Array, lax
 from jaxmc._core.gradients import replace_uncounted
 from jaxmc._core.trees import PyTree, as_float, to_last_axis
 from jaxmc.constraints._transform import Transform
-from jaxmc.distributions._protocol import draw, log_prob
+from jaxmc.distributions._protocol import draw, log_prob, piles_up
+from jaxmc.distributions._rounding import near_ends
 from jaxmc.importance._draws import kish_ess
 from jaxmc.mcmc._kernel import Target, over_chains
 from jaxmc.mcmc._start import all_finite
@@ -55,6 +56,15 @@ class Path:
     def log_ratio(self, position: PyTree) -> Array:
         base, top = self.ends(position)
         return jnp.where(base == -jnp.inf, -jnp.inf, top - base)
+
+    def is_rounded(self, position: PyTree) -> Array:
+        """[coordinates, particles]: which are so near a bound that floats lose mass."""
+
+        def one(z: PyTree) -> Array:
+            x = self.transform.constrain(z)[0] if piles_up(self.reference) else None
+            return jnp.concatenate([self.transform.is_rounded(z), near_ends(x)])
+
+        return over_chains(one)(position)
 
 
 def next_power(power: Array, log_ratio: Array, variance: Array | float) -> Array:

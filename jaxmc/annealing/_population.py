@@ -21,6 +21,7 @@ from jaxmc._core.status import Status, flag, is_invalid
 from jaxmc._core.trees import PyTree, strongly_typed
 from jaxmc.annealing._moves import TUNING_STEPS, move
 from jaxmc.annealing._path import Path, next_power
+from jaxmc.constraints._transform import flag_rounded
 from jaxmc.distributions._protocol import faults
 from jaxmc.importance._draws import kish_ess, systematic_indices
 from jaxmc.mcmc._kernel import Clock, Kernel
@@ -94,11 +95,19 @@ def anneal(key: Array, path: Path, plan: Plan) -> Population:
         return (carry[1].power < 1) & ~is_invalid(carry[1].status)
 
     population = lax.while_loop(unfinished, stage, (pilot, population))[1]
-    alive = population.log_weights.ravel() > -jnp.inf
-    escaped = alive & (path.ends(population.position)[0] == -jnp.inf)
-    disagree = effective_islands(population.log_weights) < plan.num_islands / 2
-    status = flag(Status.NARROW_REFERENCE, escaped) | flag(Status.ISLANDS_DISAGREE, disagree)
-    return population._replace(status=population.status | status)
+    return population._replace(status=population.status | _final_faults(path, population))
+
+
+def _final_faults(path: Path, population: Population) -> Array:
+    log_weights, islands = population.log_weights.ravel(), len(population.log_weights)
+    escaped = (log_weights > -jnp.inf) & (path.ends(population.position)[0] == -jnp.inf)
+    rounded = jnp.sum(path.is_rounded(population.position) * jax.nn.softmax(log_weights), -1)
+    ess = kish_ess(log_weights)
+    return (
+        flag(Status.NARROW_REFERENCE, escaped)
+        | flag(Status.ISLANDS_DISAGREE, effective_islands(population.log_weights) < islands / 2)
+        | flag_rounded(rounded * ess, ess)
+    )
 
 
 def effective_islands(log_weights: Array) -> Array:

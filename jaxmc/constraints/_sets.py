@@ -39,7 +39,7 @@ class Constraint(Node):
         return jnp.all(jnp.isfinite(self.unconstrain(x)))
 
     def _is_rounded(self, z: Array) -> Array:
-        """Which entries `constrain` holds off a bound, since floats cannot come so near it."""
+        """Which entries are so near a bound that floats lose mass; see `_reach`."""
         return jnp.zeros(0, bool)
 
 
@@ -47,6 +47,15 @@ def _margin(bound: ArrayLike, like: Array) -> Array:
     """The least distance from `bound` that survives rounding, so that no draw lands on it."""
     info = jnp.finfo(like.dtype)
     return lax.stop_gradient(jnp.maximum(jnp.abs(bound) * info.eps, info.tiny).astype(like.dtype))
+
+
+def _reach(bound: ArrayLike, like: Array) -> Array:
+    """A distance from `bound` within which draws are about as many as those that floats lose.
+
+    The density stands still past the margin, so at zero, where only a sharp pole gets that far,
+    few draws go on.
+    """
+    return jnp.maximum(_margin(bound, like), 2**16 * _margin(0.0, like))
 
 
 def _check_bounds(*bounds: ArrayLike) -> None:
@@ -93,7 +102,7 @@ class HalfLine(Constraint):
         return jnp.log(self.direction * (x - self.bound)).astype(x.dtype)
 
     def _is_rounded(self, z: Array) -> Array:
-        return z < jnp.log(_margin(self.bound, z))
+        return z < jnp.log(_reach(self.bound, z))
 
 
 class Interval(Constraint):
@@ -119,7 +128,7 @@ class Interval(Constraint):
 
     def _is_rounded(self, z: Array) -> Array:
         log_width = jnp.log(jnp.subtract(self.high, self.low))
-        low, high = (jnp.log(_margin(end, z)) - log_width for end in (self.low, self.high))
+        low, high = (jnp.log(_reach(end, z)) - log_width for end in (self.low, self.high))
         return (z < low) | (-z < high)
 
 
@@ -139,7 +148,7 @@ class Simplex(Constraint):
         return jnp.all(x > 0) & jnp.all(jnp.abs(x.sum(-1) - 1) < _TOLERANCE)
 
     def _is_rounded(self, z: Array) -> Array:
-        return self.constrain(z)[0] <= _margin(0.0, z)
+        return self.constrain(z)[0] < _reach(0.0, z)
 
 
 class Ordered(Constraint):

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxmc._core.checks import describe
 from jaxmc._core.gradients import score
+from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import Node, PyTree, children, is_float, is_leaf
 from jaxmc.constraints._sets import Constraint
 
@@ -55,6 +56,11 @@ class Transform(Node):
                     constraint.contains(x), constraint.unconstrain(x), jnp.nan
                 )
         return jax.tree.unflatten(structure, leaves)
+
+
+def flag_rounded(count: Array, num_draws: Array) -> Array:
+    """The verdict on how often `is_rounded` held. A pole as mild as x^-0.5 passes."""
+    return flag(Status.UNRESOLVED_INTEGRAL, count > 3 + 1e-3 * num_draws)
 
 
 def _in_place(constraint: Constraint, x: Array) -> tuple[Array, Array]:

@@ -92,6 +92,8 @@ class LogNormal(LocationScale):
     1.0
     """
 
+    _piles_up = True
+
     def _log_density(self, x: Array) -> Array:
         y = jnp.log(jnp.where(x > 0, x, 1))
         inside = normal_log_pdf((y - self.loc) / self.scale) - jnp.log(self.scale) - y

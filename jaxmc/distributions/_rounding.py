@@ -10,11 +10,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.gradients import detached
+from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, is_float, pick
+
+Function = Callable[[PyTree], Array]
 
 _PROBES = 8
 # Of a standard error. The derivative's bias is several times the value's.
-TOLERANCE = 0.25
+_TOLERANCE = 0.25
 
 
 def _is_first(x: Array) -> Array:
@@ -39,10 +42,22 @@ def _inward(x: Array) -> Array:
     return jnp.where(_is_first(x), x * 2**16, jnp.where(_is_last(x), 1 - 16 * (1 - x), x))
 
 
-def rounding_bias(f: Callable[[PyTree], Array], points: PyTree, weights: Array) -> Array:
+def near_ends(point: PyTree) -> Array:
+    """Which entries are on those floats or just inside, where a density may miss their mass."""
+    found = [
+        (_is_last(x) | (x > 0) & (x <= _inward(jnp.full_like(x, jnp.finfo(x.dtype).tiny)))).ravel()
+        for x in filter(is_float, jax.tree.leaves(point))
+    ]
+    return jnp.concatenate([jnp.zeros(0, bool), *found])
+
+
+def rounding_bias(
+    f: Function, points: PyTree, weights: Array, log_ratio: Function | None = None
+) -> Array:
     """Roughly what rounding does to the weighted sum of `f` [outputs] over `points` [..., n].
 
     It is the weight of the rounded draws, times the change in `f` when a few are moved inward.
+    `log_ratio` is that of the weights, given if a density in it may not count the rounded mass.
     """
     points, weights = lax.stop_gradient((points, weights))
     rounded = jnp.zeros(len(weights), bool)
@@ -53,8 +68,11 @@ def rounding_bias(f: Callable[[PyTree], Array], points: PyTree, weights: Array) 
 
     def change(lane: Array) -> Array:
         x = jax.tree.map(lambda leaf: leaf[..., 0], pick(points, jnp.argmax(lane)))
-        both = jax.vmap(f)(jax.tree.map(lambda leaf: jnp.stack([leaf, _inward(leaf)]), x))
-        return jnp.where(lane.any(), jnp.abs(both[1] - both[0]), 0).astype(weights.dtype)
+        pair = jax.tree.map(lambda leaf: jnp.stack([leaf, _inward(leaf)]), x)
+        here, inside = jax.vmap(f)(pair)
+        if log_ratio is not None:
+            inside *= jnp.exp(jnp.diff(jax.vmap(log_ratio)(pair)))
+        return jnp.where(lane.any(), jnp.abs(inside - here), 0).astype(weights.dtype)
 
     def bias() -> Array:
         mean = jax.vmap(change)(lanes).sum(0) / lanes.any(1).sum(dtype=weights.dtype)
@@ -64,3 +82,13 @@ def rounding_bias(f: Callable[[PyTree], Array], points: PyTree, weights: Array) 
         return jnp.zeros_like(jax.eval_shape(bias))
 
     return detached(lambda: lax.cond(rounded.any(), bias, none))
+
+
+def flag_bias(bias: Array, stderr: Array) -> Array:
+    return flag(Status.UNRESOLVED_INTEGRAL, bias > _TOLERANCE * stderr)
+
+
+def flag_weights(log_ratio: Function, points: PyTree, weights: Array) -> Array:
+    """Whether rounding biases the total of `weights`, which sum to 1, beyond its own noise."""
+    bias = rounding_bias(lambda _: jnp.ones(1, weights.dtype), points, weights, log_ratio)
+    return flag_bias(bias, jnp.linalg.norm(weights))

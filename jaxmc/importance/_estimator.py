@@ -12,7 +12,7 @@ from jaxmc._core.moments import Moments, accumulate, student_factor
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import pick, take
 from jaxmc.diagnostics._pareto import tail_shape, tail_size
-from jaxmc.distributions._rounding import TOLERANCE
+from jaxmc.distributions._rounding import flag_bias
 from jaxmc.importance._draws import MIN_DRAWS, has_heavy_tail
 from jaxmc.importance._goal import LOG_NEGLIGIBLE
 from jaxmc.importance._streams import Stream
@@ -117,7 +117,7 @@ def estimate(
         | flag(Status.HEAVY_TAILS, heavy & ~few)
         | flag(Status.NO_HITS, missed)
         | flag(Status.UNRESOLVED_INTEGRAL, unresolved > 0.01 * (jnp.abs(value) + stderr))
-        | flag(Status.UNRESOLVED_INTEGRAL, tally.rounding / stream.num_draws > TOLERANCE * stderr)
+        | flag_bias(tally.rounding / stream.num_draws, stderr)
     )
 
     shift = tally.log_unit * integrand.goal.normalized

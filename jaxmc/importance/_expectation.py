@@ -15,9 +15,10 @@ from jaxmc._core.footprint import footprint
 from jaxmc._core.gradients import detached, guard_jumps, replace_uncounted, score
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.status import report
-from jaxmc._core.trees import PyTree, as_float
+from jaxmc._core.trees import PyTree, as_float, to_last_axis
 from jaxmc.diagnostics._pareto import pareto_smooth
 from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._rounding import flag_weights
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._adaptive import Adaptive
 from jaxmc.importance._budget import check_budget
@@ -82,10 +83,13 @@ def _sample(
         return draws, as_float(log_weights - log_ratio)
 
     draws, log_weights = detached(draw)
+    status = targets.faults(target, proposal)
+    if log_ratio := targets.doubtful_ratio(target, proposal):
+        status |= flag_weights(log_ratio, to_last_axis(draws), jax.nn.softmax(log_weights))
     counted = log_weights != -jnp.inf
     log_weights += score(jax.vmap(log_target)(replace_uncounted(draws, counted)))
     log_weights = pareto_smooth(log_weights) if smooth else log_weights
-    return weighted_draws(draws, log_weights, targets.faults(target, proposal))
+    return weighted_draws(draws, log_weights, status)
 
 
 def expectation(
@@ -169,6 +173,6 @@ def _expectation(
             return x, log_target(x)
 
     guarded = guard_jumps("f", lambda x: jax.tree.map(as_float, f(x)), point)
-    piles_up = protocol.piles_up((target, proposal))
-    integrand = Integrand(guarded, locate, goal, outputs, proposal is None, piles_up)
+    rounding = protocol.piles_up((target, proposal)), targets.doubtful_ratio(target, proposal)
+    integrand = Integrand(guarded, locate, goal, outputs, proposal is None, *rounding)
     return estimate(integrand, stream, log=log, spent=spent, status=status)

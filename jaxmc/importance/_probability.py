@@ -96,7 +96,9 @@ def _probability(
         return jnp.where(jnp.isnan(margin), jnp.nan, margin < 0) + score(smoothed)
 
     outputs = targets.Outputs(bandwidth, np.ones(1, bool), jumps=True)
-    integrand = Integrand(indicator, space.locate, goal, outputs, covers_target=True)
+    integrand = Integrand(
+        indicator, space.locate, goal, outputs, covers_target=True, piles_up=protocol.piles_up(p)
+    )
     status |= targets.faults(p)
     return estimate(integrand, stream, log=log, spent=spent, status=status)
 

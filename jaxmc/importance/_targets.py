@@ -14,6 +14,7 @@ from jaxmc._core.jumps import find_jumps
 from jaxmc._core.trees import PyTree, as_float, is_float
 from jaxmc.distributions import Normal, Product
 from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._base import Distribution
 from jaxmc.importance._adaptive import Adaptive
 
 Function = Callable[[PyTree], PyTree]
@@ -58,6 +59,14 @@ def log_density(target: Any, point: PyTree) -> Callable[[PyTree], Array]:
     if protocol.standard_size(target) is not None:
         checks.check_same_shapes("the proposal", point, example_point(target))
     return guard_jumps("target", lambda x: protocol.log_prob(target, x), point, is_density=True)
+
+
+def doubtful_ratio(target: Any, proposal: Any) -> Callable[[PyTree], Array] | None:
+    """The log of target / proposal, if the target may not count mass that the proposal rounds."""
+    if isinstance(target, Distribution) or not protocol.piles_up(proposal):
+        return None
+    log_target = log_density(target, example_point(proposal))
+    return lambda x: log_target(x) - protocol.log_prob(_base(proposal), x)
 
 
 def faults(target: Any, proposal: Any = None) -> Array:

@@ -34,6 +34,7 @@ class Integrand(NamedTuple):
     outputs: Outputs
     covers_target: bool = False  # whether the mean weight is known to be 1
     piles_up: bool = False  # whether draws may have been rounded onto an end of the support
+    log_ratio: Callable[[PyTree], Array] | None = None  # of a point, for `rounding_bias`
     # For an integral, whose weights are no probabilities: which limits [2, dimension] are infinite
     open_sides: Array | None = None
 
@@ -62,17 +63,20 @@ class Tally(NamedTuple):
         return jnp.where(is_extreme, jnp.round(self.log_size), 0)
 
 
-def _rounding(integrand: Integrand, draws: PyTree, log_weights: Array, tally: Tally) -> Array:
+def _rounding(
+    integrand: Integrand, draws: PyTree, values: Array, log_weights: Array, tally: Tally
+) -> Array:
     """The bias from rounded draws: in one chunk's sum of w f, or of f if it is self-normalised."""
     points = detached(lambda: jax.vmap(integrand.locate, -1, -1)(draws)[0])
     top = jnp.max(log_weights)
     weights = jnp.exp(log_weights - top)
+    center = 0 if integrand.goal.normalized else jnp.average(values, 1, weights)
 
     def f(x: PyTree) -> Array:
-        values = ravel(integrand.f(x))
-        return jnp.exp(values + top - tally.log_unit) if integrand.goal.is_log else values
+        value = ravel(integrand.f(x))
+        return jnp.exp(value + top - tally.log_unit) if integrand.goal.is_log else value - center
 
-    bias = rounding_bias(f, points, weights)
+    bias = rounding_bias(f, points, weights, integrand.log_ratio)
     if not integrand.goal.normalized:
         return bias * len(weights) / weights.sum()
     return bias if integrand.goal.is_log else bias * jnp.exp(top - tally.log_unit)
@@ -121,9 +125,8 @@ def weigh(integrand: Integrand, batch: Batch, anchor: Array, tally: Tally, defen
         hits=tally.hits + jnp.sum(logs > -jnp.inf, axis=1, dtype=logs.dtype),
     )
     if integrand.piles_up:
-        tally = tally._replace(
-            rounding=tally.rounding + _rounding(integrand, draws, fixed_log_w, tally)
-        )
+        bias = _rounding(integrand, draws, fixed, fixed_log_w, tally)
+        tally = tally._replace(rounding=tally.rounding + bias)
     if defended:
         # Far out, f's derivative overflows sooner than f. Only derivatives compute this pass.
         matter = derivatives_matter(logs, fixed_log_w, log_size)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.status import Status, flag
+from jaxmc.constraints._transform import flag_rounded
 from jaxmc.mcmc._kernel import reports
 from jaxmc.mcmc._start import all_finite
 from jaxmc.mcmc._state import ChainState
@@ -11,8 +12,6 @@ from jaxmc.mcmc._state import ChainState
 # A divergence is a rejection, and harms only where it bars a region. Rarer than this, that region
 # holds too little mass to matter.
 _DIVERGENCE_RATE = 1e-3
-# A density that is regular at its bound, or has a pole as mild as x^-0.5, is far below this.
-_ROUNDED_RATE = 1e-3
 _STUCK_AFTER = 20
 _MIN_BFMI = 0.3
 
@@ -41,7 +40,7 @@ def faults(state: ChainState) -> tuple[Array, dict[str, Array]]:
         expected = jnp.where(usual > 0, usual, state.counted)
         status |= flag(Status.STUCK_CHAINS, (accepted == 0) & (expected >= _STUCK_AFTER))
     for rounded in counts("rounded"):
-        status |= flag(Status.UNRESOLVED_INTEGRAL, rounded.sum(-1, float) > _ROUNDED_RATE * steps)
+        status |= flag_rounded(rounded.sum(-1, float), steps)
     if counts("round_trip"):
         needed = jnp.minimum(len(finite), 1e-3 * steps)
         status |= flag(Status.NO_ROUND_TRIPS, total("round_trip") < needed)

@@ -17,7 +17,9 @@ from jaxmc._core.gradients import detached, guard_jumps
 from jaxmc._core.keys import fast_key
 from jaxmc._core.moments import NUM_GROUPS, accumulate, no_hits
 from jaxmc._core.status import Status, flag, is_invalid, report
-from jaxmc._core.trees import PyTree, ravel, select, take
+from jaxmc._core.trees import PyTree, ravel, select, take, to_last_axis
+from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._rounding import flag_bias, rounding_bias
 from jaxmc.rejection._envelope import LogDensity, point_of
 from jaxmc.rejection._reweight import reweighting
 from jaxmc.rejection._sampler import Sampler, check_request
@@ -76,20 +78,30 @@ def _expectation(
     # A covariance about the sample's own mean falls short by this factor.
     bessel = num_samples / max(1, num_samples - 1)
 
+    def rounding(draws: PyTree, values: Array) -> Array:
+        center, shares = values.mean(0), jnp.full(len(values), 1 / num_samples, values.dtype)
+        points = to_last_axis(draws)
+        return rounding_bias(lambda x: guarded(x) - center, points, shares, sampler.log_ratio)
+
     def chunk(carry: PyTree, index: Array) -> tuple[PyTree, Array, Array]:
-        tally, draws = detached(lambda: sampler.chunk(carry[0]))
+        tally, first, bias = carry
+        tally, draws = detached(lambda: sampler.chunk(tally))
         # Scores are taken relative to the first draw's, so that a large shared term cancels early.
-        first = select(index == 0, take(draws, 0), carry[1])
+        first = select(index == 0, take(draws, 0), first)
         draws, scores = jax.vmap(reweight)(draws)
         log_weights = bessel * (scores - reweight(first)[1])
-        values = jax.vmap(guarded)(draws).reshape(sampler.size // groups, groups, -1)
-        return (tally, first), values.swapaxes(1, 2), log_weights.reshape(-1, groups)
+        values = jax.vmap(guarded)(draws)
+        if protocol.piles_up(proposal):
+            bias += rounding(draws, values)
+        values = values.reshape(sampler.size // groups, groups, -1)
+        return (tally, first, bias), values.swapaxes(1, 2), log_weights.reshape(-1, groups)
 
-    start = detached(sampler.start), jax.tree.map(jnp.zeros_like, point)
-    (tally, _), moments = accumulate(chunk, start, sampler.num_chunks, num_samples)
+    zeros = jax.tree.map(jnp.zeros_like, (point, jax.eval_shape(guarded, point)))
+    start = detached(sampler.start), *zeros
+    (tally, _, bias), moments = accumulate(chunk, start, sampler.num_chunks, num_samples)
     status, details = sampler.verdict(tally)
     doubts = moments.status | no_hits(f, point, moments)
-    doubts |= flag(Status.HEAVY_TAILS, moments.has_power_tail)
+    doubts |= flag(Status.HEAVY_TAILS, moments.has_power_tail) | flag_bias(bias, moments.stderr)
     return make_estimate(
         like,
         moments.mean,

@@ -16,8 +16,10 @@ from jaxmc._core.gradients import detached, warn_on_gradient
 from jaxmc._core.keys import fast_key
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.platform import chunk_size
-from jaxmc._core.status import Status, Verdict, flag, nan_if_invalid, report
-from jaxmc._core.trees import PyTree
+from jaxmc._core.status import Status, Verdict, flag, is_invalid, nan_if_invalid, report
+from jaxmc._core.trees import PyTree, to_last_axis
+from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._rounding import flag_weights
 from jaxmc.rejection._envelope import LogDensity, point_of
 from jaxmc.rejection._reweight import reweighting
 from jaxmc.rejection._sampler import Sampler, check_request
@@ -105,6 +107,10 @@ def _sample(
         return rows[:, : sampler.quota].reshape(num_samples, *leaf.shape[2:])
 
     draws = jax.tree.map(join, chunks)
+    if protocol.piles_up(proposal):
+        shares = jnp.full(num_samples, 1 / num_samples)
+        rounding = flag_weights(sampler.log_ratio, to_last_axis(draws), shares)
+        status |= jnp.where(is_invalid(status), 0, rounding)
     reweight = reweighting(None, log_density, proposal, point)
     batch = _CHUNKS_AT_ONCE * chunk_size(footprint(log_density, point))
     if mesh is None and num_samples > batch:

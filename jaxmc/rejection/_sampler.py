@@ -106,6 +106,9 @@ class Sampler:
             math.ceil(trials_each / self.batch), MAX_COUNT // self.devices // self.batch
         )
 
+    def log_ratio(self, x: PyTree) -> Array:
+        return ratios(self.log_density, self.proposal, x).log_ratio
+
     def start(self) -> Tally:
         worst = worst_in_tails(self.probe_key, self.log_density, self.proposal)
         zero, no = jnp.zeros(self.devices, jnp.int32), jnp.zeros(self.devices, bool)
