@@ -16,6 +16,7 @@ from jaxmc._core.trees import PyTree, is_float, pick
 Function = Callable[[PyTree], Array]
 
 _PROBES = 8
+_INSIDE = 2**16  # times the first float: a point just inside it
 # Of a standard error. The derivative's bias is several times the value's.
 _TOLERANCE = 0.25
 
@@ -39,13 +40,13 @@ def log_pile(x: Array, at_zero: Array, at_one: Array | float = 1.0) -> Array:
 def _inward(x: Array) -> Array:
     if not is_float(x):
         return x
-    return jnp.where(_is_first(x), x * 2**16, jnp.where(_is_last(x), 1 - 16 * (1 - x), x))
+    return jnp.where(_is_first(x), x * _INSIDE, jnp.where(_is_last(x), 1 - 16 * (1 - x), x))
 
 
 def near_ends(point: PyTree) -> Array:
     """Which entries are on those floats or just inside, where a density may miss their mass."""
     found = [
-        (_is_last(x) | (x > 0) & (x <= _inward(jnp.full_like(x, jnp.finfo(x.dtype).tiny)))).ravel()
+        (_is_last(x) | (x > 0) & (x <= _INSIDE * float(jnp.finfo(x.dtype).tiny))).ravel()
         for x in filter(is_float, jax.tree.leaves(point))
     ]
     return jnp.concatenate([jnp.zeros(0, bool), *found])

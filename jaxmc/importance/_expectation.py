@@ -173,6 +173,13 @@ def _expectation(
             return x, log_target(x)
 
     guarded = guard_jumps("f", lambda x: jax.tree.map(as_float, f(x)), point)
-    rounding = protocol.piles_up((target, proposal)), targets.doubtful_ratio(target, proposal)
-    integrand = Integrand(guarded, locate, goal, outputs, proposal is None, *rounding)
+    integrand = Integrand(
+        guarded,
+        locate,
+        goal,
+        outputs,
+        covers_target=proposal is None,
+        piles_up=protocol.piles_up((target, proposal)),
+        log_ratio=targets.doubtful_ratio(target, proposal),
+    )
     return estimate(integrand, stream, log=log, spent=spent, status=status)
