@@ -76,7 +76,7 @@ class Moments(NamedTuple):
         # The first moments keep their natural unit, and they alone carry derivatives.
         scaled = lax.stop_gradient(wd) / _nonzero(unit)[:, None]
         new = Sums(w, fixed_w**2, wd, fixed_w[:, None] * scaled, scaled**2, scaled**4)
-        new = jax.tree.map(lambda x: x.sum(0), new)
+        new = jax.tree.map(_sum_rows, new)
         shrink = (shrink_w * self.unit / _nonzero(unit))[:, None]
         factors = Sums(shrink_w, shrink_w**2, shrink_w, shrink_w * shrink, shrink**2, shrink**4)
         old, lost = (jax.tree.map(jnp.multiply, x, factors) for x in (self.sums, self.lost))
@@ -187,6 +187,12 @@ def no_hits(f: Callable[[PyTree], PyTree], point: PyTree, moments: Moments) -> A
 def student_factor(num_groups: int) -> float:
     """Widens an error taken from the spread of few groups, so that 1.96 of it cover 95%."""
     return float(special.stdtrit(num_groups - 1, 0.975) / special.ndtri(0.975))
+
+
+def _sum_rows(x: Array) -> Array:
+    # On a CPU, XLA sums a product some forty times slower if an axis has length 1.
+    single = tuple(axis for axis in range(1, x.ndim) if x.shape[axis] == 1)
+    return x.squeeze(single).sum(0).reshape(x.shape[1:])
 
 
 def _nonzero(unit: Array) -> Array:
