@@ -36,10 +36,8 @@ def correlated(dim=20):
     return log_density, dist.Normal(jnp.zeros(dim), 3.0), log_z
 
 
-def ours(log_density, reference, key, **options):
-    return annealing.log_normalizer(
-        key, log_density, reference, num_particles=NUM_PARTICLES, **options
-    ).value
+def ours(log_density, reference, key):
+    return annealing.log_normalizer(key, log_density, reference, num_particles=NUM_PARTICLES)
 
 
 def blackjax_smc(log_density, reference, key, *, target_ess, num_steps, num_leapfrogs):
@@ -91,7 +89,7 @@ def run(options):
             program = jax.jit(functools.partial(sampler, log_density, reference))
             keys = jax.random.split(jax.random.key(0), SEEDS)
             runs = (timed(functools.partial(program, key)) for key in keys)
-            seconds, values = np.array(list(runs)).T
+            seconds, values = np.array([(t, getattr(x, "value", x)) for t, x in runs]).T
             each, error = np.median(seconds), np.sqrt(np.mean((values - exact) ** 2))
             rows.append([problem.__name__, name, each, error, error**2 * each, seconds[0] - each])
     print(f"{NUM_PARTICLES} particles, {SEEDS} seeds; RMSE² × s is the cost, good to 30%\n")

@@ -35,7 +35,8 @@ def plain(f, dimension, draws, chunk):
 
         return lax.scan(add, jnp.zeros(chunk), jax.random.split(fast_key(key), draws // chunk))[0]
 
-    return lambda key: jaxmc.expectation(key, f, p, num_samples=draws).value, floor
+    # The whole estimate: given its value alone, XLA may drop the work behind the error bar.
+    return lambda key: jaxmc.expectation(key, f, p, num_samples=draws), floor
 
 
 def chains(log_density, dimension, count, steps, leaps=0):

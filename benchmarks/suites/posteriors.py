@@ -89,23 +89,14 @@ def scaling():
     for dim in (1000, 10_000):
         scales = np.geomspace(0.1, 10, dim)
         target = posteriors.Posterior(lambda x, s=scales: -((x / s) ** 2).sum() / 2, np.zeros(dim))
-        compiled = (
-            jax.jit(
-                lambda key, target=target: (
-                    mcmc.expectation(
-                        key,
-                        lambda x: x[:2],
-                        target.log_density,
-                        target.init,
-                        kernel=mcmc.HMC(None, 8),
-                        num_warmup=100,
-                        num_draws=100,
-                    ).value
-                )
+
+        def estimate(key, target=target):
+            options = {"kernel": mcmc.HMC(None, 8), "num_warmup": 100, "num_draws": 100}
+            return mcmc.expectation(
+                key, lambda x: x[:2], target.log_density, target.init, **options
             )
-            .lower(jax.random.key(0))
-            .compile()
-        )
+
+        compiled = jax.jit(estimate).lower(jax.random.key(0)).compile()
         seconds = compare(lambda run=compiled: run(jax.random.key(0)), repeats=1)[0].run
         memory = compiled.memory_analysis().temp_size_in_bytes
         rows.append([dim, 1e9 * seconds / (200 * 8 * 32 * dim), memory / (32 * dim)])
