@@ -48,6 +48,7 @@ class Status(enum.IntFlag):
     UNBOUNDED_RATIO = 1 << 8
     IMPROPER_DENSITY = 1 << 11
     WRONG_TARGET = 1 << 9
+    INCONSISTENT_DISTRIBUTION = 1 << 10
 
     TOO_FEW_DRAWS = 1 << 12
     HEAVY_TAILS = 1 << 13
@@ -61,6 +62,7 @@ class Status(enum.IntFlag):
     NOT_CONVERGED = 1 << 21
     BIASED_CONTROL = 1 << 22
     NO_ROUND_TRIPS = 1 << 23
+    LOW_PRECISION = 1 << 24
     NARROW_REFERENCE = 1 << 25
     ISLANDS_DISAGREE = 1 << 26
     COARSE_DENSITY = 1 << 27
@@ -96,8 +98,13 @@ _ADVICE = {
     "with heavier tails, or one closer to the target",
     Status.WRONG_TARGET: "the kernel cannot sample this log density: BlockGibbs and SwendsenWang "
     "need the log_density of their own model, and SwendsenWang needs Potts couplings >= 0",
-    Status.NARROW_REFERENCE: "the target has mass where the reference has none, and annealing "
-    "leaves that mass out: use a reference whose support covers the target's",
+    Status.INCONSISTENT_DISTRIBUTION: "a distribution's sample and log_prob disagree: check that "
+    "both use the same parameters, and that log_prob is normalised and -inf outside the support",
+    Status.NARROW_REFERENCE: "the target has mass where the proposal or the reference has none, "
+    "and that mass is left out: use one whose support covers the target's",
+    Status.LOW_PRECISION: "rounding to floats (float32, unless jax_enable_x64 is on) is too coarse "
+    "for this problem: measure each variable from a point near its values, write tails with log "
+    "or survival functions, or use float64 with jax.config.update('jax_enable_x64', True)",
     Status.ISLANDS_DISAGREE: "a few islands of particles carry most of the weight, so the error "
     "bar is unreliable: raise num_particles or num_steps, or use a finer schedule or better kernel",
     Status.NO_ROUND_TRIPS: "hardly any replica came down from the hottest temperature, so modes "

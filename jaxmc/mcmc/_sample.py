@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxmc._core.checks import check_callable, output_shape
 from jaxmc._core.compile import compiled
 from jaxmc._core.gradients import held_constant
-from jaxmc._core.platform import memory_bytes
+from jaxmc._core.memory import check_memory, size_in_bytes
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, nan_if_invalid, report
 from jaxmc._core.trees import PyTree, is_traced, take, to_last_axis
@@ -36,6 +36,11 @@ from jaxmc.mcmc._state import ChainState, Fresh, prepare
 from jaxmc.mcmc._storage import stack_draws
 
 _JUDGED_DRAWS = 4096  # over all chains; a longer run is judged on evenly spaced ones
+_STORING = "the draws, and as much again to work on them,"
+_STORE_LESS = (
+    "use mcmc.expectation, which keeps no draws, or keep less with store=, or take fewer draws "
+    "with a larger thin="
+)
 
 
 def sample(
@@ -134,7 +139,7 @@ def run_chains(
             return kept(current.position), info if store_info else {}
 
         shapes = jax.eval_shape(record, state.current, driver.blank_info)
-        _check_memory(shapes, num_draws, mesh)
+        check_memory(_STORING, 2 * num_draws * size_in_bytes(shapes), _STORE_LESS, mesh)
 
         def draw(state: ChainState) -> tuple[ChainState, PyTree]:
             state, info = driver.draw(state)
@@ -162,18 +167,6 @@ def _conclude(state: ChainState, draws: PyTree, info: Info, midway: PyTree) -> C
     passes = is_invalid(status).astype(int)
     draws = lax.fori_loop(0, passes, lambda _, draws: nan_if_invalid(status, draws), draws)
     return Chains(draws, info, state, status, details)
-
-
-def _check_memory(shapes: PyTree, num_draws: int, mesh: Mesh | None) -> None:
-    size = num_draws * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes))
-    devices = 1 if mesh is None or mesh.devices.flat[0].platform == "cpu" else mesh.size
-    available = devices * (memory_bytes() or math.inf)
-    if 2 * size > available:
-        raise ValueError(
-            f"the draws take {size / 1e9:.3g} GB, and work on them as much again, but the memory "
-            f"is {available / 1e9:.3g} GB: use mcmc.expectation, which keeps no draws, or keep "
-            "less with store=, or take fewer draws with a larger thin="
-        )
 
 
 def join(parts: list[Chains]) -> Chains:
