@@ -1,5 +1,7 @@
 """Assertions in units of Monte Carlo error."""
 
+import contextlib
+
 import jax
 import numpy as np
 
@@ -28,3 +30,19 @@ def assert_mean(replicates, exact, max_stderr, sigmas=4.0):
 
 def keys(n, seed=0):
     return jax.random.split(jax.random.key(seed), n)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each program that is lowered, which precedes compiling it."""
+    seen = []
+
+    def listen(event, _seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._core.compile import hoisted
 from jaxmc._core.philox import PHILOX
 
 T = TypeVar("T")
@@ -45,6 +46,7 @@ def fast_key(key: Array) -> Array:
     return jax.random.wrap_key_data(words, impl=_GENERATOR)
 
 
+@hoisted
 def call_with_key(fn: Callable[..., T], key: Array, *args: Any) -> T:
     """Call a user's sampler with a fast key, or with a Threefry key if it takes no other."""
     try:

@@ -189,7 +189,21 @@ def explain(result: Verdict) -> str:
     return "\n".join(lines)
 
 
+_gradient_warnings = 0
+
+
 def warn(message: str) -> None:
+    """Warn of a doubtful derivative, while it is traced."""
+    global _gradient_warnings
+    _gradient_warnings += 1
+    _warn_caller(message)
+
+
+def count_gradient_warnings() -> int:
+    return _gradient_warnings
+
+
+def _warn_caller(message: str) -> None:
     """Issue a `MonteCarloWarning` that points at the first caller outside jaxmc and JAX."""
     packages = tuple(
         str(Path(path).parent) + os.sep for path in (jax.__file__, Path(__file__).parent)
@@ -218,5 +232,5 @@ def report(result: Result) -> Result:
         known.details = {name: x for name, x in result.details.items() if not is_traced(x)}
         if bits & _INVALID_BITS:
             raise MonteCarloError(explain(known))
-        warn(explain(known))
+        _warn_caller(explain(known))
     return result

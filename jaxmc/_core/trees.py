@@ -22,6 +22,7 @@ class Node:
     """
 
     _static: ClassVar[tuple[str, ...]] = ()
+    _is_data: ClassVar[bool] = False  # whether even its callable attributes are only data
 
     def __init_subclass__(cls) -> None:
         def flatten(node: Node) -> tuple[list[tuple[GetAttrKey, Any]], Any]:
@@ -47,6 +48,11 @@ class Node:
 def is_leaf(value: Any) -> bool:
     """Whether `value` is opaque to JAX's tree functions."""
     return jax.tree_util.all_leaves([value])
+
+
+def is_own(value: Any) -> bool:
+    """Whether the class of `value` is the library's, as opposed to a user's subclass of it."""
+    return type(value).__module__.startswith("jaxmc.")
 
 
 def as_pytree(fn: Callable[..., Any]) -> Callable[..., Any]:

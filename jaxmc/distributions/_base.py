@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -56,13 +56,13 @@ def spoil(valid: Any, x: Array) -> Array:
 
 
 @compiled
-def _call(method: Callable[..., Any], *args: Any) -> Any:
-    return method(*args)
+def _call(p: Any, method: str, *args: Any) -> Any:
+    return getattr(p, method)(*args)
 
 
 def call_compiled(method: Any, *args: Any) -> Any:
     """Call a distribution's method, compiled once for each class and set of shapes."""
-    return _call(method.__func__, method.__self__, *args)
+    return _call(method.__self__, method.__name__, *args)
 
 
 class Distribution(Node):

@@ -10,28 +10,33 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.checks import describe
+from jaxmc._core.compile import hoisted
 from jaxmc._core.gradients import detached
 from jaxmc._core.keys import call_with_key
 from jaxmc._core.status import Status, Verdict, flag
-from jaxmc._core.trees import PyTree, is_float, partition, take
+from jaxmc._core.trees import PyTree, is_float, is_own, partition, take
 from jaxmc.distributions._base import Distribution
 
 
 def draw(p: Any, key: Array, n: int) -> PyTree:
     """`n` independent draws, on the leading axis of each leaf."""
-
-    def sample(key: Array) -> PyTree:
-        if "seed" in inspect.signature(p.sample).parameters:  # Distrax and TensorFlow Probability
-            return p.sample(seed=key, sample_shape=(n,))
-        return p.sample(key, (n,))
-
-    draws = call_with_key(sample, key)
+    draws = p.sample(key, (n,)) if is_own(p) else _foreign_draws(p, key, n)
     if any(jnp.shape(leaf)[:1] != (n,) for leaf in jax.tree.leaves(draws)):
         raise ValueError(
             f"{type(p).__name__}.sample(key, ({n},)) must return {n} draws on the leading axis, "
             f"got {describe(draws)}"
         )
     return draws
+
+
+@hoisted
+def _foreign_draws(p: Any, key: Array, n: int) -> PyTree:
+    def sample(key: Array) -> PyTree:
+        if "seed" in inspect.signature(p.sample).parameters:  # Distrax and TensorFlow Probability
+            return p.sample(seed=key, sample_shape=(n,))
+        return p.sample(key, (n,))
+
+    return call_with_key(sample, key)
 
 
 def example_draw(p: Any) -> PyTree:
@@ -41,6 +46,11 @@ def example_draw(p: Any) -> PyTree:
 
 def log_prob(p: Any, x: PyTree) -> Array:
     """The scalar log density of one draw."""
+    return jnp.sum(p.log_prob(x)) if is_own(p) else _foreign_log_prob(p, x)
+
+
+@hoisted
+def _foreign_log_prob(p: Any, x: PyTree) -> Array:
     total = jnp.sum(p.log_prob(x))
     if type(p).__module__.startswith("numpyro."):  # its densities may run on past their support
         return jnp.where(jnp.all(p.support(x)), total, -jnp.inf)

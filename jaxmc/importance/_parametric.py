@@ -18,6 +18,7 @@ from jax.sharding import Mesh
 from jaxmc._core.devices import spread
 from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import replace_uncounted
+from jaxmc._core.optimizers import watch_optimizer
 from jaxmc._core.progress import tick
 from jaxmc._core.trees import PyTree, as_float, partition, ravel
 from jaxmc.distributions import _protocol as protocol
@@ -89,6 +90,7 @@ def fit_parameters(
     mesh: Mesh | None,
     progress: bool,
 ) -> Descended:
+    watch_optimizer(optimizer, protocol.unconstrain(start)[0])
     optimizer = _default_optimizer(start) if optimizer is None else optimizer
     arrays, combine = arrays_of(start)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.checks import check_distribution, check_same_shapes
+from jaxmc._core.compile import hoisted
 from jaxmc._core.trees import PyTree, take
 from jaxmc.distributions._protocol import draw, log_prob
 from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, accept, count_chains, over_chains
@@ -37,6 +38,7 @@ class Conditional(Kernel):
         state, info = accept(accept_key, log_ratio, proposed, state)
         return state, None, info
 
+    @hoisted
     def _propose(self, key: Array, whole: PyTree, block: PyTree) -> tuple[PyTree, Array]:
         """One chain's new block, and log q(old) - log q(new)."""
         law = self.conditional(whole)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.checks import check_callable, check_count, check_distribution, check_same_shapes
+from jaxmc._core.compile import hoisted
 from jaxmc._core.trees import PyTree, is_traced, take
 from jaxmc.distributions import MultivariateNormal, Normal
 from jaxmc.distributions._base import Univariate
@@ -26,6 +27,7 @@ class _Reversible(Conditional):
     def _move(self, key: Array, law: Any, old: PyTree) -> PyTree:
         raise NotImplementedError
 
+    @hoisted
     def _propose(self, key: Array, whole: PyTree, block: PyTree) -> tuple[PyTree, Array]:
         law, name = self.conditional(whole), f"the conditional of {type(self).__name__}"
         check_distribution(f"what {name} returns", law)

@@ -44,6 +44,8 @@ class PerChain(Node):
     (8, 1000)
     """
 
+    _is_data = True
+
     def __init__(self, positions: PyTree) -> None:
         self.positions = as_arrays(positions)
         sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(self.positions)}

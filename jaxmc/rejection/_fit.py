@@ -13,6 +13,7 @@ from jaxmc._core.compile import compiled
 from jaxmc._core.gradients import detached
 from jaxmc._core.jumps import find_jumps
 from jaxmc._core.keys import fast_key
+from jaxmc._core.optimizers import watch_optimizer
 from jaxmc._core.status import Verdict, report
 from jaxmc._core.trees import PyTree, is_float, partition, select, take
 from jaxmc.distributions import _protocol as protocol
@@ -92,6 +93,7 @@ def _fit_proposal(
             f"a {type(proposal).__name__} has no parameters to tune: use find_log_bound, or a "
             "proposal that is a pytree of floats which leave its support alone"
         )
+    watch_optimizer(optimizer, free)
     if optimizer is None:
         optimizer = optax.adam(optax.exponential_decay(0.2, num_steps, 0.002), b1=0.7, b2=0.9)
 

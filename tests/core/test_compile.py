@@ -1,64 +1,131 @@
 import dataclasses
 import functools
+import gc
+import weakref
 from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+import pandas
 import pytest
+from flax import nnx
+from jax.experimental.ode import odeint
 from jax.tree_util import Partial
 
+import jaxmc
+from jaxmc import distributions as dist
+from jaxmc import mcmc, rejection
 from jaxmc._core.compile import compiled
 from jaxmc._core.keys import fast_key
 from jaxmc._core.trees import Node
+from tests.helpers import assert_estimates, compilations
+
+KEY, UNIT = jax.random.key(0), dist.Normal(0.0, 1.0)
+programs = []  # one entry for each time that `apply` is traced
 
 
 @compiled
 def apply(f, x):
+    programs.append(None)
     return f(x)
 
 
-def test_new_data_does_not_compile_again():
-    traces = 0
-
-    def f(data, count, x):
-        nonlocal traces
-        traces += 1
-        return count * data.sum() + x
-
-    for i in range(5):
-        assert apply(Partial(f, jnp.full(2, float(i)), i), float(i)) == 2 * i * i + i
-    assert traces == 1
+def results_and_programs(calls):
+    """What `apply(f, 1.0)` gives for each `f`, and how many programs all but the first needed."""
+    calls = iter(calls)
+    results = [apply(next(calls), 1.0)]
+    before = len(programs)
+    results += [apply(f, 1.0) for f in calls]
+    return results, len(programs) - before
 
 
-def test_method_of_a_pytree_does_not_compile_again():
-    traces = []
+class Shift(Node):
+    def __init__(self, by):
+        self.by = by
 
-    class Shift(Node):
-        def __init__(self, by):
-            self.by = by
-
-        def move(self, x):
-            traces.append(x)
-            return x + self.by
-
-    assert [apply(Shift(by).move, 1.0) for by in (1.0, 2.0)] == [2, 3]
-    assert len(traces) == 1
+    def __call__(self, x):
+        return x + self.by
 
 
-def test_rebinding_a_captured_variable_is_seen():
-    def inner(x):
-        return x + shift + settings["offset"]
+@pytest.mark.parametrize(
+    "adding",
+    [
+        lambda i: Partial(lambda count, x: count + x, i),
+        lambda i: Partial(lambda x, by: by + x, by=float(i)),
+        lambda i: Shift(float(i)),
+        lambda i: Shift(float(i)).__call__,
+        lambda i: functools.partial(lambda data, x: jnp.mean(data) + x, np.full(3, i)),
+        lambda i: functools.partial(lambda data, x: jnp.mean(data) + x, jnp.full(3, i)),
+    ],
+)
+def test_new_data_does_not_compile_again(adding):
+    assert results_and_programs(map(adding, range(3))) == ([1, 2, 3], 0)
 
-    def f(x):
-        return inner(x)
 
-    shift, settings = 1.0, {"offset": 0.0}
-    assert apply(f, 0.0) == 1
-    shift = 2.0
-    assert apply(f, 0.0) == 2
-    settings["offset"] = 1.0
-    assert apply(f, 0.0) == 3
+def _with_rule(slope):
+    same = jax.custom_vjp(lambda x: x)
+    same.defvjp(lambda x: (x, None), lambda _, g: (slope * g,))
+    return same
+
+
+def _with_forward_rule(slope):
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvps(lambda t, *_: slope * t)
+    return same
+
+
+def _solve(x):
+    import diffrax
+
+    term = diffrax.ODETerm(lambda t, y, _: -x * y)
+    return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 1, 0.1, 1.0).ys[0]
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        lambda: lambda x: jax.nn.relu(x) + jax.nn.softplus(x) + UNIT.log_prob(x),
+        lambda: jax.jit(lambda x: x + np.arange(3.0) @ jnp.ones(3)),
+        lambda: lambda x: jax.lax.scan(lambda c, y: (c * y, None), x, jnp.ones(2))[0],
+        lambda: lambda x: jax.pure_callback(lambda y: np.sin(y).astype(x.dtype), x, x),
+        lambda: lambda x: jax.debug.callback(lambda _: None, x) or x,
+        lambda: jax.custom_batching.sequential_vmap(lambda x: 2 * x),
+        lambda: lambda x: odeint(lambda y, t: -x * y, 1.0, jnp.arange(2.0))[1],
+        lambda: lambda x: jaxmc.expectation(KEY, lambda y: x * y, UNIT, num_samples=64).value,
+        lambda: _with_rule(2.0),
+        lambda: _solve,
+    ],
+)
+def test_a_cell_that_is_run_again_does_not_compile_again(cell):
+    (first, second), count = results_and_programs([cell(), cell()])
+    assert first == second and count == 0
+
+
+@pytest.mark.parametrize("with_rule", [_with_rule, _with_forward_rule])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_another_derivative_rule_is_another_program(with_rule, wrap):
+    slopes = [jax.grad(functools.partial(apply, wrap(with_rule(s))))(1.0) for s in (2.0, 3.0)]
+    assert slopes == [2, 3]
+
+
+def test_another_callback_is_another_program():
+    def logging_to(log):
+        return lambda x: jax.debug.callback(lambda y: log.append(float(y)), x) or x
+
+    logs = [], []
+    for log in logs:
+        apply(logging_to(log), 1.0)
+    jax.effects_barrier()
+    assert logs == ([1], [1])
+
+
+def test_data_under_the_users_own_jit_is_part_of_the_program():
+    def adding(data):
+        return jax.jit(lambda x: x + jnp.sum(data))
+
+    assert [apply(adding(jnp.full(2, i)), 0.0) for i in (1.0, 2.0)] == [2, 4]
 
 
 @dataclasses.dataclass(slots=True)
@@ -66,13 +133,11 @@ class Model:
     settings: SimpleNamespace
     traces: int = 0
 
-    @property
-    def shift(self):
-        return self.settings.count + self.settings.data.sum() + self.settings.table["rows"][0]
-
     def move(self, x):
         self.traces += 1
-        return x + self.shift
+        terms, s = [], self.settings
+        terms.append(s.count + jnp.sum(s.data) + s.table["rows"][0])
+        return x + sum(terms) + s.frame["y"].to_numpy().mean() + s.net(jnp.zeros(1))[0]
 
     def __call__(self, x):
         return self.move(x)
@@ -88,31 +153,140 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_a_change_in_place_is_seen_and_nothing_else_compiles_again(form):
-    settings = SimpleNamespace(count=0, data=np.zeros((2, 3)).T, table={"rows": [0]}, unread=0)
+def test_a_change_in_place_is_seen_at_the_cost_of_one_trace(form):
+    settings = SimpleNamespace(count=0, data=np.zeros((2, 3)).T, table={"rows": [0]})
+    settings.frame, settings.net = (
+        pandas.DataFrame({"y": [0.0]}),
+        nnx.Linear(1, 1, rngs=nnx.Rngs(0)),
+    )
     model = Model(settings)
     f = FORMS[form](model)
-    assert apply(f, 0.0) == 0
-    settings.unread = 1
     assert (apply(f, 0.0), model.traces) == (0, 1)
+    assert (apply(f, 0.0), model.traces) == (0, 2)
     settings.count = 1
     assert apply(f, 0.0) == 1
     settings.data[1, 1] = 1
     assert apply(f, 0.0) == 2
     settings.table["rows"][0] = 1
     assert apply(f, 0.0) == 3
+    settings.frame["y"] = 1.0
+    assert apply(f, 0.0) == 4
+    settings.net.bias[...] = jnp.ones(1)
+    assert apply(f, 0.0) == 5
 
 
-def test_counting_traces_does_not_compile_again():
-    log, counts = [], {"traces": 0}
+@pytest.mark.parametrize("shape", [(), (3,)])
+@pytest.mark.parametrize("as_argument", [False, True])
+def test_a_float64_array_that_changes_in_place_is_not_remembered(shape, as_argument):
+    def add(data, x):
+        return data + jax.lax.fori_loop(0, 1, lambda _, y: y + jnp.mean(data + y), x)
 
-    def f(x):
-        log.append(x)
-        counts["traces"] += 1
-        return x
+    data = np.zeros(shape)
+    f = (Partial if as_argument else functools.partial)(add, data)
+    gc.disable()
+    try:
+        for value in range(3):
+            data[...] = value
+            assert np.all(apply(f, 0.0) == 2 * value)
+    finally:
+        gc.enable()
 
-    assert [apply(f, x) for x in (1.0, 2.0)] == [1, 2]
-    assert len(log) == counts["traces"] == 1
+
+def test_a_dead_closure_is_not_kept():
+    def use():
+        data = np.ones(1000, np.float32)
+        f = lambda x: jnp.mean(data * x)  # noqa: E731
+        jaxmc.expectation(KEY, f, UNIT, num_samples=100)
+        return weakref.ref(data), weakref.ref(f)
+
+    references = [*use(), *use()]
+    gc.collect()
+    assert [reference() for reference in references] == [None] * 4
+
+
+class Shifted:
+    def __init__(self, settings):
+        self.settings = settings
+
+    def sample(self, key, shape=()):
+        return self.settings["shift"] + jax.random.normal(key, shape)
+
+    def log_prob(self, x):
+        return jax.scipy.stats.norm.logpdf(x, self.settings["shift"])
+
+
+def _by_distribution(settings):
+    p = Shifted(settings)
+    return lambda: jaxmc.expectation(KEY, lambda x: x, p, num_samples=4096)
+
+
+def _by_chains(kernel, init=0.0):
+    options = {"kernel": kernel, "num_warmup": 1, "num_draws": 128}
+    return lambda: mcmc.expectation(KEY, lambda x: x, lambda x: 0.0, init, **options)
+
+
+def _by_conditional(settings):
+    return _by_chains(mcmc.Gibbs({"a": lambda _: Shifted(settings)}), {"a": 0.0})
+
+
+def _by_proposal(settings):
+    return _by_chains(mcmc.MetropolisHastings(lambda key, _: Shifted(settings).sample(key)))
+
+
+def _by_kernel(settings):
+    class Fresh(mcmc.Kernel):
+        def step(self, key, target, state, tuning, clock):
+            position = Shifted(settings).sample(key, state.position.shape)
+            return self.evaluate(target, position), tuning, {}
+
+    return _by_chains(Fresh())
+
+
+@pytest.mark.parametrize("reading", [_by_distribution, _by_conditional, _by_proposal, _by_kernel])
+def test_all_of_the_users_code_is_read_anew(reading):
+    settings = {"shift": 0.0 if reading is _by_kernel else np.zeros(())}
+    run = reading(settings)
+    assert_estimates(run(), 0.0, 0.03)
+    with compilations() as compiled_programs:
+        run()
+    assert not compiled_programs
+    settings["shift"] += 5
+    assert_estimates(run(), 5.0, 0.03)
+
+
+@pytest.mark.slow
+def test_an_optimizer_is_known_by_what_it_does():
+    def fitted(rate):
+        start, optimizer = dist.Cauchy(0.0, 3.0), optax.sgd(rate)
+        fit = rejection.fit_proposal(KEY, UNIT.log_prob, start, optimizer=optimizer, num_steps=50)
+        return fit.proposal.scale
+
+    assert fitted(0.0) == 3
+    with compilations() as compiled_programs:
+        fitted(0.0)
+    assert not compiled_programs
+    assert fitted(0.05) < 2
+
+
+def test_a_gradient_warns_every_time():
+    def value(level):
+        return jaxmc.expectation(
+            KEY, lambda x: x > level, UNIT, num_samples=100, gradient="score"
+        ).value
+
+    for _ in range(2):
+        with pytest.warns(jaxmc.MonteCarloWarning, match="threshold"):
+            jax.grad(value)(0.0)
+
+
+def test_a_gradient_in_a_closure_compiles_once():
+    def value(scale):
+        return jaxmc.expectation(KEY, lambda x: scale * x**2, UNIT, num_samples=100).value
+
+    jax.grad(value)(1.0)
+    with compilations() as compiled_programs:
+        jax.grad(value)(2.0)
+    assert not compiled_programs
 
 
 def test_closure_over_a_tracer_does_not_leak():

@@ -6,7 +6,7 @@ from jax.tree_util import Partial
 
 from jaxmc import constraints, mcmc
 from jaxmc import distributions as dist
-from tests.helpers import assert_estimates, assert_mean
+from tests.helpers import assert_estimates, assert_mean, compilations
 
 KEY = jax.random.key(0)
 WALK = mcmc.RandomWalk(2.0)
@@ -54,10 +54,7 @@ def test_discrete_values_and_mixed_blocks():
 
 
 def test_new_data_does_not_compile_again():
-    traces = []
-
     def log_density(data, x):
-        traces.append(x)
         return normal(x - data.mean())
 
     def run(mean):
@@ -65,10 +62,10 @@ def test_new_data_does_not_compile_again():
         return mcmc.expectation(KEY, jnp.negative, model, mean, kernel=WALK)
 
     run(0.0)
-    count = len(traces)
-    for mean in range(100):
-        estimate = run(float(mean))
-    assert len(traces) == count
+    with compilations() as programs:
+        for mean in range(100):
+            estimate = run(float(mean))
+    assert not programs
     assert_estimates(estimate, -99.5, max_stderr=0.02)
 
 

@@ -11,7 +11,7 @@ from calibration.expectation import BROKEN, SOUND
 from calibration.harness import measure
 from jaxmc import MonteCarloError, MonteCarloWarning, Status, expectation
 from jaxmc import distributions as dist
-from tests.helpers import assert_estimates, keys
+from tests.helpers import assert_estimates, compilations, keys
 
 KEY = jax.random.key(0)
 NORMAL = dist.Normal(0.0, 1.0)
@@ -176,19 +176,17 @@ def test_misuse_names_the_cause(arguments, options, message):
 
 
 def test_new_data_and_parameters_compile_nothing():
-    traces = []
-
     def f(shift, x):
-        traces.append(None)
         return x + shift
 
     def run(shift):
         return expectation(KEY, Partial(f, shift), dist.Normal(shift, 1.0), num_samples=1e4)
 
     run(0.0)
-    count = len(traces)
-    assert_estimates(run(2.0), 4, 0.011)
-    assert len(traces) == count
+    with compilations() as programs:
+        estimate = run(2.0)
+    assert not programs
+    assert_estimates(estimate, 4, 0.011)
 
 
 def test_no_key_is_used_twice():

@@ -1,0 +1,213 @@
+"""When two jaxprs are the same program."""
+
+import dataclasses
+import functools
+import hashlib
+import weakref
+from collections.abc import Callable, Iterator
+from types import FunctionType, MethodType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+OWN_PREFIX = "jaxmc."  # of the names of the library's own programs
+_ATOMS = (int, float, str, type(None), np.dtype)
+_MAX_DEPTH = 12  # of the closures that are followed; a recursive function has no end
+_known: weakref.WeakKeyDictionary[Any, dict[bool, "Signature"]] = weakref.WeakKeyDictionary()
+
+
+class Signature:
+    """Equal for jaxprs that compute the same, with the same custom rules.
+
+    Attributes:
+        size: The bytes of data that are part of the program, and that a cache of it would keep.
+        has_tracer: Whether that data belongs to a transformation, and must not outlive it.
+    """
+
+    def __init__(self, jaxpr: Jaxpr, constants: Any = (), with_rules: bool = True) -> None:
+        self.size, self.has_tracer = 0, False
+        numbers: dict[Any, Any] = {v: i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+        def names(variables: list[Any]) -> tuple[Any, ...]:
+            return tuple(
+                (v.aval, self._data(v.val)) if isinstance(v, Literal) else numbers[v]
+                for v in variables
+            )
+
+        rows = [tuple(v.aval for v in numbers), tuple(map(self._data, constants))]
+        for equation in jaxpr.eqns:
+            operation = self._operation(equation, with_rules)
+            rows.append((equation.primitive, equation.ctx, names(equation.invars), operation))
+            numbers.update((v, (len(rows), i)) for i, v in enumerate(equation.outvars))
+        self._rows = (*rows, names(jaxpr.outvars))
+        self._hash = hash(self._rows)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is Signature and self._hash == other._hash and self._rows == other._rows
+
+    def _operation(self, equation: Any, with_rules: bool) -> Any:
+        if str(equation.params.get("name")).startswith(OWN_PREFIX):
+            return Identity(equation.params["jaxpr"])  # found by its own signatures
+        if (transform := _RULES.get(equation.primitive.name)) is None:
+            return tuple((k, self._parameter(x, with_rules)) for k, x in equation.params.items())
+        # A rule is Python that has not run yet. What it traces to covers the rules that it uses.
+        bodies = [x for x in equation.params.values() if _is_jaxpr(x)]
+        bodies += [_trace_rule(transform, equation)] if with_rules else []
+        return tuple(self._parameter(x, with_rules=False) for x in bodies)
+
+    def _parameter(self, value: Any, with_rules: bool) -> Any:
+        if _is_jaxpr(value):
+            found = _known.setdefault(value, {})  # JAX reuses the jaxprs of its own functions
+            parts = getattr(value, "jaxpr", value), getattr(value, "consts", ())
+            inner = found.get(with_rules) or Signature(*parts, with_rules)
+            if not inner.has_tracer:
+                found[with_rules] = inner
+            self.size += inner.size
+            self.has_tracer |= inner.has_tracer
+            return inner
+        if isinstance(value, tuple | list):
+            return tuple(self._parameter(x, with_rules) for x in value)
+        if isinstance(value, np.ndarray | jax.Array):
+            return self._data(value)
+        if isinstance(value, _ATOMS):
+            return value
+        self.size += sum(x.nbytes for x in _parts(value) if isinstance(x, np.ndarray | jax.Array))
+        return _Code(value)
+
+    def _data(self, value: Any) -> Any:
+        if isinstance(value, jax.core.Tracer):
+            self.has_tracer = True
+            return Identity(value)
+        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            with jax.ensure_compile_time_eval():
+                value = jax.random.key_data(value)
+        if not (hasattr(value, "__array__") or isinstance(value, int | float | complex)):
+            return Identity(value)
+        array = np.asarray(jax.device_get(value))
+        self.size += array.nbytes
+        return hashlib.sha256(array.tobytes()).digest() if array.ndim else array.tobytes()
+
+
+class Identity:
+    """Makes any object a key, and keeps it alive so that its id is not reused."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Identity) and self.value is other.value
+
+
+class _Code:
+    """A parameter such as a callback, which each trace may wrap in a new closure.
+
+    A callback reads its variables when it runs, so they are compared as they are now.
+    """
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return hash(type(self.value))
+
+    def __eq__(self, other: Any) -> bool:
+        if type(other) is not _Code:
+            return False
+        ours, theirs = list(_parts(self.value)), list(_parts(other.value))
+        return len(ours) == len(theirs) and all(map(_is_same, ours, theirs))
+
+
+def _parts(value: Any, depth: int = 0) -> Iterator[Any]:
+    """The code and the objects that make up a function, or an immutable wrapper of one."""
+    inner: Any
+    if isinstance(value, FunctionType):
+        cells = [_contents(cell) for cell in value.__closure__ or ()]
+        if str(value.__module__).startswith("jax."):  # it keeps a callback's options in a dict
+            cells = [tuple(x.items()) if isinstance(x, dict) else x for x in cells]
+        defaults = *(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).items()
+        inner = [value.__code__, Identity(value.__globals__), *defaults, *cells]
+    elif isinstance(value, MethodType):
+        inner = [value.__func__, value.__self__]
+    elif isinstance(value, functools.partial):
+        inner = [value.func, *value.args, *value.keywords.items()]
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        is_frozen = value.__dataclass_params__.frozen  # type: ignore[attr-defined]
+        fields = [getattr(value, field.name, None) for field in dataclasses.fields(value)]
+        inner = fields if is_frozen else None
+    else:
+        inner = value if isinstance(value, tuple) else None
+    if inner is None or depth == _MAX_DEPTH:
+        yield jax.typeof(value) if isinstance(value, jax.core.Tracer) else value
+        return
+    yield from (type(value), len(inner))
+    for part in inner:
+        yield from _parts(part, depth + 1)
+
+
+def _contents(cell: Any) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # a name that is not bound yet
+        return None
+
+
+def _is_same(a: Any, b: Any) -> bool:
+    """Equal and immutable, which is what being hashable stands for."""
+    return a is b or (type(a) is type(b) and type(a).__hash__ is not None and (a == b) is True)
+
+
+def _is_jaxpr(value: Any) -> bool:
+    return isinstance(value, Jaxpr | ClosedJaxpr)
+
+
+def _forward(fn: Callable[..., Any], inputs: list[Any]) -> Any:
+    return jax.jvp(fn, inputs, inputs)
+
+
+def _backward(fn: Callable[..., Any], inputs: list[Any]) -> Any:
+    outputs, pullback = jax.vjp(fn, *inputs)
+    return pullback(outputs)
+
+
+def _batched(fn: Callable[..., Any], inputs: list[Any]) -> Any:
+    return jax.vmap(fn)(*(jnp.stack([x, x]) for x in inputs))
+
+
+_RULES = {"custom_jvp_call": _forward, "custom_vjp_call": _backward, "custom_vmap_call": _batched}
+
+
+def _trace_rule(transform: Callable[..., Any], equation: Any) -> Any:
+    """The jaxpr of `equation` under the transformation that calls its rule, in its floats."""
+    first = equation.params.get("num_consts", 0)
+    moving = [i for i, v in enumerate(equation.invars) if i >= first and _is_inexact(v.aval)]
+
+    def transformed(*inputs: Any) -> Any:
+        def of_moving(*new: Any) -> list[Any]:
+            replaced = dict(enumerate(inputs)) | dict(zip(moving, new, strict=True))
+            params = equation.primitive.get_bind_params(equation.params)
+            outputs = equation.primitive.bind(*replaced.values(), **params)
+            return [x for x in outputs if _is_inexact(jax.typeof(x))]
+
+        return transform(of_moving, [inputs[i] for i in moving])
+
+    try:
+        return jax.make_jaxpr(transformed)(*(shape_of(v.aval) for v in equation.invars))
+    except Exception as error:  # a rule may exist only to refuse
+        return type(error).__name__
+
+
+def _is_inexact(aval: Any) -> bool:
+    return bool(jnp.issubdtype(aval.dtype, jnp.inexact))
+
+
+def shape_of(aval: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
