@@ -19,8 +19,9 @@ from jaxmc._core.jumps import find_jumps
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.moments import Moments, accumulate, no_hits, student_factor
 from jaxmc._core.platform import chunk_size
+from jaxmc._core.resolution import flag_coarse
 from jaxmc._core.status import Status, flag, report
-from jaxmc._core.trees import PyTree, matmul, ravel, to_last_axis
+from jaxmc._core.trees import PyTree, matmul, ravel, take, to_last_axis
 from jaxmc._plain import controls
 from jaxmc._plain.designs import Layout, differentiable_draws, lay_out, standard_points
 from jaxmc.distributions import _protocol as protocol
@@ -112,7 +113,10 @@ def _expectation(
     if is_grouped := qmc or antithetic:
         source = standard_points(key, protocol.standard_size(p) or 0, layout, qmc, antithetic, mesh)
 
-    def chunk(bias: Array, index: Array) -> tuple[Array, Array, Array]:
+    has_jump = any(find_jumps(f, point).outputs)
+
+    def chunk(carry: tuple[Array, Array], index: Array) -> tuple[PyTree, Array, Array]:
+        bias, coarse = carry
         noise = source(index) if is_grouped else jax.random.fold_in(key, index)
         draws, log_prob = spread(draw(noise, layout.rows * layout.groups), mesh)
         draws = materialize(draws)
@@ -120,17 +124,20 @@ def _expectation(
         if protocol.piles_up(p):
             shares = jnp.full(len(log_prob), 1 / layout.total, bias.dtype)
             bias += rounding_bias(guarded, to_last_axis(draws), shares)
-        return bias, values.swapaxes(1, 2), score(log_prob).reshape(values.shape[:2])
+        # A few draws tell, but picking them would gather them from the devices of a mesh.
+        few = to_last_axis(draws if mesh else take(draws, slice(layout.groups)))
+        coarse |= flag_coarse(few, layout.total, jumps=has_jump, continuous=protocol.is_pathwise(p))
+        return (bias, coarse), values.swapaxes(1, 2), score(log_prob).reshape(values.shape[:2])
 
-    bias, moments = accumulate(chunk, jnp.zeros(size), layout.chunks, layout.total)
+    start = jnp.zeros(size), jnp.int32(0)
+    (bias, coarse), moments = accumulate(chunk, start, layout.chunks, layout.total)
     value, replicates = leave_one_out(moments)
     stderr = moments.stderr
     if is_grouped:
-        has_jump = any(find_jumps(f, point).outputs) or not protocol.is_pathwise(p)
-        stderr = _group_error(moments, layout, has_jump)
+        stderr = _group_error(moments, layout, has_jump or not protocol.is_pathwise(p))
     status = moments.status | no_hits(f, point, moments)
     status |= flag(Status.HEAVY_TAILS, moments.has_power_tail)
-    status |= protocol.faults(p)
+    status |= protocol.faults(p) | coarse
     if control is not None:
         status |= controls.check_means(moments.mean[2 * size :], moments.stderr[2 * size :])
         value, replicates = (
