@@ -1,29 +1,25 @@
 """A checkpoint on disk: a manifest and arrays, replaced as a whole or not at all.
 
-Each save is a numbered directory. It gets its name by a rename once it is complete, and only then
-are the earlier ones removed.
+Each save is a numbered directory. It gets its name by a rename once it has been read back, and only
+then are the earlier ones removed.
 """
 
 import hashlib
 import json
 import os
-import re
 import shutil
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
 from jaxmc._core.extras import require
+from jaxmc.checkpoint import _folders as folders
+from jaxmc.checkpoint._errors import CheckpointError, not_written
 
 FORMAT_VERSION = 1
-_SAVE = re.compile(r"save-(\d+)(\.partial)?")
-
-
-class CheckpointError(ValueError):
-    """A checkpoint is damaged, has another format, or belongs to another model."""
+VALUE, RUN, DRAWS = "a value from checkpoint.save", "a checkpointed run", "the draws of a run"
 
 
 def as_path(path: Any) -> Path:
@@ -40,12 +36,6 @@ def orbax() -> Any:
     return require("orbax.checkpoint", "checkpoint", "jaxmc.checkpoint")
 
 
-def latest(path: Path) -> Path | None:
-    """The newest complete save, if there is one."""
-    complete = [entry for entry in _saves(path) if not entry.suffix]
-    return complete[-1] if complete else None
-
-
 def digest(content: Any, arrays: list[np.ndarray]) -> str:
     """A SHA-256 of JSON data and arrays."""
     total = hashlib.sha256(json.dumps(content, sort_keys=True).encode())
@@ -54,65 +44,109 @@ def digest(content: Any, arrays: list[np.ndarray]) -> str:
     return total.hexdigest()
 
 
+def kind(content: Any) -> str:
+    return RUN if "settings" in content else VALUE if "tree" in content else DRAWS
+
+
+def check_kind(path: Path, wanted: str) -> None:
+    """Raise if `path` holds a checkpoint that one of the `wanted` kind must not replace."""
+    save = folders.latest(path)
+    if manifest := save and folders.manifest(save):
+        _check_version(path, manifest)
+        if (found := kind(manifest.get("content", ()))) != wanted:
+            raise CheckpointError(
+                f"{path} holds {found}, which {wanted} would replace: use another directory"
+            )
+
+
 def write(path: Path, content: Any, arrays: list[np.ndarray]) -> None:
-    """Store JSON data and arrays. Of several processes all must call this, and the first writes."""
-    orbax()
-    if jax.process_index() == 0:
-        _write(path, content, arrays)
-    if jax.process_count() > 1:
-        multihost_utils.sync_global_devices("jaxmc.checkpoint")
-
-
-def _write(path: Path, content: Any, arrays: list[np.ndarray]) -> None:
-    earlier = _saves(path)
-    partial = path / f"save-{_number(earlier[-1]) + 1 if earlier else 0}.partial"
-    partial.mkdir(parents=True)
-    if stored := {str(index): array for index, array in enumerate(arrays) if array.size}:
-        with _checkpointer() as checkpointer:
-            checkpointer.save(partial / "arrays", stored)
-    manifest = {
-        "format": "jaxmc",
-        "format_version": FORMAT_VERSION,
-        "sha256": digest(content, arrays),
-        "arrays": [{"dtype": array.dtype.name, "shape": array.shape} for array in arrays],
-        "content": content,
-    }
-    (partial / "manifest.json").write_text(json.dumps(manifest))
-    _flush(*partial.rglob("*"), partial)
-    partial.rename(partial.with_suffix(""))
-    _flush(path)
+    """Store JSON data and arrays. The caller is the directory's only writer."""
+    try:
+        check_kind(path, kind(content))
+        save = folders.next_save(path)
+        earlier = list(filter(folders.is_ours, folders.candidates(path)))
+        for entry in earlier:
+            if entry.suffix:  # left by a process that died, and its space may be needed
+                folders.remove(entry)
+        _publish(save, content, arrays)
+    except (CheckpointError, ImportError, MemoryError):
+        raise
+    except Exception as error:  # Orbax and TensorStore raise many kinds, bare `Exception` too
+        raise not_written(path, error) from error
     for entry in earlier:
-        shutil.rmtree(entry)
+        if not entry.suffix:
+            folders.remove(entry)
+
+
+def _publish(save: Path, content: Any, arrays: list[np.ndarray]) -> None:
+    """Make the folder `save`, whole, readable and on the disk, or leave nothing."""
+    folder = save.with_suffix(".partial")
+    folder.mkdir(parents=True)
+    try:
+        if stored := {str(index): array for index, array in enumerate(arrays) if array.size}:
+            with _checkpointer() as checkpointer:
+                checkpointer.save(folder / "arrays", stored)
+        files = folders.contents(folder)
+        manifest = {
+            "format": "jaxmc",
+            "format_version": FORMAT_VERSION,
+            "name": save.name,
+            "files": files,
+            "sha256": digest(content, arrays),
+            "arrays": [{"dtype": array.dtype.name, "shape": array.shape} for array in arrays],
+            "content": content,
+        }
+        (folder / folders.MANIFEST).write_text(json.dumps(manifest))
+        _flush(*(folder / name for name in (*files, folders.MANIFEST)), folder)
+        _read(folder)
+        folder = folder.rename(save)
+        _flush(save.parent)
+    except BaseException:
+        shutil.rmtree(folder, ignore_errors=True)
+        raise
 
 
 def read(path: Path) -> tuple[Any, list[np.ndarray]]:
-    """What `write` stored last, verified against its checksum."""
+    """What `write` stored last, verified against its checksum. It takes no lock."""
+    orbax()
+    while True:
+        entries, save = folders.candidates(path), folders.latest(path)
+        try:
+            if save is not None:
+                return _read(save)
+        except (CheckpointError, PermissionError, MemoryError):
+            raise
+        except Exception as error:
+            if folders.latest(path) == save:
+                raise CheckpointError(
+                    f"the checkpoint at {path} is truncated or damaged ({error!s:.200}): restore "
+                    "it from a copy, or remove it to start afresh"
+                ) from error
+        if save is None and folders.candidates(path) == entries:
+            raise FileNotFoundError(f"there is no checkpoint at {path}")
+        # Otherwise a writer has replaced the save meanwhile.
+
+
+def _read(save: Path) -> tuple[Any, list[np.ndarray]]:
+    manifest = json.loads((save / folders.MANIFEST).read_bytes())
+    _check_version(save.parent, manifest)
+    arrays = [np.empty(**entry) for entry in manifest["arrays"]]
     restore_args = orbax().RestoreArgs(restore_type=np.ndarray)
-    save = latest(path)
-    if save is None:
-        raise FileNotFoundError(f"there is no checkpoint at {path}")
-    try:
-        manifest = json.loads((save / "manifest.json").read_bytes())
-        if (version := manifest["format_version"]) != FORMAT_VERSION:
-            raise CheckpointError(
-                f"{path} has format version {version}, but this jaxmc reads {FORMAT_VERSION}: "
-                "use the jaxmc that wrote it"
-            )
-        arrays = [np.empty(**entry) for entry in manifest["arrays"]]
-        if wanted := {str(i): restore_args for i, array in enumerate(arrays) if array.size}:
-            with _checkpointer() as checkpointer:
-                stored = checkpointer.restore(save / "arrays", restore_args=wanted)
-            arrays = [np.asarray(stored.get(str(i), x), x.dtype) for i, x in enumerate(arrays)]
-        if digest(manifest["content"], arrays) != manifest["sha256"]:
-            raise ValueError("its checksum is wrong")
-    except (CheckpointError, PermissionError, MemoryError):
-        raise
-    except Exception as error:  # Orbax and TensorStore raise many kinds, bare `Exception` too
-        raise CheckpointError(
-            f"the checkpoint at {path} is truncated or damaged ({error!s:.200}): restore it from "
-            "a copy, or remove it to start afresh"
-        ) from error
+    if wanted := {str(i): restore_args for i, array in enumerate(arrays) if array.size}:
+        with _checkpointer() as checkpointer:
+            stored = checkpointer.restore(save / "arrays", restore_args=wanted)
+        arrays = [np.asarray(stored.get(str(i), x), x.dtype) for i, x in enumerate(arrays)]
+    if digest(manifest["content"], arrays) != manifest["sha256"]:
+        raise ValueError("its checksum is wrong")
     return manifest["content"], arrays
+
+
+def _check_version(path: Path, manifest: dict[str, Any]) -> None:
+    if (version := manifest.get("format_version")) != FORMAT_VERSION:
+        raise CheckpointError(
+            f"{path} has format version {version}, but this jaxmc reads {FORMAT_VERSION}: "
+            "use the jaxmc that wrote it"
+        )
 
 
 def _checkpointer() -> Any:
@@ -121,14 +155,6 @@ def _checkpointer() -> Any:
     alone = ocp.options.MultiprocessingOptions(primary_host=index, active_processes={index})
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
-
-
-def _saves(path: Path) -> list[Path]:
-    return sorted((x for x in path.glob("save-*") if _SAVE.fullmatch(x.name)), key=_number)
-
-
-def _number(save: Path) -> int:
-    return int(save.stem.removeprefix("save-"))
 
 
 def _flush(*paths: Path) -> None:

@@ -1,7 +1,10 @@
 """The directory of a run: what was asked for, how far it has come, and its draws so far."""
 
 import contextlib
+import itertools
+import os
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,8 +18,11 @@ from jaxmc._core.progress import new_bar
 from jaxmc._core.status import is_invalid, report
 from jaxmc._core.trees import PyTree
 from jaxmc.checkpoint import _files as files
-from jaxmc.checkpoint._codec import decode, encode
-from jaxmc.checkpoint._identity import another_model, check_fingerprint, fingerprint
+from jaxmc.checkpoint import _folders as folders
+from jaxmc.checkpoint._codec import decode, encode, encode_checked
+from jaxmc.checkpoint._errors import CheckpointError, another_model, in_use
+from jaxmc.checkpoint._identity import check_fingerprints, fingerprints
+from jaxmc.checkpoint._writer import on_first_process, remove_if_empty, reserved
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._driver import Driver
 from jaxmc.mcmc._kernel import Kernel
@@ -48,7 +54,8 @@ class Journal:
         self.fresh, self.kernel, self.functions, self.mesh = fresh, kernel, functions, mesh
         self.stretch = min(max(self.every // fresh.thin, 1), num_draws)  # in draws
         self.end = fresh.num_warmup + num_draws * fresh.thin
-        self.num_parts = 0
+        self.parts: list[int] = []
+        self.last_save: Path | None = None
         self.bar: Any = None
         settings = vars(fresh) | {
             "key": jax.random.key_data(fresh.key),
@@ -68,29 +75,34 @@ class Journal:
     def step(self) -> int:
         return int(self.state.step)
 
-    def open(self, like: Callable[[], PyTree]) -> None:
-        """Take up the run in the directory, or start one. `like()` has the types of its result."""
-        if files.latest(self.path) is None:
+    @contextlib.contextmanager
+    def opened(self, like: Callable[[], PyTree], progress: bool) -> Iterator[None]:
+        """Hold the directory, and take up its run or start one. `like()` has the result's types."""
+        with reserved(self.path):
+            self._take_up(like)
+            on_first_process(lambda: None)  # none may write until all have read
+            bar = new_bar("steps", self.end, self.step) if progress else contextlib.nullcontext()
+            with bar as self.bar:
+                yield
+
+    def _take_up(self, like: Callable[[], PyTree]) -> None:
+        files.check_kind(self.path, files.RUN)
+        self.last_save = folders.latest(self.path)
+        if self.last_save is None:
             start = _start(self.fresh, self.functions["log_density"], self.kernel, self.mesh)
             self.value = to_host(start)
             return
         content, arrays = files.read(self.path)
         for name, expected in self.settings.items():
-            if content.get("settings", {}).get(name) != expected:
+            if content["settings"].get(name) != expected:
                 raise another_model(self.path, f"{name} differs")
         saved = decode(content["tree"], arrays, like())
-        self.value, self.num_parts = saved["value"], content["num_parts"]
-        for name, function in self.functions.items():
-            check_fingerprint(self.path, name, function, self.state, saved[name])
+        self.value = saved["value"]
+        self.parts = content.get("parts", list(range(content["num_parts"])))
+        check_fingerprints(self.path, self.functions, self.state, saved)
         if self.step > self.end:
             taken = (self.step - self.fresh.num_warmup) // self.fresh.thin
             raise ValueError(f"the run at {self.path} has {taken} draws; ask for at least as many")
-
-    @contextlib.contextmanager
-    def shown(self, progress: bool) -> Iterator[None]:
-        bar = new_bar("steps", self.end, self.step) if progress else contextlib.nullcontext()
-        with bar as self.bar:
-            yield
 
     def warm_up(self, advance: Callable[[ChainState, int], Chains]) -> None:
         """Finish a warm-up that is longer than a stretch, or was begun in stretches."""
@@ -109,22 +121,60 @@ class Journal:
         """Store the result of a stretch. An invalid one raises, and the last checkpoint stays."""
         if is_invalid(result.status):
             report(result)
-        if part is not None:
-            files.write(self.path / f"draws-{self.num_parts}", *encode(part))
-            self.num_parts += 1
         self.value = result.state if isinstance(result, Chains) else result
-        values = {name: fingerprint(fn, self.state) for name, fn in self.functions.items()}
-        tree, arrays = encode({"value": self.value} | values)
-        content = {"tree": tree, "settings": self.settings, "num_parts": self.num_parts}
-        files.write(self.path, content, arrays)
+        value = encode_checked({"value": self.value} | fingerprints(self.functions, self.state))
+        draws = None if part is None else encode_checked(part)
+        on_first_process(lambda: self._write(*value, draws))
         if self.bar is not None:
             self.bar.update(self.step - self.bar.n)
 
-    def read_part(self, index: int, like: PyTree) -> PyTree:
+    def _write(self, tree: Any, arrays: list[Any], draws: Any) -> None:
+        if folders.latest(self.path) not in (self.last_save, None):  # a writer that no lock reached
+            raise in_use(self.path)
+        if draws is not None:
+            numbers = itertools.count(self.parts[-1] + 1 if self.parts else 0)
+            self.parts.append(next(n for n in numbers if _is_free(self._part(n))))
+        content = {"tree": tree, "settings": self.settings}
+        content |= {"num_parts": len(self.parts), "parts": self.parts}
         try:
-            return decode(*files.read(self.path / f"draws-{index}"), like)
-        except FileNotFoundError as error:
-            raise files.CheckpointError(f"the run at {self.path} has lost draws-{index}") from error
+            if draws is not None:
+                files.write(self._part(self.parts[-1]), *draws)
+            files.write(self.path, content, arrays)
+        except CheckpointError:
+            if draws is not None:  # no state counts these draws
+                _discard(self._part(self.parts[-1]))
+            raise
+        self.last_save = folders.latest(self.path)
+
+    def read_parts(self, like: PyTree) -> list[PyTree]:
+        def read(part: Path) -> PyTree:
+            try:
+                return decode(*files.read(part), like)
+            except FileNotFoundError as error:
+                raise CheckpointError(f"the run at {self.path} has lost {part.name}") from error
+
+        return [read(self._part(number)) for number in self.parts]
+
+    def _part(self, number: int) -> Path:
+        return self.path / f"draws-{number}"
+
+
+def _is_free(part: Path) -> bool:
+    """Whether there is nothing by this name, or only draws that a crash left uncounted."""
+    if not os.path.lexists(part):
+        return True
+    try:
+        files.check_kind(part, files.DRAWS)
+        ours = set(filter(folders.is_ours, folders.candidates(part)))
+        return not part.is_symlink() and ours == set(part.iterdir())
+    except (CheckpointError, OSError):
+        return False
+
+
+def _discard(part: Path) -> None:
+    for save in filter(folders.is_ours, folders.candidates(part)):
+        folders.remove(save)
+    remove_if_empty(part)
 
 
 @compiled

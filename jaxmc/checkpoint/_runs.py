@@ -47,8 +47,8 @@ def sample(
 
     Make the same call again after a crash, and it goes on from the last checkpoint to the same
     draws. A larger `num_draws` extends a finished run. Another key, model or option raises
-    `CheckpointError`. A warm-up of at most `every` steps is part of the first stretch. The call
-    cannot be traced.
+    `CheckpointError`, as do a directory in use and a full disk. A warm-up of at most `every` steps
+    is part of the first stretch. The call cannot be traced.
 
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as path:
@@ -71,9 +71,8 @@ def sample(
         return run_chains(source, log_density, kernel, *options)
 
     like = jax.eval_shape(lambda: run(fresh, num_draws, 0))  # refuses what will not fit in memory
-    journal.open(lambda: like)
-    parts = [journal.read_part(index, like) for index in range(journal.num_parts)]
-    with journal.shown(progress):
+    with journal.opened(lambda: like, progress):
+        parts = journal.read_parts(like)
         # All stretches ask for as many draws, and so share one program.
         journal.warm_up(lambda state, steps: run(state, journal.stretch, steps))
         for count, steps in journal.stretches():
@@ -132,8 +131,7 @@ def expectation(
     def warm(state: Any, steps: int) -> Chains:
         return run_chains(state, log_density, kernel, 1, None, False, mesh, False, np.int32(steps))
 
-    journal.open(lambda: jax.eval_shape(lambda: run(fresh, journal.stretch)))
-    with journal.shown(progress):
+    with journal.opened(lambda: jax.eval_shape(lambda: run(fresh, journal.stretch)), progress):
         journal.warm_up(warm)
         for count, _ in journal.stretches():
             journal.record(to_host(run(journal.state, count)))

@@ -11,8 +11,10 @@ from jax import Array
 from jaxmc._core.checks import check_callable
 from jaxmc._core.trees import PyTree
 from jaxmc.checkpoint import _files as files
-from jaxmc.checkpoint._codec import decode, encode
-from jaxmc.checkpoint._identity import another_model, check_fingerprint, fingerprint
+from jaxmc.checkpoint._codec import decode, encode_checked
+from jaxmc.checkpoint._errors import CheckpointError, another_model
+from jaxmc.checkpoint._identity import check_fingerprints, fingerprints
+from jaxmc.checkpoint._writer import on_first_process, reserved
 from jaxmc.mcmc._start import as_arrays
 from jaxmc.mcmc._state import ChainState
 
@@ -25,13 +27,17 @@ def save(
 ) -> None:
     """Write a chain state, a proposal, a result or any other pytree to the directory `path`.
 
-    An earlier checkpoint there is replaced. If the process dies meanwhile, one of the two is
-    intact. Of several processes, all must make this call.
+    An earlier value there is replaced, and nothing else is touched. If the save fails or the
+    process dies, one of the two is intact. Of several processes, all must make this call.
 
     Args:
         path: A directory. It is made if need be.
         value: What to save. Functions and types from outside jaxmc are named, but not stored.
         log_density: For a chain state or a result with one: the model, so that `load` can check it.
+
+    Raises:
+        CheckpointError: If the value cannot be stored, the directory holds a run or is in use or
+            read-only, or the disk is full.
 
     >>> import tempfile
     >>> from jaxmc.distributions import Normal
@@ -41,9 +47,13 @@ def save(
     0.5
     """
     directory = files.as_path(path)
-    values = None if log_density is None else fingerprint(log_density, _state(value, log_density))
-    tree, arrays = encode({"value": value, "log_density": values})
-    files.write(directory, {"tree": tree}, arrays)
+    files.orbax()
+    model: dict[str, Any] = {"log_density": None}
+    if log_density is not None:
+        model = fingerprints({"log_density": log_density}, _state(value, log_density))
+    tree, arrays = encode_checked({"value": value} | model)
+    with reserved(directory):
+        on_first_process(lambda: files.write(directory, {"tree": tree}, arrays))
 
 
 def load(
@@ -74,6 +84,8 @@ def load(
     """
     directory = files.as_path(path)
     content, arrays = files.read(directory)
+    if files.kind(content) == files.DRAWS:
+        raise CheckpointError(f"{path} holds {files.DRAWS}: load the directory above it")
     saved = decode(content["tree"], arrays, like)
     value = saved["value"]
     if like is not None:
@@ -82,7 +94,7 @@ def load(
         state = _state(value, log_density)
         if saved["log_density"] is None:
             raise ValueError(f"to check the model of {path}, pass log_density to `save` as well")
-        check_fingerprint(directory, "log_density", log_density, state, saved["log_density"])
+        check_fingerprints(directory, {"log_density": log_density}, state, saved)
     return value
 
 
