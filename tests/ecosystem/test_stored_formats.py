@@ -1,5 +1,7 @@
-"""What a release has stored must open in every later one. Never write `format_1` again."""
+"""What a release has stored must open in every later one. Never write the samples again."""
 
+import shutil
+import tarfile
 from collections import Counter
 from pathlib import Path
 
@@ -9,13 +11,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxmc import checkpoint, importance, mcmc
+from jaxmc import checkpoint, importance, mcmc, mrf
 from jaxmc.checkpoint._codec import own_classes
+from tests.ecosystem import released
+from tests.ecosystem.released import gamma
 from tests.helpers import assert_estimates, assert_mean
-
-
-def gamma(x):
-    return jnp.sum(jnp.log(x) - x)
 
 
 @pytest.fixture(scope="module")
@@ -50,3 +50,94 @@ def test_a_fitted_proposal_still_fits(stored):
 def test_distributions_keep_their_densities(stored):
     for p, x, log_prob in stored["distributions"]:
         np.testing.assert_allclose(p.log_prob(x), log_prob, rtol=1e-5)
+
+
+RUNS = released.runs()
+MEANS = {
+    "Enumerate": 7 / 3,
+    "Slice": 1.0,
+    **dict.fromkeys(["HMC", "MALA", "NUTS", "RandomWalk", "MetropolisHastings"], 2.0),
+    **dict.fromkeys(["Gibbs", "Overrelaxed", "OrderedOverrelaxed", "ParallelTempering"], 1.0),
+    **dict.fromkeys(["BlockGibbs", "SwendsenWang"], np.tanh(0.5)),
+    "warm-up": 2.0,
+}
+
+
+@pytest.fixture(scope="module")
+def archive(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("released")
+    with tarfile.open(Path(__file__).with_name("format_1.tar.xz")) as file:
+        file.extractall(folder, filter="data")
+    return folder
+
+
+def assert_draws(chains, name):
+    chains.check()
+    for leaf in jax.tree.leaves(chains.draws):
+        assert_mean(leaf.mean(1), MEANS[name], max_stderr=0.05)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_run_opens(archive, name):
+    state = checkpoint.load(archive / name, log_density=RUNS[name]["log_density"])
+    assert state.step == (100 if name == "warm-up" else 408)
+
+
+@pytest.mark.parametrize(
+    "name", [x if x == "RandomWalk" else pytest.param(x, marks=pytest.mark.slow) for x in RUNS]
+)
+def test_a_run_goes_on_and_its_old_save_is_cleared(archive, tmp_path, name):
+    shutil.copytree(archive / name, tmp_path, dirs_exist_ok=True)
+    chains = checkpoint.sample(**RUNS[name], directory=tmp_path, num_draws=3008, every=3000)
+    assert_draws(chains, name)
+    assert len(list(tmp_path.glob("save-*"))) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RUNS)
+def test_the_state_of_a_run_resumes(archive, name):
+    arguments = {k: v for k, v in RUNS[name].items() if k in ("log_density", "kernel", "store")}
+    assert_draws(mcmc.resume(checkpoint.load(archive / name), **arguments, num_draws=3000), name)
+
+
+def test_an_estimate_opens(archive):
+    old = checkpoint.load(archive / "expectation", log_density=gamma)
+    assert np.all(np.abs(old.value - 3 * np.exp(-2)) < 4 * old.stderr)
+
+
+@pytest.mark.slow
+def test_an_estimate_goes_on(archive, tmp_path):
+    shutil.copytree(archive / "expectation", tmp_path, dirs_exist_ok=True)
+    options = released.estimate() | {"directory": tmp_path, "num_draws": 4500, "every": 2000}
+    with pytest.raises(checkpoint.CheckpointError, match="f has other values"):
+        checkpoint.expectation(**options | {"f": jnp.square})
+    assert_estimates(checkpoint.expectation(**options), np.full(2, 3 * np.exp(-2)), 0.01)
+
+
+def test_a_field_keeps_its_energy(archive):
+    assert checkpoint.load(archive / "field").energy(jnp.int8([1, 1, 1, -1, -1, -1])) == -1.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", [mrf.BlockGibbs, mrf.SwendsenWang])
+def test_a_field_is_sampled(archive, kernel):
+    model = checkpoint.load(archive / "field")
+    problem = released.agreement, model.log_density, model.random_state
+    estimate = mcmc.expectation(jax.random.key(0), *problem, kernel=kernel(model))
+    assert_estimates(estimate, np.tanh(0.5), 0.01)
+
+
+def test_a_tabulated_density_keeps_its_law(archive):
+    p = checkpoint.load(archive / "FromDensity", like=released.values()["FromDensity"])
+    levels, exact = np.float32([0.01, 0.5, 0.99]), stats.gamma(2)
+    np.testing.assert_allclose(p.quantile(levels), exact.ppf(levels), rtol=1e-3)
+    np.testing.assert_allclose(p.log_prob(3.0), exact.logpdf(3.0), rtol=1e-3)
+
+
+def test_an_old_save_is_replaced_but_not_the_users_file_in_it(archive, tmp_path):
+    shutil.copytree(archive / "field", tmp_path, dirs_exist_ok=True)
+    notes = tmp_path / "save-0" / "arrays" / "notes.txt"
+    notes.write_text("mine")
+    checkpoint.save(tmp_path, 1)
+    assert set((tmp_path / "save-0").rglob("*")) == {notes, notes.parent}
+    assert checkpoint.load(tmp_path) == 1
