@@ -8,6 +8,7 @@ import hashlib
 import json
 import os
 import shutil
+import time
 from pathlib import Path
 from typing import Any
 
@@ -102,8 +103,17 @@ def _publish(save: Path, content: Any, arrays: list[np.ndarray]) -> None:
         folder = folder.rename(save)
         _flush(save.parent)
     except BaseException:
-        shutil.rmtree(folder, ignore_errors=True)
+        _abandon(folder)
         raise
+
+
+def _abandon(folder: Path) -> None:
+    """Remove a folder until it stays away: writes that Orbax has begun may make it again."""
+    for _ in range(20):
+        shutil.rmtree(folder, ignore_errors=True)
+        time.sleep(0.2)
+        if not folder.exists():
+            return
 
 
 def read(path: Path) -> tuple[Any, list[np.ndarray]]:

@@ -1,3 +1,4 @@
+import enum
 import json
 import sys
 from typing import NamedTuple
@@ -6,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import sparse
 
 from jaxmc import checkpoint, importance, mrf
 from jaxmc import distributions as dist
@@ -33,6 +35,50 @@ def test_every_kind_of_leaf_comes_back(tmp_path, precision):
     }
     checkpoint.save(tmp_path, value)
     assert_same(checkpoint.load(tmp_path), value)
+
+
+def test_odd_arrays_come_back(tmp_path):
+    table = np.dtype([("flux", ">f8", (2,)), ("name", "S4"), ("flag", "i1")], align=True)
+    dtypes = [">f4", ">i2", ">c16", np.longdouble, "M8[ns]", "m8[D]", "U3", "S2", table]
+    value = [np.arange(6).astype(dtype).reshape(2, 3).T for dtype in dtypes]
+    value += [np.array(1.5, ">f8"), np.zeros((0, 2), ">f4"), np.zeros(2, jax.dtypes.float0)]
+    value += [jnp.ones(3, jnp.int4), jnp.ones(3, jnp.float8_e4m3fn), np.broadcast_to(1.0, (2, 2))]
+    value += [{np.int64(3): 1 + 2j}]
+    checkpoint.save(tmp_path, value)
+    assert_same(checkpoint.load(tmp_path), value)
+
+
+def test_a_masked_array_keeps_its_mask(tmp_path):
+    checkpoint.save(tmp_path, np.ma.array([1, 2], ">f4", mask=[False, True], fill_value=-9))
+    assert checkpoint.load(tmp_path).filled().tolist() == [1, -9]
+
+
+class WithUnits(np.ndarray):
+    pass
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        np.array([{}, 1], object),
+        np.zeros(2, [("a", object)]),
+        np.ones(2).view(WithUnits),
+        sparse.eye(2),
+        {enum.Enum("Colour", "RED").RED: 1.0},
+    ],
+    ids=["objects", "a field of objects", "subclass", "sparse", "foreign key"],
+)
+def test_what_would_not_come_back_is_refused(tmp_path, value):
+    checkpoint.save(tmp_path, "old")
+    with pytest.raises(CheckpointError, match="cannot be saved|never loaded"):
+        checkpoint.save(tmp_path, value)
+    assert checkpoint.load(tmp_path) == "old"
+
+
+def test_lambdas_keep_their_places(tmp_path):
+    value = {"b": lambda: "b", "a": lambda: "a"}
+    checkpoint.save(tmp_path, value)
+    assert [fn() for fn in checkpoint.load(tmp_path, like=value).values()] == ["b", "a"]
 
 
 def test_keys_come_back(tmp_path):
