@@ -21,7 +21,7 @@ def pack(array: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
     if not dtype.hasobject:
         with warnings.catch_warnings(action="ignore"):  # about metadata, which is dropped
             # The description keeps byte order and fields. JAX's small floats have a name alone.
-            described = dtype_to_descr(dtype) if dtype.isbuiltin != 2 else dtype.name
+            described: Any = dtype_to_descr(dtype) if dtype.isbuiltin != 2 else dtype.name
         if descr_to_dtype(described) == dtype:
             layout = {"dtype": repr(described), "shape": list(array.shape)}
             return np.frombuffer(array.tobytes(), np.uint8), layout

@@ -32,7 +32,7 @@ def outline(fn: Callable[[PyTree], PyTree], point: PyTree) -> dict[str, Any]:
 def _visit(program: Any) -> Iterator[Any]:
     """The name of each operation and the value of each constant that the outputs depend on."""
     jaxpr = getattr(program, "jaxpr", program)
-    needed = set()
+    needed: set[Any] = set()
 
     def read(atoms: Any) -> list[Any]:
         needed.update(x for x in atoms if not isinstance(x, Literal))
