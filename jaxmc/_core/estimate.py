@@ -23,7 +23,8 @@ class Estimate(Verdict):
         value: The estimate, shaped like the output of `f`. Differentiable; NaN if invalid.
         stderr: Its standard error, shaped alike.
         ess: The effective number of independent draws, a scalar: the lowest over the outputs.
-        num_evaluations: How often the user's function was evaluated.
+        num_evaluations: How often the user's function was evaluated. For chains and annealing
+            that is the log density, from the start on. It stops at 2**31 - 1.
         status: An int32 of `Status` bits; 0 if all is well.
         details: The figures behind the verdict, by name.
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, is_float
 
+_MIN_POINTS = 4  # fewer may lie close by chance
 _RANGE = 4  # standard deviations that a few dozen draws span
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])
 NUM_PROBES = len(_FOURTH_DIFFERENCE)
@@ -38,18 +39,19 @@ def flag_coarse(
         low, high = x.min(-1), x.max(-1)
         is_coarse = (high - low) * (allowed / _RANGE) < spacing(high)
         is_atom = (low == high) & (high == lax.reduce_precision(high, 8, 7)) & (not continuous)
-        status |= flag(Status.LOW_PRECISION, is_coarse & ~is_atom & (x.shape[-1] > 1))
+        status |= flag(Status.LOW_PRECISION, is_coarse & ~is_atom & (x.shape[-1] >= _MIN_POINTS))
     return status
 
 
 def flag_noisy(log_density: Callable[[PyTree], Array], points: PyTree, others: PyTree) -> Array:
     """`LOW_PRECISION` if rounding makes the density rough at most `points`, toward the `others`.
 
-    It evaluates `log_density`, a function of all points, `NUM_PROBES` times.
+    It evaluates `log_density`, a function of all points, `NUM_PROBES` times. A leaf whose other
+    is None stays in place.
     """
 
-    def along(offset: Array, x: Array, other: Array) -> Array:
-        if not is_float(x):
+    def along(offset: Array, x: Array, other: Array | None) -> Array:
+        if other is None or not is_float(x):
             return x
         step = jnp.maximum(_PROBE_STEP * jnp.abs(other - x), 1.5 * spacing(x))
         return x + offset.astype(x.dtype) * jnp.where(other < x, -step, step)

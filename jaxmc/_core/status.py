@@ -1,10 +1,12 @@
 """The verdict on a result: what can go wrong, and how the user hears of it."""
 
+import contextlib
 import enum
 import inspect
 import os
 import traceback
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -181,7 +183,9 @@ def problems(status: Array) -> Status:
 def explain(result: Verdict) -> str:
     """What is wrong with a result and what to try, in words."""
     status, details = jax.device_get((result.status, result.details))
-    lines = [f"{bit.name}: {_ADVICE[bit]}." for bit in problems(status)]
+    # Rounding comes first, as it may be the cause of the others.
+    bits = sorted(problems(status), key=lambda bit: bit is not Status.LOW_PRECISION)
+    lines = [f"{bit.name}: {_ADVICE[bit]}." for bit in bits]
     if np.ndim(status):
         lines.insert(0, f"{np.count_nonzero(status)} of {np.size(status)} results are not ok.")
     elif figures := [f"{name} = {x:.4g}" for name, x in details.items() if np.ndim(x) == 0]:
@@ -216,6 +220,25 @@ def _warn_caller(message: str) -> None:
     warnings.warn(message, MonteCarloWarning, stacklevel=level)
 
 
+_FAILED_SOLVE = (
+    "a solver in your function failed at a point that was tried, as it may far from the mass: pass "
+    "throw=False to it, and return -inf from a log density where its result is not successful; or "
+    "raise max_steps. It said: "
+)
+
+
+@contextlib.contextmanager
+def explaining_solvers() -> Iterator[None]:
+    """Diffrax and its kin raise from a callback, and the cause ends up below pages of JAX's."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        _, found, cause = str(error).rpartition("EquinoxRuntimeError: ")
+        if not found:
+            raise
+        raise MonteCarloError(_FAILED_SOLVE + cause.partition("\n")[0]) from error
+
+
 Result = TypeVar("Result", bound=Verdict)
 
 
@@ -224,7 +247,8 @@ def report(result: Result) -> Result:
     status: Any = result.status
     if isinstance(status, jax.core.Tracer):
         return result
-    bits = int(jax.device_get(status))
+    with explaining_solvers():
+        bits = int(jax.device_get(status))
     if bits:
         # Under `grad` alone the status is known, but the figures may be tracers.
         known = Verdict()

@@ -11,7 +11,6 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxmc._core.checks import (
-    MAX_COUNT,
     check_callable,
     check_count,
     check_distribution,
@@ -20,6 +19,7 @@ from jaxmc._core.checks import (
     output_shape,
 )
 from jaxmc._core.compile import compiled
+from jaxmc._core.counting import add_counts, counted, is_evaluated
 from jaxmc._core.devices import check_mesh
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.gradients import detached, guard_jumps, held_constant, score
@@ -227,7 +227,7 @@ def _estimate(
 ) -> Estimate:
     """The expectation of `f`, or log Z if it is None."""
     path = _path(log_density, reference, constraints, plan.kernel)
-    population = detached(lambda: anneal(fast_key(key), path, plan))
+    population, evaluations = detached(lambda: counted(lambda: anneal(fast_key(key), path, plan)))
     fixed, (islands, size) = population.log_weights.ravel(), population.log_weights.shape
     verdict = _judge(population, None, fixed)
 
@@ -265,7 +265,7 @@ def _estimate(
         stderr * student_factor(islands),
         replicates,
         ess=ess,
-        num_evaluations=jnp.minimum(population.evaluations, MAX_COUNT - 127),
+        num_evaluations=add_counts(evaluations, is_evaluated(target, position) * (fixed.size + 1)),
         status=status,
         details=verdict.details,
     )

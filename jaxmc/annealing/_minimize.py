@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from jaxmc._core.checks import check_callable, check_count, check_scalar_output
 from jaxmc._core.compile import compiled
+from jaxmc._core.densities import FLOOR
 from jaxmc._core.devices import spread
 from jaxmc._core.gradients import held_constant
 from jaxmc._core.keys import call_with_key, fast_key
@@ -130,11 +131,17 @@ def _search(
     check_can_move(kernel, "init", point)
     check_scalar_output("energy", energy, point)
 
-    def allowed(x: PyTree) -> Array:
-        return jnp.where(energy(x) < jnp.inf, 0.0, -jnp.inf)
+    # Energies have units too, so they are read against the one at the start.
+    height = jnp.abs(as_float(energy(point)))
+    height = jnp.where((height > 0) & (height < jnp.inf), height, 1)
+    ceiling = jnp.maximum(-FLOOR, 1e9 * height)  # above it, a stand-in for +inf
 
-    transform, flat, state, status = start(
-        start_key, allowed, fresh.init, kernel, fresh.constraints, fresh.num_chains, mesh
+    def allowed(x: PyTree) -> Array:
+        return jnp.where(energy(x) < ceiling, 0.0, -jnp.inf)
+
+    arguments = fresh.init, kernel, fresh.constraints, fresh.num_chains, mesh
+    transform, flat, state, status, _ = start(
+        start_key, allowed, *arguments, landscape=lambda x: -4 * energy(x) / height
     )
 
     def energies(position: PyTree) -> Array:
@@ -144,7 +151,7 @@ def _search(
         # The kernel of a field counts powers from its model's own temperature.
         power = getattr(kernel, "temperature", 1.0) / temperature
         target = make_target(lambda x: -energy(x) / temperature, transform)
-        return dataclasses.replace(target, power=power)
+        return dataclasses.replace(target, power=power, units=flat.units)
 
     def keep_lowest(record: tuple[PyTree, Array], position: PyTree) -> tuple[PyTree, Array]:
         level = energies(position)

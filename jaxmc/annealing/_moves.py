@@ -20,7 +20,6 @@ TUNING_STEPS = 20
 class Events(NamedTuple):
     """What happened to each chain during some steps."""
 
-    evaluations: Array
     nan_density: Array
     wrong_target: Array
 
@@ -29,7 +28,6 @@ class Events(NamedTuple):
             return sum(reports(info, event).values())
 
         return Events(
-            self.evaluations + jnp.maximum(total("num_steps"), 1).astype(jnp.int32),
             self.nan_density | (total("nan_density") > 0),
             self.wrong_target | (total("wrong_target") > 0),
         )
@@ -52,11 +50,11 @@ def move(
         return (seen[0].add(info), watch(seen[1], state.position)), state
 
     never = jnp.zeros(count_chains(position), bool)
-    seen = Events(never.astype(jnp.int32), never, never), record
-    step, state = bind(kernel, target, jax.random.key_data(key)), kernel.evaluate(target, position)
-    _, state, tuning, seen = take_steps(
-        step, state, tuning, clock, clock.step + num_steps, observe, seen
-    )
+    seen = Events(never, never), record
+    step = bind(kernel, target, jax.random.key_data(key))
+    state = kernel.evaluate(target, position)
+    stop = clock.step + num_steps
+    _, state, tuning, seen, _ = take_steps(step, state, tuning, clock, stop, observe, seen)
     return state.position, tuning, *seen
 
 

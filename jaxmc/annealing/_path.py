@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.counting import evaluated
+from jaxmc._core.densities import FLOOR
 from jaxmc._core.gradients import replace_uncounted
 from jaxmc._core.trees import PyTree, as_float, to_last_axis
 from jaxmc.constraints._transform import Transform
@@ -26,6 +28,19 @@ class Path:
     log_density: Callable[[PyTree], Array]
     reference: Any
     transform: Transform
+    floor: Array | float = -jnp.inf  # at or below which the density stands for -inf
+
+    def with_floor(self, position: PyTree) -> "Path":
+        """Tell a stand-in for -inf, which is flat, from a steep slope, by the first draws."""
+        levels = self.ends(position)[1]
+        is_low = (levels <= FLOOR) & (levels > -jnp.inf)
+        ties = jnp.sum(levels == jnp.max(levels, where=is_low, initial=-jnp.inf))
+        is_slope = is_low.any() & (ties < jnp.minimum(is_low.sum(), 4))
+        return dataclasses.replace(self, floor=jnp.where(is_slope, -jnp.inf, FLOOR))
+
+    def _top(self, x: PyTree) -> Array:
+        level = as_float(self.log_density(x))
+        return jnp.where(level <= self.floor, -jnp.inf, level)
 
     def start(self, key: Array, count: int) -> tuple[PyTree, Array]:
         """Draws from the reference, and log weights of -inf for those outside the constraints."""
@@ -36,7 +51,7 @@ class Path:
 
     def at(self, power: Array) -> Target:
         def tempered(x: PyTree) -> Array:
-            base, top = log_prob(self.reference, x), as_float(self.log_density(x))
+            base, top = log_prob(self.reference, x), self._top(x)
             blend = jnp.where(base == -jnp.inf, -jnp.inf, (1 - power) * base + power * top)
             return jnp.where(power < 1, blend, top)
 
@@ -49,9 +64,10 @@ class Path:
 
         def both(z: PyTree) -> tuple[Array, Array]:
             x = self.transform.constrain(z)[0]
-            return log_prob(self.reference, x), as_float(self.log_density(x))
+            return log_prob(self.reference, x), self._top(x)
 
-        return over_chains(both)(position)
+        base, top = over_chains(both)(position)
+        return base, evaluated(top)
 
     def log_ratio(self, position: PyTree) -> Array:
         base, top = self.ends(position)

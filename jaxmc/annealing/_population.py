@@ -17,14 +17,16 @@ from jax.sharding import Mesh
 
 from jaxmc._core.devices import spread
 from jaxmc._core.moments import NUM_GROUPS
+from jaxmc._core.resolution import flag_coarse, flag_noisy
 from jaxmc._core.status import Status, flag, is_invalid
-from jaxmc._core.trees import PyTree, strongly_typed
+from jaxmc._core.trees import PyTree, pick, strongly_typed
 from jaxmc.annealing._moves import TUNING_STEPS, move
 from jaxmc.annealing._path import Path, next_power
 from jaxmc.constraints._transform import flag_rounded
-from jaxmc.distributions._protocol import faults
+from jaxmc.distributions._protocol import example_draw, faults
 from jaxmc.importance._draws import kish_ess, systematic_indices
-from jaxmc.mcmc._kernel import Clock, Kernel
+from jaxmc.mcmc._kernel import Clock, Kernel, over_chains
+from jaxmc.mcmc._start import check_population
 
 _PILOT_SIZE = 128
 _RESAMPLE_BELOW = 0.7  # of an island's size, in effective particles
@@ -60,20 +62,21 @@ class Population(NamedTuple):
     log_scale: Array
     power: Array
     stage: Array
-    evaluations: Array
     status: Array
 
 
 def anneal(key: Array, path: Path, plan: Plan) -> Population:
     """The particles at the target. Their mean weight estimates its normalising constant."""
+    check_population(plan.num_particles, example_draw(path.reference), "particles", plan.mesh)
     pilot_key, start_key, run_key = jax.random.split(key, 3)
     shape = plan.num_islands, -(-plan.num_particles // plan.num_islands)
     position, log_weights = path.start(start_key, math.prod(shape))
     position, log_weights = spread((position, log_weights), plan.mesh, -1)
+    path = path.with_floor(position)
     zero = jnp.zeros((), jax.eval_shape(path.log_ratio, position).dtype)
     status = faults(path.reference) | flag(Status.INVALID_PARAMETER, ~rises_to_one(plan.schedule))
     log_weights = log_weights.reshape(shape).astype(zero.dtype)
-    population = Population(position, log_weights, zero, zero, jnp.int32(0), zero, status)
+    population = Population(position, log_weights, zero, zero, jnp.int32(0), status)
 
     scouts, near_start = path.start(pilot_key, _PILOT_SIZE)[0], path.at(zero + 1e-20)
     tuning = plan.kernel.init(near_start, plan.kernel.evaluate(near_start, scouts))
@@ -85,10 +88,8 @@ def anneal(key: Array, path: Path, plan: Plan) -> Population:
         log_ratio = path.log_ratio(pilot.position)
         power, status = _choose_power(plan, population, log_ratio)
         log_weights = (power - population.power) * log_ratio
-        pilot, evaluations = _lead(pilot_key, path, plan, pilot, log_weights, power)
-        population = population._replace(
-            status=population.status | status, evaluations=population.evaluations + evaluations
-        )
+        pilot = _lead(pilot_key, path, plan, pilot, log_weights, power)
+        population = population._replace(status=population.status | status)
         return pilot, _follow(key, path, plan, population, pilot.tuning, power)
 
     def unfinished(carry: tuple[Pilot, Population]) -> Array:
@@ -107,7 +108,17 @@ def _final_faults(path: Path, population: Population) -> Array:
         flag(Status.NARROW_REFERENCE, escaped)
         | flag(Status.ISLANDS_DISAGREE, effective_islands(population.log_weights) < islands / 2)
         | flag_rounded(rounded * ess, ess)
+        | _precision_faults(path, population.position, ess)
     )
+
+
+def _precision_faults(path: Path, position: PyTree, ess: Array) -> Array:
+    transform = path.transform
+    status = flag_coarse(over_chains(transform.scalars)(position), ess, continuous=True)
+    if any(transform.free):
+        first = pick(position, jnp.int32(0))
+        status |= flag_noisy(path.at(jnp.ones_like(ess)), position, transform.only_free(first))
+    return status
 
 
 def effective_islands(log_weights: Array) -> Array:
@@ -133,19 +144,18 @@ def _choose_power(plan: Plan, population: Population, log_ratio: Array) -> tuple
 
 def _lead(
     key: Array, path: Path, plan: Plan, pilot: Pilot, log_weights: Array, power: Array
-) -> tuple[Pilot, Array]:
-    """The pilot at `power` with the kernel tuned there, and the evaluations that this took."""
+) -> Pilot:
+    """The pilot at `power`, with the kernel tuned there."""
     pick_key, move_key = jax.random.split(key)
     chosen = systematic_indices(pick_key, log_weights, _PILOT_SIZE)
     position = jax.tree.map(lambda leaf: leaf[..., chosen], pilot.position)
     retunes = logit(power) - logit(pilot.tuned_at) > _RETUNE_AFTER
     clock = Clock(jnp.int32(0), jnp.where(retunes, TUNING_STEPS, 0).astype(jnp.int32))
     count = jnp.maximum(clock.num_warmup, plan.num_steps)
-    position, tuning, events, _ = move(
+    position, tuning, _, _ = move(
         move_key, plan.kernel, path.at(power), position, pilot.tuning, clock, count
     )
-    pilot = Pilot(position, tuning, jnp.where(retunes, power, pilot.tuned_at))
-    return pilot, jnp.sum(events.evaluations + 2, dtype=power.dtype)
+    return Pilot(position, tuning, jnp.where(retunes, power, pilot.tuned_at))
 
 
 def _follow(
@@ -178,7 +188,6 @@ def _follow(
         old.log_scale + (step * top + shift),
         power,
         old.stage + 1,
-        old.evaluations + jnp.sum(events.evaluations + 2, dtype=power.dtype),
         old.status | status,
     )
 
@@ -193,9 +202,9 @@ def _resample(
     chosen = jax.vmap(lambda key, w: systematic_indices(key, w, size))(keys, log_weights)
     chosen = jnp.where(due, chosen, jnp.arange(size))
 
-    def pick(leaf: Array) -> Array:
+    def gather(leaf: Array) -> Array:
         grouped = leaf.reshape(-1, islands, size)
         return jnp.take_along_axis(grouped, chosen[None], -1, mode="clip").reshape(leaf.shape)
 
     even = logsumexp(log_weights, axis=1, keepdims=True) - math.log(size)
-    return jax.tree.map(pick, position), jnp.where(due, even, log_weights)
+    return jax.tree.map(gather, position), jnp.where(due, even, log_weights)

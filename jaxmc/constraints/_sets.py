@@ -95,7 +95,8 @@ class HalfLine(Constraint):
     def constrain(self, z: Array) -> tuple[Array, Array]:
         z = as_float(z)
         distance = jnp.maximum(jnp.exp(z), _margin(self.bound, z))
-        return jnp.asarray(self.bound + self.direction * distance, z.dtype), z.sum()
+        log_jacobian = jnp.where(distance == jnp.inf, -jnp.inf, z).sum()  # no float is out there
+        return jnp.asarray(self.bound + self.direction * distance, z.dtype), log_jacobian
 
     def unconstrain(self, x: Array) -> Array:
         x = as_float(x)

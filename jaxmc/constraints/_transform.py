@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.checks import describe
+from jaxmc._core.compile import watch
 from jaxmc._core.gradients import score
 from jaxmc._core.status import Status, flag
-from jaxmc._core.trees import Node, PyTree, children, is_float, is_leaf
+from jaxmc._core.trees import Node, PyTree, children, is_float, is_leaf, is_own
 from jaxmc.constraints._sets import Constraint
 
 
@@ -32,6 +33,8 @@ class Transform(Node):
         leaves, structure = jax.tree.flatten(position)
         total: Array | float = 0.0
         for index, constraint in enumerate(self.constraints):
+            if constraint is not None and not is_own(constraint):
+                watch(_rehearse, constraint, leaves[index], self.free[index])
             if constraint is not None and self.free[index]:
                 leaves[index], log_jacobian = constraint.constrain(leaves[index])
                 total += log_jacobian
@@ -45,6 +48,19 @@ class Transform(Node):
         triples = zip(self.constraints, self.free, jax.tree.leaves(position), strict=True)
         found = [bound._is_rounded(z).ravel() for bound, free, z in triples if bound and free]
         return jnp.concatenate([jnp.zeros(0, bool), *found])
+
+    def only_free(self, position: PyTree) -> PyTree:
+        """`position`, with None for the leaves that are not free."""
+        leaves, structure = jax.tree.flatten(position)
+        pairs = zip(leaves, self.free, strict=True)
+        return jax.tree.unflatten(structure, [x if free else None for x, free in pairs])
+
+    def scalars(self, position: PyTree) -> list[Array]:
+        """The free leaves, and the user's values of those whose entries are bounded one by one."""
+        pairs = zip(self.constraints, jax.tree.leaves(position), strict=True)
+        free = [pair for pair, is_free in zip(pairs, self.free, strict=True) if is_free]
+        bounded = [bound.constrain(z)[0] for bound, z in free if bound and bound._rank == 0]
+        return [z for _, z in free] + bounded
 
     def unconstrain(self, position: PyTree) -> PyTree:
         """The kernel's position. A free leaf that breaks its constraint becomes NaN."""
@@ -61,6 +77,13 @@ class Transform(Node):
 def flag_rounded(count: Array, num_draws: Array) -> Array:
     """The verdict on how often `is_rounded` held. A pole as mild as x^-0.5 passes."""
     return flag(Status.UNRESOLVED_INTEGRAL, count > 3 + 1e-3 * num_draws)
+
+
+def _rehearse(constraint: Constraint, leaf: Array, is_free: bool) -> PyTree:
+    if not is_free:
+        return _in_place(constraint, leaf)
+    x, log_jacobian = constraint.constrain(leaf)
+    return log_jacobian, constraint.unconstrain(x), constraint.contains(x)
 
 
 def _in_place(constraint: Constraint, x: Array) -> tuple[Array, Array]:

@@ -15,6 +15,12 @@ from jaxmc.mcmc._kernel import Kernel
 
 class ContinuousKernel(Kernel):
     def free_leaves(self, position: PyTree) -> PyTree:
+        if any(map(jnp.iscomplexobj, jax.tree.leaves(position))):
+            raise TypeError(
+                f"{type(self).__name__} moves real numbers, but the position is "
+                f"{describe(position)}; sample the real and imaginary parts, and join them with "
+                "jax.lax.complex in the density"
+            )
         # A start written as 0 means 0.0. Only an integer with an explicit dtype, beside other
         # leaves that can move, is taken at its word.
         free = jax.tree.map(lambda x: is_float(x) or jax.typeof(x).weak_type, position)

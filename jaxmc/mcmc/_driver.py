@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxmc._core.counting import add_counts
 from jaxmc._core.devices import spread
 from jaxmc._core.progress import tick
 from jaxmc._core.trees import PyTree, select
 from jaxmc.mcmc._energy import EnergyTrace
 from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, over_chains, reports
 from jaxmc.mcmc._rescue import rescue
-from jaxmc.mcmc._state import ChainState
+from jaxmc.mcmc._state import EVALUATIONS, ChainState
 from jaxmc.mcmc._steps import bind, take_steps
 
 _COUNTED = ("accepted", "diverged", "nan_density", "round_trip", "wrong_target")
@@ -54,6 +55,7 @@ class Driver:
         counts = {name: x.astype(jnp.int32) for name, x in reports(info, *_COUNTED).items()}
         if (rounded := jax.eval_shape(self.is_rounded, state.current.position)).size:
             counts["rounded"] = jnp.zeros(rounded.shape, jnp.int32)
+        counts[EVALUATIONS] = state.counts[EVALUATIONS]
         energy = EnergyTrace.empty(info["energy"]) if "energy" in info else None
         return dataclasses.replace(state, counts=counts, counted=jnp.int32(0), energy=energy)
 
@@ -63,7 +65,7 @@ class Driver:
         Warm-up and sampling share one loop body, so the model is compiled once.
         """
         stop = jnp.minimum(jnp.maximum(state.step, state.num_warmup) + state.thin, self.end)
-        step, current, tuning, (tally, info) = take_steps(
+        step, current, tuning, (tally, info), evaluations = take_steps(
             functools.partial(self.move, state.key),
             state.current,
             state.tuning,
@@ -72,6 +74,7 @@ class Driver:
             self._observe,
             ({name: getattr(state, name) for name in _TALLIED}, self.blank_info),
         )
+        tally["counts"][EVALUATIONS] = add_counts(state.counts[EVALUATIONS], evaluations)
         return dataclasses.replace(state, step=step, current=current, tuning=tuning, **tally), info
 
     def _observe(
@@ -82,7 +85,7 @@ class Driver:
             tick("warm-up", clock.step + 1, clock.num_warmup, self.mesh)
             tick("sampling", clock.step + 1 - self.begin, self.end - self.begin, self.mesh)
         old, counts = record[0], ~clock.in_warmup
-        events = info | {"rounded": self.is_rounded(current.position)}
+        events = info | {"rounded": self.is_rounded(current.position), EVALUATIONS: False}
         tally = {
             "midway": select(clock.step == clock.num_warmup // 2, current.position, old["midway"]),
             "counts": {name: n + (events[name] & counts) for name, n in old["counts"].items()},

@@ -11,12 +11,14 @@ from jax.sharding import Mesh
 
 from jaxmc._core.checks import check_callable
 from jaxmc._core.compile import compiled
+from jaxmc._core.counting import counted
 from jaxmc._core.gradients import detached, warn_if_differentiated
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, report
 from jaxmc._core.trees import PyTree, ravel
 from jaxmc.mcmc._driver import Driver
-from jaxmc.mcmc._kernel import Kernel
+from jaxmc.mcmc._faults import precision_faults
+from jaxmc.mcmc._kernel import Kernel, count_chains
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
     NUM_WARMUP,
@@ -103,7 +105,7 @@ def run_stream(
         stream = reader.empty_stream(state, num_draws)
         state = Driver(kernel, sampled, state).reset_counts(state)
     reader.check_outputs(stream)
-    num_chunks = -(-num_draws // stream.rows)
+    num_chunks, num_chains = -(-num_draws // stream.rows), count_chains(state.midway)
 
     def one_round(state: ChainState, stream: Stream) -> tuple[ChainState, Stream]:
         driver = Driver(kernel, sampled, state, num_draws, mesh, progress)
@@ -119,39 +121,44 @@ def run_stream(
             fold = jax.checkpoint(reader.fold, prevent_cse=False)
             return (state, fold(stream, positions, kept)), None
 
+        state = state._having_evaluated(reader.evaluates * num_chunks * stream.rows * num_chains)
         return _scan_within_tape(chunk, (state, stream), num_chunks, num_draws)
 
     def one_more(state: ChainState, stream: Stream) -> tuple[ChainState, Stream]:
         return one_round(state, stream.make_room(num_chunks))
 
+    def finish(state: ChainState, stream: Stream) -> ChainEstimate:
+        status, evaluations = detached(lambda: counted(lambda: precision_faults(state, sampled)))
+        state = state._having_evaluated(evaluations)._having_evaluated(int(reader.evaluates))
+        estimate = reader.conclude(state, stream)
+        return dataclasses.replace(estimate, status=estimate.status | status)
+
     if not is_new:
-        return warn_if_differentiated(
-            _PARTIAL_GRADIENT, lambda: reader.conclude(*one_more(state, stream))
-        )
+        return warn_if_differentiated(_PARTIAL_GRADIENT, lambda: finish(*one_more(state, stream)))
     if goal is None:
-        return reader.conclude(*one_round(state, stream))
-    return _pursue(goal, one_more, reader.conclude, (state, stream))
+        return finish(*one_round(state, stream))
+    estimate = finish(*_pursue(goal, one_more, reader.conclude, (state, stream)))
+    missed = flag(Status.NOT_CONVERGED, ~_is_reached(goal, estimate))
+    return dataclasses.replace(estimate, status=estimate.status | missed)
+
+
+def _is_reached(goal: Goal, estimate: ChainEstimate) -> Array:
+    unsettled = Status.CHAINS_DISAGREE | Status.LOW_ESS | Status.HEAVY_TAILS | Status.NO_HITS
+    precise = (estimate.ess >= goal.ess) & jnp.all(ravel(estimate.stderr) <= goal.stderr)
+    return precise & (estimate.status & unsettled.value == 0)
 
 
 def _pursue(
     goal: Goal, one_more: Callable[..., PyTree], conclude: Callable[..., ChainEstimate], run: PyTree
-) -> ChainEstimate:
+) -> PyTree:
     """Add rounds to `run`, a state and a stream, until the estimate meets `goal`."""
-
-    def is_reached(estimate: ChainEstimate) -> Array:
-        unsettled = Status.CHAINS_DISAGREE | Status.LOW_ESS | Status.HEAVY_TAILS | Status.NO_HITS
-        precise = (estimate.ess >= goal.ess) & jnp.all(ravel(estimate.stderr) <= goal.stderr)
-        return precise & (estimate.status & unsettled.value == 0)
 
     def goes_on(carry: PyTree) -> Array:
         rounds, estimate = carry[0], conclude(*carry[1])
-        done = is_reached(estimate) | is_invalid(estimate.status)
+        done = _is_reached(goal, estimate) | is_invalid(estimate.status)
         return (rounds == 0) | ((rounds < goal.max_rounds) & ~done)
 
-    _, run = lax.while_loop(goes_on, lambda carry: (carry[0] + 1, one_more(*carry[1])), (0, run))
-    estimate = conclude(*run)
-    missed = flag(Status.NOT_CONVERGED, ~is_reached(estimate))
-    return dataclasses.replace(estimate, status=estimate.status | missed)
+    return lax.while_loop(goes_on, lambda carry: (carry[0] + 1, one_more(*carry[1])), (0, run))[1]
 
 
 def _scan_within_tape(

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.resolution import flag_coarse, flag_noisy
 from jaxmc._core.status import Status, flag
 from jaxmc.constraints._transform import flag_rounded
-from jaxmc.mcmc._kernel import reports
+from jaxmc.mcmc._kernel import Target, over_chains, reports
 from jaxmc.mcmc._start import all_finite
 from jaxmc.mcmc._state import ChainState
 
@@ -14,6 +15,7 @@ from jaxmc.mcmc._state import ChainState
 _DIVERGENCE_RATE = 1e-3
 _STUCK_AFTER = 20
 _MIN_BFMI = 0.3
+_TYPICAL_ESS = 30_000  # of a run with the defaults
 
 
 def faults(state: ChainState) -> tuple[Array, dict[str, Array]]:
@@ -56,3 +58,12 @@ def faults(state: ChainState) -> tuple[Array, dict[str, Array]]:
         details["bfmi"] = state.energy.bfmi
         status |= flag(Status.LOW_BFMI, details["bfmi"] < _MIN_BFMI)
     return status, details
+
+
+def precision_faults(state: ChainState, target: Target) -> Array:
+    """Whether floats resolve the leaves that the chains move freely, and the density there."""
+    transform, position = state.transform, state.current.position
+    status = flag_coarse(over_chains(transform.scalars)(position), _TYPICAL_ESS, continuous=True)
+    if any(transform.free):
+        status |= flag_noisy(target, position, transform.only_free(state.midway))
+    return status

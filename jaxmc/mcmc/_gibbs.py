@@ -84,6 +84,7 @@ class Gibbs(Kernel):
             target,
             log_density=lambda block: target(_put(position, name, block)),
             constrain=lambda block: target.constrain(_put(position, name, block)),
+            units=None if target.units is None else _get(target.units, name),
         )
         return conditional, self.kernels[index].evaluate(conditional, _get(position, name))
 

@@ -13,10 +13,17 @@ from jaxmc._core.trees import PyTree, is_traced
 from jaxmc.mcmc._continuous import ContinuousKernel, check_positive, flatten
 from jaxmc.mcmc._kernel import Clock, Info, State, Target
 from jaxmc.mcmc._metric import Metric, fit_fisher
+from jaxmc.mcmc._units import units_of
 from jaxmc.mcmc._window import SEARCH_END, StepSize, Window, is_refit
 
 MAX_ENERGY_ERROR = 1000.0
 _FAILURE_WEIGHT = 32
+_WALL = 1e8
+_NO_GRADIENT = (
+    "{kernel} needs a reverse-mode gradient, and log_density has none: pass "
+    "kernel=mcmc.RandomWalk() or kernel=mcmc.Slice(), which need no gradient, or write loops with "
+    "jax.lax.scan and give callbacks a jax.custom_vjp. JAX says: {error}"
+)
 
 
 class Point(NamedTuple):
@@ -39,7 +46,9 @@ class Point(NamedTuple):
     def faults(self, start: "Point") -> tuple[Array, Array]:
         """Whether the way here diverged, and whether it just left the support, each [chains]."""
         calm = self.kinetic - start.kinetic < MAX_ENERGY_ERROR
-        outside = calm & ~(self.log_density > -jnp.inf)
+        # No slope that leaves the momentum calm falls this far; a stand-in for -inf does.
+        wall = jnp.maximum(_WALL, jnp.abs(start.log_density))
+        outside = calm & ~(start.log_density - self.log_density < wall)
         return ~outside & ~(self.energy_error(start) < MAX_ENERGY_ERROR), outside
 
 
@@ -88,8 +97,15 @@ class HamiltonianKernel(ContinuousKernel):
 
     def evaluate(self, target: Target, position: PyTree) -> State:
         x, unflatten = flatten(position)
-        log_density, pullback = jax.vjp(lambda x: target(unflatten(x)), x)
-        return State(position, log_density, pullback(jnp.ones_like(log_density))[0])
+        try:
+            log_density, pullback = jax.vjp(lambda x: target(unflatten(x)), x)
+            (gradient,) = pullback(jnp.ones_like(log_density))
+        except (ValueError, NotImplementedError) as error:
+            jax.eval_shape(lambda: target(position))  # a fault of the density itself shows as such
+            raise ValueError(
+                _NO_GRADIENT.format(kernel=type(self).__name__, error=error)
+            ) from error
+        return State(position, log_density, gradient)
 
     def init(self, target: Target, state: State) -> Tuning:
         gradient, window = state.gradient, None
@@ -99,8 +115,9 @@ class HamiltonianKernel(ContinuousKernel):
         elif self.step_size is not None:  # a given step is in the user's own units
             metric = Metric(jnp.ones_like(gradient[:, :1]))
         else:
-            steepness = jnp.mean(jnp.log1p(jnp.abs(gradient)), axis=1, keepdims=True)
-            metric = Metric.adaptable(jnp.exp(-steepness / 2), low_rank=True)
+            units = units_of(target, state.position)
+            steepness = jnp.mean(jnp.log1p(jnp.abs(gradient * units)), axis=1, keepdims=True)
+            metric = Metric.adaptable(units * jnp.exp(-steepness / 2), low_rank=True)
             window = Window.empty((gradient, gradient))
         size = 0.5 * dim**-0.25 if self.step_size is None else self.step_size
         return Tuning(StepSize.start(size, gradient[0]), metric, zero + 1, zero, window)

@@ -35,11 +35,14 @@ class Target:
             it: constraints applied, and the other blocks of a Gibbs sweep filled in.
         power: The target is the user's density raised to this power, or None if it is something
             else. A kernel that brings its own knowledge of the density must heed it.
+        units: The rough scale of each float, in a pytree like the position of one chain with a
+            last axis of length 1. None if it is unknown.
     """
 
     log_density: Callable[[PyTree], Array]
     constrain: Callable[[PyTree], PyTree] = lambda position: position
     power: Array | float | None = 1.0
+    units: PyTree = None
 
     def __call__(self, position: PyTree) -> Array:
         return self.log_density(position)

@@ -102,7 +102,9 @@ def judge_draws(draws: Array, midway: Array, num_warmup: Array, count: Array | i
         return jnp.sum(valid[:, None, None] * x, axis=0).mean(-1, keepdims=True) / valid.sum()
 
     def standardize(x: Array, before: Array) -> tuple[Array, Array]:
-        x, before = x - x[0, :, :1], before - x[0, :, :1]  # exact for a constant
+        x, before = valid[:, None, None] * (x - x[0, :, :1]), before - x[0, :, :1]  # 0 if constant
+        unit = jnp.abs(x).max((0, 2))[:, None]  # in which no square overflows
+        x, before = (y / jnp.where(unit > 0, unit, 1) for y in (x, before))
         mean = average(x)
         spread = jnp.sqrt(average((x - mean) ** 2))
         scale = jnp.where(spread > 0, 1 / spread, 0)
@@ -138,7 +140,7 @@ def _variance_of_mean(shares: Array, batches: Array) -> Array:
     beyond = jnp.maximum(batches - 2 * kept.sum(1), 0)
     window = 1 - beyond * (beyond + 1) / batches**2
     unbiased = jnp.maximum(total, covariance[:, 0] / 4) / (1 - window / chains)
-    return (unbiased / chains**2).astype(shares.dtype)
+    return (unbiased / float(chains) ** 2).astype(shares.dtype)
 
 
 def _threshold(surprise: float, chains: int) -> float:
@@ -154,9 +156,13 @@ def _is_nonzero(differences: Array, surprise: float) -> Array:
 
 
 def _is_unrelated(now: Array, before: Array, surprise: float) -> Array:
-    """Whether two arrays [quantities, chains] agree in mean and are uncorrelated."""
+    """Whether `now` has forgotten `before`, and any bias in it. Both are [quantities, chains]."""
     chains = now.shape[-1]
     covariance = jnp.mean(now * (before - before.mean(-1, keepdims=True)), axis=-1)
-    limit = max(0.1, _threshold(surprise, chains) / math.sqrt(chains))
-    remembers = covariance > limit * now.std(-1) * before.std(-1)
-    return ~remembers & ~_is_nonzero(now - before, surprise) & jnp.isfinite(covariance)
+    correlation = covariance / jnp.maximum(now.std(-1) * before.std(-1), 1e-30)
+    noise = _threshold(surprise, chains) / math.sqrt(chains)
+    # A crowd sees even the slight bias of a warm-up that still adapts. What is left of that shift
+    # is its product with the correlation, which has to stay under half a standard error.
+    left = jnp.abs(jnp.mean(now - before, axis=-1)) * (jnp.abs(correlation) + noise)
+    has_shifted = _is_nonzero(now - before, surprise) & (left > 0.5 / math.sqrt(chains))
+    return (correlation <= max(0.1, noise)) & ~has_shifted & jnp.isfinite(covariance)

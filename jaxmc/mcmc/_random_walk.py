@@ -11,6 +11,7 @@ from jaxmc.mcmc._continuous import ContinuousKernel, check_positive, flatten, pe
 from jaxmc.mcmc._kernel import Clock, Info, State, Target, accept_by
 from jaxmc.mcmc._metric import Metric, fit_covariance
 from jaxmc.mcmc._noise import walk_noise
+from jaxmc.mcmc._units import units_of
 from jaxmc.mcmc._window import StepSize, Window, is_refit
 
 
@@ -42,7 +43,7 @@ class RandomWalk(ContinuousKernel):
         if self.scale is not None:
             return None
         x = flatten(state.position)[0]
-        metric = Metric.adaptable(jnp.ones_like(x[:, :1]), low_rank=False)
+        metric = Metric.adaptable(units_of(target, state.position), low_rank=False)
         return WalkTuning(StepSize.start(len(x) ** -0.5, x[0]), metric, Window.empty(x))
 
     def step(

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.checks import MAX_COUNT, describe, output_shape
+from jaxmc._core.checks import describe, output_shape
+from jaxmc._core.counting import is_evaluated
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.footprint import footprint
 from jaxmc._core.gradients import guard_jumps, score
@@ -20,7 +21,7 @@ from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._faults import faults
 from jaxmc.mcmc._kernel import count_chains, over_chains
 from jaxmc.mcmc._mixing import count_batches, watched
-from jaxmc.mcmc._state import ChainState
+from jaxmc.mcmc._state import EVALUATIONS, ChainState
 from jaxmc.mcmc._stream import Stream
 from jaxmc.mcmc._target import guarded_density
 
@@ -59,6 +60,7 @@ class Reader:
         )
         # Less one reference value, a large term in the parameters alone cancels early.
         self.reference = self.target(take(state.current.position, (..., slice(1))))
+        self.evaluates = is_evaluated(self.target, state.midway)
 
     def empty_stream(self, state: ChainState, num_draws: int) -> Stream:
         chains, values = count_chains(state.midway), jax.eval_shape(self.outputs, state.midway)
@@ -97,7 +99,7 @@ class Reader:
             stderr,
             stream.replicates,
             ess=jnp.where(status & Status.STUCK_CHAINS.value, jnp.nan, ess),
-            num_evaluations=jnp.minimum(count + count_chains(midway), MAX_COUNT - 127),
+            num_evaluations=state.counts[EVALUATIONS],
             status=status,
             details=details | {"rhat": jnp.nanmax(mixing.rhat)},
         )

@@ -21,7 +21,7 @@ from jaxmc._core.status import Status, flag, is_invalid, nan_if_invalid, report
 from jaxmc._core.trees import PyTree, is_traced, take, to_last_axis
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._driver import Driver
-from jaxmc.mcmc._faults import faults
+from jaxmc.mcmc._faults import faults, precision_faults
 from jaxmc.mcmc._kernel import Info, Kernel, State, over_chains
 from jaxmc.mcmc._mixing import judge_draws, watched
 from jaxmc.mcmc._options import (
@@ -146,19 +146,19 @@ def run_chains(
             return state, record(state.current, info)
 
         state, (draws, info) = stack_draws(draw, state, shapes, num_draws, mesh)
-        return _conclude(state, draws, info, kept(state.midway))
+        return _conclude(state, draws, info, kept(state.midway), precision_faults(state, target))
 
     return held_constant("mcmc.sample", run)
 
 
-def _conclude(state: ChainState, draws: PyTree, info: Info, midway: PyTree) -> Chains:
-    """Judge a run. `midway` has the chains last."""
+def _conclude(state: ChainState, draws: PyTree, info: Info, midway: PyTree, known: Array) -> Chains:
+    """Judge a run, beside the `known` faults. `midway` has the chains last."""
     num_chains, num_draws = jax.tree.leaves(draws)[0].shape[:2]
     stride = max(num_draws // max(_JUDGED_DRAWS // num_chains, 16), 1)
     judged = jax.vmap(watched)(to_last_axis(take(draws, np.s_[:, stride - 1 :: stride])))
     mixing = judge_draws(judged, watched(midway), state.num_warmup, len(judged))
     status, details = faults(state)
-    status |= mixing.status | mixing.ess_status
+    status |= known | mixing.status | mixing.ess_status
     status |= flag(
         Status.STUCK_CHAINS, (judged.size > judged.shape[1]) & jnp.isinf(mixing.ess).all()
     )
@@ -177,17 +177,18 @@ def join(parts: list[Chains]) -> Chains:
     draws, info = jax.tree.map(
         lambda *xs: jnp.concatenate(xs, axis=1), *((part.draws, part.info) for part in parts)
     )
-    counts, counted = jax.tree.map(
-        lambda *xs: sum(xs), *((part.state.counts, part.state.counted) for part in parts)
-    )
+    counts: Any = {
+        name: sum(x.state.counts.get(name, 0) for x in parts) for name in last.state.counts
+    }
+    counted: Any = sum(part.state.counted for part in parts)
     state = dataclasses.replace(last.state, counts=counts, counted=counted)
-    return _rejudge(state, draws, info)
+    return _rejudge(state, draws, info, last.status & Status.LOW_PRECISION.value)
 
 
 @jax.jit
-def _rejudge(state: ChainState, draws: PyTree, info: Info) -> Chains:
+def _rejudge(state: ChainState, draws: PyTree, info: Info, known: Array) -> Chains:
     # The first draws stand in for the warm-up's, which `store` has not seen. That is stricter.
-    return _conclude(state, draws, info, to_last_axis(take(draws, np.s_[:, 0])))
+    return _conclude(state, draws, info, to_last_axis(take(draws, np.s_[:, 0])), known)
 
 
 def _pursue(goal: Goal, first: Chains, resume: Callable[[ChainState], Chains]) -> Chains:

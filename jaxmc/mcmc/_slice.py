@@ -11,6 +11,7 @@ from jaxmc._core.checks import check_count
 from jaxmc._core.trees import PyTree
 from jaxmc.mcmc._continuous import ContinuousKernel, check_positive, flatten
 from jaxmc.mcmc._kernel import Clock, Info, State, Target
+from jaxmc.mcmc._units import units_of
 
 # Enough halvings to bring any sensible width down to the rounding of the position.
 _MAX_SHRINKS = 200
@@ -38,8 +39,8 @@ class Slice(ContinuousKernel):
         self.max_steps = check_count("max_steps", max_steps)
 
     def init(self, target: Target, state: State) -> Array:
-        flat = flatten(state.position)[0]
-        return jnp.full(len(flat), 1.0 if self.width is None else self.width, flat.dtype)
+        units = units_of(target, state.position)[:, 0]
+        return units if self.width is None else jnp.full_like(units, self.width)
 
     def step(
         self, key: Array, target: Target, state: State, tuning: Array, clock: Clock

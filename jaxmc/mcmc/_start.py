@@ -1,5 +1,6 @@
 """From the user's `init` to valid starts for all chains."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,8 +11,11 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.checks import check_scalar_output, describe, output_shape
+from jaxmc._core.counting import counted
+from jaxmc._core.densities import FLOOR
 from jaxmc._core.devices import spread
 from jaxmc._core.keys import call_with_key
+from jaxmc._core.memory import check_memory, size_in_bytes
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import (
     Node,
@@ -20,6 +24,7 @@ from jaxmc._core.trees import (
     cast_like,
     is_float,
     is_number_list,
+    pick,
     select,
     strongly_typed,
     to_last_axis,
@@ -30,6 +35,7 @@ from jaxmc.mcmc._continuous import ContinuousKernel, flatten
 from jaxmc.mcmc._kernel import Clock, Kernel, State, Target, count_chains, over_chains
 from jaxmc.mcmc._noise import numbered_key, step_noise
 from jaxmc.mcmc._target import make_target
+from jaxmc.mcmc._units import find_units, rounded_units
 
 _ATTEMPTS = 32
 _MAX_STEPS = 200  # of the search and the climb together
@@ -84,6 +90,14 @@ def is_sampler(init: Any) -> bool:
     )
 
 
+class Start(NamedTuple):
+    transform: Transform
+    target: Target
+    state: State
+    status: Array
+    evaluations: Array
+
+
 def start(
     key: Array,
     log_density: Callable[[PyTree], Array],
@@ -93,11 +107,12 @@ def start(
     num_chains: int,
     mesh: Mesh | None,
     climbs: bool = False,
-) -> tuple[Transform, Target, State, Array]:
+    landscape: Callable[[PyTree], Array] | None = None,
+) -> Start:
     """The chains' first state, and `INVALID_START` as the status if one of them has none.
 
     `key` has to come from a split, so that its words are random. If `climbs`, a start on a cliff
-    is moved to its foot.
+    is moved to its foot. Units are read from the `landscape`, which is the density by default.
     """
 
     def raw(key: Array) -> PyTree:
@@ -113,6 +128,7 @@ def start(
         output_shape("init", lambda: call_with_key(init, jax.random.key(0)))
     words = jax.random.key_data(key)
     position = spread(raw(numbered_key(words, _ATTEMPTS)), mesh, -1)
+    check_population(num_chains, _one(position), "chains", mesh)
     free = kernel.free_leaves(_one(position))
     floated = jax.tree.map(lambda x, moves: as_float(x) if moves else x, position, free)
     check_scalar_output("log_density", log_density, _one(floated))
@@ -122,16 +138,36 @@ def start(
     origin = _settle_dtypes(kernel, target, unconstrain(floated))
     _warn_of_held_integers(kernel, origin, free)
 
-    def candidate(attempt: Array) -> PyTree:
+    def candidate(attempt: Array, units: Any) -> PyTree:
         attempt_key = numbered_key(words, attempt)
         if is_sampler(init):
             again = jax.tree.map(lambda x, y: x.astype(y.dtype), raw(attempt_key), floated)
             return cast_like(unconstrain(again), origin)
-        return _disperse(attempt_key, origin, free, jnp.where(attempt > 0, 4 * 0.5**attempt, 0))
+        radius = jnp.where(attempt > 0, 4 * 0.5**attempt, 0)
+        return _disperse(attempt_key, origin, free, radius * units)
 
+    first = pick(origin, jnp.int32(0))
     disperses = not (is_sampler(init) or isinstance(init, PerChain)) and any(transform.free)
-    state, valid = _search(kernel, target, origin, candidate, disperses, is_sampler(init), climbs)
-    return transform, target, state, flag(Status.INVALID_START, ~valid)
+
+    def place() -> tuple[State, Array, Array | None]:
+        units, floor = None, jnp.asarray(FLOOR)
+        if any(transform.free):
+            probed = target if landscape is None else make_target(landscape, transform)
+            units, is_cliff = find_units(probed, first, free)
+            floor = jnp.where(is_cliff, -jnp.inf, floor)
+        options = disperses, is_sampler(init), climbs
+        return _search(kernel, target, origin, candidate, units, floor, *options)
+
+    (state, valid, units), evaluations = counted(place)
+    if units is not None:
+        target = dataclasses.replace(target, units=flatten(first)[1](units))
+    return Start(transform, target, state, flag(Status.INVALID_START, ~valid), evaluations)
+
+
+def check_population(count: int, point: PyTree, name: str, mesh: Mesh | None) -> None:
+    """Refuse more chains or particles than fit. A step holds some ten copies of their state."""
+    size = 10 * count * (size_in_bytes(point) + 8)
+    check_memory(f"{count} {name}", size, "use fewer, and join the results of several runs", mesh)
 
 
 class _Search(NamedTuple):
@@ -146,22 +182,27 @@ def _search(
     kernel: Kernel,
     target: Target,
     origin: PyTree,
-    candidate: Callable[[Array], PyTree],
+    candidate: Callable[[Array, Any], PyTree],
+    units: Array | None,
+    floor: Array,
     disperses: bool,
     redraws: bool,
     climbs: bool,
-) -> tuple[State, Array]:
-    """Try candidates until every chain has a valid one, and say which chains do."""
+) -> tuple[State, Array, Array | None]:
+    """Try candidates until every chain has one above the `floor`.
+
+    Also says which chains do, and gives the units as they are at the foot of a climb.
+    """
 
     def examine(position: PyTree) -> tuple[State, Array, Array]:
         state = kernel.evaluate(target, position)
         level = target(position) if state.log_density is None else state.log_density
-        level = jnp.where(all_finite(position), level, jnp.nan)
+        level = jnp.where(all_finite(position) & (level > floor), level, jnp.nan)
         return state, level, jnp.isfinite(level) & all_finite(state)
 
     if not (disperses or redraws):
         state, _, valid = examine(origin)
-        return state, valid
+        return state, valid, units
 
     # A typical draw lies dim / 2 below the mode. Going far beyond that only wastes warm-up.
     allowed_drop = 10 + 4 * sum(leaf[..., 0].size for leaf in jax.tree.leaves(origin))
@@ -174,7 +215,7 @@ def _search(
     # One loop serves both ends, so that the model is compiled once.
     def attempt(search: _Search) -> _Search:
         index, state, home, found, lengths = search
-        trial = candidate(index)
+        trial = candidate(index, units)
         if lengths is not None:
             trial = select(found, uphill(state, lengths), trial)
         new, level, valid = examine(trial)
@@ -194,10 +235,13 @@ def _search(
         return jnp.any(seeks | (is_climbing(search) & (search.step < _MAX_STEPS)))
 
     state, home, found = jax.tree.map(jnp.zeros_like, jax.eval_shape(examine, origin))
-    has_slope = climbs and state.gradient is not None
-    lengths = jnp.full_like(state.gradient, FIRST_LENGTH) if has_slope else None
+    lengths = None
+    if climbs and state.gradient is not None:
+        lengths = jnp.full_like(state.gradient, FIRST_LENGTH) * (1 if units is None else units)
     end = lax.while_loop(goes_on, attempt, _Search(jnp.int32(0), state, home, found, lengths))
-    return end.state, end.found & jnp.isfinite(end.home)
+    if end.lengths is not None:
+        units = rounded_units(jnp.exp(jnp.log(end.lengths).mean(1, keepdims=True)) / FIRST_LENGTH)
+    return end.state, end.found & jnp.isfinite(end.home), units
 
 
 def _disperse(key: Array, origin: PyTree, free: PyTree, radius: Array) -> PyTree:

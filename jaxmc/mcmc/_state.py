@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.counting import add_counts, counted
+from jaxmc._core.densities import FLOOR
 from jaxmc._core.fusion import materialize
 from jaxmc._core.keys import fast_key
 from jaxmc._core.status import Status, flag
@@ -18,6 +20,9 @@ from jaxmc.mcmc._energy import EnergyTrace
 from jaxmc.mcmc._kernel import Kernel, State, Target, count_chains
 from jaxmc.mcmc._start import all_finite, start
 from jaxmc.mcmc._target import make_target
+
+# Among the counts. It alone covers the warm-up too, and a run of checkpoint format 1 may lack it.
+EVALUATIONS = "evaluations"
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +46,10 @@ class ChainState:
     stream: PyTree  # the running sums of `expectation`, if any
     kernel_name: str = dataclasses.field(metadata={"static": True})
     thin: int = dataclasses.field(metadata={"static": True})
+
+    def _having_evaluated(self, count: Array | int) -> "ChainState":
+        total = add_counts(self.counts[EVALUATIONS], count)
+        return dataclasses.replace(self, counts=self.counts | {EVALUATIONS: total})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +77,7 @@ def prepare(
         target = make_target(log_density, source.transform)
         return _refresh(source, kernel, target), target
     start_words, words = materialize(jax.random.key_data(jax.random.split(fast_key(source.key))))
-    transform, target, current, status = start(
+    transform, target, current, status, evaluations = start(
         fast_key(start_words),
         log_density,
         source.init,
@@ -78,15 +87,16 @@ def prepare(
         mesh,
         climbs=source.num_warmup > 0,
     )
+    tuning, more = counted(lambda: kernel.init(target, current))
     zero = jnp.int32(0)
     return ChainState(
         key=words,
         step=zero,
         num_warmup=jnp.int32(source.num_warmup),
         current=strongly_typed(current),
-        tuning=strongly_typed(kernel.init(target, current)),
+        tuning=strongly_typed(tuning),
         midway=current.position,
-        counts={},
+        counts={EVALUATIONS: add_counts(evaluations, more)},
         counted=zero,
         energy=None,
         restarted=zero,
@@ -102,11 +112,18 @@ def prepare(
 def _refresh(state: ChainState, kernel: Kernel, target: Target) -> ChainState:
     """Recompute what the state caches, since the density may have changed between the calls."""
     old = state.current
-    new = cast_like(kernel.evaluate(target, old.position), old)
+    new, evaluations = counted(lambda: cast_like(kernel.evaluate(target, old.position), old))
     # A difference in rounding alone must not part the run from an unbroken one.
     same = jnp.ones(count_chains(old.position), bool)
     for before, now in zip(jax.tree.leaves(old[1:]), jax.tree.leaves(new[1:]), strict=True):
         slack = 64 * jnp.finfo(now.dtype).eps * jnp.maximum(jnp.abs(now).max(), 1)
         same &= (jnp.abs(before - now) <= slack).reshape(-1, len(same)).all(0)
     status = state.status | flag(Status.INVALID_START, ~all_finite(new))
-    return dataclasses.replace(state, current=select(same, old, new), status=status)
+    if new.log_density is not None:
+        is_cut_off = (new.log_density <= FLOOR) & (old.log_density > FLOOR)
+        status |= flag(Status.INVALID_START, is_cut_off)
+    # Once the warm-up is over, only an estimate that goes on keeps the earlier count.
+    goes_on = (state.step <= state.num_warmup) | (state.stream is not None)
+    earlier = state.counts.get(EVALUATIONS, state.step * len(same)) * goes_on
+    counts = state.counts | {EVALUATIONS: add_counts(earlier, evaluations)}
+    return dataclasses.replace(state, current=select(same, old, new), counts=counts, status=status)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.counting import evaluated
 from jaxmc._core.gradients import guard_jumps
 from jaxmc._core.trees import PyTree, as_float
 from jaxmc.constraints._transform import Transform
@@ -19,7 +20,8 @@ def make_target(log_density: Callable[[PyTree], Array], transform: Transform) ->
         x, log_jacobian = transform.constrain(position)
         return _add_jacobian(log_density(x), log_jacobian)
 
-    return Target(jax.jit(over_chains(one_chain)), over_chains(lambda z: transform.constrain(z)[0]))
+    all_chains = jax.jit(lambda position: evaluated(over_chains(one_chain)(position)))
+    return Target(all_chains, over_chains(lambda z: transform.constrain(z)[0]))
 
 
 def guarded_density(

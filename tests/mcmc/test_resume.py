@@ -49,7 +49,7 @@ def test_estimate_runs_until_its_error_is_small_within_a_budget():
     assert_estimates(reached, 2, max_stderr=0.005)
     assert reached.stderr > 0.004
     with pytest.warns(MonteCarloWarning, match="NOT_CONVERGED"):
-        assert run(1e-5).num_evaluations == 32 * 100_001
+        assert run(1e-5).state.counted == 100_000
 
 
 @pytest.mark.slow

@@ -85,7 +85,7 @@ _plain_program = functools.lru_cache(maxsize=_MAX_PROGRAMS)(_jit)
 
 
 def _run(run: Callable[..., Any], call: Call) -> Any:
-    with running(call):
+    with running(call), status.explaining_solvers():
         while True:  # each pass adds a use, of which a program has few
             try:
                 return call.slots.join(*jax.tree.flatten(run(call.slots.arrays, call.constants)))
