@@ -29,7 +29,7 @@ def gradient(
         estimator: A function that returns the `Estimate` of any method.
         argnums: The arguments to differentiate in: floats, arrays or pytrees of them.
         mode: "forward" costs a pass for each parameter, and "reverse" about 32 for each output.
-            "auto" takes the cheaper. Functions with a `jax.custom_vjp` need "reverse".
+            "auto" takes the cheaper, or the only one that the functions allow.
 
     Returns:
         A function of the same arguments. Its `Estimate` is shaped like `jax.jacobian` of the value.
@@ -71,9 +71,15 @@ def gradient(
             mode == "auto"
             and (num_parameters <= NUM_GROUPS or num_parameters <= _size(outputs, chosen))
         )
-        jacobian, estimate = (jax.jacfwd if is_forward else jax.jacrev)(outputs, has_aux=True)(
-            chosen
-        )
+        first, second = (jax.jacfwd, jax.jacrev) if is_forward else (jax.jacrev, jax.jacfwd)
+        try:
+            jacobian, estimate = first(outputs, has_aux=True)(chosen)
+        except (TypeError, ValueError, NotImplementedError):
+            # A custom_vjp has no forward mode, and a while_loop no reverse mode. A fault that has
+            # nothing to do with the mode comes again.
+            if mode != "auto":
+                raise
+            jacobian, estimate = second(outputs, has_aux=True)(chosen)
         result = _summarize(jacobian[0] if isinstance(argnums, int) else jacobian, estimate)
         # The estimator has reported its own faults.
         report(dataclasses.replace(result, status=result.status & ~estimate.status))

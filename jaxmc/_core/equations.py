@@ -1,24 +1,85 @@
 """What a jaxpr's equations and variables are, as far as continuity goes."""
 
-import itertools
-import os
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxprs_in_params
+from jax.interpreters import ad
+from jax.scipy import special
 
-_KINKS = {"max", "min", "abs", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
-_JAX = os.path.dirname(jax.__file__) + os.sep
-_SMOOTH_FILES = ("special.py", "linalg.py")
-_SMOOTH_FUNCTIONS = {"hypot", "sinc"}
-_ROUGH_FUNCTIONS = {"gammasgn", "matrix_rank", "lu", "lu_factor", "slogdet"}
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+CALLS = _names("jit pjit closed_call checkpoint remat remat2 shard_map")
+KINKS = _names("max min abs clamp reduce_max reduce_min cummax cummin sort")
+REARRANGEMENTS = _names("broadcast_in_dim convert_element_type reshape squeeze transpose")
+# Continuous on the whole real line, and on the complex plane where they take complex numbers.
+_ENTIRE = (KINKS | REARRANGEMENTS) | _names("""
+    add add_any sub mul neg square exp exp2 expm1 sin cos sinh cosh erf erfc bessel_i0e bessel_i1e
+    real imag conj complex dot_general conv_general_dilated fft reduce_sum reduce_prod cumsum
+    cumprod cumlogsumexp reduce_window_sum reduce_window_max reduce_window_min slice dynamic_slice
+    dynamic_update_slice gather scatter scatter-add scatter_add scatter-mul scatter_mul concatenate
+    stack unstack split tile pad rev copy stop_gradient reduce_precision nextafter device_put name
+    optimization_barrier sharding_constraint reshard pvary psum psum_invariant all_gather
+    jaxmc_score jaxmc_product jaxmc_tripwire""")
+# Continuous on the real line. In the complex plane they have poles or cuts.
+_REAL = _names("tanh logistic atan asinh cbrt")
+# Continuous on a domain with an edge, past which they are NaN.
+PARTIAL = _names("""sqrt log log1p asin acos acosh atanh erf_inv lgamma igamma igammac cholesky
+    regularized_incomplete_beta""")
+_STEPS = _names("floor ceil round sign rem")
+
+# Compiled functions that branch, or loop to a tolerance, on their way to a continuous result. A name
+# proves nothing, so their steps are doubted rather than ignored.
+_SOLVERS = _names("""hypot sinc gammasgn expm expm_frechet polar _sqrtm _lstsq diffeqsolve
+    linear_solve root_find fixed_point least_squares minimise""")
+# JAX's special functions that switch formulas and leave no call in the jaxpr: for an operation that
+# they contain, their names and numbers of arguments.
+_SPECIAL = {
+    "erfc": {"ndtr": 1},
+    "polyval": {"ndtri": 1},
+    "lgamma": {"betaln": 2, "factorial": 1, "comb": 2, "loggamma": 1},
+    "_xlogx": {"entr": 1, "rel_entr": 2},
+    "_piecewise": {"spence": 1},
+    "bessel_i0e": {"i0": 1},
+    "bessel_i1e": {"i1": 1},
+}
+
+
+def walk(jaxpr: Any) -> Iterator[Any]:
+    """The equations, at every depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for body in jaxprs_in_params(equation.params):
+            yield from walk(body)
+
+
+def contains(equation: Any, test: Callable[[str], bool]) -> bool:
+    """Whether the name of this primitive, or of one inside it, passes `test`."""
+    inner = (x for body in jaxprs_in_params(equation.params) for x in walk(body))
+    return test(equation.primitive.name) or any(test(x.primitive.name) for x in inner)
+
+
+def label(equation: Any) -> str:
+    """The name of the function that is called, or else of the primitive."""
+    if equation.primitive.name == "custom_jvp_call":
+        return str(next(iter(jaxprs_in_params(equation.params))).debug_info.func_name)
+    return str(equation.params["name"] if "jit" in equation.primitive.name else equation.primitive)
 
 
 def is_continuous(variable: Any) -> bool:
     dtype = getattr(variable.aval, "dtype", None)
     return dtype is not None and bool(jnp.issubdtype(dtype, jnp.inexact))
+
+
+def is_complex(equation: Any) -> bool:
+    return any(is_continuous(v) and v.aval.dtype.kind == "c" for v in equation.invars)
 
 
 def is_number(value: Any) -> bool:
@@ -40,28 +101,55 @@ def only_recasts(equation: Any) -> bool:
     return equation.primitive.name == "broadcast_in_dim" and not equation.invars[0].aval.shape
 
 
-def is_smooth(equation: Any) -> bool:
-    """Whether the user called a JAX function that switches formulas but is continuous."""
-    frames = getattr(equation.source_info.traceback, "frames", ())
-    inside = itertools.takewhile(
-        lambda x: x.file_name.startswith(_JAX) and "trace_to_jaxpr" not in x.function_name, frames
-    )
-    found = [
-        frame.function_name
-        for frame in inside
-        if frame.file_name.endswith(_SMOOTH_FILES) or frame.function_name in _SMOOTH_FUNCTIONS
-    ]
-    return bool(found) and found[-1] not in _ROUGH_FUNCTIONS
+def never_jumps(equation: Any) -> bool:
+    """Whether the floats that this primitive returns are continuous wherever they are defined."""
+    name = equation.primitive.name
+    return name in _ENTIRE or (name in _REAL | PARTIAL and not is_complex(equation))
+
+
+def is_step(equation: Any, index: int) -> bool:
+    """Whether this output is a step function of the floats that go in, or has no derivative."""
+    name = equation.primitive.name
+    if not is_continuous(equation.outvars[index]):
+        return name != "lu"  # pivots change the route of a solve, and not its result
+    if name == "sort":
+        return bool(index >= equation.params["num_keys"])
+    is_opaque = name.endswith("callback") or equation.primitive not in ad.primitive_jvps
+    return name in _STEPS or (is_opaque and not never_jumps(equation))
 
 
 def is_interpolation(equation: Any) -> bool:
     """Whether this is `jnp.interp` without `left`, `right` or `period`."""
-    return equation.params.get("name") == "_interp" and len(equation.invars) == 3
+    return label(equation) == "_interp" and len(equation.invars) == 3
 
 
-def has_kink(equation: Any) -> bool:
-    """Whether the derivative of this continuous operation jumps."""
-    if equation.primitive.name == "custom_jvp_call":
-        body = next(iter(jaxprs_in_params(equation.params)))
-        return body.debug_info.func_name in ("relu", "relu6")
-    return equation.primitive.name in _KINKS
+def is_solver(equation: Any) -> bool:
+    """Whether this call is meant to be continuous, although what it holds is not."""
+    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+        return contains(equation, lambda name: name == "while")
+    return equation.primitive.name in CALLS and label(equation) in _SOLVERS
+
+
+def special_equations(equations: Sequence[Any]) -> set[int]:
+    """The indices of the runs of equations that are the ones a special function of JAX leaves."""
+    indices, labels = _outline(equations)
+    found: set[int] = set()
+    for marker in _SPECIAL.keys() & set(labels):
+        for run in _special_outlines(marker):
+            for start in range(len(labels) - len(run) + 1):
+                if labels[start] == run[0] and labels[start : start + len(run)] == run:
+                    found.update(indices[start : start + len(run)])
+    return found
+
+
+def _outline(equations: Sequence[Any]) -> tuple[list[int], list[str]]:
+    """The equations that do not depend on shapes and dtypes: their indices and labels."""
+    kept = [i for i, x in enumerate(equations) if x.primitive.name not in REARRANGEMENTS]
+    return kept, [label(equations[i]) for i in kept]
+
+
+@functools.cache
+def _special_outlines(marker: str) -> list[list[str]]:
+    known = {name: count for name, count in _SPECIAL[marker].items() if hasattr(special, name)}
+    jaxprs = (jax.make_jaxpr(getattr(special, name))(*[1.0] * n) for name, n in known.items())
+    return [_outline(jaxpr.eqns)[1] for jaxpr in jaxprs]

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxmc._core.jumps import find_jumps
 from jaxmc._core.masking import mask_branches
 from jaxmc._core.moments import Moments
-from jaxmc._core.primitives import absorbing_product, alarm, tripwire
+from jaxmc._core.primitives import Condition, absorbing_product, alarm, tripwire
 from jaxmc._core.primitives import score as score
 from jaxmc._core.trees import PyTree, is_float, partition, pick
 
@@ -90,16 +90,18 @@ def replace_uncounted(draws: PyTree, counted: Array, axis: int = 0) -> PyTree:
     return jax.tree.map(replace, draws, pick(draws, jnp.argmax(counted), axis))
 
 
-def warn_if_differentiated(message: str, fn: Callable[[], T], order: int = 1) -> T:
+def warn_if_differentiated(
+    message: str, fn: Callable[[], T], order: int = 1, only_if: Condition = None
+) -> T:
     """`fn()`, made to warn of a derivative of this `order` in anything that it closes over."""
     converted, parameters = jax.closure_convert(lambda: fn())
-    return converted(*(tripwire(x, order, message) for x in parameters))
+    return converted(*(tripwire(x, order, message, only_if) for x in parameters))
 
 
 _MOVING_JUMP = {
     "function": "the gradient may miss a boundary term: a parameter moves a threshold (a "
-    "comparison, floor or argmax) in {name}. Move the parameter into the distribution, use "
-    "importance.probability, or write a continuous function with maximum or abs",
+    "comparison, floor, argmax, pole or replaced NaN) in {name}. Move the parameter into the "
+    "distribution, use importance.probability, or write a continuous function with maximum or abs",
     "density": "the gradient may miss a boundary term: a parameter moves the support of {name}, or "
     "a step in it. Use the pathwise estimator with a continuous f, or declare all bounds as a "
     "constraint and drop them from the density; for rejection, put them in the proposal",
@@ -117,12 +119,14 @@ def guard_jumps(
     *,
     is_density: bool = False,
     overflows: bool = False,
+    only_if: Condition = None,
 ) -> Callable[[PyTree], T]:
     """`fn`, made to warn when it is differentiated in a parameter that moves one of its jumps.
 
     Neither the pathwise nor the score estimator sees the mass that such a jump sweeps over.
     Its derivatives also ignore a NaN in a branch not taken, and a zero times infinity if it is
-    evaluated where it `overflows`. `point` gives the argument's shapes.
+    evaluated where it `overflows`. `point` gives the argument's shapes. With `only_if`, that is
+    asked before a warning of a jump.
     """
     converted, hoisted = jax.closure_convert(lambda x: fn(x), point)
     parameters = list(hoisted)
@@ -132,7 +136,11 @@ def guard_jumps(
         jump = _MOVING_JUMP["density" if is_density else "function"].format(name=name)
         for index, parameter in enumerate(parameters):
             if found.parameters[index]:
-                parameters[index] = tripwire(parameter, 1, jump)
-            elif found.kink_parameters[index]:
-                parameters[index] = tripwire(parameter, 2, _MOVING_KINK.format(name=name))
+                parameters[index] = tripwire(parameter, 1, jump, only_if)
+                continue
+            if found.trial and found.doubtful_parameters[index] and only_if is None:
+                parameter = tripwire(parameter, 1, jump, functools.partial(found.trial.moves, index))
+            if found.kink_parameters[index] and only_if is None:
+                parameter = tripwire(parameter, 2, _MOVING_KINK.format(name=name))
+            parameters[index] = parameter
     return lambda x: masked(x, *parameters)

@@ -13,6 +13,8 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxmc._core.status import warn
 
+Condition = Callable[[], bool] | None
+
 
 def elementwise(name: str, compute: Callable[..., Array]) -> Primitive:
     """A primitive whose operands and result all have one shape and dtype."""
@@ -63,10 +65,13 @@ def alarm(tangent: Array, message: str) -> Array:
     return _alarm.bind(tangent, message=message)
 
 
-def _count_down(primals: Any, tangents: Any, *, order: int, message: str) -> tuple[Array, Array]:
+def _count_down(
+    primals: Any, tangents: Any, *, order: int, message: str, only_if: Condition
+) -> tuple[Array, Array]:
     if order > 1:
-        return tripwire(primals[0], order - 1, message), tangents[0]
-    warn(message)
+        return tripwire(primals[0], order - 1, message, only_if), tangents[0]
+    if only_if is None or only_if():
+        warn(message)
     return primals[0], tangents[0]
 
 
@@ -75,6 +80,6 @@ _tripwire.def_abstract_eval(lambda x, **_: x)
 ad.primitive_jvps[_tripwire] = _count_down
 
 
-def tripwire(x: Array, order: int, message: str) -> Array:
-    """`x`, with a warning if a derivative of this `order` is taken in it."""
-    return _tripwire.bind(x, order=order, message=message)
+def tripwire(x: Array, order: int, message: str, only_if: Condition = None) -> Array:
+    """`x`, with a warning if a derivative of this `order` is taken in it, and then `only_if()`."""
+    return _tripwire.bind(x, order=order, message=message, only_if=only_if)

@@ -5,6 +5,7 @@ random numbers for all that is unknown. Branches that agree for every such choic
 """
 
 import dataclasses
+import enum
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -27,6 +28,16 @@ _PIECEWISE: dict[str, Callable[..., Any]] = {
 }
 _NUM_PROBES = 64
 _MAX_DEPTH = 30
+# What is positive, or not negative, if all its operands are.
+_KEEP_SIGN = {"mul", "div", "sqrt", "rsqrt", "min", "reduce_sum", "reduce_prod", "reduce_max"}
+_KEEP_SIGN |= {"cumsum", "slice", "squeeze", "reshape", "transpose", "broadcast_in_dim", "tanh"}
+_KEEP_SIGN |= {"concatenate", "stop_gradient", "log1p"}
+
+
+class Sign(enum.IntEnum):
+    UNKNOWN = 0
+    NOT_NEGATIVE = 1
+    POSITIVE = 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,6 +48,27 @@ class Term:
     operands: tuple["Term", ...] = ()
     constant: float | None = None
     moves: bool = False  # with the point
+    sign: Sign = Sign.UNKNOWN
+
+
+def sign_of(term: Term) -> Sign:
+    """What the operation and the signs of the operands show of the sign of a real term."""
+    name, operands = term.operation, term.operands
+    signs = [operand.sign for operand in operands]
+    if term.constant is not None:
+        return Sign((term.constant >= 0) + (term.constant > 0))
+    if name in ("exp", "exp2", "logistic", "cosh"):
+        return Sign.POSITIVE
+    is_even = name == "pow" and operands[1].constant is not None and operands[1].constant % 2 == 0
+    if is_even or name in ("abs", "square", "sqrt") or (name == "mul" and len(set(operands)) == 1):
+        return max(signs[0], Sign.NOT_NEGATIVE)
+    if name == "max" or (name == "add" and all(signs)):
+        return max(signs)
+    if name == "select_n":
+        return min(signs[1:])
+    if name == "pow":
+        return signs[0]
+    return min(signs) if name in _KEEP_SIGN else Sign.UNKNOWN
 
 
 def branches_meet(condition: Term, first: Term, second: Term) -> bool:

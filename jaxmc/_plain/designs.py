@@ -14,11 +14,15 @@ from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import detached, guard_jumps, warn_if_differentiated
 from jaxmc._core.jumps import find_jumps
 from jaxmc._core.moments import NUM_GROUPS
+from jaxmc._core.primitives import Condition
 from jaxmc._core.trees import PyTree, is_float
 from jaxmc._sobol import Sobol
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._noise import normal
+from jaxmc.distributions._pathwise import score_if_jumps
+
+Draw = Callable[[Array, int], tuple[PyTree, Array]]
 
 _MIN_SCRAMBLES = 8
 _KINK = (
@@ -75,7 +79,7 @@ def standard_points(
 
 def differentiable_draws(
     f: Callable[[PyTree], PyTree], p: Any, point: PyTree, gradient: str
-) -> Callable[[Array, int], tuple[PyTree, Array]]:
+) -> Draw:
     """Choose the gradient estimator.
 
     The result maps a key, or unit normals [n, size], and n to the draws and to the log density of
@@ -100,16 +104,28 @@ def differentiable_draws(
         return draws, jax.vmap(log_prob)(draws)
 
     def pathwise(source: Array, n: int) -> tuple[PyTree, Array]:
-        if not has_jump and _may_be_pathwise(p, point):
-            return draw(source, n), jnp.zeros(n)
-        cause = "a step in f" if has_jump else "the discrete choices in the draws of p"
-        message = f"the pathwise gradient misses {cause}; use gradient='auto'"
-        return warn_if_differentiated(message, lambda: draw(source, n)), jnp.zeros(n)
+        def warned(cause: str, only_if: Condition = None) -> tuple[PyTree, Array]:
+            message = f"the pathwise gradient misses {cause}; use gradient='auto'"
+            return warn_if_differentiated(message, lambda: draw(source, n), 1, only_if), jnp.zeros(n)
+
+        if has_jump:
+            return warned("a step in f")
+        if not _may_be_pathwise(p, point):
+            return warned("the discrete choices in the draws of p")
+        if found.trial:
+            return warned("a step in f", found.trial.jumps)
+        return draw(source, n), jnp.zeros(n)
 
     can_mix = isinstance(p, Distribution) and not has_jump
     if gradient == "score" or (gradient == "auto" and not can_mix):
         return scored
-    chosen = mixed if gradient == "auto" else pathwise
+    chosen: Draw = mixed if gradient == "auto" else pathwise
+    if gradient == "auto" and found.trial:
+        choose = jax.vmap(score_if_jumps(f, p, point, found.trial))
+
+        def chosen(source: Array, n: int) -> tuple[PyTree, Array]:
+            return choose(*mixed(source, n))
+
     if not found.has_kink:
         return chosen
     return lambda source, n: warn_if_differentiated(_KINK, lambda: chosen(source, n), order=2)

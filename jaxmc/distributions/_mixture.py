@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_distribution, describe
-from jaxmc._core.gradients import detached, warn_if_differentiated
+from jaxmc._core.gradients import detached, score, warn_if_differentiated
 from jaxmc._core.trees import PyTree, is_float, take
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Distribution, Univariate, as_point, call_compiled, spoil
@@ -21,6 +21,7 @@ from jaxmc.distributions._search import first_float
 
 # Up to this many components, it is cheapest to handle each in turn.
 _FEW = 4
+_MAX_LOG_RATIO = 80.0  # a larger derivative is about to overflow float32, and would spoil the others
 _FIXED_CHOICE = (
     "the draws of a Mixture carry no gradient in its weights: differentiate jaxmc.expectation, or "
     "pass the weights through jax.lax.stop_gradient"
@@ -147,8 +148,15 @@ class Mixture(Composite):
 
     def _log_prob(self, x: PyTree) -> Array:
         terms = self._each(lambda p: log_probs(p, x))
-        terms += jnp.expand_dims(self._choice.logits, range(1, terms.ndim))
-        return spoil(~self._invalid(), jax.nn.logsumexp(terms, 0))
+        logits, weights = (
+            jnp.expand_dims(w, range(1, terms.ndim)) for w in (self._choice.logits, self.weights)
+        )
+        total = jax.nn.logsumexp(terms + logits, 0)
+        # The log of a weight of zero has no derivative, so such a component is added outside it.
+        unused = (logits == -jnp.inf) & jnp.isfinite(terms) & jnp.isfinite(total)
+        log_ratios = jnp.minimum(jnp.where(unused, terms - total, -jnp.inf), _MAX_LOG_RATIO)
+        added = jnp.log1p(jnp.sum(weights * jnp.exp(log_ratios), 0))
+        return spoil(~self._invalid(), total + score(added))
 
     def _invalid(self) -> Array:
         return self._choice._invalid() | self._each(protocol.invalid).any()

@@ -10,9 +10,11 @@ from jax.sharding import Mesh
 
 from jaxmc._core.footprint import footprint
 from jaxmc._core.gradients import detached, warn_if_differentiated
+from jaxmc._core.jumps import find_jumps
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, ravel
 from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._pathwise import score_if_jumps
 from jaxmc.importance._blend import Blend
 from jaxmc.importance._budget import mixture_size, split
 from jaxmc.importance._draws import kish_ess
@@ -51,18 +53,25 @@ def foreign_space(reference: Any, target: Any) -> Space:
     return Space(dimension, point, place, lambda x: (x, log_target(x)))
 
 
-def own_space(key: Array, p: Any, *, pathwise: bool, kinks: bool = False) -> Space:
-    """The standard space of `p`. Derivatives move the draws if `pathwise`, where that is valid."""
+def own_space(
+    key: Array, p: Any, f: Function | None = None, *, pathwise: bool, kinks: bool = False
+) -> Space:
+    """The standard space of `p`. Derivatives move the draws if `pathwise`, unless `f` jumps."""
     reference = reference_for(key, p)
     if reference is not p:
         return foreign_space(reference, p)
     point = example_point(p)
+    choose = None
+    if pathwise and f is not None and (trial := find_jumps(f, point).trial):
+        choose = score_if_jumps(f, p, point, trial)
+
+    def move(z: Array) -> tuple[PyTree, Array]:
+        moved = protocol.reparameterize_standard(p, z)
+        return choose(*moved) if choose else moved
 
     def locate(z: Array) -> tuple[PyTree, Array]:
-        if pathwise and kinks:
-            return warn_if_differentiated(KINK, lambda: protocol.reparameterize_standard(p, z), 2)
         if pathwise:
-            return protocol.reparameterize_standard(p, z)
+            return warn_if_differentiated(KINK, lambda: move(z), 2) if kinks else move(z)
         x = detached(lambda: protocol.from_standard(p, z))
         return x, log_density(p, point)(x)
 

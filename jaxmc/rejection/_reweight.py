@@ -30,10 +30,13 @@ def reweighting(
     if not any(find_jumps(converted, point, *parameters).parameters):
         return lambda x: (x, score(target(x)))
 
-    has_jump = any(find_jumps(lambda x: (log_density(x), f and f(x)), point).outputs)
-    if has_jump or not _is_invertible(proposal, point):
+    found = find_jumps(lambda x: (log_density(x), f and f(x)), point)
+    if any(found.outputs) or not _is_invertible(proposal, point):
         guard_jumps("the proposal", log_proposal, point, is_density=True)  # for its warning
         return lambda x: (x, score(target(x)))
+
+    if found.trial:
+        guard_jumps("the proposal", log_proposal, point, is_density=True, only_if=found.trial.jumps)
 
     def move_and_weigh(x: PyTree) -> tuple[PyTree, Array]:
         z = detached(lambda: protocol.to_standard(proposal, x))
