@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
 from jax.interpreters import ad
 from jax.scipy import special
 
@@ -35,20 +35,21 @@ PARTIAL = _names("""sqrt log log1p asin acos acosh atanh erf_inv lgamma igamma i
     regularized_incomplete_beta""")
 _STEPS = _names("floor ceil round sign rem")
 
-# Compiled functions that branch, or loop to a tolerance, on their way to a continuous result. A name
-# proves nothing, so their steps are doubted rather than ignored.
+# Compiled functions that branch, or loop to a tolerance, on their way to a continuous result. A
+# name proves nothing, so their steps are doubted rather than ignored.
 _SOLVERS = _names("""hypot sinc gammasgn expm expm_frechet polar _sqrtm _lstsq diffeqsolve
     linear_solve root_find fixed_point least_squares minimise""")
-# JAX's special functions that switch formulas and leave no call in the jaxpr: for an operation that
-# they contain, their names and numbers of arguments.
-_SPECIAL = {
-    "erfc": {"ndtr": 1},
-    "polyval": {"ndtri": 1},
-    "lgamma": {"betaln": 2, "factorial": 1, "comb": 2, "loggamma": 1},
-    "_xlogx": {"entr": 1, "rel_entr": 2},
-    "_piecewise": {"spence": 1},
-    "bessel_i0e": {"i0": 1},
-    "bessel_i1e": {"i1": 1},
+# JAX's special functions that switch formulas and leave no call in the jaxpr, listed under an
+# operation that they contain, so that only those that may be present are traced for comparison.
+_SPECIAL: dict[str, list[Callable[[Any], Any]]] = {
+    "erfc": [special.ndtr],
+    "polyval": [special.ndtri],
+    "lgamma": [lambda x: special.betaln(x, x), special.factorial],
+    "is_finite": [lambda x: special.logsumexp(x, b=x)],
+    "_xlogx": [special.entr, lambda x: special.rel_entr(x, x)],
+    "_piecewise": [special.spence],
+    "bessel_i0e": [special.i0],
+    "bessel_i1e": [special.i1],
 }
 
 
@@ -64,6 +65,18 @@ def contains(equation: Any, test: Callable[[str], bool]) -> bool:
     """Whether the name of this primitive, or of one inside it, passes `test`."""
     inner = (x for body in jaxprs_in_params(equation.params) for x in walk(body))
     return test(equation.primitive.name) or any(test(x.primitive.name) for x in inner)
+
+
+def offsets(jaxpr: Any) -> list[float]:
+    """The sizes of the numbers that are added, subtracted or compared with."""
+    sums = (x for x in walk(jaxpr) if x.primitive.name in ("add", "sub", "lt", "le", "gt", "ge"))
+    literals = (v.val for x in sums for v in x.invars if isinstance(v, Literal))
+    return [float(np.abs(value).max()) for value in literals]
+
+
+def is_risky(equation: Any) -> bool:
+    """Whether this may never end, or raise, at a point where it was not meant to run."""
+    return contains(equation, lambda name: name == "while" or name.endswith(("callback", "print")))
 
 
 def label(equation: Any) -> str:
@@ -150,6 +163,5 @@ def _outline(equations: Sequence[Any]) -> tuple[list[int], list[str]]:
 
 @functools.cache
 def _special_outlines(marker: str) -> list[list[str]]:
-    known = {name: count for name, count in _SPECIAL[marker].items() if hasattr(special, name)}
-    jaxprs = (jax.make_jaxpr(getattr(special, name))(*[1.0] * n) for name, n in known.items())
-    return [_outline(jaxpr.eqns)[1] for jaxpr in jaxprs]
+    example = jax.ShapeDtypeStruct((2,), jnp.float32)
+    return [_outline(jax.make_jaxpr(fn)(example).eqns)[1] for fn in _SPECIAL[marker]]

@@ -139,7 +139,9 @@ def guard_jumps(
                 parameters[index] = tripwire(parameter, 1, jump, only_if)
                 continue
             if found.trial and found.doubtful_parameters[index] and only_if is None:
-                parameter = tripwire(parameter, 1, jump, functools.partial(found.trial.moves, index))
+                parameter = tripwire(
+                    parameter, 1, jump, functools.partial(found.trial.moves, index)
+                )
             if found.kink_parameters[index] and only_if is None:
                 parameter = tripwire(parameter, 2, _MOVING_KINK.format(name=name))
             parameters[index] = parameter

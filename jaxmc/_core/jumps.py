@@ -2,8 +2,8 @@
 
 An output is *continuous* if every operation on its way is known to be, as `maximum`, `abs` and a
 `where` whose branches are seen to meet are. It *jumps* at any other comparison, and at `floor` and
-its kin. All else is *doubtful*, and left to the numerical search of `probes`: a possible pole, a NaN
-that is replaced, a step behind a custom derivative, and any operation that is not known here.
+its kin. All else is *doubtful*, and left to the numerical search of `probes`: a possible pole, a
+NaN that is replaced, a step behind a custom derivative, and any operation that is not known here.
 """
 
 import dataclasses
@@ -57,7 +57,7 @@ class Jumps(NamedTuple):
 
 def find_jumps(fn: Callable[..., PyTree], point: PyTree, *parameters: jax.Array) -> Jumps:
     """Read `fn(point, *parameters)`. Only shapes matter, and only the point's floats can move."""
-    staged, jaxpr = stage(fn, point, *parameters)
+    staged, jaxpr, _ = stage(fn, point, *parameters)
     indices = range(len(parameters))
     sources = [_POINT] * len(jax.tree.leaves(point)) + list(indices)
     inputs = [_Trace(frozenset({source}), reads_point=source == _POINT) for source in sources]
@@ -219,7 +219,7 @@ class _Reader:
         return [self.term(trace if is_continuous(v) else _step(trace)) for v in equation.outvars]
 
     def custom(self, body: Any, inputs: list[Term]) -> list[Term]:
-        """A custom derivative often spans formulas that are patched together, and may hide a step."""
+        """A custom derivative often spans patched formulas, but may also hide a step."""
         given = self.total(inputs)
         # Beside an exponential a maximum guards against overflow, as in softplus. In relu it bends.
         is_patched = any(x.primitive.name in _PATCHES for x in equations.walk(body))

@@ -9,17 +9,17 @@ the equations around it are masked one by one, and its own rule is wrapped.
 """
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxmc._core.equations import REARRANGEMENTS, contains, is_continuous, is_solver, walk
+from jaxmc._core.interpreter import bind, descend, evaluate, interpreted
 from jaxmc._core.primitives import absorbing_product
 from jaxmc._core.staging import stage
 from jaxmc._core.trees import PyTree
@@ -29,31 +29,24 @@ _MASKS = {"select_n", "max", "min", "clamp", "cond", "reduce_max", "reduce_min"}
 _LINEAR = REARRANGEMENTS | {"add", "sub", "neg", "select_n", "slice", "stop_gradient"}
 
 Flat = Callable[..., list[Array]]
-# An equation, its inputs, and which of them are marked, to its outputs.
-Rule = Callable[[Any, list[Any], list[bool]], list[Array]]
 
 
 def mask_branches(
     fn: Callable[..., PyTree], *example: PyTree, always: bool = False
 ) -> Callable[..., PyTree]:
     """`fn`, with derivatives that ignore the branches not taken. `always`: even if it has none."""
-    staged, jaxpr = stage(fn, *example)
+    staged, jaxpr, structure = stage(fn, *example)
     names = {equation.primitive.name for equation in walk(jaxpr)}
     if not (always or names & _MASKS):
         return fn
     # A custom rule may close over no tracer, not even an integer, so they become arguments.
-    inputs, outputs = jax.tree.structure((staged, example)), jax.eval_shape(staged, *example)
+    inputs = jax.tree.structure((staged, example))
 
     def run(*leaves: Array) -> list[Array]:
         staged, args = jax.tree.unflatten(inputs, leaves)
         return jax.tree.leaves(staged(*args))
 
-    def by_equation(*leaves: Array) -> list[Array]:
-        closed = jax.make_jaxpr(run)(*leaves)
-        return _evaluate(_mask_equation, closed, leaves, [True] * len(leaves))
-
-    masked = by_equation if "custom_vjp_call" in names else _mask_jvp(run)
-    structure = jax.tree.structure(outputs)
+    masked = interpreted(_mask_equation, run) if "custom_vjp_call" in names else _mask_jvp(run)
     return lambda *args: jax.tree.unflatten(structure, masked(*jax.tree.leaves((staged, args))))
 
 
@@ -66,7 +59,7 @@ def _mask_jvp(run: Flat) -> Flat:
         moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
         outputs, linear = jax.linearize(_of_some(run, leaves), {i: leaves[i] for i in moving})
         closed = jax.make_jaxpr(linear)(moving)
-        return outputs, _evaluate(_absorb, closed, [*moving.values()], [True] * len(moving))
+        return outputs, evaluate(_absorb, closed, [*moving.values()], [True] * len(moving))
 
     jaxmc_masked.defjvp(jvp, symbolic_zeros=True)
     return jaxmc_masked
@@ -104,7 +97,7 @@ def _of_some(run: Flat, leaves: Sequence[Array]) -> Callable[[dict[int, Array]],
 
 
 def _dense(x: Any) -> Any:
-    return jax.custom_derivatives.zero_from_primal(x) if isinstance(x, SymbolicZero) else x
+    return np.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x
 
 
 def _mask_equation(equation: Any, inputs: list[Any], marks: list[bool]) -> list[Array]:
@@ -112,7 +105,7 @@ def _mask_equation(equation: Any, inputs: list[Any], marks: list[bool]) -> list[
     name = equation.primitive.name
 
     def run(*inputs: Array) -> list[Array]:
-        return _bind(equation, inputs, equation.params)
+        return bind(equation, inputs, equation.params)
 
     if name in _LINEAR or not any(marks) or not any(map(is_continuous, equation.outvars)):
         return run(*inputs)
@@ -120,14 +113,14 @@ def _mask_equation(equation: Any, inputs: list[Any], marks: list[bool]) -> list[
         return _mask_jvp(run)(*inputs)
     if name == "custom_vjp_call" or is_solver(equation):
         return _mask_vjp(run)(*inputs)
-    return _descend(_mask_equation, equation, inputs, marks)
+    return descend(_mask_equation, equation, inputs, marks)
 
 
 def _absorb(equation: Any, inputs: list[Any], is_tangent: list[bool]) -> list[Array]:
     """An equation of the linearised function, in which zero wins."""
     name = equation.primitive.name
     if not any(is_tangent):
-        return _bind(equation, inputs, equation.params)
+        return bind(equation, inputs, equation.params)
     if name in ("mul", "div") and equation.outvars[0].aval.dtype.kind == "f":
         a, b = (jnp.asarray(x, equation.outvars[0].aval.dtype) for x in inputs)
         return [absorbing_product(a, b if name == "mul" else 1 / b)]
@@ -135,55 +128,4 @@ def _absorb(equation: Any, inputs: list[Any], is_tangent: list[bool]) -> list[Ar
         # A factor that is not finite spoils the product's value too, so dropping it hides nothing.
         pairs = zip(inputs, is_tangent, strict=True)
         inputs = [x if keep else jnp.where(jnp.isfinite(x), x, 0) for x, keep in pairs]
-    return _descend(_absorb, equation, inputs, is_tangent)
-
-
-def _evaluate(rule: Rule, body: Any, args: Sequence[Array], marks: Sequence[bool]) -> list[Array]:
-    """Run a jaxpr by `rule`. What depends on a marked argument is marked."""
-    jaxpr, consts = (body.jaxpr, body.consts) if isinstance(body, ClosedJaxpr) else (body, [])
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
-    marked = set(itertools.compress(jaxpr.invars, marks))
-
-    def lookup(variables: list[Any]) -> list[Any]:
-        return [v.val if isinstance(v, Literal) else values[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        marks = [not isinstance(v, Literal) and v in marked for v in equation.invars]
-        marked.update(equation.outvars if any(marks) else [])
-        outputs = rule(equation, lookup(equation.invars), marks)
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return lookup(jaxpr.outvars)
-
-
-def _descend(rule: Rule, equation: Any, inputs: list[Any], marks: list[bool]) -> list[Array]:
-    """Run an equation, and by `rule` the jaxprs that it holds."""
-    name, params = equation.primitive.name, equation.params
-
-    def call(*args: Array) -> list[Array]:
-        return _evaluate(rule, params.get("jaxpr") or params["call_jaxpr"], args, marks)
-
-    def rewrite(closed: ClosedJaxpr) -> ClosedJaxpr:
-        shapes = [
-            jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in closed.in_avals
-        ]
-        return jax.make_jaxpr(lambda *x: _evaluate(rule, closed, x, [True] * len(x)))(*shapes)
-
-    if name in ("jit", "closed_call"):
-        return call(*inputs)
-    if name in ("checkpoint", "remat", "remat2"):
-        return jax.checkpoint(call, policy=params["policy"])(*inputs)
-    if name == "shard_map":
-        options = {key: params[key] for key in ("mesh", "in_specs", "check_vma")}
-        return jax.shard_map(call, out_specs=list(params["out_specs"]), **options)(*inputs)
-    if name == "scan":
-        params = params | {"jaxpr": rewrite(params["jaxpr"])}
-    elif name == "cond":
-        params = params | {"branches": tuple(map(rewrite, params["branches"]))}
-    return _bind(equation, inputs, params)
-
-
-def _bind(equation: Any, inputs: Sequence[Any], params: dict[str, Any]) -> list[Array]:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
-    return list(outputs) if primitive.multiple_results else [outputs]
+    return descend(_absorb, equation, inputs, is_tangent)

@@ -1,8 +1,8 @@
 """Finds jumps from a function's values alone, whatever operations it is made of.
 
 A segment between two points is cut into pieces. The piece over which the function changes most
-unlike a cubic is cut again, and so on. A change that is left at the end, with next to none on either
-side of it, is a jump. Around a pole or on a steep slope the sides change as much.
+unlike a cubic is cut again, and so on. A change that is left at the end, with next to none on
+either side of it, is a jump. Around a pole or on a steep slope the sides change as much.
 """
 
 import functools
@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxmc._core.equations import contains
+from jaxmc._core.equations import CALLS, is_continuous, is_risky, is_solver, offsets
 from jaxmc._core.footprint import footprint
+from jaxmc._core.interpreter import bind, descend, interpreted
 from jaxmc._core.platform import chunk_size
 from jaxmc._core.trees import PyTree, is_float, ravel
 
@@ -28,7 +29,8 @@ _LEAST_SHARE = 3e-3
 _ISOLATION = 4  # of a jump over the changes beside it; a pole of order 1/3 reaches 2
 _WALL = 1e30  # stands for infinity in a log density, so that differences stay finite
 _UNDERFLOW = -80.0  # the log of a float32 that is about to become -inf by rounding alone
-_TRIAL_SEGMENTS = 128  # some ten for each sign and power of ten
+_TRIAL_SEGMENTS = 128  # a jump near 1 is crossed by some thirty of them
+_TRIAL_REACH = 100.0  # further out, rounding makes steps in many a smooth function
 
 
 class _Crossings(NamedTuple):
@@ -108,22 +110,20 @@ def _misfits() -> np.ndarray:
 class Trial:
     """Searches `fn(point, *parameters)` while a derivative is traced, so that a warning can follow.
 
-    No value is known then. The points are made up, with both signs and sizes from 0.01 to 1000, and
-    so is each traced array: positive, sorted, and if square, symmetric with a heavy diagonal, as
-    scales, tables and covariances have to be. Nothing runs until an answer is asked for.
+    No value is known then. The points are made up, with both signs and sizes from 0.1 to 100 or
+    near a larger number in `fn`. So is each traced array: positive, sorted, and if square,
+    symmetric with a heavy diagonal, as scales, tables and covariances have to be. Nothing runs
+    until an answer is asked for.
     """
 
     def __init__(self, fn: Partial, jaxpr: Any, point: PyTree, *parameters: Array) -> None:
         self._shapes = jax.tree.map(_shape_of, (fn, point, parameters))
-        # Where `fn` was not meant to go, a loop may never end and a callback may raise.
-        self.is_safe = not any(
-            contains(equation, lambda name: name == "while" or name.endswith("callback"))
-            for equation in jaxpr.eqns
-        )
+        self._jaxpr = jaxpr
+        self.is_safe = not any(map(is_risky, jaxpr.eqns))  # to run far from the draws
 
     def jumps(self) -> bool:
         """Whether a jump was found."""
-        return self.is_safe and bool(self._found.gaps.any())
+        return bool(self._found.gaps.any())
 
     def moves(self, index: int) -> bool:
         """Whether a jump was found that is gone from its place once this parameter has changed."""
@@ -135,7 +135,7 @@ class Trial:
         changed[index] = (changed[index] * factors).astype(changed[index].dtype)
 
         def gaps(fn: Partial, parameters: list[Array], sides: PyTree) -> Array:
-            values = jax.vmap(functools.partial(_values, lambda x: fn(x, *parameters)))(sides)
+            values = jax.vmap(functools.partial(_values, _defused(fn, parameters)))(sides)
             return jnp.abs(values[:, 1] - values[:, 0])
 
         left = _run(gaps, fn, changed, self._found.sides)
@@ -144,7 +144,10 @@ class Trial:
     @functools.cached_property
     def _inputs(self) -> tuple[Partial, PyTree, tuple[np.ndarray, ...]]:
         generator = np.random.default_rng(0)
-        sizes = np.tile(10 ** generator.uniform(-2, 3, _TRIAL_SEGMENTS), 2)
+        sizes = np.geomspace(0.1, _TRIAL_REACH, _TRIAL_SEGMENTS)
+        if large := [x for x in offsets(self._jaxpr) if _TRIAL_REACH / 4 < x < _WALL]:
+            sizes[::3] = 2 * generator.choice(large, len(sizes[::3]))
+        sizes = np.tile(sizes, 2)
         is_positive = np.arange(len(sizes)) % 2 == 0
 
         def points(like: Any) -> np.ndarray:
@@ -168,13 +171,37 @@ class Trial:
     @functools.cached_property
     def _found(self) -> _Crossings:
         def search(fn: Partial, points: PyTree, parameters: list[Array]) -> _Crossings:
-            return _search(lambda x: fn(x, *parameters), points)
+            return _search(_defused(fn, parameters), points)
 
         return _run(search, *self._inputs)
 
 
+def _defused(fn: Partial, parameters: list[Array]) -> Callable[[PyTree], PyTree]:
+    """`fn` of the point, with a smooth positive function in the place of each risky operation."""
+
+    def rule(equation: Any, inputs: list[Any], marks: list[bool]) -> list[Array]:
+        if not is_risky(equation):
+            return bind(equation, inputs, equation.params)
+        if equation.primitive.name in CALLS | {"scan", "cond"} and not is_solver(equation):
+            return descend(rule, equation, inputs, marks)
+        floats = [x for x, v in zip(inputs, equation.invars, strict=True) if is_continuous(v)]
+        # From near 0 to 7, as the made-up arrays are. A solver's own state holds infinities.
+        total = sum(jnp.mean(jnp.nan_to_num(jnp.tanh(jnp.real(x)))) for x in floats)
+        level = jnp.exp(2 * jnp.sin(total))
+        return [
+            jnp.full(v.aval.shape, level, v.aval.dtype)
+            if is_continuous(v)
+            else jnp.zeros(v.aval.shape, v.aval.dtype)
+            for v in equation.outvars
+        ]
+
+    return interpreted(rule, lambda x: fn(x, *parameters))
+
+
 def _shape_of(x: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(jnp.shape(x), x.dtype if hasattr(x, "dtype") else jnp.result_type(x))
+    return jax.ShapeDtypeStruct(
+        jnp.shape(x), x.dtype if hasattr(x, "dtype") else jnp.result_type(x)
+    )
 
 
 def _run(fn: Callable[..., PyTree], *args: PyTree) -> Any:

@@ -28,6 +28,8 @@ _PIECEWISE: dict[str, Callable[..., Any]] = {
 }
 _NUM_PROBES = 64
 _MAX_DEPTH = 30
+# A constant this small only guards a division: to any sample, x / (abs(x) + 1e-9) jumps.
+_GUARD = 1e-6
 # What is positive, or not negative, if all its operands are.
 _KEEP_SIGN = {"mul", "div", "sqrt", "rsqrt", "min", "reduce_sum", "reduce_prod", "reduce_max"}
 _KEEP_SIGN |= {"cumsum", "slice", "squeeze", "reshape", "transpose", "broadcast_in_dim", "tanh"}
@@ -56,7 +58,7 @@ def sign_of(term: Term) -> Sign:
     name, operands = term.operation, term.operands
     signs = [operand.sign for operand in operands]
     if term.constant is not None:
-        return Sign((term.constant >= 0) + (term.constant > 0))
+        return Sign((term.constant >= 0) + (term.constant > _GUARD))
     if name in ("exp", "exp2", "logistic", "cosh"):
         return Sign.POSITIVE
     is_even = name == "pow" and operands[1].constant is not None and operands[1].constant % 2 == 0

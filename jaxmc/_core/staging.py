@@ -1,7 +1,7 @@
 """Functions as jaxprs, for rules that JAX traces later, when no tracer may be closed over."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,14 @@ from jax.tree_util import Partial
 from jaxmc._core.trees import PyTree, partition
 
 
-def stage(fn: Callable[..., PyTree], *example: PyTree) -> tuple[Partial, Any]:
-    """`fn` as a pytree whose leaves are all the tracers that it closes over, and its jaxpr."""
+class Staged(NamedTuple):
+    fn: Partial  # its leaves are all the tracers that the function closed over
+    jaxpr: Any
+    structure: Any  # of the output
+
+
+def stage(fn: Callable[..., PyTree], *example: PyTree) -> Staged:
+    """Trace `fn` for arguments like `example`."""
     closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
     tracers, combine = partition(list(closed.consts), lambda x: isinstance(x, jax.core.Tracer))
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
@@ -21,7 +27,7 @@ def stage(fn: Callable[..., PyTree], *example: PyTree) -> tuple[Partial, Any]:
         outputs = jax.core.eval_jaxpr(jaxpr, combine(tracers), *jax.tree.leaves(args))
         return jax.tree.unflatten(structure, outputs)
 
-    return Partial(run, tracers), jaxpr
+    return Staged(Partial(run, tracers), jaxpr, structure)
 
 
 def if_differentiated(test: Callable[..., Array], *args: PyTree) -> Array:

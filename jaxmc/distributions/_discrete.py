@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxmc._core.fusion import materialize
 from jaxmc._core.philox import high_word
+from jaxmc._core.staging import if_differentiated
 from jaxmc._core.trees import PyTree
 from jaxmc.distributions._base import Univariate, as_parameters, is_finite, outside
 from jaxmc.distributions._noise import Shape, random_word_pairs, random_words, to_uniform
@@ -41,6 +42,16 @@ class _Discrete(Univariate):
     def logits(self) -> Array:
         raise NotImplementedError
 
+    @staticmethod
+    def _excludes_outcome(probs: Array) -> Array:
+        return jnp.any(probs == 0)
+
+    def _hides_derivative(self) -> Array:
+        """Whether a probability of zero is differentiated. No draw shows what it would add."""
+        if self._is_logits:
+            return jnp.asarray(False)
+        return if_differentiated(self._excludes_outcome, self._parameter)
+
     def _free(self) -> PyTree:
         return {"logits": jnp.zeros_like(self._parameter)}
 
@@ -65,6 +76,10 @@ class Bernoulli(_Discrete):
     def logits(self) -> Array:
         p = self._parameter
         return p if self._is_logits else _safe_log(p) - _safe_log(1 - p)
+
+    @staticmethod
+    def _excludes_outcome(probs: Array) -> Array:
+        return jnp.any((probs == 0) | (probs == 1))
 
     def _masses(self) -> tuple[Array, Array]:
         p = self._parameter

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.equations import walk
 from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import detached, score
 from jaxmc._core.keys import fast_key
+from jaxmc._core.staging import stage
 from jaxmc._core.trees import as_float
 from jaxmc.distributions._base import Univariate
 from jaxmc.distributions._noise import Shape, normal_tails, random_words, to_uniform
@@ -24,8 +26,17 @@ def elementwise(fn: Function, x: Array) -> Array:
     return as_float(jax.vmap(fn)(x.ravel())).astype(x.dtype).reshape(x.shape)
 
 
+def value_and_derivative(fn: Function, x: Array) -> tuple[Array, Array]:
+    """Of an elementwise function: in forward mode, unless a `custom_vjp` rules that out."""
+    staged, jaxpr, _ = stage(fn, x)
+    if any(equation.primitive.name == "custom_vjp_call" for equation in walk(jaxpr)):
+        value, pull = jax.vjp(staged, x)
+        return value, pull(jnp.ones_like(value))[0]
+    return jax.jvp(staged, (x,), (jnp.ones_like(x),))
+
+
 def derivative(fn: Function, x: Array) -> Array:
-    return jax.jvp(fn, (x,), (jnp.ones_like(x),))[1]
+    return value_and_derivative(fn, x)[1]
 
 
 def previous_float(x: Array) -> Array:
@@ -44,7 +55,7 @@ def jump_at(cdf: Function, x: Array) -> Array:
 
 def follow_density(log_density: Function, x: Array, shortfall: Array) -> Array:
     """`follow_level`, where `shortfall` is the level less the cdf at x."""
-    height, slope = jax.jvp(log_density, (x,), (jnp.ones_like(x),))
+    height, slope = value_and_derivative(log_density, x)
     bend = detached(lambda: derivative(lambda x: derivative(log_density, x), x))
     return follow_level(x, score(shortfall) * jnp.exp(-height), slope, bend)
 

@@ -15,8 +15,8 @@ from jaxmc._core.trees import PyTree, select
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._noise import normal
 
-# Half of the 32 segments between these draws join ones that are spread wider than p. A jump that is
-# 3 deviations out is then crossed in 49 searches of 50.
+# Half of the 32 segments between these draws join ones that are spread wider than p. Each of those
+# crosses a jump that is 3 deviations out with a chance of a fifth.
 _NUM_DRAWS = 64
 _WIDER = 2.5
 
@@ -28,8 +28,8 @@ def score_if_jumps(
 
     The search runs only in a derivative, and on draws of its own, so the choice adds no bias.
     """
-    pilot, _ = stage(lambda: _pilot_draws(p, _WIDER if trial.is_safe else 1))
-    held = lax.stop_gradient(stage(f, point)[0])
+    pilot = stage(lambda: _pilot_draws(p, _WIDER if trial.is_safe else 1)).fn
+    held = lax.stop_gradient(stage(f, point).fn)
     jumps = if_differentiated(lambda pilot, f: jumps_between(f, pilot()), pilot, held)
     log_prob = guard_jumps(
         "p",
