@@ -30,7 +30,7 @@ _ISOLATION = 4  # of a jump over the changes beside it; a pole of order 1/3 reac
 _WALL = 1e30  # stands for infinity in a log density, so that differences stay finite
 _UNDERFLOW = -80.0  # the log of a float32 that is about to become -inf by rounding alone
 _TRIAL_SEGMENTS = 128  # a jump near 1 is crossed by some thirty of them
-_TRIAL_REACH = 100.0  # further out, rounding makes steps in many a smooth function
+_TRIAL_REACH = 30.0  # further out, rounding makes steps in many a smooth function
 
 
 class _Crossings(NamedTuple):
@@ -110,7 +110,7 @@ def _misfits() -> np.ndarray:
 class Trial:
     """Searches `fn(point, *parameters)` while a derivative is traced, so that a warning can follow.
 
-    No value is known then. The points are made up, with both signs and sizes from 0.1 to 100 or
+    No value is known then. The points are made up, with both signs and sizes from 0.1 to 30 or
     near a larger number in `fn`. So is each traced array: positive, sorted, and if square,
     symmetric with a heavy diagonal, as scales, tables and covariances have to be. Nothing runs
     until an answer is asked for.
@@ -152,8 +152,8 @@ class Trial:
 
         def points(like: Any) -> np.ndarray:
             x = generator.normal(size=(*like.shape, len(sizes)))
-            x = np.where(is_positive, abs(x), x) * sizes if is_float(like) else x > 0
-            return np.moveaxis(x, -1, 0).astype(like.dtype)
+            values = np.where(is_positive, abs(x), x) * sizes if is_float(like) else x > 0
+            return np.moveaxis(values, -1, 0).astype(like.dtype)
 
         def array(like: Any) -> Any:
             if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
