@@ -39,8 +39,8 @@ _STEPS = _names("floor ceil round sign rem")
 # name proves nothing, so their steps are doubted rather than ignored.
 _SOLVERS = _names("""hypot sinc gammasgn expm expm_frechet polar _sqrtm _lstsq diffeqsolve
     linear_solve root_find fixed_point least_squares minimise""")
-# JAX's special functions that switch formulas and leave no call in the jaxpr, listed under an
-# operation that they contain, so that only those that may be present are traced for comparison.
+# JAX's special functions that switch formulas, known by the equations they leave. Each is under an
+# operation that it contains, so that only those that may be present are traced.
 _SPECIAL: dict[str, list[Callable[[Any], Any]]] = {
     "erfc": [special.ndtr],
     "polyval": [special.ndtri],
@@ -164,4 +164,13 @@ def _outline(equations: Sequence[Any]) -> tuple[list[int], list[str]]:
 @functools.cache
 def _special_outlines(marker: str) -> list[list[str]]:
     example = jax.ShapeDtypeStruct((2,), jnp.float32)
-    return [_outline(jax.make_jaxpr(fn)(example).eqns)[1] for fn in _SPECIAL[marker]]
+    return [_inner_outline(jax.make_jaxpr(fn)(example)) for fn in _SPECIAL[marker]]
+
+
+def _inner_outline(jaxpr: Any) -> list[str]:
+    """The labels of a function's equations, under the `jit` that some versions of JAX add."""
+    indices, labels = _outline(jaxpr.eqns)
+    first = jaxpr.eqns[indices[0]]
+    if len(indices) == 1 and first.primitive.name in CALLS:
+        return _inner_outline(first.params["jaxpr"])
+    return labels

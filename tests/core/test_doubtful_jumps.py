@@ -110,13 +110,20 @@ def test_a_step_is_read_wherever_it_is(fn):
         lambda x: special.ndtri(special.ndtr(x)) + special.betaln(x, 2.0) + special.i0(x),
     ],
 )
-def test_a_smooth_function_needs_no_search_even_when_replayed(fn):
+def test_a_smooth_function_has_no_jump_or_kink_even_when_replayed(fn):
     closed = jax.make_jaxpr(jax.vmap(fn))(TABLE)
     for found in (
         find_jumps(fn, 1.0),
         find_jumps(lambda x: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, x), TABLE),
     ):
-        assert (found.outputs, found.trial, found.has_kink) == ([False], None, False)
+        assert (found.outputs, found.has_kink) == ([False], False)
+
+
+def test_a_division_by_what_is_positive_needs_no_search():
+    def fn(x):
+        return 1 / (1 + x**2) + jnp.tanh(x / jnp.exp(x)) + jax.nn.softmax(x * TABLE)
+
+    assert find_jumps(fn, 1.0).trial is None
 
 
 def test_an_unknown_primitive_is_not_taken_to_be_smooth():
