@@ -6,10 +6,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 from jax.interpreters import ad
 
 from jaxmc._core.checks import MAX_COUNT
+from jaxmc._core.equations import scan_layout
+from jaxmc._core.interpreter import bind, evaluate
 from jaxmc._core.primitives import elementwise
 
 T = TypeVar("T")
@@ -52,24 +54,18 @@ def _fixed_count(equation: Any) -> int | None:
     return sum(known) * (equation.params["length"] if equation.primitive.name == "scan" else 1)
 
 
-def _run(closed: Any, args: Sequence[Any], count: Array) -> tuple[list[Any], Array]:
-    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
-
-    def lookup(variables: Sequence[Any]) -> list[Any]:
-        return [v.val if isinstance(v, Literal) else values[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        primitive, inputs = equation.primitive, lookup(equation.invars)
+def _run(body: Any, args: Sequence[Any], count: Array) -> tuple[list[Any], Array]:
+    def rule(equation: Any, inputs: list[Any], _: list[bool]) -> list[Array]:
+        nonlocal count
         if (fixed := _fixed_count(equation)) is None:
-            outputs, count = _CONTROL.get(primitive.name, _call)(equation.params, inputs, count)
-        else:
-            with equation.ctx.manager:
-                outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-            outputs = outputs if primitive.multiple_results else [outputs]
-            count = add_counts(count, fixed) if fixed else count
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return lookup(jaxpr.outvars), count
+            run = _CONTROL.get(equation.primitive.name, _call)
+            outputs, count = run(equation.params, inputs, count)
+            return outputs
+        count = add_counts(count, fixed) if fixed else count
+        return bind(equation, inputs, equation.params)
+
+    outputs = evaluate(rule, body, args, [])
+    return outputs, count
 
 
 def _call(params: dict[str, Any], inputs: list[Any], count: Array) -> tuple[list[Any], Array]:
@@ -109,14 +105,6 @@ def _scan(params: dict[str, Any], inputs: list[Any], count: Array) -> tuple[list
     start, rows = (inputs[first : first + size], count), inputs[first + size :]
     (carry, count), stacked = lax.scan(step, start, rows, params["length"], params["reverse"])
     return [*carry, *stacked], count
-
-
-def scan_layout(params: dict[str, Any]) -> tuple[int, int]:
-    """How many of a scan's operands are constants, and how many are carried."""
-    if "ft_in" in params:
-        constants, carried = params["ft_in"].unpack()[:2]
-        return len(constants), len(carried)
-    return params["num_consts"], params["num_carry"]
 
 
 _CONTROL = {"cond": _cond, "while": _while, "scan": _scan}

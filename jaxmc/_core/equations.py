@@ -174,3 +174,11 @@ def _inner_outline(jaxpr: Any) -> list[str]:
     if len(indices) == 1 and first.primitive.name in CALLS:
         return _inner_outline(first.params["jaxpr"])
     return labels
+
+
+def scan_layout(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried."""
+    if "ft_in" in params:
+        constants, carried = params["ft_in"].unpack()[:2]
+        return len(constants), len(carried)
+    return params["num_consts"], params["num_carry"]

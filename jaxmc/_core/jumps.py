@@ -274,10 +274,8 @@ class _Reader:
         """Feed the carry back until it settles."""
         params, traces = equation.params, [self.traces[term] for term in inputs]
         is_scan = equation.primitive.name == "scan"
-        if is_scan and "ft_in" in params:
-            start, count = map(len, params["ft_in"].unpack()[:2])
-        elif is_scan:
-            start, count = params["num_consts"], params["num_carry"]
+        if is_scan:
+            start, count = equations.scan_layout(params)
         else:
             start, count = params["body_nconsts"], len(equation.outvars)
             tested, traces = traces[: params["cond_nconsts"]], traces[params["cond_nconsts"] :]

@@ -106,9 +106,8 @@ def differentiable_draws(
     def pathwise(source: Array, n: int) -> tuple[PyTree, Array]:
         def warned(cause: str, only_if: Condition = None) -> tuple[PyTree, Array]:
             message = f"the pathwise gradient misses {cause}; use gradient='auto'"
-            return warn_if_differentiated(message, lambda: draw(source, n), 1, only_if), jnp.zeros(
-                n
-            )
+            draws = warn_if_differentiated(message, lambda: draw(source, n), 1, only_if)
+            return draws, jnp.zeros(n)
 
         if has_jump:
             return warned("a step in f")

@@ -21,9 +21,8 @@ from jaxmc.distributions._search import first_float
 
 # Up to this many components, it is cheapest to handle each in turn.
 _FEW = 4
-_MAX_LOG_RATIO = (
-    80.0  # a larger derivative is about to overflow float32, and would spoil the others
-)
+# A larger derivative is about to overflow float32, and would spoil the others.
+_MAX_LOG_RATIO = 80.0
 _FIXED_CHOICE = (
     "the draws of a Mixture carry no gradient in its weights: differentiate jaxmc.expectation, or "
     "pass the weights through jax.lax.stop_gradient"
