@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxmc.distributions._base import Univariate, is_finite, outside
 from jaxmc.distributions._noise import log_first, normal_cdf, normal_log_pdf, normal_quantile
-from jaxmc.distributions._special import log1p_square, normal_log_cdf, seamless
+from jaxmc.distributions._special import divide, log1p_square, normal_log_cdf, seamless
 
 
 class Uniform(Univariate):
@@ -34,7 +34,7 @@ class Uniform(Univariate):
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         x, width = jnp.clip(x, self.low, self.high), self.high - self.low
-        return (x - self.low) / width, (self.high - x) / width
+        return divide(x - self.low, width), divide(self.high - x, width)
 
     def _invert(self, u: Array, v: Array) -> Array:
         width = self.high - self.low
@@ -55,7 +55,7 @@ class LocationScale(Univariate):
     def _standardize(self, x: Array) -> Array:
         """(x - loc) / scale. An infinite x passes through with derivatives of zero, not NaN."""
         infinite = jnp.isinf(x)
-        return jnp.where(infinite, x, (jnp.where(infinite, 0, x) - self.loc) / self.scale)
+        return jnp.where(infinite, x, divide(jnp.where(infinite, 0, x) - self.loc, self.scale))
 
 
 class Normal(LocationScale):
@@ -69,7 +69,7 @@ class Normal(LocationScale):
     """
 
     def _log_density(self, x: Array) -> Array:
-        return normal_log_pdf((x - self.loc) / self.scale) - jnp.log(self.scale)
+        return normal_log_pdf(divide(x - self.loc, self.scale)) - jnp.log(self.scale)
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         z = self._standardize(x)
@@ -140,10 +140,10 @@ class Exponential(Univariate):
         return -jnp.expm1(log_tail), jnp.exp(log_tail)
 
     def _invert(self, u: Array, v: Array) -> Array:
-        return -log_first(v, u) / self.rate
+        return divide(-log_first(v, u), self.rate)
 
     def _transform(self, z: Array) -> Array:
-        return -normal_log_cdf(-z) / self.rate
+        return divide(-normal_log_cdf(-z), self.rate)
 
 
 class Gumbel(LocationScale):
@@ -154,7 +154,7 @@ class Gumbel(LocationScale):
     """
 
     def _log_density(self, x: Array) -> Array:
-        z = (x - self.loc) / self.scale
+        z = divide(x - self.loc, self.scale)
         return outside(jnp.isinf(x), x, -z - jnp.exp(-z) - jnp.log(self.scale))
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
@@ -183,7 +183,7 @@ class Cauchy(LocationScale):
     """
 
     def _log_density(self, x: Array) -> Array:
-        return -log1p_square((x - self.loc) / self.scale) - jnp.log(math.pi * self.scale)
+        return -log1p_square(divide(x - self.loc, self.scale)) - jnp.log(math.pi * self.scale)
 
     def _support(self) -> tuple[Any, Any]:
         return -jnp.inf, jnp.inf

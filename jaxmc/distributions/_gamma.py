@@ -22,6 +22,7 @@ from jaxmc.distributions._noise import Shape, normal, normal_tails
 from jaxmc.distributions._rounding import log_pile
 from jaxmc.distributions._shapes import LogGamma, LogitBeta
 from jaxmc.distributions._special import (
+    divide,
     log1p_square,
     log_gamma_ratio,
     seamless,
@@ -35,7 +36,7 @@ def _log_ratio(x: Array, y: Array) -> Array:
     """log(x / y), precise when they are close, and finite when the ratio would underflow."""
     apart = jnp.log(x) - jnp.log(y)
     close = abs(apart) < 20
-    return jnp.where(close, jnp.log(jnp.where(close, x, y) / y), apart)
+    return jnp.where(close, jnp.log(divide(jnp.where(close, x, y), y)), apart)
 
 
 def _at_zero(a: Array, if_one: Array) -> Array:
@@ -63,12 +64,12 @@ class Gamma(Univariate):
         return LogGamma(self.concentration)
 
     def _place(self, y: Array) -> Array:
-        mean = self.concentration / self.rate
+        mean = divide(self.concentration, self.rate)
         return mean * jnp.exp(y / 2) * jnp.exp(y / 2)  # exp(y) alone could underflow
 
     def _log_density(self, x: Array) -> Array:
         safe = jnp.where(is_positive(x), x, 1)
-        y = _log_ratio(safe, self.concentration / self.rate)
+        y = _log_ratio(safe, divide(self.concentration, self.rate))
         inside = self._law.log_density(y) - jnp.log(safe) + log_pile(x, self.concentration)
         edge = _at_zero(self.concentration, jnp.log(self.rate))
         return outside((x < 0) | (x == jnp.inf), x, jnp.where(x == 0, edge, inside))
@@ -77,7 +78,7 @@ class Gamma(Univariate):
         return 0, jnp.inf
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        y = _log_ratio(jnp.where(is_positive(x), x, 1), self.concentration / self.rate)
+        y = _log_ratio(jnp.where(is_positive(x), x, 1), divide(self.concentration, self.rate))
         return self._law.tails(jnp.where(is_positive(x), y, jnp.where(x > 0, jnp.inf, -jnp.inf)))
 
     def _invert(self, u: Array, v: Array) -> Array:
@@ -156,7 +157,7 @@ class StudentT(LocationScale):
 
     def _log_density(self, x: Array) -> Array:
         constant = log_gamma_ratio(self.df / 2, 0.5) - jnp.log(math.sqrt(2 * math.pi) * self.scale)
-        z = (x - self.loc) / (self.scale * jnp.sqrt(self.df))
+        z = divide(x - self.loc, self.scale * jnp.sqrt(self.df))
         return constant - (self.df + 1) / 2 * log1p_square(z)
 
     def _support(self) -> tuple[Any, Any]:

@@ -37,7 +37,8 @@ def to_uniform(words: Array) -> tuple[Array, Array]:
     width = 8 * words.dtype.itemsize
 
     def convert(words: Array) -> Array:
-        return (words.astype(f"float{width}") + 0.5) * 2.0**-width
+        # The sum comes last, or XLA would fold 2**-width into a caller's scale, and underflow.
+        return words.astype(f"float{width}") * 2.0**-width + 2.0 ** -(width + 1)
 
     return convert(words), convert(~words)
 

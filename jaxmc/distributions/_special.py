@@ -26,6 +26,12 @@ def seamless(fn: Callable[..., Any]) -> Callable[..., Any]:
     return functools.wraps(fn)(lambda *args: hidden(*args))
 
 
+def divide(x: Array, scale: Array) -> Array:
+    """x / scale. JAX's own derivative squares the scale, which in float32 fails beyond 1e±19."""
+    unit = lax.stop_gradient(scale)
+    return x / unit / (1 + score(scale / unit))
+
+
 def stirling_error(a: Array) -> Array:
     """log Γ(a) less Stirling's formula. With it, large terms cancel on paper (Loader 2000)."""
     is_large = a > (3 if a.dtype == jnp.float32 else 10)

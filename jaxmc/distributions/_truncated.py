@@ -18,7 +18,7 @@ from jaxmc.distributions._noise import (
     polynomial,
     uniform,
 )
-from jaxmc.distributions._special import mills_ratio, rounded_into, seamless
+from jaxmc.distributions._special import divide, mills_ratio, rounded_into, seamless
 
 # Standard deviations from the mode at which no mass is left in any precision.
 _REACH = 45.0
@@ -113,16 +113,17 @@ class TruncatedNormal(LocationScale):
         """(end - start) / scale, within reach. Infinities leave no NaN in the derivatives."""
         gap = end - start
         far = abs(gap) > 2 * _REACH * self.scale
-        return jnp.where(far, 2 * _REACH * jnp.sign(gap), jnp.where(far, 0, gap) / self.scale)
+        steps = divide(jnp.where(far, 0, gap), self.scale)
+        return jnp.where(far, 2 * _REACH * jnp.sign(gap), steps)
 
     def _frame(self) -> _Frame:
         mode = lax.stop_gradient(jnp.clip(self.loc, self.low, self.high))
         ends = (jnp.clip(self._steps(mode, end), -_REACH, _REACH) for end in self._support())
-        return _Frame(mode, (mode - self.loc) / self.scale, *ends)
+        return _Frame(mode, divide(mode - self.loc, self.scale), *ends)
 
     def _log_density(self, x: Array) -> Array:
         frame = self._frame()
-        inside = frame.log_height((x - frame.mode) / self.scale)
+        inside = frame.log_height(divide(x - frame.mode, self.scale))
         inside -= jnp.log(frame.total()) + jnp.log(self.scale)
         return outside((x < self.low) | (x > self.high), x, inside)
 
