@@ -18,6 +18,7 @@ from jaxmc._core.compile import compiled
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.trees import Node, PyTree, is_traced
 from jaxmc.distributions._noise import Shape, normal_quantile, normal_tails, uniform
+from jaxmc.distributions._peak import IN_PARTS, check_peak
 from jaxmc.distributions._special import strictly_inside
 
 
@@ -81,7 +82,20 @@ class Distribution(Node):
         return call_compiled(self._log_prob, as_point(x))
 
     def _sample_with_any_key(self, key: Array, shape: Shape) -> PyTree:
-        return self._sample(fast_key(key), shape)
+        def draw() -> PyTree:
+            return self._sample(fast_key(key), shape)
+
+        count = math.prod(shape)
+        check_peak(f"{count} draws", draw, count * self._draw_size(), IN_PARTS)
+        return draw()
+
+    def _draw_size(self) -> int:
+        """About how many numbers make a draw."""
+        return self._standard_size() or sum(map(np.size, jax.tree.leaves(self)))
+
+    def _parts(self) -> list[Any]:
+        """The distributions that this one is made of."""
+        return []
 
     def _sample(self, key: Array, shape: Shape) -> PyTree:
         raise NotImplementedError

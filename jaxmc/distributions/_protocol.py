@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.checks import describe
+from jaxmc._core.checks import describe, is_distribution
 from jaxmc._core.compile import hoisted
 from jaxmc._core.gradients import detached
 from jaxmc._core.keys import call_with_key
 from jaxmc._core.status import Status, Verdict, flag
-from jaxmc._core.trees import PyTree, is_float, is_own, partition, take
+from jaxmc._core.trees import PyTree, is_float, is_own, take
+from jaxmc.distributions import _foreign as foreign
 from jaxmc.distributions._base import Distribution
+
+_TRIAL_DRAWS = 4  # a NaN density at all of them is no accident of rounding
 
 
 def draw(p: Any, key: Array, n: int) -> PyTree:
@@ -44,6 +47,31 @@ def example_draw(p: Any) -> PyTree:
     return jax.eval_shape(lambda: take(draw(p, jax.random.key(0), 1), 0))
 
 
+def can_draw(p: Any) -> bool:
+    """False for a density that only poses as a distribution, such as an improper prior."""
+    try:
+        example_draw(p)
+    except NotImplementedError:
+        return False
+    return True
+
+
+def _foreign_parts(p: Any) -> list[Any]:
+    if isinstance(p, Distribution):
+        return [found for part in p._parts() for found in _foreign_parts(part)]
+    return [p] if is_distribution(p) else []
+
+
+def is_foreign(p: Any) -> bool:
+    """Whether `p` is, or is made of, a distribution from outside the library."""
+    return bool(_foreign_parts(p))
+
+
+def is_trusted(p: Any) -> bool:
+    """Whether `log_prob` is known to be the density of the draws, outside the support too."""
+    return all(map(foreign.is_stock, _foreign_parts(p)))
+
+
 def log_prob(p: Any, x: PyTree) -> Array:
     """The scalar log density of one draw."""
     return jnp.sum(p.log_prob(x)) if is_own(p) else _foreign_log_prob(p, x)
@@ -51,10 +79,7 @@ def log_prob(p: Any, x: PyTree) -> Array:
 
 @hoisted
 def _foreign_log_prob(p: Any, x: PyTree) -> Array:
-    total = jnp.sum(p.log_prob(x))
-    if type(p).__module__.startswith("numpyro."):  # its densities may run on past their support
-        return jnp.where(jnp.all(p.support(x)), total, -jnp.inf)
-    return total
+    return jnp.sum(foreign.confined(p).log_prob(x))
 
 
 def standard_size(p: Any) -> int | None:
@@ -104,8 +129,18 @@ def reparameterize_standard(p: Any, z: Array) -> tuple[PyTree, Array]:
 
 
 def invalid(p: Any) -> Array:
-    """Whether a parameter is invalid, as a scalar. Foreign objects are taken to be valid."""
-    return p._invalid() if isinstance(p, Distribution) else jnp.asarray(False)
+    """Whether a parameter is invalid, as a scalar, by the rules that `p` declares."""
+    return p._invalid() if isinstance(p, Distribution) else foreign.invalid(p)
+
+
+def _gives_nan(p: Any) -> Array:
+    """Whether the density is NaN at its own draws, as most formulas are for a bad parameter."""
+
+    def trial(key: Array) -> Array:
+        return jnp.isnan(log_prob(p, take(draw(p, key, 1), 0)))
+
+    keys = jax.random.split(jax.random.key(0), _TRIAL_DRAWS)
+    return detached(lambda: jax.vmap(trial)(keys).all())
 
 
 def piles_up(p: Any) -> bool:
@@ -120,18 +155,47 @@ def piles_up(p: Any) -> bool:
 def faults(p: Any) -> Array:
     """The status that `p` passes on to a result: its parameters, and its parts' own verdicts."""
     status = flag(Status.INVALID_PARAMETER, invalid(p))
+    for part in filter(can_draw, _foreign_parts(p)):
+        if not foreign.declares_sets(part):
+            status |= flag(Status.INVALID_PARAMETER, _gives_nan(part))
     for part in jax.tree.leaves(p, is_leaf=lambda node: isinstance(node, Verdict)):
         status |= part.status if isinstance(part, Verdict) else 0
     return status
 
 
 def unconstrain(p: Any) -> tuple[PyTree, Callable[[PyTree], Any]]:
-    """Free float arrays, and a function from any values of them to a valid distribution.
+    """Free float arrays, and a function from any values of them to a distribution like `p`.
 
-    For the library's distributions they are offsets from `p`, which start at zero and have no
-    units: locations move in steps of the scale, positive parameters by factors. The support stays
-    fixed. For a foreign pytree they are its float leaves.
+    For the library's distributions, NumPyro's and Distrax's they are offsets from `p`, which start
+    at zero and have no units: locations move in steps of the scale, positive parameters by factors.
+    The result is valid, and the support stays fixed. For any other pytree they are its float
+    leaves, and a fit has to check what it made of them.
     """
     if isinstance(p, Distribution):
         return p._free(), p._moved
-    return partition(p, lambda x: isinstance(x, jax.Array | np.ndarray | float) and is_float(x))
+    if foreign.is_known(p):
+        return foreign.unconstrain(p)
+
+    def split(leaf: Any) -> tuple[PyTree, Callable[[PyTree], Any]]:
+        if has_known_sets(leaf):
+            return unconstrain(leaf)
+        is_free = isinstance(leaf, jax.Array | np.ndarray | float) and is_float(leaf)
+        return (leaf, lambda x: x) if is_free else (None, lambda _: leaf)
+
+    leaves, structure = jax.tree.flatten(p, is_leaf=has_known_sets)
+    pairs = list(map(split, leaves))
+
+    def rebuild(free: PyTree) -> Any:
+        new = [build(x) for (_, build), x in zip(pairs, free, strict=True)]
+        return jax.tree.unflatten(structure, new)
+
+    return [free for free, _ in pairs], rebuild
+
+
+def has_known_sets(p: Any) -> bool:
+    return isinstance(p, Distribution) or foreign.is_known(p)
+
+
+def has_free_leaves(p: Any) -> bool:
+    """Whether `unconstrain` moves any leaf of `p` without knowing its valid set."""
+    return not all(map(foreign.is_known, _foreign_parts(p)))

@@ -52,6 +52,18 @@ def near_ends(point: PyTree) -> Array:
     return jnp.concatenate([jnp.zeros(0, bool), *found])
 
 
+def _is_rounded(points: PyTree, weights: Array) -> Array:
+    rounded = jnp.zeros(len(weights), bool)
+    for x in filter(is_float, jax.tree.leaves(points)):
+        rounded |= (_is_first(x) | _is_last(x)).reshape(-1, len(weights)).any(0)
+    return rounded & (weights > 0)
+
+
+def rounding_cost(points: PyTree, weights: Array) -> Array:
+    """How often `rounding_bias` evaluates its functions."""
+    return 2 * _PROBES * _is_rounded(points, weights).any().astype(jnp.int32)
+
+
 def rounding_bias(
     f: Function, points: PyTree, weights: Array, log_ratio: Function | None = None
 ) -> Array:
@@ -61,10 +73,7 @@ def rounding_bias(
     `log_ratio` is that of the weights, given if a density in it may not count the rounded mass.
     """
     points, weights = lax.stop_gradient((points, weights))
-    rounded = jnp.zeros(len(weights), bool)
-    for x in filter(is_float, jax.tree.leaves(points)):
-        rounded |= (_is_first(x) | _is_last(x)).reshape(-1, len(weights)).any(0)
-    rounded &= weights > 0
+    rounded = _is_rounded(points, weights)
     lanes = rounded & (jnp.arange(len(weights)) % _PROBES == jnp.arange(_PROBES)[:, None])
 
     def change(lane: Array) -> Array:

@@ -14,6 +14,7 @@ from jaxmc._core.trees import Node, PyTree
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import as_shape, call_compiled
 from jaxmc.distributions._noise import normal
+from jaxmc.distributions._peak import IN_PARTS, check_peak
 from jaxmc.importance._blend import MAX_COMPONENTS, Blend
 from jaxmc.importance._budget import mixture_size
 from jaxmc.importance._learn import FAMILIES
@@ -88,8 +89,13 @@ class Adaptive(Node):
         return draws, blend.log_ratio(z)[0]
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> PyTree:
-        draws, _ = self._draw(fast_key(key), math.prod(shape))
-        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), draws)
+        n = math.prod(shape)
+
+        def draw() -> PyTree:
+            return self._draw(fast_key(key), n)[0]
+
+        check_peak(f"{n} draws", draw, n * self._blend.components.loc.size, IN_PARTS)
+        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), draw())
 
     def _log_prob(self, x: PyTree, log_reference: Array) -> Array:
         shape = log_reference.shape

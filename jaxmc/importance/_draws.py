@@ -13,6 +13,7 @@ from jaxmc._core.keys import fast_key
 from jaxmc._core.status import Status, Verdict, flag, is_invalid, nan_if_invalid
 from jaxmc._core.trees import PyTree, take
 from jaxmc.diagnostics._pareto import tail_shape, tail_size
+from jaxmc.distributions._peak import check_peak
 
 MIN_DRAWS = 25  # the fewest whose tail can be fitted
 
@@ -53,9 +54,15 @@ class WeightedDraws(Verdict):
 @functools.partial(jax.jit, static_argnums=2)
 def _resample(key: Array, weighted: WeightedDraws, n: int) -> PyTree:
     pick_key, order_key = jax.random.split(fast_key(key))
-    chosen = systematic_indices(pick_key, weighted.log_weights, n)
-    draws = take(weighted.draws, jax.random.permutation(order_key, chosen))
-    return nan_if_invalid(weighted.status, draws)
+
+    def run() -> PyTree:
+        chosen = systematic_indices(pick_key, weighted.log_weights, n)
+        draws = take(weighted.draws, jax.random.permutation(order_key, chosen))
+        return nan_if_invalid(weighted.status, draws)
+
+    size = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(weighted.draws))
+    check_peak(f"{n} draws", run, n * size, "ask for fewer at a time")
+    return run()
 
 
 def systematic_indices(key: Array, log_weights: Array, n: int) -> Array:

@@ -6,37 +6,46 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.checks import MAX_COUNT
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.gradients import score
 from jaxmc._core.moments import Moments, accumulate, student_factor
+from jaxmc._core.resolution import flag_coarse
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import pick, take
 from jaxmc.diagnostics._pareto import tail_shape, tail_size
 from jaxmc.distributions._rounding import flag_bias
+from jaxmc.importance._coverage import FULL, Coverage
 from jaxmc.importance._draws import MIN_DRAWS, has_heavy_tail
 from jaxmc.importance._goal import LOG_NEGLIGIBLE
+from jaxmc.importance._lazy import lazy_score
+from jaxmc.importance._precision import DENSITY_EVALUATIONS, flag_density
 from jaxmc.importance._streams import Stream
 from jaxmc.importance._weigh import Integrand, Tally, weigh
 
 
 def _accumulate(integrand: Integrand, stream: Stream) -> tuple[Tally, Moments]:
-    batch = jax.jit(stream.batch)
-    example = jax.eval_shape(batch, jnp.int32(0)).log_weights
+    stream = stream._replace(batch=jax.jit(stream.batch))
+    draws, example, *_ = jax.eval_shape(stream.batch, jnp.int32(0))
     zeros = jnp.zeros(len(integrand.outputs.varies), example.dtype)
     peaks = jnp.full((len(zeros) + 1, *example.shape), -jnp.inf, zeros.dtype)
-    anchor = zeros[0]
-    if not integrand.goal.normalized:  # a large term in the parameters alone cancels against it
-        first = batch(jnp.int32(0))
+
+    def at_heaviest() -> Array:  # a large term in the parameters alone cancels against it
+        first = stream.batch(jnp.int32(0))
         heaviest = pick(first.draws, jnp.argmax(first.log_weights))
-        _, anchor = integrand.locate(take(heaviest, (..., 0)))
+        return integrand.locate(take(heaviest, (..., 0)))[1]
+
+    anchor = zeros[0] if integrand.goal.normalized else lazy_score(at_heaviest)
 
     def chunk(tally: Tally, index: Array) -> tuple[Tally, Array, Array]:
-        tally, values, log_w = weigh(integrand, batch(index), anchor, tally, stream.is_quasi)
+        tally, values, log_w = weigh(integrand, stream, index, anchor, tally)
         log_w = log_w.reshape(-1, stream.num_groups)
         return tally, values.reshape(len(values), *log_w.shape).swapaxes(0, 1), log_w
 
     extent = jax.tree.map(lambda x: jnp.full(x.shape, -jnp.inf, zeros.dtype), integrand.open_sides)
-    empty = Tally(zeros - jnp.inf, peaks, zeros, zeros, zeros, zeros, extent, zeros, zeros[0])
+    typical = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], stream.num_groups), x.dtype), draws)
+    sums = zeros, zeros, zeros, zeros, extent, zeros, zeros[0]
+    empty = Tally(zeros - jnp.inf, peaks, *sums, typical, jnp.int32(0))
     return accumulate(chunk, empty, stream.num_chunks, stream.num_draws)
 
 
@@ -70,6 +79,19 @@ def _scramble_error(
     return jnp.hypot(error, stream.rounding * value)
 
 
+def _precision(integrand: Integrand, tally: Tally, count: Array) -> tuple[Array, int]:
+    """Whether floats are too coarse for `count` effective draws, and the evaluations of f made."""
+    points = integrand.points(tally.typical)
+    is_integral = integrand.open_sides is not None
+    status = flag_coarse(points, count, jumps=integrand.outputs.jumps, continuous=is_integral)
+    if integrand.log_density is not None:
+        status |= flag_density(integrand.log_density, points)
+    if not integrand.goal.is_log:
+        return status, 0
+    status |= flag_density(lambda x: integrand.log_f(x).max(), points)
+    return status, DENSITY_EVALUATIONS * jax.tree.leaves(points)[0].shape[-1]
+
+
 def estimate(
     integrand: Integrand,
     stream: Stream,
@@ -77,6 +99,7 @@ def estimate(
     log: bool = False,
     spent: int = 0,
     status: Array | int = 0,
+    coverage: Coverage = FULL,
 ) -> Estimate:
     """Average over `stream`. `spent` evaluations and the faults in `status` came before."""
     tally, moments = _accumulate(integrand, stream)
@@ -120,7 +143,15 @@ def estimate(
         | flag_bias(tally.rounding / stream.num_draws, stderr)
     )
 
+    imprecise, probes = _precision(integrand, tally, jnp.fmax(ess, 1))
     shift = tally.log_unit * integrand.goal.normalized
+    if integrand.goal.normalized:
+        log_error = jnp.log(jnp.maximum(stderr, jnp.finfo(stderr.dtype).eps * abs(value))) + shift
+    else:
+        log_error = fixed.log_total_weight - math.log(stream.num_draws) - jnp.log(ess) / 2
+    status |= imprecise | coverage.flag_narrow(log_error)
+    planned = min(spent + stream.num_chunks * lanes + probes, MAX_COUNT)
+    unplanned = jnp.minimum(tally.probes + coverage.num_evaluations, MAX_COUNT - planned)
     if log:
         stderr, residuals = stderr / value, residuals / value[:, None]
         value = jnp.log(value) + shift
@@ -138,7 +169,7 @@ def estimate(
         stderr,
         value[:, None] + residuals,
         ess=ess,
-        num_evaluations=spent + stream.num_draws,
+        num_evaluations=planned + unplanned,
         status=jnp.asarray(status),
         details={"pareto_k": jnp.max(k), "weights_pareto_k": weights_k},
     )

@@ -1,5 +1,6 @@
 """Weighted draws and expectations."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,19 +13,27 @@ from jaxmc._core.compile import compiled
 from jaxmc._core.devices import check_mesh, spread
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.footprint import footprint
-from jaxmc._core.gradients import detached, guard_jumps, replace_uncounted, score
+from jaxmc._core.gradients import detached, replace_uncounted
 from jaxmc._core.keys import check_key, fast_key
+from jaxmc._core.moments import NUM_GROUPS
+from jaxmc._core.resolution import flag_coarse
 from jaxmc._core.status import report
-from jaxmc._core.trees import PyTree, as_float, to_last_axis
+from jaxmc._core.trees import PyTree, to_last_axis
 from jaxmc.diagnostics._pareto import pareto_smooth
 from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._foreign import confined_density
+from jaxmc.distributions._peak import IN_PARTS, check_peak
 from jaxmc.distributions._rounding import flag_weights
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._adaptive import Adaptive
 from jaxmc.importance._budget import check_budget
-from jaxmc.importance._draws import WeightedDraws, weighted_draws
+from jaxmc.importance._coverage import coverage
+from jaxmc.importance._draws import WeightedDraws, kish_ess, weighted_draws
 from jaxmc.importance._estimator import estimate
 from jaxmc.importance._goal import Goal
+from jaxmc.importance._lazy import lazy_score
+from jaxmc.importance._precision import Ends, flag_density, less_probes, pick_typical
 from jaxmc.importance._spaces import foreign_space, own_space, prepare
 from jaxmc.importance._streams import independent_stream, quasi_stream
 from jaxmc.importance._targets import Function
@@ -64,32 +73,43 @@ def sample(
     checks.check_option("smooth", smooth, (False, True))
     num_samples = checks.check_count("num_samples", num_samples)
     check_mesh(mesh, "num_samples", num_samples)
-    return report(_sample(key, target, proposal, num_samples, bool(smooth), mesh))
+    options = num_samples, bool(smooth), mesh
+    return report(_sample(key, confined_density(target), proposal, *options))
 
 
 @compiled
 def _sample(
     key: Array, target: Any, proposal: Any, n: int, smooth: bool, mesh: Mesh | None
 ) -> WeightedDraws:
-    log_target = targets.log_density(target, targets.example_point(proposal))
+    point, base = targets.example_point(proposal), targets.base(proposal)
+    log_target = targets.log_density(target, point)
 
     def draw() -> tuple[PyTree, Array]:
         if isinstance(proposal, Adaptive):
-            base, drawn = proposal.reference, proposal._draw(fast_key(key), n)
+            drawn = proposal._draw(fast_key(key), n)
         else:
-            base, drawn = proposal, (protocol.draw(proposal, fast_key(key), n), jnp.zeros(n))
+            drawn = protocol.draw(proposal, fast_key(key), n), jnp.zeros(n)
         draws, log_ratio = spread(drawn, mesh)
-        log_weights = jax.vmap(lambda x: log_target(x) - protocol.log_prob(base, x))(draws)
-        return draws, as_float(log_weights - log_ratio)
+        return draws, jax.vmap(partial(targets.log_weight, log_target, base))(draws) - log_ratio
 
-    draws, log_weights = detached(draw)
-    status = targets.faults(target, proposal)
-    if log_ratio := targets.doubtful_ratio(target, proposal):
-        status |= flag_weights(log_ratio, to_last_axis(draws), jax.nn.softmax(log_weights))
-    counted = log_weights != -jnp.inf
-    log_weights += score(jax.vmap(log_target)(replace_uncounted(draws, counted)))
-    log_weights = pareto_smooth(log_weights) if smooth else log_weights
-    return weighted_draws(draws, log_weights, status)
+    def run() -> WeightedDraws:
+        draws, log_weights = detached(draw)
+        status, ess = targets.faults(target, proposal), jnp.maximum(kish_ess(log_weights), 1)
+        log_error = jax.nn.logsumexp(log_weights, b=1 / n) - jnp.log(ess) / 2
+        status |= coverage(targets.base(target), log_target, base).flag_narrow(log_error)
+        points = pick_typical(to_last_axis(draws), log_weights, min(NUM_GROUPS, n))
+        status |= flag_coarse(points, ess)
+        if not isinstance(target, Distribution):
+            status |= flag_density(log_target, points)
+        if log_ratio := targets.doubtful_ratio(target, proposal):
+            status |= flag_weights(log_ratio, to_last_axis(draws), jax.nn.softmax(log_weights))
+        counted = log_weights != -jnp.inf
+        log_weights += lazy_score(jax.vmap(log_target), replace_uncounted(draws, counted))
+        log_weights = pareto_smooth(log_weights) if smooth else log_weights
+        return weighted_draws(draws, log_weights, status)
+
+    check_peak(f"{n} weighted draws", run, n * footprint(log_target, point), IN_PARTS, mesh)
+    return run()
 
 
 def expectation(
@@ -137,7 +157,7 @@ def expectation(
     num_samples = check("num_samples", num_samples)
     check_mesh(mesh, "num_samples", 0)  # chunks are padded, so any count will do
     options = num_samples, bool(log), bool(smooth), mesh
-    return report(_expectation(key, f, target, proposal, *options))
+    return report(_expectation(key, f, confined_density(target), proposal, *options))
 
 
 @compiled
@@ -155,31 +175,45 @@ def _expectation(
     point = targets.example_point(target if proposal is None else proposal)
     outputs = targets.read_outputs(f, point)
     goal = Goal(normalized=checks.is_distribution(target), is_log=log)
-    status, spent = targets.faults(target, proposal), 0
+    status, spent = targets.faults(target, proposal, normalized=goal.normalized), 0
+    reference = targets.base(proposal)
+    log_target = (
+        targets.plain_log_density(target)
+        if proposal is None
+        else targets.log_density(target, point)
+    )
     if proposal is None:
         space = own_space(space_key, target, pathwise=not outputs.jumps, kinks=outputs.kinks)
-        stream, _, spent, fit_status = prepare(key, space, f, goal, budget, mesh)
+        fitted = targets.as_read(f, log), goal, less_probes(budget, log), mesh
+        stream, _, spent, fit_status = prepare(key, space, *fitted)
         locate, status = space.locate, status | fit_status
+        reference = targets.reference_for(space_key, target)
     elif isinstance(proposal, Adaptive):
         space = foreign_space(proposal.reference, target)
         stream = quasi_stream(key, space.place, proposal._blend, budget, footprint(f, point), mesh)
-        locate = space.locate
     else:
-        log_target = targets.log_density(target, point)
         elements = footprint(lambda x: (f(x), log_target(x)), point)
-        stream = independent_stream(key, log_target, proposal, budget, elements, smooth, mesh)
+        log_weight = partial(targets.log_weight, log_target, proposal)
+        stream = independent_stream(key, log_weight, proposal, budget, elements, smooth, mesh)
 
-        def locate(x: PyTree) -> tuple[PyTree, Array]:
-            return x, log_target(x)
-
-    guarded = guard_jumps("f", lambda x: jax.tree.map(as_float, f(x)), point)
     integrand = Integrand(
-        guarded,
-        locate,
+        targets.integrand(f, point, log),
+        locate if proposal is None else lambda x: (x, lazy_score(log_target, x)),
         goal,
         outputs,
         covers_target=proposal is None,
         piles_up=protocol.piles_up((target, proposal)),
         log_ratio=targets.doubtful_ratio(target, proposal),
+        ends=Ends.of(target) if stream.is_quasi else None,
+        log_density=None if isinstance(target, Distribution) else log_target,
     )
-    return estimate(integrand, stream, log=log, spent=spent, status=status)
+    log_f = integrand.log_f if goal.normalized else None
+    covered = coverage(targets.base(target), log_target, reference, log_f)
+
+    def run() -> Estimate:
+        return estimate(integrand, stream, log=log, spent=spent, status=status, coverage=covered)
+
+    if smooth:
+        remedy = "smooth=True stores all draws, so ask for fewer or leave it out"
+        check_peak(f"smoothing {budget} draws", run, budget * elements, remedy, mesh)
+    return run()

@@ -17,12 +17,15 @@ from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Verdict, report
 from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._fitting import fittable, judge_fitted, refuse_if_spoiled
+from jaxmc.distributions._foreign import confined_density
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._adaptive import Adaptive, with_blend
 from jaxmc.importance._budget import check_budget, mixture_size, stages_for_fit
 from jaxmc.importance._goal import Goal
 from jaxmc.importance._learn import learn
-from jaxmc.importance._parametric import arrays_of, fit_parameters, fittable
+from jaxmc.importance._optimizer import check_optimizer
+from jaxmc.importance._parametric import arrays_of, fit_parameters
 from jaxmc.importance._spaces import evaluator, fit_status, foreign_space
 from jaxmc.importance._targets import Function
 
@@ -89,15 +92,13 @@ def fit_proposal(
     check_key(key)
     checks.check_callable("f", f)
     targets.check_target(target, proposal, log)
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(
-            f"optimizer must be an optax optimiser such as optax.adam(0.05), got {optimizer!r:.80}"
-        )
+    optimizer = check_optimizer(optimizer)
     num_samples = check_budget("num_samples", num_samples)
     check_mesh(mesh, "num_samples", 0)
     options = optimizer, num_samples, bool(log), mesh, bool(progress)
     with interruptible(progress):
-        return report(_fit(key, f, target, proposal, *options))
+        fit = _fit(key, f, confined_density(target), proposal, *options)
+        return report(refuse_if_spoiled(fit))
 
 
 @compiled
@@ -121,6 +122,7 @@ def _fit(
     arrays, combine = arrays_of(proposal if isinstance(proposal, Adaptive) else fittable(proposal))
     start, point = combine(lax.stop_gradient(arrays)), targets.example_point(proposal)
     checks.output_shape("f", f, point)
+    f = targets.as_read(f, log)
 
     options = optimizer, mesh, progress
     if isinstance(start, Adaptive):
@@ -136,5 +138,7 @@ def _fit(
         )
         fitted = combine(arrays)
     status = fit_status(goal, values, log_weights, worst_nan)
-    status |= targets.faults(target, proposal)
-    return Fit(fitted, history, jnp.int32(stages.cost), status, {"relative_variance": history[-1]})
+    faults, details = judge_fitted(targets.base(proposal), fitted)
+    status |= faults | targets.faults(target)
+    details["relative_variance"] = history[-1]
+    return Fit(fitted, history, jnp.int32(stages.cost), status, details)

@@ -1,12 +1,14 @@
 """What a proposal is fitted to: the density proportional to |f| p, approached by tempering."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.trees import PyTree, ravel
 from jaxmc.importance._rows import log_total
 
 # A self-normalised estimate needs the mean weight too, also where f equals its mean.
@@ -21,6 +23,11 @@ class Goal(NamedTuple):
     normalized: bool = True
     is_log: bool = False  # it gives log f
     is_event: bool = False  # it gives g, and f is the indicator of g < 0
+
+    def log_f(self, f: Callable[[PyTree], PyTree], x: PyTree) -> Array:
+        """log |f| [outputs] at one point."""
+        values = ravel(f(x))
+        return values if self.is_log else jnp.log(jnp.abs(values))
 
     def terms(
         self, values: Array, log_weights: Array, level: Array | float = 0.0

@@ -18,15 +18,15 @@ from jax.sharding import Mesh
 from jaxmc._core.devices import spread
 from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import replace_uncounted
-from jaxmc._core.optimizers import watch_optimizer
 from jaxmc._core.progress import tick
 from jaxmc._core.trees import PyTree, as_float, partition, ravel
 from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._noise import normal
 from jaxmc.importance._budget import Stages
 from jaxmc.importance._goal import Goal, heaviest_nan, relative_variance, temper
+from jaxmc.importance._optimizer import for_loop
 from jaxmc.importance._polish import descend
+from jaxmc.importance._targets import log_weight
 
 _STEPS = 40  # in a stage
 _WIDE_SHARE = 0.25
@@ -44,20 +44,9 @@ def arrays_of(proposal: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]
     return partition(proposal, lambda leaf: isinstance(leaf, Array))
 
 
-def fittable(proposal: Any) -> Any:
-    """`proposal` in the form that fitting keeps: no broadcast parameter, logits for weights."""
-    free, rebuild = protocol.unconstrain(proposal)
-    if not jax.tree.leaves(free):
-        raise TypeError(
-            f"this {type(proposal).__name__} has no parameter that can be fitted: it must be a "
-            "pytree of float arrays, and bounds stay fixed; or fit importance.Adaptive(it)"
-        )
-    return rebuild(free)
-
-
 def _default_optimizer(proposal: Any) -> optax.GradientTransformation:
-    """Adam, slowing within each stage. The library's own parameters move in their natural units."""
-    rate = 0.2 if isinstance(proposal, Distribution) else 0.01
+    """Adam, slowing within each stage. Parameters with known sets move in their natural units."""
+    rate = 0.2 if protocol.has_known_sets(proposal) else 0.01
     slowing = optax.cosine_decay_schedule(rate, _STEPS)
     return optax.adam(lambda step: slowing(step % _STEPS), b1=0.7, b2=0.9)
 
@@ -90,8 +79,7 @@ def fit_parameters(
     mesh: Mesh | None,
     progress: bool,
 ) -> Descended:
-    watch_optimizer(optimizer, protocol.unconstrain(start)[0])
-    optimizer = _default_optimizer(start) if optimizer is None else optimizer
+    optimizer = for_loop(optimizer, _default_optimizer(start), protocol.unconstrain(start)[0])
     arrays, combine = arrays_of(start)
 
     def log_probs(proposal: Any, draws: PyTree) -> Array:
@@ -99,7 +87,7 @@ def fit_parameters(
 
     def evaluate(key: Array, proposal: Any, stray: Array) -> tuple[PyTree, Array, Array, Array]:
         draws, log_ratio = spread(materialize(_draw(key, proposal, stages.size, stray)), mesh)
-        log_weights = jax.vmap(log_target)(draws) - log_probs(proposal, draws) - log_ratio
+        log_weights = jax.vmap(lambda x: log_weight(log_target, proposal, x))(draws) - log_ratio
         values = jax.vmap(lambda x: ravel(f(x)), out_axes=1)(draws)
         return draws, values.astype(log_weights.dtype), log_weights, log_ratio
 

@@ -10,11 +10,11 @@ import optax
 from jax import Array, lax
 
 from jaxmc._core.fusion import materialize
-from jaxmc._core.optimizers import watch_optimizer
 from jaxmc._core.trees import PyTree, matmul, select
 from jaxmc.importance._blend import DEFENSIVE_SHARE, Blend, log_defensive_density, log_inflation
 from jaxmc.importance._components import Components, radial_log_density
 from jaxmc.importance._draws import spaced_indices
+from jaxmc.importance._optimizer import for_loop
 from jaxmc.importance._rows import total
 
 _TAIL_RANGE = (0.005, 0.5)
@@ -124,8 +124,7 @@ def polish(
         return jnp.log(jnp.mean((target - mixture) ** 2 / proposal) + 1e-8)
 
     free = jnp.zeros((len(old.stretch), 2 * old.stretch.shape[1] + 3), z.dtype)
-    watch_optimizer(optimizer, free)
-    if optimizer is None:
-        optimizer = optax.adam(optax.cosine_decay_schedule(0.03, shape[0]), b1=0.7)
+    default = optax.adam(optax.cosine_decay_schedule(0.03, shape[0]), b1=0.7)
+    optimizer = for_loop(optimizer, default, free)
     free, _ = descend(loss, free, chosen.reshape(shape[::-1]).T, optimizer, optimizer.init(free))
     return _Move.of(free, blend).apply(blend)

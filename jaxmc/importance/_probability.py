@@ -21,9 +21,11 @@ from jaxmc._core.trees import PyTree, as_float
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._budget import check_budget
+from jaxmc.importance._coverage import coverage
 from jaxmc.importance._estimator import estimate
 from jaxmc.importance._goal import Goal
 from jaxmc.importance._learn import Pool
+from jaxmc.importance._precision import flag_saturated
 from jaxmc.importance._spaces import own_space, prepare
 from jaxmc.importance._weigh import Integrand
 
@@ -99,8 +101,12 @@ def _probability(
     integrand = Integrand(
         indicator, space.locate, goal, outputs, covers_target=True, piles_up=protocol.piles_up(p)
     )
+    may_step = has_jump or not protocol.is_pathwise(p)
+    status |= flag_saturated(learned.pool.sample.values[0], learned.pool.log_weights, may_step)
     status |= targets.faults(p)
-    return estimate(integrand, stream, log=log, spent=spent, status=status)
+    log_p = targets.plain_log_density(p)
+    covered = coverage(p, log_p, targets.reference_for(space_key, p))
+    return estimate(integrand, stream, log=log, spent=spent, status=status, coverage=covered)
 
 
 def _support_moves(p: Any, point: PyTree) -> bool:

@@ -14,7 +14,7 @@ from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import detached
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.platform import chunk_size
-from jaxmc._core.trees import PyTree, as_float, to_last_axis
+from jaxmc._core.trees import PyTree, to_last_axis
 from jaxmc._sobol import Sobol
 from jaxmc.diagnostics._pareto import pareto_smooth
 from jaxmc.distributions import _protocol as protocol
@@ -48,7 +48,7 @@ def _chunk(elements_each: int, mesh: Mesh | None) -> int:
 
 def independent_stream(
     key: Array,
-    log_target: Callable[[PyTree], Array],
+    log_weight: Callable[[PyTree], Array],
     proposal: Any,
     count: int,
     elements_each: int,
@@ -61,15 +61,12 @@ def independent_stream(
     step = groups * (mesh.size if mesh else 1)
     size = step * math.ceil(count / num_chunks / step)
 
-    def log_weight(x: PyTree) -> Array:
-        return log_target(x) - protocol.log_prob(proposal, x)
-
     def batch(index: Array) -> Batch:
         draws = protocol.draw(proposal, jax.random.fold_in(key, index), size)
         draws = spread(materialize(to_last_axis(draws)), mesh, -1)
         log_weights = jax.vmap(log_weight, -1)(draws)
         wanted = jnp.arange(size) < count - index * size
-        log_weights = jnp.where(wanted, as_float(log_weights), -jnp.inf)
+        log_weights = jnp.where(wanted, log_weights, -jnp.inf)
         if smooth:
             log_weights = log_weights.at[:count].set(pareto_smooth(log_weights[:count]))
         return Batch(draws, log_weights, jnp.ones_like(log_weights), jnp.zeros(size, bool))

@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core import checks
+from jaxmc._core.densities import floored
 from jaxmc._core.gradients import detached, guard_jumps
 from jaxmc._core.jumps import find_jumps
 from jaxmc._core.trees import PyTree, as_float, is_float
 from jaxmc.distributions import Normal, Product
+from jaxmc.distributions import _agreement as agreement
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Distribution
 from jaxmc.importance._adaptive import Adaptive
@@ -42,23 +44,54 @@ def check_target(target: Any, proposal: Any, log: bool = False) -> None:
         raise ValueError("log=True needs a target that is a distribution, not a log density")
 
 
-def _base(p: Any) -> Any:
+def base(p: Any) -> Any:
     return p.reference if isinstance(p, Adaptive) else p
 
 
 def example_point(p: Any) -> PyTree:
     """The shapes of one draw."""
-    return protocol.example_draw(_base(p))
+    return protocol.example_draw(base(p))
 
 
 def log_density(target: Any, point: PyTree) -> Callable[[PyTree], Array]:
     """The target's scalar log density at points shaped like `point`, with guarded derivatives."""
     if not checks.is_distribution(target):
         checks.check_scalar_output("target", target, point)
-        return guard_jumps("target", lambda x: as_float(target(x)), point, is_density=True)
-    if protocol.standard_size(target) is not None:
+        guarded = guard_jumps("target", lambda x: as_float(target(x)), point, is_density=True)
+        return lambda x: floored(guarded(x))
+    if protocol.can_draw(target):
         checks.check_same_shapes("the proposal", point, example_point(target))
-    return guard_jumps("target", lambda x: protocol.log_prob(target, x), point, is_density=True)
+    guarded = guard_jumps("target", lambda x: protocol.log_prob(target, x), point, is_density=True)
+    if protocol.is_foreign(target):  # a formula may be NaN past its support; `faults` sees others
+        return lambda x: floored(_nan_as_zero(guarded(x)))
+    return guarded
+
+
+def plain_log_density(p: Any) -> Callable[[PyTree], Array]:
+    """That of a distribution, for a verdict. With no guard, it warns of no derivative."""
+    return lambda x: floored(_nan_as_zero(protocol.log_prob(p, x)))
+
+
+def _nan_as_zero(log_density: Array) -> Array:
+    return jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)
+
+
+def log_weight(log_target: Callable[[PyTree], Array], proposal: Any, x: PyTree) -> Array:
+    """Of a draw `x` of `proposal`. A foreign one may round a rare draw out of its own support."""
+    log_q = protocol.log_prob(proposal, x)
+    ratio = as_float(log_target(x) - log_q)
+    return jnp.where(log_q == -jnp.inf, -jnp.inf, ratio) if protocol.is_foreign(proposal) else ratio
+
+
+def integrand(f: Function, point: PyTree, log: bool, overflows: bool = False) -> Function:
+    """`f` with float outputs and guarded derivatives."""
+    guarded = guard_jumps("f", lambda x: jax.tree.map(as_float, f(x)), point, overflows=overflows)
+    return as_read(guarded, log)
+
+
+def as_read(f: Function, log: bool) -> Function:
+    """`f`, with -inf in place of the stand-ins for it if `f` gives a log."""
+    return (lambda x: jax.tree.map(lambda y: floored(as_float(y)), f(x))) if log else f
 
 
 def doubtful_ratio(target: Any, proposal: Any) -> Callable[[PyTree], Array] | None:
@@ -66,11 +99,16 @@ def doubtful_ratio(target: Any, proposal: Any) -> Callable[[PyTree], Array] | No
     if isinstance(target, Distribution) or not protocol.piles_up(proposal):
         return None
     log_target = log_density(target, example_point(proposal))
-    return lambda x: log_target(x) - protocol.log_prob(_base(proposal), x)
+    return lambda x: log_target(x) - protocol.log_prob(base(proposal), x)
 
 
-def faults(target: Any, proposal: Any = None) -> Array:
-    return protocol.faults(_base(target)) | protocol.faults(_base(proposal))
+def faults(target: Any, proposal: Any = None, *, normalized: bool = True) -> Array:
+    """What the two pass on to a result, to which their masses matter if it is `normalized`."""
+    status = jnp.int32(0)
+    for p in (base(target), base(proposal)):
+        found = agreement.faults(p)
+        status |= protocol.faults(p) | (found.any if normalized else found.shape)
+    return status
 
 
 class Outputs(NamedTuple):

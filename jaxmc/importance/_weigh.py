@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import detached, replace_uncounted, score
 from jaxmc._core.trees import PyTree, ravel
-from jaxmc.distributions._rounding import rounding_bias
+from jaxmc.distributions._rounding import rounding_bias, rounding_cost
 from jaxmc.importance._breakdown import (
     derivatives_matter,
     extend,
@@ -20,7 +20,9 @@ from jaxmc.importance._breakdown import (
     lost_mass,
 )
 from jaxmc.importance._goal import LOG_NEGLIGIBLE, Goal
-from jaxmc.importance._streams import Batch
+from jaxmc.importance._lazy import lazy_score
+from jaxmc.importance._precision import Ends, pick_typical, unresolved_mass
+from jaxmc.importance._streams import Batch, Stream
 from jaxmc.importance._targets import Outputs
 
 
@@ -37,10 +39,18 @@ class Integrand(NamedTuple):
     log_ratio: Callable[[PyTree], Array] | None = None  # of a point, for `rounding_bias`
     # For an integral, whose weights are no probabilities: which limits [2, dimension] are infinite
     open_sides: Array | None = None
+    ends: Ends | None = None  # of the points, if f may have a pole at one
+    log_density: Callable[[PyTree], Array] | None = None  # a user's formula, which may be noisy
 
     def evaluate(self, draw: PyTree) -> tuple[Array, Array]:
         point, log_density = self.locate(draw)
         return ravel(self.f(point)), log_density
+
+    def points(self, draws: PyTree) -> PyTree:
+        return detached(lambda: jax.vmap(self.locate, -1, -1)(draws)[0])
+
+    def log_f(self, point: PyTree) -> Array:
+        return self.goal.log_f(self.f, point)
 
 
 class Tally(NamedTuple):
@@ -55,6 +65,8 @@ class Tally(NamedTuple):
     extent: Array | None  # for an integral, how far its terms reach; see `extend`
     wwf: Array  # [outputs]
     ww: Array
+    typical: PyTree  # a draw for each group, chosen by its share of the result
+    probes: Array  # evaluations of f beside those at the draws
 
     @property
     def log_unit(self) -> Array:
@@ -65,9 +77,9 @@ class Tally(NamedTuple):
 
 def _rounding(
     integrand: Integrand, draws: PyTree, values: Array, log_weights: Array, tally: Tally
-) -> Array:
-    """The bias from rounded draws: in one chunk's sum of w f, or of f if it is self-normalised."""
-    points = detached(lambda: jax.vmap(integrand.locate, -1, -1)(draws)[0])
+) -> Tally:
+    """Add the bias from rounded draws: in the sum of w f, or of f if it is self-normalised."""
+    points = integrand.points(draws)
     top = jnp.max(log_weights)
     weights = jnp.exp(log_weights - top)
     center = 0 if integrand.goal.normalized else jnp.average(values, 1, weights)
@@ -78,16 +90,32 @@ def _rounding(
 
     bias = rounding_bias(f, points, weights, integrand.log_ratio)
     if not integrand.goal.normalized:
-        return bias * len(weights) / weights.sum()
-    return bias if integrand.goal.is_log else bias * jnp.exp(top - tally.log_unit)
+        bias *= len(weights) / weights.sum()
+    elif not integrand.goal.is_log:
+        bias *= jnp.exp(top - tally.log_unit)
+    probes = tally.probes + rounding_cost(points, weights)
+    return tally._replace(rounding=tally.rounding + bias, probes=probes)
 
 
-def weigh(integrand: Integrand, batch: Batch, anchor: Array, tally: Tally, defended: bool) -> tuple:
-    """The new tally, values [rows, n] and log weights [n] of one chunk.
+def _unresolved(integrand: Integrand, batch: Batch, terms: Array, tally: Tally) -> Tally:
+    """Add the part of `terms` that is within a float of an end, or far out."""
+    if integrand.ends is None:
+        return tally
+    points = integrand.points(batch.draws)
+    marked = batch.unresolved
+    if integrand.open_sides is None:
+        marked = jax.vmap(integrand.ends.are_met, -1)(points)
+    mass, probes = unresolved_mass(integrand.ends, integrand.log_f, points, terms, marked)
+    return tally._replace(unresolved=tally.unresolved + mass, probes=tally.probes + probes)
+
+
+def weigh(integrand: Integrand, stream: Stream, index: Array, anchor: Array, tally: Tally) -> tuple:
+    """The new tally, values [rows, n] and log weights [n] of the chunk at `index`.
 
     The rows are f if the estimate is self-normalised; else w f, w and the control, unweighted.
-    A `defended` proposal sends some draws far beyond the target's mass.
     """
+    batch = stream.batch(index)
+    defended = stream.is_quasi  # so some draws go far beyond the target's mass
     goal, log_w, limits = integrand.goal, batch.log_weights, jnp.finfo(batch.log_weights.dtype)
     lowest, highest = math.log(limits.tiny) + math.log(limits.eps), int(math.log(limits.max))
     if not goal.normalized:
@@ -124,14 +152,22 @@ def weigh(integrand: Integrand, batch: Batch, anchor: Array, tally: Tally, defen
         peaks=jnp.maximum(tally.peaks, jnp.vstack([logs, fixed_log_w])),
         hits=tally.hits + jnp.sum(logs > -jnp.inf, axis=1, dtype=logs.dtype),
     )
+
+    def choose() -> PyTree:
+        shares = jnp.nan_to_num(logs - log_size[:, None], nan=-jnp.inf).max(0)
+        return pick_typical(
+            batch.draws, shares if goal.normalized else fixed_log_w, stream.num_groups
+        )
+
+    tally = tally._replace(typical=lax.cond(index == 0, choose, lambda: tally.typical))
     if integrand.piles_up:
-        bias = _rounding(integrand, draws, fixed, fixed_log_w, tally)
-        tally = tally._replace(rounding=tally.rounding + bias)
+        tally = _rounding(integrand, draws, fixed, fixed_log_w, tally)
     if defended:
         # Far out, f's derivative overflows sooner than f. Only derivatives compute this pass.
         matter = derivatives_matter(logs, fixed_log_w, log_size)
-        again, _ = evaluate(replace_uncounted(draws, matter, axis=-1))
-        values = fixed + jnp.where(matter, score(materialize(again.astype(fixed.dtype))), 0)
+        safe = replace_uncounted(draws, matter, axis=-1)
+        again = lazy_score(lambda x: materialize(evaluate(x)[0].astype(fixed.dtype)), safe)
+        values = fixed + jnp.where(matter, again, 0)
     if not goal.normalized:
         return tally, values, log_w
 
@@ -143,8 +179,7 @@ def weigh(integrand: Integrand, batch: Batch, anchor: Array, tally: Tally, defen
         terms = jnp.where(counted, values, 0) * jnp.exp(jnp.minimum(scaled, cap))
     w = jnp.exp(jnp.minimum(log_w, highest / 4))
     fixed_terms, fixed_w = lax.stop_gradient((terms, w))
-    tally = tally._replace(
-        unresolved=tally.unresolved + jnp.sum(jnp.abs(fixed_terms) * batch.unresolved, axis=1),
+    tally = _unresolved(integrand, batch, fixed_terms, tally)._replace(
         wwf=tally.wwf + jnp.sum(fixed_w * fixed_terms, axis=1),
         ww=tally.ww + jnp.sum(fixed_w**2),
     )

@@ -1,5 +1,6 @@
 """The search for the largest ratio of a density to its proposal."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,9 @@ from jaxmc._core.keys import fast_key
 from jaxmc._core.platform import chunk_size
 from jaxmc._core.status import Status, Verdict, flag, nan_if_invalid, report
 from jaxmc._core.trees import PyTree, is_float, partition, select, take
+from jaxmc.distributions import _agreement as agreement
 from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._foreign import confined_density
 from jaxmc.rejection._envelope import (
     LogDensity,
     check_problem,
@@ -58,9 +61,10 @@ def find_log_bound(
 ) -> Bound:
     """Search for the least log M with `log_density(x) <= log M + proposal.log_prob(x)`.
 
-    The best of 4096 draws and far points climb the ratio for `num_steps`, by gradient and random
-    moves. Integer coordinates stay as drawn. A search can miss a narrow peak, which is why `sample`
-    still checks the bound. A ratio that grows without limit is an error.
+    The best of 4096 draws and far points climb the ratio for `num_steps`, by random moves and by
+    the gradient, if there is one. Integer coordinates stay as drawn. A search can miss a narrow
+    peak, which is why `sample` still checks the bound. A ratio that grows without limit is an
+    error.
 
     >>> from jaxmc.distributions import Normal
     >>> target, proposal = Normal(0.0, 1.0), Normal(0.0, 2.0)
@@ -69,12 +73,16 @@ def find_log_bound(
     2.01
     """
     check_problem(key, log_density, proposal)
-    return report(_find_log_bound(key, log_density, proposal, check_count("num_steps", num_steps)))
+    num_steps = check_count("num_steps", num_steps)
+    return report(_find_log_bound(key, confined_density(log_density), proposal, num_steps))
 
 
 @compiled
 def _find_log_bound(key: Array, log_density: LogDensity, proposal: Any, num_steps: int) -> Bound:
-    return detached(lambda: search(fast_key(key), log_density, proposal, num_steps))
+    bound = detached(lambda: search(fast_key(key), log_density, proposal, num_steps))
+    status = bound.status | protocol.faults(proposal) | agreement.faults(proposal).shape
+    log_bound = nan_if_invalid(status, bound.log_bound)
+    return dataclasses.replace(bound, log_bound=log_bound, status=status)
 
 
 def search(key: Array, log_density: LogDensity, proposal: Any, num_steps: int) -> Bound:
@@ -96,11 +104,24 @@ def search(key: Array, log_density: LogDensity, proposal: Any, num_steps: int) -
     position, highest = take(tops, top_heights.argmax()), top_heights.max()
     log_bound = ratios(log_density, proposal, position).log_ratio + _MARGIN
     log_rate = jax.nn.logsumexp(heights[0], b=1 / _NUM_DRAWS) - log_bound
-    status = protocol.faults(proposal)
-    status |= flag(Status.INVALID_WEIGHTS, highest == -jnp.inf)
+    status = flag(Status.INVALID_WEIGHTS, highest == -jnp.inf)
     status |= flag(Status.UNBOUNDED_RATIO, (highest > -jnp.inf) & ~(log_rate > -_HOPELESS))
     details = {"largest_log_ratio": highest}
     return Bound(nan_if_invalid(status, log_bound), position, jnp.exp(log_rate), status, details)
+
+
+def _with_slopes(fn: Callable[[PyTree], Array], example: PyTree) -> Callable[[PyTree], PyTree]:
+    """`fn` with its gradient: in reverse mode, or else forward, or else zeros."""
+
+    def forward(x: PyTree) -> tuple[Array, PyTree]:
+        return fn(x), jax.jacfwd(fn)(x)
+
+    for attempt in (jax.value_and_grad(fn), forward):
+        # A while loop has no reverse mode, and a callback has neither.
+        with contextlib.suppress(ValueError, TypeError, NotImplementedError):
+            jax.eval_shape(attempt, example)
+            return attempt
+    return lambda x: (fn(x), jax.tree.map(jnp.zeros_like, x))
 
 
 def climb(
@@ -116,7 +137,9 @@ def climb(
 
     def one(key: Array, start: PyTree) -> tuple[PyTree, Array]:
         floats, combine = partition(start, is_float)
-        evaluate = jax.value_and_grad(lambda floats: height(combine(floats)))
+        if not floats:
+            return start, height(start)
+        evaluate = _with_slopes(lambda floats: height(combine(floats)), floats)
 
         def step(state: PyTree, index: Array) -> tuple[PyTree, None]:
             here, lengths = state
@@ -137,8 +160,6 @@ def climb(
             factor = jnp.where(is_better, 2.0, jnp.where(kind == 0, 0.4, 0.8))
             return (select(is_better, there, here), lengths.at[kind].multiply(factor)), None
 
-        if not floats:
-            return start, height(start)
         state = (floats, evaluate(floats)), jnp.full(2, 0.1)
         floats, (level, _) = lax.scan(step, state, jnp.arange(2 * num_steps))[0][0]
         return combine(floats), level

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core import checks
+from jaxmc._core.densities import floored
 from jaxmc._core.keys import check_key
 from jaxmc._core.trees import PyTree, as_float, is_float
 from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._base import Distribution
 
 LogDensity = Callable[[PyTree], Array]
 
 # Where the log density is this far below its peak, no sample of any size has a draw.
 NEGLIGIBLE = 50.0
-_NUM_PROBES = 128
+NUM_TAIL_PROBES = 128
 
 
 class Ratios(NamedTuple):
@@ -39,9 +39,13 @@ def point_of(log_density: LogDensity, proposal: Any) -> PyTree:
     return point
 
 
+def level(log_density: LogDensity, x: PyTree) -> Array:
+    return floored(as_float(log_density(x)))
+
+
 def ratios(log_density: LogDensity, proposal: Any, x: PyTree) -> Ratios:
     """Compare the densities at one point."""
-    p, q = as_float(log_density(x)), protocol.log_prob(proposal, x)
+    p, q = level(log_density, x), floored(protocol.log_prob(proposal, x))
     log_ratio = jnp.where((p == -jnp.inf) | (q == -jnp.inf), -jnp.inf, p - q)
     rounding = 4 * jnp.finfo(log_ratio.dtype).eps * (jnp.abs(p) + jnp.abs(q))
     certain = jnp.where(jnp.isinf(log_ratio), log_ratio, log_ratio - rounding)
@@ -61,7 +65,7 @@ def stretched(draws: PyTree) -> PyTree:
 
 def knows_support(proposal: Any) -> bool:
     """Whether `log_prob` can be trusted at points that the proposal did not draw."""
-    return isinstance(proposal, Distribution)
+    return protocol.is_trusted(proposal)
 
 
 def worst_in_tails(key: Array, log_density: LogDensity, proposal: Any) -> Array:
@@ -71,7 +75,7 @@ def worst_in_tails(key: Array, log_density: LogDensity, proposal: Any) -> Array:
     """
     if not knows_support(proposal):
         return jnp.array(-jnp.inf)
-    points = stretched(protocol.draw(proposal, key, _NUM_PROBES))
+    points = stretched(protocol.draw(proposal, key, NUM_TAIL_PROBES))
     found = jax.vmap(lambda x: ratios(log_density, proposal, x))(points)
     usable = jnp.isfinite(found.log_ratio)
     peak = jnp.max(found.log_density, where=usable, initial=-jnp.inf)

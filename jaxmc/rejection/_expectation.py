@@ -5,21 +5,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._core.checks import check_callable, output_shape
+from jaxmc._core.checks import MAX_COUNT, check_callable, output_shape
 from jaxmc._core.compile import compiled
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.footprint import footprint
 from jaxmc._core.gradients import detached, guard_jumps
+from jaxmc._core.jumps import find_jumps
 from jaxmc._core.keys import fast_key
 from jaxmc._core.moments import NUM_GROUPS, accumulate, no_hits
 from jaxmc._core.status import Status, flag, is_invalid, report
-from jaxmc._core.trees import PyTree, ravel, select, take, to_last_axis
+from jaxmc._core.trees import PyTree, ravel, take, to_last_axis
 from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._rounding import flag_bias, rounding_bias
+from jaxmc.distributions._foreign import confined_density
+from jaxmc.distributions._rounding import flag_bias, rounding_bias, rounding_cost
 from jaxmc.rejection._envelope import LogDensity, point_of
 from jaxmc.rejection._reweight import reweighting
 from jaxmc.rejection._sampler import Sampler, check_request
@@ -52,7 +54,7 @@ def expectation(
     """
     check_callable("f", f)
     request = check_request(key, log_density, proposal, log_bound, num_samples, max_trials, mesh)
-    return report(_expectation(key, f, log_density, proposal, *request, mesh))
+    return report(_expectation(key, f, confined_density(log_density), proposal, *request, mesh))
 
 
 @compiled
@@ -78,28 +80,32 @@ def _expectation(
     # A covariance about the sample's own mean falls short by this factor.
     bessel = num_samples / max(1, num_samples - 1)
 
-    def rounding(draws: PyTree, values: Array) -> Array:
+    def rounding(draws: PyTree, values: Array) -> tuple[Array, Array]:
         center, shares = values.mean(0), jnp.full(len(values), 1 / num_samples, values.dtype)
         points = to_last_axis(draws)
-        return rounding_bias(lambda x: guarded(x) - center, points, shares, sampler.log_ratio)
+        bias = rounding_bias(lambda x: guarded(x) - center, points, shares, sampler.log_ratio)
+        return bias, rounding_cost(points, shares)
 
     def chunk(carry: PyTree, index: Array) -> tuple[PyTree, Array, Array]:
-        tally, first, bias = carry
+        tally, typical, bias, probes = carry
         tally, draws = detached(lambda: sampler.chunk(tally))
-        # Scores are taken relative to the first draw's, so that a large shared term cancels early.
-        first = select(index == 0, take(draws, 0), first)
+        typical = lax.cond(index == 0, lambda: sampler.typical(draws), lambda: typical)
+        # Scores are taken relative to one draw's, so that a large shared term cancels early.
         draws, scores = jax.vmap(reweight)(draws)
-        log_weights = bessel * (scores - reweight(first)[1])
+        log_weights = bessel * (scores - reweight(take(typical, (..., 0)))[1])
         values = jax.vmap(guarded)(draws)
         if protocol.piles_up(proposal):
-            bias += rounding(draws, values)
+            bias, probes = jax.tree.map(jnp.add, (bias, probes), rounding(draws, values))
         values = values.reshape(sampler.size // groups, groups, -1)
-        return (tally, first, bias), values.swapaxes(1, 2), log_weights.reshape(-1, groups)
+        carry = tally, typical, bias, probes
+        return carry, values.swapaxes(1, 2), log_weights.reshape(-1, groups)
 
-    zeros = jax.tree.map(jnp.zeros_like, (point, jax.eval_shape(guarded, point)))
-    start = detached(sampler.start), *zeros
-    (tally, _, bias), moments = accumulate(chunk, start, sampler.num_chunks, num_samples)
-    status, details = sampler.verdict(tally)
+    blank = jax.tree.map(lambda x: jnp.zeros((*x.shape, sampler.num_typical), x.dtype), point)
+    start = detached(sampler.start), blank, jnp.zeros_like(jax.eval_shape(guarded, point))
+    carry, moments = accumulate(chunk, (*start, jnp.int32(0)), sampler.num_chunks, num_samples)
+    tally, typical, bias, probes = carry
+    status, details = sampler.verdict(tally, typical, any(find_jumps(f, point).outputs))
+    planned = min(sampler.num_chunks * sampler.size, MAX_COUNT)
     doubts = moments.status | no_hits(f, point, moments)
     doubts |= flag(Status.HEAVY_TAILS, moments.has_power_tail) | flag_bias(bias, moments.stderr)
     return make_estimate(
@@ -108,7 +114,7 @@ def _expectation(
         moments.stderr,
         moments.replicates,
         ess=num_samples,
-        num_evaluations=num_samples,
+        num_evaluations=planned + jnp.minimum(probes, MAX_COUNT - planned),
         status=status | jnp.where(is_invalid(status), 0, doubts),
         details=details,
     )

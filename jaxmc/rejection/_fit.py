@@ -13,16 +13,19 @@ from jaxmc._core.compile import compiled
 from jaxmc._core.gradients import detached
 from jaxmc._core.jumps import find_jumps
 from jaxmc._core.keys import fast_key
-from jaxmc._core.optimizers import watch_optimizer
-from jaxmc._core.status import Verdict, report
+from jaxmc._core.status import Verdict, nan_if_invalid, report
 from jaxmc._core.trees import PyTree, is_float, partition, select, take
 from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._fitting import fittable, judge_fitted, refuse_if_spoiled
+from jaxmc.distributions._foreign import confined_density
+from jaxmc.importance._optimizer import check_optimizer, for_loop
 from jaxmc.rejection._bound import NUM_CLIMBERS, climb, search
 from jaxmc.rejection._envelope import (
     NEGLIGIBLE,
     LogDensity,
     check_problem,
     knows_support,
+    level,
     point_of,
     stretched,
 )
@@ -70,7 +73,7 @@ def fit_proposal(
         key: A PRNG key.
         log_density: The target's log density at one point, normalised or not.
         proposal: A distribution that is a pytree. Its draws should reach the target's support.
-        optimizer: Any optax optimiser that needs only gradients; by default Adam with a decay.
+        optimizer: Any optax optimiser; by default Adam with a decay.
         num_steps: Steps of the optimiser.
 
     >>> from jaxmc.distributions import Cauchy
@@ -80,22 +83,19 @@ def fit_proposal(
     """
     check_problem(key, log_density, proposal)
     num_steps = check_count("num_steps", num_steps)
-    return report(_fit_proposal(key, log_density, proposal, optimizer, num_steps))
+    options = check_optimizer(optimizer), num_steps
+    fit = _fit_proposal(key, confined_density(log_density), proposal, *options)
+    return report(refuse_if_spoiled(fit))
 
 
 @compiled
 def _fit_proposal(
     key: Array, log_density: LogDensity, proposal: Any, optimizer: Any, num_steps: int
 ) -> Fit:
+    fittable(proposal)
     free, rebuild = protocol.unconstrain(proposal)
-    if not jax.tree.leaves(free):
-        raise TypeError(
-            f"a {type(proposal).__name__} has no parameters to tune: use find_log_bound, or a "
-            "proposal that is a pytree of floats which leave its support alone"
-        )
-    watch_optimizer(optimizer, free)
-    if optimizer is None:
-        optimizer = optax.adam(optax.exponential_decay(0.2, num_steps, 0.002), b1=0.7, b2=0.9)
+    default = optax.adam(optax.exponential_decay(0.2, num_steps, 0.002), b1=0.7, b2=0.9)
+    optimizer = for_loop(optimizer, default, free)
 
     def run() -> tuple[PyTree, PyTree, Array]:
         descent_key, search_key = jax.random.split(fast_key(key))
@@ -111,7 +111,10 @@ def _fit_proposal(
     best, bound, history = detached(run)
     leaves, combine = partition(rebuild(best), lambda x: isinstance(x, Array) and is_float(x))
     fitted = combine(lax.stop_gradient(leaves))
-    return Fit(fitted, bound.log_bound, bound.acceptance_rate, history, bound.status, bound.details)
+    status, details = judge_fitted(proposal, fitted)
+    status, details = status | bound.status, details | bound.details
+    log_bound = nan_if_invalid(status, bound.log_bound)
+    return Fit(fitted, log_bound, bound.acceptance_rate, history, status, details)
 
 
 def _descend(
@@ -125,7 +128,7 @@ def _descend(
     power = 1 - 0.04 / sum(leaf.size for leaf in jax.tree.leaves(point))
 
     def height(free: PyTree, peak: Array, x: PyTree) -> Array:
-        p, q = log_density(x), protocol.log_prob(rebuild(free), x)
+        p, q = level(log_density, x), protocol.log_prob(rebuild(free), x)
         counts = (p > peak - NEGLIGIBLE / (1 - power)) & jnp.isfinite(p - q)
         return jnp.where(counts, power * (p - peak) + peak - q, -jnp.inf)
 
@@ -133,7 +136,9 @@ def _descend(
         free, inner, climbers, peak = state
         draw_key, climb_key = jax.random.split(key)
         draws = protocol.draw(rebuild(free), draw_key, _DRAWS_IN_STEP)
-        peak = jnp.fmax(peak, jnp.nanmax(jax.vmap(log_density)(draws)).astype(peak.dtype))
+        peak = jnp.fmax(
+            peak, jnp.nanmax(jax.vmap(lambda x: level(log_density, x))(draws)).astype(peak.dtype)
+        )
 
         def choose(old: PyTree, new: PyTree) -> PyTree:
             rivals = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), old, new)
@@ -144,12 +149,17 @@ def _descend(
         starts = jax.vmap(choose)(climbers, rivals)
         climbers, heights = climb(climb_key, lambda x: height(free, peak, x), starts, draws, 3)
 
-        grad = jax.grad(height)(free, peak, take(climbers, heights.argmax()))
+        def loss(free: PyTree) -> Array:
+            return height(free, peak, take(climbers, heights.argmax()))
+
+        value, grad = jax.value_and_grad(loss)(free)
         grad = jax.tree.map(lambda g, frozen: 0 * g if frozen else g, grad, is_frozen)
         # A far point has a huge gradient, which would drown the many steps after it.
         size = jnp.max(jnp.array([jnp.abs(g).max() for g in jax.tree.leaves(grad)]))
         grad = jax.tree.map(lambda g: g / jnp.maximum(size / 3, 1), grad)
-        updates, new_inner = optimizer.update(grad, inner, free)
+        updates, new_inner = optimizer.update(
+            grad, inner, free, value=value, grad=grad, value_fn=loss
+        )
         moved = optax.apply_updates(free, updates)
         moved = jax.tree.map(lambda a, b, frozen: a if frozen else b, free, moved, is_frozen)
         is_sound = jnp.isfinite(size + protocol.log_prob(rebuild(moved), take(draws, 0)))
@@ -167,7 +177,7 @@ def _sets_support(proposal: Any, point: PyTree) -> PyTree:
     """For each free parameter, whether it moves the support. A smaller one would cut the target."""
     free, rebuild = protocol.unconstrain(proposal)
     leaves, structure = jax.tree.flatten(free)
-    if knows_support(proposal):
+    if not protocol.has_free_leaves(proposal):
         return jax.tree.unflatten(structure, [False] * len(leaves))
 
     def log_prob(x: PyTree, *leaves: Array) -> Array:

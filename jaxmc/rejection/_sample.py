@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxmc._core.checks import MAX_COUNT
 from jaxmc._core.compile import compiled
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.footprint import footprint
@@ -17,10 +18,13 @@ from jaxmc._core.keys import fast_key
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.platform import chunk_size
 from jaxmc._core.status import Status, Verdict, flag, is_invalid, nan_if_invalid, report
-from jaxmc._core.trees import PyTree, to_last_axis
+from jaxmc._core.trees import PyTree, take, to_last_axis
 from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._rounding import flag_weights
-from jaxmc.rejection._envelope import LogDensity, point_of
+from jaxmc.distributions._foreign import confined_density
+from jaxmc.distributions._peak import IN_PARTS, check_peak
+from jaxmc.distributions._rounding import flag_weights, rounding_cost
+from jaxmc.importance._lazy import lazy_score
+from jaxmc.rejection._envelope import LogDensity
 from jaxmc.rejection._reweight import reweighting
 from jaxmc.rejection._sampler import Sampler, check_request
 
@@ -79,7 +83,7 @@ def sample(
     0.67 0.34
     """
     request = check_request(key, log_density, proposal, log_bound, num_samples, max_trials, mesh)
-    return report(_sample(key, log_density, proposal, *request, mesh))
+    return report(_sample(key, confined_density(log_density), proposal, *request, mesh))
 
 
 @compiled
@@ -92,14 +96,21 @@ def _sample(
     max_trials: int,
     mesh: Mesh | None,
 ) -> Draws:
-    point = point_of(log_density, proposal)
-    sampler = Sampler(
-        fast_key(key), log_density, proposal, log_bound, num_samples, max_trials, mesh
-    )
+    request = log_bound, num_samples, max_trials, mesh
+    sampler = Sampler(fast_key(key), log_density, proposal, *request)
+    elements = num_samples * sum(x.size for x in jax.tree.leaves(sampler.point))
+    check_peak(f"{num_samples} draws", lambda: _collect(sampler), elements, IN_PARTS, mesh)
+    return _collect(sampler)
+
+
+def _collect(sampler: Sampler) -> Draws:
+    log_density, proposal, point = sampler.log_density, sampler.proposal, sampler.point
+    num_samples, mesh = sampler.quota * sampler.devices, sampler.mesh
     tally, chunks = detached(
         lambda: lax.scan(lambda t, _: sampler.chunk(t), sampler.start(), length=sampler.num_chunks)
     )
-    status, details = sampler.verdict(tally)
+    status, details = sampler.verdict(tally, sampler.typical(take(chunks, 0)))
+    evaluations = sampler.count_evaluations(tally)
 
     def join(leaf: Array) -> Array:  # each device keeps its own draws
         by_device = leaf.reshape(sampler.num_chunks, sampler.devices, -1, *leaf.shape[2:])
@@ -111,20 +122,29 @@ def _sample(
         shares = jnp.full(num_samples, 1 / num_samples)
         rounding = flag_weights(sampler.log_ratio, to_last_axis(draws), shares)
         status |= jnp.where(is_invalid(status), 0, rounding)
+        evaluations += jnp.minimum(
+            rounding_cost(to_last_axis(draws), shares), MAX_COUNT - evaluations
+        )
     reweight = reweighting(None, log_density, proposal, point)
     batch = _CHUNKS_AT_ONCE * chunk_size(footprint(log_density, point))
-    if mesh is None and num_samples > batch:
-        scores = lax.map(jax.checkpoint(lambda x: reweight(x)[1]), draws, batch_size=batch)
-    else:
-        scores = jax.vmap(reweight)(draws)[1]
-    log_normalizer = _log_normalizer(scores, sampler.log_bound, status, details)
+
+    def scores(draws: PyTree) -> Array:
+        if mesh is None and num_samples > batch:
+            return lax.map(jax.checkpoint(lambda x: reweight(x)[1]), draws, batch_size=batch)
+        return jax.vmap(reweight)(draws)[1]
+
+    # The draws are right whatever the mass of the proposal's density, but log Z is not.
+    verdict = status | sampler.agreement.any, details
+    log_normalizer = _log_normalizer(
+        lazy_score(scores, draws), sampler.log_bound, evaluations, *verdict
+    )
     sources = jax.closure_convert(lambda x: log_density(x), point)[1], proposal
     draws = warn_on_gradient("rejection.sample", nan_if_invalid(status, draws), sources)
     return Draws(draws, details["acceptance_rate"], log_normalizer, status, details)
 
 
 def _log_normalizer(
-    scores: Array, log_bound: Array, status: Array, details: dict[str, Array]
+    scores: Array, log_bound: Array, evaluations: Array, status: Array, details: dict[str, Array]
 ) -> Estimate:
     """log Z from the acceptance rate. Its derivative is the mean score of the draws."""
     rate, trials = details["acceptance_rate"], details["num_trials"]
@@ -139,7 +159,7 @@ def _log_normalizer(
         jnp.sqrt((1 - rate) / (rate * trials))[None],
         (value + means / means.mean() - 1)[None],
         ess=rate * trials,
-        num_evaluations=trials,
+        num_evaluations=evaluations,
         status=status | flag(Status.TOO_FEW_DRAWS, rate * trials < 9.5),
         details=details,
     )

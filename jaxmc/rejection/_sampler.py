@@ -15,14 +15,21 @@ from jaxmc._core.checks import MAX_COUNT, check_count
 from jaxmc._core.devices import check_mesh, on_each_device
 from jaxmc._core.footprint import footprint
 from jaxmc._core.fusion import materialize
+from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.platform import chunk_size
-from jaxmc._core.status import Status, flag
-from jaxmc._core.trees import PyTree, as_float
+from jaxmc._core.resolution import flag_coarse
+from jaxmc._core.status import Status, flag, is_invalid
+from jaxmc._core.trees import PyTree, as_float, to_last_axis
+from jaxmc.distributions import _agreement as agreement
 from jaxmc.distributions import _protocol as protocol
+from jaxmc.importance._precision import DENSITY_EVALUATIONS, flag_density, pick_typical
 from jaxmc.rejection._envelope import (
+    NUM_TAIL_PROBES,
     LogDensity,
     Ratios,
     check_problem,
+    knows_support,
+    level,
     point_of,
     ratios,
     worst_in_tails,
@@ -68,6 +75,7 @@ class Tally(NamedTuple):
     worst: Array  # log of the density over the proposal
     saw_nan: Array
     fell_short: Array
+    repeats: Array  # batches that were evaluated twice
 
 
 class Sampler:
@@ -92,6 +100,7 @@ class Sampler:
         self.log_density, self.proposal, self.mesh = log_density, proposal, mesh
         self.point = point_of(log_density, proposal)
         self.log_bound = lax.stop_gradient(as_float(log_bound))
+        self.agreement = agreement.faults(proposal)
         self.devices = mesh.size if mesh else 1
 
         self.quota = num_samples // self.devices
@@ -100,6 +109,7 @@ class Sampler:
         self.each = row * math.ceil(self.quota / math.ceil(self.quota / largest) / row)
         self.num_chunks = math.ceil(self.quota / self.each)
         self.size = self.each * self.devices
+        self.num_typical = min(NUM_GROUPS, self.size)
         trials_each = max_trials // self.devices
         self.batch = WORD * max(1, min(fits, 2 * self.each + WORD, trials_each) // WORD)
         self.max_batches = min(
@@ -112,7 +122,7 @@ class Sampler:
     def start(self) -> Tally:
         worst = worst_in_tails(self.probe_key, self.log_density, self.proposal)
         zero, no = jnp.zeros(self.devices, jnp.int32), jnp.zeros(self.devices, bool)
-        return Tally(zero, zero, jnp.full(self.devices, worst, float), no, no)
+        return Tally(zero, zero, jnp.full(self.devices, worst, float), no, no, zero)
 
     def chunk(self, tally: Tally) -> tuple[Tally, PyTree]:
         """The next `size` draws. Each device runs a loop of its own and exchanges nothing."""
@@ -122,6 +132,10 @@ class Sampler:
             return Tally(*(x[None] for x in tally)), draws
 
         return on_each_device(fill, self.mesh)(tally, jnp.arange(self.devices))
+
+    def typical(self, chunk: PyTree) -> PyTree:
+        """A few draws [..., n] of a chunk, for `verdict`."""
+        return pick_typical(to_last_axis(chunk), jnp.zeros(self.size), self.num_typical)
 
     def _fill(self, tally: Tally, device: Array) -> tuple[Tally, PyTree]:
         compare = jax.vmap(lambda x: ratios(self.log_density, self.proposal, x))
@@ -136,12 +150,13 @@ class Sampler:
             found = compare(proposals)
             accepted = _accept(accept_key, jnp.exp(found.log_ratio - self.log_bound))
             buffer, count = pack(buffer, filled, proposals, accepted)
-            worst, saw_nan = _worst(found, lambda: compare(proposals))
+            worst, saw_nan, is_repeated = _worst(found, lambda: compare(proposals))
             tally = tally._replace(
                 batches=tally.batches + 1,
                 accepted=tally.accepted + count,
                 worst=jnp.maximum(tally.worst, worst),
                 saw_nan=tally.saw_nan | saw_nan,
+                repeats=tally.repeats + is_repeated,
             )
             return tally, filled + count, buffer
 
@@ -161,16 +176,29 @@ class Sampler:
     def _is_broken(self, tally: Tally) -> Array:
         return tally.worst > self.log_bound + _TOLERANCE
 
-    def verdict(self, tally: Tally) -> tuple[Array, dict[str, Array]]:
-        """The status, and the figures behind it."""
+    def count_evaluations(self, tally: Tally) -> Array:
+        """How often the loop and `verdict` evaluate the log density."""
+        probes = DENSITY_EVALUATIONS * self.num_typical
+        probes += NUM_TAIL_PROBES * knows_support(self.proposal)
+        batches = jnp.minimum((tally.batches + tally.repeats).sum(), MAX_COUNT // self.batch)
+        return jnp.minimum(batches * self.batch, MAX_COUNT - probes) + probes
+
+    def verdict(
+        self, tally: Tally, typical: PyTree, jumps: bool = False
+    ) -> tuple[Array, dict[str, Array]]:
+        """The status and its figures, given `typical` draws [..., n] and whether f `jumps`."""
         is_broken = jnp.any(self._is_broken(tally))
         status = (
             protocol.faults(self.proposal)
+            | self.agreement.shape
             | flag(Status.INVALID_PARAMETER, ~jnp.isfinite(self.log_bound))
             | flag(Status.BROKEN_ENVELOPE, is_broken)
             | flag(Status.TRIALS_EXHAUSTED, tally.fell_short & ~is_broken)
             | flag(Status.NAN_DENSITY, tally.saw_nan)
         )
+        doubts = flag_coarse(typical, self.quota * self.devices, jumps=jumps)
+        doubts |= flag_density(lambda x: level(self.log_density, x), typical)
+        status |= jnp.where(is_invalid(status), 0, doubts)
         trials = tally.batches.sum() * self.batch
         details = {
             "acceptance_rate": tally.accepted.sum() / jnp.maximum(trials, 1),
@@ -194,12 +222,13 @@ def _accept(key: Array, chance: Array) -> Array:
     return materialize(uniforms <= chance.reshape(2, -1) * 2.0**32).ravel()
 
 
-def _worst(found: Ratios, compare: Callable[[], Ratios]) -> tuple[Array, Array]:
-    """The largest ratio, and whether one is NaN. A batch with no NaN takes a single pass."""
+def _worst(found: Ratios, compare: Callable[[], Ratios]) -> tuple[Array, Array, Array]:
+    """The largest ratio, whether one is NaN, and whether telling that took a second pass."""
 
     def look_again() -> tuple[Array, Array]:
         again = compare()  # so that `found` need not be stored
         return again.certain.max(), jnp.isnan(again.log_ratio).any()
 
     largest = jnp.where(jnp.isnan(found.log_ratio), jnp.inf, found.certain).max()
-    return lax.cond(largest < jnp.inf, lambda: (largest, False), look_again)
+    worst, saw_nan = lax.cond(largest < jnp.inf, lambda: (largest, False), look_again)
+    return worst, saw_nan, largest == jnp.inf
