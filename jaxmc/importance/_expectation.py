@@ -183,7 +183,7 @@ def _expectation(
         else targets.log_density(target, point)
     )
     if proposal is None:
-        space = own_space(space_key, target, pathwise=not outputs.jumps, kinks=outputs.kinks)
+        space = own_space(space_key, target, f, pathwise=not outputs.jumps, kinks=outputs.kinks)
         fitted = targets.as_read(f, log), goal, less_probes(budget, log), mesh
         stream, _, spent, fit_status = prepare(key, space, *fitted)
         locate, status = space.locate, status | fit_status

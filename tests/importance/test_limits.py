@@ -279,3 +279,12 @@ def test_the_verdict_does_not_warn_of_a_moving_bound():
         return importance.expectation(KEY, jnp.square, dist.Uniform(0.0, high), num_samples=2000)
 
     assert_estimates(jaxmc.gradient(mean)(3.0), 2, 0.01)
+
+
+@slow
+def test_a_fitted_mean_sees_a_jump_with_no_comparison():
+    def mean(loc):
+        p = dist.Normal(loc, 1.0)
+        return importance.expectation(KEY, lambda x: x / abs(x), p, num_samples=10_000)
+
+    assert_estimates(jaxmc.gradient(mean)(0.0), math.sqrt(2 / math.pi), 0.01)
