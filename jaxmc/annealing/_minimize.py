@@ -21,10 +21,11 @@ from jaxmc._core.trees import PyTree, as_float, is_float, is_traced, pick, selec
 from jaxmc.annealing._moves import TUNING_STEPS, check_can_move, move
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import ContinuousKernel
+from jaxmc.mcmc._init import PerChain, as_arrays, is_sampler
 from jaxmc.mcmc._kernel import Clock, Kernel, Target, check_kernel, over_chains
 from jaxmc.mcmc._options import check_fresh
 from jaxmc.mcmc._slice import Slice
-from jaxmc.mcmc._start import PerChain, as_arrays, is_sampler, start
+from jaxmc.mcmc._start import start
 from jaxmc.mcmc._state import Fresh
 from jaxmc.mcmc._target import make_target
 

@@ -16,8 +16,7 @@ from jaxmc.constraints._transform import Transform
 from jaxmc.distributions._protocol import draw, log_prob, piles_up
 from jaxmc.distributions._rounding import near_ends
 from jaxmc.importance._draws import kish_ess
-from jaxmc.mcmc._kernel import Target, over_chains
-from jaxmc.mcmc._start import all_finite
+from jaxmc.mcmc._kernel import Target, all_finite, over_chains
 from jaxmc.mcmc._target import make_target
 
 

@@ -6,8 +6,7 @@ from jax import Array
 from jaxmc._core.resolution import flag_coarse, flag_noisy
 from jaxmc._core.status import Status, flag
 from jaxmc.constraints._transform import flag_rounded
-from jaxmc.mcmc._kernel import Target, over_chains, reports
-from jaxmc.mcmc._start import all_finite
+from jaxmc.mcmc._kernel import Target, all_finite, over_chains, reports
 from jaxmc.mcmc._state import ChainState
 
 # A divergence is a rejection, and harms only where it bars a region. Rarer than this, that region

@@ -1,6 +1,5 @@
-"""What HMC, MALA and NUTS share: the leapfrog step and the pooled warm-up."""
+"""What HMC, MALA and NUTS share: the dynamics of a step, and the pooled warm-up."""
 
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -12,47 +11,18 @@ from jax.typing import ArrayLike
 from jaxmc._core.trees import PyTree, is_traced
 from jaxmc.mcmc._continuous import ContinuousKernel, check_positive, flatten
 from jaxmc.mcmc._kernel import Clock, Info, State, Target
+from jaxmc.mcmc._leapfrog import Dynamics, Point
 from jaxmc.mcmc._metric import Metric, fit_fisher
 from jaxmc.mcmc._units import units_of
 from jaxmc.mcmc._window import SEARCH_END, StepSize, Window, is_refit
 
-MAX_ENERGY_ERROR = 1000.0
+# With the usual surplus of 0.2, the step settles where about 0.6% of trajectories fail.
 _FAILURE_WEIGHT = 32
-_WALL = 1e8
 _NO_GRADIENT = (
     "{kernel} needs a reverse-mode gradient, and log_density has none: pass "
     "kernel=mcmc.RandomWalk() or kernel=mcmc.Slice(), which need no gradient, or write loops with "
     "jax.lax.scan and give callbacks a jax.custom_vjp. JAX says: {error}"
 )
-
-
-class Point(NamedTuple):
-    """A place in phase space. Momentum and force are whitened by the metric."""
-
-    x: Array  # [dim, chains]
-    momentum: Array
-    force: Array
-    gradient: Array
-    log_density: Array  # [chains]
-
-    @property
-    def kinetic(self) -> Array:
-        return jnp.sum(self.momentum**2, axis=0) / 2
-
-    def energy_error(self, start: "Point") -> Array:
-        # Differences first, since a large log density would swallow the kinetic energy.
-        return (start.log_density - self.log_density) + (self.kinetic - start.kinetic)
-
-    def faults(self, start: "Point") -> tuple[Array, Array]:
-        """Whether the way here diverged, and whether it just left the support, each [chains]."""
-        calm = self.kinetic - start.kinetic < MAX_ENERGY_ERROR
-        # No slope that leaves the momentum calm falls this far; a stand-in for -inf does.
-        wall = jnp.maximum(_WALL, jnp.abs(start.log_density))
-        outside = calm & ~(start.log_density - self.log_density < wall)
-        return ~outside & ~(self.energy_error(start) < MAX_ENERGY_ERROR), outside
-
-
-Leapfrog = Callable[[Point, Array], Point]
 
 
 class Tuning(NamedTuple):
@@ -90,7 +60,7 @@ class HamiltonianKernel(ContinuousKernel):
         return self._default_acceptance if given is None else given
 
     def move(
-        self, key: Array, leapfrog: Leapfrog, rest: Point, tuning: Tuning, clock: Clock
+        self, key: Array, dynamics: Dynamics, rest: Point, tuning: Tuning, clock: Clock
     ) -> tuple[Point, Info]:
         """The next point, and info with "acceptance", "diverged" and "left_support"."""
         raise NotImplementedError
@@ -126,22 +96,13 @@ class HamiltonianKernel(ContinuousKernel):
         self, key: Array, target: Target, state: State, tuning: Tuning, clock: Clock
     ) -> tuple[State, Tuning, Info]:
         x, unflatten = flatten(state.position)
-
-        def force(gradient: Array) -> Array:
-            # Any force that depends on x alone keeps the step valid, so one beyond the edge of the
-            # support may be zero.
-            pull = tuning.metric.whiten_gradient(jnp.where(jnp.isnan(gradient), 0, gradient))
-            return self.limit_force(pull, tuning.step_size.shared)
-
-        def leapfrog(point: Point, size: Array) -> Point:
-            momentum = point.momentum + size / 2 * point.force
-            x = point.x + size * tuning.metric.color(momentum)
-            _, log_density, gradient = self.evaluate(target, unflatten(x))
-            pull = force(gradient)
-            return Point(x, momentum + size / 2 * pull, pull, gradient, log_density)
-
-        rest = Point(x, jnp.zeros_like(x), force(state.gradient), state.gradient, state.log_density)
-        end, info = self.move(key, leapfrog, rest, tuning, clock)
+        dynamics = Dynamics(
+            lambda x: self.evaluate(target, unflatten(x))[1:],
+            tuning.metric,
+            lambda force: self.limit_force(force, tuning.step_size.shared),
+        )
+        rest = dynamics.at_rest(x, state.log_density, state.gradient)
+        end, info = self.move(key, dynamics, rest, tuning, clock)
         info["energy"] = end.kinetic - end.log_density
         if self.step_size is None and not clock.is_frozen:
             tuning = self._adapt(tuning, end, info, clock)

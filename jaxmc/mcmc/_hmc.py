@@ -5,8 +5,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_count
-from jaxmc.mcmc._hamiltonian import HamiltonianKernel, Leapfrog, Point, Tuning
+from jaxmc.mcmc._hamiltonian import HamiltonianKernel, Tuning
 from jaxmc.mcmc._kernel import Clock, Info, accept_by
+from jaxmc.mcmc._leapfrog import Dynamics, Point, leapfrog
 from jaxmc.mcmc._noise import step_noise
 from jaxmc.mcmc._window import SEARCH_END
 
@@ -56,13 +57,13 @@ class HMC(HamiltonianKernel):
         self.max_steps = check_count("max_steps", max_steps)
 
     def move(
-        self, key: Array, leapfrog: Leapfrog, rest: Point, tuning: Tuning, clock: Clock
+        self, key: Array, dynamics: Dynamics, rest: Point, tuning: Tuning, clock: Clock
     ) -> tuple[Point, Info]:
         momentum, (uniform, jitter) = step_noise(key, rest.x, 2)
         start = rest._replace(momentum=momentum)
         count, size = self._plan(jitter[0], tuning, clock)
         sizes = size * tuning.step_size.factors(clock)
-        end = lax.fori_loop(0, count, lambda _, point: leapfrog(point, sizes), start)
+        end = lax.fori_loop(0, count, lambda _, point: leapfrog(dynamics, point, sizes), start)
         diverged, left_support = end.faults(start)
         end, info = accept_by(uniform, -end.energy_error(start), end, start)
         return end, info | {

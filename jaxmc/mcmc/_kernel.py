@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.trees import Node, PyTree, select
+from jaxmc._core.trees import Node, PyTree, is_float, select
 
 Info = dict[str, Array]
 
@@ -132,6 +132,14 @@ def check_kernel(name: str, value: Any) -> None:
 
 def count_chains(position: PyTree) -> int:
     return int(jax.tree.leaves(position)[0].shape[-1])
+
+
+def all_finite(tree: PyTree) -> Array:
+    """For each chain, whether all its floats are finite."""
+    finite = jnp.ones(count_chains(tree), bool)
+    for leaf in filter(is_float, jax.tree.leaves(tree)):
+        finite &= jnp.isfinite(leaf).reshape(-1, len(finite)).all(0)
+    return finite
 
 
 def over_chains(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:

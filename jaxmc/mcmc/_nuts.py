@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 from jaxmc._core.checks import check_count
 from jaxmc._core.fusion import materialize
 from jaxmc._core.trees import select
-from jaxmc.mcmc._hamiltonian import HamiltonianKernel, Leapfrog, Point, Tuning
+from jaxmc.mcmc._hamiltonian import HamiltonianKernel, Tuning
 from jaxmc.mcmc._kernel import Clock, Info, accept, accept_by
+from jaxmc.mcmc._leapfrog import Dynamics, Point, leapfrog
 from jaxmc.mcmc._noise import numbered_key, step_noise
 
 
@@ -25,7 +26,9 @@ class Tree(NamedTuple):
     growing: Array
 
 
-class Tally(NamedTuple):
+class Report(NamedTuple):
+    """What the steps of a trajectory have met so far."""
+
     steps: Array
     acceptance: Array  # summed over the steps
     diverged: Array
@@ -65,7 +68,7 @@ class NUTS(HamiltonianKernel):
             raise ValueError(f"max_depth must be at most 20, got {max_depth}")
 
     def move(
-        self, key: Array, leapfrog: Leapfrog, rest: Point, tuning: Tuning, clock: Clock
+        self, key: Array, dynamics: Dynamics, rest: Point, tuning: Tuning, clock: Clock
     ) -> tuple[Point, Info]:
         words = materialize(jax.random.key_data(jax.random.split(key, 3)))
         start = rest._replace(momentum=step_noise(numbered_key(words[0], 0), rest.x, 0)[0])
@@ -77,14 +80,14 @@ class NUTS(HamiltonianKernel):
         early = jnp.minimum(jnp.log2(4.0 + clock.step), self.max_depth)
         limit = jnp.where(clock.in_warmup & (clock.fraction < 0.25), early, self.max_depth)
 
-        def double(carry: tuple[Array, Point, Tree, Tally]) -> tuple[Array, Point, Tree, Tally]:
-            depth, back, tree, tally = carry
+        def double(carry: tuple[Array, Point, Tree, Report]) -> tuple[Array, Point, Tree, Report]:
+            depth, back, tree, report = carry
             side, uniform = step_noise(numbered_key(words[1], depth), start.x[:0], 2)[1]
             forward = side < 0.5
             near, far = select(forward, (tree.end, back), (back, tree.end))
             empty = Tree(near, near, zero - jnp.inf, jnp.zeros_like(near.x), tree.growing)
             size = jnp.where(forward, sizes, -sizes)
-            new, first, tally = self._grow(words[2], leapfrog, start, size, depth, empty, tally)
+            new, first, report = self._grow(words[2], dynamics, start, size, depth, empty, report)
 
             # The new half is favoured, which moves further and keeps the law.
             log_ratio = jnp.where(new.growing, new.log_weight - tree.log_weight, -jnp.inf)
@@ -101,52 +104,52 @@ class NUTS(HamiltonianKernel):
                 depth + 1,
                 back,
                 Tree(front, chosen, log_weight, total, new.growing & ~turned),
-                tally,
+                report,
             )
 
         no = zero != 0
         tree = Tree(start, start, zero, start.momentum, ~no)
-        carry = jnp.int32(0), start, tree, Tally(zero.astype(jnp.int32), zero, no, no, no)
-        *_, tree, tally = lax.while_loop(
+        carry = jnp.int32(0), start, tree, Report(zero.astype(jnp.int32), zero, no, no, no)
+        *_, tree, report = lax.while_loop(
             lambda c: (c[0] < limit) & c[2].growing.any(), double, carry
         )
         return tree.chosen, {
-            "acceptance": tally.acceptance / tally.steps,
+            "acceptance": report.acceptance / report.steps,
             "accepted": jnp.any(tree.chosen.x != start.x, axis=0),
-            "diverged": tally.diverged,
-            "left_support": tally.left_support,
-            "nan_density": tally.nan_density,
-            "num_steps": tally.steps,
+            "diverged": report.diverged,
+            "left_support": report.left_support,
+            "nan_density": report.nan_density,
+            "num_steps": report.steps,
             "step_size": sizes,
         }
 
     def _grow(
         self,
         words: Array,
-        leapfrog: Leapfrog,
+        dynamics: Dynamics,
         start: Point,
         size: Array,
         depth: Array,
         tree: Tree,
-        tally: Tally,
-    ) -> tuple[Tree, Array, Tally]:
+        report: Report,
+    ) -> tuple[Tree, Array, Report]:
         """Add 2^depth points to the empty `tree`, until a subtree turns. Also the first momentum.
 
         In place of recursion, `marks[k]` describes the first point of the latest subtree of 2^k
         points: its momentum, the momentum before it, and the sum of momenta before it.
         """
 
-        def extend(carry: tuple[Array, Tree, Array, Tally]) -> tuple[Array, Tree, Array, Tally]:
-            index, tree, marks, tally = carry
-            point = leapfrog(tree.end, size)
+        def extend(carry: tuple[Array, Tree, Array, Report]) -> tuple[Array, Tree, Array, Report]:
+            index, tree, marks, report = carry
+            point = leapfrog(dynamics, tree.end, size)
             error = jnp.nan_to_num(point.energy_error(start), nan=jnp.inf, posinf=jnp.inf)
             diverged, outside = (fault & tree.growing for fault in point.faults(start))
-            tally = Tally(
-                tally.steps + tree.growing,
-                tally.acceptance + jnp.where(tree.growing, jnp.exp(jnp.minimum(-error, 0)), 0),
-                tally.diverged | diverged,
-                tally.left_support | outside,
-                tally.nan_density | (outside & jnp.isnan(point.log_density)),
+            report = Report(
+                report.steps + tree.growing,
+                report.acceptance + jnp.where(tree.growing, jnp.exp(jnp.minimum(-error, 0)), 0),
+                report.diverged | diverged,
+                report.left_support | outside,
+                report.nan_density | (outside & jnp.isnan(point.log_density)),
             )
             log_weight = jnp.logaddexp(tree.log_weight, -error)
             pick_key = numbered_key(words, 2**depth + index)
@@ -172,16 +175,16 @@ class NUTS(HamiltonianKernel):
                 index + 1,
                 Tree(point, chosen, log_weight, total, tree.growing & ~stop),
                 marks,
-                tally,
+                report,
             )
 
         marks = jnp.zeros((self.max_depth, 3, *start.x.shape), start.x.dtype)
-        _, tree, marks, tally = lax.while_loop(
+        _, tree, marks, report = lax.while_loop(
             lambda c: (c[0] < 2**depth) & c[1].growing.any(),
             extend,
-            (jnp.int32(0), tree, marks, tally),
+            (jnp.int32(0), tree, marks, report),
         )
-        return tree, marks[depth, 0], tally
+        return tree, marks[depth, 0], report
 
 
 def _turned(one_end: Array, other_end: Array, momentum_sum: Array) -> Array:

@@ -10,8 +10,8 @@ from jaxmc._core.devices import check_mesh
 from jaxmc._core.keys import check_key
 from jaxmc.mcmc._continuous import check_positive
 from jaxmc.mcmc._hmc import HMC
+from jaxmc.mcmc._init import PerChain, as_arrays, is_sampler
 from jaxmc.mcmc._kernel import Kernel, check_kernel
-from jaxmc.mcmc._start import PerChain, as_arrays, is_sampler
 from jaxmc.mcmc._state import Fresh
 
 NUM_CHAINS = 32

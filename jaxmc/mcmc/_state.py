@@ -17,8 +17,8 @@ from jaxmc._core.trees import PyTree, cast_like, select, strongly_typed
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._energy import EnergyTrace
-from jaxmc.mcmc._kernel import Kernel, State, Target, count_chains
-from jaxmc.mcmc._start import all_finite, start
+from jaxmc.mcmc._kernel import Kernel, State, Target, all_finite, count_chains
+from jaxmc.mcmc._start import start
 from jaxmc.mcmc._target import make_target
 
 # Among the counts. It alone covers the warm-up too, and a run of checkpoint format 1 may lack it.
