@@ -38,11 +38,6 @@ def counted(fn: Callable[[], T]) -> tuple[T, Array]:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs), count
 
 
-def is_evaluated(fn: Callable[[Any], Any], points: Any) -> bool:
-    """Whether `fn` runs where only derivatives need it, as it does if it has effects."""
-    return bool(jax.make_jaxpr(lambda x: fn(x))(points).effects)
-
-
 def _fixed_count(equation: Any) -> int | None:
     """The evaluations in `equation`, or None if they depend on values."""
     if equation.primitive is _mark:

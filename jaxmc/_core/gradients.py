@@ -7,7 +7,7 @@ E[df] + Cov(f, d log p), with no need for the normalising constant.
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxmc._core.jumps import find_jumps
 from jaxmc._core.masking import mask_branches
 from jaxmc._core.moments import Moments
-from jaxmc._core.primitives import Condition, absorbing_product, alarm, tripwire
+from jaxmc._core.primitives import Condition, absorbing_product, alarm, is_differentiated, tripwire
 from jaxmc._core.primitives import score as score
 from jaxmc._core.trees import PyTree, is_float, partition, pick
 
@@ -146,3 +146,17 @@ def guard_jumps(
                 parameter = tripwire(parameter, 2, _MOVING_KINK.format(name=name))
             parameters[index] = parameter
     return lambda x: masked(x, *parameters)
+
+
+def lazy_score(fn: Callable[..., Array], *fixed: Any) -> Array:
+    """`score(fn(*fixed))`, for arguments with no derivatives.
+
+    The compiler drops a plain score unless `fn` has side effects. This skips those too.
+    """
+    converted, parameters = jax.closure_convert(lambda *x: fn(*x), *fixed)
+    traced = jax.make_jaxpr(converted)(*fixed, *parameters)
+    if not traced.effects:
+        return score(converted(*fixed, *parameters))
+    zeros = jnp.zeros(traced.out_avals[0].shape, traced.out_avals[0].dtype)
+    is_wanted = sum((is_differentiated(jnp.sum(x)) for x in parameters), 0.0) > 0
+    return lax.cond(is_wanted, lambda: score(converted(*fixed, *parameters)), lambda: zeros)

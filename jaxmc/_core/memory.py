@@ -2,14 +2,19 @@
 
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from jaxmc._core.trees import PyTree
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# No call was seen to hold more arrays of its largest size at once: `Adaptive` draws hold about 20.
+_MOST_ARRAYS = 32
+IN_PARTS = "ask for fewer at a time, or use the matching `expectation`, which stores none"
 
 
 def size_in_bytes(shapes: PyTree) -> int:
@@ -18,17 +23,36 @@ def size_in_bytes(shapes: PyTree) -> int:
 
 def check_memory(what: str, size: float, remedy: str, mesh: Mesh | None = None) -> None:
     """Raise unless `size` bytes, the peak that `what` needs, fit on the devices of `mesh`."""
-    device = jax.local_devices()[0]
-    if device.platform == "cpu":
-        available = _host_bytes() * (jax.process_count() if mesh else 1)
-    else:
-        each = (device.memory_stats() or {}).get("bytes_limit", math.inf)
-        available = each * (mesh.size if mesh else 1)
-    if size > available:
+    if size > (available := _available(mesh)):
         raise ValueError(
             f"{what} would need {size / 1e9:.3g} GB, but the memory is {available / 1e9:.3g} GB: "
             f"{remedy}"
         )
+
+
+def check_peak(
+    what: str, program: Callable[[], PyTree], elements: int, remedy: str, mesh: Mesh | None = None
+) -> None:
+    """Raise unless `program`, whose largest array has about so many `elements`, fits in memory.
+
+    It is compiled for this only if it comes near the limit.
+    """
+    if _MOST_ARRAYS * elements * jnp.result_type(float).itemsize <= _available(mesh):
+        return
+    traced, outputs = jax.make_jaxpr(program, return_shape=True)()
+    check_memory(what, size_in_bytes(outputs), remedy, mesh)
+    inputs = [jax.ShapeDtypeStruct(jnp.shape(x), jax.typeof(x).dtype) for x in traced.consts]
+    run = jax.jit(lambda consts: jax.core.eval_jaxpr(traced.jaxpr, consts))
+    if each := run.lower(inputs).compile().memory_analysis():
+        peak = each.output_size_in_bytes + each.temp_size_in_bytes
+        check_memory(what, peak * (mesh.size if mesh else 1), remedy, mesh)
+
+
+def _available(mesh: Mesh | None) -> float:
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        return _host_bytes() * (jax.process_count() if mesh else 1)
+    return (device.memory_stats() or {}).get("bytes_limit", math.inf) * (mesh.size if mesh else 1)
 
 
 def _host_bytes() -> float:

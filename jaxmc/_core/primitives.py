@@ -41,6 +41,19 @@ def score(log_density: Array) -> Array:
     return _score.bind(log_density)
 
 
+def _turn_on(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return jnp.ones_like(primals[0]), jnp.zeros_like(primals[0])
+
+
+_switch = elementwise("switch", lambda x: jnp.zeros(jnp.shape(x), jnp.result_type(x)))
+ad.primitive_jvps[_switch] = _turn_on
+
+
+def is_differentiated(x: Array) -> Array:
+    """Zeros, which turn to ones when `x` is differentiated."""
+    return _switch.bind(x)
+
+
 _product = elementwise("product", lambda a, b: jnp.where((a == 0) | (b == 0), 0, a * b))
 ad.defbilinear(_product, lambda c, _, b: _product.bind(c, b), lambda c, a, _: _product.bind(a, c))
 

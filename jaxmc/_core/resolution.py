@@ -1,5 +1,6 @@
 """Whether floats are fine enough for a problem. Points have the draws on their last axis."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.gradients import detached
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, is_float
 
@@ -14,6 +16,7 @@ _MIN_POINTS = 4  # fewer may lie close by chance
 _RANGE = 4  # standard deviations that a few dozen draws span
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])
 NUM_PROBES = len(_FOURTH_DIFFERENCE)
+DENSITY_EVALUATIONS = NUM_PROBES + 1  # for each point of `flag_density`
 # Of the way to another typical point. A smooth density's fourth difference is then about 1e-10.
 _PROBE_STEP = 0.003
 # With noise of 0.35 in the log density, not even the shortest step is accepted 80% of the time.
@@ -64,3 +67,38 @@ def flag_noisy(log_density: Callable[[PyTree], Array], points: PyTree, others: P
     noise = jnp.abs(jnp.sum(weights[:, None] * (levels - levels[:1]), axis=0))
     is_rough = (noise > 0.67 * _NOISE) & jnp.isfinite(noise)  # the median of a normal's size
     return flag(Status.LOW_PRECISION, 2 * is_rough.sum() > len(is_rough))
+
+
+def flag_large(log_densities: Array) -> Array:
+    """`COARSE_DENSITY` if all are so large that the gap between floats hides their differences."""
+    level = jnp.abs(log_densities).min()
+    is_coarse = jnp.isfinite(level) & (level * jnp.finfo(level.dtype).eps > _NOISE)
+    return flag(Status.COARSE_DENSITY, is_coarse)
+
+
+def pick_typical(points: PyTree, log_weights: Array, count: int) -> PyTree:
+    """`count` distinct `points` [..., n], each chosen by weight from a share of them."""
+    # The largest of log weight plus Gumbel noise is a draw by weight. Any even sequence will do.
+    rows = len(log_weights) // count
+    uniforms = (np.arange(1, rows + 1) * (math.sqrt(5) - 1) / 2) % 1
+    gumbel = jnp.asarray(-np.log(-np.log(uniforms)), log_weights.dtype)
+    best = jnp.argmax(log_weights[: rows * count].reshape(rows, count) + gumbel[:, None], 0)
+    chosen = jnp.arange(rows)[:, None] == best
+
+    def gather(x: Array) -> Array:  # as a masked sum, which moves little across devices
+        shaped = x[..., : rows * count].reshape(*x.shape[:-1], rows, count)
+        return shaped.sum(-2, x.dtype, where=chosen)
+
+    return jax.tree.map(gather, points)
+
+
+def flag_density(log_density: Callable[[PyTree], Array], points: PyTree) -> Array:
+    """Whether rounding blurs a user's `log_density` at these typical `points` [..., n]."""
+
+    def judge() -> Array:
+        at_all = jax.vmap(log_density, -1)
+        large = flag_large(at_all(points))
+        noisy = flag_noisy(at_all, points, jax.tree.map(lambda x: jnp.roll(x, 1, -1), points))
+        return jnp.where(large, large, noisy)
+
+    return detached(judge)

@@ -115,7 +115,9 @@ _ADVICE = {
     Status.HEAVY_TAILS: "a few draws carry most of the variance (heavy tails), so the error bar is "
     "unreliable: use a proposal with heavier tails, fit one, or take more draws",
     Status.NO_HITS: "the function had one value at every draw (no hits), so a rare event may have "
-    "been missed: use importance.probability, or a proposal that reaches the event",
+    "been missed: use importance.probability, or a proposal that reaches the event. Or a "
+    "derivative was taken in a probability or weight of exactly 0 or 1, and misses the outcome "
+    "that is never drawn: use logits, or move it off the boundary",
     Status.CHAINS_DISAGREE: "the chains disagree (high R-hat): run a longer warm-up and more "
     "draws; if there are several modes, use tempering",
     Status.LOW_ESS: "the effective sample size is too low to trust the error bar: take more draws",

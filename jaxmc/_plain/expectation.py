@@ -24,6 +24,7 @@ from jaxmc._core.status import Status, flag, report
 from jaxmc._core.trees import PyTree, matmul, ravel, take, to_last_axis
 from jaxmc._plain import controls
 from jaxmc._plain.designs import Layout, differentiable_draws, lay_out, standard_points
+from jaxmc.distributions import _agreement as agreement
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._rounding import flag_bias, rounding_bias
 
@@ -137,7 +138,7 @@ def _expectation(
         stderr = _group_error(moments, layout, has_jump or not protocol.is_pathwise(p))
     status = moments.status | no_hits(f, point, moments)
     status |= flag(Status.HEAVY_TAILS, moments.has_power_tail)
-    status |= protocol.faults(p) | coarse
+    status |= protocol.faults(p) | agreement.score_faults(p) | coarse
     if control is not None:
         status |= controls.check_means(moments.mean[2 * size :], moments.stderr[2 * size :])
         value, replicates = (

@@ -19,10 +19,10 @@ from jaxmc._core.checks import (
     output_shape,
 )
 from jaxmc._core.compile import compiled
-from jaxmc._core.counting import add_counts, counted, is_evaluated
+from jaxmc._core.counting import counted
 from jaxmc._core.devices import check_mesh
 from jaxmc._core.estimate import Estimate, make_estimate
-from jaxmc._core.gradients import detached, guard_jumps, held_constant, score
+from jaxmc._core.gradients import detached, guard_jumps, held_constant, lazy_score
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.moments import Moments, no_hits, student_factor
 from jaxmc._core.status import report
@@ -236,13 +236,13 @@ def _estimate(
     position = select(fixed > -jnp.inf, population.position, heaviest)
     one = take(heaviest, (..., 0))
     target = guarded_density(log_density, path.transform, one)
-    level = target(heaviest)[0]
-    log_weights = (fixed + score(target(position) - level)).reshape(islands, size)
+    level = lazy_score(target, heaviest)[0]
+    log_weights = (fixed + (lazy_score(target, position) - level)).reshape(islands, size)
 
     status, like = verdict.status, level
     if f is None:
         totals = jnp.exp(log_weights).mean(1)
-        value = (population.log_scale + score(level) + jnp.log(totals.mean()))[None]
+        value = (population.log_scale + level + jnp.log(totals.mean()))[None]
         residuals = totals / totals.mean() - 1
         replicates, stderr = value[:, None] + residuals, residuals.std(ddof=1)[None] / islands**0.5
         ess = fixed.size / (1 + fixed.size * stderr[0] ** 2)
@@ -265,7 +265,7 @@ def _estimate(
         stderr * student_factor(islands),
         replicates,
         ess=ess,
-        num_evaluations=add_counts(evaluations, is_evaluated(target, position) * (fixed.size + 1)),
+        num_evaluations=evaluations,
         status=status,
         details=verdict.details,
     )

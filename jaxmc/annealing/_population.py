@@ -23,6 +23,7 @@ from jaxmc._core.trees import PyTree, pick, strongly_typed
 from jaxmc.annealing._moves import TUNING_STEPS, move
 from jaxmc.annealing._path import Path, next_power
 from jaxmc.constraints._transform import flag_rounded
+from jaxmc.distributions import _agreement as agreement
 from jaxmc.distributions._protocol import example_draw, faults
 from jaxmc.importance._draws import kish_ess, systematic_indices
 from jaxmc.mcmc._kernel import Clock, Kernel, over_chains
@@ -75,6 +76,7 @@ def anneal(key: Array, path: Path, plan: Plan) -> Population:
     path = path.with_floor(position)
     zero = jnp.zeros((), jax.eval_shape(path.log_ratio, position).dtype)
     status = faults(path.reference) | flag(Status.INVALID_PARAMETER, ~rises_to_one(plan.schedule))
+    status |= agreement.faults(path.reference).any
     log_weights = log_weights.reshape(shape).astype(zero.dtype)
     population = Population(position, log_weights, zero, zero, jnp.int32(0), status)
 

@@ -19,6 +19,7 @@ from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import detached
 from jaxmc._core.keys import fast_key
 from jaxmc._core.platform import chunk_size
+from jaxmc._core.staging import if_differentiated, stage
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, as_float, matmul, ravel, unravel
 from jaxmc.distributions import _protocol as protocol
@@ -86,6 +87,14 @@ def faults(p: Any) -> Faults:
         shape, mass = detached(lambda: _compare(p))
         return Faults(*(flag(Status.INCONSISTENT_DISTRIBUTION, x) for x in (shape, shape | mass)))
     return Faults(jnp.int32(0), jnp.int32(0))
+
+
+def score_faults(p: Any) -> Array:
+    """`faults(p).shape`, but only in a derivative in `p`: a plain mean never reads `log_prob`."""
+    if protocol.is_trusted(p):
+        return jnp.int32(0)
+    differs = stage(lambda: faults(p).shape != 0).fn
+    return flag(Status.INCONSISTENT_DISTRIBUTION, if_differentiated(lambda fn: fn(), differs))
 
 
 class _Reference(NamedTuple):

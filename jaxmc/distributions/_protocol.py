@@ -160,6 +160,9 @@ def faults(p: Any) -> Array:
             status |= flag(Status.INVALID_PARAMETER, _gives_nan(part))
     for part in jax.tree.leaves(p, is_leaf=lambda node: isinstance(node, Verdict)):
         status |= part.status if isinstance(part, Verdict) else 0
+    for part in jax.tree.leaves(p, is_leaf=lambda node: hasattr(node, "_hides_derivative")):
+        if hasattr(part, "_hides_derivative"):
+            status |= flag(Status.NO_HITS, part._hides_derivative())
     return status
 
 

@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxmc._core import checks
 from jaxmc._core.keys import check_key, fast_key
+from jaxmc._core.memory import IN_PARTS, check_peak
 from jaxmc._core.trees import Node, PyTree
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import as_shape, call_compiled
 from jaxmc.distributions._noise import normal
-from jaxmc.distributions._peak import IN_PARTS, check_peak
 from jaxmc.importance._blend import MAX_COMPONENTS, Blend
 from jaxmc.importance._budget import mixture_size
 from jaxmc.importance._learn import FAMILIES

@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from jaxmc._core.checks import check_count
 from jaxmc._core.keys import fast_key
+from jaxmc._core.memory import check_peak
 from jaxmc._core.status import Status, Verdict, flag, is_invalid, nan_if_invalid
 from jaxmc._core.trees import PyTree, take
 from jaxmc.diagnostics._pareto import tail_shape, tail_size
-from jaxmc.distributions._peak import check_peak
 
 MIN_DRAWS = 25  # the fewest whose tail can be fitted
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.checks import MAX_COUNT
+from jaxmc._core.counting import add_counts
 from jaxmc._core.estimate import Estimate, make_estimate
-from jaxmc._core.gradients import score
+from jaxmc._core.gradients import lazy_score, score
 from jaxmc._core.moments import Moments, accumulate, student_factor
-from jaxmc._core.resolution import flag_coarse
+from jaxmc._core.resolution import DENSITY_EVALUATIONS, flag_coarse, flag_density
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import pick, take
 from jaxmc.diagnostics._pareto import tail_shape, tail_size
@@ -18,8 +18,6 @@ from jaxmc.distributions._rounding import flag_bias
 from jaxmc.importance._coverage import FULL, Coverage
 from jaxmc.importance._draws import MIN_DRAWS, has_heavy_tail
 from jaxmc.importance._goal import LOG_NEGLIGIBLE
-from jaxmc.importance._lazy import lazy_score
-from jaxmc.importance._precision import DENSITY_EVALUATIONS, flag_density
 from jaxmc.importance._streams import Stream
 from jaxmc.importance._weigh import Integrand, Tally, weigh
 
@@ -150,8 +148,7 @@ def estimate(
     else:
         log_error = fixed.log_total_weight - math.log(stream.num_draws) - jnp.log(ess) / 2
     status |= imprecise | coverage.flag_narrow(log_error)
-    planned = min(spent + stream.num_chunks * lanes + probes, MAX_COUNT)
-    unplanned = jnp.minimum(tally.probes + coverage.num_evaluations, MAX_COUNT - planned)
+    planned = add_counts(0, spent + stream.num_draws + probes)
     if log:
         stderr, residuals = stderr / value, residuals / value[:, None]
         value = jnp.log(value) + shift
@@ -169,7 +166,7 @@ def estimate(
         stderr,
         value[:, None] + residuals,
         ess=ess,
-        num_evaluations=planned + unplanned,
+        num_evaluations=add_counts(planned, tally.probes + coverage.num_evaluations),
         status=jnp.asarray(status),
         details={"pareto_k": jnp.max(k), "weights_pareto_k": weights_k},
     )

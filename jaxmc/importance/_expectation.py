@@ -13,17 +13,17 @@ from jaxmc._core.compile import compiled
 from jaxmc._core.devices import check_mesh, spread
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.footprint import footprint
-from jaxmc._core.gradients import detached, replace_uncounted
+from jaxmc._core.gradients import detached, lazy_score, replace_uncounted
 from jaxmc._core.keys import check_key, fast_key
+from jaxmc._core.memory import IN_PARTS, check_peak
 from jaxmc._core.moments import NUM_GROUPS
-from jaxmc._core.resolution import flag_coarse
+from jaxmc._core.resolution import flag_coarse, flag_density, pick_typical
 from jaxmc._core.status import report
 from jaxmc._core.trees import PyTree, to_last_axis
 from jaxmc.diagnostics._pareto import pareto_smooth
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._foreign import confined_density
-from jaxmc.distributions._peak import IN_PARTS, check_peak
 from jaxmc.distributions._rounding import flag_weights
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._adaptive import Adaptive
@@ -32,8 +32,7 @@ from jaxmc.importance._coverage import coverage
 from jaxmc.importance._draws import WeightedDraws, kish_ess, weighted_draws
 from jaxmc.importance._estimator import estimate
 from jaxmc.importance._goal import Goal
-from jaxmc.importance._lazy import lazy_score
-from jaxmc.importance._precision import Ends, flag_density, less_probes, pick_typical
+from jaxmc.importance._precision import Ends, less_probes
 from jaxmc.importance._spaces import foreign_space, own_space, prepare
 from jaxmc.importance._streams import independent_stream, quasi_stream
 from jaxmc.importance._targets import Function

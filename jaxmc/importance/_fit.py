@@ -14,6 +14,7 @@ from jaxmc._core.compile import compiled
 from jaxmc._core.devices import check_mesh
 from jaxmc._core.gradients import detached
 from jaxmc._core.keys import check_key, fast_key
+from jaxmc._core.optimizers import check_optimizer
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Verdict, report
 from jaxmc.distributions import _protocol as protocol
@@ -24,7 +25,6 @@ from jaxmc.importance._adaptive import Adaptive, with_blend
 from jaxmc.importance._budget import check_budget, mixture_size, stages_for_fit
 from jaxmc.importance._goal import Goal
 from jaxmc.importance._learn import learn
-from jaxmc.importance._optimizer import check_optimizer
 from jaxmc.importance._parametric import arrays_of, fit_parameters
 from jaxmc.importance._spaces import evaluator, fit_status, foreign_space
 from jaxmc.importance._targets import Function

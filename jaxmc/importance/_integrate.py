@@ -104,11 +104,7 @@ def _integrate(
     low, high = jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in (low, high)))
     point = jax.ShapeDtypeStruct(low.shape, low.dtype)
     outputs = targets.read_outputs(f, point)
-    limits = (low, high)
-    if outputs.jumps:
-        limits = warn_if_differentiated(_MOVING_LIMITS, lambda: (low + 0, high + 0))
-    elif outputs.kinks:
-        limits = warn_if_differentiated(KINK, lambda: (low + 0, high + 0), order=2)
+    limits = _guarded_limits(low, high, outputs)
     goal, ends, read = Goal(is_log=log), Ends.at(low, high), targets.as_read(f, log)
     unit = detached(lambda: find_unit(partial(goal.log_f, read), ends)) if scans else 1.0
     space, scanned = _box(*limits, unit), NUM_SCANNED * scans
@@ -120,6 +116,18 @@ def _integrate(
     open_sides = jnp.isinf(jnp.stack([low.ravel(), high.ravel()]))
     integrand = Integrand(guarded, space.locate, goal, outputs, open_sides=open_sides, ends=ends)
     return estimate(integrand, stream, log=log, spent=scanned + spent, status=status)
+
+
+def _guarded_limits(low: Array, high: Array, outputs: targets.Outputs) -> tuple[Array, Array]:
+    """The limits, made to warn of a derivative that moves the draws across a step or a kink."""
+
+    def guarded(limits: tuple[Array, Array], message: str, *options: Any) -> tuple[Array, Array]:
+        return warn_if_differentiated(message, lambda: (limits[0] + 0, limits[1] + 0), *options)
+
+    if outputs.jumps:
+        return guarded((low, high), _MOVING_LIMITS)
+    limits = guarded((low, high), KINK, 2) if outputs.kinks else (low, high)
+    return guarded(limits, _MOVING_LIMITS, 1, outputs.trial.jumps) if outputs.trial else limits
 
 
 def _box(low: Array, high: Array, unit: Array | float) -> Space:

@@ -18,13 +18,13 @@ from jax.sharding import Mesh
 from jaxmc._core.devices import spread
 from jaxmc._core.fusion import materialize
 from jaxmc._core.gradients import replace_uncounted
+from jaxmc._core.optimizers import for_loop
 from jaxmc._core.progress import tick
 from jaxmc._core.trees import PyTree, as_float, partition, ravel
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._noise import normal
 from jaxmc.importance._budget import Stages
 from jaxmc.importance._goal import Goal, heaviest_nan, relative_variance, temper
-from jaxmc.importance._optimizer import for_loop
 from jaxmc.importance._polish import descend
 from jaxmc.importance._targets import log_weight
 

@@ -10,11 +10,11 @@ import optax
 from jax import Array, lax
 
 from jaxmc._core.fusion import materialize
+from jaxmc._core.optimizers import for_loop
 from jaxmc._core.trees import PyTree, matmul, select
 from jaxmc.importance._blend import DEFENSIVE_SHARE, Blend, log_defensive_density, log_inflation
 from jaxmc.importance._components import Components, radial_log_density
 from jaxmc.importance._draws import spaced_indices
-from jaxmc.importance._optimizer import for_loop
 from jaxmc.importance._rows import total
 
 _TAIL_RANGE = (0.005, 0.5)

@@ -6,21 +6,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.gradients import detached
 from jaxmc._core.moments import NUM_GROUPS
-from jaxmc._core.resolution import NUM_PROBES, flag_noisy
+from jaxmc._core.resolution import DENSITY_EVALUATIONS
 from jaxmc._core.status import Status, flag
-from jaxmc._core.trees import PyTree, pick
+from jaxmc._core.trees import pick
 from jaxmc.distributions import TruncatedNormal, Uniform
 
 _INWARD = 16  # floats: enough for rounding to leave the ratio of two distances alone
 _STRONGEST_POLE = 0.99  # what a stronger one, which may have no integral, is taken for
 _MATERIAL = 0.01  # of a result, as for UNRESOLVED_INTEGRAL
-_COARSE = 0.25  # the spacing of floats at a log density that hides its differences, as for chains
-DENSITY_EVALUATIONS = NUM_PROBES + 1  # for each point of `flag_density`
 
 
 class Ends(NamedTuple):
@@ -77,38 +74,9 @@ def unresolved_mass(
     return mass * gains, 2 * matters.astype(jnp.int32)
 
 
-def pick_typical(points: PyTree, log_weights: Array, count: int) -> PyTree:
-    """`count` distinct `points` [..., n], each chosen by weight from a share of them."""
-    # The largest of log weight plus Gumbel noise is a draw by weight. Any even sequence will do.
-    rows = len(log_weights) // count
-    uniforms = (np.arange(1, rows + 1) * (math.sqrt(5) - 1) / 2) % 1
-    gumbel = jnp.asarray(-np.log(-np.log(uniforms)), log_weights.dtype)
-    best = jnp.argmax(log_weights[: rows * count].reshape(rows, count) + gumbel[:, None], 0)
-    chosen = jnp.arange(rows)[:, None] == best
-
-    def gather(x: Array) -> Array:  # as a masked sum, which moves little across devices
-        shaped = x[..., : rows * count].reshape(*x.shape[:-1], rows, count)
-        return shaped.sum(-2, x.dtype, where=chosen)
-
-    return jax.tree.map(gather, points)
-
-
 def less_probes(budget: int, log: bool) -> int:
     """What is left of `budget` once `flag_density` has its share for an f that gives a log."""
     return budget - log * DENSITY_EVALUATIONS * NUM_GROUPS
-
-
-def flag_density(log_density: Callable[[PyTree], Array], points: PyTree) -> Array:
-    """Whether rounding blurs a user's `log_density` at these typical `points` [..., n]."""
-
-    def judge() -> Array:
-        at_all = jax.vmap(log_density, -1)
-        level = jnp.abs(at_all(points)).min()
-        is_coarse = jnp.isfinite(level) & (level * jnp.finfo(level.dtype).eps > _COARSE)
-        noisy = flag_noisy(at_all, points, jax.tree.map(lambda x: jnp.roll(x, 1, -1), points))
-        return jnp.where(is_coarse, flag(Status.COARSE_DENSITY, True), noisy)
-
-    return detached(judge)
 
 
 def flag_saturated(margins: Array, log_weights: Array, may_step: bool) -> Array:

@@ -82,7 +82,7 @@ def _probability(
             "x > 5, return 5 - x"
         )
     has_jump = any(find_jumps(lambda x: as_float(g(x)), point).outputs)
-    space = own_space(space_key, p, pathwise=_support_moves(p, point) and not has_jump)
+    space = own_space(space_key, p, g, pathwise=_support_moves(p, point) and not has_jump)
     goal = Goal(is_event=True)
     stream, learned, spent, status = prepare(key, space, g, goal, budget, mesh)
     bandwidth = _bandwidth(learned.pool, budget)

@@ -12,6 +12,7 @@ from jaxmc._core import checks
 from jaxmc._core.densities import floored
 from jaxmc._core.gradients import detached, guard_jumps
 from jaxmc._core.jumps import find_jumps
+from jaxmc._core.probes import Trial
 from jaxmc._core.trees import PyTree, as_float, is_float
 from jaxmc.distributions import Normal, Product
 from jaxmc.distributions import _agreement as agreement
@@ -116,13 +117,14 @@ class Outputs(NamedTuple):
     varies: np.ndarray  # [outputs]: whether each depends on the point at all
     jumps: bool  # whether any may be discontinuous
     kinks: bool = False  # whether any of their derivatives may be
+    trial: Trial | None = None  # the search for a jump that is only suspected
 
 
 def read_outputs(f: Function, point: PyTree) -> Outputs:
     like = checks.output_shape("f", f, point)
     found = find_jumps(lambda x: jax.tree.map(jnp.asarray, f(x)), point)
     varies = np.repeat(found.varies, [leaf.size for leaf in jax.tree.leaves(like)])
-    return Outputs(like, varies, any(found.outputs), found.has_kink)
+    return Outputs(like, varies, any(found.outputs), found.has_kink, found.trial)
 
 
 def reference_for(key: Array, p: Any) -> Any:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.fusion import materialize
-from jaxmc._core.gradients import detached, replace_uncounted, score
+from jaxmc._core.gradients import detached, lazy_score, replace_uncounted, score
+from jaxmc._core.resolution import pick_typical
 from jaxmc._core.trees import PyTree, ravel
 from jaxmc.distributions._rounding import rounding_bias, rounding_cost
 from jaxmc.importance._breakdown import (
@@ -20,8 +21,7 @@ from jaxmc.importance._breakdown import (
     lost_mass,
 )
 from jaxmc.importance._goal import LOG_NEGLIGIBLE, Goal
-from jaxmc.importance._lazy import lazy_score
-from jaxmc.importance._precision import Ends, pick_typical, unresolved_mass
+from jaxmc.importance._precision import Ends, unresolved_mass
 from jaxmc.importance._streams import Batch, Stream
 from jaxmc.importance._targets import Outputs
 

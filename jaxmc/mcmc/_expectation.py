@@ -11,14 +11,14 @@ from jax.sharding import Mesh
 
 from jaxmc._core.checks import check_callable
 from jaxmc._core.compile import compiled
-from jaxmc._core.counting import counted
+from jaxmc._core.counting import add_counts, counted
 from jaxmc._core.gradients import detached, warn_if_differentiated
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, report
 from jaxmc._core.trees import PyTree, ravel
 from jaxmc.mcmc._driver import Driver
 from jaxmc.mcmc._faults import precision_faults
-from jaxmc.mcmc._kernel import Kernel, count_chains
+from jaxmc.mcmc._kernel import Kernel
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
     NUM_WARMUP,
@@ -28,7 +28,7 @@ from jaxmc.mcmc._options import (
     kernel_or_default,
 )
 from jaxmc.mcmc._reader import ChainEstimate, Reader
-from jaxmc.mcmc._state import ChainState, Fresh, prepare
+from jaxmc.mcmc._state import EVALUATIONS, ChainState, Fresh, prepare
 from jaxmc.mcmc._stream import Stream
 from jaxmc.mcmc._target import make_target
 
@@ -105,7 +105,7 @@ def run_stream(
         stream = reader.empty_stream(state, num_draws)
         state = Driver(kernel, sampled, state).reset_counts(state)
     reader.check_outputs(stream)
-    num_chunks, num_chains = -(-num_draws // stream.rows), count_chains(state.midway)
+    num_chunks = -(-num_draws // stream.rows)
 
     def one_round(state: ChainState, stream: Stream) -> tuple[ChainState, Stream]:
         driver = Driver(kernel, sampled, state, num_draws, mesh, progress)
@@ -121,7 +121,6 @@ def run_stream(
             fold = jax.checkpoint(reader.fold, prevent_cse=False)
             return (state, fold(stream, positions, kept)), None
 
-        state = state._having_evaluated(reader.evaluates * num_chunks * stream.rows * num_chains)
         return _scan_within_tape(chunk, (state, stream), num_chunks, num_draws)
 
     def one_more(state: ChainState, stream: Stream) -> tuple[ChainState, Stream]:
@@ -129,7 +128,8 @@ def run_stream(
 
     def finish(state: ChainState, stream: Stream) -> ChainEstimate:
         status, evaluations = detached(lambda: counted(lambda: precision_faults(state, sampled)))
-        state = state._having_evaluated(evaluations)._having_evaluated(int(reader.evaluates))
+        total = add_counts(state.counts[EVALUATIONS], evaluations)
+        state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: total})
         estimate = reader.conclude(state, stream)
         return dataclasses.replace(estimate, status=estimate.status | status)
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.resolution import flag_coarse, flag_noisy
+from jaxmc._core.resolution import flag_coarse, flag_large, flag_noisy
 from jaxmc._core.status import Status, flag
 from jaxmc.constraints._transform import flag_rounded
 from jaxmc.mcmc._kernel import Target, all_finite, over_chains, reports
@@ -46,8 +46,7 @@ def faults(state: ChainState) -> tuple[Array, dict[str, Array]]:
         needed = jnp.minimum(len(finite), 1e-3 * steps)
         status |= flag(Status.NO_ROUND_TRIPS, total("round_trip") < needed)
     if state.current.log_density is not None:
-        level = jnp.abs(state.current.log_density)
-        status |= flag(Status.COARSE_DENSITY, level.min() * jnp.finfo(level.dtype).eps > 0.25)
+        status |= flag_large(state.current.log_density)
     details = {
         "divergences": total("diverged"),
         "nan_proposals": total("nan_density"),

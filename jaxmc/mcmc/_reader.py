@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.checks import describe, output_shape
-from jaxmc._core.counting import is_evaluated
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.footprint import footprint
-from jaxmc._core.gradients import guard_jumps, score
+from jaxmc._core.gradients import guard_jumps, lazy_score
 from jaxmc._core.moments import no_hits
 from jaxmc._core.platform import chunk_size
 from jaxmc._core.status import Status, flag
@@ -59,8 +58,7 @@ class Reader:
             lambda x: (guarded_f(x), log_density(transform.constrain(x)[0])), one
         )
         # Less one reference value, a large term in the parameters alone cancels early.
-        self.reference = self.target(take(state.current.position, (..., slice(1))))
-        self.evaluates = is_evaluated(self.target, state.midway)
+        self.reference = lazy_score(self.target, take(state.current.position, (..., slice(1))))
 
     def empty_stream(self, state: ChainState, num_draws: int) -> Stream:
         chains, values = count_chains(state.midway), jax.eval_shape(self.outputs, state.midway)
@@ -76,7 +74,7 @@ class Reader:
 
     def fold(self, stream: Stream, positions: PyTree, kept: Array) -> Stream:
         """Add the `kept` of the draws `positions` [rows, ..., chains]."""
-        log_weights = score(jax.vmap(self.target)(positions) - self.reference)
+        log_weights = lazy_score(jax.vmap(self.target), positions) - self.reference
         snapshot = _watched_floats(take(positions, -1))
         return stream.add(jax.vmap(self.outputs)(positions), log_weights, kept, snapshot)
 

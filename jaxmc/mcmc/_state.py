@@ -47,10 +47,6 @@ class ChainState:
     kernel_name: str = dataclasses.field(metadata={"static": True})
     thin: int = dataclasses.field(metadata={"static": True})
 
-    def _having_evaluated(self, count: Array | int) -> "ChainState":
-        total = add_counts(self.counts[EVALUATIONS], count)
-        return dataclasses.replace(self, counts=self.counts | {EVALUATIONS: total})
-
 
 @dataclasses.dataclass(frozen=True)
 class Fresh:

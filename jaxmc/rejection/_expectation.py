@@ -9,8 +9,9 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._core.checks import MAX_COUNT, check_callable, output_shape
+from jaxmc._core.checks import check_callable, output_shape
 from jaxmc._core.compile import compiled
+from jaxmc._core.counting import add_counts
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.footprint import footprint
 from jaxmc._core.gradients import detached, guard_jumps
@@ -105,7 +106,6 @@ def _expectation(
     carry, moments = accumulate(chunk, (*start, jnp.int32(0)), sampler.num_chunks, num_samples)
     tally, typical, bias, probes = carry
     status, details = sampler.verdict(tally, typical, any(find_jumps(f, point).outputs))
-    planned = min(sampler.num_chunks * sampler.size, MAX_COUNT)
     doubts = moments.status | no_hits(f, point, moments)
     doubts |= flag(Status.HEAVY_TAILS, moments.has_power_tail) | flag_bias(bias, moments.stderr)
     return make_estimate(
@@ -114,7 +114,7 @@ def _expectation(
         moments.stderr,
         moments.replicates,
         ess=num_samples,
-        num_evaluations=planned + jnp.minimum(probes, MAX_COUNT - planned),
+        num_evaluations=add_counts(num_samples, probes),
         status=status | jnp.where(is_invalid(status), 0, doubts),
         details=details,
     )

@@ -13,12 +13,12 @@ from jaxmc._core.compile import compiled
 from jaxmc._core.gradients import detached
 from jaxmc._core.jumps import find_jumps
 from jaxmc._core.keys import fast_key
+from jaxmc._core.optimizers import check_optimizer, for_loop
 from jaxmc._core.status import Verdict, nan_if_invalid, report
 from jaxmc._core.trees import PyTree, is_float, partition, select, take
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._fitting import fittable, judge_fitted, refuse_if_spoiled
 from jaxmc.distributions._foreign import confined_density
-from jaxmc.importance._optimizer import check_optimizer, for_loop
 from jaxmc.rejection._bound import NUM_CLIMBERS, climb, search
 from jaxmc.rejection._envelope import (
     NEGLIGIBLE,

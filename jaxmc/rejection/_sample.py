@@ -13,17 +13,16 @@ from jaxmc._core.checks import MAX_COUNT
 from jaxmc._core.compile import compiled
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.footprint import footprint
-from jaxmc._core.gradients import detached, warn_on_gradient
+from jaxmc._core.gradients import detached, lazy_score, warn_on_gradient
 from jaxmc._core.keys import fast_key
+from jaxmc._core.memory import IN_PARTS, check_peak
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.platform import chunk_size
 from jaxmc._core.status import Status, Verdict, flag, is_invalid, nan_if_invalid, report
 from jaxmc._core.trees import PyTree, take, to_last_axis
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._foreign import confined_density
-from jaxmc.distributions._peak import IN_PARTS, check_peak
 from jaxmc.distributions._rounding import flag_weights, rounding_cost
-from jaxmc.importance._lazy import lazy_score
 from jaxmc.rejection._envelope import LogDensity
 from jaxmc.rejection._reweight import reweighting
 from jaxmc.rejection._sampler import Sampler, check_request

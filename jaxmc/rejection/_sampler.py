@@ -17,12 +17,11 @@ from jaxmc._core.footprint import footprint
 from jaxmc._core.fusion import materialize
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.platform import chunk_size
-from jaxmc._core.resolution import flag_coarse
+from jaxmc._core.resolution import DENSITY_EVALUATIONS, flag_coarse, flag_density, pick_typical
 from jaxmc._core.status import Status, flag, is_invalid
 from jaxmc._core.trees import PyTree, as_float, to_last_axis
 from jaxmc.distributions import _agreement as agreement
 from jaxmc.distributions import _protocol as protocol
-from jaxmc.importance._precision import DENSITY_EVALUATIONS, flag_density, pick_typical
 from jaxmc.rejection._envelope import (
     NUM_TAIL_PROBES,
     LogDensity,

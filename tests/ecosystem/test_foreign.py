@@ -240,3 +240,28 @@ def test_a_fit_that_leaves_unknown_sets_is_refused():
     for q in (nd.Uniform(0.0, 1.0), distrax.MultivariateNormalDiag(jnp.zeros(2), jnp.ones(2))):
         with pytest.raises(TypeError, match="logits for probabilities"):
             rejection.fit_proposal(KEY, gaussian, q)
+
+
+class Mismatched:
+    """Its log_prob forgets the scale of its draws."""
+
+    def __init__(self, loc):
+        self.loc = loc
+
+    def sample(self, key, shape=()):
+        return self.loc + 2 * jax.random.normal(key, shape)
+
+    def log_prob(self, x):
+        return jax.scipy.stats.norm.logpdf(x, self.loc)
+
+
+@pytest.mark.slow
+def test_a_score_or_a_reference_needs_a_log_prob_that_agrees():
+    def mean(loc):
+        return jaxmc.expectation(KEY, lambda x: x, Mismatched(loc), num_samples=10_000)
+
+    assert_estimates(mean(1.0), 1, max_stderr=0.03)
+    with pytest.raises(jaxmc.MonteCarloError, match="INCONSISTENT_DISTRIBUTION"):
+        jaxmc.gradient(mean)(1.0)
+    with pytest.raises(jaxmc.MonteCarloError, match="INCONSISTENT_DISTRIBUTION"):
+        jaxmc.annealing.log_normalizer(KEY, lambda x: -(x**2), Mismatched(0.0))

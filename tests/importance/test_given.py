@@ -27,7 +27,7 @@ def test_x_sin_x_from_a_uniform_proposal():
     )
     assert_estimates(estimate, math.pi, 0.007)
     assert estimate.stderr * math.sqrt(100_001) == pytest.approx(1.9743, rel=0.01)
-    assert estimate.num_evaluations == 100_032  # whole rows of 32
+    assert estimate.num_evaluations == 100_001
     assert estimate.ess == pytest.approx(100_001, rel=1e-4)
 
 

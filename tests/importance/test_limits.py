@@ -242,14 +242,14 @@ class Counter:
 
 TAIL = dist.Uniform(4.0, 8.0)
 COUNTED = {
-    "given": lambda c: importance.expectation(KEY, c(lambda x: x > 4), UNIT, TAIL, num_samples=999),
+    "given": lambda c: importance.expectation(KEY, c(lambda x: x > 4), UNIT, TAIL, num_samples=992),
     "fitted": lambda c: importance.expectation(KEY, c(jnp.sin), UNIT, num_samples=2000, log=True),
     "integrate": lambda c: importance.integrate(
         KEY, c(lambda x: jnp.exp(-x) / jnp.sqrt(x - 1)), 1, np.inf, num_samples=5000
     ),
     "probability": lambda c: importance.probability(KEY, c(lambda x: 3 - x), UNIT, num_samples=2e3),
     "fit": lambda c: importance.fit_proposal(KEY, c(jnp.exp), UNIT, UNIT, num_samples=2000),
-    "rejection": lambda c: rejection.expectation(KEY, c(abs), gaussian, UNIT, 1.0, num_samples=999),
+    "rejection": lambda c: rejection.expectation(KEY, c(abs), gaussian, UNIT, 1.0, num_samples=992),
     "log Z": lambda c: rejection.sample(KEY, c(gaussian), UNIT, 1.0, num_samples=99).log_normalizer,
 }
 
