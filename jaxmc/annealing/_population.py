@@ -106,8 +106,10 @@ def _final_faults(path: Path, population: Population) -> Array:
     escaped = (log_weights > -jnp.inf) & (path.ends(population.position)[0] == -jnp.inf)
     rounded = jnp.sum(path.is_rounded(population.position) * jax.nn.softmax(log_weights), -1)
     ess = kish_ess(log_weights)
+    alive = jnp.any(population.log_weights > -jnp.inf, axis=1)
     return (
-        flag(Status.NARROW_REFERENCE, escaped)
+        flag(Status.INVALID_WEIGHTS, alive.sum() < 2)  # one lucky draw gives no error bar
+        | flag(Status.NARROW_REFERENCE, escaped)
         | flag(Status.ISLANDS_DISAGREE, effective_islands(population.log_weights) < islands / 2)
         | flag_rounded(rounded * ess, ess)
         | _precision_faults(path, population.position, ess)

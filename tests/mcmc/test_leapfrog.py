@@ -26,7 +26,7 @@ def trajectory(phase, size, steps, dynamics=QUARTIC):
 
 def test_it_is_reversible():
     there = trajectory(START, 0.1, 10)[0]
-    assert np.abs(there - START).min() > 0.05
+    assert np.linalg.norm(there - START) > 1
     np.testing.assert_allclose(trajectory(there, -0.1, 10)[0], START, atol=1e-12)
 
 

@@ -150,3 +150,18 @@ def test_annealing_takes_stand_ins_for_minus_infinity():
         assert_estimates(run(outside, dist.Uniform(-1.0, 1.0)), exact, max_stderr=0.05)
         with pytest.raises(MonteCarloError, match=Status.INVALID_WEIGHTS.name):
             run(outside, dist.Uniform(1.0, 2.0))
+
+
+@slow
+def test_evidence_from_one_lucky_draw_is_refused():
+    prior = dist.Uniform(0.0, 1.0)
+
+    def run(key):
+        options = {"kernel": mcmc.RandomWalk(1e-4), "num_particles": 256}
+        return annealing.log_normalizer(
+            key, lambda x: jnp.where(x < 2e-3, 0, -1e30), prior, **options
+        )
+
+    runs = jax.vmap(run)(jax.random.split(KEY, 64))
+    is_kept = np.isfinite(runs.value)
+    assert is_kept.any() and np.all(runs.value[is_kept] > np.log(1.9 / 256))
