@@ -19,6 +19,7 @@ from jaxmc._core.equations import CALLS, is_continuous, is_risky, is_solver, off
 from jaxmc._core.footprint import footprint
 from jaxmc._core.interpreter import bind, descend, interpreted
 from jaxmc._core.platform import chunk_size
+from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import PyTree, is_float, ravel
 
 _PIECES = 8
@@ -204,6 +205,7 @@ def _shape_of(x: Any) -> jax.ShapeDtypeStruct:
     )
 
 
+@lenient()
 def _run(fn: Callable[..., PyTree], *args: PyTree) -> Any:
     """`fn(*args)` in NumPy arrays, at once, even in the middle of a trace."""
     return jax.device_get(jax.jit(fn).lower(*args).compile()(*args))

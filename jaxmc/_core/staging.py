@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import PyTree, partition
 
 
@@ -38,6 +39,7 @@ def if_differentiated(test: Callable[..., Array], *args: PyTree) -> Array:
         return jnp.zeros(())
 
     @outcome.defjvp
+    @lenient()
     def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
         return jnp.where(test(*lax.stop_gradient(primals)), jnp.ones(()), 0), jnp.zeros(())
 

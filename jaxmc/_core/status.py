@@ -81,7 +81,8 @@ _ADVICE = {
     Status.NONFINITE_VALUE: "the function returned NaN or an infinity at a draw: check its domain "
     "against the support of the distribution",
     Status.INVALID_WEIGHTS: "a log weight is NaN or +inf, or all weights (or islands but "
-    "one) are zero: return -inf from the log density outside its support, and use a proposal that overlaps it",
+    "one) are zero: return -inf from the log density outside its support, and use a proposal that "
+    "overlaps it",
     Status.INVALID_START: "no valid start: at init the log density or its gradient is not finite, "
     "or a constraint is broken; start inside the support",
     Status.BROKEN_ENVELOPE: "the envelope is broken, as the density exceeded M times the proposal: "

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import GetAttrKey, Partial
 
+from jaxmc._core.strictness import lenient
+
 PyTree = Any
 
 
@@ -18,7 +20,8 @@ class Node:
     """A base class whose subclasses are pytrees of their attributes.
 
     Attributes named in `_static` belong to the structure and must be hashable. Unflattening skips
-    `__init__`, so a constructor may validate and precompute.
+    `__init__`, so a constructor may validate and precompute. The constructors and public
+    methods of the library's own subclasses are `lenient`.
     """
 
     _static: ClassVar[tuple[str, ...]] = ()
@@ -39,6 +42,10 @@ class Node:
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        for name, method in list(vars(cls).items()):
+            is_entry = inspect.isfunction(method) and (name == "__init__" or name[0] != "_")
+            if is_entry and cls.__module__.startswith("jaxmc."):
+                setattr(cls, name, lenient()(method))
 
     def __repr__(self) -> str:
         shown = (f"{name}={value}" for name, value in vars(self).items() if name[0] != "_")

@@ -16,6 +16,7 @@ from jax.scipy.special import ndtri
 from jax.scipy.stats import rankdata
 
 from jaxmc._core.checks import check_count
+from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import PyTree, as_float
 
 
@@ -105,6 +106,7 @@ def _as_draws(x: Array) -> Array:
     return as_float(x - x.min((0, 1)) if jnp.issubdtype(x.dtype, jnp.integer) else x)
 
 
+@lenient()
 @functools.partial(jax.jit, static_argnums=0)
 def _for_each(statistic: Callable[[Array], Array], draws: PyTree) -> PyTree:
     """Apply `statistic` of [chain, draw] to each coordinate."""

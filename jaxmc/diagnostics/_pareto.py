@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core.fusion import materialize
+from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import as_float
 
 _MIN_TAIL = 5
@@ -67,6 +68,7 @@ def _check(log_weights: ArrayLike) -> Array:
     return array
 
 
+@lenient()
 @jax.jit
 def _pareto_k(log_weights: Array) -> Array:
     return tail_shape(lax.stop_gradient(log_weights), tail_size(log_weights.size))
@@ -87,6 +89,7 @@ def pareto_k(log_weights: ArrayLike) -> Array:
     return _pareto_k(_check(log_weights))
 
 
+@lenient()
 @jax.jit
 def _pareto_smooth(log_weights: Array) -> Array:
     size = tail_size(log_weights.size)

@@ -12,6 +12,7 @@ from jaxmc._core.checks import check_count
 from jaxmc._core.keys import fast_key
 from jaxmc._core.memory import check_peak
 from jaxmc._core.status import Status, Verdict, flag, is_invalid, nan_if_invalid
+from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import PyTree, take
 from jaxmc.diagnostics._pareto import tail_shape, tail_size
 
@@ -51,6 +52,7 @@ class WeightedDraws(Verdict):
         return _resample(key, self, check_count("n", n))
 
 
+@lenient()
 @functools.partial(jax.jit, static_argnums=2)
 def _resample(key: Array, weighted: WeightedDraws, n: int) -> PyTree:
     pick_key, order_key = jax.random.split(fast_key(key))

@@ -76,7 +76,7 @@ def own_space(
         return x, log_density(p, point)(x)
 
     def place(z: Array) -> tuple[Array, Array, Array]:
-        return z, jnp.zeros((), z.dtype), jnp.bool(False)
+        return z, 0 * z[0], jnp.bool(False)  # under vmap, JAX leaves a plain 0 off the user's mesh
 
     return Space(protocol.standard_size(p) or 0, point, place, locate)
 

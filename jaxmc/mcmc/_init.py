@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxmc._core.checks import describe
 from jaxmc._core.keys import call_with_key
+from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import (
     Node,
     PyTree,
@@ -35,6 +36,7 @@ class PerChain(Node):
             raise ValueError(f"each leaf must begin with the chain axis, got {describe(positions)}")
 
 
+@lenient()
 def as_arrays(position: PyTree) -> PyTree:
     def convert(leaf: Any) -> Array:
         if is_number_list(leaf) and all(type(x) is int for x in jax.tree.leaves(leaf)):

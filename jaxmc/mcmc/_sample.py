@@ -18,6 +18,7 @@ from jaxmc._core.gradients import held_constant
 from jaxmc._core.memory import check_memory, size_in_bytes
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, nan_if_invalid, report
+from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import PyTree, is_traced, take, to_last_axis
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._driver import Driver
@@ -185,6 +186,7 @@ def join(parts: list[Chains]) -> Chains:
     return _rejudge(state, draws, info, last.status & Status.LOW_PRECISION.value)
 
 
+@lenient()
 @jax.jit
 def _rejudge(state: ChainState, draws: PyTree, info: Info, known: Array) -> Chains:
     # The first draws stand in for the warm-up's, which `store` has not seen. That is stricter.

@@ -17,11 +17,11 @@ _WEIGHTS = np.full((USER_WIDTH, DIMENSION), 1 / USER_WIDTH, np.float32)
 
 
 def f(x):
-    return (_WEIGHTS @ x).sum()
+    return (_WEIGHTS @ x.astype(float)).sum()
 
 
 def density(a):
-    return lambda x: -jnp.sum((x - a) ** 2) / 2
+    return lambda x: -jnp.sum((x.astype(float) - a) ** 2) / 2
 
 
 def normal(loc, scale=1.0):
@@ -150,7 +150,7 @@ ESTIMATORS = {
     ),
     "mcmc.Enumerate": _chains(
         mcmc.expectation,
-        lambda a: (lambda k: f(k + jnp.zeros(3)), density(a), 0, mcmc.Enumerate([-1, 0, 1])),
+        lambda a: (lambda k: f(jnp.full(3, k)), density(a), 0, mcmc.Enumerate([-1, 0, 1])),
     ),
     "mrf.BlockGibbs": _spins(mrf.BlockGibbs),
     "mrf.SwendsenWang": _spins(mrf.SwendsenWang),

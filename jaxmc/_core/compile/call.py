@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxmc._core.compile.arguments import Slots, objects_in
 from jaxmc._core.compile.signature import Signature, shape_of
+from jaxmc._core.strictness import Rules
 from jaxmc._core.trees import PyTree, strongly_typed
 
 T = TypeVar("T")
@@ -49,6 +50,7 @@ class Call:
         self.slots = Slots(arguments)
         self.recordings: dict[Use, Recording] = {}
         self.is_described = True
+        self._users_rules = Rules.current()
         self._passed: dict[Use, list[Any]] = {}
 
     @property
@@ -76,7 +78,8 @@ class Call:
             return results
 
         with running(None):
-            closed = jax.make_jaxpr(flat)(*use.shapes)
+            with self._users_rules.applied() if use.action is _call else contextlib.nullcontext():
+                closed = jax.make_jaxpr(flat)(*use.shapes)
             signature = Signature(closed.jaxpr, () if use.is_replayed else closed.consts)
         constants = [_copied(x) for x in closed.consts if use.is_replayed]
         return Recording(_with_copies(closed.jaxpr), constants, structures[0], signature)
@@ -172,8 +175,7 @@ def hoisted(action: Callable[..., T]) -> Callable[..., T]:
     return replayed
 
 
-@hoisted
-def _apply(fn: Callable[..., T], *arguments: PyTree) -> T:
+def _call(fn: Callable[..., T], *arguments: PyTree) -> T:
     return fn(*arguments)
 
 
@@ -181,7 +183,7 @@ def run_stand_in(fn: Callable[..., T], *arguments: PyTree) -> T:
     """A point is the same point whether or not its type is weak, so one trace serves both."""
     if current.get() is None:
         raise RuntimeError("a user's function was called after its program had been traced")
-    return _apply(fn, *jax.tree.map(_firm, arguments))
+    return hoisted(_call)(fn, *jax.tree.map(_firm, arguments))
 
 
 def _firm(x: Any) -> Any:

@@ -15,6 +15,7 @@ import jax
 from jaxmc._core import status
 from jaxmc._core.compile.call import Call, NewConstants, Use, current, run_stand_in, running
 from jaxmc._core.compile.signature import OWN_PREFIX, Signature
+from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import is_traced
 
 Arguments = TypeVarTuple("Arguments")
@@ -85,12 +86,16 @@ _plain_program = functools.lru_cache(maxsize=_MAX_PROGRAMS)(_jit)
 
 
 def _run(run: Callable[..., Any], call: Call) -> Any:
-    with running(call), status.explaining_solvers():
+    with running(call), lenient(), status.explaining_solvers():
         while True:  # each pass adds a use, of which a program has few
             try:
                 return call.slots.join(*jax.tree.flatten(run(call.slots.arrays, call.constants)))
             except NewConstants:
                 continue
+            except (TypeError, ValueError) as error:
+                if jax.sharding.get_abstract_mesh().manual_axes:
+                    error.add_note("Inside jax.shard_map, jaxmc needs check_vma=False.")
+                raise
 
 
 def _era(call: Call, warned: int) -> int | None:
