@@ -11,7 +11,7 @@ from jaxmc import (
     mrf,
     rejection,
 )
-from jaxmc._core.derivative import gradient
+from jaxmc._core.autodiff.derivative import gradient
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.status import MonteCarloError, MonteCarloWarning, Status
 from jaxmc._plain.expectation import expectation

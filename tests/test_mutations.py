@@ -13,7 +13,7 @@ ROOT = Path(__file__).parent.parent
 # The file, the sound code, the broken code, and the test that has to notice.
 MUTATIONS = {
     "Hastings ratio": (
-        "mcmc/_metropolis.py",
+        "mcmc/_kernels/metropolis.py",
         "log_ratio += jnp.where",
         "log_ratio -= jnp.where",
         "mcmc/test_textbook.py::test_hastings_with_an_independent_proposal",
@@ -25,7 +25,7 @@ MUTATIONS = {
         "mcmc/test_default_sampler.py::test_constraints_and_hard_walls_together",
     ),
     "score term": (
-        "_core/primitives.py",
+        "_core/autodiff/primitives.py",
         "lambda tangent, _: tangent",
         "lambda tangent, _: 0.9 * tangent",
         "plain/test_gradients.py::test_gradients_are_right_and_raise_no_warning",

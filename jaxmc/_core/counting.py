@@ -9,10 +9,10 @@ from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 from jax.interpreters import ad
 
+from jaxmc._core.autodiff.continuity.equations import scan_layout
+from jaxmc._core.autodiff.primitives import elementwise
 from jaxmc._core.checks import MAX_COUNT
-from jaxmc._core.equations import scan_layout
 from jaxmc._core.interpreter import bind, evaluate
-from jaxmc._core.primitives import elementwise
 
 T = TypeVar("T")
 

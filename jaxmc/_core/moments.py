@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from jaxmc._core.jumps import find_jumps
+from jaxmc._core.autodiff.continuity.analysis import find_jumps
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree
 

@@ -16,7 +16,7 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.extend.random import define_prng_impl
 from jax.interpreters import mlir
 
-from jaxmc._core.primitives import elementwise
+from jaxmc._core.autodiff.primitives import elementwise
 
 _MULTIPLIERS = np.uint32(0xD2511F53), np.uint32(0xCD9E8D57)
 _KEY_STEPS = np.uint32(0x9E3779B9), np.uint32(0xBB67AE85)

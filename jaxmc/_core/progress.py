@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._core.devices import call_on_each_device
 from jaxmc._core.extras import require
+from jaxmc._core.hardware.devices import call_on_each_device
 
 # A callback costs as much as a hundred cheap steps, but Ctrl-C is only heard in one.
 _UPDATES = 200

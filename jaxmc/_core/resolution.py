@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.gradients import detached
+from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, is_float
 

@@ -9,16 +9,16 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core import checks
+from jaxmc._core.autodiff.continuity.analysis import find_jumps
+from jaxmc._core.autodiff.rules import detached, guard_jumps, leave_one_out, score
 from jaxmc._core.compile import compiled
-from jaxmc._core.devices import check_mesh, spread
 from jaxmc._core.estimate import Estimate, make_estimate
-from jaxmc._core.footprint import footprint
-from jaxmc._core.fusion import materialize
-from jaxmc._core.gradients import detached, guard_jumps, leave_one_out, score
-from jaxmc._core.jumps import find_jumps
+from jaxmc._core.hardware.chunks import chunk_size
+from jaxmc._core.hardware.devices import check_mesh, spread
+from jaxmc._core.hardware.footprint import footprint
+from jaxmc._core.hardware.fusion import materialize
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.moments import Moments, accumulate, no_hits, student_factor
-from jaxmc._core.platform import chunk_size
 from jaxmc._core.resolution import flag_coarse
 from jaxmc._core.status import Status, flag, report
 from jaxmc._core.trees import PyTree, matmul, ravel, take, to_last_axis

@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxmc._core.autodiff.rules import detached, guard_jumps, held_constant, lazy_score
 from jaxmc._core.checks import (
     check_callable,
     check_count,
@@ -20,9 +21,8 @@ from jaxmc._core.checks import (
 )
 from jaxmc._core.compile import compiled
 from jaxmc._core.counting import counted
-from jaxmc._core.devices import check_mesh
 from jaxmc._core.estimate import Estimate, make_estimate
-from jaxmc._core.gradients import detached, guard_jumps, held_constant, lazy_score
+from jaxmc._core.hardware.devices import check_mesh
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.moments import Moments, no_hits, student_factor
 from jaxmc._core.status import report

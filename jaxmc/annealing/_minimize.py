@@ -10,23 +10,23 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxmc._core.autodiff.rules import held_constant
 from jaxmc._core.checks import check_callable, check_count, check_scalar_output
 from jaxmc._core.compile import compiled
 from jaxmc._core.densities import FLOOR
-from jaxmc._core.devices import spread
-from jaxmc._core.gradients import held_constant
+from jaxmc._core.hardware.devices import spread
 from jaxmc._core.keys import call_with_key, fast_key
 from jaxmc._core.status import Status, Verdict, flag, nan_if_invalid, report
 from jaxmc._core.trees import PyTree, as_float, is_float, is_traced, pick, select, take
 from jaxmc.annealing._moves import TUNING_STEPS, check_can_move, move
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import ContinuousKernel
-from jaxmc.mcmc._init import PerChain, as_arrays, is_sampler
+from jaxmc.mcmc._initialize.forms import PerChain, as_arrays, is_sampler
+from jaxmc.mcmc._initialize.start import start
 from jaxmc.mcmc._kernel import Clock, Kernel, Target, check_kernel, over_chains
+from jaxmc.mcmc._kernels.slice import Slice
+from jaxmc.mcmc._loop.state import Fresh
 from jaxmc.mcmc._options import check_fresh
-from jaxmc.mcmc._slice import Slice
-from jaxmc.mcmc._start import start
-from jaxmc.mcmc._state import Fresh
 from jaxmc.mcmc._target import make_target
 
 Energy = Callable[[PyTree], Array]

@@ -11,7 +11,7 @@ from jaxmc._core.checks import describe
 from jaxmc._core.trees import PyTree, is_float
 from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, count_chains, reports
-from jaxmc.mcmc._steps import bind, take_steps
+from jaxmc.mcmc._loop.steps import bind, take_steps
 
 # The length of the warm-up that fits a kernel to a new temperature.
 TUNING_STEPS = 20

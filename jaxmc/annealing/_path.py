@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.autodiff.rules import replace_uncounted
 from jaxmc._core.counting import evaluated
 from jaxmc._core.densities import FLOOR
-from jaxmc._core.gradients import replace_uncounted
 from jaxmc._core.trees import PyTree, as_float, to_last_axis
 from jaxmc.constraints._transform import Transform
 from jaxmc.distributions._protocol import draw, log_prob, piles_up

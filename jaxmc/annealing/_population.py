@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.scipy.special import logit, logsumexp
 from jax.sharding import Mesh
 
-from jaxmc._core.devices import spread
+from jaxmc._core.hardware.devices import spread
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.resolution import flag_coarse, flag_noisy
 from jaxmc._core.status import Status, flag, is_invalid
@@ -26,8 +26,8 @@ from jaxmc.constraints._transform import flag_rounded
 from jaxmc.distributions import _agreement as agreement
 from jaxmc.distributions._protocol import example_draw, faults
 from jaxmc.importance._draws import kish_ess, systematic_indices
+from jaxmc.mcmc._initialize.start import check_population
 from jaxmc.mcmc._kernel import Clock, Kernel, over_chains
-from jaxmc.mcmc._start import check_population
 
 _PILOT_SIZE = 128
 _RESAMPLE_BELOW = 0.7  # of an island's size, in effective particles

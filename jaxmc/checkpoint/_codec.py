@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.devices import to_host
+from jaxmc._core.hardware.devices import to_host
 from jaxmc._core.keys import fast_key
 from jaxmc._core.trees import Node, PyTree, is_leaf, is_traced, partition
 from jaxmc.checkpoint._arrays import pack, unpack

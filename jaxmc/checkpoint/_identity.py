@@ -16,13 +16,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.compile import compiled
-from jaxmc._core.devices import to_host
+from jaxmc._core.hardware.devices import to_host
 from jaxmc._core.trees import PyTree, as_float, to_last_axis
 from jaxmc.checkpoint._errors import another_model
 from jaxmc.checkpoint._probes import probes
 from jaxmc.checkpoint._program import outline
 from jaxmc.mcmc._kernel import count_chains, over_chains
-from jaxmc.mcmc._state import ChainState
+from jaxmc.mcmc._loop.state import ChainState
 
 Function = Callable[[PyTree], PyTree]
 

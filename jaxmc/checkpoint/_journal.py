@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from jaxmc._core.checks import check_count
 from jaxmc._core.compile import compiled
-from jaxmc._core.devices import to_host
+from jaxmc._core.hardware.devices import to_host
 from jaxmc._core.progress import new_bar
 from jaxmc._core.status import is_invalid, report
 from jaxmc._core.trees import PyTree
@@ -24,9 +24,9 @@ from jaxmc.checkpoint._errors import CheckpointError, another_model, in_use
 from jaxmc.checkpoint._identity import check_fingerprints, fingerprints
 from jaxmc.checkpoint._writer import on_first_process, remove_if_empty, reserved
 from jaxmc.mcmc._chains import Chains
-from jaxmc.mcmc._driver import Driver
 from jaxmc.mcmc._kernel import Kernel
-from jaxmc.mcmc._state import ChainState, Fresh, prepare
+from jaxmc.mcmc._loop.driver import Driver
+from jaxmc.mcmc._loop.state import ChainState, Fresh, prepare
 
 
 class Journal:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxmc._core.devices import to_host
+from jaxmc._core.hardware.devices import to_host
 from jaxmc._core.trees import PyTree
 
 # These depend on how a number was passed, as a Python float or as an array.

@@ -11,8 +11,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._core.checks import check_callable
-from jaxmc._core.devices import to_host
 from jaxmc._core.estimate import Estimate
+from jaxmc._core.hardware.devices import to_host
 from jaxmc._core.status import report
 from jaxmc._core.trees import PyTree
 from jaxmc.checkpoint._journal import Journal

@@ -15,8 +15,8 @@ from jaxmc.checkpoint._codec import decode, encode_checked
 from jaxmc.checkpoint._errors import CheckpointError, another_model
 from jaxmc.checkpoint._identity import check_fingerprints, fingerprints
 from jaxmc.checkpoint._writer import on_first_process, reserved
-from jaxmc.mcmc._init import as_arrays
-from jaxmc.mcmc._state import ChainState
+from jaxmc.mcmc._initialize.forms import as_arrays
+from jaxmc.mcmc._loop.state import ChainState
 
 
 def save(

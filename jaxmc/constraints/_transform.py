@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.autodiff.rules import score
 from jaxmc._core.checks import describe
 from jaxmc._core.compile import watch
-from jaxmc._core.gradients import score
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import Node, PyTree, children, is_float, is_leaf, is_own
 from jaxmc.constraints._sets import Constraint

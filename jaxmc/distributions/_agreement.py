@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxmc._core.footprint import footprint
-from jaxmc._core.fusion import materialize
-from jaxmc._core.gradients import detached
+from jaxmc._core.autodiff.rules import detached
+from jaxmc._core.autodiff.staging import if_differentiated, stage
+from jaxmc._core.hardware.chunks import chunk_size
+from jaxmc._core.hardware.footprint import footprint
+from jaxmc._core.hardware.fusion import materialize
 from jaxmc._core.keys import fast_key
-from jaxmc._core.platform import chunk_size
-from jaxmc._core.staging import if_differentiated, stage
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, as_float, matmul, ravel, unravel
 from jaxmc.distributions import _protocol as protocol

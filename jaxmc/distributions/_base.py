@@ -15,8 +15,8 @@ from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_count
 from jaxmc._core.compile import compiled
+from jaxmc._core.hardware.memory import IN_PARTS, check_peak
 from jaxmc._core.keys import check_key, fast_key
-from jaxmc._core.memory import IN_PARTS, check_peak
 from jaxmc._core.trees import Node, PyTree, is_traced
 from jaxmc.distributions._noise import Shape, normal_quantile, normal_tails, uniform
 from jaxmc.distributions._special import strictly_inside

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmc._core.autodiff.rules import detached, score
 from jaxmc._core.checks import check_count
 from jaxmc._core.compile import compiled
-from jaxmc._core.fusion import materialize
-from jaxmc._core.gradients import detached, score
+from jaxmc._core.hardware.fusion import materialize
 from jaxmc._core.status import Status, Verdict, flag, is_invalid, report
 from jaxmc.distributions._base import outside
 from jaxmc.distributions._implicit import Function, Inverted, elementwise, follow_density

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc._core.fusion import materialize
+from jaxmc._core.autodiff.staging import if_differentiated
+from jaxmc._core.hardware.fusion import materialize
 from jaxmc._core.philox import high_word
-from jaxmc._core.staging import if_differentiated
 from jaxmc._core.trees import PyTree
 from jaxmc.distributions._base import Univariate, as_parameters, is_finite, outside
 from jaxmc.distributions._noise import Shape, random_word_pairs, random_words, to_uniform

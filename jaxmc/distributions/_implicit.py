@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.equations import walk
-from jaxmc._core.fusion import materialize
-from jaxmc._core.gradients import detached, score
+from jaxmc._core.autodiff.continuity.equations import walk
+from jaxmc._core.autodiff.rules import detached, score
+from jaxmc._core.autodiff.staging import stage
+from jaxmc._core.hardware.fusion import materialize
 from jaxmc._core.keys import fast_key
-from jaxmc._core.staging import stage
 from jaxmc._core.trees import as_float
 from jaxmc.distributions._base import Univariate
 from jaxmc.distributions._noise import Shape, normal_tails, random_words, to_uniform

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmc._core.autodiff.continuity.analysis import find_jumps
+from jaxmc._core.autodiff.rules import detached, guard_jumps, score
 from jaxmc._core.checks import check_callable, check_scalar_output
 from jaxmc._core.compile import compiled
-from jaxmc._core.gradients import detached, guard_jumps, score
-from jaxmc._core.jumps import find_jumps
 from jaxmc._core.trees import as_pytree, is_traced
 from jaxmc.distributions._base import Univariate, as_parameters, is_finite, outside
 from jaxmc.distributions._implicit import (

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmc._core.autodiff.rules import detached, score, warn_if_differentiated
 from jaxmc._core.checks import check_distribution, describe
-from jaxmc._core.gradients import detached, score, warn_if_differentiated
 from jaxmc._core.trees import PyTree, is_float, take
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Distribution, Univariate, as_point, call_compiled, spoil

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.gradients import guard_jumps
+from jaxmc._core.autodiff.continuity.search import Trial, jumps_between
+from jaxmc._core.autodiff.rules import guard_jumps
+from jaxmc._core.autodiff.staging import if_differentiated, stage
 from jaxmc._core.keys import fast_key
-from jaxmc._core.probes import Trial, jumps_between
-from jaxmc._core.staging import if_differentiated, stage
 from jaxmc._core.trees import PyTree, select
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._noise import normal

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.checks import describe, is_distribution
 from jaxmc._core.compile import hoisted
-from jaxmc._core.gradients import detached
 from jaxmc._core.keys import call_with_key
 from jaxmc._core.status import Status, Verdict, flag
 from jaxmc._core.trees import PyTree, is_float, is_own, take

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.gradients import score
+from jaxmc._core.autodiff.rules import score
 from jaxmc._core.trees import Node
 from jaxmc.distributions._marsaglia import log_gamma_draws
 from jaxmc.distributions._noise import Shape, normal_quantile, polynomial

@@ -1,11 +1,11 @@
 """Importance sampling, with given proposals and with fitted ones."""
 
-from jaxmc.importance._adaptive import Adaptive
 from jaxmc.importance._draws import WeightedDraws
 from jaxmc.importance._expectation import expectation, sample
 from jaxmc.importance._fit import Fit, fit_proposal
 from jaxmc.importance._integrate import integrate
 from jaxmc.importance._probability import probability
+from jaxmc.importance._proposal.adaptive import Adaptive
 
 __all__ = [
     "Adaptive",

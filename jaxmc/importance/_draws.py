@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.checks import check_count
+from jaxmc._core.hardware.memory import check_peak
 from jaxmc._core.keys import fast_key
-from jaxmc._core.memory import check_peak
 from jaxmc._core.status import Status, Verdict, flag, is_invalid, nan_if_invalid
 from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import PyTree, take

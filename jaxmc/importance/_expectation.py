@@ -9,13 +9,13 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._core import checks
+from jaxmc._core.autodiff.rules import detached, lazy_score, replace_uncounted
 from jaxmc._core.compile import compiled
-from jaxmc._core.devices import check_mesh, spread
 from jaxmc._core.estimate import Estimate
-from jaxmc._core.footprint import footprint
-from jaxmc._core.gradients import detached, lazy_score, replace_uncounted
+from jaxmc._core.hardware.devices import check_mesh, spread
+from jaxmc._core.hardware.footprint import footprint
+from jaxmc._core.hardware.memory import IN_PARTS, check_peak
 from jaxmc._core.keys import check_key, fast_key
-from jaxmc._core.memory import IN_PARTS, check_peak
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.resolution import flag_coarse, flag_density, pick_typical
 from jaxmc._core.status import report
@@ -26,17 +26,17 @@ from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._foreign import confined_density
 from jaxmc.distributions._rounding import flag_weights
 from jaxmc.importance import _targets as targets
-from jaxmc.importance._adaptive import Adaptive
-from jaxmc.importance._budget import check_budget
-from jaxmc.importance._coverage import coverage
 from jaxmc.importance._draws import WeightedDraws, kish_ess, weighted_draws
-from jaxmc.importance._estimator import estimate
-from jaxmc.importance._goal import Goal
-from jaxmc.importance._precision import Ends, less_probes
+from jaxmc.importance._estimate.average import estimate
+from jaxmc.importance._estimate.coverage import coverage
+from jaxmc.importance._estimate.precision import Ends, less_probes
+from jaxmc.importance._estimate.streams import independent_stream, quasi_stream
+from jaxmc.importance._estimate.terms import Integrand
+from jaxmc.importance._fitting.budget import check_budget
+from jaxmc.importance._fitting.objective import Goal
+from jaxmc.importance._proposal.adaptive import Adaptive
 from jaxmc.importance._spaces import foreign_space, own_space, prepare
-from jaxmc.importance._streams import independent_stream, quasi_stream
 from jaxmc.importance._targets import Function
-from jaxmc.importance._weigh import Integrand
 
 
 def sample(

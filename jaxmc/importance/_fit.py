@@ -10,9 +10,9 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core import checks
+from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.compile import compiled
-from jaxmc._core.devices import check_mesh
-from jaxmc._core.gradients import detached
+from jaxmc._core.hardware.devices import check_mesh
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.optimizers import check_optimizer
 from jaxmc._core.progress import interruptible
@@ -21,11 +21,11 @@ from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._fitting import fittable, judge_fitted, refuse_if_spoiled
 from jaxmc.distributions._foreign import confined_density
 from jaxmc.importance import _targets as targets
-from jaxmc.importance._adaptive import Adaptive, with_blend
-from jaxmc.importance._budget import check_budget, mixture_size, stages_for_fit
-from jaxmc.importance._goal import Goal
-from jaxmc.importance._learn import learn
-from jaxmc.importance._parametric import arrays_of, fit_parameters
+from jaxmc.importance._fitting.budget import check_budget, mixture_size, stages_for_fit
+from jaxmc.importance._fitting.objective import Goal
+from jaxmc.importance._fitting.parametric import arrays_of, fit_parameters
+from jaxmc.importance._fitting.stages import learn
+from jaxmc.importance._proposal.adaptive import Adaptive, with_blend
 from jaxmc.importance._spaces import evaluator, fit_status, foreign_space
 from jaxmc.importance._targets import Function
 

@@ -12,23 +12,23 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxmc._core import checks
+from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.compile import compiled
-from jaxmc._core.devices import check_mesh
 from jaxmc._core.estimate import Estimate
-from jaxmc._core.gradients import detached, warn_if_differentiated
+from jaxmc._core.hardware.devices import check_mesh
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.status import Status, flag, report
 from jaxmc._core.trees import is_traced
 from jaxmc.importance import _targets as targets
-from jaxmc.importance._budget import check_budget
-from jaxmc.importance._estimator import estimate
-from jaxmc.importance._goal import Goal
-from jaxmc.importance._precision import Ends, less_probes
-from jaxmc.importance._rows import total
+from jaxmc.importance._estimate.average import estimate
+from jaxmc.importance._estimate.precision import Ends, less_probes
+from jaxmc.importance._estimate.terms import Integrand
+from jaxmc.importance._fitting.budget import check_budget
+from jaxmc.importance._fitting.objective import Goal
+from jaxmc.importance._fitting.units import LEAST_BUDGET, NUM_SCANNED, find_unit
+from jaxmc.importance._proposal.reductions import total
 from jaxmc.importance._spaces import KINK, Space, prepare
 from jaxmc.importance._targets import Function
-from jaxmc.importance._unit import LEAST_BUDGET, NUM_SCANNED, find_unit
-from jaxmc.importance._weigh import Integrand
 
 _LOG_NORMAL_CONSTANT = 0.5 * np.log(2 * np.pi)
 _MOVING_LIMITS = (

@@ -10,24 +10,24 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core import checks
+from jaxmc._core.autodiff.continuity.analysis import find_jumps
+from jaxmc._core.autodiff.rules import guard_jumps, score
 from jaxmc._core.compile import compiled
-from jaxmc._core.devices import check_mesh
 from jaxmc._core.estimate import Estimate
-from jaxmc._core.gradients import guard_jumps, score
-from jaxmc._core.jumps import find_jumps
+from jaxmc._core.hardware.devices import check_mesh
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.status import report
 from jaxmc._core.trees import PyTree, as_float
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.importance import _targets as targets
-from jaxmc.importance._budget import check_budget
-from jaxmc.importance._coverage import coverage
-from jaxmc.importance._estimator import estimate
-from jaxmc.importance._goal import Goal
-from jaxmc.importance._learn import Pool
-from jaxmc.importance._precision import flag_saturated
+from jaxmc.importance._estimate.average import estimate
+from jaxmc.importance._estimate.coverage import coverage
+from jaxmc.importance._estimate.precision import flag_saturated
+from jaxmc.importance._estimate.terms import Integrand
+from jaxmc.importance._fitting.budget import check_budget
+from jaxmc.importance._fitting.objective import Goal
+from jaxmc.importance._fitting.stages import Pool
 from jaxmc.importance._spaces import own_space, prepare
-from jaxmc.importance._weigh import Integrand
 
 
 def probability(

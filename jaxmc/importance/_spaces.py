@@ -8,19 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._core.footprint import footprint
-from jaxmc._core.gradients import detached, warn_if_differentiated
-from jaxmc._core.jumps import find_jumps
+from jaxmc._core.autodiff.continuity.analysis import find_jumps
+from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
+from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, ravel
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._pathwise import score_if_jumps
-from jaxmc.importance._blend import Blend
-from jaxmc.importance._budget import mixture_size, split
 from jaxmc.importance._draws import kish_ess
-from jaxmc.importance._goal import LOG_NEGLIGIBLE, Goal
-from jaxmc.importance._learn import Learned, learn
-from jaxmc.importance._streams import Stream, quasi_stream
+from jaxmc.importance._estimate.streams import Stream, quasi_stream
+from jaxmc.importance._fitting.budget import mixture_size, split
+from jaxmc.importance._fitting.objective import LOG_NEGLIGIBLE, Goal
+from jaxmc.importance._fitting.stages import Learned, learn
+from jaxmc.importance._proposal.mixture import Blend
 from jaxmc.importance._targets import Function, example_point, log_density, reference_for
 
 _MIN_FIT_ESS = 10

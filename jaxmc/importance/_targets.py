@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core import checks
+from jaxmc._core.autodiff.continuity.analysis import find_jumps
+from jaxmc._core.autodiff.continuity.search import Trial
+from jaxmc._core.autodiff.rules import detached, guard_jumps
 from jaxmc._core.densities import floored
-from jaxmc._core.gradients import detached, guard_jumps
-from jaxmc._core.jumps import find_jumps
-from jaxmc._core.probes import Trial
 from jaxmc._core.trees import PyTree, as_float, is_float
 from jaxmc.distributions import Normal, Product
 from jaxmc.distributions import _agreement as agreement
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Distribution
-from jaxmc.importance._adaptive import Adaptive
+from jaxmc.importance._proposal.adaptive import Adaptive
 
 Function = Callable[[PyTree], PyTree]
 

@@ -11,7 +11,7 @@ from jaxmc import diagnostics
 from jaxmc._core.checks import describe
 from jaxmc._core.status import Verdict, explain, problems
 from jaxmc._core.trees import PyTree, is_traced
-from jaxmc.mcmc._state import ChainState
+from jaxmc.mcmc._loop.state import ChainState
 
 _MAX_ROWS = 40
 

@@ -9,16 +9,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.checks import check_callable
 from jaxmc._core.compile import compiled
 from jaxmc._core.counting import add_counts, counted
-from jaxmc._core.gradients import detached, warn_if_differentiated
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, report
 from jaxmc._core.trees import PyTree, ravel
-from jaxmc.mcmc._driver import Driver
-from jaxmc.mcmc._faults import precision_faults
+from jaxmc.mcmc._estimate import ChainEstimate, Reader
 from jaxmc.mcmc._kernel import Kernel
+from jaxmc.mcmc._loop.driver import Driver
+from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, prepare
+from jaxmc.mcmc._loop.stream import Stream
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
     NUM_WARMUP,
@@ -27,10 +29,8 @@ from jaxmc.mcmc._options import (
     check_length,
     kernel_or_default,
 )
-from jaxmc.mcmc._reader import ChainEstimate, Reader
-from jaxmc.mcmc._state import EVALUATIONS, ChainState, Fresh, prepare
-from jaxmc.mcmc._stream import Stream
 from jaxmc.mcmc._target import make_target
+from jaxmc.mcmc._verdict.faults import precision_faults
 
 # A gradient keeps the draws for its backward pass up to this size. Beyond it, it draws them again.
 _MAX_TAPE_BYTES = 2**28

@@ -6,13 +6,13 @@ import jax
 from jax import Array
 
 from jaxmc._core.checks import MAX_COUNT, check_count
-from jaxmc._core.devices import check_mesh
+from jaxmc._core.hardware.devices import check_mesh
 from jaxmc._core.keys import check_key
 from jaxmc.mcmc._continuous import check_positive
-from jaxmc.mcmc._hmc import HMC
-from jaxmc.mcmc._init import PerChain, as_arrays, is_sampler
+from jaxmc.mcmc._initialize.forms import PerChain, as_arrays, is_sampler
 from jaxmc.mcmc._kernel import Kernel, check_kernel
-from jaxmc.mcmc._state import Fresh
+from jaxmc.mcmc._kernels.hmc import HMC
+from jaxmc.mcmc._loop.state import Fresh
 
 NUM_CHAINS = 32
 NUM_WARMUP = 400

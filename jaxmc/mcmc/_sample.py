@@ -12,19 +12,19 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxmc._core.autodiff.rules import held_constant
 from jaxmc._core.checks import check_callable, output_shape
 from jaxmc._core.compile import compiled
-from jaxmc._core.gradients import held_constant
-from jaxmc._core.memory import check_memory, size_in_bytes
+from jaxmc._core.hardware.memory import check_memory, size_in_bytes
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, nan_if_invalid, report
 from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import PyTree, is_traced, take, to_last_axis
 from jaxmc.mcmc._chains import Chains
-from jaxmc.mcmc._driver import Driver
-from jaxmc.mcmc._faults import faults, precision_faults
 from jaxmc.mcmc._kernel import Info, Kernel, State, over_chains
-from jaxmc.mcmc._mixing import judge_draws, watched
+from jaxmc.mcmc._loop.driver import Driver
+from jaxmc.mcmc._loop.state import ChainState, Fresh, prepare
+from jaxmc.mcmc._loop.storage import stack_draws
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
     NUM_WARMUP,
@@ -33,8 +33,8 @@ from jaxmc.mcmc._options import (
     check_length,
     kernel_or_default,
 )
-from jaxmc.mcmc._state import ChainState, Fresh, prepare
-from jaxmc.mcmc._storage import stack_draws
+from jaxmc.mcmc._verdict.faults import faults, precision_faults
+from jaxmc.mcmc._verdict.mixing import judge_draws, watched
 
 _JUDGED_DRAWS = 4096  # over all chains; a longer run is judged on evenly spaced ones
 _STORING = "the draws, and as much again to work on them,"

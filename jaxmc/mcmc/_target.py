@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.autodiff.rules import guard_jumps
 from jaxmc._core.counting import evaluated
-from jaxmc._core.gradients import guard_jumps
 from jaxmc._core.trees import PyTree, as_float
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._kernel import Target, over_chains

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_count
 from jaxmc._core.trees import as_float, is_traced, matmul
-from jaxmc.mcmc._enumerate import choose
+from jaxmc.mcmc._kernels.enumerate import choose
 from jaxmc.mrf._field import Field
 from jaxmc.mrf._graph import Graph
 

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.trees import is_traced
-from jaxmc.mcmc._enumerate import choose
 from jaxmc.mcmc._kernel import State, Target, over_chains
+from jaxmc.mcmc._kernels.enumerate import choose
 from jaxmc.mrf._graph import Graph
 from jaxmc.mrf._kernel import FieldKernel, seeds, uniform
 from jaxmc.mrf._models import Ising, Potts

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.checks import check_count
 from jaxmc._core.compile import compiled
-from jaxmc._core.footprint import footprint
-from jaxmc._core.gradients import detached
+from jaxmc._core.hardware.chunks import chunk_size
+from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.keys import fast_key
-from jaxmc._core.platform import chunk_size
 from jaxmc._core.status import Status, Verdict, flag, nan_if_invalid, report
 from jaxmc._core.trees import PyTree, is_float, partition, select, take
 from jaxmc.distributions import _agreement as agreement

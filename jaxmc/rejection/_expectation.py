@@ -9,13 +9,13 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxmc._core.autodiff.continuity.analysis import find_jumps
+from jaxmc._core.autodiff.rules import detached, guard_jumps
 from jaxmc._core.checks import check_callable, output_shape
 from jaxmc._core.compile import compiled
 from jaxmc._core.counting import add_counts
 from jaxmc._core.estimate import Estimate, make_estimate
-from jaxmc._core.footprint import footprint
-from jaxmc._core.gradients import detached, guard_jumps
-from jaxmc._core.jumps import find_jumps
+from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.keys import fast_key
 from jaxmc._core.moments import NUM_GROUPS, accumulate, no_hits
 from jaxmc._core.status import Status, flag, is_invalid, report

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxmc._core.autodiff.continuity.analysis import find_jumps
+from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.checks import check_count
 from jaxmc._core.compile import compiled
-from jaxmc._core.gradients import detached
-from jaxmc._core.jumps import find_jumps
 from jaxmc._core.keys import fast_key
 from jaxmc._core.optimizers import check_optimizer, for_loop
 from jaxmc._core.status import Verdict, nan_if_invalid, report

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxmc._core.gradients import detached, guard_jumps, score
-from jaxmc._core.jumps import find_jumps
+from jaxmc._core.autodiff.continuity.analysis import find_jumps
+from jaxmc._core.autodiff.rules import detached, guard_jumps, score
 from jaxmc._core.trees import PyTree, as_float
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.rejection._envelope import LogDensity

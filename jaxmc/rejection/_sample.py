@@ -9,15 +9,15 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxmc._core.autodiff.rules import detached, lazy_score, warn_on_gradient
 from jaxmc._core.checks import MAX_COUNT
 from jaxmc._core.compile import compiled
 from jaxmc._core.estimate import Estimate, make_estimate
-from jaxmc._core.footprint import footprint
-from jaxmc._core.gradients import detached, lazy_score, warn_on_gradient
+from jaxmc._core.hardware.chunks import chunk_size
+from jaxmc._core.hardware.footprint import footprint
+from jaxmc._core.hardware.memory import IN_PARTS, check_peak
 from jaxmc._core.keys import fast_key
-from jaxmc._core.memory import IN_PARTS, check_peak
 from jaxmc._core.moments import NUM_GROUPS
-from jaxmc._core.platform import chunk_size
 from jaxmc._core.status import Status, Verdict, flag, is_invalid, nan_if_invalid, report
 from jaxmc._core.trees import PyTree, take, to_last_axis
 from jaxmc.distributions import _protocol as protocol

@@ -12,11 +12,11 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.checks import MAX_COUNT, check_count
-from jaxmc._core.devices import check_mesh, on_each_device
-from jaxmc._core.footprint import footprint
-from jaxmc._core.fusion import materialize
+from jaxmc._core.hardware.chunks import chunk_size
+from jaxmc._core.hardware.devices import check_mesh, on_each_device
+from jaxmc._core.hardware.footprint import footprint
+from jaxmc._core.hardware.fusion import materialize
 from jaxmc._core.moments import NUM_GROUPS
-from jaxmc._core.platform import chunk_size
 from jaxmc._core.resolution import DENSITY_EVALUATIONS, flag_coarse, flag_density, pick_typical
 from jaxmc._core.status import Status, flag, is_invalid
 from jaxmc._core.trees import PyTree, as_float, to_last_axis

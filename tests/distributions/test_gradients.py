@@ -9,8 +9,8 @@ from scipy import stats
 
 import jaxmc
 from jaxmc import distributions as dist
-from jaxmc._core.gradients import score
-from jaxmc._core.jumps import find_jumps
+from jaxmc._core.autodiff.continuity.analysis import find_jumps
+from jaxmc._core.autodiff.rules import score
 from jaxmc.distributions import _protocol as protocol
 from tests.distributions.families import cases
 from tests.helpers import assert_estimates, assert_mean

@@ -12,8 +12,8 @@ from scipy.stats import norm
 import jaxmc
 from jaxmc import Status, importance
 from jaxmc import distributions as dist
-from jaxmc.importance._blend import AXES, COMPONENTS, PLAIN, Blend
-from jaxmc.importance._budget import split, stages_for_fit
+from jaxmc.importance._fitting.budget import split, stages_for_fit
+from jaxmc.importance._proposal.mixture import AXES, COMPONENTS, PLAIN, Blend
 from tests.helpers import assert_estimates, assert_mean
 
 FIT_KEY, KEY = jax.random.key(0), jax.random.key(1)

@@ -8,7 +8,7 @@ from scipy import special
 
 from jaxmc import distributions as dist
 from jaxmc import mcmc
-from jaxmc.mcmc._hamiltonian import _given_metric
+from jaxmc.mcmc._kernels.hamiltonian import _given_metric
 from tests.helpers import assert_mean
 
 CHAINS = 40_000

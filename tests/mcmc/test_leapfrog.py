@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc.mcmc._leapfrog import Dynamics, leapfrog
-from jaxmc.mcmc._metric import Metric
+from jaxmc.mcmc._kernels.leapfrog import Dynamics, leapfrog
+from jaxmc.mcmc._warmup.metric import Metric
 
 METRIC = Metric(np.array([[0.5], [2.0]]), np.array([[1.0, 0.0], [0.6, 0.8]]))
 QUARTIC = Dynamics(lambda x: (-jnp.sum(x**4, 0) / 4, -(x**3)), METRIC)

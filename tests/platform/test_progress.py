@@ -10,7 +10,7 @@ import pytest
 
 from jaxmc import distributions as dist
 from jaxmc import importance, mcmc
-from jaxmc.importance._budget import stages_for_fit
+from jaxmc.importance._fitting.budget import stages_for_fit
 from tests.helpers import keys
 from tests.platform.processes import finish, run, started
 

@@ -1,0 +1,1 @@
+"""What makes estimates differentiable, and tells when they are not."""

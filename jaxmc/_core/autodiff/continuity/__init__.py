@@ -1,0 +1,1 @@
+"""Where a function may jump or bend."""

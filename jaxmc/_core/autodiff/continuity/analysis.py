@@ -1,0 +1,337 @@
+"""Finds where a function may jump as its argument moves, by reading its jaxpr.
+
+An output is *continuous* if every operation on its way is known to be, as `maximum`, `abs` and a
+`where` whose branches are seen to meet are. It *jumps* at any other comparison, and at `floor` and
+its kin. All else is *doubtful*, and left to the numerical `search`: a possible pole, a
+NaN that is replaced, a step behind a custom derivative, and any operation that is not known here.
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+
+from jaxmc._core.autodiff.continuity import equations
+from jaxmc._core.autodiff.continuity.branches import COMPARISONS, Sign, Term, branches_meet, sign_of
+from jaxmc._core.autodiff.continuity.equations import hashable, is_continuous, is_number
+from jaxmc._core.autodiff.continuity.search import Trial
+from jaxmc._core.autodiff.masking import MASKED
+from jaxmc._core.autodiff.staging import stage
+from jaxmc._core.trees import PyTree
+
+_POINT = -1
+_NONE: frozenset[int] = frozenset()
+# Operations that are not constant over an interval, so that `==` holds on no interval either.
+_STRICT = {"unknown", "neg", "add", "sub", "mul", "div", "pow", "abs", "sqrt", "square", "exp"}
+_STRICT |= {"log", "slice", "squeeze", "reshape", "broadcast_in_dim", "reduce_sum", "dot_general"}
+_PATCHES = {"exp", "log", "log1p", "erf", "erfc", "lgamma", "sin", "cos"}
+
+
+class _Trace(NamedTuple):
+    """The inputs that a value follows continuously, and those that locate its jumps."""
+
+    follows: frozenset[int] = _NONE
+    jumps: frozenset[int] = _NONE
+    has_plateau: bool = False
+    reads_point: bool = False  # in any way, through its integers too
+    kinks: frozenset[int] = _NONE  # locate the jumps of its derivative
+    doubts: frozenset[int] = _NONE  # locate the jumps that only its values can show
+    edges: frozenset[int] = _NONE  # locate where it turns NaN
+
+
+class Jumps(NamedTuple):
+    outputs: list[bool]  # for each leaf of the output: whether it is taken to jump
+    varies: list[bool]  # for each leaf of the output: whether it depends on the point
+    parameters: list[bool]  # for each parameter: whether it moves a jump
+    plateaus: list[bool]  # for each leaf of the output: whether it may be flat over a region
+    has_kink: bool  # whether the derivative of any output may jump
+    kink_parameters: list[bool]  # for each parameter: whether it moves such a kink
+    trial: Trial | None  # the search that settles a doubtful output, if there is one
+    doubtful_parameters: list[bool]  # for each parameter: whether it would move a doubtful jump
+
+
+def find_jumps(fn: Callable[..., PyTree], point: PyTree, *parameters: jax.Array) -> Jumps:
+    """Read `fn(point, *parameters)`. Only shapes matter, and only the point's floats can move."""
+    staged, jaxpr, _ = stage(fn, point, *parameters)
+    indices = range(len(parameters))
+    sources = [_POINT] * len(jax.tree.leaves(point)) + list(indices)
+    inputs = [_Trace(frozenset({source}), reads_point=source == _POINT) for source in sources]
+    outputs = _Reader().traces_of(jaxpr, inputs)
+    total = _union(outputs)
+    return Jumps(
+        outputs=[bool(trace.jumps) for trace in outputs],
+        varies=[trace.reads_point for trace in outputs],
+        parameters=[index in total.jumps for index in indices],
+        plateaus=[trace.has_plateau for trace in outputs],
+        has_kink=bool(total.kinks),
+        kink_parameters=[index in total.kinks for index in indices],
+        trial=Trial(staged, jaxpr, point, *parameters) if total.doubts else None,
+        doubtful_parameters=[index in total.doubts for index in indices],
+    )
+
+
+class _Reader:
+    """Gives each variable of a jaxpr a term, and each term a trace."""
+
+    def __init__(self) -> None:
+        self.traces: dict[Term, _Trace] = {}
+        self.terms: dict[Any, Term] = {}
+
+    def term(self, trace: _Trace, key: Any = None, **fields: Any) -> Term:
+        """A new term, or the one that was made earlier for `key`."""
+        if key not in self.terms or key is None:
+            term = Term(moves=_POINT in trace.follows | trace.jumps, **fields)
+            self.terms[key] = dataclasses.replace(term, sign=sign_of(term))
+            self.traces[self.terms[key]] = trace
+        return self.terms[key]
+
+    def retraced(self, term: Term, trace: _Trace) -> Term:
+        if trace == self.traces[term]:
+            return term
+        return self.term(trace, (term, trace), operation=term.operation, operands=term.operands)
+
+    def constant(self, value: Any) -> Term:
+        number = float(value) if np.ndim(value) == 0 and is_number(value) else None
+        return self.term(_Trace(), None if number is None else repr(number), constant=number)
+
+    def total(self, terms: Iterable[Term]) -> _Trace:
+        return _union(self.traces[term] for term in terms)
+
+    def traces_of(self, jaxpr: Any, inputs: Sequence[_Trace]) -> list[_Trace]:
+        pairs = zip(jaxpr.invars, inputs, strict=True)
+        terms = [self.term(x if is_continuous(v) else _discrete(x)) for v, x in pairs]
+        return [self.traces[term] for term in self.read(jaxpr, terms)]
+
+    def read(self, jaxpr: Any, inputs: Sequence[Term]) -> list[Term]:
+        terms = {variable: self.term(_Trace()) for variable in jaxpr.constvars}
+        terms.update(zip(jaxpr.invars, inputs, strict=True))
+
+        def lookup(variables: Sequence[Any]) -> list[Term]:
+            return [self.constant(v.val) if isinstance(v, Literal) else terms[v] for v in variables]
+
+        special = equations.special_equations(jaxpr.eqns)
+        for index, equation in enumerate(jaxpr.eqns):
+            operands = lookup(equation.invars)
+            outputs = self.apply(equation, operands)
+            if index in special:
+                given = self.total(operands)
+                outputs = [self.retraced(x, _trusted(self.traces[x], given)) for x in outputs]
+            terms.update(zip(equation.outvars, outputs, strict=True))
+        return lookup(jaxpr.outvars)
+
+    def apply(self, equation: Any, inputs: list[Term]) -> list[Term]:
+        name = equation.primitive.name
+        if name == "select_n":
+            return [self.select(inputs[0], inputs[1:])]
+        if equations.only_recasts(equation):
+            return inputs
+        if name == "mul" and any(term.constant == 0 for term in inputs):
+            return [self.constant(0.0)]
+        if name == "mul" and any(term.operation in COMPARISONS for term in inputs):
+            mask, other = sorted(inputs, key=lambda term: term.operation not in COMPARISONS)
+            return [self.select(mask, [self.constant(0.0), other])]
+        bodies = list(jaxprs_in_params(equation.params))
+        if bodies and not equations.never_jumps(equation):
+            return self.call(equation, bodies, inputs)
+        return self.primitive(equation, inputs)
+
+    def primitive(self, equation: Any, inputs: list[Term]) -> list[Term]:
+        name, params = equation.primitive.name, equation.params
+        if name == "integer_pow":
+            name, params, inputs = "pow", {}, [*inputs, self.constant(params["y"])]
+        total = self.total(inputs)
+        total = total._replace(has_plateau=total.has_plateau or name not in _STRICT)
+        outputs = []
+        for index, variable in enumerate(equation.outvars):
+            if name == "stop_gradient":
+                trace = total._replace(follows=total.follows & {_POINT}, kinks=_NONE)
+            elif self.is_rarely_equal(name, inputs):
+                trace = _discrete(total)
+            elif equations.is_step(equation, index):
+                trace = _step(self.difference(inputs) if name in COMPARISONS else total)
+            else:
+                trace = self.singularities(equation, name, inputs, total)
+                trace = trace if is_continuous(variable) else _discrete(trace)
+            key = name, index, *inputs, *map(hashable, params.items())
+            is_real = not equations.is_complex(equation)  # signs and seams are of real numbers
+            fields = {"operation": name, "operands": tuple(inputs)} if is_real else {}
+            outputs.append(self.term(trace, key, **fields))
+        return outputs
+
+    def singularities(self, equation: Any, name: str, inputs: list[Term], total: _Trace) -> _Trace:
+        """`total`, with the kinks, poles and edges of an operation that is no step."""
+        if not total.follows:
+            return total
+        first, last = inputs[0], inputs[-1]
+        kinks, doubts, edges = total.kinks, _NONE, _NONE
+        exponent = np.nan if last.constant is None else last.constant
+        is_power = name == "pow" and exponent >= 0
+        if name in equations.KINKS and not (name == "abs" and first.sign):
+            kinks |= _moved(total)
+        elif is_power and exponent.is_integer():
+            pass
+        elif name == "div":
+            doubts = self.zeros(last)
+        elif equations.is_complex(equation):
+            doubts = _NONE if equations.never_jumps(equation) else _moved(total)
+        elif is_power or name == "sqrt":
+            edges = _NONE if first.sign else self.zeros(first)
+        elif name in ("pow", "rsqrt"):
+            doubts = self.zeros(first)
+        elif name == "log" and first.sign:  # a pole with values on both sides, not an edge
+            doubts = self.zeros(first)
+            kinks = self.total(first.operands).kinks if first.operation == "abs" else kinks
+        elif name in equations.PARTIAL:
+            edges = self.zeros(first) if name == "log" else _moved(total)
+        elif not equations.never_jumps(equation):
+            doubts = _moved(total)
+        return total._replace(kinks=kinks, doubts=total.doubts | doubts, edges=total.edges | edges)
+
+    def call(self, equation: Any, bodies: list[Any], inputs: list[Term]) -> list[Term]:
+        """The outputs of an operation that holds jaxprs."""
+        name, given = equation.primitive.name, self.total(inputs)
+        opaque = given._replace(has_plateau=True, doubts=given.doubts | _moved(given))
+        if equations.is_interpolation(equation):  # a knot that is given twice makes a step
+            return [self.term(opaque._replace(kinks=given.kinks | _moved(given)))]
+        if equations.is_solver(equation):
+            return self.alike(equation, opaque)
+        if name in equations.CALLS or equations.label(equation) == MASKED:
+            return self.read(bodies[0], inputs)
+        if name in ("custom_jvp_call", "custom_vjp_call"):
+            return self.custom(bodies[0], inputs)
+        if name == "cond":
+            branches = [self.read(body, inputs[1:]) for body in bodies]
+            return [self.select(inputs[0], cases) for cases in zip(*branches, strict=True)]
+        if name in ("scan", "while"):
+            return [self.term(trace) for trace in self.loop(equation, inputs)]
+        if name == "custom_linear_solve":  # the matrix decides the result, and the method does not
+            bodies = bodies[:1]
+        inner = (x for body in bodies for x in self.traces_of(body, [given] * len(body.invars)))
+        return self.alike(equation, _union([opaque, *inner]))
+
+    def alike(self, equation: Any, trace: _Trace) -> list[Term]:
+        """Outputs that any input may reach."""
+        return [self.term(trace if is_continuous(v) else _step(trace)) for v in equation.outvars]
+
+    def custom(self, body: Any, inputs: list[Term]) -> list[Term]:
+        """A custom derivative often spans patched formulas, but may also hide a step."""
+        given = self.total(inputs)
+        # Beside an exponential a maximum guards against overflow, as in softplus. In relu it bends.
+        is_patched = any(x.primitive.name in _PATCHES for x in equations.walk(body))
+        outputs = []
+        for term in self.read(body, inputs):
+            trace = self.traces[term]
+            own = trace.jumps - given.jumps
+            own |= {_POINT} if own else _NONE
+            trace = trace._replace(
+                follows=trace.follows | own,
+                jumps=trace.jumps & given.jumps,
+                kinks=trace.kinks & given.kinks if is_patched else trace.kinks,
+                doubts=trace.doubts | own,
+            )
+            outputs.append(self.retraced(term, trace))
+        return outputs
+
+    def select(self, condition: Term, cases: Sequence[Term]) -> Term:
+        total, test = self.total(cases), self.traces[condition]
+        if test.jumps and len(cases) == 2 and branches_meet(condition, *cases):
+            test = test._replace(kinks=test.jumps, jumps=self.inherited_jumps(condition))
+        trace = _union([total, test._replace(follows=_NONE, has_plateau=True, edges=_NONE)])
+        return self.term(trace, operation="select_n", operands=(condition, *cases))
+
+    def inherited_jumps(self, condition: Term) -> frozenset[int]:
+        """The jumps of the numbers that a condition compares."""
+        if condition.operation in ("and", "or", "not"):
+            return frozenset().union(*map(self.inherited_jumps, condition.operands))
+        return self.total(condition.operands).jumps
+
+    def difference(self, sides: list[Term]) -> _Trace:
+        """What decides a comparison."""
+        total = self.total(sides)
+        term, other = sorted(sides, key=lambda side: not side.moves)
+        follows = self.traces[_factor(term)].follows
+        return total._replace(follows=follows) if other.constant == 0 else total
+
+    def zeros(self, term: Term) -> frozenset[int]:
+        """The inputs that locate where a term is zero."""
+        term = _factor(term)
+        return _NONE if term.sign is Sign.POSITIVE else _moved(self.traces[term])
+
+    def is_rarely_equal(self, name: str, inputs: list[Term]) -> bool:
+        """Whether this is a guard such as `isfinite(x)` or `x == 0`, which no interval meets."""
+        if name not in ("eq", "ne"):
+            return name == "is_finite"
+        if inputs[0] is inputs[1] or any(term.constant in (np.inf, -np.inf) for term in inputs):
+            return True
+        return not any(term.moves and self.traces[term].has_plateau for term in inputs)
+
+    def loop(self, equation: Any, inputs: list[Term]) -> list[_Trace]:
+        """Feed the carry back until it settles."""
+        params, traces = equation.params, [self.traces[term] for term in inputs]
+        is_scan = equation.primitive.name == "scan"
+        if is_scan:
+            start, count = equations.scan_layout(params)
+        else:
+            start, count = params["body_nconsts"], len(equation.outvars)
+            tested, traces = traces[: params["cond_nconsts"]], traces[params["cond_nconsts"] :]
+        body, carry = (
+            params["jaxpr" if is_scan else "body_jaxpr"].jaxpr,
+            slice(start, start + count),
+        )
+        while True:
+            outputs = self.traces_of(body, traces)
+            merged = [_union(pair) for pair in zip(traces[carry], outputs, strict=False)]
+            if merged == traces[carry]:
+                break
+            traces[carry] = merged
+        if is_scan:
+            return merged + outputs[count:]
+        stop = self.traces_of(params["cond_jaxpr"].jaxpr, tested + merged)
+        return [_union([trace, *stop]) for trace in merged]
+
+
+def _union(traces: Iterable[_Trace]) -> _Trace:
+    def join(a: _Trace, b: _Trace) -> _Trace:
+        return _Trace(*map(operator.or_, a, b))
+
+    return functools.reduce(join, traces, _Trace())
+
+
+def _factor(term: Term) -> Term:
+    """The part of a term that gives it its zeros. The scale in `x / scale` does not."""
+    while term.operation in ("mul", "div", "neg"):
+        moving = [operand for operand in term.operands if operand.moves]
+        if len(moving) != 1:
+            break
+        term = moving[0]
+    return term
+
+
+def _moved(trace: _Trace) -> frozenset[int]:
+    """The inputs that locate where a value crosses a level, if the point can make it cross."""
+    return trace.follows if _POINT in trace.follows else _NONE
+
+
+def _step(trace: _Trace) -> _Trace:
+    """The trace of a step function of a value."""
+    return _discrete(trace)._replace(jumps=trace.jumps | _moved(trace))
+
+
+def _discrete(trace: _Trace) -> _Trace:
+    """No integer is NaN, so where a value turns NaN, one that is computed from it may jump."""
+    doubts = trace.doubts | trace.edges
+    return trace._replace(follows=_NONE, has_plateau=True, kinks=_NONE, doubts=doubts, edges=_NONE)
+
+
+def _trusted(trace: _Trace, given: _Trace) -> _Trace:
+    """The trace of a part of a smooth function, which adds nothing rough to what it was `given`."""
+    return trace._replace(
+        jumps=trace.jumps & given.jumps,
+        kinks=trace.kinks & given.kinks,
+        doubts=trace.doubts & given.doubts,
+    )

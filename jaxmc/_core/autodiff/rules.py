@@ -1,0 +1,168 @@
+"""The gradient rules.
+
+A sampler runs `detached`. Its draws are then weighted by `exp(score(log p))`, which is 1 in value
+and has the derivatives of p (Foerster et al. 2018, DiCE). Self-normalised, that gives
+E[df] + Cov(f, d log p), with no need for the normalising constant.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.autodiff.continuity.analysis import find_jumps
+from jaxmc._core.autodiff.masking import mask_branches
+from jaxmc._core.autodiff.primitives import (
+    Condition,
+    absorbing_product,
+    alarm,
+    is_differentiated,
+    tripwire,
+)
+from jaxmc._core.autodiff.primitives import score as score
+from jaxmc._core.moments import Moments
+from jaxmc._core.trees import PyTree, is_float, partition, pick
+
+T = TypeVar("T")
+
+
+def detached(fn: Callable[[], T]) -> T:
+    """`fn()` with all that it closes over held constant, so nothing of it reaches the tape."""
+    converted, parameters = jax.closure_convert(lambda: fn())
+    return converted(*lax.stop_gradient(parameters))
+
+
+def held_constant(name: str, fn: Callable[[], T]) -> T:
+    """As `detached`, for draws that go to the user: a derivative through them warns."""
+    converted, parameters = jax.closure_convert(lambda: fn())
+    return warn_on_gradient(name, converted(*lax.stop_gradient(parameters)), parameters)
+
+
+def warn_on_gradient(name: str, result: T, parameters: PyTree) -> T:
+    """A `result` that was held constant, made to warn if it is differentiated in `parameters`."""
+    traced, _ = partition(parameters, lambda x: isinstance(x, jax.core.Tracer) and is_float(x))
+    if not traced:
+        return result
+    anchor = sum(jnp.sum(parameter) for parameter in traced)
+    message = (
+        f"the draws of {name} carry no gradient, so this derivative leaves them out: differentiate "
+        "the matching `expectation`, or pass the draws through jax.lax.stop_gradient"
+    )
+    draws, combine = partition(result, lambda x: isinstance(x, Array) and is_float(x))
+    return combine([_tie(message, x, anchor) for x in draws])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _tie(message: str, x: Array, anchor: Array) -> Array:
+    return x
+
+
+@_tie.defjvp
+def _tie_jvp(message: str, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> PyTree:
+    x = primals[0]
+    zero = absorbing_product(tangents[1], jnp.zeros_like(tangents[1]))
+    return x, jnp.broadcast_to(alarm(zero, message).astype(x.dtype), x.shape)
+
+
+def leave_one_out(moments: Moments) -> tuple[Array, Array]:
+    """The mean and its replicates, for weights `exp(score(log p))` of a normalised p.
+
+    The baseline of each group is the mean of the other groups. Unlike self-normalising, that leaves
+    derivatives of every order unbiased, however few the draws.
+    """
+    w, wd = moments.sums.w, moments.sums.wd
+    count, total, mean, offset = lax.stop_gradient((w, wd, moments.mean, moments.offset))
+    baseline = (total.sum(-1, keepdims=True) - total) / jnp.maximum(count.sum() - count, 1)
+    residuals = (wd - (w - count) * baseline - count * offset[:, None]) / count.mean()
+    shift = residuals.mean(-1)
+    value = mean + (shift - lax.stop_gradient(shift))
+    return value, value[:, None] + (residuals - shift[:, None] * count / count.mean())
+
+
+def replace_uncounted(draws: PyTree, counted: Array, axis: int = 0) -> PyTree:
+    """Replace the draws along `axis` that are not `counted` [n] by one that is.
+
+    A function may be NaN at a draw of weight zero, and masking its output would still leave a NaN
+    in the backward pass.
+    """
+
+    def replace(leaf: Array, safe: Array) -> Array:
+        others = [i for i in range(leaf.ndim) if i != axis % leaf.ndim]
+        return jnp.where(jnp.expand_dims(counted, others), leaf, safe)
+
+    return jax.tree.map(replace, draws, pick(draws, jnp.argmax(counted), axis))
+
+
+def warn_if_differentiated(
+    message: str, fn: Callable[[], T], order: int = 1, only_if: Condition = None
+) -> T:
+    """`fn()`, made to warn of a derivative of this `order` in anything that it closes over."""
+    converted, parameters = jax.closure_convert(lambda: fn())
+    return converted(*(tripwire(x, order, message, only_if) for x in parameters))
+
+
+_MOVING_JUMP = {
+    "function": "the gradient may miss a boundary term: a parameter moves a threshold (a "
+    "comparison, floor, argmax, pole or replaced NaN) in {name}. Move the parameter into the "
+    "distribution, use importance.probability, or write a continuous function with maximum or abs",
+    "density": "the gradient may miss a boundary term: a parameter moves the support of {name}, or "
+    "a step in it. Use the pathwise estimator with a continuous f, or declare all bounds as a "
+    "constraint and drop them from the density; for rejection, put them in the proposal",
+}
+_MOVING_KINK = (
+    "the second derivative may miss a term: a parameter moves a kink (a maximum, abs or where) in "
+    "{name}. Smooth the kink, as with softplus, or take differences of the gradient"
+)
+
+
+def guard_jumps(
+    name: str,
+    fn: Callable[[PyTree], T],
+    point: PyTree,
+    *,
+    is_density: bool = False,
+    overflows: bool = False,
+    only_if: Condition = None,
+) -> Callable[[PyTree], T]:
+    """`fn`, made to warn when it is differentiated in a parameter that moves one of its jumps.
+
+    Neither the pathwise nor the score estimator sees the mass that such a jump sweeps over.
+    Its derivatives also ignore a NaN in a branch not taken, and a zero times infinity if it is
+    evaluated where it `overflows`. `point` gives the argument's shapes. With `only_if`, that is
+    asked before a warning of a jump.
+    """
+    converted, hoisted = jax.closure_convert(lambda x: fn(x), point)
+    parameters = list(hoisted)
+    masked = mask_branches(converted, point, *parameters, always=overflows)
+    if parameters:
+        found = find_jumps(converted, point, *parameters)
+        jump = _MOVING_JUMP["density" if is_density else "function"].format(name=name)
+        for index, parameter in enumerate(parameters):
+            if found.parameters[index]:
+                parameters[index] = tripwire(parameter, 1, jump, only_if)
+                continue
+            if found.trial and found.doubtful_parameters[index] and only_if is None:
+                parameter = tripwire(
+                    parameter, 1, jump, functools.partial(found.trial.moves, index)
+                )
+            if found.kink_parameters[index] and only_if is None:
+                parameter = tripwire(parameter, 2, _MOVING_KINK.format(name=name))
+            parameters[index] = parameter
+    return lambda x: masked(x, *parameters)
+
+
+def lazy_score(fn: Callable[..., Array], *fixed: Any) -> Array:
+    """`score(fn(*fixed))`, for arguments with no derivatives.
+
+    The compiler drops a plain score unless `fn` has side effects. This skips those too.
+    """
+    converted, parameters = jax.closure_convert(lambda *x: fn(*x), *fixed)
+    traced = jax.make_jaxpr(converted)(*fixed, *parameters)
+    if not traced.effects:
+        return score(converted(*fixed, *parameters))
+    zeros = jnp.zeros(traced.out_avals[0].shape, traced.out_avals[0].dtype)
+    is_wanted = sum((is_differentiated(jnp.sum(x)) for x in parameters), 0.0) > 0
+    return lax.cond(is_wanted, lambda: score(converted(*fixed, *parameters)), lambda: zeros)

@@ -1,0 +1,1 @@
+"""Sizes, devices and memory."""

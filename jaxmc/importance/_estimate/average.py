@@ -1,0 +1,172 @@
+"""From a stream of weighted draws to an `Estimate`, in constant memory."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.autodiff.rules import lazy_score, score
+from jaxmc._core.counting import add_counts
+from jaxmc._core.estimate import Estimate, make_estimate
+from jaxmc._core.moments import Moments, accumulate, student_factor
+from jaxmc._core.resolution import DENSITY_EVALUATIONS, flag_coarse, flag_density
+from jaxmc._core.status import Status, flag
+from jaxmc._core.trees import pick, take
+from jaxmc.diagnostics._pareto import tail_shape, tail_size
+from jaxmc.distributions._rounding import flag_bias
+from jaxmc.importance._draws import MIN_DRAWS, has_heavy_tail
+from jaxmc.importance._estimate.coverage import FULL, Coverage
+from jaxmc.importance._estimate.streams import Stream
+from jaxmc.importance._estimate.terms import Integrand, Tally, weigh
+from jaxmc.importance._fitting.objective import LOG_NEGLIGIBLE
+
+
+def _accumulate(integrand: Integrand, stream: Stream) -> tuple[Tally, Moments]:
+    stream = stream._replace(batch=jax.jit(stream.batch))
+    draws, example, *_ = jax.eval_shape(stream.batch, jnp.int32(0))
+    zeros = jnp.zeros(len(integrand.outputs.varies), example.dtype)
+    peaks = jnp.full((len(zeros) + 1, *example.shape), -jnp.inf, zeros.dtype)
+
+    def at_heaviest() -> Array:  # a large term in the parameters alone cancels against it
+        first = stream.batch(jnp.int32(0))
+        heaviest = pick(first.draws, jnp.argmax(first.log_weights))
+        return integrand.locate(take(heaviest, (..., 0)))[1]
+
+    anchor = zeros[0] if integrand.goal.normalized else lazy_score(at_heaviest)
+
+    def chunk(tally: Tally, index: Array) -> tuple[Tally, Array, Array]:
+        tally, values, log_w = weigh(integrand, stream, index, anchor, tally)
+        log_w = log_w.reshape(-1, stream.num_groups)
+        return tally, values.reshape(len(values), *log_w.shape).swapaxes(0, 1), log_w
+
+    extent = jax.tree.map(lambda x: jnp.full(x.shape, -jnp.inf, zeros.dtype), integrand.open_sides)
+    typical = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], stream.num_groups), x.dtype), draws)
+    sums = zeros, zeros, zeros, zeros, extent, zeros, zeros[0]
+    empty = Tally(zeros - jnp.inf, peaks, *sums, typical, jnp.int32(0))
+    return accumulate(chunk, empty, stream.num_chunks, stream.num_draws)
+
+
+def _plain_mean(moments: Moments, tally: Tally, covers_target: bool) -> tuple[Array, Array]:
+    """The mean of w f, and each group's residual, with the control variates applied."""
+    mean, residuals = moments.mean, moments.residuals
+    value, spread = mean[:-2], residuals[:-2]
+    if covers_target:
+        # The mean weight is 1 for all parameters, so its derivative is a baseline for the score.
+        baseline = tally.wwf / jnp.maximum(tally.ww, jnp.finfo(value.dtype).tiny)
+        value -= baseline * score(mean[-2])
+        spread -= baseline[:, None] * score(residuals[-2])
+    value /= mean[-1]
+    return value, (spread - value[:, None] * residuals[-1]) / mean[-1]
+
+
+def _scramble_error(
+    moments: Moments, residuals: Array, value: Array, stream: Stream, jumps: bool
+) -> Array:
+    """The standard error from the spread of independent scrambles."""
+    count, outputs = stream.num_groups, len(value)
+    unit = jnp.maximum(jnp.max(jnp.abs(residuals), axis=1), jnp.finfo(value.dtype).tiny)
+    error = unit * jnp.std(residuals / unit[:, None], axis=1, ddof=1) / math.sqrt(count)
+    error *= student_factor(count)
+    if jumps:
+        # All scrambles may put equally many points past a jump. The error is still about one point.
+        squares, fourths = moments.sums.wd2.sum(-1), moments.sums.wd4.sum(-1)
+        typical = moments.unit * jnp.sqrt(fourths / jnp.where(squares > 0, squares, 1))
+        step = jnp.where(moments.is_constant, jnp.abs(moments.mean), typical)[:outputs]
+        error = jnp.maximum(error, step / stream.num_draws)
+    return jnp.hypot(error, stream.rounding * value)
+
+
+def _precision(integrand: Integrand, tally: Tally, count: Array) -> tuple[Array, int]:
+    """Whether floats are too coarse for `count` effective draws, and the evaluations of f made."""
+    points = integrand.points(tally.typical)
+    is_integral = integrand.open_sides is not None
+    status = flag_coarse(points, count, jumps=integrand.outputs.jumps, continuous=is_integral)
+    if integrand.log_density is not None:
+        status |= flag_density(integrand.log_density, points)
+    if not integrand.goal.is_log:
+        return status, 0
+    status |= flag_density(lambda x: integrand.log_f(x).max(), points)
+    return status, DENSITY_EVALUATIONS * jax.tree.leaves(points)[0].shape[-1]
+
+
+def estimate(
+    integrand: Integrand,
+    stream: Stream,
+    *,
+    log: bool = False,
+    spent: int = 0,
+    status: Array | int = 0,
+    coverage: Coverage = FULL,
+) -> Estimate:
+    """Average over `stream`. `spent` evaluations and the faults in `status` came before."""
+    tally, moments = _accumulate(integrand, stream)
+    outputs, lanes = len(integrand.outputs.varies), tally.peaks.shape[1]
+    size = min(tail_size(stream.num_draws), tail_size(lanes) * 4, math.ceil(lanes / 5))
+    shapes = jax.vmap(lambda peaks: tail_shape(peaks, size))(tally.peaks)
+    k, weights_k, fixed = shapes[:-1], shapes[-1], lax.stop_gradient(moments)
+    if integrand.goal.normalized:
+        value, residuals = _plain_mean(moments, tally, integrand.covers_target)
+        missed = (tally.hits == 0) & integrand.outputs.varies
+        kish = stream.num_draws / (1 + (stream.num_draws - 1) * (fixed.stderr / fixed.mean) ** 2)
+        ess = jnp.fmax(kish[-2], jnp.nanmin(kish[:-2]))
+        few = (tally.hits > 0) & (tally.hits < 10)
+    else:
+        value, residuals, k = moments.mean, moments.residuals, jnp.fmax(k, weights_k)
+        missed = moments.is_constant & integrand.outputs.varies
+        ess = fixed.ess
+        few = ess < 9.5
+
+    stderr = fixed.stderr[:outputs]
+    if stream.is_quasi:
+        held = lax.stop_gradient((residuals, value))
+        stderr = _scramble_error(fixed, *held, stream, integrand.outputs.jumps)
+    unresolved, lost = tally.unresolved / stream.num_draws, tally.lost / stream.num_draws
+    broken = ~jnp.isfinite(value) | (lost > math.exp(LOG_NEGLIGIBLE) * (jnp.abs(value) + stderr))
+    stderr = jnp.where(missed, jnp.inf, jnp.hypot(stderr, unresolved + lost))
+
+    variance_ess = fixed.variance_ess[:outputs]
+    heavy = has_heavy_tail(k, size, variance_ess) | (variance_ess < 1.5)
+    if stream.is_quasi:  # defended weights are bounded, so their tail harms only while it is sparse
+        heavy &= variance_ess < 10
+    largest_weight = jnp.max(tally.peaks[-1])
+    bad_weights = ~jnp.isfinite(largest_weight)
+    status |= (
+        flag(Status.INVALID_WEIGHTS, bad_weights)
+        | flag(Status.NONFINITE_VALUE, ~bad_weights & broken)
+        | flag(Status.TOO_FEW_DRAWS, few | (stream.num_draws < MIN_DRAWS))
+        | flag(Status.HEAVY_TAILS, heavy & ~few)
+        | flag(Status.NO_HITS, missed)
+        | flag(Status.UNRESOLVED_INTEGRAL, unresolved > 0.01 * (jnp.abs(value) + stderr))
+        | flag_bias(tally.rounding / stream.num_draws, stderr)
+    )
+
+    imprecise, probes = _precision(integrand, tally, jnp.fmax(ess, 1))
+    shift = tally.log_unit * integrand.goal.normalized
+    if integrand.goal.normalized:
+        log_error = jnp.log(jnp.maximum(stderr, jnp.finfo(stderr.dtype).eps * abs(value))) + shift
+    else:
+        log_error = fixed.log_total_weight - math.log(stream.num_draws) - jnp.log(ess) / 2
+    status |= imprecise | coverage.flag_narrow(log_error)
+    planned = add_counts(0, spent + stream.num_draws + probes)
+    if log:
+        stderr, residuals = stderr / value, residuals / value[:, None]
+        value = jnp.log(value) + shift
+    else:
+        half = jnp.exp(shift / 2)  # the whole unit may be out of range when the value is not
+        value, stderr = value * half * half, stderr * half * half
+        residuals *= half[:, None]
+        residuals *= half[:, None]
+        limits = jnp.finfo(value.dtype)
+        tiny = (shift < 0) & (jnp.maximum(jnp.abs(value), stderr) < limits.tiny / limits.eps**0.5)
+        status |= flag(Status.OUT_OF_RANGE, tiny | jnp.isinf(value))
+    return make_estimate(
+        integrand.outputs.like,
+        value,
+        stderr,
+        value[:, None] + residuals,
+        ess=ess,
+        num_evaluations=add_counts(planned, tally.probes + coverage.num_evaluations),
+        status=jnp.asarray(status),
+        details={"pareto_k": jnp.max(k), "weights_pareto_k": weights_k},
+    )

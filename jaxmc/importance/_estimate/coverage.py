@@ -1,0 +1,160 @@
+"""Whether a proposal and a target fit together: the mass that is missed, and the mass made up."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.autodiff.rules import detached
+from jaxmc._core.checks import is_distribution
+from jaxmc._core.hardware.fusion import materialize
+from jaxmc._core.status import Status, flag
+from jaxmc._core.trees import PyTree, is_float, ravel, take
+from jaxmc.distributions import TruncatedNormal, Uniform
+from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._agreement import (
+    at_each,
+    differ,
+    has_atoms,
+    is_numeric,
+    num_probes,
+    probe_key,
+)
+from jaxmc.distributions._reach import covers
+
+LogDensity = Callable[[PyTree], Array]
+
+_EVALUATIONS = 64  # of f, for each kind of probe, if any probe is missed
+# True draws pass the extreme of as many others this often once in 2**32 times.
+_MOST_BEYOND = 32
+_LOG_TOLERANCE = math.log(0.25)  # of a standard error, as for other biases
+
+
+class Coverage(NamedTuple):
+    status: Array | int = 0
+    # The log of the integral of |f| p [outputs], or of p, over where the proposal has no mass. Its
+    # mean is at most the truth, so it seldom overstates by much.
+    log_missed: Array | float = -math.inf
+    num_evaluations: Array | int = 0
+
+    def flag_narrow(self, log_error: Array) -> Array:
+        """The whole status, given the log of the standard error that the missed mass would bias."""
+        is_narrow = self.log_missed > log_error + _LOG_TOLERANCE
+        return self.status | flag(Status.NARROW_REFERENCE, is_narrow)
+
+
+FULL = Coverage()
+
+
+class _Probes(NamedTuple):
+    points: PyTree
+    log_law: Array  # the density that they were drawn from, or a bound on it
+    log_p: Array
+    log_q: Array
+
+
+def coverage(
+    target: Any, log_target: LogDensity, proposal: Any, log_f: LogDensity | None = None
+) -> Coverage:
+    """Probe where `proposal` has no mass. `log_f` gives log |f| [outputs], if only f p matters."""
+    is_doubted = not (protocol.is_trusted(target) and protocol.is_trusted(proposal))
+    # Bounds that the user wrote are the domain of a log density, as in rejection.
+    is_cut = not is_distribution(target) and isinstance(proposal, Uniform | TruncatedNormal)
+    is_evident = is_cut or (covers(proposal, target) and not is_doubted)
+    if is_evident or not is_numeric(protocol.example_draw(proposal)):
+        return FULL
+    return detached(lambda: _probe(target, log_target, proposal, log_f, is_doubted))
+
+
+def _probe(
+    target: Any, log_target: LogDensity, proposal: Any, log_f: LogDensity | None, is_doubted: bool
+) -> Coverage:
+    point = protocol.example_draw(proposal)
+    n = num_probes(point) // (1 if is_doubted else 8)  # no test of densities needs many then
+
+    def log_proposal(x: PyTree) -> Array:
+        return jnp.fmax(protocol.log_prob(proposal, x), -jnp.inf)
+
+    draws = materialize(protocol.draw(proposal, probe_key(3), n))
+    rows, log_q = jax.vmap(ravel)(draws), at_each(log_proposal, draws)
+    status, probes = jnp.int32(0), []
+    if is_distribution(target) and protocol.can_draw(target):
+        y = materialize(protocol.draw(target, probe_key(4), n))
+        log_p = at_each(log_target, y)
+        probes.append(_Probes(y, log_p, log_p, at_each(log_proposal, y)))
+        if is_doubted:
+            own = _Probes(draws, log_q, at_each(log_target, draws), log_q)
+            status = flag(Status.INCONSISTENT_DISTRIBUTION, _disagree(own, probes[0]))
+    # A step finds an edge where the target's own draws are too rare, but needs a trusted density.
+    if protocol.is_trusted(target) and not covers(proposal, target):
+        y = jax.tree.map(_stepped, draws)
+        probes.append(_Probes(y, log_q, at_each(log_target, y), at_each(log_proposal, y)))
+    if covers(proposal, target) or not probes:
+        return Coverage(status)
+
+    def missed(found: _Probes) -> tuple[PyTree, Array]:
+        """A few of the points that are never proposed, and log weights that stand for all."""
+        is_missed = found.log_q == -jnp.inf
+        if not protocol.is_trusted(proposal):
+            is_missed |= _run_on(rows, jax.vmap(ravel)(found.points), found.log_q - found.log_law)
+        log_weights = found.log_p - found.log_law
+        is_missed &= jnp.isfinite(log_weights)
+        if log_f is None:
+            return None, jnp.where(is_missed, log_weights, -jnp.inf) - math.log(n)
+        _, chosen = materialize(lax.top_k(is_missed.astype(rows.dtype), min(_EVALUATIONS, n)))
+        share = is_missed.mean() / jnp.maximum(is_missed[chosen].sum(), 1)
+        log_weights = jnp.where(is_missed, log_weights, -jnp.inf)[chosen] + jnp.log(share)
+        return take(found.points, chosen), log_weights
+
+    points, log_weights = jax.tree.map(lambda *x: jnp.stack(x), *map(missed, probes))
+    if log_f is None:
+        return Coverage(status, jax.nn.logsumexp(log_weights, 1).max())
+
+    def weigh() -> Array:
+        logs = jnp.fmin(jax.vmap(jax.vmap(log_f))(points), jnp.inf)  # NaN is no sign of a zero
+        terms = jnp.where(
+            log_weights[..., None] > -jnp.inf, logs + log_weights[..., None], -jnp.inf
+        )
+        return jax.nn.logsumexp(terms, 1).max(0)
+
+    is_any, like = jnp.any(log_weights > -jnp.inf), jax.eval_shape(weigh)
+    log_missed = lax.cond(is_any, weigh, lambda: jnp.full(like.shape, -jnp.inf, like.dtype))
+    return Coverage(status, log_missed, is_any * log_weights.size)
+
+
+def _stepped(x: Array) -> Array:
+    """Draws [n, ...] moved by up to the difference of two others, which keeps volumes and planes.
+
+    Integers stay, since a density may use them as indices.
+    """
+    if not is_float(x):
+        return x
+    lengths = jnp.geomspace(1 / 64, 1, len(x), dtype=x.dtype)
+    return x + jnp.expand_dims(lengths, range(1, x.ndim)) * (jnp.roll(x, 1, 0) - jnp.roll(x, 2, 0))
+
+
+def _run_on(draws: Array, others: Array, log_ratios: Array) -> Array:
+    """Which `others` [n, d] lie past a side of the box of `draws` where their formula runs on.
+
+    `log_ratios` are of that formula over the density of `others`.
+    """
+    low, high = draws.min(0), draws.max(0)
+    margin = 1e-3 * (high - low)  # many times the gap between a sharp edge and the nearest draw
+    beyond = jnp.hstack([others < low - margin, others > high + margin])
+    claimed = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratios, 0)))
+    # A point that is past several sides does not tell which of them is at fault.
+    counts = jnp.sum(beyond * (claimed * (beyond.sum(1) == 1))[:, None], 0)
+    return jnp.any(beyond & (counts > _MOST_BEYOND), 1)
+
+
+def _disagree(from_q: _Probes, from_p: _Probes) -> Array:
+    """Whether the mean weight is not the target's mass where the proposal draws; see `differ`."""
+    x, y = (jax.vmap(ravel)(found.points) for found in (from_q, from_p))
+    inside = jnp.all((y >= x.min(0)) & (y <= x.max(0)), 1)
+    a = jnp.nan_to_num(jax.nn.sigmoid(from_q.log_p - from_q.log_q))
+    b = jnp.nan_to_num(jax.nn.sigmoid(from_p.log_q - from_p.log_p)) * inside
+    made_up = _run_on(y, x, from_q.log_p - from_q.log_q).any()
+    return made_up | differ(a, b) & ~has_atoms(x) & ~has_atoms(y)

@@ -1,0 +1,111 @@
+"""The draws behind an estimate, chunk by chunk. They carry no derivatives."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxmc._core.autodiff.rules import detached
+from jaxmc._core.hardware.chunks import chunk_size
+from jaxmc._core.hardware.devices import spread
+from jaxmc._core.hardware.fusion import materialize
+from jaxmc._core.moments import NUM_GROUPS
+from jaxmc._core.trees import PyTree, to_last_axis
+from jaxmc._sobol import Sobol
+from jaxmc.diagnostics._pareto import pareto_smooth
+from jaxmc.distributions import _protocol as protocol
+from jaxmc.importance._fitting.budget import scrambles
+from jaxmc.importance._proposal.mixture import PLAIN, Blend, sobol_noise
+
+_MIN_CHUNK = 1024  # the tail of the weights is read from one number for each place in a chunk
+
+
+class Batch(NamedTuple):
+    """Each field has the draws on its last axis, with the groups varying fastest."""
+
+    draws: PyTree
+    log_weights: Array
+    control: Array  # of mean 1
+    unresolved: Array  # whether floats could not tell the draw from a limit
+
+
+class Stream(NamedTuple):
+    batch: Callable[[Array], Batch]
+    num_chunks: int
+    num_groups: int
+    num_draws: int
+    is_quasi: bool = False  # only the groups are independent
+    rounding: Array | float = 0.0  # the relative bias that the weights may have
+
+
+def _chunk(elements_each: int, mesh: Mesh | None) -> int:
+    return max(chunk_size(elements_each), _MIN_CHUNK) * (mesh.size if mesh else 1)
+
+
+def independent_stream(
+    key: Array,
+    log_weight: Callable[[PyTree], Array],
+    proposal: Any,
+    count: int,
+    elements_each: int,
+    smooth: bool,
+    mesh: Mesh | None,
+) -> Stream:
+    """Independent draws from `proposal`. Smoothing needs all of them in one chunk."""
+    groups = min(NUM_GROUPS, count)
+    num_chunks = 1 if smooth else math.ceil(count / _chunk(elements_each, mesh))
+    step = groups * (mesh.size if mesh else 1)
+    size = step * math.ceil(count / num_chunks / step)
+
+    def batch(index: Array) -> Batch:
+        draws = protocol.draw(proposal, jax.random.fold_in(key, index), size)
+        draws = spread(materialize(to_last_axis(draws)), mesh, -1)
+        log_weights = jax.vmap(log_weight, -1)(draws)
+        wanted = jnp.arange(size) < count - index * size
+        log_weights = jnp.where(wanted, log_weights, -jnp.inf)
+        if smooth:
+            log_weights = log_weights.at[:count].set(pareto_smooth(log_weights[:count]))
+        return Batch(draws, log_weights, jnp.ones_like(log_weights), jnp.zeros(size, bool))
+
+    return Stream(lambda i: detached(lambda: batch(i)), math.ceil(count / size), groups, count)
+
+
+def quasi_stream(
+    key: Array,
+    place: Callable[[Array], tuple[PyTree, Array, Array]],
+    blend: Blend,
+    budget: int,
+    elements_each: int,
+    mesh: Mesh | None,
+) -> Stream:
+    """Draws from `blend` on scrambled Sobol points.
+
+    `place` maps z to a draw, the log of the target over the unit normal, and `unresolved`.
+    """
+    groups, points = scrambles(budget)
+    dimension, dtype = blend.components.loc.shape[1], blend.weights.dtype
+    chunk = _chunk(max(elements_each, len(blend.weights)), mesh)
+    rows = min(points, 2 ** math.ceil(math.log2(chunk / groups)))
+    sobol = Sobol(key, dimension + 1, points, groups)
+
+    def batch(index: Array) -> Batch:
+        indices = spread(index * rows + jnp.arange(rows), mesh)
+        z = spread(blend.transform(*sobol_noise(sobol, indices, dtype)), mesh, axis=1)
+        draws, log_target, unresolved = jax.vmap(place, -1, -1)(z)
+        log_ratio, control = materialize(blend.log_ratio(z))
+        return Batch(draws, log_target - log_ratio, control, unresolved)
+
+    log_volume = jnp.max(jnp.abs(jnp.log(blend.components.scale)).sum(1))
+    rounding = jnp.finfo(dtype).eps * (2 + dimension + log_volume) * (blend.shares[PLAIN] < 1)
+    return Stream(
+        lambda index: detached(lambda: batch(index)),
+        points // rows,
+        groups,
+        groups * points,
+        is_quasi=True,
+        rounding=lax.stop_gradient(rounding),
+    )

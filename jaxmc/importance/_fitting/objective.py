@@ -1,0 +1,96 @@
+"""What a proposal is fitted to: the density proportional to |f| p, approached by tempering."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.trees import PyTree, ravel
+from jaxmc.importance._proposal.reductions import log_total
+
+# A self-normalised estimate needs the mean weight too, also where f equals its mean.
+_NORMALIZER_PRIORITY = 0.1
+# A NaN from f is overlooked at draws with less than this share of a typical weight.
+LOG_NEGLIGIBLE = math.log(1e-5)
+
+
+class Goal(NamedTuple):
+    """How to read what the user's function returns."""
+
+    normalized: bool = True
+    is_log: bool = False  # it gives log f
+    is_event: bool = False  # it gives g, and f is the indicator of g < 0
+
+    def log_f(self, f: Callable[[PyTree], PyTree], x: PyTree) -> Array:
+        """log |f| [outputs] at one point."""
+        values = ravel(f(x))
+        return values if self.is_log else jnp.log(jnp.abs(values))
+
+    def terms(
+        self, values: Array, log_weights: Array, level: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        """log |w f| and the sign of f, from `values` [outputs, n]. NaN and inf count as 0."""
+        log_weights = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
+        if self.is_event:
+            return jnp.where(values < level, log_weights, -jnp.inf), jnp.ones_like(values)
+        if not self.normalized:
+            weights = jax.nn.softmax(log_weights)
+            values -= jnp.sum(jnp.where(jnp.isfinite(values), values, 0) * weights, 1)[:, None]
+            values = jnp.vstack([values, jnp.ones_like(weights)])
+        logs = (values if self.is_log else jnp.log(jnp.abs(values))) + log_weights
+        signs = jnp.ones_like(values) if self.is_log else jnp.where(values < 0, -1.0, 1.0)
+        return jnp.where(logs < jnp.inf, logs, -jnp.inf), signs.astype(values.dtype)
+
+    def log_sizes(self, log_terms: Array) -> Array:
+        """The log of each output's unit, [outputs, 1], so that all count alike."""
+        sizes = jax.nn.logsumexp(log_terms, axis=1, keepdims=True) - math.log(log_terms.shape[1])
+        sizes = jnp.where(sizes == -jnp.inf, 0, sizes)
+        return sizes if self.normalized else sizes.at[-1].add(-math.log(_NORMALIZER_PRIORITY))
+
+    def log_weights(self, log_terms: Array) -> Array:
+        """Weights [n] that lead to the proposal with the least sum of relative variances."""
+        if len(log_terms) == 1:
+            return log_terms[0]
+        return log_total(2 * (log_terms - self.log_sizes(log_terms))) / 2
+
+
+def relative_variance(log_weights: Array, log_ratio: Array | float = 0.0) -> Array:
+    """The variance of one weight over its squared mean; inf if all are zero.
+
+    It is for a proposal whose density is lower by `log_ratio` than that of these draws.
+    """
+    top = jnp.max(log_weights)
+    second = len(log_weights) * jnp.sum(jnp.exp(2 * (log_weights - top) + log_ratio))
+    ratio = second / jnp.sum(jnp.exp(log_weights - top)) ** 2
+    return jnp.where(top == -jnp.inf, jnp.inf, jnp.maximum(ratio - 1, 0))
+
+
+def heaviest_nan(values: Array, log_weights: Array) -> Array:
+    """The largest log weight of a draw at which the function is NaN."""
+    return jnp.max(jnp.where(jnp.isnan(values).any(0), log_weights, -jnp.inf))
+
+
+def temper(log_weights: Array, ess: float) -> tuple[Array, Array, Array]:
+    """The weights to the highest power up to 1 that leaves `ess` draws; that power; their ESS.
+
+    The tempered weights lead to a density part way from the proposal to the goal (Korba and Portier
+    2022). Where few draws have any weight, half of them are enough. The largest weight is 1.
+    """
+    wanted = jnp.minimum(ess, jnp.sum(log_weights > -jnp.inf, dtype=log_weights.dtype) / 2)
+    log_weights -= jnp.maximum(jnp.max(log_weights), jnp.finfo(log_weights.dtype).min)
+
+    def halve(state: Array) -> Array:
+        """Bisect on the log of the power, after a first try of 0."""
+        low, high, trial, reached = state
+        weights = jnp.exp(jnp.exp(trial) * log_weights)
+        found = weights.sum() ** 2 / jnp.maximum(jnp.sum(weights**2), 1)
+        enough = found >= wanted
+        low, high = jnp.where(enough, trial, low), jnp.where(enough, high, trial)
+        return jnp.stack([low, high, (low + high) / 2, jnp.where(enough, found, reached)])
+
+    start = jnp.array([-24, 0, 0, wanted], log_weights.dtype)
+    low, _, _, reached = lax.while_loop(lambda state: state[1] - state[0] > 0.05, halve, start)
+    return jnp.exp(low) * log_weights, jnp.exp(low), reached

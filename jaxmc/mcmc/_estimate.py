@@ -1,0 +1,116 @@
+"""Turns the fixed draws of chains into a differentiable estimate with a verdict."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.autodiff.rules import guard_jumps, lazy_score
+from jaxmc._core.checks import describe, output_shape
+from jaxmc._core.estimate import Estimate, make_estimate
+from jaxmc._core.hardware.chunks import chunk_size
+from jaxmc._core.hardware.footprint import footprint
+from jaxmc._core.moments import no_hits
+from jaxmc._core.status import Status, flag
+from jaxmc._core.trees import PyTree, is_float, ravel, take
+from jaxmc.constraints._transform import Transform
+from jaxmc.mcmc._kernel import count_chains, over_chains
+from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState
+from jaxmc.mcmc._loop.stream import Stream
+from jaxmc.mcmc._target import guarded_density
+from jaxmc.mcmc._verdict.faults import faults
+from jaxmc.mcmc._verdict.mixing import count_batches, watched
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class ChainEstimate(Estimate):
+    """An `Estimate` with the `state` that `mcmc.resume` continues from."""
+
+    state: ChainState
+
+
+class Reader:
+    """Evaluates `f` and the density at draws, this time with their derivatives.
+
+    `constraints` are the caller's own, which may be traced; with None, those in `state` serve.
+    """
+
+    def __init__(
+        self,
+        f: Callable[[PyTree], PyTree],
+        log_density: Callable[[PyTree], Array],
+        state: ChainState,
+        constraints: Any,
+    ) -> None:
+        one, transform = take(state.current.position, (..., 0)), state.transform
+        self.f, self.point = f, transform.constrain(one)[0]
+        self.like = output_shape("f", f, self.point)
+        if constraints is not None:
+            transform = Transform(constraints, self.point, transform.free)
+        guarded_f = guard_jumps("f", lambda x: f(transform.constrain(x)[0]), one)
+        self.target = guarded_density(log_density, transform, one)
+        self.outputs = jax.jit(over_chains(lambda x: ravel(guarded_f(x))))
+        self.elements = footprint(
+            lambda x: (guarded_f(x), log_density(transform.constrain(x)[0])), one
+        )
+        # Less one reference value, a large term in the parameters alone cancels early.
+        self.reference = lazy_score(self.target, take(state.current.position, (..., slice(1))))
+
+    def empty_stream(self, state: ChainState, num_draws: int) -> Stream:
+        chains, values = count_chains(state.midway), jax.eval_shape(self.outputs, state.midway)
+        batch = -(-num_draws // count_batches(chains))
+        rows = -(-batch // -(-batch // chunk_size(chains * self.elements)))
+        return Stream.empty(values, _watched_floats(state.midway), rows, -(-num_draws // rows))
+
+    def check_outputs(self, stream: Stream) -> None:
+        if stream.sums.shape[1] != sum(x.size for x in jax.tree.leaves(self.like)):
+            raise ValueError(
+                f"f returns {describe(self.like)}, unlike the f of the run that is resumed"
+            )
+
+    def fold(self, stream: Stream, positions: PyTree, kept: Array) -> Stream:
+        """Add the `kept` of the draws `positions` [rows, ..., chains]."""
+        log_weights = lazy_score(jax.vmap(self.target), positions) - self.reference
+        snapshot = _watched_floats(take(positions, -1))
+        return stream.add(jax.vmap(self.outputs)(positions), log_weights, kept, snapshot)
+
+    def conclude(self, state: ChainState, stream: Stream) -> ChainEstimate:
+        fixed, midway = lax.stop_gradient(stream), state.midway
+        moments, is_constant = fixed.moments, fixed.moments.is_constant.all()
+        stderr, mixing = fixed.judge(lax.stop_gradient(self.outputs(midway)), state.num_warmup)
+        status, details = faults(state)
+        status |= moments.status | no_hits(self.f, self.point, moments)
+        status |= mixing.status | mixing.ess_status
+        status |= flag(Status.STUCK_CHAINS, _is_frozen(state) & is_constant)
+        if fixed.snapshots.size:
+            places = fixed.judge_positions(_watched_floats(midway), state.num_warmup)
+            status |= flag(Status.CHAINS_DISAGREE, places.disagree)
+        count = moments.sums.w.sum()
+        ess = jnp.where(is_constant, count, mixing.ess.min())
+        estimate = make_estimate(
+            self.like,
+            stream.moments.mean,
+            stderr,
+            stream.replicates,
+            ess=jnp.where(status & Status.STUCK_CHAINS.value, jnp.nan, ess),
+            num_evaluations=state.counts[EVALUATIONS],
+            status=status,
+            details=details | {"rhat": jnp.nanmax(mixing.rhat)},
+        )
+        return ChainEstimate(**vars(estimate), state=dataclasses.replace(state, stream=fixed))
+
+
+def _watched_floats(position: PyTree) -> Array:
+    """Discrete states are left to `f`: their symmetric modes are common, and often harmless."""
+    floats = [leaf for leaf in jax.tree.leaves(position) if is_float(leaf)]
+    return watched(floats) if floats else jnp.zeros((0, count_chains(position)))
+
+
+def _is_frozen(state: ChainState) -> Array:
+    pairs = zip(*map(jax.tree.leaves, (state.midway, state.current.position)), strict=True)
+    unmoved = jnp.all(jnp.stack([jnp.all(before == now) for before, now in pairs]))
+    return unmoved & (state.counted * count_chains(state.midway) >= 20)

@@ -1,0 +1,1 @@
+"""From the user's `init` to the first state."""

@@ -1,0 +1,165 @@
+"""What HMC, MALA and NUTS share: the dynamics of a step, and the pooled warm-up."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmc._core.trees import PyTree, is_traced
+from jaxmc.mcmc._continuous import ContinuousKernel, check_positive, flatten
+from jaxmc.mcmc._initialize.units import units_of
+from jaxmc.mcmc._kernel import Clock, Info, State, Target
+from jaxmc.mcmc._kernels.leapfrog import Dynamics, Point
+from jaxmc.mcmc._warmup.metric import Metric, fit_fisher
+from jaxmc.mcmc._warmup.schedule import SEARCH_END, StepSize, Window, is_refit
+
+# With the usual surplus of 0.2, the step settles where about 0.6% of trajectories fail.
+_FAILURE_WEIGHT = 32
+_NO_GRADIENT = (
+    "{kernel} needs a reverse-mode gradient, and log_density has none: pass "
+    "kernel=mcmc.RandomWalk() or kernel=mcmc.Slice(), which need no gradient, or write loops with "
+    "jax.lax.scan and give callbacks a jax.custom_vjp. JAX says: {error}"
+)
+
+
+class Tuning(NamedTuple):
+    step_size: StepSize
+    metric: Metric
+    width: Array  # the largest standard deviation of the whitened target
+    log_reach: Array  # <= 0; shortens trajectories that tend to leave the support
+    window: Window | None
+
+
+class HamiltonianKernel(ContinuousKernel):
+    """A subclass defines `move`, which draws a momentum and picks a point on its trajectory."""
+
+    _default_acceptance: ClassVar[float] = 0.8
+
+    def __init__(
+        self,
+        step_size: ArrayLike | None = None,
+        *,
+        inverse_mass: ArrayLike | None = None,
+        target_acceptance: float | None = None,
+    ) -> None:
+        if step_size is not None and np.ndim(step_size):
+            raise ValueError("step_size must be a scalar; give each coordinate an inverse_mass")
+        self.step_size = check_positive("step_size", step_size)
+        self.inverse_mass = _check_mass(inverse_mass)
+        self.target_acceptance = target_acceptance
+        if not is_traced(self._wanted) and not 0 < self._wanted < 1:
+            raise ValueError(f"target_acceptance must lie between 0 and 1, got {target_acceptance}")
+
+    @property
+    def _wanted(self) -> float:
+        """The default is no leaf, so that a call with it moves nothing to the device."""
+        given = self.target_acceptance
+        return self._default_acceptance if given is None else given
+
+    def move(
+        self, key: Array, dynamics: Dynamics, rest: Point, tuning: Tuning, clock: Clock
+    ) -> tuple[Point, Info]:
+        """The next point, and info with "acceptance", "diverged" and "left_support"."""
+        raise NotImplementedError
+
+    def evaluate(self, target: Target, position: PyTree) -> State:
+        x, unflatten = flatten(position)
+        try:
+            log_density, pullback = jax.vjp(lambda x: target(unflatten(x)), x)
+            (gradient,) = pullback(jnp.ones_like(log_density))
+        except (ValueError, NotImplementedError) as error:
+            jax.eval_shape(lambda: target(position))  # a fault of the density itself shows as such
+            raise ValueError(
+                _NO_GRADIENT.format(kernel=type(self).__name__, error=error)
+            ) from error
+        return State(position, log_density, gradient)
+
+    def init(self, target: Target, state: State) -> Tuning:
+        gradient, window = state.gradient, None
+        dim, zero = len(gradient), jnp.zeros((), gradient.dtype)
+        if self.inverse_mass is not None:
+            metric = _given_metric(jnp.asarray(self.inverse_mass, gradient.dtype), dim)
+        elif self.step_size is not None:  # a given step is in the user's own units
+            metric = Metric(jnp.ones_like(gradient[:, :1]))
+        else:
+            units = units_of(target, state.position)
+            steepness = jnp.mean(jnp.log1p(jnp.abs(gradient * units)), axis=1, keepdims=True)
+            metric = Metric.adaptable(units * jnp.exp(-steepness / 2), low_rank=True)
+            window = Window.empty((gradient, gradient))
+        size = 0.5 * dim**-0.25 if self.step_size is None else self.step_size
+        return Tuning(StepSize.start(size, gradient[0]), metric, zero + 1, zero, window)
+
+    def step(
+        self, key: Array, target: Target, state: State, tuning: Tuning, clock: Clock
+    ) -> tuple[State, Tuning, Info]:
+        x, unflatten = flatten(state.position)
+        dynamics = Dynamics(
+            lambda x: self.evaluate(target, unflatten(x))[1:],
+            tuning.metric,
+            lambda force: self.limit_force(force, tuning.step_size.shared),
+        )
+        rest = dynamics.at_rest(x, state.log_density, state.gradient)
+        end, info = self.move(key, dynamics, rest, tuning, clock)
+        info["energy"] = end.kinetic - end.log_density
+        if self.step_size is None and not clock.is_frozen:
+            tuning = self._adapt(tuning, end, info, clock)
+        del info["left_support"]
+        return State(unflatten(end.x), end.log_density, end.gradient), tuning, info
+
+    def _adapt(self, tuning: Tuning, point: Point, info: Info, clock: Clock) -> Tuning:
+        window = tuning.window and tuning.window.record((point.x, point.gradient), clock)
+        dtype = point.x.dtype
+
+        def refit() -> tuple[Metric, Array]:
+            assert window is not None
+            draws, gradients = window.values
+            metric, width = fit_fisher(tuning.metric, draws, gradients, window.weights(clock))
+            return metric, jnp.where(jnp.isfinite(width) & (width > 0), width, tuning.width)
+
+        def adapt() -> Tuning:
+            shape = tuning.metric, tuning.width
+            if window is not None:
+                shape = lax.cond(is_refit(clock), refit, lambda: shape)
+            surplus, failed = self.judge_step(info)
+            # Where curvature varies, a step that suits most of the target fails outright in the
+            # rest, and chains stick there. The mean acceptance hardly shows it.
+            failures = jnp.minimum(_FAILURE_WEIGHT * failed.mean(dtype=dtype), 1)
+            surplus = surplus.astype(dtype) - jnp.where(clock.fraction < SEARCH_END, 0, failures)
+            log_reach = tuning.log_reach + 0.1 * (0.4 - info["left_support"].mean(dtype=dtype))
+            step_size = tuning.step_size.update(surplus, clock)
+            return Tuning(step_size, *shape, jnp.minimum(log_reach, 0), None)
+
+        return clock.tune(adapt, tuning._replace(window=None))._replace(window=window)
+
+    def limit_force(self, force: Array, step_size: Array) -> Array:
+        return force
+
+    def judge_step(self, info: Info) -> tuple[Array, Array]:
+        """Each chain's surplus of acceptance, and whether its step was far too long."""
+        return info["acceptance"] - self._wanted, info["diverged"]
+
+
+def _check_mass(inverse_mass: ArrayLike | None) -> ArrayLike | None:
+    if inverse_mass is None or is_traced(inverse_mass):
+        return inverse_mass
+    matrix = np.asarray(inverse_mass, float)
+    if matrix.ndim < 2:
+        return check_positive("inverse_mass", matrix)
+    symmetric = matrix.ndim == 2 and matrix.shape == matrix.T.shape
+    if not (symmetric and np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix)[0] > 0):
+        raise ValueError(f"inverse_mass must be symmetric and positive definite, got {matrix}")
+    return matrix
+
+
+def _given_metric(inverse_mass: Array, dim: int) -> Metric:
+    if inverse_mass.shape not in [(), (dim,), (dim, dim)]:
+        raise ValueError(
+            f"the kernel moves {dim} numbers, so inverse_mass must have shape (), ({dim},) or "
+            f"({dim}, {dim}), got {inverse_mass.shape}"
+        )
+    if inverse_mass.ndim == 2:
+        return Metric(jnp.ones((dim, 1), inverse_mass.dtype), jnp.linalg.cholesky(inverse_mass))
+    return Metric(jnp.broadcast_to(jnp.sqrt(inverse_mass), dim)[:, None])

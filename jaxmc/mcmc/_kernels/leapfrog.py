@@ -1,0 +1,63 @@
+"""Phase space, and the integrator that moves through it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.mcmc._warmup.metric import Metric
+
+MAX_ENERGY_ERROR = 1000.0  # beyond which a trajectory has diverged (Hoffman and Gelman 2014)
+_WALL = 1e8  # a fall that leaves the momentum calm is no slope, but a stand-in for -inf
+
+
+class Point(NamedTuple):
+    """A place in phase space. Momentum and force are whitened by the metric."""
+
+    x: Array  # [dim, chains]
+    momentum: Array
+    force: Array
+    gradient: Array
+    log_density: Array  # [chains]
+
+    @property
+    def kinetic(self) -> Array:
+        return jnp.sum(self.momentum**2, axis=0) / 2
+
+    def energy_error(self, start: "Point") -> Array:
+        # Differences first, since a large log density would swallow the kinetic energy.
+        return (start.log_density - self.log_density) + (self.kinetic - start.kinetic)
+
+    def faults(self, start: "Point") -> tuple[Array, Array]:
+        """Whether the way here diverged, and whether it just left the support, each [chains]."""
+        calm = self.kinetic - start.kinetic < MAX_ENERGY_ERROR
+        wall = jnp.maximum(_WALL, jnp.abs(start.log_density))
+        outside = calm & ~(start.log_density - self.log_density < wall)
+        return ~outside & ~(self.energy_error(start) < MAX_ENERGY_ERROR), outside
+
+
+class Dynamics(NamedTuple):
+    """Hamilton's equations for a density under a metric."""
+
+    value_and_gradient: Callable[[Array], tuple[Array, Array]]  # of x [dim, chains]
+    metric: Metric
+    limit_force: Callable[[Array], Array] = lambda force: force
+
+    def force(self, gradient: Array) -> Array:
+        # Any force that depends on x alone keeps the step valid, so one beyond the edge of the
+        # support may be zero.
+        gradient = jnp.where(jnp.isnan(gradient), 0, gradient)
+        return self.limit_force(self.metric.whiten_gradient(gradient))
+
+    def at_rest(self, x: Array, log_density: Array, gradient: Array) -> Point:
+        return Point(x, jnp.zeros_like(x), self.force(gradient), gradient, log_density)
+
+
+def leapfrog(dynamics: Dynamics, point: Point, size: Array) -> Point:
+    """One step of Verlet (1967): reversible, of second order, and it keeps volumes."""
+    momentum = point.momentum + size / 2 * point.force
+    x = point.x + size * dynamics.metric.color(momentum)
+    log_density, gradient = dynamics.value_and_gradient(x)
+    force = dynamics.force(gradient)
+    return Point(x, momentum + size / 2 * force, force, gradient, log_density)

@@ -1,0 +1,82 @@
+"""Random-walk Metropolis."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmc._core.trees import PyTree
+from jaxmc.mcmc._continuous import ContinuousKernel, check_positive, flatten, per_coordinate
+from jaxmc.mcmc._initialize.units import units_of
+from jaxmc.mcmc._kernel import Clock, Info, State, Target, accept_by
+from jaxmc.mcmc._noise import walk_noise
+from jaxmc.mcmc._warmup.metric import Metric, fit_covariance
+from jaxmc.mcmc._warmup.schedule import StepSize, Window, is_refit
+
+
+class WalkTuning(NamedTuple):
+    step_size: StepSize
+    metric: Metric
+    window: Window
+
+
+class RandomWalk(ContinuousKernel):
+    """Metropolis with Gaussian steps (Metropolis et al. 1953). It needs no gradient.
+
+    Args:
+        scale: The standard deviation of a step: a number, or a pytree that broadcasts against the
+            position. With None, the size and the covariance of the steps are tuned in warm-up
+            (Haario et al. 2001); beyond 256 dimensions the covariance is diagonal.
+
+    >>> import jax
+    >>> from jaxmc import mcmc
+    >>> chains = mcmc.sample(jax.random.key(0), lambda x: -x**2 / 2, 0.0, kernel=RandomWalk())
+    >>> f"{chains.draws.std():.1f}"
+    '1.0'
+    """
+
+    def __init__(self, scale: ArrayLike | PyTree | None = None) -> None:
+        self.scale = check_positive("scale", scale)
+
+    def init(self, target: Target, state: State) -> WalkTuning | None:
+        if self.scale is not None:
+            return None
+        x = flatten(state.position)[0]
+        metric = Metric.adaptable(units_of(target, state.position), low_rank=False)
+        return WalkTuning(StepSize.start(len(x) ** -0.5, x[0]), metric, Window.empty(x))
+
+    def step(
+        self, key: Array, target: Target, state: State, tuning: WalkTuning | None, clock: Clock
+    ) -> tuple[State, WalkTuning | None, Info]:
+        x, unflatten = flatten(state.position)
+        noise, uniform = walk_noise(key, x)
+        if tuning is None:
+            move = per_coordinate("scale", self.scale, state.position) * noise
+        else:
+            size = tuning.step_size.shared * tuning.step_size.factors(clock)
+            move = size * tuning.metric.color(noise)
+        proposed = self.evaluate(target, unflatten(x + move))
+        state, info = accept_by(uniform, proposed.log_density - state.log_density, proposed, state)
+        if tuning is not None and not clock.is_frozen:
+            tuning = _adapt(tuning, flatten(state.position)[0], info["acceptance"], clock)
+        return state, tuning, info
+
+
+def _adapt(tuning: WalkTuning, x: Array, acceptance: Array, clock: Clock) -> WalkTuning:
+    dim, chains = x.shape
+    window = tuning.window.record(x, clock)
+
+    def refit() -> Metric:
+        # A well-tuned walk takes about 3 dim steps for an independent draw.
+        weights = window.weights(clock)
+        count = jnp.minimum(chains * (1 + clock.step / (6 * dim)), weights.sum())
+        return fit_covariance(tuning.metric, window.values, weights, count.astype(x.dtype))
+
+    def adapt() -> tuple[StepSize, Metric]:
+        best = 0.234 + 0.206 / dim  # from 0.44 in one dimension (Gelman, Roberts and Gilks 1996)
+        step_size = tuning.step_size.update(acceptance.astype(x.dtype) - best, clock)
+        return step_size, lax.cond(is_refit(clock), refit, lambda: tuning.metric)
+
+    step_size, metric = clock.tune(adapt, (tuning.step_size, tuning.metric))
+    return WalkTuning(step_size, metric, window)

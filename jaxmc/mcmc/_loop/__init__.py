@@ -1,0 +1,1 @@
+"""Stepping a kernel, and what a run keeps."""

@@ -1,0 +1,125 @@
+"""What a run carries from call to call, and how a new or a resumed run begins."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.counting import add_counts, counted
+from jaxmc._core.densities import FLOOR
+from jaxmc._core.hardware.fusion import materialize
+from jaxmc._core.keys import fast_key
+from jaxmc._core.status import Status, flag
+from jaxmc._core.trees import PyTree, cast_like, select, strongly_typed
+from jaxmc.constraints._transform import Transform
+from jaxmc.mcmc._continuous import ContinuousKernel
+from jaxmc.mcmc._initialize.start import start
+from jaxmc.mcmc._kernel import Kernel, State, Target, all_finite, count_chains
+from jaxmc.mcmc._target import make_target
+from jaxmc.mcmc._verdict.energy import EnergyTrace
+
+# Among the counts. It alone covers the warm-up too, and a run of checkpoint format 1 may lack it.
+EVALUATIONS = "evaluations"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ChainState:
+    """Everything that `mcmc.resume` needs besides the log density. Its fields are private."""
+
+    key: Array  # raw words, so that it can be stored
+    step: Array
+    num_warmup: Array
+    current: State
+    tuning: PyTree
+    midway: PyTree  # the position halfway through the warm-up
+    counts: dict[str, Array]  # of events such as "diverged", over `counted` steps after warm-up
+    counted: Array
+    energy: EnergyTrace | None
+    restarted: Array
+    status: Array
+    transform: Transform
+    kernel: Kernel | None  # kept only if it knows nothing of the model
+    stream: PyTree  # the running sums of `expectation`, if any
+    kernel_name: str = dataclasses.field(metadata={"static": True})
+    thin: int = dataclasses.field(metadata={"static": True})
+
+
+@dataclasses.dataclass(frozen=True)
+class Fresh:
+    """How a new run starts."""
+
+    key: Array
+    init: Any
+    constraints: Any
+    num_chains: int
+    num_warmup: int
+    thin: int
+
+
+jax.tree_util.register_dataclass(
+    Fresh, ["key", "init", "constraints"], ["num_chains", "num_warmup", "thin"]
+)
+
+
+def prepare(
+    source: Fresh | ChainState, log_density: Callable[[PyTree], Array], kernel: Kernel, mesh: Any
+) -> tuple[ChainState, Target]:
+    """The state to step from, of a new run or a resumed one, and the target."""
+    if isinstance(source, ChainState):
+        target = make_target(log_density, source.transform)
+        return _refresh(source, kernel, target), target
+    start_words, words = materialize(jax.random.key_data(jax.random.split(fast_key(source.key))))
+    transform, target, current, status, evaluations = start(
+        fast_key(start_words),
+        log_density,
+        source.init,
+        kernel,
+        source.constraints,
+        source.num_chains,
+        mesh,
+        climbs=source.num_warmup > 0,
+    )
+    tuning, more = counted(lambda: kernel.init(target, current))
+    zero = jnp.int32(0)
+    return ChainState(
+        key=words,
+        step=zero,
+        num_warmup=jnp.int32(source.num_warmup),
+        current=strongly_typed(current),
+        tuning=strongly_typed(tuning),
+        midway=current.position,
+        counts={EVALUATIONS: add_counts(evaluations, more)},
+        counted=zero,
+        energy=None,
+        restarted=zero,
+        status=status,
+        transform=strongly_typed(transform),
+        kernel=strongly_typed(kernel) if isinstance(kernel, ContinuousKernel) else None,
+        stream=None,
+        kernel_name=type(kernel).__name__,
+        thin=source.thin,
+    ), target
+
+
+def _refresh(state: ChainState, kernel: Kernel, target: Target) -> ChainState:
+    """Recompute what the state caches, since the density may have changed between the calls."""
+    old = state.current
+    new, evaluations = counted(lambda: cast_like(kernel.evaluate(target, old.position), old))
+    # A difference in rounding alone must not part the run from an unbroken one.
+    same = jnp.ones(count_chains(old.position), bool)
+    for before, now in zip(jax.tree.leaves(old[1:]), jax.tree.leaves(new[1:]), strict=True):
+        slack = 64 * jnp.finfo(now.dtype).eps * jnp.maximum(jnp.abs(now).max(), 1)
+        same &= (jnp.abs(before - now) <= slack).reshape(-1, len(same)).all(0)
+    status = state.status | flag(Status.INVALID_START, ~all_finite(new))
+    if new.log_density is not None:
+        is_cut_off = (new.log_density <= FLOOR) & (old.log_density > FLOOR)
+        status |= flag(Status.INVALID_START, is_cut_off)
+    # Once the warm-up is over, only an estimate that goes on keeps the earlier count.
+    goes_on = (state.step <= state.num_warmup) | (state.stream is not None)
+    earlier = state.counts.get(EVALUATIONS, state.step * len(same)) * goes_on
+    counts = state.counts | {EVALUATIONS: add_counts(earlier, evaluations)}
+    return dataclasses.replace(state, current=select(same, old, new), counts=counts, status=status)

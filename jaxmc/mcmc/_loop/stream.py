@@ -1,0 +1,99 @@
+"""The running sums of a chain's outputs, in a memory that does not grow with its length."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.moments import NUM_GROUPS, Moments
+from jaxmc.mcmc._verdict.mixing import Mixing, count_batches, judge, judge_draws
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stream:
+    """`Moments` with one group for each chain, and their totals at the end of each batch.
+
+    When the batches run out, neighbours are merged and later batches are longer.
+    """
+
+    moments: Moments
+    weights: Array  # [batches, chains]
+    sums: Array  # [batches, outputs, chains]
+    snapshots: Array  # [batches, watched, chains], of the position
+    chunks: Array  # added so far
+    batch_chunks: Array
+    rows: int = dataclasses.field(metadata={"static": True})  # draws in a chunk
+
+    @staticmethod
+    def empty(values: Array, snapshot: Array, rows: int, num_chunks: int) -> "Stream":
+        """For `num_chunks` chunks of `rows` draws, each shaped like `values` [outputs, chains]."""
+        outputs, chains = values.shape
+        batches = count_batches(chains)
+        moments = Moments.empty(outputs, chains, values.dtype)
+        weights, sums, snapshots = jax.tree.map(
+            lambda x: jnp.zeros((batches, *x.shape), x.dtype),
+            (moments.sums.w, moments.sums.wd, snapshot),
+        )
+        batch_chunks = jnp.int32(-(-num_chunks // batches))
+        return Stream(moments, weights, sums, snapshots, jnp.int32(0), batch_chunks, rows)
+
+    @property
+    def used(self) -> Array:
+        return -(-self.chunks // self.batch_chunks)
+
+    def add(self, values: Array, log_weights: Array, kept: Array, snapshot: Array) -> "Stream":
+        moments = self.moments.add(values, log_weights, kept)
+        slot = self.chunks // self.batch_chunks
+        weights, sums, snapshots = jax.tree.map(
+            lambda history, x: lax.dynamic_update_index_in_dim(history, x, slot, 0),
+            (self.weights, self.sums, self.snapshots),
+            (moments.sums.w, moments.sums.wd, snapshot),
+        )
+        return Stream(
+            moments, weights, sums, snapshots, self.chunks + 1, self.batch_chunks, self.rows
+        )
+
+    def make_room(self, num_chunks: int) -> "Stream":
+        """Merge batches until `num_chunks` more chunks fit."""
+        batches = len(self.sums)
+        factor = -(-(self.chunks + num_chunks) // (batches * self.batch_chunks))
+        ends = jnp.minimum((jnp.arange(batches) + 1) * factor, self.used) - 1
+        weights, sums, snapshots = self.weights[ends], self.sums[ends], self.snapshots[ends]
+        longer = factor * self.batch_chunks
+        return Stream(self.moments, weights, sums, snapshots, self.chunks, longer, self.rows)
+
+    def _pieces(self, count: int | None = None) -> tuple[Array, Array]:
+        """The weight and the summed deviations of each batch, or of `count` runs of batches."""
+        ends = jnp.minimum(jnp.arange(len(self.sums)) + 1, self.used)
+        if count is not None:
+            ends = -(-(jnp.arange(count) + 1) * self.used // count)
+        w, wd = (jnp.diff(x[ends - 1], axis=0, prepend=0) for x in (self.weights, self.sums))
+        return w, wd - self.moments.offset[:, None] * w[:, None]
+
+    @property
+    def replicates(self) -> Array:
+        """Estimates from whole chains, or from long pieces of them if the chains are few."""
+        chains = self.weights.shape[1]
+        if chains >= NUM_GROUPS // 2:
+            return self.moments.replicates
+        w, deviations = self._pieces(-(-NUM_GROUPS // chains))
+        residuals = jnp.moveaxis(deviations, 0, 1).reshape(len(self.moments.mean), -1) / w.mean()
+        return self.moments.mean[:, None] + residuals
+
+    def judge(self, midway_values: Array, num_warmup: Array) -> tuple[Array, Mixing]:
+        """The standard errors of the outputs, and how well they mixed."""
+        w, deviations = self._pieces()
+        sd = self.moments.stderr * jnp.sqrt(w.sum() - 1)
+
+        def standardize(x: Array) -> Array:
+            return jnp.where(sd[:, None] > 0, x / sd[:, None], 0)
+
+        midway = standardize(midway_values - self.moments.mean[:, None])
+        mixing = judge(standardize(deviations), w[:, 0], midway, num_warmup)
+        return sd / jnp.sqrt(mixing.ess), mixing
+
+    def judge_positions(self, midway: Array, num_warmup: Array) -> Mixing:
+        """A slow coordinate can bias an output that looks well mixed itself."""
+        return judge_draws(self.snapshots, midway, num_warmup, self.used)

@@ -1,0 +1,1 @@
+"""What the warm-up learns, and when."""

@@ -1,0 +1,159 @@
+"""The shape of a kernel's steps, and how it is fitted to the warm-up's draws."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxmc._core.trees import matmul, select
+from jaxmc.mcmc._warmup.schedule import centered, cross
+
+MAX_DENSE = 256  # dimensions; beyond them the metric is diagonal plus low rank
+_RANK = 16
+
+
+class Metric(NamedTuple):
+    """A factor A = diag(scale) B of the inverse mass A Aᵀ, so that A⁻¹x is about white.
+
+    B is the identity, or `core`, or `core` within the span of `basis` and the identity outside.
+    """
+
+    scale: Array  # [dim, 1]
+    core: Array | None = None  # [rank, rank]
+    basis: Array | None = None  # [dim, rank], orthonormal
+
+    @staticmethod
+    def adaptable(scale: Array, low_rank: bool) -> "Metric":
+        """A diagonal metric with room for what a fit will add."""
+        dim, dtype = len(scale), scale.dtype
+        if 1 < dim <= MAX_DENSE:
+            return Metric(scale, jnp.eye(dim, dtype=dtype))
+        if dim > 1 and low_rank:
+            return Metric(scale, jnp.eye(_RANK, dtype=dtype), jnp.eye(dim, _RANK, dtype=dtype))
+        return Metric(scale)
+
+    def color(self, white: Array) -> Array:
+        """A times `white` [dim, chains]."""
+        return self.scale * (white if self.core is None else self._mix(self.core, white))
+
+    def whiten_gradient(self, gradient: Array) -> Array:
+        """Aᵀ times `gradient` [dim, chains]."""
+        scaled = self.scale * gradient
+        return scaled if self.core is None else self._mix(self.core.T, scaled)
+
+    def _mix(self, core: Array, x: Array) -> Array:
+        if self.basis is None:
+            return matmul(core, x)
+        inside = matmul(self.basis.T, x)
+        return x + matmul(self.basis, matmul(core, inside) - inside)
+
+
+def _variance(deviations: Array) -> Array:
+    return jnp.sum(deviations**2, axis=(0, 2))[:, None]
+
+
+def _if_finite(new: Metric, old: Metric) -> Metric:
+    finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(new)]
+    return select(jnp.all(jnp.stack(finite)), new, old)
+
+
+def fit_covariance(metric: Metric, draws: Array, weights: Array, count: Array) -> Metric:
+    """The covariance of `draws` [slots, dim, chains], worth `count` independent ones."""
+    x = centered(draws, weights) / metric.scale
+    spread = jnp.sqrt(_variance(x))
+    usable = spread > 0
+    # Noise in few draws would feed on itself: a scale set too small yields a smaller one.
+    change = jnp.log(jnp.where(usable, spread, 1))
+    change = change.mean() + (change - change.mean()) * count / (count + 4)
+    scale = metric.scale * jnp.exp(change - change.mean())
+    if metric.core is None:
+        return _if_finite(Metric(scale), metric)
+    x = jnp.where(usable, x / spread, 0)
+    ridge = (len(scale) / count) ** 2 + 10 * len(scale) * jnp.finfo(x.dtype).eps
+    core = jnp.linalg.cholesky(cross(x, x) + ridge * jnp.eye(len(scale), dtype=x.dtype))
+    # The volume of a step stays as it is, so that the tuned step size still fits.
+    core /= jnp.exp(jnp.log(jnp.diag(core)).mean())
+    return _if_finite(Metric(scale, core), metric)
+
+
+def fit_fisher(
+    metric: Metric, draws: Array, gradients: Array, weights: Array
+) -> tuple[Metric, Array]:
+    """The metric that brings the target closest to N(0, I) in Fisher divergence.
+
+    Its inverse mass is the geometric mean of Cov(x) and Cov(gradient)⁻¹, which is exact for a
+    Gaussian even before the chains have converged (Seyboldt, Carlson and Carpenter, as in nutpie).
+    Also returns the standard deviation along the widest direction after whitening.
+    """
+    # Each draw's pull is capped, or one chain on a cliff would set the metric for all.
+    log_size = jnp.log1p(jnp.sum((metric.scale * gradients) ** 2, axis=1, keepdims=True))
+    weights = jnp.where(jnp.isfinite(log_size), weights, 0)
+    typical = jnp.sum(jnp.where(weights > 0, log_size, 0)) / weights.sum()
+    weights = jnp.where(weights > 0, jnp.exp(jnp.minimum(typical + 3 - log_size, 0)), 0)
+    x, g = centered(draws, weights) / metric.scale, centered(gradients, weights) * metric.scale
+
+    # A smooth density has var(x) var(g) >= 1. The floor serves flat ones.
+    ratio = _variance(x) / jnp.maximum(_variance(g), 1e-2 / _variance(x))
+    change = jnp.where(ratio > 0, jnp.clip(ratio**0.25, 1e-4, 1e4), 1)
+    x, g, scale = x / change, g * change, metric.scale * change
+    if metric.core is None:  # one dimension
+        return _if_finite(Metric(scale), metric), jnp.sqrt(_variance(x).max())
+    if metric.basis is None:
+        core, _, widths = _geometric_mean(x, g, weights.sum())
+        return _if_finite(Metric(scale, core), metric), widths[-1]
+    # Directions that were picked for their variance overstate it, so other draws measure it.
+    picked, measured = _halves(x)
+    basis = jnp.concatenate([_principal(picked * y, _RANK // 2) for y in (x, g)], axis=1)
+    basis = jnp.linalg.qr(basis)[0]
+    inside_x, inside_g = matmul(basis.T, x), matmul(basis.T, g)
+    core, inverse, _ = _geometric_mean(measured * inside_x, measured * inside_g, weights.sum() / 2)
+    white = x + matmul(basis, matmul(inverse, inside_x) - inside_x)
+    return _if_finite(Metric(scale, core, basis), metric), _widest(white)
+
+
+def _geometric_mean(x: Array, g: Array, count: Array) -> tuple[Array, Array, Array]:
+    """A square root of Cov(x) # Cov(g)⁻¹, its inverse, and the rising widths of the whitened x.
+
+    The root tends to a rotation for few draws.
+    """
+    dim, both = x.shape[1], jnp.concatenate([x, g], axis=1)
+    joint = cross(both, both)
+    cov_x, cov_g, eye = joint[:dim, :dim], joint[dim:, dim:], jnp.eye(dim, dtype=x.dtype)
+    ridge = eye * ((dim / count) ** 4 + 10 * jnp.finfo(x.dtype).eps * cov_g.max())
+    # Where the density is flat, the gradient says nothing, and the diagonal scale is kept.
+    flat = eye * jnp.where(cov_g < 1e-3 * cov_x, cov_x, 0)
+    root = lax.linalg.cholesky(cov_g + ridge + flat, symmetrize_input=False)
+    product = matmul(root.T, matmul(cov_x + ridge, root))
+    values, vectors = jnp.linalg.eigh(product, symmetrize_input=False)
+    widths = jnp.maximum(values, 1e-6 * values[-1]) ** 0.25
+    rotated = solve_triangular(root, vectors, lower=True, trans="T")
+    return rotated * widths, matmul(vectors.T, root.T) / widths[:, None], widths
+
+
+def _halves(x: Array) -> tuple[Array, Array]:
+    """Factors that each keep half of the draws: alternate chains, or slots if there is one."""
+    slots, _, chains = x.shape
+    odd = (jnp.arange(chains) if chains > 1 else jnp.arange(slots)[:, None, None]) % 2
+    return (2**0.5 * odd).astype(x.dtype), (2**0.5 * (1 - odd)).astype(x.dtype)
+
+
+def _principal(x: Array, rank: int) -> Array:
+    """The leading directions of `x`, [dim, rank], by subspace iteration."""
+    rows = x.swapaxes(0, 1)  # once, where each product would copy it
+
+    def iterate(_: Array, basis: Array) -> Array:
+        along = jnp.tensordot(basis, rows, (0, 0), precision=lax.Precision.HIGHEST)
+        grown = jnp.tensordot(rows, along, ((1, 2), (1, 2)), precision=lax.Precision.HIGHEST)
+        return jnp.linalg.qr(grown)[0] if rank > 1 else grown / jnp.linalg.norm(grown)
+
+    # Any start does that is not orthogonal to the answer.
+    start = jnp.cos(jnp.outer(jnp.arange(1, x.shape[1] + 1), jnp.arange(1, rank + 1)) * 2.4)
+    return lax.fori_loop(0, 8, iterate, start.astype(x.dtype))
+
+
+def _widest(x: Array) -> Array:
+    picked, measured = _halves(x)
+    along = matmul(_principal(picked * x, 1).T, measured * x)
+    return jnp.sqrt(jnp.fmax(_variance(along).max(), _variance(x).max()))
