@@ -38,7 +38,9 @@ def flag_coarse(
     """
     allowed = 2 * count**-0.5 if jumps else 2 * count**-0.25
     status = jnp.int32(0)
-    for x in filter(is_float, jax.tree.leaves(lax.stop_gradient(points))):
+    leaves = [x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(points) if is_float(x)]
+    for dtype in dict.fromkeys(x.dtype for x in leaves):  # joined, so that few kernels compile
+        x = lax.stop_gradient(jnp.concatenate([x for x in leaves if x.dtype == dtype]))
         low, high = x.min(-1), x.max(-1)
         is_coarse = (high - low) * (allowed / _RANGE) < spacing(high)
         is_atom = (low == high) & (high == lax.reduce_precision(high, 8, 7)) & (not continuous)

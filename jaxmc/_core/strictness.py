@@ -13,7 +13,7 @@ class Rules(NamedTuple):
 
     @staticmethod
     def current() -> "Rules":
-        return Rules(jax.config.jax_numpy_rank_promotion, jax.config.jax_numpy_dtype_promotion)
+        return Rules(jax.numpy_rank_promotion.value, jax.numpy_dtype_promotion.value)
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:

@@ -23,7 +23,7 @@ from jaxmc._core.trees import PyTree, is_traced, take, to_last_axis
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._kernel import Info, Kernel, State, over_chains
 from jaxmc.mcmc._loop.driver import Driver
-from jaxmc.mcmc._loop.state import ChainState, Fresh, prepare
+from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, prepare
 from jaxmc.mcmc._loop.storage import stack_draws
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
@@ -147,6 +147,9 @@ def run_chains(
             return state, record(state.current, info)
 
         state, (draws, info) = stack_draws(draw, state, shapes, num_draws, mesh)
+        # Only an estimate reports evaluations, and it can take over those of a warm-up alone.
+        spent = state.counts[EVALUATIONS] * (state.step <= state.num_warmup)
+        state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: spent})
         return _conclude(state, draws, info, kept(state.midway), precision_faults(state, target))
 
     return held_constant("mcmc.sample", run)

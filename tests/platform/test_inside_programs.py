@@ -12,7 +12,7 @@ from jaxmc import distributions as dist
 from tests.helpers import assert_estimates
 from tests.platform.methods import METHODS, with_gradient
 
-QUICK = {"expectation/qmc", "rejection.expectation", "mcmc.RandomWalk"}
+QUICK = {"expectation/qmc", "mcmc.RandomWalk"}
 NAMES = [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in METHODS]
 
 

@@ -25,6 +25,7 @@ from jaxmc._core.trees import (
     is_float,
     pick,
     strongly_typed,
+    take,
 )
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import ContinuousKernel, flatten
@@ -84,7 +85,7 @@ def start(
         radius = jnp.where(attempt > 0, 2 * _RADIUS * 0.5**attempt, 0)
         return _disperse(numbered_key(words, attempt), origin, free, radius * units)
 
-    first = pick(origin, jnp.int32(0))
+    first = pick(origin, jnp.int32(0)) if mesh else take(origin, (..., slice(1)))
 
     def place() -> tuple[State, Array, Array | None]:
         units, floor = None, jnp.asarray(FLOOR)

@@ -58,8 +58,8 @@ def find_units(target: Target, point: PyTree, free: PyTree) -> tuple[Array, Arra
     x = x[:, :1]
     signs = np.where(np.cos(2.4 * np.arange(len(x))) < 0, -1, 1)[:, None]  # in no pattern
 
-    def search(chosen: Array) -> tuple[Array, Array]:
-        members = jnp.where(groups[:, None] == chosen, signs, 0).astype(x.dtype)
+    def search(chosen: Array | np.ndarray) -> tuple[Array, Array]:
+        members = ((chosen == groups[:, None]) * signs).astype(x.dtype)
 
         def probe(old: _Probe) -> _Probe:
             step = members * old.length
@@ -93,7 +93,7 @@ def find_units(target: Target, point: PyTree, free: PyTree) -> tuple[Array, Arra
 
     # The last batch is filled up with repeats.
     batches = np.minimum(np.arange(-(-count // lanes) * lanes), count - 1).reshape(-1, lanes)
-    lengths, is_sloped = lax.map(search, batches)
+    lengths, is_sloped = lax.map(search, batches) if count > lanes else search(batches[0])
     lengths = jnp.where(groups >= 0, lengths.ravel()[groups], 1)[:, None]
     return rounded_units(jnp.maximum(lengths, 4 * spacing(x))), is_sloped.any()
 
