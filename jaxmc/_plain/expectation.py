@@ -26,6 +26,7 @@ from jaxmc._plain import controls
 from jaxmc._plain.designs import Layout, differentiable_draws, lay_out, standard_points
 from jaxmc.distributions import _agreement as agreement
 from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._base import Univariate
 from jaxmc.distributions._rounding import flag_bias, rounding_bias
 
 Function = Callable[[PyTree], PyTree]
@@ -115,6 +116,7 @@ def _expectation(
         source = standard_points(key, protocol.standard_size(p) or 0, layout, qmc, antithetic, mesh)
 
     has_jump = any(find_jumps(f, point).outputs)
+    has_no_atom = isinstance(p, Univariate) and protocol.is_pathwise(p)  # a covariance may hold a 0
 
     def chunk(carry: tuple[Array, Array], index: Array) -> tuple[PyTree, Array, Array]:
         bias, coarse = carry
@@ -127,7 +129,7 @@ def _expectation(
             bias += rounding_bias(guarded, to_last_axis(draws), shares)
         # A few draws tell, but picking them would gather them from the devices of a mesh.
         few = to_last_axis(draws if mesh else take(draws, slice(layout.groups)))
-        coarse |= flag_coarse(few, layout.total, jumps=has_jump, continuous=protocol.is_pathwise(p))
+        coarse |= flag_coarse(few, layout.total, jumps=has_jump, continuous=has_no_atom)
         return (bias, coarse), values.swapaxes(1, 2), score(log_prob).reshape(values.shape[:2])
 
     start = jnp.zeros(size), jnp.int32(0)

@@ -92,6 +92,8 @@ def test_a_spread_near_the_spacing_of_floats_is_named(loc, scale):
 
 def test_a_spread_that_floats_resolve_passes():
     assert_estimates(standard_moments([2459000, 0], [20, 1], [2459000, 0]), [[0, 0], [1, 1]], 0.02)
+    fixed = dist.MultivariateNormal([0.0, 3.0], np.diag([1.0, 0.0]))
+    assert_estimates(jaxmc.expectation(KEY, jnp.sum, fixed, num_samples=1e4), 3, 0.011)
     with jax.enable_x64():
         p = dist.Normal(2459000.0, 0.05)
         estimate = jaxmc.expectation(KEY, lambda t: (t - 2459000) ** 2, p, num_samples=1e5)
