@@ -11,7 +11,7 @@ import jaxmc
 from benchmarks.timing import compare, print_table
 from jaxmc import distributions as dist
 from jaxmc import mcmc
-from jaxmc._core.hardware.fusion import materialize
+from jaxmc._core.hardware.control import materialize
 from jaxmc._core.keys import fast_key
 from jaxmc.mcmc._noise import numbered_key, step_noise, walk_noise
 

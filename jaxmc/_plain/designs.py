@@ -12,8 +12,8 @@ from jax.sharding import Mesh
 from jaxmc._core.autodiff.continuity.analysis import find_jumps
 from jaxmc._core.autodiff.primitives import Condition
 from jaxmc._core.autodiff.rules import detached, guard_jumps, warn_if_differentiated
+from jaxmc._core.hardware.control import materialize
 from jaxmc._core.hardware.devices import spread
-from jaxmc._core.hardware.fusion import materialize
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.trees import PyTree, is_float
 from jaxmc._sobol import Sobol

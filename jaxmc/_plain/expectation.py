@@ -14,9 +14,9 @@ from jaxmc._core.autodiff.rules import detached, guard_jumps, leave_one_out, sco
 from jaxmc._core.compile import compiled
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.hardware.chunks import chunk_size
+from jaxmc._core.hardware.control import materialize
 from jaxmc._core.hardware.devices import check_mesh, spread
 from jaxmc._core.hardware.footprint import footprint
-from jaxmc._core.hardware.fusion import materialize
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.moments import Moments, accumulate, no_hits, student_factor
 from jaxmc._core.resolution import flag_coarse

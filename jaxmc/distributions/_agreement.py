@@ -17,8 +17,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.autodiff.staging import if_differentiated, stage
 from jaxmc._core.hardware.chunks import chunk_size
+from jaxmc._core.hardware.control import materialize
 from jaxmc._core.hardware.footprint import footprint
-from jaxmc._core.hardware.fusion import materialize
 from jaxmc._core.keys import fast_key
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, as_float, matmul, ravel, unravel

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxmc._core.autodiff.rules import detached, score
 from jaxmc._core.checks import check_count
 from jaxmc._core.compile import compiled
-from jaxmc._core.hardware.fusion import materialize
+from jaxmc._core.hardware.control import materialize
 from jaxmc._core.status import Status, Verdict, flag, is_invalid, report
 from jaxmc.distributions._base import outside
 from jaxmc.distributions._implicit import Function, Inverted, elementwise, follow_density

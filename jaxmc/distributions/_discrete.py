@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core.autodiff.staging import if_differentiated
-from jaxmc._core.hardware.fusion import materialize
+from jaxmc._core.hardware.control import materialize
 from jaxmc._core.philox import high_word
 from jaxmc._core.trees import PyTree
 from jaxmc.distributions._base import Univariate, as_parameters, is_finite, outside

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxmc._core.autodiff.continuity.equations import walk
 from jaxmc._core.autodiff.rules import detached, score
 from jaxmc._core.autodiff.staging import stage
-from jaxmc._core.hardware.fusion import materialize
+from jaxmc._core.hardware.control import materialize
 from jaxmc._core.keys import fast_key
 from jaxmc._core.trees import as_float
 from jaxmc.distributions._base import Univariate

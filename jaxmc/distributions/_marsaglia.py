@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.hardware.fusion import materialize
+from jaxmc._core.hardware.control import materialize
 from jaxmc.distributions._noise import Shape, normal_quantile, random_word_pairs, to_uniform
 from jaxmc.distributions._search import lookup
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.hardware.fusion import materialize
+from jaxmc._core.hardware.control import materialize
 
 # Up to this length, comparing with every entry is faster than gathering a few.
 _SHORT_TABLE = 8

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.hardware.fusion import materialize
+from jaxmc._core.hardware.control import materialize
 from jaxmc._core.keys import fast_key
 from jaxmc.distributions._noise import polynomial
 

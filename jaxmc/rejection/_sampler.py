@@ -13,9 +13,9 @@ from jax.sharding import Mesh
 
 from jaxmc._core.checks import MAX_COUNT, check_count
 from jaxmc._core.hardware.chunks import chunk_size
+from jaxmc._core.hardware.control import materialize
 from jaxmc._core.hardware.devices import check_mesh, on_each_device
 from jaxmc._core.hardware.footprint import footprint
-from jaxmc._core.hardware.fusion import materialize
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.resolution import DENSITY_EVALUATIONS, flag_coarse, flag_density, pick_typical
 from jaxmc._core.status import Status, flag, is_invalid

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.checks import is_distribution
-from jaxmc._core.hardware.fusion import materialize
+from jaxmc._core.hardware.control import materialize
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, is_float, ravel, take
 from jaxmc.distributions import TruncatedNormal, Uniform

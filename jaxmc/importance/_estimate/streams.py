@@ -11,8 +11,8 @@ from jax.sharding import Mesh
 
 from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.hardware.chunks import chunk_size
+from jaxmc._core.hardware.control import materialize
 from jaxmc._core.hardware.devices import spread
-from jaxmc._core.hardware.fusion import materialize
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.trees import PyTree, to_last_axis
 from jaxmc._sobol import Sobol

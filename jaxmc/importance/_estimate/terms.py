@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.autodiff.rules import detached, lazy_score, replace_uncounted, score
-from jaxmc._core.hardware.fusion import materialize
+from jaxmc._core.hardware.control import materialize
 from jaxmc._core.resolution import pick_typical
 from jaxmc._core.trees import PyTree, ravel
 from jaxmc.distributions._rounding import rounding_bias, rounding_cost

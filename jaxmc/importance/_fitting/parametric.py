@@ -16,8 +16,8 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.autodiff.rules import replace_uncounted
+from jaxmc._core.hardware.control import materialize
 from jaxmc._core.hardware.devices import spread
-from jaxmc._core.hardware.fusion import materialize
 from jaxmc._core.optimizers import for_loop
 from jaxmc._core.progress import tick
 from jaxmc._core.trees import PyTree, as_float, partition, ravel

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxmc._core.hardware.fusion import materialize
+from jaxmc._core.hardware.control import materialize
 from jaxmc._core.optimizers import for_loop
 from jaxmc._core.trees import PyTree, matmul, select
 from jaxmc.importance._draws import spaced_indices

@@ -16,8 +16,8 @@ import optax
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxmc._core.hardware.control import materialize
 from jaxmc._core.hardware.devices import spread
-from jaxmc._core.hardware.fusion import materialize
 from jaxmc._core.progress import tick
 from jaxmc._core.trees import ravel, select
 from jaxmc._sobol import Sobol

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmc._core.counting import add_counts, counted
 from jaxmc._core.densities import FLOOR
-from jaxmc._core.hardware.fusion import materialize
+from jaxmc._core.hardware.control import materialize
 from jaxmc._core.keys import fast_key
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, cast_like, select, strongly_typed
