@@ -15,6 +15,7 @@ from jax import Array, lax
 from scipy import special
 
 from jaxmc._core.autodiff.continuity.analysis import find_jumps
+from jaxmc._core.hardware.control import when
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree
 
@@ -63,11 +64,8 @@ class Moments(NamedTuple):
         w, shrink_w = jnp.exp(log_weights - shift) * kept, jnp.exp(self.log_unit - shift)
 
         fixed_values, fixed_w = lax.stop_gradient((values, w))
-        center = lax.cond(
-            self.log_unit == -jnp.inf,
-            lambda: _center(fixed_values, fixed_w),
-            lambda: self.center,
-        )
+        is_first = self.log_unit == -jnp.inf
+        center = when(is_first, lambda: _center(fixed_values, fixed_w), self.center)
         d = jnp.where(counted, values - center[:, None], 0)
         wd = w[:, None] * d
         peaks = jnp.maximum(self.peaks * shrink_w, jnp.abs(lax.stop_gradient(wd)).max(0))

@@ -46,15 +46,18 @@ def _tqdm() -> Any:
     return require("tqdm.auto", "progress", "progress=True")
 
 
-def tick(label: str, done: Array, total: Array | int, mesh: Mesh | None = None) -> None:
+def tick(
+    label: str, done: Array, total: Array | int, mesh: Mesh | None = None, stride: int = 1
+) -> None:
     """From inside a loop, show that `done` of `total` steps are done. Ignored out of that range.
 
-    A loop that is spread over a `mesh` must pass it, or Ctrl-C would stop one device alone.
+    It is called after at most `stride` steps. A loop that is spread over a `mesh` must pass it, or
+    Ctrl-C would stop one device alone.
     """
     _tqdm()
     done, total = _furthest(jnp.asarray(done), jnp.asarray(total))
-    stride = jnp.clip(total // _UPDATES, 1, _MAX_STRIDE)
-    due = (done % stride == 0) | (done == 1) | (done == total)
+    gap = jnp.clip(total // _UPDATES, 1, _MAX_STRIDE)
+    due = (done % gap < stride) | (done <= stride) | (done == total)
 
     def update() -> None:
         show, flag = functools.partial(_show, label), jax.ShapeDtypeStruct((), bool)

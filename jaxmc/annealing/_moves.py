@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.checks import describe
-from jaxmc._core.trees import PyTree, is_float
+from jaxmc._core.trees import PyTree, is_float, select
 from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, count_chains, reports
-from jaxmc.mcmc._loop.steps import bind, take_steps
+from jaxmc.mcmc._loop.steps import Run, Stepper
 
 # The length of the warm-up that fits a kernel to a new temperature.
 TUNING_STEPS = 20
@@ -46,16 +46,20 @@ def move(
 ) -> tuple[PyTree, PyTree, Events, PyTree]:
     """Take `num_steps` from the time of `clock`, folding each position into `record`."""
 
-    def observe(seen: PyTree, state: State, info: Info, _: Clock) -> tuple[PyTree, State]:
-        return (seen[0].add(info), watch(seen[1], state.position)), state
+    def observe(run: Run, state: State, info: Info, is_wanted: Array) -> PyTree:
+        seen = run.record[0].add(info), watch(run.record[1], state.position)
+        return select(is_wanted, seen, run.record)
 
     never = jnp.zeros(count_chains(position), bool)
-    seen = Events(never, never), record
-    step = bind(kernel, target, jax.random.key_data(key))
-    state = kernel.evaluate(target, position)
-    stop = clock.step + num_steps
-    _, state, tuning, seen, _ = take_steps(step, state, tuning, clock, stop, observe, seen)
-    return state.position, tuning, *seen
+    stepper, words = Stepper(kernel, target), jax.random.key_data(key)
+    num_warmup = None if clock.is_frozen else jnp.int32(clock.num_warmup)
+    state, seen = kernel.evaluate(target, position), (Events(never, never), record)
+    run = Run(clock.step, num_warmup, state, tuning, jnp.int32(0), seen)
+    if clock.is_frozen and isinstance(num_steps, int):
+        run = stepper.block(words, run, num_steps, num_steps, observe)
+    else:
+        run = stepper.advance(words, run, lambda _: clock.step + num_steps, observe)
+    return run.state.position, run.tuning, *run.record
 
 
 def check_can_move(kernel: Kernel, name: str, point: PyTree) -> None:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.autodiff.rules import detached
+from jaxmc._core.hardware.control import when
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, is_float, pick
 
@@ -88,10 +89,7 @@ def rounding_bias(
         mean = jax.vmap(change)(lanes).sum(0) / lanes.any(1).sum(dtype=weights.dtype)
         return mean * jnp.sum(weights, where=rounded)
 
-    def none() -> Array:
-        return jnp.zeros_like(jax.eval_shape(bias))
-
-    return detached(lambda: lax.cond(rounded.any(), bias, none))
+    return detached(lambda: when(rounded.any(), bias, jnp.zeros_like(jax.eval_shape(bias))))
 
 
 def flag_bias(bias: Array, stderr: Array) -> Array:

@@ -15,11 +15,11 @@ from jaxmc._core.compile import compiled
 from jaxmc._core.counting import add_counts, counted
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, report
-from jaxmc._core.trees import PyTree, ravel
+from jaxmc._core.trees import PyTree, ravel, take
 from jaxmc.mcmc._estimate import ChainEstimate, Reader
 from jaxmc.mcmc._kernel import Kernel
-from jaxmc.mcmc._loop.driver import Driver
-from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, prepare
+from jaxmc.mcmc._loop.driver import Driver, whole_blocks
+from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, known_warmup, prepare
 from jaxmc.mcmc._loop.stream import Stream
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
@@ -108,20 +108,23 @@ def run_stream(
     num_chunks = -(-num_draws // stream.rows)
 
     def one_round(state: ChainState, stream: Stream) -> tuple[ChainState, Stream]:
-        driver = Driver(kernel, sampled, state, num_draws, mesh, progress)
+        warmup = known_warmup(source)
+        driver = Driver(kernel, sampled, state, num_draws, mesh, progress, known_warmup=warmup)
+        room = min(whole_blocks(stream.rows, state.thin), num_chunks * stream.rows)
+        fold = jax.checkpoint(lambda stream, x: (reader.fold(stream, *x), None), prevent_cse=False)
 
-        def draw(state: ChainState, _: None) -> tuple[ChainState, PyTree]:
-            state, _info = driver.draw(state)
-            return state, state.current.position
-
-        def chunk(carry: tuple[ChainState, Stream], index: Array) -> PyTree:
+        def turn(carry: tuple[ChainState, Stream], index: Array) -> PyTree:
             state, stream = carry
-            state, positions = detached(lambda: lax.scan(draw, state, length=stream.rows))
-            kept = index * stream.rows + jnp.arange(stream.rows)[:, None] < num_draws
-            fold = jax.checkpoint(reader.fold, prevent_cse=False)
-            return (state, fold(stream, positions, kept)), None
+            count = jnp.minimum(num_draws - index * room, room).astype(jnp.int32)
+            state, positions, _ = detached(lambda: driver.draw(state, count, room))
+            kept = jnp.arange(room) < count
+            if num_draws % room:  # a surplus repeats the last draw, of which a snapshot is kept
+                positions = take(positions, jnp.where(kept, jnp.arange(room), count - 1))
+            drawn = positions, kept[:, None]
+            chunks = jax.tree.map(lambda x: x.reshape(-1, stream.rows, *x.shape[1:]), drawn)
+            return (state, lax.scan(fold, stream, chunks)[0]), None
 
-        return _scan_within_tape(chunk, (state, stream), num_chunks, num_draws)
+        return _scan_within_tape(turn, (state, stream), -(-num_draws // room), num_draws)
 
     def one_more(state: ChainState, stream: Stream) -> tuple[ChainState, Stream]:
         return one_round(state, stream.make_room(num_chunks))

@@ -10,11 +10,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxmc._core.hardware.control import when
 from jaxmc._core.trees import Node, PyTree, is_float, select
 
 Info = dict[str, Array]
+
+# Steps between two decisions, at each of which a GPU waits for the host. Longer blocks would delay
+# the first fits of a warm-up.
+BLOCK = 8
 
 
 class State(NamedTuple):
@@ -78,7 +83,11 @@ class Clock(NamedTuple):
 
     def tune(self, adapt: Callable[[], PyTree], current: PyTree) -> PyTree:
         """`adapt()` during warm-up, and `current` after it."""
-        return current if self.is_frozen else lax.cond(self.in_warmup, adapt, lambda: current)
+        return current if self.is_frozen else when(self.in_warmup, adapt, current)
+
+
+class BlockClock(Clock):
+    """The clock of a loop that has `Kernel._review` called between its blocks of steps."""
 
 
 class Kernel(Node):
@@ -122,6 +131,20 @@ class Kernel(Node):
         and "nan_density" where they are present, also behind a prefix such as "block.".
         """
         raise NotImplementedError(f"{type(self).__name__} must define step")
+
+    def _review(
+        self, key: Array, target: Target, position: PyTree, tuning: PyTree, clock: Clock
+    ) -> PyTree:
+        """`tuning` after any costly work that is due before this step, such as fitting a metric."""
+        return tuning
+
+    def _reviewed(
+        self, key: Array, target: Target, state: State, tuning: PyTree, clock: Clock
+    ) -> PyTree:
+        """`_review` from within a step, for a loop or a combinator that does not know of it."""
+        if isinstance(clock, BlockClock):
+            return tuning
+        return self._review(key, target, state.position, tuning, clock)
 
 
 def check_kernel(name: str, value: Any) -> None:

@@ -1,6 +1,7 @@
 """Draws from Markov chains."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,15 +16,16 @@ from jax.typing import ArrayLike
 from jaxmc._core.autodiff.rules import held_constant
 from jaxmc._core.checks import check_callable, output_shape
 from jaxmc._core.compile import compiled
+from jaxmc._core.hardware.chunks import chunk_size
 from jaxmc._core.hardware.memory import check_memory, size_in_bytes
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, nan_if_invalid, report
 from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import PyTree, is_traced, take, to_last_axis
 from jaxmc.mcmc._chains import Chains
-from jaxmc.mcmc._kernel import Info, Kernel, State, over_chains
-from jaxmc.mcmc._loop.driver import Driver
-from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, prepare
+from jaxmc.mcmc._kernel import BLOCK, Info, Kernel, over_chains
+from jaxmc.mcmc._loop.driver import Driver, full_info, whole_blocks
+from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, known_warmup, prepare
 from jaxmc.mcmc._loop.storage import stack_draws
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
@@ -124,7 +126,9 @@ def run_chains(
 
     def run() -> Chains:
         state, target = prepare(source, log_density, kernel, mesh)
-        driver = Driver(kernel, target, state, num_draws, mesh, progress, max_steps)
+        driver = Driver(
+            kernel, target, state, num_draws, mesh, progress, max_steps, known_warmup(source)
+        )
         state = driver.reset_counts(state)
 
         def kept(position: PyTree) -> PyTree:
@@ -134,19 +138,20 @@ def run_chains(
             output_shape("store", store, jax.tree.map(lambda x: x[..., 0], whole))
             return jax.tree.map(jnp.asarray, over_chains(store)(whole))
 
-        def record(current: State, info: Info) -> PyTree:
-            if current.log_density is not None:
-                info = info | {"log_density": current.log_density}
-            return kept(current.position), info if store_info else {}
+        size = sum(x.size for x in jax.tree.leaves(state.current.position))
+        room = min(whole_blocks(1, state.thin) * min(-(-chunk_size(size) // BLOCK), 4), num_draws)
 
-        shapes = jax.eval_shape(record, state.current, driver.blank_info)
+        # One at a time, since `store` may take much memory.
+        each = jax.vmap(kept) if store is None else functools.partial(lax.map, kept)
+
+        def draw(state: ChainState, count: Array) -> tuple[ChainState, PyTree]:
+            state, positions, info = driver.draw(state, count, room, store_info)
+            return state, (each(positions), info)
+
+        info = full_info(state.current, driver.blank_info) if store_info else {}
+        shapes = jax.eval_shape(lambda: (kept(state.current.position), info))
         check_memory(_STORING, 2 * num_draws * size_in_bytes(shapes), _STORE_LESS, mesh)
-
-        def draw(state: ChainState) -> tuple[ChainState, PyTree]:
-            state, info = driver.draw(state)
-            return state, record(state.current, info)
-
-        state, (draws, info) = stack_draws(draw, state, shapes, num_draws, mesh)
+        state, (draws, info) = stack_draws(draw, state, shapes, num_draws, room, mesh)
         # Only an estimate reports evaluations, and it can take over those of a warm-up alone.
         spent = state.counts[EVALUATIONS] * (state.step <= state.num_warmup)
         state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: spent})

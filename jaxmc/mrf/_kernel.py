@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxmc._core.checks import describe
 from jaxmc._core.hardware.control import materialize
 from jaxmc._core.trees import PyTree
-from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, over_chains
+from jaxmc.mcmc._kernel import BLOCK, Clock, Info, Kernel, State, Target, over_chains
 from jaxmc.mrf._field import Field
 
 
@@ -47,20 +47,25 @@ class FieldKernel(Kernel):
         self, key: Array, target: Target, state: State, tuning: Array, clock: Clock
     ) -> tuple[State, Array, Info]:
         sweep_key, probe_key = jax.random.split(key)
+        wrong = self._reviewed(probe_key, target, state, tuning, clock)
         model, old = self.model, state.position
         assert target.power is not None  # `init` refused it
         values = old.reshape(-1, old.shape[-1]).astype(model._dtype)
         values = self._sweep(sweep_key, values, target.power * model._coldness)
         new = values.reshape(old.shape).astype(old.dtype)
+        return State(new), wrong, {"wrong_target": jnp.broadcast_to(wrong, old.shape[-1:])}
 
+    def _review(
+        self, key: Array, target: Target, position: Array, tuning: Array, clock: Clock
+    ) -> Array:
         def probe() -> Array:
-            far = jnp.moveaxis(model.uniform.sample(probe_key, old.shape[-1:]), 0, -1)
-            return tuning | self._differs(target, jnp.stack([old, new, far.astype(old.dtype)]))
+            far = jnp.moveaxis(self.model.uniform.sample(key, (2, position.shape[-1])), 1, -1)
+            positions = jnp.concatenate([position[None], far.astype(position.dtype)])
+            return tuning | self._differs(target, positions)
 
         # A comparison costs several sweeps, so it is made early and then seldom.
-        due = (clock.step % 512 == 0) | (clock.step == 32)
-        wrong = lax.cond(due, probe, lambda: tuning)
-        return State(new), wrong, {"wrong_target": jnp.broadcast_to(wrong, old.shape[-1:])}
+        block = clock.step // BLOCK
+        return lax.cond((block % 64 == 0) | (block == 4), probe, lambda: tuning)
 
     def _differs(self, target: Target, positions: Array) -> Array:
         """Whether target and model differ by more than a constant over some chain's `positions`."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
@@ -15,6 +15,7 @@ from jaxmc._core.checks import check_callable, output_shape
 from jaxmc._core.compile import compiled
 from jaxmc._core.counting import add_counts
 from jaxmc._core.estimate import Estimate, make_estimate
+from jaxmc._core.hardware.control import when
 from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.keys import fast_key
 from jaxmc._core.moments import NUM_GROUPS, accumulate, no_hits
@@ -90,7 +91,7 @@ def _expectation(
     def chunk(carry: PyTree, index: Array) -> tuple[PyTree, Array, Array]:
         tally, typical, bias, probes = carry
         tally, draws = detached(lambda: sampler.chunk(tally))
-        typical = lax.cond(index == 0, lambda: sampler.typical(draws), lambda: typical)
+        typical = when(index == 0, lambda: sampler.typical(draws), typical)
         # Scores are taken relative to one draw's, so that a large shared term cancels early.
         draws, scores = jax.vmap(reweight)(draws)
         log_weights = bessel * (scores - reweight(take(typical, (..., 0)))[1])

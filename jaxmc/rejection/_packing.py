@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.hardware.control import repeat
 from jaxmc._core.trees import PyTree
 
 WORD = 32
@@ -25,7 +26,7 @@ def pack(buffer: PyTree, filled: Array, proposals: PyTree, accepted: Array) -> t
     counts = lax.population_count(words).astype(jnp.int32)
     ends = jnp.cumsum(counts, dtype=jnp.int32)
 
-    def move(_: Array, state: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
+    def move(state: tuple[Array, Array, PyTree], _: Array) -> tuple[Array, Array, PyTree]:
         words, slots, buffer = state
         rest = words & (words - 1)
         lowest_bit = lax.population_count((words ^ rest) - 1).astype(jnp.int32) % WORD
@@ -38,4 +39,4 @@ def pack(buffer: PyTree, filled: Array, proposals: PyTree, accepted: Array) -> t
         return rest, slots + 1, jax.tree.map(write, buffer, proposals)
 
     start = words, filled + ends - counts, buffer
-    return lax.fori_loop(0, counts.max(), move, start)[2], ends[-1]
+    return repeat(move, start, counts.max(), WORD)[2], ends[-1]

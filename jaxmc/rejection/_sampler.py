@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from jaxmc._core.checks import MAX_COUNT, check_count
 from jaxmc._core.hardware.chunks import chunk_size
-from jaxmc._core.hardware.control import materialize
+from jaxmc._core.hardware.control import materialize, when
 from jaxmc._core.hardware.devices import check_mesh, on_each_device
 from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.moments import NUM_GROUPS
@@ -229,5 +229,5 @@ def _worst(found: Ratios, compare: Callable[[], Ratios]) -> tuple[Array, Array, 
         return again.certain.max(), jnp.isnan(again.log_ratio).any()
 
     largest = jnp.where(jnp.isnan(found.log_ratio), jnp.inf, found.certain).max()
-    worst, saw_nan = lax.cond(largest < jnp.inf, lambda: (largest, False), look_again)
+    worst, saw_nan = when(largest == jnp.inf, look_again, (largest, jnp.bool(False)))
     return worst, saw_nan, largest == jnp.inf

@@ -9,6 +9,9 @@ _ACCELERATOR_CHUNK_ELEMENTS = 2**22
 
 
 def chunk_size(elements_each: int) -> int:
-    """How many items, of so many numbers each, to process at a time."""
+    """How many items, of so many numbers each, to process at a time.
+
+    This sets shapes, so it has to go by the default backend: a program is lowered only afterwards.
+    """
     elements = _CHUNK_ELEMENTS.get(jax.default_backend(), _ACCELERATOR_CHUNK_ELEMENTS)
     return max(1, elements // max(1, elements_each))

@@ -1,20 +1,56 @@
-"""A fence for the compiler."""
+"""Control flow in the form that suits the platform, which is chosen when a program is lowered.
+
+A GPU reports to the host at every conditional, and at every turn of a loop whose count it does not
+know. So there, work that is not needed is done and dropped. A CPU skips it. The results are equal.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from jaxmc._core.trees import PyTree
+from jaxmc._core.trees import select
+
+T = TypeVar("T")
 
 
-def materialize(tree: PyTree) -> PyTree:
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `condition` holds."""
+    traced = jax.jit(lambda: compute())  # once, for both forms
+    return lax.platform_dependent(
+        cpu=lambda: lax.cond(condition, traced, lambda: otherwise),
+        default=lambda: select(condition, traced(), otherwise),
+    )
+
+
+def repeat(body: Callable[[T, Array], T], carry: T, count: Array | int, at_most: int) -> T:
+    """Apply `body(carry, is_wanted)` `count` times. It must change nothing unless it is wanted."""
+    traced = jax.jit(body)
+
+    def exactly(carry: T) -> T:
+        return lax.fori_loop(0, count, lambda _, carry: traced(carry, True), carry)
+
+    def padded(carry: T) -> T:
+        return lax.fori_loop(0, at_most, lambda index, carry: traced(carry, index < count), carry)
+
+    if isinstance(count, int):
+        return exactly(carry)
+    return lax.platform_dependent(carry, cpu=exactly, default=padded)
+
+
+@jax.jit
+def materialize(tree: T) -> T:
     """`tree`, computed once and stored.
 
     On a CPU, XLA takes random bits for cheap: it makes them again in every kernel that reads them,
     and inside reductions it does so without vector instructions. It fuses across a bare barrier in
     JAX 0.10, but never across a conditional.
     """
-    if jax.default_backend() != "cpu":
-        return tree
-    always = lax.optimization_barrier(True)
-    return lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), tree)
+
+    def fenced(tree: T) -> T:
+        always = lax.optimization_barrier(True)
+        return lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), tree)
+
+    return lax.platform_dependent(tree, cpu=fenced, default=lambda tree: tree)

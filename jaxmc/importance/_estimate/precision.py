@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.autodiff.rules import detached
+from jaxmc._core.hardware.control import when
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.resolution import DENSITY_EVALUATIONS
 from jaxmc._core.status import Status, flag
@@ -70,7 +71,7 @@ def unresolved_mass(
         shares = jnp.nan_to_num(sizes * marked / mass[:, None]).sum(0)
         return ends.pole_gain(log_f, pick(points, jnp.argmax(shares))[..., 0]).astype(mass.dtype)
 
-    gains = detached(lambda: lax.cond(matters, gain, lambda: jnp.ones_like(mass)))
+    gains = detached(lambda: when(matters, gain, jnp.ones_like(mass)))
     return mass * gains, 2 * matters.astype(jnp.int32)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.autodiff.rules import detached, lazy_score, replace_uncounted, score
-from jaxmc._core.hardware.control import materialize
+from jaxmc._core.hardware.control import materialize, when
 from jaxmc._core.resolution import pick_typical
 from jaxmc._core.trees import PyTree, ravel
 from jaxmc.distributions._rounding import rounding_bias, rounding_cost
@@ -159,7 +159,7 @@ def weigh(integrand: Integrand, stream: Stream, index: Array, anchor: Array, tal
             batch.draws, shares if goal.normalized else fixed_log_w, stream.num_groups
         )
 
-    tally = tally._replace(typical=lax.cond(index == 0, choose, lambda: tally.typical))
+    tally = tally._replace(typical=when(index == 0, choose, tally.typical))
     if integrand.piles_up:
         tally = _rounding(integrand, draws, fixed, fixed_log_w, tally)
     if defended:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.hardware.control import materialize
+from jaxmc._core.hardware.control import materialize, when
 from jaxmc._sobol import Sobol
 from jaxmc.importance._proposal.axes import AxisMap
 from jaxmc.importance._proposal.components import Components, radial_log_density, stretch_radius
@@ -112,18 +112,15 @@ class Blend(NamedTuple):
         z = self.components.transform(chosen.astype(noise.dtype), inflated)
         z = jnp.where(part == WIDE, scale * stretch_radius(noise, tail), z)
         z = jnp.where(part == PLAIN, noise, z)
-        return lax.cond(
-            self.shares[AXES] > 0,
-            lambda: jnp.where(part == AXES, self.axes.transform(inflated), z),
-            lambda: z,
-        )
+        has_axes = self.shares[AXES] > 0
+        return when(has_axes, lambda: jnp.where(part == AXES, self.axes.transform(inflated), z), z)
 
     def log_ratio(self, z: Array, *, use_axes: bool = True) -> tuple[Array, Array]:
         """log(q / unit normal) at `z`, and the control variate, of mean 1 under q; each [n]."""
         wide, plain = _log_fixed_parts(z)
         on_axes = wide, wide
         if use_axes:
-            on_axes = lax.cond(self.shares[AXES] > 0, self.axes.log_density, lambda _: on_axes, z)
+            on_axes = when(self.shares[AXES] > 0, lambda: self.axes.log_density(z), on_axes)
         fits, squares = materialize(self.components.log_density(z))
         offsets = jnp.where(self.shares > 0, 0, -jnp.inf)
 

@@ -78,15 +78,16 @@ class Gibbs(Kernel):
         return [kernel.init(*block) for kernel, block in zip(self.kernels, blocks, strict=True)]
 
     def _enter(self, index: int, target: Target, position: PyTree) -> tuple[Target, State]:
-        """The conditional target of one block, and the block's state."""
-        name = self.names[index]
-        conditional = dataclasses.replace(
-            target,
-            log_density=lambda block: target(_put(position, name, block)),
-            constrain=lambda block: target.constrain(_put(position, name, block)),
-            units=None if target.units is None else _get(target.units, name),
-        )
-        return conditional, self.kernels[index].evaluate(conditional, _get(position, name))
+        conditional, block = _given_rest(self.names[index], target, position)
+        return conditional, self.kernels[index].evaluate(conditional, block)
+
+    def _review(
+        self, key: Array, target: Target, position: PyTree, tuning: list[PyTree], clock: Clock
+    ) -> list[PyTree]:
+        return [
+            kernel._review(key, *_given_rest(name, target, position), own, clock)
+            for name, kernel, own in zip(self.names, self.kernels, tuning, strict=True)
+        ]
 
     def step(
         self, key: Array, target: Target, state: State, tuning: list[PyTree], clock: Clock
@@ -128,6 +129,17 @@ class Gibbs(Kernel):
             tuning,
             {f"{b}.{k}": x for b, info in pairs for k, x in info.items()},
         )
+
+
+def _given_rest(name: Name, target: Target, position: PyTree) -> tuple[Target, PyTree]:
+    """The conditional target of one block, and the block's position."""
+    conditional = dataclasses.replace(
+        target,
+        log_density=lambda block: target(_put(position, name, block)),
+        constrain=lambda block: target.constrain(_put(position, name, block)),
+        units=None if target.units is None else _get(target.units, name),
+    )
+    return conditional, _get(position, name)
 
 
 def _as_kernel(name: Name, update: Any) -> Kernel:

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc._core.trees import PyTree, is_traced
@@ -14,7 +14,7 @@ from jaxmc.mcmc._initialize.units import units_of
 from jaxmc.mcmc._kernel import Clock, Info, State, Target
 from jaxmc.mcmc._kernels.leapfrog import Dynamics, Point
 from jaxmc.mcmc._warmup.metric import Metric, fit_fisher
-from jaxmc.mcmc._warmup.schedule import SEARCH_END, StepSize, Window, is_refit
+from jaxmc.mcmc._warmup.schedule import SEARCH_END, StepSize, Window, refit_if_due
 
 # With the usual surplus of 0.2, the step settles where about 0.6% of trajectories fail.
 _FAILURE_WEIGHT = 32
@@ -95,6 +95,7 @@ class HamiltonianKernel(ContinuousKernel):
     def step(
         self, key: Array, target: Target, state: State, tuning: Tuning, clock: Clock
     ) -> tuple[State, Tuning, Info]:
+        tuning = self._reviewed(key, target, state, tuning, clock)
         x, unflatten = flatten(state.position)
         dynamics = Dynamics(
             lambda x: self.evaluate(target, unflatten(x))[1:],
@@ -109,30 +110,35 @@ class HamiltonianKernel(ContinuousKernel):
         del info["left_support"]
         return State(unflatten(end.x), end.log_density, end.gradient), tuning, info
 
-    def _adapt(self, tuning: Tuning, point: Point, info: Info, clock: Clock) -> Tuning:
-        window = tuning.window and tuning.window.record((point.x, point.gradient), clock)
-        dtype = point.x.dtype
+    def _review(
+        self, key: Array, target: Target, position: PyTree, tuning: Tuning, clock: Clock
+    ) -> Tuning:
+        if (window := tuning.window) is None:
+            return tuning
 
         def refit() -> tuple[Metric, Array]:
-            assert window is not None
             draws, gradients = window.values
             metric, width = fit_fisher(tuning.metric, draws, gradients, window.weights(clock))
             return metric, jnp.where(jnp.isfinite(width) & (width > 0), width, tuning.width)
 
-        def adapt() -> Tuning:
-            shape = tuning.metric, tuning.width
-            if window is not None:
-                shape = lax.cond(is_refit(clock), refit, lambda: shape)
+        metric, width = refit_if_due(clock, refit, (tuning.metric, tuning.width))
+        return tuning._replace(metric=metric, width=width)
+
+    def _adapt(self, tuning: Tuning, point: Point, info: Info, clock: Clock) -> Tuning:
+        window = tuning.window and tuning.window.record((point.x, point.gradient), clock)
+        dtype = point.x.dtype
+
+        def adapt() -> tuple[StepSize, Array]:
             surplus, failed = self.judge_step(info)
             # Where curvature varies, a step that suits most of the target fails outright in the
             # rest, and chains stick there. The mean acceptance hardly shows it.
             failures = jnp.minimum(_FAILURE_WEIGHT * failed.mean(dtype=dtype), 1)
             surplus = surplus.astype(dtype) - jnp.where(clock.fraction < SEARCH_END, 0, failures)
             log_reach = tuning.log_reach + 0.1 * (0.4 - info["left_support"].mean(dtype=dtype))
-            step_size = tuning.step_size.update(surplus, clock)
-            return Tuning(step_size, *shape, jnp.minimum(log_reach, 0), None)
+            return tuning.step_size.update(surplus, clock), jnp.minimum(log_reach, 0)
 
-        return clock.tune(adapt, tuning._replace(window=None))._replace(window=window)
+        step_size, log_reach = clock.tune(adapt, (tuning.step_size, tuning.log_reach))
+        return tuning._replace(step_size=step_size, log_reach=log_reach, window=window)
 
     def limit_force(self, force: Array, step_size: Array) -> Array:
         return force

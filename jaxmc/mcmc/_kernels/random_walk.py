@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc._core.trees import PyTree
@@ -12,7 +12,7 @@ from jaxmc.mcmc._initialize.units import units_of
 from jaxmc.mcmc._kernel import Clock, Info, State, Target, accept_by
 from jaxmc.mcmc._noise import walk_noise
 from jaxmc.mcmc._warmup.metric import Metric, fit_covariance
-from jaxmc.mcmc._warmup.schedule import StepSize, Window, is_refit
+from jaxmc.mcmc._warmup.schedule import StepSize, Window, refit_if_due
 
 
 class WalkTuning(NamedTuple):
@@ -49,6 +49,7 @@ class RandomWalk(ContinuousKernel):
     def step(
         self, key: Array, target: Target, state: State, tuning: WalkTuning | None, clock: Clock
     ) -> tuple[State, WalkTuning | None, Info]:
+        tuning = self._reviewed(key, target, state, tuning, clock)
         x, unflatten = flatten(state.position)
         noise, uniform = walk_noise(key, x)
         if tuning is None:
@@ -62,21 +63,25 @@ class RandomWalk(ContinuousKernel):
             tuning = _adapt(tuning, flatten(state.position)[0], info["acceptance"], clock)
         return state, tuning, info
 
+    def _review(
+        self, key: Array, target: Target, position: PyTree, tuning: WalkTuning | None, clock: Clock
+    ) -> WalkTuning | None:
+        if tuning is None:
+            return None
+        draws = tuning.window.values
+        _, dim, chains = draws.shape
+
+        def refit() -> Metric:
+            # A well-tuned walk takes about 3 dim steps for an independent draw.
+            weights = tuning.window.weights(clock)
+            count = jnp.minimum(chains * (1 + clock.step / (6 * dim)), weights.sum())
+            return fit_covariance(tuning.metric, draws, weights, count.astype(draws.dtype))
+
+        return tuning._replace(metric=refit_if_due(clock, refit, tuning.metric))
+
 
 def _adapt(tuning: WalkTuning, x: Array, acceptance: Array, clock: Clock) -> WalkTuning:
-    dim, chains = x.shape
-    window = tuning.window.record(x, clock)
-
-    def refit() -> Metric:
-        # A well-tuned walk takes about 3 dim steps for an independent draw.
-        weights = window.weights(clock)
-        count = jnp.minimum(chains * (1 + clock.step / (6 * dim)), weights.sum())
-        return fit_covariance(tuning.metric, window.values, weights, count.astype(x.dtype))
-
-    def adapt() -> tuple[StepSize, Metric]:
-        best = 0.234 + 0.206 / dim  # from 0.44 in one dimension (Gelman, Roberts and Gilks 1996)
-        step_size = tuning.step_size.update(acceptance.astype(x.dtype) - best, clock)
-        return step_size, lax.cond(is_refit(clock), refit, lambda: tuning.metric)
-
-    step_size, metric = clock.tune(adapt, (tuning.step_size, tuning.metric))
-    return WalkTuning(step_size, metric, window)
+    best = 0.234 + 0.206 / len(x)  # from 0.44 in one dimension (Gelman, Roberts and Gilks 1996)
+    surplus = acceptance.astype(x.dtype) - best
+    step_size = clock.tune(lambda: tuning.step_size.update(surplus, clock), tuning.step_size)
+    return WalkTuning(step_size, tuning.metric, tuning.window.record(x, clock))

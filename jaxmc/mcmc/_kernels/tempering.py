@@ -119,9 +119,7 @@ class ParallelTempering(Kernel):
 
         move_key, swap_key = jax.random.split(key)
         powers = 1 / tuning.temperatures
-        positions = jax.tree.map(
-            lambda x, xs: jnp.concatenate([x[None], xs]), state.position, tuning.hot
-        )
+        positions = _all_rungs(state.position, tuning)
         keys = jax.random.split(move_key, len(powers))
         positions, log_density, tunings, info = jax.vmap(move)(
             keys, powers, positions, tuning.tunings
@@ -141,6 +139,19 @@ class ParallelTempering(Kernel):
         descending = descending.at[0].set(False).at[-1].set(True)
         ladder = Ladder(temperatures, take(positions, slice(1, None)), tunings, descending)
         return State(take(positions, 0)), ladder, info
+
+    def _review(
+        self, key: Array, target: Target, position: PyTree, tuning: Ladder, clock: Clock
+    ) -> Ladder:
+        def review(temperature: Array, position: PyTree, inner: PyTree) -> PyTree:
+            return self.kernel._review(key, temper(target, 1 / temperature), position, inner, clock)
+
+        rungs = tuning.temperatures, _all_rungs(position, tuning), tuning.tunings
+        return tuning._replace(tunings=jax.vmap(review)(*rungs))
+
+
+def _all_rungs(coldest: PyTree, ladder: Ladder) -> PyTree:
+    return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), coldest, ladder.hot)
 
 
 def temper(target: Target, power: Array) -> Target:

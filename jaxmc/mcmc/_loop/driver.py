@@ -1,31 +1,53 @@
 """Takes a run through its warm-up and its draws, and keeps the counts that its verdict reads."""
 
 import dataclasses
-import functools
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._core.counting import add_counts
 from jaxmc._core.hardware.devices import spread
 from jaxmc._core.progress import tick
 from jaxmc._core.trees import PyTree, select
-from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, over_chains, reports
+from jaxmc.mcmc._kernel import BLOCK, Info, Kernel, State, Target, over_chains, reports
 from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState
-from jaxmc.mcmc._loop.steps import bind, take_steps
+from jaxmc.mcmc._loop.steps import Run, Stepper
+from jaxmc.mcmc._loop.storage import Rows
 from jaxmc.mcmc._verdict.energy import EnergyTrace
 from jaxmc.mcmc._warmup.stranded import rescue
 
 _COUNTED = ("accepted", "diverged", "nan_density", "round_trip", "wrong_target")
-_TALLIED = ("midway", "counts", "counted", "energy", "restarted")  # fields of the state
+
+
+class Record(NamedTuple):
+    """The fields of `ChainState` by these names, and the latest draws."""
+
+    midway: PyTree
+    counts: dict[str, Array]
+    counted: Array
+    energy: EnergyTrace | None
+    restarted: Array
+    rows: Rows | None = None
+
+
+def whole_blocks(draws: int, thin: int) -> int:
+    """The least multiple of `draws` whose steps fill their blocks."""
+    return draws * BLOCK // math.gcd(draws * thin, BLOCK)
+
+
+def full_info(current: State, info: Info) -> Info:
+    return info if current.log_density is None else info | {"log_density": current.log_density}
 
 
 class Driver:
     """Steps the chains of one call, which keeps `num_draws` from `state` on.
 
-    With `max_steps` it may stop sooner, even within the warm-up.
+    With `max_steps` it may stop sooner, even within the warm-up. Its blocks are shorter if it has
+    few steps, the `known_warmup` included.
     """
 
     def __init__(
@@ -37,18 +59,14 @@ class Driver:
         mesh: Mesh | None = None,
         progress: bool = False,
         max_steps: ArrayLike | None = None,
+        known_warmup: int = 0,
     ) -> None:
-        self.mesh, self.progress = mesh, progress
+        self.stepper, self.mesh, self.progress = Stepper(kernel, target), mesh, progress
         self.is_rounded = over_chains(state.transform.is_rounded)
-        self.begin = jnp.maximum(state.step, state.num_warmup)
-        self.end = self.begin + num_draws * state.thin
-        if max_steps is not None:
-            self.end = jnp.minimum(self.end, state.step + max_steps)
-        # Traced once, for the shapes of its info and for the loop.
-        self.move = jax.jit(lambda words, *args: bind(kernel, target, words)(*args))
-        clock = Clock(state.step, state.num_warmup)
-        shapes = jax.eval_shape(self.move, state.key, state.current, state.tuning, clock)
-        self.blank_info = jax.tree.map(jnp.zeros_like, shapes[2])
+        self.first_step, self.num_steps = state.step, num_draws * state.thin
+        self.limit = None if max_steps is None else state.step + max_steps
+        self.length = min(known_warmup + self.num_steps, BLOCK)
+        self.blank_info = self.stepper.blank_info(state.key, _as_run(state))
 
     def reset_counts(self, state: ChainState) -> ChainState:
         info = self.blank_info
@@ -59,38 +77,66 @@ class Driver:
         energy = EnergyTrace.empty(info["energy"]) if "energy" in info else None
         return dataclasses.replace(state, counts=counts, counted=jnp.int32(0), energy=energy)
 
-    def draw(self, state: ChainState) -> tuple[ChainState, Info]:
-        """Step to the next draw, through whatever warm-up is left.
+    def draw(
+        self, state: ChainState, count: Array | int, room: int, keeps_info: bool = False
+    ) -> tuple[ChainState, PyTree, Info]:
+        """Step through whatever warm-up is left and through `count` draws, of at most `room`.
 
-        Warm-up and sampling share one loop body, so the model is compiled once.
+        Returns their positions and info, with leaves [room, ..., chains]. Warm-up and sampling
+        share one loop body, so the model is compiled once.
         """
-        stop = jnp.minimum(jnp.maximum(state.step, state.num_warmup) + state.thin, self.end)
-        step, current, tuning, (tally, info), evaluations = take_steps(
-            functools.partial(self.move, state.key),
-            state.current,
-            state.tuning,
-            Clock(state.step, state.num_warmup),
-            stop,
-            self._observe,
-            ({name: getattr(state, name) for name in _TALLIED}, self.blank_info),
-        )
-        tally["counts"][EVALUATIONS] = add_counts(state.counts[EVALUATIONS], evaluations)
-        return dataclasses.replace(state, step=step, current=current, tuning=tuning, **tally), info
 
-    def _observe(
-        self, record: PyTree, current: State, info: Info, clock: Clock
-    ) -> tuple[PyTree, State]:
-        current, restarted = rescue(spread(current, self.mesh, -1), clock)
+        def begin(run: Run) -> Array:
+            return jnp.maximum(state.step, run.clock.num_warmup)
+
+        def stop(run: Run) -> Array:
+            end = begin(run) + count * state.thin
+            return end if self.limit is None else jnp.minimum(end, self.limit)
+
+        def kept(current: State, info: Info) -> tuple[PyTree, Info]:
+            info = full_info(current, info) if keeps_info else {}
+            return spread((current.position, info), self.mesh, -1)
+
+        def observe(run: Run, current: State, info: Info, is_wanted: Array) -> Record:
+            # Every step writes to the row of the coming draw, and the last one to write is kept.
+            row = jnp.where(is_wanted, jnp.maximum(run.step - begin(run), 0) // state.thin, room)
+            rows = run.record.rows.write(row, *kept(current, info))
+            return self._tally(run, current, info, is_wanted)._replace(rows=rows)
+
+        run = _as_run(state, Rows.filled(room + 1, *kept(state.current, self.blank_info)))
+        run = self.stepper.advance(state.key, run, stop, observe, self._pause, self.length)
+        *tally, rows = run.record
+        fields = dict(zip(Record._fields, tally, strict=False))
+        fields["counts"] |= {EVALUATIONS: run.evaluations}
+        fields |= {"step": run.step, "num_warmup": run.num_warmup, "tuning": run.tuning}
+        drawn = rows.read(room, kept(state.current, self.blank_info)[1])
+        return dataclasses.replace(state, current=run.state, **fields), *drawn
+
+    def _tally(self, run: Run, current: State, info: Info, is_wanted: Array) -> Record:
+        old, clock = run.record, run.clock
+        counts = is_wanted & ~clock.in_warmup
+        events = info | {"rounded": self.is_rounded(current.position)}
+        is_midway = is_wanted & (clock.step == clock.num_warmup // 2)
+        return old._replace(
+            midway=select(is_midway, current.position, old.midway),
+            counts={name: n + (events[name] & counts) for name, n in old.counts.items()},
+            counted=old.counted + counts,
+            energy=old.energy and old.energy.add(info["energy"], counts),
+        )
+
+    def _pause(self, run: Run) -> Run:
+        clock = run.clock
+        current, restarted = rescue(spread(run.state, self.mesh, -1), clock)
         if self.progress:
-            tick("warm-up", clock.step + 1, clock.num_warmup, self.mesh)
-            tick("sampling", clock.step + 1 - self.begin, self.end - self.begin, self.mesh)
-        old, counts = record[0], ~clock.in_warmup
-        events = info | {"rounded": self.is_rounded(current.position), EVALUATIONS: False}
-        tally = {
-            "midway": select(clock.step == clock.num_warmup // 2, current.position, old["midway"]),
-            "counts": {name: n + (events[name] & counts) for name, n in old["counts"].items()},
-            "counted": old["counted"] + counts,
-            "energy": old["energy"] and old["energy"].add(info["energy"], counts),
-            "restarted": old["restarted"] + restarted,
-        }
-        return (tally, info), current
+            done = clock.step - jnp.maximum(self.first_step, clock.num_warmup)
+            tick("warm-up", clock.step, clock.num_warmup, self.mesh, BLOCK)
+            tick("sampling", done, self.num_steps, self.mesh, BLOCK)
+        record = run.record._replace(restarted=run.record.restarted + restarted)
+        return run._replace(state=current, record=record)
+
+
+def _as_run(state: ChainState, rows: Rows | None = None) -> Run:
+    counts = dict(state.counts)
+    evaluations = counts.pop(EVALUATIONS)
+    record = Record(state.midway, counts, state.counted, state.energy, state.restarted, rows)
+    return Run(state.step, state.num_warmup, state.current, state.tuning, evaluations, record)

@@ -65,6 +65,11 @@ jax.tree_util.register_dataclass(
 )
 
 
+def known_warmup(source: Fresh | ChainState) -> int:
+    """The steps of warm-up that lie ahead, as far as tracing can tell."""
+    return source.num_warmup if isinstance(source, Fresh) else 0
+
+
 def prepare(
     source: Fresh | ChainState, log_density: Callable[[PyTree], Array], kernel: Kernel, mesh: Any
 ) -> tuple[ChainState, Target]:

@@ -1,6 +1,10 @@
-"""The one loop that steps a kernel."""
+"""The one loop that steps a kernel.
+
+Steps run in blocks, which hold no conditional. Whatever is decided, is decided between them.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,27 +12,101 @@ from jax import Array, lax
 
 from jaxmc._core.compile import watch
 from jaxmc._core.counting import add_counts, counted
-from jaxmc._core.trees import PyTree, cast_like, is_own, ravel
-from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, over_chains
+from jaxmc._core.hardware.control import repeat
+from jaxmc._core.trees import PyTree, cast_like, is_own, ravel, select
+from jaxmc.mcmc._kernel import BLOCK, BlockClock, Clock, Info, Kernel, State, Target, over_chains
 from jaxmc.mcmc._noise import numbered_key
 
-# Also returns how often it evaluated the density.
-Move = Callable[[State, PyTree, Clock], tuple[State, PyTree, Info, Array]]
-# Folds a step into a record. It also returns the state, which it may replace.
-Observer = Callable[[PyTree, State, Info, Clock], tuple[PyTree, State]]
+
+class Run(NamedTuple):
+    """What the loop carries."""
+
+    step: Array
+    num_warmup: Array | None  # None if it is known to be 0
+    state: State
+    tuning: PyTree
+    evaluations: Array  # of the density
+    record: PyTree  # the caller's own
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.step, 0 if self.num_warmup is None else self.num_warmup)
 
 
-def bind(kernel: Kernel, target: Target, words: Array) -> Move:
-    """A step of `kernel`, with a key that the random `words` and the step's number fix."""
+# From the run before a step, and the state and the info after it, to the record. A step that is not
+# wanted only fills a block, and must leave no trace.
+Observer = Callable[[Run, State, Info, Array], PyTree]
 
-    def move(state: State, tuning: PyTree, clock: Clock) -> tuple[State, PyTree, Info, Array]:
-        if _has_users_kernel(kernel):
-            watch(_rehearse, kernel, target.is_plain, words, state.position, tuning, clock)
-        key = numbered_key(words, clock.step)
-        (*new, info), count = counted(lambda: kernel.step(key, target, state, tuning, clock))
-        return cast_like(new[0], state), cast_like(new[1], tuning), info, count
 
-    return move
+class Stepper:
+    """Steps `kernel`, with keys that some random `words` and each step's number fix."""
+
+    def __init__(self, kernel: Kernel, target: Target) -> None:
+        self.kernel, self.target = kernel, target
+        # A user's kernel may hold one of ours, and would not pass a review on to it.
+        self.is_users = _has_users_kernel(kernel)
+        self.move = jax.jit(self._move)  # traced once, for the shapes of its info and for the loop
+
+    def blank_info(self, words: Array, run: Run) -> Info:
+        shapes = jax.eval_shape(self.move, words, run._replace(record=None))
+        return jax.tree.map(jnp.zeros_like, shapes[2])
+
+    def _move(self, words: Array, run: Run) -> tuple[State, PyTree, Info, Array]:
+        kernel, target, clock = self.kernel, self.target, run.clock
+        if self.is_users:
+            watch(_rehearse, kernel, target.is_plain, words, run.state.position, run.tuning, clock)
+        else:
+            clock = BlockClock(*clock)
+        key = numbered_key(words, run.step)
+        (*new, info), count = counted(
+            lambda: kernel.step(key, target, run.state, run.tuning, clock)
+        )
+        return cast_like(new[0], run.state), cast_like(new[1], run.tuning), info, count
+
+    def _review(self, words: Array, run: Run) -> Run:
+        if self.is_users:
+            return run
+        arguments = numbered_key(~words, run.step), self.target, run.state.position, run.tuning
+        tuning, count = counted(lambda: self.kernel._review(*arguments, run.clock))
+        evaluations = add_counts(run.evaluations, count)
+        return run._replace(tuning=cast_like(tuning, run.tuning), evaluations=evaluations)
+
+    def block(
+        self, words: Array, run: Run, count: Array | int, length: int, observe: Observer
+    ) -> Run:
+        """Take `count` steps, in a block of this `length`."""
+
+        def step(run: Run, is_wanted: Array) -> Run:
+            state, tuning, info, count = self.move(words, run._replace(record=None))
+            state, tuning = select(is_wanted, (state, tuning), (run.state, run.tuning))
+            evaluations = add_counts(run.evaluations, count * is_wanted)
+            record = observe(run, state, info, is_wanted)
+            return Run(run.step + is_wanted, run.num_warmup, state, tuning, evaluations, record)
+
+        return repeat(step, self._review(words, run), count, length)
+
+    def advance(
+        self,
+        words: Array,
+        run: Run,
+        stop: Callable[[Run], Array],
+        observe: Observer,
+        pause: Callable[[Run], Run] = lambda run: run,
+        length: int = BLOCK,
+    ) -> Run:
+        """Step up to `stop(run)`. After each block `pause` may change the run.
+
+        In warm-up, blocks end at each multiple of `BLOCK`, wherever the run was resumed.
+        """
+
+        def block(run: Run) -> Run:
+            clock = run.clock
+            room = jnp.minimum(BLOCK - run.step % BLOCK, clock.num_warmup - run.step)
+            left = jnp.minimum(stop(run) - run.step, length)
+            count = jnp.where(clock.in_warmup, jnp.minimum(room, left), left)
+            return pause(self.block(words, run, count, length, observe))
+
+        return lax.while_loop(lambda run: run.step < stop(run), block, run)
 
 
 def _has_users_kernel(kernel: Kernel) -> bool:
@@ -46,28 +124,3 @@ def _rehearse(
     state = kernel.evaluate(target, position)
     moved = kernel.step(numbered_key(words, 0), target, state, tuning, clock)
     return moved, kernel.init(target, state)
-
-
-def take_steps(
-    move: Move,
-    state: State,
-    tuning: PyTree,
-    clock: Clock,
-    stop: Array,
-    observe: Observer,
-    record: PyTree,
-) -> tuple[Array, State, PyTree, PyTree, Array]:
-    """Step from the time of `clock` up to `stop`.
-
-    Returns the time, state, tuning and record, and how often the density was evaluated.
-    """
-
-    def step(carry: PyTree) -> PyTree:
-        index, state, tuning, record, evaluations = carry
-        now = Clock(index, clock.num_warmup)
-        state, tuning, info, count = move(state, tuning, now)
-        record, state = observe(record, state, info, now)
-        return index + 1, state, tuning, record, add_counts(evaluations, count)
-
-    start = clock.step, state, tuning, record, jnp.int32(0)
-    return lax.while_loop(lambda carry: carry[0] < stop, step, start)

@@ -1,7 +1,8 @@
-"""Stacks what each step gives into arrays [chain, draw, ...]."""
+"""Where draws are put: step by step into a few rows, and those into arrays [chain, draw, ...]."""
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,37 +10,75 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.hardware.devices import spread
-from jaxmc._core.trees import PyTree
+from jaxmc._core.trees import PyTree, take
+from jaxmc.mcmc._kernel import Info
 
-# A draw of this many bytes goes straight to its place, which saves a copy of them all. Smaller ones
-# would each cost a cache line, so they are stacked as they come and turned at the end.
-_WIDE = 32
+
+class Rows(NamedTuple):
+    """Leaves [rows, ..., chains]. The info is joined by dtype, since each write is a launch."""
+
+    positions: PyTree
+    tables: dict[str, Array]
+
+    @staticmethod
+    def filled(count: int, position: PyTree, info: Info) -> "Rows":
+        one = Rows(position, _join(info))
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), one)
+
+    def write(self, row: Array, position: PyTree, info: Info) -> "Rows":
+        def put(rows: Array, x: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(rows, x, row, 0, allow_negative_indices=False)
+
+        return jax.tree.map(put, self, Rows(position, _join(info)))
+
+    def read(self, count: int, like: Info) -> tuple[PyTree, Info]:
+        """The first `count` positions, and their info."""
+        positions, tables = take(self, slice(count))
+        info = {}
+        for name, x in sorted(like.items()):
+            size, table = math.prod(x.shape[:-1]), tables[_kind(x)]
+            info[name] = table[:, :size].reshape(count, *x.shape).astype(x.dtype)
+            tables[_kind(x)] = table[:, size:]
+        return positions, info
+
+
+def _kind(x: Array) -> str:
+    return "int32" if x.dtype == bool else x.dtype.name
+
+
+def _join(info: Info) -> dict[str, Array]:
+    parts: dict[str, list[Array]] = {}
+    for _, x in sorted(info.items()):
+        parts.setdefault(_kind(x), []).append(x.reshape(-1, x.shape[-1]).astype(_kind(x)))
+    return {kind: jnp.concatenate(arrays) for kind, arrays in parts.items()}
 
 
 def stack_draws(
-    step: Callable[[PyTree], tuple[PyTree, PyTree]],
+    draw: Callable[[PyTree, Array], tuple[PyTree, PyTree]],
     carry: PyTree,
     shapes: PyTree,
-    count: int,
+    total: int,
+    room: int,
     mesh: Mesh | None,
 ) -> tuple[PyTree, PyTree]:
-    """Scan `step(carry) -> (carry, record)`, whose records have these `shapes` [..., chains]."""
-    leaves, structure = jax.tree.flatten(shapes)
-    tables = {
-        i: jnp.zeros((x.shape[-1], count, *x.shape[:-1]), x.dtype)
-        for i, x in enumerate(leaves)
-        if math.prod(x.shape[:-1]) * x.dtype.itemsize >= _WIDE
-    }
+    """Gather `total` records with these `shapes` [..., chains].
 
-    def advance(state: PyTree, index: Array) -> PyTree:
-        carry, record = step(state[0])
-        rows = dict(enumerate(jax.tree.leaves(record)))
-        tables = {
-            i: lax.dynamic_update_index_in_dim(table, jnp.moveaxis(rows.pop(i), -1, 0), index, 1)
-            for i, table in state[1].items()
-        }
-        return (carry, spread(tables, mesh)), rows
+    `draw(carry, count) -> (carry, records)` gives `room` of them, of which `count` are new.
+    """
+    # The first turn takes the remainder, and the second writes over its surplus.
+    turns = -(-total // room)
+    surplus = turns * room - total
 
-    (carry, tables), rows = lax.scan(advance, (carry, tables), jnp.arange(count))
-    tables |= {i: jnp.moveaxis(x, -1, 0) for i, x in rows.items()}
-    return carry, jax.tree.unflatten(structure, [tables[i] for i in range(len(leaves))])
+    def turn(index: Array, state: PyTree) -> PyTree:
+        carry, records = draw(
+            state[0], jnp.where(index == 0, room - surplus, room).astype(jnp.int32)
+        )
+        offset = jnp.maximum(index * room - surplus, 0)
+
+        def put(table: Array, x: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(table, jnp.moveaxis(x, -1, 0), offset, 1)
+
+        return carry, spread(jax.tree.map(put, state[1], records), mesh)
+
+    tables = jax.tree.map(lambda x: jnp.zeros((x.shape[-1], total, *x.shape[:-1]), x.dtype), shapes)
+    return lax.fori_loop(0, turns, turn, (carry, tables))

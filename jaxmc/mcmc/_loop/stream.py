@@ -45,15 +45,14 @@ class Stream:
 
     def add(self, values: Array, log_weights: Array, kept: Array, snapshot: Array) -> "Stream":
         moments = self.moments.add(values, log_weights, kept)
-        slot = self.chunks // self.batch_chunks
+        chunks = self.chunks + kept.any()
+        slot = (chunks - 1) // self.batch_chunks
         weights, sums, snapshots = jax.tree.map(
             lambda history, x: lax.dynamic_update_index_in_dim(history, x, slot, 0),
             (self.weights, self.sums, self.snapshots),
             (moments.sums.w, moments.sums.wd, snapshot),
         )
-        return Stream(
-            moments, weights, sums, snapshots, self.chunks + 1, self.batch_chunks, self.rows
-        )
+        return Stream(moments, weights, sums, snapshots, chunks, self.batch_chunks, self.rows)
 
     def make_room(self, num_chunks: int) -> "Stream":
         """Merge batches until `num_chunks` more chunks fit."""

@@ -1,13 +1,17 @@
 """The schedule of a warm-up, and the recent draws that it learns from."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.trees import PyTree
-from jaxmc.mcmc._kernel import Clock
+from jaxmc.mcmc._kernel import BLOCK, Clock
+
+T = TypeVar("T")
 
 # Shares of the warm-up. Until the first, each chain finds its own way with its own step size.
 # After the second, the shape of the proposal is fixed and only the shared step size moves.
@@ -42,20 +46,20 @@ class Window(NamedTuple):
         return jax.tree.map(write, self, Window(values, jnp.asarray(clock.step)))
 
     def weights(self, clock: Clock) -> Array:
-        """1 for the draws that count and 0 for the others, [slots, 1, chains]."""
+        """1 for the draws that count before this step, and 0 for others: [slots, 1, chains]."""
         like = jax.tree.leaves(self.values)[0]
-        recent = (2 * self.steps >= clock.step) & (self.steps <= clock.step)
+        recent = (2 * (self.steps + 1) >= clock.step) & (self.steps < clock.step)
         return jnp.broadcast_to(recent[:, None, None], like[:, :1].shape).astype(like.dtype)
 
 
-def is_refit(clock: Clock) -> Array:
-    """Whether the shape is fitted now: at geometrically spaced steps that end at `SHAPE_END`."""
-
-    def stage(steps: Array) -> Array:
-        return jnp.floor(_REFITS_PER_DOUBLING * jnp.log2(steps / (SHAPE_END * clock.num_warmup)))
-
-    done = clock.step + 1.0
-    return (clock.step >= 5) & (stage(done) < 0) & (stage(done + 1) > stage(done))
+def refit_if_due(clock: Clock, refit: Callable[[], T], current: T) -> T:
+    """Shapes are fitted before blocks that are spaced geometrically, and end at `SHAPE_END`."""
+    if clock.is_frozen:
+        return current
+    steps = clock.step + np.array([0, BLOCK], np.int32)
+    now, soon = jnp.ceil(_REFITS_PER_DOUBLING * jnp.log2(steps / (SHAPE_END * clock.num_warmup)))
+    is_due = (clock.step % BLOCK == 0) & (clock.step > 0) & (now <= 0) & (soon > now)
+    return lax.cond(is_due, refit, lambda: current)
 
 
 def centered(x: Array, weights: Array) -> Array:

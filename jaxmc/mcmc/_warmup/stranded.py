@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.trees import pick, select
-from jaxmc.mcmc._kernel import Clock, State
+from jaxmc.mcmc._kernel import BLOCK, Clock, State
 
 # Shares of the warm-up: late enough for a chain to have reached its mode, and early enough for
 # the last metric to see none of its old draws.
@@ -13,11 +13,11 @@ _MIN_WARMUP = 100
 
 
 def rescue(state: State, clock: Clock) -> tuple[State, Array]:
-    """The state with stranded chains moved to the best one, and how many they were."""
+    """After a block, the state with stranded chains moved to the best one, and their number."""
     if state.gradient is None:
         return state, jnp.int32(0)
-    steps = (jnp.array(_TIMES) * clock.num_warmup).astype(jnp.int32)
-    due = jnp.any(clock.step == steps) & (clock.num_warmup >= _MIN_WARMUP)
+    blocks = (jnp.array(_TIMES) * clock.num_warmup).astype(jnp.int32) // BLOCK
+    due = jnp.any(clock.step == BLOCK * blocks) & (clock.num_warmup >= _MIN_WARMUP)
     return lax.cond(due, _restart, lambda state: (state, jnp.int32(0)), state)
 
 
