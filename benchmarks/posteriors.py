@@ -155,15 +155,31 @@ def _read(path):
         return json.loads(archive.read(path.name))
 
 
-def load(folder: Path, name: str) -> tuple[Posterior, dict[str, tuple[float, float]]]:
-    """The posterior, and the reference mean and its standard error by name, such as "beta[1]"."""
+def load(
+    folder: Path, name: str, statistic: str = "mean_value"
+) -> tuple[Posterior, dict[str, tuple[float, float]]]:
+    """The posterior, and a reference statistic with its standard error by name, as "beta[1]"."""
     root = folder / "posterior_database"
     data = _read(root / "data" / "data" / f"{name.split('-')[0]}.json")
-    means = root / "reference_posteriors" / "summary_statistics" / "mean_value" / "mean_value"
-    table = _read(means / f"{name}.json")
-    rows = zip(table["names"], table["mean_value"], table["mcse_mean"], strict=True)
+    tables = root / "reference_posteriors" / "summary_statistics" / statistic / statistic
+    table = _read(tables / f"{name}.json")
+    rows = zip(table["names"], table[statistic], table["mcse_mean"], strict=True)
     posterior = POSTERIORDB[name]({key: np.asarray(x, float) for key, x in data.items()})
     return posterior, {label: (mean, stderr) for label, mean, stderr in rows}
+
+
+def columns(draws):
+    """The draws [chain, draw] of each coordinate, under posteriordb's names."""
+    named = draws if isinstance(draws, dict) else {"x": draws}
+    return {
+        f"{name}[{index[0] + 1}]" if index else name: x[:, :, *index]
+        for name, x in named.items()
+        for index in np.ndindex(x.shape[2:])
+    }
+
+
+def chosen(names, options):
+    return [name for name in names if any(part in name for part in options.only.split(","))]
 
 
 def rotated_gaussian(dim=100, condition=1e4):

@@ -28,7 +28,7 @@ def jaxmc_default(posterior):
     return run
 
 
-def _unconstrained(posterior):
+def unconstrained(posterior):
     """The flat log density, a function that gives starts, and one that reports flat draws."""
     init = jax.tree.map(lambda x: jnp.asarray(x, float), posterior.init)
     transform = Transform(posterior.constraints, init, jax.tree.map(lambda _: True, init))
@@ -70,7 +70,7 @@ def _scan(step, state, keys):
 
 
 def blackjax_nuts(posterior, vectorized):
-    log_density, start, report = _unconstrained(posterior)
+    log_density, start, report = unconstrained(posterior)
 
     def chain(key, position):
         warm_key, draw_key = jax.random.split(key)
@@ -84,7 +84,7 @@ def blackjax_nuts(posterior, vectorized):
 
 
 def numpyro_nuts(posterior, vectorized):
-    log_density, start, report = _unconstrained(posterior)
+    log_density, start, report = unconstrained(posterior)
 
     def chain(key, position):
         # The functional interface compiles once, where `MCMC.run` would on every call.
@@ -102,7 +102,7 @@ def numpyro_nuts(posterior, vectorized):
 
 
 def blackjax_chees(posterior, chains=32):
-    log_density, start, report = _unconstrained(posterior)
+    log_density, start, report = unconstrained(posterior)
 
     @jax.jit
     def run(key):

@@ -1,5 +1,7 @@
 """The default sampler beside NUTS and ChEES, in effective draws a second with warm-up included."""
 
+import functools
+
 import arviz
 import jax
 import numpy as np
@@ -13,13 +15,7 @@ BRIEF = 3  # seconds
 
 
 def columns(draws):
-    """The draws [chain, draw] of each coordinate, under posteriordb's names."""
-    named = draws if isinstance(draws, dict) else {"x": draws}
-    return {
-        f"{name}[{index[0] + 1}]" if index else name: x[:, :, *index].astype(float)
-        for name, x in jax.device_get(named).items()
-        for index in np.ndindex(x.shape[2:])
-    }
+    return posteriors.columns(jax.tree.map(lambda x: np.asarray(x, float), draws))
 
 
 def lowest_ess(draws):
@@ -104,9 +100,7 @@ def scaling():
 
 
 def run(options):
-    def chosen(names):
-        return [name for name in names if any(part in name for part in options.only.split(","))]
-
+    chosen = functools.partial(posteriors.chosen, options=options)
     speeds, accuracies = [], []
     if options.posteriordb is None:
         print("Pass --posteriordb FOLDER to run the eight posteriors of posteriordb.\n")

@@ -53,7 +53,7 @@ class Journal:
         self.path, self.every = files.as_path(directory), check_count("every", every)
         self.fresh, self.kernel, self.functions, self.mesh = fresh, kernel, functions, mesh
         self.stretch = min(max(self.every // fresh.thin, 1), num_draws)  # in draws
-        self.end = fresh.num_warmup + num_draws * fresh.thin
+        self.end = fresh.max_warmup + num_draws * fresh.thin
         self.parts: list[int] = []
         self.last_save: Path | None = None
         self.bar: Any = None
@@ -101,19 +101,19 @@ class Journal:
         self.parts = content.get("parts", list(range(content["num_parts"])))
         check_fingerprints(self.path, self.functions, self.state, saved)
         if self.step > self.end:
-            taken = (self.step - self.fresh.num_warmup) // self.fresh.thin
+            taken = (self.step - self.fresh.max_warmup) // self.fresh.thin
             raise ValueError(f"the run at {self.path} has {taken} draws; ask for at least as many")
 
     def warm_up(self, advance: Callable[[ChainState, int], Chains]) -> None:
         """Finish a warm-up that is longer than a stretch, or was begun in stretches."""
-        length = self.fresh.num_warmup
+        length = self.fresh.max_warmup
         while self.step < length and (length > self.every or self.step > 0):
             self.record(to_host(advance(self.state, min(self.every, length - self.step))))
 
     def stretches(self) -> Iterator[tuple[int, int]]:
         """The draws and the steps of each stretch that is left."""
         while self.step < self.end:
-            begin, thin = max(self.step, self.fresh.num_warmup), self.fresh.thin
+            begin, thin = max(self.step, self.fresh.max_warmup), self.fresh.thin
             count = min(self.stretch, (self.end - begin) // thin)
             yield count, begin - self.step + count * thin
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._core.checks import check_callable
+from jaxmc._core.checks import check_callable, check_count
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.hardware.devices import to_host
 from jaxmc._core.status import report
@@ -19,7 +19,8 @@ from jaxmc.checkpoint._journal import Journal
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._expectation import run_stream
 from jaxmc.mcmc._kernel import Kernel
-from jaxmc.mcmc._options import NUM_DRAWS, NUM_WARMUP, check_fresh, check_length, kernel_or_default
+from jaxmc.mcmc._loop.state import NUM_WARMUP
+from jaxmc.mcmc._options import NUM_DRAWS, check_fresh, check_length, kernel_or_default
 from jaxmc.mcmc._sample import join, run_chains
 
 _EVERY = 1000
@@ -56,6 +57,7 @@ def sample(
     >>> chains.draws.shape
     (32, 1000)
     """
+    num_warmup = check_count("num_warmup", num_warmup, 0)  # stretches need its length
     fresh = check_fresh(key, init, constraints, num_chains, num_warmup, thin, mesh)
     num_draws, kernel = (
         check_length(fresh, num_draws, None, None, None)[0],
@@ -115,6 +117,7 @@ def expectation(
     >>> f"{mean.value:.1f}"
     '3.0'
     """
+    num_warmup = check_count("num_warmup", num_warmup, 0)  # stretches need its length
     fresh = check_fresh(key, init, constraints, num_chains, num_warmup, thin, mesh)
     num_draws, kernel = (
         check_length(fresh, num_draws, None, None, None)[0],

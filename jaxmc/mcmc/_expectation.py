@@ -19,11 +19,10 @@ from jaxmc._core.trees import PyTree, ravel, take
 from jaxmc.mcmc._estimate import ChainEstimate, Reader
 from jaxmc.mcmc._kernel import Kernel
 from jaxmc.mcmc._loop.driver import Driver, whole_blocks
-from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, known_warmup, prepare
+from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, prepare
 from jaxmc.mcmc._loop.stream import Stream
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
-    NUM_WARMUP,
     Goal,
     check_fresh,
     check_length,
@@ -49,7 +48,7 @@ def expectation(
     kernel: Kernel | None = None,
     constraints: Any = None,
     num_chains: int | None = None,
-    num_warmup: int = NUM_WARMUP,
+    num_warmup: int | None = None,
     num_draws: int = NUM_DRAWS,
     thin: int = 1,
     target_ess: float | None = None,
@@ -108,8 +107,7 @@ def run_stream(
     num_chunks = -(-num_draws // stream.rows)
 
     def one_round(state: ChainState, stream: Stream) -> tuple[ChainState, Stream]:
-        warmup = known_warmup(source)
-        driver = Driver(kernel, sampled, state, num_draws, mesh, progress, known_warmup=warmup)
+        driver = Driver(kernel, sampled, state, num_draws, mesh, progress, source=source)
         room = min(whole_blocks(stream.rows, state.thin), num_chunks * stream.rows)
         fold = jax.checkpoint(lambda stream, x: (reader.fold(stream, *x), None), prevent_cse=False)
 

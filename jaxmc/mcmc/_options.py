@@ -12,10 +12,10 @@ from jaxmc.mcmc._continuous import check_positive
 from jaxmc.mcmc._initialize.forms import PerChain, as_arrays, is_sampler
 from jaxmc.mcmc._kernel import Kernel, check_kernel
 from jaxmc.mcmc._kernels.hmc import HMC
-from jaxmc.mcmc._loop.state import Fresh
+from jaxmc.mcmc._loop.state import NUM_WARMUP, Fresh
+from jaxmc.mcmc._warmup.schedule import CROWD
 
 NUM_CHAINS = 32
-NUM_WARMUP = 400
 NUM_DRAWS = 1000
 _ROUNDS = 100  # the default budget of a run toward a goal, in units of num_draws
 
@@ -29,7 +29,7 @@ class Goal(NamedTuple):
 
 
 def check_fresh(
-    key: Array, init: Any, constraints: Any, num_chains: Any, num_warmup: int, thin: int, mesh: Any
+    key: Array, init: Any, constraints: Any, num_chains: Any, num_warmup: Any, thin: int, mesh: Any
 ) -> Fresh:
     check_key(key)
     if isinstance(init, PerChain):
@@ -41,8 +41,11 @@ def check_fresh(
         init = as_arrays(init)
     num_chains = check_count("num_chains", NUM_CHAINS if num_chains is None else num_chains)
     check_mesh(mesh, "num_chains", num_chains)
-    num_warmup, thin = check_count("num_warmup", num_warmup, 0), check_count("thin", thin)
-    return Fresh(key, init, constraints, num_chains, num_warmup, thin)
+    if num_warmup is not None:
+        num_warmup = check_count("num_warmup", num_warmup, 0)
+    elif num_chains < CROWD:
+        num_warmup = NUM_WARMUP
+    return Fresh(key, init, constraints, num_chains, num_warmup, check_count("thin", thin))
 
 
 def kernel_or_default(kernel: Kernel | None) -> Kernel:
@@ -69,6 +72,6 @@ def check_length(
         raise ValueError(
             "max_draws is the budget for target_ess or target_stderr; give one of them"
         )
-    if (steps := fresh.num_warmup + longest * fresh.thin) > MAX_COUNT:
+    if (steps := fresh.max_warmup + longest * fresh.thin) > MAX_COUNT:
         raise ValueError(f"a chain can take {MAX_COUNT} steps, but {steps} were asked for")
     return num_draws, goal

@@ -25,11 +25,10 @@ from jaxmc._core.trees import PyTree, is_traced, take, to_last_axis
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._kernel import BLOCK, Info, Kernel, over_chains
 from jaxmc.mcmc._loop.driver import Driver, full_info, whole_blocks
-from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, known_warmup, prepare
+from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, prepare
 from jaxmc.mcmc._loop.storage import stack_draws
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
-    NUM_WARMUP,
     Goal,
     check_fresh,
     check_length,
@@ -54,7 +53,7 @@ def sample(
     kernel: Kernel | None = None,
     constraints: Any = None,
     num_chains: int | None = None,
-    num_warmup: int = NUM_WARMUP,
+    num_warmup: int | None = None,
     num_draws: int = NUM_DRAWS,
     thin: int = 1,
     store: Callable[[PyTree], PyTree] | None = None,
@@ -75,7 +74,8 @@ def sample(
         kernel: `HMC()` by default.
         constraints: One constraint, or a dict of them for parts of the position.
         num_chains: 32 by default.
-        num_warmup: Steps that tune the kernel and are discarded.
+        num_warmup: Steps that tune the kernel and are discarded. By default 400, or with 1024
+            chains or more, as few of those as the crowd needs.
         num_draws: Kept draws of each chain.
         thin: Steps for each kept draw.
         store: Maps a position to what is kept of it, and judged. By default all is.
@@ -126,9 +126,7 @@ def run_chains(
 
     def run() -> Chains:
         state, target = prepare(source, log_density, kernel, mesh)
-        driver = Driver(
-            kernel, target, state, num_draws, mesh, progress, max_steps, known_warmup(source)
-        )
+        driver = Driver(kernel, target, state, num_draws, mesh, progress, max_steps, source)
         state = driver.reset_counts(state)
 
         def kept(position: PyTree) -> PyTree:

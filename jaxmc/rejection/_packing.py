@@ -25,18 +25,18 @@ def pack(buffer: PyTree, filled: Array, proposals: PyTree, accepted: Array) -> t
     words = jnp.sum(flags << jnp.arange(WORD, dtype=jnp.uint32)[:, None], 0, dtype=jnp.uint32)
     counts = lax.population_count(words).astype(jnp.int32)
     ends = jnp.cumsum(counts, dtype=jnp.int32)
+    first_slots = filled + ends - counts
 
-    def move(state: tuple[Array, Array, PyTree], _: Array) -> tuple[Array, Array, PyTree]:
-        words, slots, buffer = state
+    def move(turn: Array, state: tuple[Array, PyTree], _: Array) -> tuple[Array, PyTree]:
+        words, buffer = state
         rest = words & (words - 1)
         lowest_bit = lax.population_count((words ^ rest) - 1).astype(jnp.int32) % WORD
         sources = lowest_bit * num_words + jnp.arange(num_words)
-        targets = jnp.where(words > 0, slots, num_slots)
+        targets = jnp.where(words > 0, first_slots + turn, num_slots)
 
         def write(old: Array, new: Array) -> Array:
             return old.at[targets].set(new[sources], mode="drop", wrap_negative_indices=False)
 
-        return rest, slots + 1, jax.tree.map(write, buffer, proposals)
+        return rest, jax.tree.map(write, buffer, proposals)
 
-    start = words, filled + ends - counts, buffer
-    return repeat(move, start, counts.max(), WORD)[2], ends[-1]
+    return repeat(move, (words, buffer), counts.max(), WORD)[1], ends[-1]

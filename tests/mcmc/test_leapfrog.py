@@ -20,7 +20,7 @@ def double_precision():
 def trajectory(phase, size, steps, dynamics=QUARTIC):
     x, momentum = jnp.reshape(phase, (2, -1, 1))
     start = dynamics.at_rest(x, *dynamics.value_and_gradient(x))._replace(momentum=momentum)
-    end = jax.lax.fori_loop(0, steps, lambda _, point: leapfrog(dynamics, point, size), start)
+    end = leapfrog(dynamics, start, size, steps)
     return jnp.concatenate([end.x, end.momentum]).ravel(), end.energy_error(start)[0]
 
 
@@ -44,3 +44,10 @@ def test_an_oscillator_turns_a_quarter_in_a_quarter_period():
     oscillator = Dynamics(lambda x: (-jnp.sum(x**2, 0) / 18, -x / 9), Metric(np.array([[3.0]])))
     end = trajectory(np.array([3.0, 0.0]), np.pi / 2000, 1000, oscillator)[0]
     np.testing.assert_allclose(end, [0, -1], atol=1e-5)
+
+
+def test_many_steps_at_once_are_single_steps_in_turn():
+    phase = START
+    for _ in range(5):
+        phase = trajectory(phase, 0.1, 1)[0]
+    np.testing.assert_allclose(trajectory(START, 0.1, jnp.int32(5))[0], phase, atol=1e-12)

@@ -25,15 +25,15 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
-def repeat(body: Callable[[T, Array], T], carry: T, count: Array | int, at_most: int) -> T:
-    """Apply `body(carry, is_wanted)` `count` times. It must change nothing unless it is wanted."""
+def repeat(body: Callable[[Array, T, Array], T], carry: T, count: Array | int, at_most: int) -> T:
+    """Apply `body(index, carry, is_wanted)` `count` times. Unwanted, it must change nothing."""
     traced = jax.jit(body)
 
     def exactly(carry: T) -> T:
-        return lax.fori_loop(0, count, lambda _, carry: traced(carry, True), carry)
+        return lax.fori_loop(0, count, lambda i, carry: traced(jnp.int32(i), carry, True), carry)
 
     def padded(carry: T) -> T:
-        return lax.fori_loop(0, at_most, lambda index, carry: traced(carry, index < count), carry)
+        return lax.fori_loop(0, at_most, lambda i, x: traced(jnp.int32(i), x, i < count), carry)
 
     if isinstance(count, int):
         return exactly(carry)

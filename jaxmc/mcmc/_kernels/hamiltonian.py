@@ -14,7 +14,7 @@ from jaxmc.mcmc._initialize.units import units_of
 from jaxmc.mcmc._kernel import Clock, Info, State, Target
 from jaxmc.mcmc._kernels.leapfrog import Dynamics, Point
 from jaxmc.mcmc._warmup.metric import Metric, fit_fisher
-from jaxmc.mcmc._warmup.schedule import SEARCH_END, StepSize, Window, refit_if_due
+from jaxmc.mcmc._warmup.schedule import StepSize, Window, refit_if_due
 
 # With the usual surplus of 0.2, the step settles where about 0.6% of trajectories fail.
 _FAILURE_WEIGHT = 32
@@ -133,9 +133,9 @@ class HamiltonianKernel(ContinuousKernel):
             # Where curvature varies, a step that suits most of the target fails outright in the
             # rest, and chains stick there. The mean acceptance hardly shows it.
             failures = jnp.minimum(_FAILURE_WEIGHT * failed.mean(dtype=dtype), 1)
-            surplus = surplus.astype(dtype) - jnp.where(clock.fraction < SEARCH_END, 0, failures)
             log_reach = tuning.log_reach + 0.1 * (0.4 - info["left_support"].mean(dtype=dtype))
-            return tuning.step_size.update(surplus, clock), jnp.minimum(log_reach, 0)
+            step_size = tuning.step_size.update(surplus.astype(dtype), clock, failures)
+            return step_size, jnp.minimum(log_reach, 0)
 
         step_size, log_reach = clock.tune(adapt, (tuning.step_size, tuning.log_reach))
         return tuning._replace(step_size=step_size, log_reach=log_reach, window=window)

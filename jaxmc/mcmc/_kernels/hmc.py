@@ -1,7 +1,7 @@
 """Hamiltonian Monte Carlo with a trajectory length that all chains share, and MALA."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_count
@@ -63,7 +63,7 @@ class HMC(HamiltonianKernel):
         start = rest._replace(momentum=momentum)
         count, size = self._plan(jitter[0], tuning, clock)
         sizes = size * tuning.step_size.factors(clock)
-        end = lax.fori_loop(0, count, lambda _, point: leapfrog(dynamics, point, sizes), start)
+        end = leapfrog(dynamics, start, sizes, count)
         diverged, left_support = end.faults(start)
         end, info = accept_by(uniform, -end.energy_error(start), end, start)
         return end, info | {

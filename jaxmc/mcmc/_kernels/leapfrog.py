@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc.mcmc._warmup.metric import Metric
 
@@ -54,10 +54,17 @@ class Dynamics(NamedTuple):
         return Point(x, jnp.zeros_like(x), self.force(gradient), gradient, log_density)
 
 
-def leapfrog(dynamics: Dynamics, point: Point, size: Array) -> Point:
-    """One step of Verlet (1967): reversible, of second order, and it keeps volumes."""
-    momentum = point.momentum + size / 2 * point.force
-    x = point.x + size * dynamics.metric.color(momentum)
-    log_density, gradient = dynamics.value_and_gradient(x)
-    force = dynamics.force(gradient)
-    return Point(x, momentum + size / 2 * force, force, gradient, log_density)
+def leapfrog(dynamics: Dynamics, point: Point, size: Array, count: Array | int = 1) -> Point:
+    """`count` >= 1 steps of Verlet (1967): reversible, of second order, and they keep volumes."""
+
+    def drift_and_kick(index: Array, point: Point) -> Point:
+        x = point.x + size * dynamics.metric.color(point.momentum)
+        log_density, gradient = dynamics.value_and_gradient(x)
+        force = dynamics.force(gradient)
+        kick = jnp.where(index == -1, size / 2, size)  # two half kicks meet between steps
+        return Point(x, point.momentum + kick * force, force, gradient, log_density)
+
+    # The loop never reads its first gradient and density. The real ones would have to be copied.
+    spare = jnp.broadcast_to(size / 2, point.log_density.shape).astype(point.log_density.dtype)
+    start = Point(point.x, point.momentum + size / 2 * point.force, point.force, point.force, spare)
+    return lax.fori_loop(-count, 0, drift_and_kick, start)

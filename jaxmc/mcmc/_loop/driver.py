@@ -13,11 +13,13 @@ from jax.typing import ArrayLike
 from jaxmc._core.hardware.devices import spread
 from jaxmc._core.progress import tick
 from jaxmc._core.trees import PyTree, select
+from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._kernel import BLOCK, Info, Kernel, State, Target, over_chains, reports
-from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState
+from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh
 from jaxmc.mcmc._loop.steps import Run, Stepper
 from jaxmc.mcmc._loop.storage import Rows
-from jaxmc.mcmc._verdict.energy import EnergyTrace
+from jaxmc.mcmc._verdict.energy import EnergyTrace, add_energy
+from jaxmc.mcmc._warmup.crowd import settle
 from jaxmc.mcmc._warmup.stranded import rescue
 
 _COUNTED = ("accepted", "diverged", "nan_density", "round_trip", "wrong_target")
@@ -28,8 +30,7 @@ class Record(NamedTuple):
 
     midway: PyTree
     counts: dict[str, Array]
-    counted: Array
-    energy: EnergyTrace | None
+    energy: tuple[Array, ...] | None  # its rows, which apart take no launch of their own
     restarted: Array
     rows: Rows | None = None
 
@@ -47,7 +48,7 @@ class Driver:
     """Steps the chains of one call, which keeps `num_draws` from `state` on.
 
     With `max_steps` it may stop sooner, even within the warm-up. Its blocks are shorter if it has
-    few steps, the `known_warmup` included.
+    few steps, those of a `Fresh` source's warm-up included.
     """
 
     def __init__(
@@ -59,13 +60,15 @@ class Driver:
         mesh: Mesh | None = None,
         progress: bool = False,
         max_steps: ArrayLike | None = None,
-        known_warmup: int = 0,
+        source: Fresh | ChainState | None = None,
     ) -> None:
         self.stepper, self.mesh, self.progress = Stepper(kernel, target), mesh, progress
         self.is_rounded = over_chains(state.transform.is_rounded)
         self.first_step, self.num_steps = state.step, num_draws * state.thin
         self.limit = None if max_steps is None else state.step + max_steps
-        self.length = min(known_warmup + self.num_steps, BLOCK)
+        fresh = source if isinstance(source, Fresh) else None
+        self.length = min((fresh.max_warmup if fresh else 0) + self.num_steps, BLOCK)
+        self.is_crowd = fresh and fresh.num_warmup is None and isinstance(kernel, ContinuousKernel)
         self.blank_info = self.stepper.blank_info(state.key, _as_run(state))
 
     def reset_counts(self, state: ChainState) -> ChainState:
@@ -105,12 +108,8 @@ class Driver:
 
         run = _as_run(state, Rows.filled(room + 1, *kept(state.current, self.blank_info)))
         run = self.stepper.advance(state.key, run, stop, observe, self._pause, self.length)
-        *tally, rows = run.record
-        fields = dict(zip(Record._fields, tally, strict=False))
-        fields["counts"] |= {EVALUATIONS: run.evaluations}
-        fields |= {"step": run.step, "num_warmup": run.num_warmup, "tuning": run.tuning}
-        drawn = rows.read(room, kept(state.current, self.blank_info)[1])
-        return dataclasses.replace(state, current=run.state, **fields), *drawn
+        positions, info = run.record.rows.read(room, kept(state.current, self.blank_info)[1])
+        return _as_state(run, state), positions, info
 
     def _tally(self, run: Run, current: State, info: Info, is_wanted: Array) -> Record:
         old, clock = run.record, run.clock
@@ -120,13 +119,17 @@ class Driver:
         return old._replace(
             midway=select(is_midway, current.position, old.midway),
             counts={name: n + (events[name] & counts) for name, n in old.counts.items()},
-            counted=old.counted + counts,
-            energy=old.energy and old.energy.add(info["energy"], counts),
+            energy=old.energy and add_energy(old.energy, info["energy"], counts),
         )
 
     def _pause(self, run: Run) -> Run:
+        has_settled: Array | bool = False
+        if self.is_crowd:
+            num_warmup, midway = settle(run.state.position, run.record.midway, run.clock)
+            has_settled = num_warmup < run.clock.num_warmup
+            run = run._replace(num_warmup=num_warmup, record=run.record._replace(midway=midway))
         clock = run.clock
-        current, restarted = rescue(spread(run.state, self.mesh, -1), clock)
+        current, restarted = rescue(spread(run.state, self.mesh, -1), clock, has_settled)
         if self.progress:
             done = clock.step - jnp.maximum(self.first_step, clock.num_warmup)
             tick("warm-up", clock.step, clock.num_warmup, self.mesh, BLOCK)
@@ -138,5 +141,22 @@ class Driver:
 def _as_run(state: ChainState, rows: Rows | None = None) -> Run:
     counts = dict(state.counts)
     evaluations = counts.pop(EVALUATIONS)
-    record = Record(state.midway, counts, state.counted, state.energy, state.restarted, rows)
+    energy = state.energy and tuple(state.energy.rows)
+    record = Record(state.midway, counts, energy, state.restarted, rows)
     return Run(state.step, state.num_warmup, state.current, state.tuning, evaluations, record)
+
+
+def _as_state(run: Run, before: ChainState) -> ChainState:
+    record, num_warmup = run.record, jnp.asarray(run.num_warmup)
+    return dataclasses.replace(
+        before,
+        step=run.step,
+        num_warmup=num_warmup,
+        current=run.state,
+        tuning=run.tuning,
+        midway=record.midway,
+        counts=record.counts | {EVALUATIONS: run.evaluations},
+        counted=before.counted + jnp.maximum(run.step - jnp.maximum(before.step, num_warmup), 0),
+        energy=record.energy and EnergyTrace(jnp.stack(record.energy)),
+        restarted=record.restarted,
+    )

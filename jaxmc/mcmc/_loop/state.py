@@ -21,6 +21,7 @@ from jaxmc.mcmc._kernel import Kernel, State, Target, all_finite, count_chains
 from jaxmc.mcmc._target import make_target
 from jaxmc.mcmc._verdict.energy import EnergyTrace
 
+NUM_WARMUP = 400
 # Among the counts. It alone covers the warm-up too, and a run of checkpoint format 1 may lack it.
 EVALUATIONS = "evaluations"
 
@@ -56,18 +57,17 @@ class Fresh:
     init: Any
     constraints: Any
     num_chains: int
-    num_warmup: int
+    num_warmup: int | None  # None for a crowd, which takes `NUM_WARMUP` steps at most
     thin: int
+
+    @property
+    def max_warmup(self) -> int:
+        return NUM_WARMUP if self.num_warmup is None else self.num_warmup
 
 
 jax.tree_util.register_dataclass(
     Fresh, ["key", "init", "constraints"], ["num_chains", "num_warmup", "thin"]
 )
-
-
-def known_warmup(source: Fresh | ChainState) -> int:
-    """The steps of warm-up that lie ahead, as far as tracing can tell."""
-    return source.num_warmup if isinstance(source, Fresh) else 0
 
 
 def prepare(
@@ -86,14 +86,14 @@ def prepare(
         source.constraints,
         source.num_chains,
         mesh,
-        climbs=source.num_warmup > 0,
+        climbs=source.max_warmup > 0,
     )
     tuning, more = counted(lambda: kernel.init(target, current))
     zero = jnp.int32(0)
     return ChainState(
         key=words,
         step=zero,
-        num_warmup=jnp.int32(source.num_warmup),
+        num_warmup=jnp.int32(source.max_warmup),
         current=strongly_typed(current),
         tuning=strongly_typed(tuning),
         midway=current.position,

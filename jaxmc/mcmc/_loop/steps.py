@@ -76,14 +76,15 @@ class Stepper:
     ) -> Run:
         """Take `count` steps, in a block of this `length`."""
 
-        def step(run: Run, is_wanted: Array) -> Run:
+        def step(index: Array, first: Run, is_wanted: Array) -> Run:
+            run = first._replace(step=first.step + index)
             state, tuning, info, count = self.move(words, run._replace(record=None))
             state, tuning = select(is_wanted, (state, tuning), (run.state, run.tuning))
             evaluations = add_counts(run.evaluations, count * is_wanted)
             record = observe(run, state, info, is_wanted)
-            return Run(run.step + is_wanted, run.num_warmup, state, tuning, evaluations, record)
+            return Run(first.step, first.num_warmup, state, tuning, evaluations, record)
 
-        return repeat(step, self._review(words, run), count, length)
+        return repeat(step, self._review(words, run), count, length)._replace(step=run.step + count)
 
     def advance(
         self,

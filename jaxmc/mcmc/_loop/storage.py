@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
@@ -15,7 +16,7 @@ from jaxmc.mcmc._kernel import Info
 
 
 class Rows(NamedTuple):
-    """Leaves [rows, ..., chains]. The info is joined by dtype, since each write is a launch."""
+    """Leaves [rows, ..., chains]. The info is joined in few tables, as each write is a launch."""
 
     positions: PyTree
     tables: dict[str, Array]
@@ -37,19 +38,30 @@ class Rows(NamedTuple):
         info = {}
         for name, x in sorted(like.items()):
             size, table = math.prod(x.shape[:-1]), tables[_kind(x)]
-            info[name] = table[:, :size].reshape(count, *x.shape).astype(x.dtype)
+            info[name] = _unpack(table[:, :size].reshape(count, *x.shape), x.dtype)
             tables[_kind(x)] = table[:, size:]
         return positions, info
 
 
+def _pack(x: Array) -> Array:
+    """Booleans and 32-bit numbers as words, which can share a table."""
+    if x.dtype == bool:
+        return x.astype(jnp.uint32)
+    return lax.bitcast_convert_type(x, jnp.uint32) if x.dtype.itemsize == 4 else x
+
+
+def _unpack(x: Array, dtype: np.dtype) -> Array:
+    return lax.bitcast_convert_type(x, dtype) if dtype.itemsize == 4 else x.astype(dtype)
+
+
 def _kind(x: Array) -> str:
-    return "int32" if x.dtype == bool else x.dtype.name
+    return jax.eval_shape(_pack, x).dtype.name
 
 
 def _join(info: Info) -> dict[str, Array]:
     parts: dict[str, list[Array]] = {}
     for _, x in sorted(info.items()):
-        parts.setdefault(_kind(x), []).append(x.reshape(-1, x.shape[-1]).astype(_kind(x)))
+        parts.setdefault(_kind(x), []).append(_pack(x).reshape(-1, x.shape[-1]))
     return {kind: jnp.concatenate(arrays) for kind, arrays in parts.items()}
 
 

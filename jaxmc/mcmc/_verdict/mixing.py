@@ -65,9 +65,7 @@ def judge(sums: Array, sizes: Array, midway: Array, num_warmup: Array) -> Mixing
         num_warmup: Its length.
     """
     _, quantities, chains = sums.shape
-    draws = sizes.sum()
-    # A test fails by chance with probability about exp(-surprise), for each quantity.
-    surprise = 6 + math.log(quantities)
+    draws, surprise = sizes.sum(), _surprise(quantities)
 
     # Split R-hat, from the share of the variance that lies between half chains.
     early = jnp.cumsum(sizes) - sizes / 2 < draws / 2
@@ -97,6 +95,24 @@ def judge(sums: Array, sizes: Array, midway: Array, num_warmup: Array) -> Mixing
 def judge_draws(draws: Array, midway: Array, num_warmup: Array, count: Array | int) -> Mixing:
     """Judge the centre and the spread of the first `count` `draws` [draws, quantities, chains]."""
     valid = (jnp.arange(len(draws)) < count).astype(draws.dtype)
+    length = -(-len(draws) // count_batches(draws.shape[-1]))
+
+    def batched(x: Array) -> Array:
+        padded = jnp.pad(x, [(0, -len(x) % length)] + [(0, 0)] * (x.ndim - 1))
+        return padded.reshape(-1, length, *x.shape[1:]).sum(1)
+
+    values, before = _centre_and_spread(draws, midway, valid)
+    return judge(batched(valid[:, None, None] * values), batched(valid), before, num_warmup)
+
+
+def has_forgotten(now: Array, before: Array) -> Array:
+    """Whether many chains keep no trace of where they were. Both are [quantities, chains]."""
+    (now,), before = _centre_and_spread(now[None], before, jnp.ones(1, now.dtype))
+    return _is_unrelated(now, before, _surprise(len(now))).all() & now.any(-1).all()
+
+
+def _centre_and_spread(draws: Array, before: Array, valid: Array) -> tuple[Array, Array]:
+    """The quantities and then their sizes, both standardised by the `valid` draws."""
 
     def average(x: Array) -> Array:
         return jnp.sum(valid[:, None, None] * x, axis=0).mean(-1, keepdims=True) / valid.sum()
@@ -110,17 +126,15 @@ def judge_draws(draws: Array, midway: Array, num_warmup: Array, count: Array | i
         scale = jnp.where(spread > 0, 1 / spread, 0)
         return (x - mean) * scale, (before - mean) * scale
 
-    length = -(-len(draws) // count_batches(draws.shape[-1]))
-
-    def batched(x: Array) -> Array:
-        padded = jnp.pad(x, [(0, -len(x) % length)] + [(0, 0)] * (x.ndim - 1))
-        return padded.reshape(-1, length, *x.shape[1:]).sum(1)
-
-    x, before = standardize(draws, midway)
+    x, before = standardize(draws, before)
     # Capped, so that a heavy tail does not pass for a chain apart.
     size, size_before = standardize(jnp.minimum(jnp.abs(x), 3), jnp.minimum(jnp.abs(before), 3))
-    sums = jnp.concatenate([batched(valid[:, None, None] * y) for y in (x, size)], axis=1)
-    return judge(sums, batched(valid), jnp.concatenate([before, size_before]), num_warmup)
+    return jnp.concatenate([x, size], axis=1), jnp.concatenate([before, size_before])
+
+
+def _surprise(quantities: int) -> float:
+    """Each quantity's test fails by chance with a probability of about exp(-surprise)."""
+    return 6 + math.log(quantities)
 
 
 def _variance_of_mean(shares: Array, batches: Array) -> Array:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.trees import PyTree
-from jaxmc.mcmc._kernel import BLOCK, Clock
+from jaxmc._core.trees import PyTree, cast_like, take
+from jaxmc.mcmc._kernel import BLOCK, Clock, count_chains
 
 T = TypeVar("T")
 
@@ -18,7 +18,7 @@ T = TypeVar("T")
 SEARCH_END = 0.5
 SHAPE_END = 0.8
 
-_DRAWS = 1024  # held over all chains
+CROWD = 1024  # draws that suffice for a fit, and so the chains that do with one draw each
 _REFITS_PER_DOUBLING = 3
 
 
@@ -30,14 +30,17 @@ class Window(NamedTuple):
 
     @staticmethod
     def empty(like: PyTree) -> "Window":
-        slots = min(max(_DRAWS // jax.tree.leaves(like)[0].shape[-1], 4), 256)
+        chains = count_chains(like)
+        slots = 1 if chains >= CROWD else min(max(CROWD // chains, 4), 256)
         values = jax.tree.map(lambda x: jnp.zeros((slots, *x.shape), x.dtype), like)
         return Window(values, jnp.full(slots, -1, jnp.int32))
 
     def record(self, values: PyTree, clock: Clock) -> "Window":
+        slots = len(self.steps)
+        if slots == 1:  # the latest draw, whose step needs no record
+            return self._replace(values=cast_like(take(values, None), self.values))
         # The slots go round once for each doubling of the step. The write is unconditional, since
         # a buffer that passes through a `cond` is copied.
-        slots = len(self.steps)
         slot = (slots * jnp.log2(clock.step + 1.0)).astype(jnp.int32) % slots
 
         def write(buffer: Array, value: Array) -> Array:
@@ -49,6 +52,7 @@ class Window(NamedTuple):
         """1 for the draws that count before this step, and 0 for others: [slots, 1, chains]."""
         like = jax.tree.leaves(self.values)[0]
         recent = (2 * (self.steps + 1) >= clock.step) & (self.steps < clock.step)
+        recent |= len(self.steps) == 1
         return jnp.broadcast_to(recent[:, None, None], like[:, :1].shape).astype(like.dtype)
 
 
@@ -92,12 +96,13 @@ class StepSize(NamedTuple):
         """Each chain's multiple of the shared size, which is 1 once the search is over."""
         return 1.0 if clock.is_frozen else jnp.exp(self.log_own)
 
-    def update(self, surplus: Array, clock: Clock) -> "StepSize":
-        """Grow by the `surplus` [chains] of acceptance over its target."""
+    def update(self, surplus: Array, clock: Clock, penalty: Array | float = 0.0) -> "StepSize":
+        """Grow by the `surplus` [chains] of acceptance over its target, less a shared `penalty`."""
         searching = clock.fraction < SEARCH_END
         phase_start = jnp.where(clock.fraction < SHAPE_END, SEARCH_END, SHAPE_END)
         settling = 2 / (8 + (clock.fraction - phase_start) * clock.num_warmup)
         gain = jnp.where(searching, 3 * lax.rsqrt(1 + clock.step / 4), settling)
-        change = gain.astype(surplus.dtype) * surplus
-        own = jnp.where(searching, self.log_own + change - change.mean(), 0)
-        return StepSize(jnp.clip(self.log_shared + change.mean(), -40, 40), jnp.clip(own, -20, 20))
+        gain, mean = gain.astype(surplus.dtype), surplus.mean()
+        own = jnp.where(searching, self.log_own + gain * (surplus - mean), 0)
+        shared = self.log_shared + gain * (mean - jnp.where(searching, 0, penalty))
+        return StepSize(jnp.clip(shared, -40, 40), jnp.clip(own, -20, 20))

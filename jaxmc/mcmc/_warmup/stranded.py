@@ -12,13 +12,16 @@ _TIMES = (0.2, 0.38)
 _MIN_WARMUP = 100
 
 
-def rescue(state: State, clock: Clock) -> tuple[State, Array]:
-    """After a block, the state with stranded chains moved to the best one, and their number."""
+def rescue(state: State, clock: Clock, has_settled: Array | bool) -> tuple[State, Array]:
+    """After a block, the state with stranded chains moved to the best one, and their number.
+
+    A crowd that `has_settled` just now will not reach the usual times.
+    """
     if state.gradient is None:
         return state, jnp.int32(0)
     blocks = (jnp.array(_TIMES) * clock.num_warmup).astype(jnp.int32) // BLOCK
     due = jnp.any(clock.step == BLOCK * blocks) & (clock.num_warmup >= _MIN_WARMUP)
-    return lax.cond(due, _restart, lambda state: (state, jnp.int32(0)), state)
+    return lax.cond(due | has_settled, _restart, lambda state: (state, jnp.int32(0)), state)
 
 
 def _restart(state: State) -> tuple[State, Array]:
