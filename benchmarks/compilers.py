@@ -1,12 +1,15 @@
 """Compiles for a GPU or a TPU that is not there, and reads the loops of the result.
 
-This needs the plugins of `make .venv/.accelerators`, and `JAX_PLATFORMS=cpu`. It gives no timings.
+It gives no timings. `make test-compilers` shows how to install and load the compilers. Run with
+"cuda" or "tpu", this module prints their packages.
 """
 
 import os
 import re
 import socket
+import sys
 from collections.abc import Callable
+from importlib import metadata
 from typing import NamedTuple
 
 import jax
@@ -37,14 +40,12 @@ _A100 = {
     "memory_bandwidth": 2039 * 10**9,
     "cuda_compute_capability": "{ major: 8 }",
 }
-# Without these, libtpu asks a cloud's metadata server who it is.
-TPU_ENVIRONMENT = {
-    "TPU_SKIP_MDS_QUERY": "1",
-    "TPU_WORKER_HOSTNAMES": "localhost",
-    "TPU_WORKER_ID": "0",
-    "TPU_ACCELERATOR_TYPE": "v5litepod-4",
-    "ALLOW_MULTIPLE_LIBTPU_LOAD": "1",
-}
+
+
+def packages(platform: str) -> list[str]:
+    if platform == "cuda":
+        return [f"jax-cuda13-{part}=={metadata.version('jaxlib')}" for part in ("plugin", "pjrt")]
+    return [x.split(";")[0] for x in metadata.requires("jax") if x.startswith("libtpu")][:1]
 
 
 def a100() -> jax.Device:
@@ -56,8 +57,8 @@ def a100() -> jax.Device:
 
 def tpu_v5e() -> jax.Device:
     is_offline = [name for _, name in socket.if_nameindex()] == ["lo"]
-    if not (is_offline and TPU_ENVIRONMENT.items() <= os.environ.items()):
-        raise RuntimeError("load libtpu only under `unshare -n`, and with TPU_ENVIRONMENT")
+    if not (is_offline and os.environ.get("TPU_SKIP_MDS_QUERY")):
+        raise RuntimeError("load libtpu only with no network, as `make test-compilers` does")
     return topologies.get_topology_desc("v5e:2x2", "tpu").devices[0]
 
 
@@ -77,6 +78,10 @@ class Loop(NamedTuple):
     launches: int  # in one turn, outside the inner loops and the conditionals
     conditionals: int  # those of the inner loops included
     inner: list["Loop"]
+
+    @property
+    def is_over_steps(self) -> bool:
+        return bool(re.search(r"/steps/(cond/\w+/)?while$", self.name))
 
 
 def loops(hlo: str) -> list[Loop]:
@@ -102,3 +107,7 @@ def loops(hlo: str) -> list[Loop]:
         )
 
     return [read(line) for name in reversed(bodies) for line in bodies[name] if " while(" in line]
+
+
+if __name__ == "__main__":
+    print(*packages(sys.argv[1]))

@@ -1,7 +1,7 @@
 """Counts evaluations of a density inside any code, a user's kernel and its loops included."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -31,11 +31,19 @@ def add_counts(total: Any, more: Any) -> Array:
     return total + jnp.minimum(jnp.int32(more), MAX_COUNT - jnp.int32(total))
 
 
-def counted(fn: Callable[[], T]) -> tuple[T, Array]:
-    """`fn()`, and how many values it marked as `evaluated`."""
+class _Meter(NamedTuple):
+    total: Array
+    is_on: Array | bool
+
+    def add(self, more: int) -> "_Meter":
+        return self._replace(total=add_counts(self.total, min(more, MAX_COUNT) * self.is_on))
+
+
+def counted(fn: Callable[[], T], total: Any = 0, counts: Array | bool = True) -> tuple[T, Array]:
+    """`fn()`, and the `total` with the values that it marked as `evaluated`, if it `counts`."""
     closed, shapes = jax.make_jaxpr(lambda: fn(), return_shape=True)()
-    outputs, count = _run(closed, [], jnp.int32(0))
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs), count
+    outputs, meter = _run(closed, [], _Meter(jnp.int32(total), counts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs), meter.total
 
 
 def _fixed_count(equation: Any) -> int | None:
@@ -49,57 +57,57 @@ def _fixed_count(equation: Any) -> int | None:
     return sum(known) * (equation.params["length"] if equation.primitive.name == "scan" else 1)
 
 
-def _run(body: Any, args: Sequence[Any], count: Array) -> tuple[list[Any], Array]:
+def _run(body: Any, args: Sequence[Any], meter: _Meter) -> tuple[list[Any], _Meter]:
     def rule(equation: Any, inputs: list[Any], _: list[bool]) -> list[Array]:
-        nonlocal count
+        nonlocal meter
         if (fixed := _fixed_count(equation)) is None:
             run = _CONTROL.get(equation.primitive.name, _call)
-            outputs, count = run(equation.params, inputs, count)
+            outputs, meter = run(equation.params, inputs, meter)
             return outputs
-        count = add_counts(count, fixed) if fixed else count
+        meter = meter.add(fixed) if fixed else meter
         return bind(equation, inputs, equation.params)
 
     outputs = evaluate(rule, body, args, [])
-    return outputs, count
+    return outputs, meter
 
 
-def _call(params: dict[str, Any], inputs: list[Any], count: Array) -> tuple[list[Any], Array]:
-    return _run(params.get("jaxpr") or params["call_jaxpr"], inputs, count)
+def _call(params: dict[str, Any], inputs: list[Any], meter: _Meter) -> tuple[list[Any], _Meter]:
+    return _run(params.get("jaxpr") or params["call_jaxpr"], inputs, meter)
 
 
-def _cond(params: dict[str, Any], inputs: list[Any], count: Array) -> tuple[list[Any], Array]:
-    branches = [lambda body=body: _run(body, inputs[1:], count) for body in params["branches"]]
+def _cond(params: dict[str, Any], inputs: list[Any], meter: _Meter) -> tuple[list[Any], _Meter]:
+    branches = [lambda body=body: _run(body, inputs[1:], meter) for body in params["branches"]]
     return lax.switch(inputs[0], branches)
 
 
-def _while(params: dict[str, Any], inputs: list[Any], count: Array) -> tuple[list[Any], Array]:
+def _while(params: dict[str, Any], inputs: list[Any], meter: _Meter) -> tuple[list[Any], _Meter]:
     middle, first = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
-    def test(carry: list[Any], count: Array) -> tuple[list[Any], Array, Array]:
-        (goes_on,), count = _run(params["cond_jaxpr"], [*inputs[:middle], *carry], count)
-        return carry, count, goes_on
+    def test(carry: list[Any], meter: _Meter) -> tuple[list[Any], _Meter, Array]:
+        (goes_on,), meter = _run(params["cond_jaxpr"], [*inputs[:middle], *carry], meter)
+        return carry, meter, goes_on
 
-    def step(state: tuple[list[Any], Array, Array]) -> tuple[list[Any], Array, Array]:
-        carry, count, goes_on = state
-        new, count = _run(params["body_jaxpr"], [*inputs[middle:first], *carry], count)
+    def step(state: tuple[list[Any], _Meter, Array]) -> tuple[list[Any], _Meter, Array]:
+        carry, meter, goes_on = state
+        new, meter = _run(params["body_jaxpr"], [*inputs[middle:first], *carry], meter)
         if goes_on.ndim:  # under vmap, the lanes that are done stand still
             masks = (jnp.expand_dims(goes_on, range(goes_on.ndim, jnp.ndim(x))) for x in carry)
             new = list(map(jnp.where, masks, new, carry))
-        return test(new, count)
+        return test(new, meter)
 
-    return lax.while_loop(lambda state: state[2].any(), step, test(inputs[first:], count))[:2]
+    return lax.while_loop(lambda state: state[2].any(), step, test(inputs[first:], meter))[:2]
 
 
-def _scan(params: dict[str, Any], inputs: list[Any], count: Array) -> tuple[list[Any], Array]:
+def _scan(params: dict[str, Any], inputs: list[Any], meter: _Meter) -> tuple[list[Any], _Meter]:
     first, size = scan_layout(params)
 
-    def step(state: tuple[list[Any], Array], row: list[Any]) -> Any:
-        outputs, count = _run(params["jaxpr"], [*inputs[:first], *state[0], *row], state[1])
-        return (outputs[:size], count), outputs[size:]
+    def step(state: tuple[list[Any], _Meter], row: list[Any]) -> Any:
+        outputs, meter = _run(params["jaxpr"], [*inputs[:first], *state[0], *row], state[1])
+        return (outputs[:size], meter), outputs[size:]
 
-    start, rows = (inputs[first : first + size], count), inputs[first + size :]
-    (carry, count), stacked = lax.scan(step, start, rows, params["length"], params["reverse"])
-    return [*carry, *stacked], count
+    start, rows = (inputs[first : first + size], meter), inputs[first + size :]
+    (carry, meter), stacked = lax.scan(step, start, rows, params["length"], params["reverse"])
+    return [*carry, *stacked], meter
 
 
 _CONTROL = {"cond": _cond, "while": _while, "scan": _scan}

@@ -1,5 +1,6 @@
-"""A user's optax optimiser in the one form that the fits call."""
+"""A user's optax optimiser in the one form that the fits call, and its step."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -32,12 +33,24 @@ def for_loop(
     return _regular(default if optimizer is None else optimizer, free)
 
 
-def _rehearse(optimizer: optax.GradientTransformation, free: PyTree) -> PyTree:
-    def loss(free: PyTree) -> jax.Array:
-        return jnp.sum(ravel(free))
+def take_step(
+    optimizer: optax.GradientTransformationExtraArgs,
+    loss: Callable[[PyTree], jax.Array],
+    free: PyTree,
+    state: PyTree,
+    treat: Callable[[PyTree], PyTree] = lambda grad: grad,
+) -> tuple[PyTree, PyTree, jax.Array]:
+    """New parameters and state from the `treat`ed gradient, and whether the step stayed finite."""
+    value, grad = jax.value_and_grad(loss)(free)
+    grad = treat(grad)
+    updates, state = optimizer.update(grad, state, free, value=value, grad=grad, value_fn=loss)
+    moved = optax.apply_updates(free, updates)
+    return moved, state, jnp.isfinite(value + sum(map(jnp.sum, jax.tree.leaves(moved))))
 
-    init, update = _regular(optimizer, free)
-    return update(free, init(free), free, value=loss(free), grad=free, value_fn=loss)
+
+def _rehearse(optimizer: optax.GradientTransformation, free: PyTree) -> PyTree:
+    regular = _regular(optimizer, free)
+    return take_step(regular, lambda free: jnp.sum(ravel(free) ** 2), free, regular.init(free))
 
 
 def _regular(

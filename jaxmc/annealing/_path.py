@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._core.autodiff.rules import replace_uncounted
+from jaxmc._core.bisection import bisect
 from jaxmc._core.counting import evaluated
 from jaxmc._core.densities import FLOOR
 from jaxmc._core.trees import PyTree, as_float, to_last_axis
@@ -94,10 +95,7 @@ def next_power(power: Array, log_ratio: Array, variance: Array | float) -> Array
     def is_gentle(step: Array) -> Array:
         return kish_ess(step * log_ratio) * (1 + variance) >= alive.sum()
 
-    def halve(index: Array, log_step: Array) -> Array:
-        trial = log_step + (40 * 0.5**index).astype(log_step.dtype)
-        return jnp.where(is_gentle(jnp.exp(trial)), trial, log_step)
-
-    step = jnp.exp(lax.fori_loop(0, 12, halve, jnp.full_like(power, -80)))
+    bracket = jnp.full_like(power, -80), jnp.zeros_like(power)
+    step = jnp.exp(bisect(lambda log_step: is_gentle(jnp.exp(log_step)), *bracket, 12)[0])
     new = jnp.maximum(power + step, jnp.nextafter(power, jnp.ones_like(power)))
     return jnp.where(is_gentle(1 - power), 1, jnp.minimum(new, 1))

@@ -10,6 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_option
+from jaxmc._core.hardware.control import when
 from jaxmc._core.trees import PyTree, matmul
 from jaxmc.distributions._base import Distribution, as_parameters, is_finite, is_positive, spoil
 from jaxmc.distributions._factor import Factor, any_in_batch, factorize
@@ -91,7 +92,7 @@ def _off_support(x: Array, z: Array, loc: Array, factor: Factor) -> Array:
         return jnp.where(off, -jnp.inf, 0).astype(z.dtype)
 
     singular = any_in_batch(factor.rank < len(loc))
-    return lax.cond(singular, measure, lambda: jnp.zeros(z.shape[:-1], z.dtype))
+    return when(singular, measure, jnp.zeros(z.shape[:-1], z.dtype))
 
 
 class MultivariateNormal(_Elliptical):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.bisection import bisect
 from jaxmc._core.hardware.control import materialize
 
 # Up to this length, comparing with every entry is faster than gathering a few.
@@ -76,11 +77,5 @@ def first_float(
         x = lax.bitcast_convert_type(_ordered(rank), low.dtype)
         return jnp.where(abs(x) < jnp.finfo(low.dtype).tiny, 0, x)
 
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        left, right = bracket
-        middle = (left | right) - ((left ^ right) >> 1)  # the mean, rounded up, without overflow
-        found = holds(to_float(middle))
-        return jnp.where(found, left, middle), jnp.where(found, middle, right)
-
     left, right = (_ordered(lax.bitcast_convert_type(x, f"int{width}")) for x in (low, high))
-    return to_float(lax.fori_loop(0, steps or width, halve, (left, right))[1])
+    return to_float(bisect(lambda rank: ~holds(to_float(rank)), left, right, steps or width)[1])

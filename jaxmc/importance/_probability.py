@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxmc._core import checks
 from jaxmc._core.autodiff.continuity.analysis import find_jumps
 from jaxmc._core.autodiff.rules import guard_jumps, score
+from jaxmc._core.bisection import bisect
 from jaxmc._core.compile import compiled
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.hardware.devices import check_mesh
@@ -26,7 +27,7 @@ from jaxmc.importance._estimate.precision import flag_saturated
 from jaxmc.importance._estimate.terms import Integrand
 from jaxmc.importance._fitting.budget import check_budget
 from jaxmc.importance._fitting.objective import Goal
-from jaxmc.importance._fitting.stages import Pool
+from jaxmc.importance._fitting.pool import Pool
 from jaxmc.importance._spaces import own_space, prepare
 
 
@@ -129,10 +130,8 @@ def _bandwidth(pool: Pool, budget: int) -> Array:
     weights = jnp.exp(jnp.minimum(pool.log_weights - jnp.minimum(log_event, log_rest), 0))
     share = min(0.4 * (budget / 1e5) ** -0.2, 0.8)
 
-    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bounds[0] + bounds[1]) / 2
-        narrow = jnp.sum(weights, where=jnp.abs(margins) < jnp.exp(middle)) < share
-        return jnp.where(narrow, middle, bounds[0]), jnp.where(narrow, bounds[1], middle)
+    def is_narrow(log_width: Array) -> Array:
+        return jnp.sum(weights, where=jnp.abs(margins) < jnp.exp(log_width)) < share
 
     reach = jnp.array(80, margins.dtype)
-    return jnp.exp(lax.fori_loop(0, 14, halve, (-reach, reach))[0])
+    return jnp.exp(bisect(is_narrow, -reach, reach, 14)[0])

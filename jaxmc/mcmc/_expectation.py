@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.checks import check_callable
 from jaxmc._core.compile import compiled
-from jaxmc._core.counting import add_counts, counted
+from jaxmc._core.counting import counted
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, report
 from jaxmc._core.trees import PyTree, ravel, take
@@ -128,8 +128,8 @@ def run_stream(
         return one_round(state, stream.make_room(num_chunks))
 
     def finish(state: ChainState, stream: Stream) -> ChainEstimate:
-        status, evaluations = detached(lambda: counted(lambda: precision_faults(state, sampled)))
-        total = add_counts(state.counts[EVALUATIONS], evaluations)
+        total = state.counts[EVALUATIONS]
+        status, total = detached(lambda: counted(lambda: precision_faults(state, sampled), total))
         state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: total})
         estimate = reader.conclude(state, stream)
         return dataclasses.replace(estimate, status=estimate.status | status)
@@ -145,7 +145,7 @@ def run_stream(
 
 def _is_reached(goal: Goal, estimate: ChainEstimate) -> Array:
     unsettled = Status.CHAINS_DISAGREE | Status.LOW_ESS | Status.HEAVY_TAILS | Status.NO_HITS
-    precise = (estimate.ess >= goal.ess) & jnp.all(ravel(estimate.stderr) <= goal.stderr)
+    precise = goal.shortfall(estimate.ess, ravel(estimate.stderr).max()) <= 1
     return precise & (estimate.status & unsettled.value == 0)
 
 

@@ -3,15 +3,13 @@
 Each call, and each split of a key, is ten rounds of Philox to compile and to run.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._core.hardware.control import materialize
 from jaxmc._core.keys import fast_key
-from jaxmc.distributions._noise import polynomial
+from jaxmc.distributions._noise import normal_quantile, polynomial
 
 # The normal quantile over s = 2u - 1, as a polynomial in -log(1 - s²), lowest order first.
 _QUANTILE = (1.253437, 0.3271, 0.01845218, -0.005001822, 0.0004065132, -1.196031e-05)
@@ -30,10 +28,10 @@ def step_noise(key: Array, like: Array, num_uniforms: int) -> tuple[Array, Array
     dim, chains = like.shape
     info = jnp.finfo(like.dtype)
     words = jax.random.bits(key, (dim + num_uniforms, chains), f"uint{info.bits}")
-    # The midpoints of a grid on (-1, 1), which is exactly symmetric.
+    # The midpoints of a grid on (0, 1), which is exactly symmetric.
     cell = (words >> (info.bits - info.nmant)).astype(f"int{info.bits}")
-    signed = materialize((2 * cell + 1).astype(like.dtype) * float(info.eps) - 1)
-    return math.sqrt(2) * lax.erf_inv(signed[:dim]), (signed[dim:] + 1) / 2
+    u = materialize((2 * cell + 1).astype(like.dtype) * float(info.eps / 2))
+    return normal_quantile(u[:dim], 1 - u[:dim]), u[dim:]
 
 
 def walk_noise(key: Array, like: Array) -> tuple[Array, Array]:

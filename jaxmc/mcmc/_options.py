@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.checks import MAX_COUNT, check_count
@@ -21,11 +22,18 @@ _ROUNDS = 100  # the default budget of a run toward a goal, in units of num_draw
 
 
 class Goal(NamedTuple):
-    """Draw in rounds of `num_draws` until both targets are met."""
+    """Draw in rounds of `num_draws` until all that a call reports meets both targets."""
 
     ess: Any
     stderr: Any
     max_rounds: int
+
+    def shortfall(self, ess: Array, stderr: Array) -> Array:
+        """The factor by which the draws must grow, for the lowest `ess` and the worst `stderr`."""
+        needs_more = jnp.where(self.ess > 0, self.ess / ess, 0)
+        return jnp.maximum(
+            needs_more, jnp.where(stderr <= self.stderr, 0, (stderr / self.stderr) ** 2)
+        )
 
 
 def check_fresh(

@@ -200,6 +200,7 @@ def _rejudge(state: ChainState, draws: PyTree, info: Info, known: Array) -> Chai
 
 
 def _pursue(goal: Goal, first: Chains, resume: Callable[[ChainState], Chains]) -> Chains:
+    """Add rounds until `goal` is met. The draws' shape grows, so this loop cannot be traced."""
     if is_traced(first.status):
         raise TypeError(
             "with target_ess or target_stderr the number of draws is not known in advance, so "
@@ -212,7 +213,7 @@ def _pursue(goal: Goal, first: Chains, resume: Callable[[ChainState], Chains]) -
             return chains
         table = chains.summary()
         ess = jnp.nanmin(jnp.minimum(table.ess_bulk, table.ess_tail))
-        shortfall = float(jnp.maximum(goal.ess / ess, (jnp.nanmax(table.mcse) / goal.stderr) ** 2))
+        shortfall = float(goal.shortfall(ess, jnp.nanmax(table.mcse)))
         if shortfall <= 1:
             return chains
         if len(parts) == goal.max_rounds:

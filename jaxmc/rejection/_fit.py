@@ -13,7 +13,7 @@ from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.checks import check_count
 from jaxmc._core.compile import compiled
 from jaxmc._core.keys import fast_key
-from jaxmc._core.optimizers import check_optimizer, for_loop
+from jaxmc._core.optimizers import check_optimizer, for_loop, take_step
 from jaxmc._core.status import Verdict, nan_if_invalid, report
 from jaxmc._core.trees import PyTree, is_float, partition, select, take
 from jaxmc.distributions import _protocol as protocol
@@ -132,6 +132,12 @@ def _descend(
         counts = (p > peak - NEGLIGIBLE / (1 - power)) & jnp.isfinite(p - q)
         return jnp.where(counts, power * (p - peak) + peak - q, -jnp.inf)
 
+    def tame(grad: PyTree) -> PyTree:
+        grad = jax.tree.map(lambda g, frozen: 0 * g if frozen else g, grad, is_frozen)
+        # A far point has a huge gradient, which would drown the many steps after it.
+        size = jnp.max(jnp.array([jnp.abs(g).max() for g in jax.tree.leaves(grad)]))
+        return jax.tree.map(lambda g: g / jnp.maximum(size / 3, 1), grad)
+
     def step(state: PyTree, key: Array) -> tuple[PyTree, Array]:
         free, inner, climbers, peak = state
         draw_key, climb_key = jax.random.split(key)
@@ -152,17 +158,9 @@ def _descend(
         def loss(free: PyTree) -> Array:
             return height(free, peak, take(climbers, heights.argmax()))
 
-        value, grad = jax.value_and_grad(loss)(free)
-        grad = jax.tree.map(lambda g, frozen: 0 * g if frozen else g, grad, is_frozen)
-        # A far point has a huge gradient, which would drown the many steps after it.
-        size = jnp.max(jnp.array([jnp.abs(g).max() for g in jax.tree.leaves(grad)]))
-        grad = jax.tree.map(lambda g: g / jnp.maximum(size / 3, 1), grad)
-        updates, new_inner = optimizer.update(
-            grad, inner, free, value=value, grad=grad, value_fn=loss
-        )
-        moved = optax.apply_updates(free, updates)
+        moved, new_inner, is_finite = take_step(optimizer, loss, free, inner, tame)
         moved = jax.tree.map(lambda a, b, frozen: a if frozen else b, free, moved, is_frozen)
-        is_sound = jnp.isfinite(size + protocol.log_prob(rebuild(moved), take(draws, 0)))
+        is_sound = is_finite & jnp.isfinite(protocol.log_prob(rebuild(moved), take(draws, 0)))
         free, inner = select(is_sound, (moved, new_inner), (free, inner))
         return (free, inner, climbers, peak), heights.max()
 

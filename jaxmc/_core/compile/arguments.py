@@ -73,6 +73,12 @@ class Slots:
         admitted = tuple(self._admit(x, may_be_function=True) for x in arguments)
         self.arrays, self.structure = jax.tree.flatten(admitted)
 
+    @property
+    def data(self) -> list[Any]:
+        """The arrays that belong to no function."""
+        parts = jax.tree.leaves(self.structure.unflatten(self.arrays), _is_marker)
+        return [x for x in parts if not _is_marker(x)]
+
     def _admit(self, value: Any, may_be_function: bool) -> PyTree:
         if isinstance(value, _DATA):
             return self._hide(value)

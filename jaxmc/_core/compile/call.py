@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from jaxmc._core.compile import varying
 from jaxmc._core.compile.arguments import Slots, objects_in
 from jaxmc._core.compile.signature import Signature, shape_of
 from jaxmc._core.strictness import Rules
@@ -38,16 +39,25 @@ class NewConstants(Exception):
     """The program has to be traced again, with more arguments."""
 
 
+class NewAxes(BaseException):
+    """The user's code gave each device of a `shard_map` its own result, over these axes too.
+
+    It must pass the handlers of errors in that code.
+    """
+
+
 class Call:
     """One call of a compiled function. It alone holds the user's objects, and soon ends.
 
     Attributes:
         recordings: In the order of their first use.
         is_described: Whether they tell all that the program depends on.
+        axes: Those of the user's `shard_map` along which devices run different problems.
     """
 
-    def __init__(self, arguments: tuple[Any, ...]) -> None:
+    def __init__(self, arguments: tuple[Any, ...], axes: varying.Axes) -> None:
         self.slots = Slots(arguments)
+        self.axes = axes | varying.axes_of(self.slots.data) if varying.is_possible() else axes
         self.recordings: dict[Use, Recording] = {}
         self.is_described = True
         self._users_rules = Rules.current()
@@ -72,10 +82,12 @@ class Call:
         structures = []
 
         def flat(*arrays: Any) -> list[Any]:  # a new function, so that JAX has no trace of it
-            arguments = self.slots.join(list(arrays), use.structure)
+            arguments = self.slots.join(varying.reveal(list(arrays), self.axes), use.structure)
             results, structure = self.slots.split(use.action(*arguments))
             structures.append(structure)
-            return results
+            if more := varying.axes_of(results) - self.axes:
+                raise NewAxes(self.axes | more)
+            return varying.hide(results, self.axes)
 
         with running(None):
             with self._users_rules.applied() if use.action is _call else contextlib.nullcontext():

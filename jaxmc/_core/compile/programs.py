@@ -4,6 +4,7 @@ A program is found by the structure of its arguments, and by tracing the user's 
 way that the program used it. So no value that the code reads can go stale.
 """
 
+import contextlib
 import dataclasses
 import functools
 import threading
@@ -13,7 +14,16 @@ from typing import Any, TypeVar, TypeVarTuple
 import jax
 
 from jaxmc._core import status
-from jaxmc._core.compile.call import Call, NewConstants, Use, current, run_stand_in, running
+from jaxmc._core.compile import varying
+from jaxmc._core.compile.call import (
+    Call,
+    NewAxes,
+    NewConstants,
+    Use,
+    current,
+    run_stand_in,
+    running,
+)
 from jaxmc._core.compile.signature import OWN_PREFIX, Signature
 from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import is_traced
@@ -52,21 +62,29 @@ def compiled(fn: Callable[[*Arguments], T]) -> Callable[..., T]:
 
     @functools.wraps(fn)
     def door(*args: *Arguments) -> T:
-        call = Call(args)
-        if call.slots.is_plain:
-            return _run(_plain_program(fn, call.slots.structure), call)
-        if current.get() is not None:  # the enclosing program has to learn what this one uses
-            return fn(*args)
-        types = tuple(map(jax.typeof, call.slots.arrays))
-        key = fn, call.slots.structure, types, jax.dtypes.canonicalize_dtype(float)
-        found = _find(key, call)
-        run = found.run if found else _jit(fn, call.slots.structure)
-        warned = status.count_gradient_warnings()
-        result = _run(run, call)
-        _keep(found, run, key, call, _era(call, warned))
-        return result
+        axes: varying.Axes = frozenset()
+        while True:  # each pass adds an axis
+            try:
+                return _enter(fn, args, Call(args, axes))
+            except NewAxes as more:
+                (axes,) = more.args
 
     return door
+
+
+def _enter(fn: Callable[..., Any], args: tuple[Any, ...], call: Call) -> Any:
+    if call.slots.is_plain:
+        return _run(_plain_program(fn, call.slots.structure), call)
+    if current.get() is not None:  # the enclosing program has to learn what this one uses
+        return fn(*args)
+    types = tuple(map(jax.typeof, call.slots.arrays))
+    key = fn, call.slots.structure, types, call.axes, jax.dtypes.canonicalize_dtype(float)
+    found = _find(key, call)
+    run = found.run if found else _jit(fn, call.slots.structure)
+    warned = status.count_gradient_warnings()
+    result = _run(run, call)
+    _keep(found, run, key, call, _era(call, warned))
+    return result
 
 
 def _jit(fn: Callable[..., Any], structure: Any) -> Callable[..., Any]:
@@ -87,15 +105,11 @@ _plain_program = functools.lru_cache(maxsize=_MAX_PROGRAMS)(_jit)
 
 def _run(run: Callable[..., Any], call: Call) -> Any:
     with running(call), lenient(), status.explaining_solvers():
+        arrays = varying.hide(call.slots.arrays, call.axes)
         while True:  # each pass adds a use, of which a program has few
-            try:
-                return call.slots.join(*jax.tree.flatten(run(call.slots.arrays, call.constants)))
-            except NewConstants:
-                continue
-            except (TypeError, ValueError) as error:
-                if jax.sharding.get_abstract_mesh().manual_axes:
-                    error.add_note("Inside jax.shard_map, jaxmc needs check_vma=False.")
-                raise
+            with contextlib.suppress(NewConstants):
+                results, layout = jax.tree.flatten(run(arrays, call.constants))
+                return call.slots.join(varying.reveal(results, call.axes), layout)
 
 
 def _era(call: Call, warned: int) -> int | None:

@@ -210,4 +210,5 @@ def _is_inexact(aval: Any) -> bool:
 
 
 def shape_of(aval: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+    typed = {"manual_axis_type": aval.mat, "sharding": aval.sharding} if aval.mat.varying else {}
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type, **typed)

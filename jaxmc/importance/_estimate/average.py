@@ -18,11 +18,11 @@ from jaxmc.distributions._rounding import flag_bias
 from jaxmc.importance._draws import MIN_DRAWS, has_heavy_tail
 from jaxmc.importance._estimate.coverage import FULL, Coverage
 from jaxmc.importance._estimate.streams import Stream
-from jaxmc.importance._estimate.terms import Integrand, Tally, weigh
+from jaxmc.importance._estimate.terms import Findings, Integrand, weigh
 from jaxmc.importance._fitting.objective import LOG_NEGLIGIBLE
 
 
-def _accumulate(integrand: Integrand, stream: Stream) -> tuple[Tally, Moments]:
+def _accumulate(integrand: Integrand, stream: Stream) -> tuple[Findings, Moments]:
     stream = stream._replace(batch=jax.jit(stream.batch))
     draws, example, *_ = jax.eval_shape(stream.batch, jnp.int32(0))
     zeros = jnp.zeros(len(integrand.outputs.varies), example.dtype)
@@ -35,25 +35,25 @@ def _accumulate(integrand: Integrand, stream: Stream) -> tuple[Tally, Moments]:
 
     anchor = zeros[0] if integrand.goal.normalized else lazy_score(at_heaviest)
 
-    def chunk(tally: Tally, index: Array) -> tuple[Tally, Array, Array]:
-        tally, values, log_w = weigh(integrand, stream, index, anchor, tally)
+    def chunk(findings: Findings, index: Array) -> tuple[Findings, Array, Array]:
+        findings, values, log_w = weigh(integrand, stream, index, anchor, findings)
         log_w = log_w.reshape(-1, stream.num_groups)
-        return tally, values.reshape(len(values), *log_w.shape).swapaxes(0, 1), log_w
+        return findings, values.reshape(len(values), *log_w.shape).swapaxes(0, 1), log_w
 
     extent = jax.tree.map(lambda x: jnp.full(x.shape, -jnp.inf, zeros.dtype), integrand.open_sides)
     typical = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], stream.num_groups), x.dtype), draws)
     sums = zeros, zeros, zeros, zeros, extent, zeros, zeros[0]
-    empty = Tally(zeros - jnp.inf, peaks, *sums, typical, jnp.int32(0))
+    empty = Findings(zeros - jnp.inf, peaks, *sums, typical, jnp.int32(0))
     return accumulate(chunk, empty, stream.num_chunks, stream.num_draws)
 
 
-def _plain_mean(moments: Moments, tally: Tally, covers_target: bool) -> tuple[Array, Array]:
+def _plain_mean(moments: Moments, findings: Findings, covers_target: bool) -> tuple[Array, Array]:
     """The mean of w f, and each group's residual, with the control variates applied."""
     mean, residuals = moments.mean, moments.residuals
     value, spread = mean[:-2], residuals[:-2]
     if covers_target:
         # The mean weight is 1 for all parameters, so its derivative is a baseline for the score.
-        baseline = tally.wwf / jnp.maximum(tally.ww, jnp.finfo(value.dtype).tiny)
+        baseline = findings.wwf / jnp.maximum(findings.ww, jnp.finfo(value.dtype).tiny)
         value -= baseline * score(mean[-2])
         spread -= baseline[:, None] * score(residuals[-2])
     value /= mean[-1]
@@ -77,9 +77,9 @@ def _scramble_error(
     return jnp.hypot(error, stream.rounding * value)
 
 
-def _precision(integrand: Integrand, tally: Tally, count: Array) -> tuple[Array, int]:
+def _precision(integrand: Integrand, findings: Findings, count: Array) -> tuple[Array, int]:
     """Whether floats are too coarse for `count` effective draws, and the evaluations of f made."""
-    points = integrand.points(tally.typical)
+    points = integrand.points(findings.typical)
     is_integral = integrand.open_sides is not None
     status = flag_coarse(points, count, jumps=integrand.outputs.jumps, continuous=is_integral)
     if integrand.log_density is not None:
@@ -100,17 +100,17 @@ def estimate(
     coverage: Coverage = FULL,
 ) -> Estimate:
     """Average over `stream`. `spent` evaluations and the faults in `status` came before."""
-    tally, moments = _accumulate(integrand, stream)
-    outputs, lanes = len(integrand.outputs.varies), tally.peaks.shape[1]
+    findings, moments = _accumulate(integrand, stream)
+    outputs, lanes = len(integrand.outputs.varies), findings.peaks.shape[1]
     size = min(tail_size(stream.num_draws), tail_size(lanes) * 4, math.ceil(lanes / 5))
-    shapes = jax.vmap(lambda peaks: tail_shape(peaks, size))(tally.peaks)
+    shapes = jax.vmap(lambda peaks: tail_shape(peaks, size))(findings.peaks)
     k, weights_k, fixed = shapes[:-1], shapes[-1], lax.stop_gradient(moments)
     if integrand.goal.normalized:
-        value, residuals = _plain_mean(moments, tally, integrand.covers_target)
-        missed = (tally.hits == 0) & integrand.outputs.varies
+        value, residuals = _plain_mean(moments, findings, integrand.covers_target)
+        missed = (findings.hits == 0) & integrand.outputs.varies
         kish = stream.num_draws / (1 + (stream.num_draws - 1) * (fixed.stderr / fixed.mean) ** 2)
         ess = jnp.fmax(kish[-2], jnp.nanmin(kish[:-2]))
-        few = (tally.hits > 0) & (tally.hits < 10)
+        few = (findings.hits > 0) & (findings.hits < 10)
     else:
         value, residuals, k = moments.mean, moments.residuals, jnp.fmax(k, weights_k)
         missed = moments.is_constant & integrand.outputs.varies
@@ -121,7 +121,7 @@ def estimate(
     if stream.is_quasi:
         held = lax.stop_gradient((residuals, value))
         stderr = _scramble_error(fixed, *held, stream, integrand.outputs.jumps)
-    unresolved, lost = tally.unresolved / stream.num_draws, tally.lost / stream.num_draws
+    unresolved, lost = findings.unresolved / stream.num_draws, findings.lost / stream.num_draws
     broken = ~jnp.isfinite(value) | (lost > math.exp(LOG_NEGLIGIBLE) * (jnp.abs(value) + stderr))
     stderr = jnp.where(missed, jnp.inf, jnp.hypot(stderr, unresolved + lost))
 
@@ -129,7 +129,7 @@ def estimate(
     heavy = has_heavy_tail(k, size, variance_ess) | (variance_ess < 1.5)
     if stream.is_quasi:  # defended weights are bounded, so their tail harms only while it is sparse
         heavy &= variance_ess < 10
-    largest_weight = jnp.max(tally.peaks[-1])
+    largest_weight = jnp.max(findings.peaks[-1])
     bad_weights = ~jnp.isfinite(largest_weight)
     status |= (
         flag(Status.INVALID_WEIGHTS, bad_weights)
@@ -138,11 +138,11 @@ def estimate(
         | flag(Status.HEAVY_TAILS, heavy & ~few)
         | flag(Status.NO_HITS, missed)
         | flag(Status.UNRESOLVED_INTEGRAL, unresolved > 0.01 * (jnp.abs(value) + stderr))
-        | flag_bias(tally.rounding / stream.num_draws, stderr)
+        | flag_bias(findings.rounding / stream.num_draws, stderr)
     )
 
-    imprecise, probes = _precision(integrand, tally, jnp.fmax(ess, 1))
-    shift = tally.log_unit * integrand.goal.normalized
+    imprecise, probes = _precision(integrand, findings, jnp.fmax(ess, 1))
+    shift = findings.log_unit * integrand.goal.normalized
     if integrand.goal.normalized:
         log_error = jnp.log(jnp.maximum(stderr, jnp.finfo(stderr.dtype).eps * abs(value))) + shift
     else:
@@ -166,7 +166,7 @@ def estimate(
         stderr,
         value[:, None] + residuals,
         ess=ess,
-        num_evaluations=add_counts(planned, tally.probes + coverage.num_evaluations),
+        num_evaluations=add_counts(planned, findings.probes + coverage.num_evaluations),
         status=jnp.asarray(status),
         details={"pareto_k": jnp.max(k), "weights_pareto_k": weights_k},
     )

@@ -53,7 +53,7 @@ class Integrand(NamedTuple):
         return self.goal.log_f(self.f, point)
 
 
-class Tally(NamedTuple):
+class Findings(NamedTuple):
     """What the verdict and the baseline need, beside the moments. It has no derivatives."""
 
     log_size: Array  # [outputs], the largest log |w f| in the first chunk with a hit
@@ -75,112 +75,160 @@ class Tally(NamedTuple):
         return jnp.where(is_extreme, jnp.round(self.log_size), 0)
 
 
-def _rounding(
-    integrand: Integrand, draws: PyTree, values: Array, log_weights: Array, tally: Tally
-) -> Tally:
+class _Fixed(NamedTuple):
+    """A chunk without its derivatives. Draws that do not count are replaced by one that does."""
+
+    draws: PyTree
+    values: Array  # [outputs, n]
+    log_f: Array
+    log_weights: Array  # [n]
+
+    @property
+    def log_terms(self) -> Array:
+        return self.log_f + self.log_weights
+
+
+def weigh(
+    integrand: Integrand, stream: Stream, index: Array, anchor: Array, findings: Findings
+) -> tuple:
+    """The new findings, values [rows, n] and log weights [n] of the chunk at `index`.
+
+    The rows are f if the estimate is self-normalised; else w f, w and the control, unweighted.
+    """
+    batch, goal = stream.batch(index), integrand.goal
+    counted = _has_weight(integrand, batch.log_weights)
+    draws = materialize(replace_uncounted(batch.draws, counted, axis=-1))
+    values, log_density = jax.vmap(integrand.evaluate, -1, -1)(draws)
+    values = materialize(values.astype(batch.log_weights.dtype))
+    log_w = jnp.where(counted, batch.log_weights + score(log_density - anchor), -jnp.inf)
+
+    held, held_log_w = lax.stop_gradient((values, log_w))
+    fixed = _Fixed(draws, held, held if goal.is_log else jnp.log(jnp.abs(held)), held_log_w)
+    log_size = jnp.where(
+        findings.log_size == -jnp.inf, largest_finite(fixed.log_terms), findings.log_size
+    )
+    counted, findings = _excuse(
+        integrand, stream, batch, fixed, counted, findings._replace(log_size=log_size)
+    )
+    log_terms = jnp.where(counted, fixed.log_terms, -jnp.inf)
+
+    def choose() -> PyTree:
+        shares = jnp.nan_to_num(log_terms - log_size[:, None], nan=-jnp.inf).max(0)
+        return pick_typical(
+            batch.draws, shares if goal.normalized else held_log_w, stream.num_groups
+        )
+
+    findings = findings._replace(
+        peaks=jnp.maximum(findings.peaks, jnp.vstack([log_terms, held_log_w])),
+        hits=findings.hits + jnp.sum(log_terms > -jnp.inf, axis=1, dtype=log_terms.dtype),
+        typical=when(index == 0, choose, findings.typical),
+    )
+    if integrand.piles_up:
+        findings = _rounding(integrand, fixed, findings)
+    if stream.is_quasi:
+        values = _differentiable_where(
+            derivatives_matter(log_terms, held_log_w, log_size), integrand, fixed
+        )
+    if not goal.normalized:
+        return findings, values, log_w
+
+    terms, w = _products(goal, values, log_w, counted, findings.log_unit)
+    held_terms, held_w = lax.stop_gradient((terms, w))
+    findings = _unresolved(integrand, batch, held_terms, findings)._replace(
+        wwf=findings.wwf + jnp.sum(held_w * held_terms, axis=1), ww=findings.ww + jnp.sum(held_w**2)
+    )
+    return findings, jnp.vstack([terms, w, batch.control]), jnp.zeros_like(w)
+
+
+def _has_weight(integrand: Integrand, log_weights: Array) -> Array:
+    """The draws whose weight does not vanish in floats. NaN counts, so that it shows."""
+    goal, limits = integrand.goal, jnp.finfo(log_weights.dtype)
+    lowest = math.log(limits.tiny) + math.log(limits.eps)
+    if not goal.normalized:
+        return ~(log_weights <= lowest + jnp.max(log_weights))
+    is_open = goal.is_log or goal.is_event or integrand.open_sides is not None
+    return ~(log_weights <= (-jnp.inf if is_open else lowest))
+
+
+def _excuse(
+    integrand: Integrand,
+    stream: Stream,
+    batch: Batch,
+    fixed: _Fixed,
+    counted: Array,
+    findings: Findings,
+) -> tuple[Array, Findings]:
+    """`counted`, less the draws far out where f need not be finite.
+
+    A fitted proposal has heavy tails, which reach where the target has next to no mass.
+    """
+    is_nan = jnp.isnan(fixed.values)
+    if integrand.covers_target:
+        typical = jnp.where(findings.log_size == -jnp.inf, 0, jnp.minimum(findings.log_size, 0))
+        counted &= ~is_nan | (fixed.log_weights > typical[:, None] + LOG_NEGLIGIBLE)
+    if integrand.open_sides is not None and findings.extent is not None:
+        extent = extend(findings.extent, batch.draws, fixed.log_terms, findings.log_size)
+        counted &= ~(is_nan & is_beyond(extent, batch.draws, integrand.open_sides))
+        findings = findings._replace(extent=extent)
+    if stream.is_quasi and integrand.goal.normalized:
+        broken = counted & ~(fixed.log_f < jnp.inf)
+        lost = lost_mass(broken, fixed.log_f, fixed.log_weights, findings.log_unit)
+        counted, findings = counted & ~broken, findings._replace(lost=findings.lost + lost)
+    return counted, findings
+
+
+def _differentiable_where(matter: Array, integrand: Integrand, fixed: _Fixed) -> Array:
+    """The values, with derivatives only where they `matter`: far out, those overflow before f."""
+
+    def evaluate(draws: PyTree) -> Array:  # only derivatives compute this pass
+        return materialize(
+            jax.vmap(integrand.evaluate, -1, -1)(draws)[0].astype(fixed.values.dtype)
+        )
+
+    again = lazy_score(evaluate, replace_uncounted(fixed.draws, matter, axis=-1))
+    return fixed.values + jnp.where(matter, again, 0)
+
+
+def _products(
+    goal: Goal, values: Array, log_weights: Array, counted: Array, log_unit: Array
+) -> tuple[Array, Array]:
+    """w f in its unit, and w, both kept within the range of floats."""
+    scaled, highest = log_weights - log_unit[:, None], int(math.log(jnp.finfo(values.dtype).max))
+    if goal.is_log:
+        terms = jnp.exp(jnp.where(counted, values + scaled, -jnp.inf))
+    else:
+        cap = jnp.where(values == 0, highest // 2, highest)  # leaves room for a derivative
+        terms = jnp.where(counted, values, 0) * jnp.exp(jnp.minimum(scaled, cap))
+    return terms, jnp.exp(jnp.minimum(log_weights, highest / 4))
+
+
+def _rounding(integrand: Integrand, fixed: _Fixed, findings: Findings) -> Findings:
     """Add the bias from rounded draws: in the sum of w f, or of f if it is self-normalised."""
-    points = integrand.points(draws)
-    top = jnp.max(log_weights)
-    weights = jnp.exp(log_weights - top)
-    center = 0 if integrand.goal.normalized else jnp.average(values, 1, weights)
+    points = integrand.points(fixed.draws)
+    top = jnp.max(fixed.log_weights)
+    weights = jnp.exp(fixed.log_weights - top)
+    center = 0 if integrand.goal.normalized else jnp.average(fixed.values, 1, weights)
 
     def f(x: PyTree) -> Array:
         value = ravel(integrand.f(x))
-        return jnp.exp(value + top - tally.log_unit) if integrand.goal.is_log else value - center
+        return jnp.exp(value + top - findings.log_unit) if integrand.goal.is_log else value - center
 
     bias = rounding_bias(f, points, weights, integrand.log_ratio)
     if not integrand.goal.normalized:
         bias *= len(weights) / weights.sum()
     elif not integrand.goal.is_log:
-        bias *= jnp.exp(top - tally.log_unit)
-    probes = tally.probes + rounding_cost(points, weights)
-    return tally._replace(rounding=tally.rounding + bias, probes=probes)
+        bias *= jnp.exp(top - findings.log_unit)
+    probes = findings.probes + rounding_cost(points, weights)
+    return findings._replace(rounding=findings.rounding + bias, probes=probes)
 
 
-def _unresolved(integrand: Integrand, batch: Batch, terms: Array, tally: Tally) -> Tally:
+def _unresolved(integrand: Integrand, batch: Batch, terms: Array, findings: Findings) -> Findings:
     """Add the part of `terms` that is within a float of an end, or far out."""
     if integrand.ends is None:
-        return tally
+        return findings
     points = integrand.points(batch.draws)
     marked = batch.unresolved
     if integrand.open_sides is None:
         marked = jax.vmap(integrand.ends.are_met, -1)(points)
     mass, probes = unresolved_mass(integrand.ends, integrand.log_f, points, terms, marked)
-    return tally._replace(unresolved=tally.unresolved + mass, probes=tally.probes + probes)
-
-
-def weigh(integrand: Integrand, stream: Stream, index: Array, anchor: Array, tally: Tally) -> tuple:
-    """The new tally, values [rows, n] and log weights [n] of the chunk at `index`.
-
-    The rows are f if the estimate is self-normalised; else w f, w and the control, unweighted.
-    """
-    batch = stream.batch(index)
-    defended = stream.is_quasi  # so some draws go far beyond the target's mass
-    goal, log_w, limits = integrand.goal, batch.log_weights, jnp.finfo(batch.log_weights.dtype)
-    lowest, highest = math.log(limits.tiny) + math.log(limits.eps), int(math.log(limits.max))
-    if not goal.normalized:
-        counted = ~(log_w <= lowest + jnp.max(log_w))
-    else:
-        is_open = goal.is_log or goal.is_event or integrand.open_sides is not None
-        counted = ~(log_w <= (-jnp.inf if is_open else lowest))
-    draws = materialize(replace_uncounted(batch.draws, counted, axis=-1))
-    evaluate = jax.vmap(integrand.evaluate, -1, -1)
-    values, log_density = evaluate(draws)
-    values = materialize(values.astype(log_w.dtype))
-    log_w = jnp.where(counted, log_w + score(log_density - anchor), -jnp.inf)
-
-    fixed, fixed_log_w = lax.stop_gradient((values, log_w))
-    log_f = fixed if goal.is_log else jnp.log(jnp.abs(fixed))
-    logs = log_f + fixed_log_w
-    log_size = jnp.where(tally.log_size == -jnp.inf, largest_finite(logs), tally.log_size)
-    tally = tally._replace(log_size=log_size)
-    if integrand.covers_target:
-        # Heavy tails reach where the target has next to no mass, and f need not be defined there.
-        typical = jnp.where(tally.log_size == -jnp.inf, 0, jnp.minimum(tally.log_size, 0))
-        counted &= ~jnp.isnan(fixed) | (fixed_log_w > typical[:, None] + LOG_NEGLIGIBLE)
-    if integrand.open_sides is not None and tally.extent is not None:
-        extent = extend(tally.extent, batch.draws, logs, log_size)
-        counted &= ~(jnp.isnan(fixed) & is_beyond(extent, batch.draws, integrand.open_sides))
-        tally = tally._replace(extent=extent)
-    if defended and goal.normalized:
-        broken = counted & ~(log_f < jnp.inf)
-        counted &= ~broken
-        lost = lost_mass(broken, log_f, fixed_log_w, tally.log_unit)
-        tally = tally._replace(lost=tally.lost + lost)
-    logs = jnp.where(counted, logs, -jnp.inf)
-    tally = tally._replace(
-        peaks=jnp.maximum(tally.peaks, jnp.vstack([logs, fixed_log_w])),
-        hits=tally.hits + jnp.sum(logs > -jnp.inf, axis=1, dtype=logs.dtype),
-    )
-
-    def choose() -> PyTree:
-        shares = jnp.nan_to_num(logs - log_size[:, None], nan=-jnp.inf).max(0)
-        return pick_typical(
-            batch.draws, shares if goal.normalized else fixed_log_w, stream.num_groups
-        )
-
-    tally = tally._replace(typical=when(index == 0, choose, tally.typical))
-    if integrand.piles_up:
-        tally = _rounding(integrand, draws, fixed, fixed_log_w, tally)
-    if defended:
-        # Far out, f's derivative overflows sooner than f. Only derivatives compute this pass.
-        matter = derivatives_matter(logs, fixed_log_w, log_size)
-        safe = replace_uncounted(draws, matter, axis=-1)
-        again = lazy_score(lambda x: materialize(evaluate(x)[0].astype(fixed.dtype)), safe)
-        values = fixed + jnp.where(matter, again, 0)
-    if not goal.normalized:
-        return tally, values, log_w
-
-    scaled = log_w - tally.log_unit[:, None]
-    if goal.is_log:
-        terms = jnp.exp(jnp.where(counted, values + scaled, -jnp.inf))
-    else:
-        cap = jnp.where(fixed == 0, highest // 2, highest)  # leaves room for a derivative
-        terms = jnp.where(counted, values, 0) * jnp.exp(jnp.minimum(scaled, cap))
-    w = jnp.exp(jnp.minimum(log_w, highest / 4))
-    fixed_terms, fixed_w = lax.stop_gradient((terms, w))
-    tally = _unresolved(integrand, batch, fixed_terms, tally)._replace(
-        wwf=tally.wwf + jnp.sum(fixed_w * fixed_terms, axis=1),
-        ww=tally.ww + jnp.sum(fixed_w**2),
-    )
-    return tally, jnp.vstack([terms, w, batch.control]), jnp.zeros_like(w)
+    return findings._replace(unresolved=findings.unresolved + mass, probes=findings.probes + probes)

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxmc._core.bisection import bisect
+from jaxmc._core.hardware.control import when
 from jaxmc._core.trees import PyTree, ravel
 from jaxmc.importance._proposal.reductions import log_total
 
@@ -82,15 +84,14 @@ def temper(log_weights: Array, ess: float) -> tuple[Array, Array, Array]:
     wanted = jnp.minimum(ess, jnp.sum(log_weights > -jnp.inf, dtype=log_weights.dtype) / 2)
     log_weights -= jnp.maximum(jnp.max(log_weights), jnp.finfo(log_weights.dtype).min)
 
-    def halve(state: Array) -> Array:
-        """Bisect on the log of the power, after a first try of 0."""
-        low, high, trial, reached = state
-        weights = jnp.exp(jnp.exp(trial) * log_weights)
-        found = weights.sum() ** 2 / jnp.maximum(jnp.sum(weights**2), 1)
-        enough = found >= wanted
-        low, high = jnp.where(enough, trial, low), jnp.where(enough, high, trial)
-        return jnp.stack([low, high, (low + high) / 2, jnp.where(enough, found, reached)])
+    def effective(log_power: Array) -> Array:
+        weights = jnp.exp(jnp.exp(log_power) * log_weights)
+        return weights.sum() ** 2 / jnp.maximum(jnp.sum(weights**2), 1)
 
-    start = jnp.array([-24, 0, 0, wanted], log_weights.dtype)
-    low, _, _, reached = lax.while_loop(lambda state: state[1] - state[0] > 0.05, halve, start)
-    return jnp.exp(low) * log_weights, jnp.exp(low), reached
+    def search() -> tuple[Array, Array]:  # to 5% of the power
+        return bisect(lambda trial: effective(trial) >= wanted, zero - 24, zero, 9)[0], wanted
+
+    zero = jnp.zeros_like(wanted)
+    whole = effective(zero)
+    log_power, reached = when(whole < wanted, search, (zero, whole))
+    return jnp.exp(log_power) * log_weights, jnp.exp(log_power), reached

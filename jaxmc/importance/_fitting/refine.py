@@ -4,13 +4,12 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
 from jaxmc._core.hardware.control import materialize
-from jaxmc._core.optimizers import for_loop
+from jaxmc._core.optimizers import for_loop, take_step
 from jaxmc._core.trees import PyTree, matmul, select
 from jaxmc.importance._draws import spaced_indices
 from jaxmc.importance._proposal.components import Components, radial_log_density
@@ -29,19 +28,14 @@ def descend(
     loss: Callable[[PyTree, PyTree], Array],
     free: PyTree,
     batches: PyTree,
-    optimizer: optax.GradientTransformation,
+    optimizer: optax.GradientTransformationExtraArgs,
     state: PyTree,
 ) -> tuple[PyTree, PyTree]:
     """One step on `loss(free, batch)` for each of `batches`. Steps that go astray are undone."""
-    update = optax.with_extra_args_support(optimizer).update
 
     def step(carry: tuple[PyTree, ...], batch: PyTree) -> tuple[tuple[PyTree, ...], None]:
         sound, free, state = carry
-        value, grad = jax.value_and_grad(loss)(free, batch)
-        extras = {"value": value, "grad": grad, "value_fn": lambda free: loss(free, batch)}
-        updates, new_state = update(grad, state, free, **extras)
-        moved = optax.apply_updates(free, updates)
-        is_finite = jnp.isfinite(value + sum(jnp.sum(x) for x in jax.tree.leaves(moved)))
+        moved, new_state, is_finite = take_step(optimizer, lambda x: loss(x, batch), free, state)
         return select(is_finite, (free, moved, new_state), (sound, sound, state)), None
 
     sound, _, state = lax.scan(step, (free, free, state), batches)[0]
@@ -130,6 +124,6 @@ def polish(
 
     free = jnp.zeros((len(old.stretch), 2 * old.stretch.shape[1] + 3), z.dtype)
     default = optax.adam(optax.cosine_decay_schedule(0.03, shape[0]), b1=0.7)
-    optimizer = for_loop(optimizer, default, free)
-    free, _ = descend(loss, free, chosen.reshape(shape[::-1]).T, optimizer, optimizer.init(free))
+    regular = for_loop(optimizer, default, free)
+    free, _ = descend(loss, free, chosen.reshape(shape[::-1]).T, regular, regular.init(free))
     return _Move.of(free, blend).apply(blend)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._core.trees import matmul
 from jaxmc.importance._proposal.reductions import total
@@ -41,7 +41,7 @@ class Components(NamedTuple):
         """y along the basis [components, rank, n], and the squared length of the rest of it."""
         count, dimension, rank = self.basis.shape
         rows = self.basis.mT / (self.stretch[:, :, None] * self.scale[:, None])
-        along = matmul(rows.reshape(count * rank, dimension), z).reshape(count, rank, -1)
+        along = matmul(_stacked(rows), z).reshape(count, rank, -1)
         along -= total(rows * self.loc[:, None], 2)[:, :, None]
         if rank == dimension:
             return along, 0.0
@@ -61,7 +61,7 @@ class Components(NamedTuple):
         picked = matmul(jnp.hstack([self._mirror(), self.loc, self.scale, tails]).T, chosen)
         mirror, loc, scale, (tail, unit) = jnp.split(picked, dimension * np.arange(1, 4))
         y = (noise - 2 * mirror * total(mirror * noise)) * _radial_gain(noise, tail, unit)
-        directions = self.basis.mT.reshape(count * rank, dimension)
+        directions = _stacked(self.basis.mT)
         along = matmul(directions, y).reshape(count, rank, -1)
         along *= (self.stretch - 1)[:, :, None] * chosen[:, None]
         return loc + scale * (y + matmul(directions.T, along.reshape(count * rank, -1)))
@@ -102,3 +102,8 @@ def radial_log_density(squares: Array, tail: Array, dimension: int) -> tuple[Arr
     before = jnp.log1p(unit * squares) / tail
     spread = (dimension / 2 - 1) * jnp.log(before / squares) if dimension != 2 else 0
     return spread + jnp.log(unit / tail) - (0.5 + tail) * before, before
+
+
+def _stacked(rows: Array) -> Array:
+    """[components × rank, dimension]. Fused into a product, this fails XLA's compiler for GPUs."""
+    return lax.optimization_barrier(rows.reshape(-1, rows.shape[-1]))

@@ -88,7 +88,7 @@ def prepare(
         mesh,
         climbs=source.max_warmup > 0,
     )
-    tuning, more = counted(lambda: kernel.init(target, current))
+    tuning, evaluations = counted(lambda: kernel.init(target, current), evaluations)
     zero = jnp.int32(0)
     return ChainState(
         key=words,
@@ -97,7 +97,7 @@ def prepare(
         current=strongly_typed(current),
         tuning=strongly_typed(tuning),
         midway=current.position,
-        counts={EVALUATIONS: add_counts(evaluations, more)},
+        counts={EVALUATIONS: evaluations},
         counted=zero,
         energy=None,
         restarted=zero,

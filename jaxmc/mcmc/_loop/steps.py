@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.compile import watch
-from jaxmc._core.counting import add_counts, counted
+from jaxmc._core.counting import counted
 from jaxmc._core.hardware.control import repeat
 from jaxmc._core.trees import PyTree, cast_like, is_own, ravel, select
 from jaxmc.mcmc._kernel import BLOCK, BlockClock, Clock, Info, Kernel, State, Target, over_chains
@@ -48,27 +48,28 @@ class Stepper:
         self.move = jax.jit(self._move)  # traced once, for the shapes of its info and for the loop
 
     def blank_info(self, words: Array, run: Run) -> Info:
-        shapes = jax.eval_shape(self.move, words, run._replace(record=None))
+        shapes = jax.eval_shape(self.move, words, run._replace(record=None), jnp.bool(True))
         return jax.tree.map(jnp.zeros_like, shapes[2])
 
-    def _move(self, words: Array, run: Run) -> tuple[State, PyTree, Info, Array]:
+    def _move(self, words: Array, run: Run, counts: Array) -> tuple[State, PyTree, Info, Array]:
         kernel, target, clock = self.kernel, self.target, run.clock
         if self.is_users:
             watch(_rehearse, kernel, target.is_plain, words, run.state.position, run.tuning, clock)
         else:
             clock = BlockClock(*clock)
         key = numbered_key(words, run.step)
-        (*new, info), count = counted(
-            lambda: kernel.step(key, target, run.state, run.tuning, clock)
+        (*new, info), total = counted(
+            lambda: kernel.step(key, target, run.state, run.tuning, clock), run.evaluations, counts
         )
-        return cast_like(new[0], run.state), cast_like(new[1], run.tuning), info, count
+        return cast_like(new[0], run.state), cast_like(new[1], run.tuning), info, total
 
     def _review(self, words: Array, run: Run) -> Run:
         if self.is_users:
             return run
         arguments = numbered_key(~words, run.step), self.target, run.state.position, run.tuning
-        tuning, count = counted(lambda: self.kernel._review(*arguments, run.clock))
-        evaluations = add_counts(run.evaluations, count)
+        tuning, evaluations = counted(
+            lambda: self.kernel._review(*arguments, run.clock), run.evaluations
+        )
         return run._replace(tuning=cast_like(tuning, run.tuning), evaluations=evaluations)
 
     def block(
@@ -78,13 +79,16 @@ class Stepper:
 
         def step(index: Array, first: Run, is_wanted: Array) -> Run:
             run = first._replace(step=first.step + index)
-            state, tuning, info, count = self.move(words, run._replace(record=None))
+            state, tuning, info, evaluations = self.move(
+                words, run._replace(record=None), jnp.bool(is_wanted)
+            )
             state, tuning = select(is_wanted, (state, tuning), (run.state, run.tuning))
-            evaluations = add_counts(run.evaluations, count * is_wanted)
             record = observe(run, state, info, is_wanted)
             return Run(first.step, first.num_warmup, state, tuning, evaluations, record)
 
-        return repeat(step, self._review(words, run), count, length)._replace(step=run.step + count)
+        run = self._review(words, run)
+        with jax.named_scope("steps"):
+            return repeat(step, run, count, length)._replace(step=run.step + count)
 
     def advance(
         self,

@@ -36,19 +36,16 @@ class Metric(NamedTuple):
 
     def color(self, white: Array) -> Array:
         """A times `white` [dim, chains]."""
-        if self.core is not None and self.basis is None:  # one product, which loops can prepare
-            return matmul(self.scale * self.core, white)
-        return self.scale * self._mix(self.core, white)
+        return self.scale * (white if self.core is None else self._mix(self.core, white))
 
     def whiten_gradient(self, gradient: Array) -> Array:
         """Aᵀ times `gradient` [dim, chains]."""
-        if self.core is not None and self.basis is None:
-            return matmul((self.scale * self.core).T, gradient)
-        return self._mix(None if self.core is None else self.core.T, self.scale * gradient)
+        scaled = self.scale * gradient
+        return scaled if self.core is None else self._mix(self.core.T, scaled)
 
-    def _mix(self, core: Array | None, x: Array) -> Array:
-        if core is None or self.basis is None:
-            return x
+    def _mix(self, core: Array, x: Array) -> Array:
+        if self.basis is None:
+            return matmul(core, x)
         inside = matmul(self.basis.T, x)
         return x + matmul(self.basis, matmul(core, inside) - inside)
 

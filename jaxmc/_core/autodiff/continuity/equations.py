@@ -27,7 +27,7 @@ _ENTIRE = (KINKS | REARRANGEMENTS) | _names("""
     dynamic_update_slice gather scatter scatter-add scatter_add scatter-mul scatter_mul concatenate
     stack unstack split tile pad rev copy stop_gradient reduce_precision nextafter device_put name
     optimization_barrier sharding_constraint reshard pvary psum psum_invariant all_gather
-    jaxmc_score jaxmc_product jaxmc_tripwire""")
+    jaxmc_score jaxmc_product jaxmc_tripwire jaxmc_toggle_varying""")
 # Continuous on the real line. In the complex plane they have poles or cuts.
 _REAL = _names("tanh logistic atan asinh cbrt")
 # Continuous on a domain with an edge, past which they are NaN.

@@ -1,0 +1,23 @@
+"""Finds where a monotone condition stops holding."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def bisect(
+    holds: Callable[[Array], Array], low: Array, high: Array, steps: int
+) -> tuple[Array, Array]:
+    """The bracket after `steps` halvings, if the condition `holds` at `low` and not at `high`."""
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        if jnp.issubdtype(low.dtype, jnp.integer):
+            middle = (low | high) - ((low ^ high) >> 1)  # rounded up, and without overflow
+        else:
+            middle = (low + high) / 2
+        goes_up = holds(middle)
+        return jnp.where(goes_up, middle, low), jnp.where(goes_up, high, middle)
+
+    return lax.fori_loop(0, steps, halve, (low, high))

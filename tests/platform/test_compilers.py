@@ -1,0 +1,64 @@
+"""The programs that XLA's own compilers make for an A100 and a TPU v5e. Nothing here runs."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks import compilers
+from jaxmc import mcmc
+from tests.platform.methods import METHODS
+
+pytestmark = pytest.mark.compiler
+DEVICES = {"a100": functools.cache(compilers.a100), "tpu": functools.cache(compilers.tpu_v5e)}
+
+# Their step loops hold the loop of a trajectory, a slice or a cluster, whose length is random.
+RANDOM_WORK = {"mcmc.expectation", "mcmc.sample", "mcmc.resume", "mcmc.NUTS", "mcmc.Slice"}
+RANDOM_WORK |= {"mrf.SwendsenWang"}
+
+
+def compiled(device, name):
+    def run(key, a):
+        return jax.tree.leaves(METHODS[name](key, a, 1, None))
+
+    return compilers.compile_for(DEVICES[device](), run, 0.5)
+
+
+def step_loops(hlo):
+    return [loop for loop in compilers.loops(hlo) if loop.is_over_steps]
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_on_an_a100_no_step_waits_for_the_host(name):
+    hlo = compiled("a100", name)
+    assert "fusion(" in hlo
+    steps = step_loops(hlo)
+    if name.startswith(("mcmc", "mrf")):
+        assert steps and all(loop.count >= 8 for loop in steps)
+    for loop in steps:
+        assert loop.count and not loop.conditionals
+        if name.startswith(("mcmc", "mrf")) and name not in RANDOM_WORK:
+            assert all(inner.count for inner in loop.inner)
+
+
+def test_on_an_a100_a_step_of_the_default_sampler_takes_few_launches():
+    rng = np.random.default_rng(0)
+    features, labels = np.float32(rng.normal(size=(500, 12))), np.float32(rng.random(500) < 0.5)
+
+    def log_density(weights):
+        logits = features @ weights
+        return jnp.sum(labels * logits - jnp.logaddexp(0, logits)) - weights @ weights / 2
+
+    def run(key):
+        return mcmc.sample(key, log_density, jnp.zeros(12), num_chains=2048)
+
+    (loop,) = step_loops(compilers.compile_for(DEVICES["a100"](), run))
+    assert (loop.count, loop.conditionals, len(loop.inner)) == (8, 0, 1)
+    assert loop.launches <= 18
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_it_compiles_for_a_tpu(name):
+    assert "estimated_cycles" in compiled("tpu", name)
