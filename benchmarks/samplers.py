@@ -4,6 +4,8 @@ The peers get the same unconstrained density and the same start. Draws are pytre
 [chain, draw, ...] of the quantities that the posterior reports.
 """
 
+from functools import partial
+
 import blackjax
 import jax
 import jax.numpy as jnp
@@ -69,12 +71,21 @@ def _scan(step, state, keys):
     return jax.lax.scan(advance, state, keys)[1]
 
 
-def blackjax_nuts(posterior, vectorized):
+METRICS = {
+    "diagonal": partial(blackjax.window_adaptation, adaptation_info_fn=NO_INFO),
+    "dense": partial(
+        blackjax.window_adaptation, adaptation_info_fn=NO_INFO, is_mass_matrix_diagonal=False
+    ),
+    "low rank": partial(blackjax.window_adaptation_low_rank, gradient_based_init=True),
+}
+
+
+def blackjax_nuts(posterior, vectorized, metric="diagonal"):
     log_density, start, report = unconstrained(posterior)
 
     def chain(key, position):
         warm_key, draw_key = jax.random.split(key)
-        warmup = blackjax.window_adaptation(blackjax.nuts, log_density, adaptation_info_fn=NO_INFO)
+        warmup = METRICS[metric](blackjax.nuts, log_density)
         (state, tuned), _ = warmup.run(warm_key, position, WARMUP)
         return _scan(
             blackjax.nuts(log_density, **tuned).step, state, jax.random.split(draw_key, DRAWS)

@@ -6,7 +6,7 @@ import arviz
 import jax
 import numpy as np
 
-from benchmarks import posteriors, samplers
+from benchmarks import nutpie_peer, posteriors, samplers
 from benchmarks.timing import compare, geometric_mean, print_table, timed
 from jaxmc import mcmc
 
@@ -38,46 +38,56 @@ def accuracy(run, reference):
     return [float(np.max(errors)), f"{float(np.max(rhats)):.4f}", flagged]
 
 
+def nuts_peers(posterior, options):
+    """Vmapped chains wait for the longest trajectory, and on a CPU that seldom pays."""
+    peers = {
+        metric: samplers.blackjax_nuts(posterior, False, metric) for metric in samplers.METRICS
+    }
+    if options.quick:
+        return peers
+    vmapped = {
+        f"{x}, vmapped": samplers.blackjax_nuts(posterior, True, x) for x in samplers.METRICS
+    }
+    return peers | vmapped | {"NumPyro": samplers.numpyro_nuts(posterior, False)}
+
+
+def rate_of(run):
+    """Effective draws a second, and the seconds of compilation."""
+    key = jax.random.key(0)
+    compiling, program = timed(lambda: run.lower(key).compile())
+    seconds, (draws, *_) = timed(lambda: program(key))
+    if seconds < BRIEF:  # a program's first run has a fixed cost, which would show
+        seconds = np.median([timed(lambda: program(key))[0] for _ in range(3)])
+    return float(np.nan_to_num(lowest_ess(draws) / seconds)), compiling
+
+
+def nutpie_rate(posterior):
+    runs = (nutpie_peer.sample(posterior, low_rank) for low_rank in (False, True))
+    best = max(np.nan_to_num(lowest_ess(draws)) / gradients for draws, gradients in runs)
+    return float(best / nutpie_peer.gradient_seconds(posterior))
+
+
 def speed(name, ours, posterior, options):
     """A row of the table."""
-    key = jax.random.key(0)
-    peers = {
-        f"{label}{', vmapped' * vectorized}": make(posterior, vectorized)
-        for label, make in [
-            ("BlackJAX", samplers.blackjax_nuts),
-            ("NumPyro", samplers.numpyro_nuts),
-        ]
-        for vectorized in ([False] if options.quick else [False, True])
-    }
-    runs = {"jaxmc": ours} | peers
-    if not options.quick:
-        runs["ChEES"] = samplers.blackjax_chees(posterior)
-    first, later = {}, {}
-    for label, run in runs.items():
-        compiling, program = timed(lambda run=run: run.lower(key).compile())
-        later[label] = timed(lambda program=program: program(key))
-        first[label] = compiling + later[label][0]
-        if later[label][0] < BRIEF:  # a program's first run has a fixed cost, which would show
-            later[label] = timed(lambda program=program: program(key))
-    ess = {label: lowest_ess(result[0]) for label, (_, result) in later.items()}
-    rate = {label: ess[label] / seconds for label, (seconds, _) in later.items()}
-    best = max(peers, key=lambda label: np.nan_to_num(rate[label]))
-    per_gradient = [ess[label] / float(later[label][1][1]) for label in ("jaxmc", best)]
+    rate, compiling = rate_of(ours)
+    peers = {label: rate_of(run) for label, run in nuts_peers(posterior, options).items()}
+    best, charged = max(peers, key=peers.get), nutpie_rate(posterior)
+    chees = "-" if options.quick else rate_of(samplers.blackjax_chees(posterior))[0]
+    ratios = rate / peers[best][0], rate / charged
     return [
         name,
-        rate["jaxmc"] / rate[best],
-        rate["jaxmc"],
-        rate[best],
+        rate,
         best,
-        rate.get("ChEES", "-"),
-        *per_gradient,
-        first["jaxmc"],
-        min(first[label] for label in peers),
+        *ratios,
+        rate / peers["diagonal"][0],
+        chees,
+        compiling,
+        peers[best][1],
     ]
 
 
-SPEED = ["target", "ratio", "jaxmc ESS/s", "NUTS", "best NUTS", "ChEES"]
-SPEED += ["jaxmc ESS/gradient", "NUTS", "jaxmc first call s", "NUTS"]
+SPEED = ["target", "ESS/s", "best NUTS", "× that", "× nutpie", "× diagonal NUTS", "ChEES ESS/s"]
+SPEED += ["compiling, s", "that NUTS compiling, s"]
 
 
 def scaling():
@@ -114,7 +124,8 @@ def run(options):
     if speeds:
         print_table(["target", "worst error / stderr", "worst R-hat", "flagged of 5"], accuracies)
         print_table(SPEED, speeds)
-        print(f"Geometric mean of the ratios: {geometric_mean([row[1] for row in speeds]):.3g}\n")
+        print(f"Geometric mean over the best NUTS: {geometric_mean([x[3] for x in speeds]):.3g}")
+        print(f"Median over nutpie: {np.median([x[4] for x in speeds]):.3g}\n")
     if large := {name: posteriors.LARGE[name]() for name in chosen(posteriors.LARGE)}:
         rows = [speed(name, samplers.jaxmc_default(p), p, options) for name, p in large.items()]
         print_table(SPEED, rows)

@@ -75,7 +75,7 @@ def sample(
         constraints: One constraint, or a dict of them for parts of the position.
         num_chains: 32 by default.
         num_warmup: Steps that tune the kernel and are discarded. By default 400, or with 1024
-            chains or more, as few of those as the crowd needs.
+            chains or more of a gradient kernel, as few of those as the crowd needs.
         num_draws: Kept draws of each chain.
         thin: Steps for each kept draw.
         store: Maps a position to what is kept of it, and judged. By default all is.

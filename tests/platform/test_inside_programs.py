@@ -10,6 +10,7 @@ import pytest
 import jaxmc
 from jaxmc import distributions as dist
 from tests.helpers import assert_estimates
+from tests.platform import processes
 from tests.platform.methods import METHODS, with_gradient
 
 QUICK = {"expectation/qmc", "mcmc.RandomWalk"}
@@ -74,8 +75,30 @@ def test_the_users_mesh(name):
     def each(keys, a):
         return status(keys[0], a[0])[None]
 
-    spread = jax.shard_map(each, in_specs=jax.P("d"), out_specs=jax.P("d"), check_vma=False)
     with jax.set_mesh(mesh):
         keys, a = jax.device_put((jax.random.split(jax.random.key(0), 1), jnp.ones(1)), jax.P("d"))
         assert jax.eval_shape(status, jax.random.key(0), 0.5).shape == ()
-        assert jax.eval_shape(spread, keys, a).shape == (1,)
+        for checks in (True, False):
+            spread = jax.shard_map(
+                each, in_specs=jax.P("d"), out_specs=jax.P("d"), check_vma=checks
+            )
+            assert jax.eval_shape(spread, keys, a).shape == (1,)
+
+
+def test_the_devices_of_a_shard_map_keep_their_gradients_apart():
+    names = "expectation", "one_key_for_different_data"
+    assert processes.run("-m", "tests.platform.shards", *names, devices=2).split() == list(names)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        "one_posterior_of_spread_data",
+        "mcmc.expectation",
+        "rejection.expectation",
+        "importance.expectation",
+    ],
+)
+def test_methods_in_a_shard_map_of_two_devices(name):
+    assert name in processes.run("-m", "tests.platform.shards", name, devices=2)

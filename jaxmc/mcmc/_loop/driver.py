@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 from jaxmc._core.hardware.devices import spread
 from jaxmc._core.progress import tick
 from jaxmc._core.trees import PyTree, select
-from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._kernel import BLOCK, Info, Kernel, State, Target, over_chains, reports
+from jaxmc.mcmc._kernels.hamiltonian import HamiltonianKernel
 from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh
 from jaxmc.mcmc._loop.steps import Run, Stepper
 from jaxmc.mcmc._loop.storage import Rows
@@ -68,7 +68,8 @@ class Driver:
         self.limit = None if max_steps is None else state.step + max_steps
         fresh = source if isinstance(source, Fresh) else None
         self.length = min((fresh.max_warmup if fresh else 0) + self.num_steps, BLOCK)
-        self.is_crowd = fresh and fresh.num_warmup is None and isinstance(kernel, ContinuousKernel)
+        # Other kernels hardly ever forget their place within a block.
+        self.is_crowd = fresh and fresh.num_warmup is None and isinstance(kernel, HamiltonianKernel)
         self.blank_info = self.stepper.blank_info(state.key, _as_run(state))
 
     def reset_counts(self, state: ChainState) -> ChainState:

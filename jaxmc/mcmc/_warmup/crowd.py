@@ -1,6 +1,6 @@
 """Ends the warm-up of a crowd of chains as soon as the crowd shows that it has settled.
 
-As in MEADS (Hoffman and Sountsov 2022) and LAPS (Robnik and Seljak 2026), the chains of a crowd are
+As in MEADS (Hoffman and Sountsov 2022) and in LAPS of Robnik and Seljak, the chains of a crowd are
 a sample by themselves, so two snapshots of it tell what few chains need a long history to tell.
 """
 

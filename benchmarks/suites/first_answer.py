@@ -1,0 +1,58 @@
+"""The wait for a first answer in a fresh process, beside that for BlackJAX's NUTS."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks import posteriors, samplers
+from benchmarks.timing import print_table, timed
+from jaxmc import distributions, importance, mcmc
+
+REPEATS = 3
+# Rubin (1981)
+SCHOOLS = posteriors.eight_schools(
+    {
+        "y": np.array([28.0, 8, -3, 7, -1, 1, 18, 12]),
+        "sigma": np.array([15.0, 10, 16, 11, 9, 11, 10, 18]),
+    }
+)
+CALLS = {
+    "NUTS": lambda key: samplers.blackjax_nuts(SCHOOLS, vectorized=False)(key),
+    "mcmc.sample": lambda key: mcmc.sample(key, *SCHOOLS[:2], constraints=SCHOOLS.constraints),
+    "integrate": lambda key: importance.integrate(
+        key,
+        lambda x: jnp.exp(-100 * jnp.sum((x - 0.5) ** 2)),
+        np.zeros(4),
+        1.0,
+        num_samples=100_000,
+    ),
+    "probability": lambda key: importance.probability(
+        key, lambda x: 3 - x[0] * x[1], distributions.Normal(np.zeros(2), 1.0), num_samples=100_000
+    ),
+}
+
+
+def wait(name, cache=None):
+    """Seconds from the call to its result. Imports are left out."""
+    env = {name: x for name, x in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    env |= {"JAX_COMPILATION_CACHE_DIR": cache} if cache else {}
+    command = [sys.executable, "-m", __name__, name]
+    return float(subprocess.run(command, env=env, check=True, capture_output=True).stdout)
+
+
+def run(options):
+    cold = np.median([[wait(name) for name in CALLS] for _ in range(REPEATS)], axis=0).tolist()
+    with tempfile.TemporaryDirectory() as cache:
+        cached = [[wait(name, cache) for _ in range(2)][1] for name in CALLS]
+    rows = [[name, x, x / cold[0], y] for name, x, y in zip(CALLS, cold, cached, strict=True)]
+    print_table(["call", "seconds", "over NUTS", "with the persistent cache, seconds"], rows)
+
+
+if __name__ == "__main__":
+    key = jax.random.key(0)
+    print(timed(lambda: CALLS[sys.argv[1]](key))[0])

@@ -1,0 +1,51 @@
+"""An accelerator's form of the loops, run on the CPU, gives what the CPU's own form gives."""
+
+import jax
+import numpy as np
+import pytest
+
+from jaxmc import mcmc
+from tests.platform.methods import METHODS
+
+SLOW = ["mcmc.sample", "mcmc.Gibbs", "mrf.BlockGibbs", "rejection.sample"]
+SLOW += ["annealing.log_normalizer", "importance.integrate"]
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    def switch():
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
+        jax.clear_caches()
+
+    yield switch
+    jax.clear_caches()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["mcmc.RandomWalk", *SLOW])
+def test_work_that_is_done_and_dropped_leaves_no_trace(name, as_on_an_accelerator):
+    def result():
+        found = jax.jit(lambda: METHODS[name](jax.random.key(0), 0.5, 1, None))()
+        assert found.ok
+        return found
+
+    skipping = result()
+    as_on_an_accelerator()
+    padding = result()
+    if hasattr(skipping, "draws"):  # rounding may part chains in the end, but not their law
+        a, b = np.asarray(skipping.draws), np.asarray(padding.draws)
+        assert np.median(np.abs(a - b)) < 0.1
+    else:
+        assert abs(skipping.value - padding.value) < skipping.stderr
+        np.testing.assert_allclose(padding.num_evaluations, skipping.num_evaluations, rtol=0.01)
+
+
+def test_a_last_block_that_is_not_full_leaves_no_trace(as_on_an_accelerator):
+    def run():
+        options = {"kernel": mcmc.RandomWalk(), "num_warmup": 21, "num_draws": 5, "thin": 3}
+        return jax.jit(lambda: mcmc.sample(jax.random.key(0), lambda x: -(x**2), 0.0, **options))()
+
+    skipping = run()
+    as_on_an_accelerator()
+    for a, b in zip(jax.tree.leaves(skipping), jax.tree.leaves(run()), strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-3)
