@@ -22,7 +22,8 @@ SCHOOLS = posteriors.eight_schools(
     }
 )
 CALLS = {
-    "NUTS": lambda key: samplers.blackjax_nuts(SCHOOLS, vectorized=False)(key),
+    "NUTS, vmapped": lambda key: samplers.blackjax_nuts(SCHOOLS, vectorized=True)(key),
+    "NUTS, in sequence": lambda key: samplers.blackjax_nuts(SCHOOLS, vectorized=False)(key),
     "mcmc.sample": lambda key: mcmc.sample(key, *SCHOOLS[:2], constraints=SCHOOLS.constraints),
     "integrate": lambda key: importance.integrate(
         key,
@@ -50,7 +51,9 @@ def run(options):
     with tempfile.TemporaryDirectory() as cache:
         cached = [[wait(name, cache) for _ in range(2)][1] for name in CALLS]
     rows = [[name, x, x / cold[0], y] for name, x, y in zip(CALLS, cold, cached, strict=True)]
-    print_table(["call", "seconds", "over NUTS", "with the persistent cache, seconds"], rows)
+    print_table(
+        ["call", "seconds", "over vmapped NUTS", "with the persistent cache, seconds"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -3,11 +3,9 @@
 import functools
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 import pytest
 
-from benchmarks import compilers
+from benchmarks import compilers, posteriors
 from jaxmc import mcmc
 from tests.platform.methods import METHODS
 
@@ -44,15 +42,10 @@ def test_on_an_a100_no_step_waits_for_the_host(name):
 
 
 def test_on_an_a100_a_step_of_the_default_sampler_takes_few_launches():
-    rng = np.random.default_rng(0)
-    features, labels = np.float32(rng.normal(size=(500, 12))), np.float32(rng.random(500) < 0.5)
-
-    def log_density(weights):
-        logits = features @ weights
-        return jnp.sum(labels * logits - jnp.logaddexp(0, logits)) - weights @ weights / 2
+    log_density, init, *_ = posteriors.logistic_regression(500, 12)
 
     def run(key):
-        return mcmc.sample(key, log_density, jnp.zeros(12), num_chains=2048)
+        return mcmc.sample(key, log_density, init, num_chains=2048)
 
     (loop,) = step_loops(compilers.compile_for(DEVICES["a100"](), run))
     assert (loop.count, loop.conditionals, len(loop.inner)) == (8, 0, 1)
