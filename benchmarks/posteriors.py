@@ -81,7 +81,8 @@ def garch(data):
             return shock + beta1 * variance, variance
 
         shocks = p["alpha0"] + p["alpha1"] * (y - p["mu"]) ** 2
-        variances = jax.lax.scan(advance, jnp.asarray(data["sigma1"] ** 2), shocks)[1]
+        first = jnp.full_like(shocks[0], data["sigma1"] ** 2)  # typed for a peer's shard_map
+        variances = jax.lax.scan(advance, first, shocks)[1]
         return normal(y, p["mu"], jnp.sqrt(variances)) + jnp.log1p(-p["alpha1"])
 
     init = {"mu": 0.0, "alpha0": 1.0, "alpha1": 0.5, "beta1": 0.5}
