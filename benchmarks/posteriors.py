@@ -156,17 +156,23 @@ def _read(path):
         return json.loads(archive.read(path.name))
 
 
-def load(
+def read_data(folder: Path, name: str) -> dict[str, np.ndarray]:
+    data = _read(folder / "posterior_database" / "data" / "data" / f"{name.split('-')[0]}.json")
+    return {key: np.asarray(x, float) for key, x in data.items()}
+
+
+def read_reference(
     folder: Path, name: str, statistic: str = "mean_value"
-) -> tuple[Posterior, dict[str, tuple[float, float]]]:
-    """The posterior, and a reference statistic with its standard error by name, as "beta[1]"."""
-    root = folder / "posterior_database"
-    data = _read(root / "data" / "data" / f"{name.split('-')[0]}.json")
-    tables = root / "reference_posteriors" / "summary_statistics" / statistic / statistic
-    table = _read(tables / f"{name}.json")
+) -> dict[str, tuple[float, float]]:
+    """A reference statistic with its standard error, by names such as "beta[1]"."""
+    tables = folder / "posterior_database" / "reference_posteriors" / "summary_statistics"
+    table = _read(tables / statistic / statistic / f"{name}.json")
     rows = zip(table["names"], table[statistic], table["mcse_mean"], strict=True)
-    posterior = POSTERIORDB[name]({key: np.asarray(x, float) for key, x in data.items()})
-    return posterior, {label: (mean, stderr) for label, mean, stderr in rows}
+    return {label: (mean, stderr) for label, mean, stderr in rows}
+
+
+def load(folder: Path, name: str, statistic: str = "mean_value"):
+    return POSTERIORDB[name](read_data(folder, name)), read_reference(folder, name, statistic)
 
 
 def columns(draws):

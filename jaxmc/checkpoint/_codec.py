@@ -7,6 +7,7 @@ is only described, and must be shown again at loading: no checkpoint can import 
 import collections
 import dataclasses
 import functools
+import inspect
 import re
 import sys
 from collections.abc import Callable
@@ -118,7 +119,7 @@ def _decode(
             case {"jax": index}:
                 return place(unpack(arrays[index], item))
             case {"class": name, "fields": fields}:
-                cls = _find(name, fields)
+                cls, fields = _find(name, fields)
                 order = sorted(fields) if issubclass(cls, Node) else fields
                 return _build(cls, visit_all(fields, order))
             case {"foreign": description, "leaves": leaves}:
@@ -196,14 +197,20 @@ def _to_device(array: np.ndarray) -> Array:
     return jax.device_put(array)
 
 
-def _find(name: str, fields: dict[str, Any]) -> type:
+def _find(name: str, fields: dict[str, Any]) -> tuple[type, dict[str, Any]]:
+    """The class, and all its fields. One that it gained after the save is None."""
     cls: Any = next((cls for cls in own_classes() if _stored_name(cls) == name), None)
     if cls is None:
         raise CheckpointError(f"the checkpoint holds a {name}, which this jaxmc does not have")
-    names = getattr(cls, "_fields", None) or getattr(cls, "__dataclass_fields__", fields)
-    if set(names) != set(fields):
+    if issubclass(cls, Node):
+        return cls, fields
+    declared = inspect.signature(cls).parameters
+    fields = fields | {
+        key: None for key, x in declared.items() if x.default is None and key not in fields
+    }
+    if set(declared) != set(fields):
         raise CheckpointError(f"the checkpoint's {name} is from another version of jaxmc")
-    return cls
+    return cls, fields
 
 
 def _build(cls: Any, fields: dict[str, Any]) -> Any:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxmc._core.checks import check_count
+from jaxmc._core.checks import check_count, check_option
 from jaxmc._core.compile import compiled
 from jaxmc._core.hardware.devices import to_host
 from jaxmc._core.progress import new_bar
@@ -27,6 +27,7 @@ from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._kernel import Kernel
 from jaxmc.mcmc._loop.driver import Driver
 from jaxmc.mcmc._loop.state import ChainState, Fresh, prepare
+from jaxmc.mcmc._reparameterize.learning import Effort
 
 
 class Journal:
@@ -48,7 +49,10 @@ class Journal:
         every: int,
         num_draws: int,
         store_info: bool,
+        reparameterize: bool,
     ) -> None:
+        check_option("reparameterize", reparameterize, (False, True))
+        self.effort = Effort.LOOK if reparameterize else Effort.NONE
         files.orbax()
         self.path, self.every = files.as_path(directory), check_count("every", every)
         self.fresh, self.kernel, self.functions, self.mesh = fresh, kernel, functions, mesh
@@ -89,7 +93,9 @@ class Journal:
         files.check_kind(self.path, files.RUN)
         self.last_save = folders.latest(self.path)
         if self.last_save is None:
-            start = _start(self.fresh, self.functions["log_density"], self.kernel, self.mesh)
+            start = _start(
+                self.fresh, self.functions["log_density"], self.kernel, self.mesh, self.effort
+            )
             self.value = to_host(start)
             return
         content, arrays = files.read(self.path)
@@ -178,6 +184,8 @@ def _discard(part: Path) -> None:
 
 
 @compiled
-def _start(fresh: Fresh, log_density: Any, kernel: Kernel, mesh: Mesh | None) -> ChainState:
-    state, target = prepare(fresh, log_density, kernel, mesh)
+def _start(
+    fresh: Fresh, log_density: Any, kernel: Kernel, mesh: Mesh | None, effort: Effort
+) -> ChainState:
+    state, target = prepare(fresh, log_density, kernel, mesh, effort)
     return Driver(kernel, target, state).reset_counts(state)

@@ -21,6 +21,7 @@ from jaxmc.mcmc._expectation import run_stream
 from jaxmc.mcmc._kernel import Kernel
 from jaxmc.mcmc._loop.state import NUM_WARMUP
 from jaxmc.mcmc._options import NUM_DRAWS, check_fresh, check_length, kernel_or_default
+from jaxmc.mcmc._reparameterize.learning import as_needed
 from jaxmc.mcmc._sample import join, run_chains
 
 _EVERY = 1000
@@ -37,6 +38,7 @@ def sample(
     constraints: Any = None,
     num_chains: int | None = None,
     num_warmup: int = NUM_WARMUP,
+    reparameterize: bool = True,
     num_draws: int = NUM_DRAWS,
     thin: int = 1,
     store: Callable[[PyTree], PyTree] | None = None,
@@ -66,11 +68,21 @@ def sample(
     functions = {"log_density": log_density} | ({} if store is None else {"store": store})
     for name, function in functions.items():
         check_callable(name, function)
-    journal = Journal(directory, fresh, kernel, functions, mesh, every, num_draws, bool(store_info))
+    journal = Journal(
+        directory,
+        fresh,
+        kernel,
+        functions,
+        mesh,
+        every,
+        num_draws,
+        bool(store_info),
+        reparameterize,
+    )
 
     def run(source: Any, count: int, steps: int) -> Chains:
         options = count, store, bool(store_info), mesh, False, np.int32(steps)
-        return run_chains(source, log_density, kernel, *options)
+        return as_needed(lambda x: run_chains(source, log_density, kernel, *options, x), ())
 
     like = jax.eval_shape(lambda: run(fresh, num_draws, 0))  # refuses what will not fit in memory
     with journal.opened(lambda: like, progress):
@@ -101,6 +113,7 @@ def expectation(
     constraints: Any = None,
     num_chains: int | None = None,
     num_warmup: int = NUM_WARMUP,
+    reparameterize: bool = True,
     num_draws: int = NUM_DRAWS,
     thin: int = 1,
     mesh: Mesh | None = None,
@@ -126,13 +139,17 @@ def expectation(
     functions = {"log_density": log_density, "f": f}
     for name, function in functions.items():
         check_callable(name, function)
-    journal = Journal(directory, fresh, kernel, functions, mesh, every, num_draws, False)
+    journal = Journal(
+        directory, fresh, kernel, functions, mesh, every, num_draws, False, reparameterize
+    )
 
     def run(source: Any, count: int) -> Estimate:
-        return run_stream(source, f, log_density, kernel, count, None, mesh, False)
+        options = f, log_density, kernel, count, None, mesh, False
+        return as_needed(lambda effort: run_stream(source, *options, effort), ())
 
     def warm(state: Any, steps: int) -> Chains:
-        return run_chains(state, log_density, kernel, 1, None, False, mesh, False, np.int32(steps))
+        options = log_density, kernel, 1, None, False, mesh, False, np.int32(steps)
+        return as_needed(lambda effort: run_chains(state, *options, effort), ())
 
     with journal.opened(lambda: jax.eval_shape(lambda: run(fresh, journal.stretch)), progress):
         journal.warm_up(warm)

@@ -28,6 +28,7 @@ from jaxmc.mcmc._options import (
     check_length,
     kernel_or_default,
 )
+from jaxmc.mcmc._reparameterize.learning import Effort, as_needed
 from jaxmc.mcmc._target import make_target
 from jaxmc.mcmc._verdict.faults import precision_faults
 
@@ -49,6 +50,7 @@ def expectation(
     constraints: Any = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
+    reparameterize: bool = True,
     num_draws: int = NUM_DRAWS,
     thin: int = 1,
     target_ess: float | None = None,
@@ -78,9 +80,11 @@ def expectation(
     num_draws, goal = check_length(fresh, num_draws, target_ess, target_stderr, max_draws)
     check_callable("f", f)
     check_callable("log_density", log_density)
-    kernel = kernel_or_default(kernel)
+    options = f, log_density, kernel_or_default(kernel), num_draws, goal, mesh, progress
     with interruptible(progress):
-        return report(run_stream(fresh, f, log_density, kernel, num_draws, goal, mesh, progress))
+        return report(
+            as_needed(lambda x: run_stream(fresh, *options, x), (key, init), reparameterize)
+        )
 
 
 @compiled
@@ -93,9 +97,10 @@ def run_stream(
     goal: Goal | None,
     mesh: Mesh | None,
     progress: bool,
+    effort: Effort = Effort.NONE,
 ) -> ChainEstimate:
     """`expectation` without its checks."""
-    state = detached(lambda: prepare(source, log_density, kernel, mesh)[0])
+    state = detached(lambda: prepare(source, log_density, kernel, mesh, effort)[0])
     sampled = make_target(log_density, state.transform)
     constraints = source.constraints if isinstance(source, Fresh) else None
     reader = Reader(f, log_density, state, constraints)
@@ -107,7 +112,7 @@ def run_stream(
     num_chunks = -(-num_draws // stream.rows)
 
     def one_round(state: ChainState, stream: Stream) -> tuple[ChainState, Stream]:
-        driver = Driver(kernel, sampled, state, num_draws, mesh, progress, source=source)
+        driver = Driver(kernel, sampled, state, num_draws, mesh, progress, None, source, effort)
         room = min(whole_blocks(stream.rows, state.thin), num_chunks * stream.rows)
         fold = jax.checkpoint(lambda stream, x: (reader.fold(stream, *x), None), prevent_cse=False)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
@@ -17,6 +18,7 @@ from jaxmc.mcmc._expectation import run_stream
 from jaxmc.mcmc._kernel import Kernel, check_kernel, count_chains
 from jaxmc.mcmc._loop.state import ChainState
 from jaxmc.mcmc._options import NUM_DRAWS
+from jaxmc.mcmc._reparameterize.learning import Effort, as_needed
 from jaxmc.mcmc._sample import run_chains
 
 
@@ -66,12 +68,19 @@ def resume(
         raise ValueError(f"a chain can take {MAX_COUNT} steps, and this one has taken {taken}")
     if restart or f is None:
         state = dataclasses.replace(state, stream=None)
-    with interruptible(progress):
-        if f is None:
-            options = num_draws, store, store_info, mesh, progress
-            return report(run_chains(state, log_density, kernel, *options))
+    if f is not None:
         check_callable("f", f)
-        return report(run_stream(state, f, log_density, kernel, num_draws, None, mesh, progress))
+
+    def run(effort: Effort) -> Any:
+        if f is None:
+            options = num_draws, store, store_info, mesh, progress, None, effort
+            return run_chains(state, log_density, kernel, *options)
+        return run_stream(state, f, log_density, kernel, num_draws, None, mesh, progress, effort)
+
+    # A traced state must keep its structure, so it cannot gain a map.
+    is_warming = not is_traced(state) and taken < np.max(jax.device_get(state.num_warmup))
+    with interruptible(progress):
+        return report(as_needed(run, (), bool(is_warming)))
 
 
 def _same_kernel(state: ChainState, kernel: Kernel | None) -> Kernel:

@@ -17,6 +17,7 @@ from jaxmc._core.autodiff.rules import held_constant
 from jaxmc._core.checks import check_callable, output_shape
 from jaxmc._core.compile import compiled
 from jaxmc._core.hardware.chunks import chunk_size
+from jaxmc._core.hardware.control import only_if
 from jaxmc._core.hardware.memory import check_memory, size_in_bytes
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, nan_if_invalid, report
@@ -34,6 +35,7 @@ from jaxmc.mcmc._options import (
     check_length,
     kernel_or_default,
 )
+from jaxmc.mcmc._reparameterize.learning import Effort, as_needed
 from jaxmc.mcmc._verdict.faults import faults, precision_faults
 from jaxmc.mcmc._verdict.mixing import judge_draws, watched
 
@@ -54,6 +56,7 @@ def sample(
     constraints: Any = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
+    reparameterize: bool = True,
     num_draws: int = NUM_DRAWS,
     thin: int = 1,
     store: Callable[[PyTree], PyTree] | None = None,
@@ -76,6 +79,8 @@ def sample(
         num_chains: 32 by default.
         num_warmup: Steps that tune the kernel and are discarded. By default 400, or with 1024
             chains or more of a gradient kernel, as few of those as the crowd needs.
+        reparameterize: Whether the warm-up of `HMC`, `MALA` or `NUTS` may learn a nonlinear change
+            of variables, which straightens the funnels of hierarchical models.
         num_draws: Kept draws of each chain.
         thin: Steps for each kept draw.
         store: Maps a position to what is kept of it, and judged. By default all is.
@@ -104,7 +109,9 @@ def sample(
         check_callable("store", store)
     options = log_density, kernel_or_default(kernel), num_draws, store, store_info, mesh, progress
     with interruptible(progress):
-        chains = run_chains(fresh, *options)
+        chains = as_needed(
+            lambda x: run_chains(fresh, *options, None, x), (key, init), reparameterize
+        )
         if goal is not None:
             chains = _pursue(goal, chains, lambda state: run_chains(state, *options))
         return report(chains)
@@ -121,12 +128,13 @@ def run_chains(
     mesh: Mesh | None,
     progress: bool,
     max_steps: ArrayLike | None = None,
+    effort: Effort = Effort.NONE,
 ) -> Chains:
     """`sample` without its checks. With `max_steps`, the run may stop within its warm-up."""
 
     def run() -> Chains:
-        state, target = prepare(source, log_density, kernel, mesh)
-        driver = Driver(kernel, target, state, num_draws, mesh, progress, max_steps, source)
+        state, target = prepare(source, log_density, kernel, mesh, effort)
+        driver = Driver(kernel, target, state, num_draws, mesh, progress, max_steps, source, effort)
         state = driver.reset_counts(state)
 
         def kept(position: PyTree) -> PyTree:
@@ -170,9 +178,7 @@ def _conclude(state: ChainState, draws: PyTree, info: Info, midway: PyTree, know
         Status.STUCK_CHAINS, (judged.size > judged.shape[1]) & jnp.isinf(mixing.ess).all()
     )
     details |= {"rhat": jnp.nanmax(mixing.rhat), "ess": mixing.lowest_ess}
-    # A loop of at most one pass works in place, where a product would copy all the draws.
-    passes = is_invalid(status).astype(int)
-    draws = lax.fori_loop(0, passes, lambda _, draws: nan_if_invalid(status, draws), draws)
+    draws = only_if(is_invalid(status), lambda draws: nan_if_invalid(status, draws), draws)
     return Chains(draws, info, state, status, details)
 
 

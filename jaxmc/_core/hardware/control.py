@@ -40,6 +40,15 @@ def repeat(body: Callable[[Array, T, Array], T], carry: T, count: Array | int, a
     return lax.platform_dependent(carry, cpu=exactly, default=padded)
 
 
+def only_if(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if `condition` holds, for work too costly to do and drop on any platform.
+
+    Unlike a `cond`, a loop of at most one turn works in place, and under `vmap` it is still skipped
+    if no member of the batch needs it.
+    """
+    return lax.while_loop(lambda c: c[0], lambda c: (False, change(c[1])), (condition, value))[1]
+
+
 @jax.jit
 def materialize(tree: T) -> T:
     """`tree`, computed once and stored.

@@ -13,11 +13,14 @@ from jaxmc.mcmc._continuous import ContinuousKernel, check_positive, flatten
 from jaxmc.mcmc._initialize.units import units_of
 from jaxmc.mcmc._kernel import Clock, Info, State, Target
 from jaxmc.mcmc._kernels.leapfrog import Dynamics, Point
+from jaxmc.mcmc._reparameterize.map import Map
 from jaxmc.mcmc._warmup.metric import Metric, fit_fisher
 from jaxmc.mcmc._warmup.schedule import StepSize, Window, refit_if_due
 
 # With the usual surplus of 0.2, the step settles where about 0.6% of trajectories fail.
 _FAILURE_WEIGHT = 32
+# Shares of the warm-up between which a misfit counts: chains have settled, and can still tune anew.
+_FIRST_LOOK, _LAST_LOOK = 0.28, 0.65
 _NO_GRADIENT = (
     "{kernel} needs a reverse-mode gradient, and log_density has none: pass "
     "kernel=mcmc.RandomWalk() or kernel=mcmc.Slice(), which need no gradient, or write loops with "
@@ -31,6 +34,8 @@ class Tuning(NamedTuple):
     width: Array  # the largest standard deviation of the whitened target
     log_reach: Array  # <= 0; shortens trajectories that tend to leave the support
     window: Window | None
+    misfit: Array | None = None  # of the latest metric, in a run that may learn a map
+    map: Map | None = None  # if it is in use, all the above are in its coordinates
 
 
 class HamiltonianKernel(ContinuousKernel):
@@ -89,7 +94,7 @@ class HamiltonianKernel(ContinuousKernel):
             steepness = jnp.mean(jnp.log1p(jnp.abs(gradient * units)), axis=1, keepdims=True)
             metric = Metric.adaptable(units * jnp.exp(-steepness / 2), low_rank=True)
             window = Window.empty((gradient, gradient))
-        size = 0.5 * dim**-0.25 if self.step_size is None else self.step_size
+        size = first_step_size(dim) if self.step_size is None else self.step_size
         return Tuning(StepSize.start(size, gradient[0]), metric, zero + 1, zero, window)
 
     def step(
@@ -116,13 +121,19 @@ class HamiltonianKernel(ContinuousKernel):
         if (window := tuning.window) is None:
             return tuning
 
-        def refit() -> tuple[Metric, Array]:
+        def refit() -> tuple[Metric, Array, Array | None]:
             draws, gradients = window.values
-            metric, width = fit_fisher(tuning.metric, draws, gradients, window.weights(clock))
-            return metric, jnp.where(jnp.isfinite(width) & (width > 0), width, tuning.width)
+            metric, width, misfit = fit_fisher(
+                tuning.metric, draws, gradients, window.weights(clock)
+            )
+            width = jnp.where(jnp.isfinite(width) & (width > 0), width, tuning.width)
+            is_timely = (clock.fraction > _FIRST_LOOK) & (clock.fraction < _LAST_LOOK)
+            return metric, width, None if tuning.misfit is None else jnp.where(is_timely, misfit, 0)
 
-        metric, width = refit_if_due(clock, refit, (tuning.metric, tuning.width))
-        return tuning._replace(metric=metric, width=width)
+        metric, width, misfit = refit_if_due(
+            clock, refit, (tuning.metric, tuning.width, tuning.misfit)
+        )
+        return tuning._replace(metric=metric, width=width, misfit=misfit)
 
     def _adapt(self, tuning: Tuning, point: Point, info: Info, clock: Clock) -> Tuning:
         window = tuning.window and tuning.window.record((point.x, point.gradient), clock)
@@ -146,6 +157,11 @@ class HamiltonianKernel(ContinuousKernel):
     def judge_step(self, info: Info) -> tuple[Array, Array]:
         """Each chain's surplus of acceptance, and whether its step was far too long."""
         return info["acceptance"] - self._wanted, info["diverged"]
+
+
+def first_step_size(dim: int) -> float:
+    """About half of what suits a unit normal (Beskos et al. 2013)."""
+    return 0.5 * dim**-0.25
 
 
 def _check_mass(inverse_mass: ArrayLike | None) -> ArrayLike | None:

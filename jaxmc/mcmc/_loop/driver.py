@@ -16,8 +16,9 @@ from jaxmc._core.trees import PyTree, select
 from jaxmc.mcmc._kernel import BLOCK, Info, Kernel, State, Target, over_chains, reports
 from jaxmc.mcmc._kernels.hamiltonian import HamiltonianKernel
 from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh
-from jaxmc.mcmc._loop.steps import Run, Stepper
+from jaxmc.mcmc._loop.steps import LearningStepper, Run, Stepper
 from jaxmc.mcmc._loop.storage import Rows
+from jaxmc.mcmc._reparameterize.learning import Effort, lacks_map, map_of
 from jaxmc.mcmc._verdict.energy import EnergyTrace, add_energy
 from jaxmc.mcmc._warmup.crowd import settle
 from jaxmc.mcmc._warmup.stranded import rescue
@@ -32,6 +33,7 @@ class Record(NamedTuple):
     counts: dict[str, Array]
     energy: tuple[Array, ...] | None  # its rows, which apart take no launch of their own
     restarted: Array
+    restarted_mass: Array | None
     rows: Rows | None = None
 
 
@@ -61,8 +63,12 @@ class Driver:
         progress: bool = False,
         max_steps: ArrayLike | None = None,
         source: Fresh | ChainState | None = None,
+        effort: Effort = Effort.NONE,
     ) -> None:
-        self.stepper, self.mesh, self.progress = Stepper(kernel, target), mesh, progress
+        learns = map_of(state.tuning) is not None
+        self.stepper = (LearningStepper if learns else Stepper)(kernel, target)
+        self.only_looks = effort is Effort.LOOK and not learns
+        self.mesh, self.progress = mesh, progress
         self.is_rounded = over_chains(state.transform.is_rounded)
         self.first_step, self.num_steps = state.step, num_draws * state.thin
         self.limit = None if max_steps is None else state.step + max_steps
@@ -95,7 +101,8 @@ class Driver:
 
         def stop(run: Run) -> Array:
             end = begin(run) + count * state.thin
-            return end if self.limit is None else jnp.minimum(end, self.limit)
+            end = end if self.limit is None else jnp.minimum(end, self.limit)
+            return jnp.where(lacks_map(run.tuning), 0, end) if self.only_looks else end
 
         def kept(current: State, info: Info) -> tuple[PyTree, Info]:
             info = full_info(current, info) if keeps_info else {}
@@ -130,20 +137,22 @@ class Driver:
             has_settled = num_warmup < run.clock.num_warmup
             run = run._replace(num_warmup=num_warmup, record=run.record._replace(midway=midway))
         clock = run.clock
-        current, restarted = rescue(spread(run.state, self.mesh, -1), clock, has_settled)
+        moved = rescue(spread(run.state, self.mesh, -1), run.tuning, clock, has_settled)
         if self.progress:
             done = clock.step - jnp.maximum(self.first_step, clock.num_warmup)
             tick("warm-up", clock.step, clock.num_warmup, self.mesh, BLOCK)
             tick("sampling", done, self.num_steps, self.mesh, BLOCK)
-        record = run.record._replace(restarted=run.record.restarted + restarted)
-        return run._replace(state=current, record=record)
+        record = run.record._replace(restarted=run.record.restarted + moved.count)
+        if record.restarted_mass is not None:
+            record = record._replace(restarted_mass=jnp.maximum(record.restarted_mass, moved.mass))
+        return run._replace(state=moved.state, tuning=moved.tuning, record=record)
 
 
 def _as_run(state: ChainState, rows: Rows | None = None) -> Run:
     counts = dict(state.counts)
     evaluations = counts.pop(EVALUATIONS)
     energy = state.energy and tuple(state.energy.rows)
-    record = Record(state.midway, counts, energy, state.restarted, rows)
+    record = Record(state.midway, counts, energy, state.restarted, state.restarted_mass, rows)
     return Run(state.step, state.num_warmup, state.current, state.tuning, evaluations, record)
 
 
@@ -160,4 +169,5 @@ def _as_state(run: Run, before: ChainState) -> ChainState:
         counted=before.counted + jnp.maximum(run.step - jnp.maximum(before.step, num_warmup), 0),
         energy=record.energy and EnergyTrace(jnp.stack(record.energy)),
         restarted=record.restarted,
+        restarted_mass=record.restarted_mass,
     )

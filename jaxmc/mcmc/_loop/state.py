@@ -18,6 +18,7 @@ from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._initialize.start import start
 from jaxmc.mcmc._kernel import Kernel, State, Target, all_finite, count_chains
+from jaxmc.mcmc._reparameterize.learning import Effort, equip
 from jaxmc.mcmc._target import make_target
 from jaxmc.mcmc._verdict.energy import EnergyTrace
 
@@ -47,6 +48,7 @@ class ChainState:
     stream: PyTree  # the running sums of `expectation`, if any
     kernel_name: str = dataclasses.field(metadata={"static": True})
     thin: int = dataclasses.field(metadata={"static": True})
+    restarted_mass: Array | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,11 +73,16 @@ jax.tree_util.register_dataclass(
 
 
 def prepare(
-    source: Fresh | ChainState, log_density: Callable[[PyTree], Array], kernel: Kernel, mesh: Any
+    source: Fresh | ChainState,
+    log_density: Callable[[PyTree], Array],
+    kernel: Kernel,
+    mesh: Any,
+    effort: Effort,
 ) -> tuple[ChainState, Target]:
     """The state to step from, of a new run or a resumed one, and the target."""
     if isinstance(source, ChainState):
         target = make_target(log_density, source.transform)
+        source = dataclasses.replace(source, tuning=equip(kernel, source.tuning, effort, None))
         return _refresh(source, kernel, target), target
     start_words, words = materialize(jax.random.key_data(jax.random.split(fast_key(source.key))))
     transform, target, current, status, evaluations = start(
@@ -95,7 +102,7 @@ def prepare(
         step=zero,
         num_warmup=jnp.int32(source.max_warmup),
         current=strongly_typed(current),
-        tuning=strongly_typed(tuning),
+        tuning=strongly_typed(equip(kernel, tuning, effort, source.max_warmup)),
         midway=current.position,
         counts={EVALUATIONS: evaluations},
         counted=zero,
@@ -107,6 +114,7 @@ def prepare(
         stream=None,
         kernel_name=type(kernel).__name__,
         thin=source.thin,
+        restarted_mass=jnp.float32(0),
     ), target
 
 

@@ -12,10 +12,13 @@ from jax import Array, lax
 
 from jaxmc._core.compile import watch
 from jaxmc._core.counting import counted
-from jaxmc._core.hardware.control import repeat
+from jaxmc._core.hardware.control import only_if, repeat
 from jaxmc._core.trees import PyTree, cast_like, is_own, ravel, select
 from jaxmc.mcmc._kernel import BLOCK, BlockClock, Clock, Info, Kernel, State, Target, over_chains
 from jaxmc.mcmc._noise import numbered_key
+from jaxmc.mcmc._reparameterize.kernel import Mapped
+from jaxmc.mcmc._reparameterize.learning import lacks_map, relearn
+from jaxmc.mcmc._warmup.schedule import is_refit_due
 
 
 class Run(NamedTuple):
@@ -76,7 +79,11 @@ class Stepper:
         self, words: Array, run: Run, count: Array | int, length: int, observe: Observer
     ) -> Run:
         """Take `count` steps, in a block of this `length`."""
+        return self._steps(words, self._review(words, run), count, length, observe)
 
+    def _steps(
+        self, words: Array, run: Run, count: Array | int, length: int, observe: Observer
+    ) -> Run:
         def step(index: Array, first: Run, is_wanted: Array) -> Run:
             run = first._replace(step=first.step + index)
             state, tuning, info, evaluations = self.move(
@@ -86,7 +93,6 @@ class Stepper:
             record = observe(run, state, info, is_wanted)
             return Run(first.step, first.num_warmup, state, tuning, evaluations, record)
 
-        run = self._review(words, run)
         with jax.named_scope("steps"):
             return repeat(step, run, count, length)._replace(step=run.step + count)
 
@@ -112,6 +118,22 @@ class Stepper:
             return pause(self.block(words, run, count, length, observe))
 
         return lax.while_loop(lambda run: run.step < stop(run), block, run)
+
+
+class LearningStepper(Stepper):
+    """For a run that may learn a map. Without one, its steps cost no more than `Stepper`'s."""
+
+    def block(
+        self, words: Array, run: Run, count: Array | int, length: int, observe: Observer
+    ) -> Run:
+        run = self._review(words, run)
+        clock, mapped = run.clock, Stepper(Mapped(self.kernel), self.target)
+        is_due = is_refit_due(clock) & (run.tuning.map.is_used | lacks_map(run.tuning))
+        run = run._replace(tuning=only_if(is_due, lambda x: relearn(x, clock), run.tuning))
+        options, is_used = (count, length, observe), run.tuning.map.is_used
+        run = only_if(~is_used, lambda run: self._steps(words, run, *options), run)
+        with jax.named_scope("mapped"):
+            return only_if(is_used, lambda run: mapped._steps(words, run, *options), run)
 
 
 def _has_users_kernel(kernel: Kernel) -> bool:

@@ -43,11 +43,27 @@ class Metric(NamedTuple):
         scaled = self.scale * gradient
         return scaled if self.core is None else self._mix(self.core.T, scaled)
 
+    def whiten(self, x: Array) -> Array:
+        """A⁻¹ times `x` [dim, chains]."""
+        return (
+            x / self.scale
+            if self.core is None
+            else self._mix(jnp.linalg.inv(self.core), x / self.scale)
+        )
+
     def _mix(self, core: Array, x: Array) -> Array:
         if self.basis is None:
             return matmul(core, x)
         inside = matmul(self.basis.T, x)
         return x + matmul(self.basis, matmul(core, inside) - inside)
+
+
+class Whitening(NamedTuple):
+    """A metric, and the whitened target along its widest direction."""
+
+    metric: Metric
+    width: Array  # the standard deviation
+    misfit: Array  # 1 + the correlation of draws and gradients: 0 if normal, converged or not
 
 
 def _variance(deviations: Array) -> Array:
@@ -78,14 +94,11 @@ def fit_covariance(metric: Metric, draws: Array, weights: Array, count: Array) -
     return _if_finite(Metric(scale, core), metric)
 
 
-def fit_fisher(
-    metric: Metric, draws: Array, gradients: Array, weights: Array
-) -> tuple[Metric, Array]:
+def fit_fisher(metric: Metric, draws: Array, gradients: Array, weights: Array) -> Whitening:
     """The metric that brings the target closest to N(0, I) in Fisher divergence.
 
     Its inverse mass is the geometric mean of Cov(x) and Cov(gradient)⁻¹, which is exact for a
     Gaussian even before the chains have converged (Seyboldt, Carlson and Carpenter, as in nutpie).
-    Also returns the standard deviation along the widest direction after whitening.
     """
     # Each draw's pull is capped, or one chain on a cliff would set the metric for all.
     log_size = jnp.log1p(jnp.sum((metric.scale * gradients) ** 2, axis=1, keepdims=True))
@@ -99,22 +112,25 @@ def fit_fisher(
     change = jnp.where(ratio > 0, jnp.clip(ratio**0.25, 1e-4, 1e4), 1)
     x, g, scale = x / change, g * change, metric.scale * change
     if metric.core is None:  # one dimension
-        return _if_finite(Metric(scale), metric), jnp.sqrt(_variance(x).max())
+        width = jnp.sqrt(_variance(x).max())
+        return Whitening(_if_finite(Metric(scale), metric), width, 0 * width)
     if metric.basis is None:
-        core, _, widths = _geometric_mean(x, g, weights.sum())
-        return _if_finite(Metric(scale, core), metric), widths[-1]
+        core, _, width, misfit = _geometric_mean(x, g, weights.sum())
+        return Whitening(_if_finite(Metric(scale, core), metric), width, misfit)
     # Directions that were picked for their variance overstate it, so other draws measure it.
     picked, measured = _halves(x)
     basis = jnp.concatenate([_principal(picked * y, _RANK // 2) for y in (x, g)], axis=1)
     basis = jnp.linalg.qr(basis)[0]
     inside_x, inside_g = matmul(basis.T, x), matmul(basis.T, g)
-    core, inverse, _ = _geometric_mean(measured * inside_x, measured * inside_g, weights.sum() / 2)
+    core, inverse, _, misfit = _geometric_mean(
+        measured * inside_x, measured * inside_g, weights.sum() / 2
+    )
     white = x + matmul(basis, matmul(inverse, inside_x) - inside_x)
-    return _if_finite(Metric(scale, core, basis), metric), _widest(white)
+    return Whitening(_if_finite(Metric(scale, core, basis), metric), _widest(white), misfit)
 
 
-def _geometric_mean(x: Array, g: Array, count: Array) -> tuple[Array, Array, Array]:
-    """A square root of Cov(x) # Cov(g)⁻¹, its inverse, and the rising widths of the whitened x.
+def _geometric_mean(x: Array, g: Array, count: Array) -> tuple[Array, ...]:
+    """A square root of Cov(x) # Cov(g)⁻¹, its inverse, and the width and misfit that it leaves.
 
     The root tends to a rotation for few draws.
     """
@@ -129,7 +145,9 @@ def _geometric_mean(x: Array, g: Array, count: Array) -> tuple[Array, Array, Arr
     values, vectors = jnp.linalg.eigh(product, symmetrize_input=False)
     widths = jnp.maximum(values, 1e-6 * values[-1]) ** 0.25
     rotated = solve_triangular(root, vectors, lower=True, trans="T")
-    return rotated * widths, matmul(vectors.T, root.T) / widths[:, None], widths
+    core, inverse = rotated * widths, matmul(vectors.T, root.T) / widths[:, None]
+    covariance = jnp.sum(inverse[-1, :, None] * joint[:dim, dim:] * core[:, -1])
+    return core, inverse, widths[-1], 1 + covariance / widths[-1] ** 2
 
 
 def _halves(x: Array) -> tuple[Array, Array]:

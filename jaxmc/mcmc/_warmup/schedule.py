@@ -56,14 +56,15 @@ class Window(NamedTuple):
         return jnp.broadcast_to(recent[:, None, None], like[:, :1].shape).astype(like.dtype)
 
 
-def refit_if_due(clock: Clock, refit: Callable[[], T], current: T) -> T:
+def is_refit_due(clock: Clock) -> Array:
     """Shapes are fitted before blocks that are spaced geometrically, and end at `SHAPE_END`."""
-    if clock.is_frozen:
-        return current
     steps = clock.step + np.array([0, BLOCK], np.int32)
     now, soon = jnp.ceil(_REFITS_PER_DOUBLING * jnp.log2(steps / (SHAPE_END * clock.num_warmup)))
-    is_due = (clock.step % BLOCK == 0) & (clock.step > 0) & (now <= 0) & (soon > now)
-    return lax.cond(is_due, refit, lambda: current)
+    return (clock.step % BLOCK == 0) & (clock.step > 0) & (now <= 0) & (soon > now)
+
+
+def refit_if_due(clock: Clock, refit: Callable[[], T], current: T) -> T:
+    return current if clock.is_frozen else lax.cond(is_refit_due(clock), refit, lambda: current)
 
 
 def centered(x: Array, weights: Array) -> Array:

@@ -1,0 +1,1 @@
+"""A nonlinear change of variables that the warm-up learns, for funnels."""

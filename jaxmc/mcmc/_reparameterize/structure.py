@@ -1,0 +1,109 @@
+"""Finds which coordinates set the scales and the locations of the others.
+
+Arrays are [dim, draws]. The size of a coordinate's gradient is the root of its precision.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.trees import matmul
+
+MAX_PARENTS = 3
+_SHORTLIST = 128  # candidates for scales, which keeps the cost linear in the dimension
+_NOISE, _SIGNAL = 9, 16  # squared z-scores: of one correlation, and of what a scale must add to it
+
+
+class Structure(NamedTuple):
+    scales: Array  # indices
+    parents: Array  # [dim, parents], indices into `scales`
+    has_parent: Array  # [dim, parents]
+    slopes: Array  # [dim, parents], of log |gradient| in each parent
+    hubs: Array  # indices, the most central first
+    is_mapped: Array  # [dim]
+
+
+class _Regression(NamedTuple):
+    """Covariances of responses and predictors, given the predictors that were chosen so far."""
+
+    cross: Array  # [responses, predictors]
+    gram: Array  # [predictors, predictors]
+    variance: Array  # [responses, 1]
+
+    @property
+    def explained(self) -> Array:
+        """Squared partial correlations. A predictor that the chosen ones imply explains nothing."""
+        left = jnp.diag(self.gram)
+        return jnp.where(left > 1e-3, self.cross**2 / (left * jnp.maximum(self.variance, 1e-3)), 0)
+
+    def slopes(self, k: Array) -> Array:
+        return self.cross[:, k, None] / jnp.maximum(self.gram[k, k], 1e-3)
+
+    def given(self, k: Array) -> "_Regression":
+        row, slopes = self.gram[k], self.slopes(k)
+        gram = self.gram - row[:, None] * row / jnp.maximum(row[k], 1e-3)
+        return _Regression(
+            self.cross - slopes * row, gram, self.variance - slopes * self.cross[:, k, None]
+        )
+
+
+def find_structure(x: Array, g: Array, weights: Array, num_scales: int, num_hubs: int) -> Structure:
+    """From standardised draws `x`, their gradients `g`, and `weights` [draws] of 0 or 1."""
+    count, dim = weights.sum(), len(x)
+
+    def centered(y: Array) -> Array:
+        return (y - jnp.sum(weights * y, 1, keepdims=True) / count) * weights / jnp.sqrt(count)
+
+    log_size = jnp.log(jnp.abs(g) + jnp.finfo(g.dtype).eps)
+    typical = jnp.sum(weights * log_size, 1, keepdims=True) / count
+    sizes, white = centered(jnp.logaddexp(log_size, typical - 4)), centered(x)
+    shortlist = jnp.arange(dim) if dim <= _SHORTLIST else _most_related(white, sizes, _SHORTLIST)
+    is_other = jnp.arange(dim)[:, None] != shortlist
+    predictors, variance = white[shortlist], jnp.sum(sizes**2, 1, keepdims=True)
+    whole = _Regression(
+        is_other * matmul(sizes, predictors.T), matmul(predictors, predictors.T), variance
+    )
+
+    def add_scale(left: _Regression, _: None) -> tuple[_Regression, tuple[Array, ...]]:
+        explained = is_other * left.explained
+        gains = jnp.maximum(count * explained - _NOISE, 0).sum(0)
+        k = jnp.argmax(gains)
+        is_scale = gains[k] > _SIGNAL + dim / 16  # noise alone adds a little for each coordinate
+        new = jax.tree.map(lambda a, b: jnp.where(is_scale, a, b), left.given(k), left)
+        return new, (k, is_scale, explained[:, k].mean(), left.slopes(k).mean())
+
+    chosen, is_scale, shares, usual_slopes = lax.scan(add_scale, whole, length=num_scales)[1]
+    scales = shortlist[chosen].astype(jnp.int32)
+    is_mapped = is_scale[0] & ~jnp.any(is_scale & (jnp.arange(dim)[:, None] == scales), 1)
+
+    # Where data dominate, a coordinate hardly shows its scale until the neck. So each gets parents,
+    # significant or not, and those that many others have come first.
+    def add_parent(state: tuple[_Regression, Array], _: None) -> tuple:
+        left, is_open = state
+        k = jnp.argmax(jnp.where(is_open, left.explained[0] + shares, -1))
+        slope = jnp.where(
+            count * left.explained[0, k] > _NOISE, left.slopes(k)[0, 0], usual_slopes[k]
+        )
+        return (left.given(k), is_open.at[k].set(False)), (k, is_open[k], slope * is_open[k])
+
+    def parents_of(cross: Array, variance: Array) -> tuple[Array, Array, Array]:
+        own = _Regression(cross[None], whole.gram[chosen][:, chosen], variance[None])
+        return lax.scan(add_parent, (own, is_scale), length=min(MAX_PARENTS, num_scales))[1]
+
+    parents, has_parent, slopes = jax.vmap(parents_of)(whole.cross[:, chosen], variance)
+    even = centered(g * jnp.exp(-jnp.sum(slopes[:, :, None] * x[scales][parents], 1) - typical))
+    even *= is_mapped[:, None] / jnp.maximum(jnp.linalg.norm(even, axis=1, keepdims=True), 1e-9)
+    return Structure(
+        scales, parents, has_parent, slopes, _most_related(even, even, num_hubs), is_mapped
+    )
+
+
+def _most_related(rows: Array, others: Array, count: int) -> Array:
+    """The `rows` with the largest sums of squared products with the `others`."""
+    if len(others) <= others.shape[1]:
+        scores = jnp.sum(matmul(rows, others.T) ** 2, 1)
+    else:
+        scores = jnp.sum(matmul(rows, matmul(others.T, others)) * rows, 1)
+    return lax.top_k(scores, count)[1].astype(jnp.int32)
