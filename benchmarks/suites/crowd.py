@@ -21,7 +21,7 @@ from jaxmc.mcmc._options import check_fresh
 from jaxmc.mcmc._sample import run_chains
 
 CHAINS = 4096
-BUDGET = 500  # gradients; a peer that needs more is credited with this many
+BUDGET = 500  # gradients; a method that needs more is credited with this many
 MAX_BIAS = 0.01  # squared, over the variance
 
 
@@ -31,7 +31,7 @@ class Trace(NamedTuple):
 
 
 def ours(key, log_density, start, squares):
-    """The default sampler, from its search for a start to the end of its warm-up."""
+    """The default sampler, from its search for a start to the end of its warm-up or the budget."""
 
     def advance(source, steps):
         options = 1, None, False, None, False, np.int32(steps)
@@ -41,7 +41,7 @@ def ours(key, log_density, start, squares):
     fresh = check_fresh(key, start, None, CHAINS, None, 1, None)
     state, gradients, moments = advance(fresh, 0), [], []
     resumptions = 0  # each evaluates the density once more
-    while (step := int(state.step) + 1) <= state.num_warmup:
+    while (step := int(state.step) + 1) <= state.num_warmup and max(gradients, default=0) < BUDGET:
         is_open = step % BLOCK == 0 and step < state.num_warmup // 2
         state = advance(fresh, step) if is_open else advance(state, 1)
         resumptions = 0 if is_open else resumptions + 1
@@ -112,7 +112,8 @@ def measure(posterior, reference, peers):
 
     gradients, bias = biases(ours)
     others = [needed(*biases(peer)) for peer in peers.values()]
-    return [needed(gradients, bias), *others, int(gradients[-1]), float(bias[-1])]
+    whole = int(gradients[-1]) if gradients[-1] < BUDGET else f"over {BUDGET}"
+    return [needed(gradients, bias), *others, whole, float(bias[-1])]
 
 
 def run(options):

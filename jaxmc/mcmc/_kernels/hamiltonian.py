@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc._core.trees import PyTree, is_traced
+from jaxmc._core.trees import PyTree, is_traced, select
 from jaxmc.mcmc._continuous import ContinuousKernel, check_positive, flatten
 from jaxmc.mcmc._initialize.units import units_of
 from jaxmc.mcmc._kernel import Clock, Info, State, Target
@@ -35,7 +35,7 @@ class Tuning(NamedTuple):
     log_reach: Array  # <= 0; shortens trajectories that tend to leave the support
     window: Window | None
     misfit: Array | None = None  # of the latest metric, in a run that may learn a map
-    map: Map | None = None  # if it is in use, all the above are in its coordinates
+    map: Map | None = None  # the metric and the step size are for its coordinates
 
 
 class HamiltonianKernel(ContinuousKernel):
@@ -106,14 +106,19 @@ class HamiltonianKernel(ContinuousKernel):
             lambda x: self.evaluate(target, unflatten(x))[1:],
             tuning.metric,
             lambda force: self.limit_force(force, tuning.step_size.shared),
+            tuning.map,
         )
         rest = dynamics.at_rest(x, state.log_density, state.gradient)
         end, info = self.move(key, dynamics, rest, tuning, clock)
         info["energy"] = end.kinetic - end.log_density
+        located = dynamics.locate(end)
+        if tuning.map:  # the way there and back rounds
+            located = select(info["accepted"], located, (x, state.log_density))
+        x, log_density = located
         if self.step_size is None and not clock.is_frozen:
-            tuning = self._adapt(tuning, end, info, clock)
+            tuning = self._adapt(tuning, x, end.gradient, info, clock)
         del info["left_support"]
-        return State(unflatten(end.x), end.log_density, end.gradient), tuning, info
+        return State(unflatten(x), log_density, end.gradient), tuning, info
 
     def _review(
         self, key: Array, target: Target, position: PyTree, tuning: Tuning, clock: Clock
@@ -135,9 +140,9 @@ class HamiltonianKernel(ContinuousKernel):
         )
         return tuning._replace(metric=metric, width=width, misfit=misfit)
 
-    def _adapt(self, tuning: Tuning, point: Point, info: Info, clock: Clock) -> Tuning:
-        window = tuning.window and tuning.window.record((point.x, point.gradient), clock)
-        dtype = point.x.dtype
+    def _adapt(self, tuning: Tuning, x: Array, gradient: Array, info: Info, clock: Clock) -> Tuning:
+        window = tuning.window and tuning.window.record((x, gradient), clock)
+        dtype = x.dtype
 
         def adapt() -> tuple[StepSize, Array]:
             surplus, failed = self.judge_step(info)

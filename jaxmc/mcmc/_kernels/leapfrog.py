@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc.mcmc._reparameterize.map import Map
 from jaxmc.mcmc._warmup.metric import Metric
 
 MAX_ENERGY_ERROR = 1000.0  # beyond which a trajectory has diverged (Hoffman and Gelman 2014)
@@ -13,7 +14,10 @@ _WALL = 1e8  # a fall that leaves the momentum calm is no slope, but a stand-in 
 
 
 class Point(NamedTuple):
-    """A place in phase space. Momentum and force are whitened by the metric."""
+    """A place in phase space. Momentum and force are whitened by the metric.
+
+    Under a map, all but the gradient are in its coordinates.
+    """
 
     x: Array  # [dim, chains]
     momentum: Array
@@ -43,26 +47,34 @@ class Dynamics(NamedTuple):
     value_and_gradient: Callable[[Array], tuple[Array, Array]]  # of x [dim, chains]
     metric: Metric
     limit_force: Callable[[Array], Array] = lambda force: force
+    map: Map | None = None
 
-    def force(self, gradient: Array) -> Array:
+    def at(self, z: Array, known: tuple[Array, Array] | None = None) -> Point:
+        """The point `z` at rest. The density's own value and gradient there may be `known`."""
+        x, log_jacobian, pull = self.map.linearize(z) if self.map else (z, 0, lambda g: g)
+        log_density, gradient = known or self.value_and_gradient(x)
         # Any force that depends on x alone keeps the step valid, so one beyond the edge of the
         # support may be zero.
-        gradient = jnp.where(jnp.isnan(gradient), 0, gradient)
-        return self.limit_force(self.metric.whiten_gradient(gradient))
+        force = self.metric.whiten_gradient(pull(jnp.where(jnp.isnan(gradient), 0, gradient)))
+        log_density = (log_density + log_jacobian).astype(log_density.dtype)
+        return Point(z, jnp.zeros_like(z), self.limit_force(force), gradient, log_density)
 
     def at_rest(self, x: Array, log_density: Array, gradient: Array) -> Point:
-        return Point(x, jnp.zeros_like(x), self.force(gradient), gradient, log_density)
+        return self.at(self.map.inverse(x) if self.map else x, (log_density, gradient))
+
+    def locate(self, point: Point) -> tuple[Array, Array]:
+        """Undo `at_rest`: x, and the density's own value there."""
+        x, log_jacobian = self.map.forward(point.x) if self.map else (point.x, 0)
+        return x, (point.log_density - log_jacobian).astype(point.log_density.dtype)
 
 
 def leapfrog(dynamics: Dynamics, point: Point, size: Array, count: Array | int = 1) -> Point:
     """`count` >= 1 steps of Verlet (1967): reversible, of second order, and they keep volumes."""
 
     def drift_and_kick(index: Array, point: Point) -> Point:
-        x = point.x + size * dynamics.metric.color(point.momentum)
-        log_density, gradient = dynamics.value_and_gradient(x)
-        force = dynamics.force(gradient)
+        new = dynamics.at(point.x + size * dynamics.metric.color(point.momentum))
         kick = jnp.where(index == -1, size / 2, size)  # two half kicks meet between steps
-        return Point(x, point.momentum + kick * force, force, gradient, log_density)
+        return new._replace(momentum=point.momentum + kick * new.force)
 
     # The loop never reads its first gradient and density. The real ones would have to be copied.
     spare = jnp.broadcast_to(size / 2, point.log_density.shape).astype(point.log_density.dtype)

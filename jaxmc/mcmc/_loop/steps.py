@@ -4,6 +4,7 @@ Steps run in blocks, which hold no conditional. Whatever is decided, is decided 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,8 +17,8 @@ from jaxmc._core.hardware.control import only_if, repeat
 from jaxmc._core.trees import PyTree, cast_like, is_own, ravel, select
 from jaxmc.mcmc._kernel import BLOCK, BlockClock, Clock, Info, Kernel, State, Target, over_chains
 from jaxmc.mcmc._noise import numbered_key
-from jaxmc.mcmc._reparameterize.kernel import Mapped
 from jaxmc.mcmc._reparameterize.learning import lacks_map, relearn
+from jaxmc.mcmc._reparameterize.map import Map
 from jaxmc.mcmc._warmup.schedule import is_refit_due
 
 
@@ -123,17 +124,27 @@ class Stepper:
 class LearningStepper(Stepper):
     """For a run that may learn a map. Without one, its steps cost no more than `Stepper`'s."""
 
+    def blank_info(self, words: Array, run: Run) -> Info:
+        return super().blank_info(words, run._replace(tuning=run.tuning._replace(map=None)))
+
     def block(
         self, words: Array, run: Run, count: Array | int, length: int, observe: Observer
     ) -> Run:
-        run = self._review(words, run)
-        clock, mapped = run.clock, Stepper(Mapped(self.kernel), self.target)
+        clock, run = run.clock, self._review(words, run)
         is_due = is_refit_due(clock) & (run.tuning.map.is_used | lacks_map(run.tuning))
-        run = run._replace(tuning=only_if(is_due, lambda x: relearn(x, clock), run.tuning))
-        options, is_used = (count, length, observe), run.tuning.map.is_used
-        run = only_if(~is_used, lambda run: self._steps(words, run, *options), run)
+        tuning = only_if(is_due, lambda tuning: relearn(tuning, clock), run.tuning)
+        learned = tuning.map
+
+        def steps(by: Map | None, run: Run) -> Run:
+            run = run._replace(tuning=run.tuning._replace(map=by))
+            run = self._steps(words, run, count, length, observe)
+            return run._replace(tuning=run.tuning._replace(map=None))
+
+        run = run._replace(tuning=tuning._replace(map=None))
+        run = only_if(~learned.is_used, partial(steps, None), run)
         with jax.named_scope("mapped"):
-            return only_if(is_used, lambda run: mapped._steps(words, run, *options), run)
+            run = only_if(learned.is_used, partial(steps, learned), run)
+        return run._replace(tuning=run.tuning._replace(map=learned))
 
 
 def _has_users_kernel(kernel: Kernel) -> bool:

@@ -24,11 +24,10 @@ _BATCHES = 16  # of coordinates that are fitted at once
 def fit_map(like: Map, x: Array, g: Array, weights: Array) -> Map:
     """From draws `x` and gradients `g`, both [dim, draws], with `weights` [draws] of 0 or 1."""
     dim, count = len(x), weights.sum()
-    x, g = (jnp.where(weights > 0, y, 0) for y in (x, g))
-    centre = x.sum(1, keepdims=True) / count
+    centre = jnp.sum(weights * x, 1, keepdims=True) / count
     spread = jnp.sum(weights * jnp.abs(x - centre), 1, keepdims=True) / count * np.sqrt(np.pi / 2)
     spread = jnp.where(spread > 0, spread, 1).astype(x.dtype)
-    x, g = weights * (x - centre) / spread, g * spread
+    x, g = weights * (x - centre) / spread, weights * g * spread
     found = find_structure(x, g, weights, len(like.scales), len(like.hubs))
     ones = jnp.ones_like(x[0])
 
@@ -63,7 +62,8 @@ def fit_map(like: Map, x: Array, g: Array, weights: Array) -> Map:
     is_mapped = found.is_mapped[:, None]
     mean = (spread * mean).at[0, :, :1].add(centre * is_mapped)
     log_precision = jnp.concatenate([log_precision[:, :, :1], slopes], axis=2)
-    return Map(centre, spread, found.scales, found.hubs, log_precision, mean, is_mapped)
+    scales, hubs = ((i[:, None] == np.arange(dim)) / spread.T for i in (found.scales, found.hubs))
+    return Map(centre, scales, hubs, log_precision, mean, is_mapped)
 
 
 def _schedule(dim: int, hubs: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from jaxmc.mcmc._kernels.hamiltonian import Tuning, first_step_size
 from jaxmc.mcmc._reparameterize.fit import fit_map
 from jaxmc.mcmc._reparameterize.map import Map
 from jaxmc.mcmc._warmup.metric import Whitening, fit_fisher
-from jaxmc.mcmc._warmup.schedule import CROWD, StepSize, Window
+from jaxmc.mcmc._warmup.schedule import CROWD, StepSize, centered
 
 T = TypeVar("T")
 
@@ -74,58 +74,38 @@ def lacks_map(tuning: PyTree) -> Array | bool:
     return _looks(tuning) and tuning.misfit > _MAX_MISFIT
 
 
-def relearn(tuning: Tuning, clock: Clock) -> Tuning:
-    """`tuning` with the best of no map, its own and a new one, as held-out chains judge."""
-    old, window = tuning.map, tuning.window
+def relearn(plain: Tuning, clock: Clock) -> Tuning:
+    """The tuning with the best of no map, its own and a new one, as held-out chains judge.
+
+    The metric of `plain` was just fitted with no map.
+    """
+    old, window = plain.map, plain.window
     assert old is not None and window is not None
     slots, dim, chains = window.values[0].shape
     kept = np.s_[..., :: max(slots * chains // CROWD, 1)]
-    x, g = _converted(Map.push, old, window.values)
-    sample = x[kept], g[kept]
-    weights = window.weights(clock)[kept] * jnp.isfinite(sample[0] + sample[1]).all(
-        1, keepdims=True
-    )
-    numbers = np.arange(weights.shape[-1]) if chains >= 4 else np.arange(slots)[:, None, None]
-    training, held_out = weights * (numbers % 4 < 3), weights * (numbers % 4 == 3)
-    new = fit_map(old, *map(_as_columns, sample), _as_columns(training)[0])
+    x, g, weights = (_as_columns(y[kept]) for y in (*window.values, window.weights(clock)))
+    weights = weights[0] * jnp.isfinite(x + g).all(0)
+    x, g = (jnp.where(weights > 0, y, 0) for y in (x, g))
+    groups = np.arange(len(weights)) // (slots if chains >= 4 else 1)
+    training, held_out = weights * (groups % 4 < 3), weights * (groups % 4 == 3)
 
     def judge(candidate: Map) -> tuple[Whitening, Array]:
-        z, gradient = _converted(Map.pull, candidate, sample)
-        fit = fit_fisher(tuning.metric._replace(scale=new.spread), z, gradient, training)
-        z, gradient = (_as_columns(jnp.where(held_out > 0, y, 0)) for y in (z, gradient))
-        shares = _as_columns(held_out) / held_out.sum()
-        z -= jnp.sum(shares * z, 1, keepdims=True)
-        errors = fit.metric.whiten(z) + fit.metric.whiten_gradient(gradient)
-        return fit, jnp.nan_to_num(jnp.sum(shares * errors**2), nan=jnp.inf, posinf=jnp.inf)
+        z = candidate.inverse(x)
+        gradient = candidate.linearize(z)[2](g)
+        fit = fit_fisher(plain.metric, z[None], gradient[None], training[None, None])
+        errors = fit.metric.whiten(centered(z[None], held_out[None, None])[0])
+        errors += fit.metric.whiten_gradient(centered(gradient[None], held_out[None, None])[0])
+        return fit, jnp.nan_to_num(jnp.sum(errors**2), nan=jnp.inf, posinf=jnp.inf)
 
-    candidates = jax.tree.map(lambda *x: jnp.stack(x), Map.identity(dim, x.dtype), old, new)
+    maps = Map.identity(dim, x.dtype), old, fit_map(old, x, g, training)
+    candidates = jax.tree.map(lambda *x: jnp.stack(x), *maps)
     fits, divergences = lax.map(judge, candidates)
     best = jnp.argmin((divergences + _SLIGHT) * np.array([_MIN_GAIN, 1, 1], x.dtype))
     chosen, fit = take((candidates, fits), best)
-    is_first = chosen.is_used & ~old.is_used
-    afresh = StepSize.start(first_step_size(dim), tuning.step_size.log_own)
-    changed = tuning._replace(
-        step_size=select(is_first, afresh, tuning.step_size),
-        metric=fit.metric,
-        width=fit.width,
-        window=Window(_converted(Map.pull, chosen, (x, g)), window.steps),
-        map=chosen,
-    )
-    return select(
-        (chosen.is_used | old.is_used) & jnp.isfinite(divergences[best] + fit.width),
-        changed,
-        tuning,
-    )
-
-
-def _converted(
-    convert: Callable[..., Any], by: Map, draws: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    """Draws and gradients [slots, dim, chains] in other coordinates."""
-    slots, dim, chains = draws[0].shape
-    points, gradients = map(_as_columns, draws)
-    points, _, gradients = convert(by, (points, jnp.zeros_like(points[0]), gradients))
-    return tuple(y.reshape(dim, chains, slots).transpose(2, 0, 1) for y in (points, gradients))
+    afresh = StepSize.start(first_step_size(dim), plain.step_size.log_own)
+    step_size = select(chosen.is_used == old.is_used, plain.step_size, afresh)
+    metric, width = select(chosen.is_used, fit[:2], (plain.metric, plain.width))
+    return plain._replace(step_size=step_size, metric=metric, width=width, map=chosen)
 
 
 def _as_columns(x: Array) -> Array:

@@ -16,8 +16,6 @@ from jax import Array
 
 from jaxmc._core.trees import matmul
 
-Local = tuple[Array, Array, Array]  # points, and a log density with its gradient there
-
 MAX_SCALES = 32
 MAX_HUBS = 4
 _MAX_LOG_PRECISION = 70.0  # keeps a sum of two within float32
@@ -31,25 +29,20 @@ def width_and_basis(log_precisions: Array) -> tuple[Array, Array]:
 
 
 class Map(NamedTuple):
-    """Between x and z, both [dim, chains]. It reads scales and hubs in units of their spread."""
+    """Between x and z, both [dim, chains]. Its tables have a row for each coordinate."""
 
     centre: Array  # [dim, 1]
-    spread: Array
-    scales: Array  # indices
-    hubs: Array
+    scales: Array  # [scales, dim]; each row picks one from x - centre, in units of its spread
+    hubs: Array  # [hubs, dim], likewise
     log_precision: Array  # [2, dim, 1 + scales]
     mean: Array  # [3, dim, 1 + hubs]
     is_mapped: Array  # [dim, 1]
 
     @staticmethod
     def identity(dim: int, dtype: jnp.dtype) -> "Map":
-        scales, hubs = (
-            jnp.arange(min(n, dim - 1), dtype=jnp.int32) for n in (MAX_SCALES, MAX_HUBS)
-        )
-        ones = jnp.ones((dim, 1), dtype)
-        log_precision = jnp.zeros((2, dim, 1 + len(scales)), dtype)
-        mean = jnp.zeros((3, dim, 1 + len(hubs)), dtype)
-        return Map(0 * ones, ones, scales, hubs, log_precision, mean, ones < 0)
+        scales, hubs = min(MAX_SCALES, dim - 1), min(MAX_HUBS, dim - 1)
+        shapes = (dim, 1), (scales, dim), (hubs, dim), (2, dim, 1 + scales), (3, dim, 1 + hubs)
+        return Map(*(jnp.zeros(shape, dtype) for shape in shapes), jnp.zeros((dim, 1), bool))
 
     @property
     def is_used(self) -> Array:
@@ -58,44 +51,36 @@ class Map(NamedTuple):
     def forward(self, z: Array) -> tuple[Array, Array]:
         """x, and log |dx/dz| [chains]."""
         width, basis = self._conditionals(z)
-        at_hubs = jnp.sum(basis[:, self.hubs, None] * self.mean[:, self.hubs, :, None], 0)
-        hubs = [jnp.ones_like(z[0])]
-        for index, hub in enumerate(self.hubs):
-            mean = sum(at_hubs[index, k] * x for k, x in enumerate(hubs))
-            hubs.append((mean + width[hub] * z[hub] - self.centre[hub]) / self.spread[hub])
+        # The hubs solve a small triangular system for each chain, and the rest follows from them.
+        own = matmul(self.hubs, sum(basis * self.mean[..., :1]) + width * z - self.centre)
+        pulls = jnp.sum(
+            matmul(self.hubs != 0, basis)[:, :, None]
+            * matmul(self.hubs, self.mean[..., 1:])[..., None],
+            0,
+        )
+        hubs: list[Array] = []
+        for hub, pull in zip(own, pulls, strict=True):
+            hubs.append(hub + sum(a * b for a, b in zip(pull, hubs, strict=False)))
         return self._mean(basis, jnp.stack(hubs)) + width * z, jnp.log(width).sum(0)
 
-    def inverse(self, x: Array) -> tuple[Array, Array]:
-        """z, and log |dz/dx| [chains]."""
+    def inverse(self, x: Array) -> Array:
         width, basis = self._conditionals(x)
-        return (x - self._mean(basis, self._read(x, self.hubs))) / width, -jnp.log(width).sum(0)
+        return (x - self._mean(basis, matmul(self.hubs, x - self.centre))) / width
 
-    def pull(self, at_x: Local) -> Local:
-        """A density at a point x, as that of z."""
-        z = self.inverse(at_x[0])[0]
-        return _change(z, self.forward, *at_x[1:])
-
-    def push(self, at_z: Local) -> Local:
-        """Undo `pull`."""
-        x = self.forward(at_z[0])[0]
-        return _change(x, self.inverse, *at_z[1:])
-
-    def _read(self, x: Array, indices: Array) -> Array:
-        standard = (x[indices] - self.centre[indices]) / self.spread[indices]
-        return jnp.vstack([jnp.ones_like(x[0]), standard])
+    def linearize(self, z: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+        """As `forward`, with what turns a log density's gradient in x into its gradient in z."""
+        (x, log_jacobian), pullback = jax.vjp(self.forward, z)
+        return x, log_jacobian, lambda g: pullback((g, jnp.ones_like(log_jacobian)))[0]
 
     def _conditionals(self, x: Array) -> tuple[Array, Array]:
-        width, basis = width_and_basis(matmul(self.log_precision, self._read(x, self.scales)))
+        width, basis = width_and_basis(
+            _affine(self.log_precision, matmul(self.scales, x - self.centre))
+        )
         return jnp.where(self.is_mapped, width, 1), basis
 
     def _mean(self, basis: Array, hubs: Array) -> Array:
-        return sum(
-            weight * part for weight, part in zip(basis, matmul(self.mean, hubs), strict=True)
-        )
+        return sum(basis * _affine(self.mean, hubs))
 
 
-def _change(
-    new: Array, to_old: Callable[[Array], tuple[Array, Array]], log_density: Array, gradient: Array
-) -> Local:
-    (_, log_jacobian), pullback = jax.vjp(to_old, new)
-    return new, log_density + log_jacobian, pullback((gradient, jnp.ones_like(log_jacobian)))[0]
+def _affine(table: Array, x: Array) -> Array:
+    return table[..., :1] + matmul(table[..., 1:], x)

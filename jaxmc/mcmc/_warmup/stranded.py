@@ -10,7 +10,6 @@ from jaxmc._core.trees import PyTree, pick, select
 from jaxmc.mcmc._continuous import flatten
 from jaxmc.mcmc._kernel import BLOCK, Clock, State
 from jaxmc.mcmc._kernels.hamiltonian import Tuning
-from jaxmc.mcmc._reparameterize.learning import map_of
 
 # Shares of the warm-up: late enough for a chain to have reached its mode, and early enough for
 # the last metric to see none of its old draws.
@@ -42,8 +41,6 @@ def rescue(state: State, tuning: PyTree, clock: Clock, has_settled: Array | bool
 
 def _restart(state: State, tuning: PyTree, clock: Clock) -> Rescue:
     x, height, gradient = flatten(state.position)[0], state.log_density, state.gradient
-    if learned := map_of(tuning):
-        x, height, gradient = learned.pull((x, height, gradient))
     draws, gradients, weights = x[None], gradient[None], jnp.ones((1, 1, 1), x.dtype)
     if window := isinstance(tuning, Tuning) and tuning.window:
         (draws, gradients), weights = window.values, window.weights(clock)[..., :1]
