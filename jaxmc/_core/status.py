@@ -119,16 +119,18 @@ _ADVICE = {
     "been missed: use importance.probability, or a proposal that reaches the event. Or a "
     "derivative was taken in a probability or weight of exactly 0 or 1, and misses the outcome "
     "that is never drawn: use logits, or move it off the boundary",
-    Status.CHAINS_DISAGREE: "the chains disagree (high R-hat): run a longer warm-up and more "
-    "draws; if there are several modes, use tempering",
+    Status.CHAINS_DISAGREE: "the chains disagree (high R-hat) or drift: run a longer warm-up and "
+    "more draws; if there are several modes, use tempering; after a jump of the density, resume "
+    "for some hundred steps and drop them",
     Status.LOW_ESS: "the effective sample size is too low to trust the error bar: take more draws",
-    Status.DIVERGENCES: "trajectories diverged, so part of the target may be missed: "
-    "reparameterise (non-centred scales, declared constraints) or raise target_acceptance",
+    Status.DIVERGENCES: "trajectories diverged, or failed in a tail, so part of the target may be "
+    "missed: pass kernel=mcmc.HMC(target_acceptance=0.99), declare constraints, or reparameterise",
     Status.NAN_DENSITY: "proposals met a NaN log density and were rejected: if that is the edge of "
     "the support, declare constraints or return -inf there",
     Status.STUCK_CHAINS: "a chain is stuck and never moved: use a smaller step or another start",
-    Status.LOW_BFMI: "the energy mixes slowly (low E-BFMI), so the tails may be missed: "
-    "reparameterise heavy tails and hierarchical scales",
+    Status.LOW_BFMI: "the energy mixes slowly (low E-BFMI) or the gradient's mean is off, so a "
+    "neck or a tail may be missed: leave reparameterize on, with a warm-up of 400 steps or more, or "
+    "rewrite heavy tails and hierarchical scales",
     Status.BIASED_CONTROL: "a control variate's mean is not zero, which biases the estimate: "
     "subtract its exact mean from it",
     Status.UNRESOLVED_INTEGRAL: "part of the integral is beyond the reach of floats, at a limit or "

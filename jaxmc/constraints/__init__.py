@@ -2,9 +2,10 @@
 
 The density is the user's own, in the constrained space. The sets of vectors and matrices act on
 the last axes, and leading axes are independent. The maps are those of the Stan Reference Manual,
-but for the simplex, which uses additive log ratios.
+but for the simplex, which uses additive log ratios, and the circle.
 
     real, positive                 each coordinate
+    circular                       angles in (-π, π], with no cut between the two ends
     simplex                        positive entries that sum to 1; the density is of all but one
     ordered                        increasing entries
     cov_cholesky                   lower triangular, with a positive diagonal; the density is of
@@ -20,6 +21,7 @@ from jaxmc.constraints._sets import Constraint
 
 __all__ = [
     "Constraint",
+    "circular",
     "corr_cholesky",
     "cov_cholesky",
     "greater_than",
@@ -33,6 +35,7 @@ __all__ = [
 
 real: Constraint = _sets.Real()
 positive: Constraint = _sets.HalfLine(0.0, 1)
+circular: Constraint = _sets.Circle()
 simplex: Constraint = _sets.Simplex()
 ordered: Constraint = _sets.Ordered()
 cov_cholesky: Constraint = _sets.CovCholesky()

@@ -220,3 +220,25 @@ class CorrCholesky(Constraint):
 
     def contains(self, x: Array) -> Array:
         return _is_cholesky(x) & jnp.all(jnp.abs(jnp.sum(x**2, axis=-1) - 1) < _TOLERANCE)
+
+
+class Circle(Constraint):
+    """Angles, as the directions of points on a ring in the plane, where there is no cut.
+
+    The distance from the centre is drawn too, from a law of its own, and then dropped.
+    """
+
+    _WIDTH = 0.15  # of the ring; its centre, where the angle turns fast, is 6.7 widths away
+
+    def constrain(self, z: Array) -> tuple[Array, Array]:
+        x, y = as_float(z)[..., 0], as_float(z)[..., 1]
+        offsets = (jnp.sqrt(x**2 + y**2) - 1) / self._WIDTH
+        log_ring = -(offsets**2) / 2 - math.log(self._WIDTH * math.sqrt(2 * math.pi))
+        angle = jnp.arctan2(y, x)
+        return jnp.where(angle <= -jnp.pi, -angle, angle), log_ring.sum()
+
+    def unconstrain(self, x: Array) -> Array:
+        return jnp.stack([jnp.cos(as_float(x)), jnp.sin(as_float(x))], axis=-1)
+
+    def contains(self, x: Array) -> Array:
+        return jnp.all(jnp.abs(x) <= jnp.pi)

@@ -1,6 +1,7 @@
 """The result of `mcmc.sample`, and its summary."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -10,8 +11,10 @@ from jax import Array
 from jaxmc import diagnostics
 from jaxmc._core.checks import describe
 from jaxmc._core.status import Verdict, explain, problems
-from jaxmc._core.trees import PyTree, is_traced
+from jaxmc._core.trees import PyTree, is_float, is_traced
 from jaxmc.mcmc._loop.state import ChainState
+from jaxmc.mcmc._reparameterize.learning import map_of
+from jaxmc.mcmc._reparameterize.map import Map
 
 _MAX_ROWS = 40
 
@@ -68,6 +71,10 @@ class Chains(Verdict):
             verdict += " R-hat is over 1.01, so each chain is short: more draws would be safer."
         if not self.status and (count := int(self.details["divergences"])):
             verdict += f" Trajectories diverged {count} times, too seldom to matter."
+        if count := int(self.details["restarted_chains"]):
+            verdict += f" The warm-up moved {count} chains out of regions with next to no mass."
+        if (learned := map_of(self.state.tuning)) and learned.is_used:
+            verdict += f" {_describe_map(learned, self.state.current.position)}"
         mean, sd = x.mean((0, 1)), x.std((0, 1))
         return Summary(names, mean, sd, low, high, mcse, bulk, tail, rhat, verdict)
 
@@ -76,6 +83,23 @@ class Chains(Verdict):
         from jaxmc._arviz import to_arviz
 
         return to_arviz(named_leaves(self.draws), self.info)
+
+
+def _describe_map(learned: Map, position: PyTree) -> str:
+    leaves = {name: x for name, x in named_leaves(position).items() if is_float(x)}
+    names = np.repeat(list(leaves), [math.prod(x.shape[:-1]) for x in leaves.values()])
+
+    def words(chosen: np.ndarray) -> str:
+        counts = {name: (chosen[names == name].sum(), np.sum(names == name)) for name in leaves}
+        return ", ".join(
+            x if n == size else f"{n} of the {size} in {x}" for x, (n, size) in counts.items() if n
+        )
+
+    is_read = np.any(learned.log_precision[..., 1:], (0, 1))
+    mapped, scales = np.ravel(learned.is_mapped), np.any(np.asarray(learned.scales)[is_read], 0)
+    return (
+        f"The warm-up reparameterised {words(mapped)}, by the scales that follow {words(scales)}."
+    )
 
 
 def named_leaves(draws: PyTree) -> dict[str, Array]:

@@ -37,6 +37,7 @@ class Reader:
     """Evaluates `f` and the density at draws, this time with their derivatives.
 
     `constraints` are the caller's own, which may be traced; with None, those in `state` serve.
+    `log_weights` are those of the chains.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class Reader:
         log_density: Callable[[PyTree], Array],
         state: ChainState,
         constraints: Any,
+        log_weights: Array | float = 0.0,
     ) -> None:
         one, transform = take(state.current.position, (..., 0)), state.transform
         self.f, self.point = f, transform.constrain(one)[0]
@@ -58,7 +60,9 @@ class Reader:
             lambda x: (guarded_f(x), log_density(transform.constrain(x)[0])), one
         )
         # Less one reference value, a large term in the parameters alone cancels early.
-        self.reference = lazy_score(self.target, take(state.current.position, (..., slice(1))))
+        self.reference = (
+            lazy_score(self.target, take(state.current.position, (..., slice(1)))) - log_weights
+        )
 
     def empty_stream(self, state: ChainState, num_draws: int) -> Stream:
         chains, values = count_chains(state.midway), jax.eval_shape(self.outputs, state.midway)
@@ -81,14 +85,17 @@ class Reader:
     def conclude(self, state: ChainState, stream: Stream) -> ChainEstimate:
         fixed, midway = lax.stop_gradient(stream), state.midway
         moments, is_constant = fixed.moments, fixed.moments.is_constant.all()
-        stderr, mixing = fixed.judge(lax.stop_gradient(self.outputs(midway)), state.num_warmup)
+        stderr, mixing = fixed.judge(
+            lax.stop_gradient(self.outputs(midway)), state.past, state.counted // state.thin
+        )
         status, details = faults(state)
         status |= moments.status | no_hits(self.f, self.point, moments)
         status |= mixing.status | mixing.ess_status
         status |= flag(Status.STUCK_CHAINS, _is_frozen(state) & is_constant)
         if fixed.snapshots.size:
-            places = fixed.judge_positions(_watched_floats(midway), state.num_warmup)
-            status |= flag(Status.CHAINS_DISAGREE, places.disagree)
+            status |= flag(
+                Status.CHAINS_DISAGREE, fixed.judge_positions(_watched_floats(midway), state.past)
+            )
         count = moments.sums.w.sum()
         ess = jnp.where(is_constant, count, mixing.ess.min())
         estimate = make_estimate(

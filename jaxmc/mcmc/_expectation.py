@@ -19,6 +19,7 @@ from jaxmc._core.trees import PyTree, ravel, take
 from jaxmc.mcmc._estimate import ChainEstimate, Reader
 from jaxmc.mcmc._kernel import Kernel
 from jaxmc.mcmc._loop.driver import Driver, whole_blocks
+from jaxmc.mcmc._loop.lag import MEMORY
 from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, prepare
 from jaxmc.mcmc._loop.stream import Stream
 from jaxmc.mcmc._options import (
@@ -31,6 +32,7 @@ from jaxmc.mcmc._options import (
 from jaxmc.mcmc._reparameterize.learning import Effort, as_needed
 from jaxmc.mcmc._target import make_target
 from jaxmc.mcmc._verdict.faults import precision_faults
+from jaxmc.mcmc._verdict.reach import identity_faults
 
 # A gradient keeps the draws for its backward pass up to this size. Beyond it, it draws them again.
 _MAX_TAPE_BYTES = 2**28
@@ -103,9 +105,12 @@ def run_stream(
     state = detached(lambda: prepare(source, log_density, kernel, mesh, effort)[0])
     sampled = make_target(log_density, state.transform)
     constraints = source.constraints if isinstance(source, Fresh) else None
-    reader = Reader(f, log_density, state, constraints)
+    is_new = state.stream is None
+    is_brief = is_new and isinstance(source, ChainState) and num_draws * state.thin <= MEMORY
+    log_weights = state.lag.log_weights if state.lag and is_brief else 0.0
+    reader = Reader(f, log_density, state, constraints, log_weights)
     stream, state = state.stream, dataclasses.replace(state, stream=None)
-    if is_new := stream is None:
+    if stream is None:
         stream = reader.empty_stream(state, num_draws)
         state = Driver(kernel, sampled, state).reset_counts(state)
     reader.check_outputs(stream)
@@ -137,7 +142,9 @@ def run_stream(
         status, total = detached(lambda: counted(lambda: precision_faults(state, sampled), total))
         state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: total})
         estimate = reader.conclude(state, stream)
-        return dataclasses.replace(estimate, status=estimate.status | status)
+        return dataclasses.replace(
+            estimate, status=estimate.status | status | identity_faults(state, log_density)
+        )
 
     if not is_new:
         return warn_if_differentiated(_PARTIAL_GRADIENT, lambda: finish(*one_more(state, stream)))

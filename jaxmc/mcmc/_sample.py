@@ -22,7 +22,7 @@ from jaxmc._core.hardware.memory import check_memory, size_in_bytes
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, nan_if_invalid, report
 from jaxmc._core.strictness import lenient
-from jaxmc._core.trees import PyTree, is_traced, take, to_last_axis
+from jaxmc._core.trees import PyTree, is_float, is_traced, take, to_last_axis
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._kernel import BLOCK, Info, Kernel, over_chains
 from jaxmc.mcmc._loop.driver import Driver, full_info, whole_blocks
@@ -38,6 +38,7 @@ from jaxmc.mcmc._options import (
 from jaxmc.mcmc._reparameterize.learning import Effort, as_needed
 from jaxmc.mcmc._verdict.faults import faults, precision_faults
 from jaxmc.mcmc._verdict.mixing import judge_draws, watched
+from jaxmc.mcmc._verdict.reach import identity_faults, stalls_in_a_tail
 
 _JUDGED_DRAWS = 4096  # over all chains; a longer run is judged on evenly spaced ones
 _STORING = "the draws, and as much again to work on them,"
@@ -161,7 +162,8 @@ def run_chains(
         # Only an estimate reports evaluations, and it can take over those of a warm-up alone.
         spent = state.counts[EVALUATIONS] * (state.step <= state.num_warmup)
         state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: spent})
-        return _conclude(state, draws, info, kept(state.midway), precision_faults(state, target))
+        known = precision_faults(state, target) | identity_faults(state, log_density)
+        return _conclude(state, draws, info, kept(state.midway), known)
 
     return held_constant("mcmc.sample", run)
 
@@ -171,12 +173,15 @@ def _conclude(state: ChainState, draws: PyTree, info: Info, midway: PyTree, know
     num_chains, num_draws = jax.tree.leaves(draws)[0].shape[:2]
     stride = max(num_draws // max(_JUDGED_DRAWS // num_chains, 16), 1)
     judged = jax.vmap(watched)(to_last_axis(take(draws, np.s_[:, stride - 1 :: stride])))
-    mixing = judge_draws(judged, watched(midway), state.num_warmup, len(judged))
+    mixing = judge_draws(judged, watched(midway), state.past, len(judged))
     status, details = faults(state)
     status |= known | mixing.status | mixing.ess_status
     status |= flag(
         Status.STUCK_CHAINS, (judged.size > judged.shape[1]) & jnp.isinf(mixing.ess).all()
     )
+    floats = [x.reshape(num_chains, num_draws, -1) for x in jax.tree.leaves(draws) if is_float(x)]
+    if "diverged" in state.counts and floats and num_draws > 1:
+        status |= flag(Status.DIVERGENCES, stalls_in_a_tail(jnp.concatenate(floats, -1)))
     details |= {"rhat": jnp.nanmax(mixing.rhat), "ess": mixing.lowest_ess}
     draws = only_if(is_invalid(status), lambda draws: nan_if_invalid(status, draws), draws)
     return Chains(draws, info, state, status, details)
@@ -195,7 +200,9 @@ def join(parts: list[Chains]) -> Chains:
     }
     counted: Any = sum(part.state.counted for part in parts)
     state = dataclasses.replace(last.state, counts=counts, counted=counted)
-    return _rejudge(state, draws, info, last.status & Status.LOW_PRECISION.value)
+    return _rejudge(
+        state, draws, info, last.status & (Status.LOW_PRECISION | Status.LOW_BFMI).value
+    )
 
 
 @lenient()

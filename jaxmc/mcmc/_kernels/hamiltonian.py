@@ -20,7 +20,7 @@ from jaxmc.mcmc._warmup.schedule import StepSize, Window, refit_if_due
 # With the usual surplus of 0.2, the step settles where about 0.6% of trajectories fail.
 _FAILURE_WEIGHT = 32
 # Shares of the warm-up between which a misfit counts: chains have settled, and can still tune anew.
-_FIRST_LOOK, _LAST_LOOK = 0.28, 0.65
+_FIRST_LOOK, _LAST_LOOK = 0.38, 0.65
 _NO_GRADIENT = (
     "{kernel} needs a reverse-mode gradient, and log_density has none: pass "
     "kernel=mcmc.RandomWalk() or kernel=mcmc.Slice(), which need no gradient, or write loops with "

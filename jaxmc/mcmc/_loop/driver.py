@@ -20,6 +20,7 @@ from jaxmc.mcmc._loop.steps import LearningStepper, Run, Stepper
 from jaxmc.mcmc._loop.storage import Rows
 from jaxmc.mcmc._reparameterize.learning import Effort, lacks_map, map_of
 from jaxmc.mcmc._verdict.energy import EnergyTrace, add_energy
+from jaxmc.mcmc._verdict.reach import identity_terms
 from jaxmc.mcmc._warmup.crowd import settle
 from jaxmc.mcmc._warmup.stranded import rescue
 
@@ -83,6 +84,7 @@ class Driver:
         counts = {name: x.astype(jnp.int32) for name, x in reports(info, *_COUNTED).items()}
         if (rounded := jax.eval_shape(self.is_rounded, state.current.position)).size:
             counts["rounded"] = jnp.zeros(rounded.shape, jnp.int32)
+        counts |= jax.tree.map(jnp.zeros_like, self._terms(state.current, state.midway))
         counts[EVALUATIONS] = state.counts[EVALUATIONS]
         energy = EnergyTrace.empty(info["energy"]) if "energy" in info else None
         return dataclasses.replace(state, counts=counts, counted=jnp.int32(0), energy=energy)
@@ -122,13 +124,21 @@ class Driver:
     def _tally(self, run: Run, current: State, info: Info, is_wanted: Array) -> Record:
         old, clock = run.record, run.clock
         counts = is_wanted & ~clock.in_warmup
-        events = info | {"rounded": self.is_rounded(current.position)}
+        events = (
+            info | {"rounded": self.is_rounded(current.position)} | self._terms(current, old.midway)
+        )
         is_midway = is_wanted & (clock.step == clock.num_warmup // 2)
         return old._replace(
             midway=select(is_midway, current.position, old.midway),
-            counts={name: n + (events[name] & counts) for name, n in old.counts.items()},
+            counts={
+                name: n + jnp.where(counts, events[name], False) for name, n in old.counts.items()
+            },
             energy=old.energy and add_energy(old.energy, info["energy"], counts),
         )
+
+    def _terms(self, current: State, midway: PyTree) -> dict[str, Array]:
+        is_hamiltonian = isinstance(self.stepper.kernel, HamiltonianKernel)
+        return identity_terms(current, midway) if is_hamiltonian else {}
 
     def _pause(self, run: Run) -> Run:
         has_settled: Array | bool = False

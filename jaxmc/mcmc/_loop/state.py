@@ -18,9 +18,11 @@ from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._initialize.start import start
 from jaxmc.mcmc._kernel import Kernel, State, Target, all_finite, count_chains
+from jaxmc.mcmc._loop.lag import Lag
 from jaxmc.mcmc._reparameterize.learning import Effort, equip
 from jaxmc.mcmc._target import make_target
 from jaxmc.mcmc._verdict.energy import EnergyTrace
+from jaxmc.mcmc._verdict.mixing import MANY_CHAINS, Past
 
 NUM_WARMUP = 400
 # Among the counts. It alone covers the warm-up too, and a run of checkpoint format 1 may lack it.
@@ -49,6 +51,11 @@ class ChainState:
     kernel_name: str = dataclasses.field(metadata={"static": True})
     thin: int = dataclasses.field(metadata={"static": True})
     restarted_mass: Array | None = None
+    lag: Lag | None = None  # of many chains behind a density that moves
+
+    @property
+    def past(self) -> Past:
+        return Past(self.num_warmup, self.lag is not None and self.lag.has_moved)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,6 +122,7 @@ def prepare(
         kernel_name=type(kernel).__name__,
         thin=source.thin,
         restarted_mass=jnp.float32(0),
+        lag=Lag.none(source.num_chains) if source.num_chains >= MANY_CHAINS else None,
     ), target
 
 
@@ -135,4 +143,8 @@ def _refresh(state: ChainState, kernel: Kernel, target: Target) -> ChainState:
     goes_on = (state.step <= state.num_warmup) | (state.stream is not None)
     earlier = state.counts.get(EVALUATIONS, state.step * len(same)) * goes_on
     counts = state.counts | {EVALUATIONS: add_counts(earlier, evaluations)}
-    return dataclasses.replace(state, current=select(same, old, new), counts=counts, status=status)
+    state = dataclasses.replace(state, current=select(same, old, new), counts=counts, status=status)
+    if state.lag is None or state.stream is not None:  # an estimate that goes on is of one density
+        return state
+    lag, midway = state.lag.follow(old, state.current, state.midway, state.counted)
+    return dataclasses.replace(state, lag=lag, midway=midway)

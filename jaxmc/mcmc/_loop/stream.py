@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.moments import NUM_GROUPS, Moments
-from jaxmc.mcmc._verdict.mixing import Mixing, count_batches, judge, judge_draws
+from jaxmc.mcmc._verdict.mixing import Mixing, Past, count_batches, judge, judge_draws
 
 
 @jax.tree_util.register_dataclass
@@ -81,18 +81,23 @@ class Stream:
         residuals = jnp.moveaxis(deviations, 0, 1).reshape(len(self.moments.mean), -1) / w.mean()
         return self.moments.mean[:, None] + residuals
 
-    def judge(self, midway_values: Array, num_warmup: Array) -> tuple[Array, Mixing]:
-        """The standard errors of the outputs, and how well they mixed."""
+    def judge(self, midway_values: Array, past: Past, draws: Array) -> tuple[Array, Mixing]:
+        """The standard errors of the outputs, and how well they mixed in each chain's `draws`."""
         w, deviations = self._pieces()
-        sd = self.moments.stderr * jnp.sqrt(w.sum() - 1)
+        sd, sizes = self.moments.stderr * jnp.sqrt(self.moments.ess - 1), w.mean(1)
+        per_weight = draws.astype(w.dtype) / sizes.sum()
 
         def standardize(x: Array) -> Array:
             return jnp.where(sd[:, None] > 0, x / sd[:, None], 0)
 
         midway = standardize(midway_values - self.moments.mean[:, None])
-        mixing = judge(standardize(deviations), w[:, 0], midway, num_warmup)
+        mixing = judge(
+            standardize(deviations * per_weight), jnp.round(sizes * per_weight), midway, past
+        )
         return sd / jnp.sqrt(mixing.ess), mixing
 
-    def judge_positions(self, midway: Array, num_warmup: Array) -> Mixing:
-        """A slow coordinate can bias an output that looks well mixed itself."""
-        return judge_draws(self.snapshots, midway, num_warmup, self.used)
+    def judge_positions(self, midway: Array, past: Past) -> Array:
+        """Whether they disagree: a slow coordinate can bias an output that looks well mixed."""
+        mixing = judge_draws(self.snapshots, midway, past, self.used)
+        # Snapshots have no weights, so they drift after a density that moves.
+        return mixing.disagree | (mixing.drifting & ~jnp.asarray(past.has_moved))

@@ -15,7 +15,7 @@ from jaxmc.mcmc._reparameterize.map import Map, width_and_basis
 from jaxmc.mcmc._reparameterize.structure import find_structure
 
 _STEPS = 16
-_EXACT = 1e-4  # a mean square of the residual below which the priors no longer fade
+_EXACT = 1e-6  # a mean square of the residual below which the priors no longer fade
 _DRAWS_EACH = 4  # draws that are worth an independent one
 _LEVEL_SD, _SLOPE_SD, _MEAN_SD = 5.0, 2.0, 10.0  # of weak normal priors, in standardised units
 _BATCHES = 16  # of coordinates that are fitted at once
@@ -33,7 +33,7 @@ def fit_map(like: Map, x: Array, g: Array, weights: Array) -> Map:
 
     def fit_coordinate(i: Array, hub_gradients: Array) -> tuple[Array, Array, Array]:
         is_hub = found.hubs == i
-        is_before = (jnp.cumsum(is_hub) == 0) & found.is_mapped[found.hubs]
+        is_before = jnp.cumsum(is_hub) == 0
         parents = found.has_parent[i, :, None] * x[found.scales[found.parents[i]]]
         hubs = is_before[:, None] * x[found.hubs]
         gradient = g[i] + jnp.sum(is_hub[:, None] * hub_gradients, 0)
@@ -106,7 +106,7 @@ def _fit_conditional(
         found = trial, *linearize(trial)
         is_better = found[1] < best[1]
         free, _, gradient, hessian = best = select(is_better, found, best)
-        damping = jnp.maximum(damping * jnp.where(is_better, 0.2, 8), 1e-5)
+        damping = jnp.maximum(damping * jnp.where(is_better, 0.2, 8), 2e-6)
         unit = lax.rsqrt(jnp.diag(hessian))
         damped = unit[:, None] * hessian * unit + damping * np.eye(len(free), dtype=x.dtype)
         root = lax.linalg.cholesky(damped, symmetrize_input=False)

@@ -7,6 +7,7 @@ from jaxmc._core.resolution import flag_coarse, flag_large, flag_noisy
 from jaxmc._core.status import Status, flag
 from jaxmc.constraints._transform import flag_rounded
 from jaxmc.mcmc._kernel import Target, all_finite, over_chains, reports
+from jaxmc.mcmc._loop.lag import MEMORY
 from jaxmc.mcmc._loop.state import ChainState
 
 # A divergence is a rejection, and harms only where it bars a region. Rarer than this, that region
@@ -52,6 +53,12 @@ def faults(state: ChainState) -> tuple[Array, dict[str, Array]]:
         "nan_proposals": total("nan_density"),
         "restarted_chains": state.restarted,
     }
+    if state.restarted_mass is not None:
+        details["restarted_mass"] = state.restarted_mass
+    if state.lag is not None:
+        status |= flag(
+            Status.CHAINS_DISAGREE, (state.lag.recoveries > 0) & (state.counted <= MEMORY)
+        )
     if state.energy is not None:
         details["bfmi"] = state.energy.bfmi
         status |= flag(Status.LOW_BFMI, details["bfmi"] < _MIN_BFMI)

@@ -12,7 +12,7 @@ from jaxmc._core.trees import PyTree, as_float
 
 _MIN_ESS = 100
 _MAX_RHAT = 1.05
-_MANY_CHAINS = 100
+MANY_CHAINS = 100
 _MAX_WATCHED = 2048
 
 
@@ -22,11 +22,12 @@ class Mixing(NamedTuple):
     ess: Array
     rhat: Array
     disagree: Array
+    drifting: Array
     unchecked: Array
 
     @property
     def status(self) -> Array:
-        return flag(Status.CHAINS_DISAGREE, self.disagree) | flag(
+        return flag(Status.CHAINS_DISAGREE, self.disagree | self.drifting) | flag(
             Status.TOO_FEW_DRAWS, self.unchecked
         )
 
@@ -38,6 +39,11 @@ class Mixing(NamedTuple):
     def lowest_ess(self) -> Array:
         """NaN if nothing varied."""
         return jnp.where(jnp.isinf(self.ess).all(), jnp.nan, self.ess.min())
+
+
+class Past(NamedTuple):
+    num_warmup: Array
+    has_moved: Array | bool = False  # whether the density has changed since, and shifted the chains
 
 
 def watched(position: PyTree) -> Array:
@@ -55,14 +61,14 @@ def count_batches(num_chains: int) -> int:
     return min(max(2 ** round(math.log2(1024 / num_chains)), 8), 256)
 
 
-def judge(sums: Array, sizes: Array, midway: Array, num_warmup: Array) -> Mixing:
+def judge(sums: Array, sizes: Array, midway: Array, past: Past) -> Mixing:
     """Judge chains by the sums of their standardised draws.
 
     Args:
         sums: [batches, quantities, chains], of draws with overall mean 0 and variance 1 or 0.
         sizes: [batches], the draws of one chain in each batch. Empty ones come last.
         midway: [quantities, chains], the values halfway through the warm-up, in the same units.
-        num_warmup: Its length.
+        past: What came before the draws.
     """
     _, quantities, chains = sums.shape
     draws, surprise = sizes.sum(), _surprise(quantities)
@@ -80,19 +86,21 @@ def judge(sums: Array, sizes: Array, midway: Array, num_warmup: Array) -> Mixing
     apart = measurable & (excess > _MAX_RHAT**2 - 1 + noise)
 
     # Many chains have an error bar so small that a drift matters long before R-hat shows it.
-    drifting = (chains >= 16) & (draws >= 2) & _is_nonzero(means[1] - means[0], surprise)
+    drifting = (chains >= 16) & (draws >= 2) & is_nonzero(means[1] - means[0], surprise)
     # Many short chains differ by right. They only have to have forgotten the warm-up's middle.
-    forgot = (chains >= _MANY_CHAINS) & (num_warmup >= 10)
-    forgot &= _is_unrelated(sums.sum(0) / draws, midway, surprise)
+    forgot = (chains >= MANY_CHAINS) & (past.num_warmup >= 10)
+    forgot &= _is_unrelated(sums.sum(0) / draws, midway, surprise, past.has_moved)
+    strays = ~apart & (draws >= 100) & _has_stray(sums, means)
     return Mixing(
         ess=1 / _variance_of_mean(sums / draws, jnp.sum(sizes > 0)),
         rhat=jnp.where(measurable, jnp.sqrt(jnp.maximum(1 + excess, 0)), jnp.nan),
-        disagree=(apart & ~forgot) | drifting,
+        disagree=(apart & ~forgot) | strays,
+        drifting=drifting,
         unchecked=~measurable & ~forgot,
     )
 
 
-def judge_draws(draws: Array, midway: Array, num_warmup: Array, count: Array | int) -> Mixing:
+def judge_draws(draws: Array, midway: Array, past: Past, count: Array | int) -> Mixing:
     """Judge the centre and the spread of the first `count` `draws` [draws, quantities, chains]."""
     valid = (jnp.arange(len(draws)) < count).astype(draws.dtype)
     length = -(-len(draws) // count_batches(draws.shape[-1]))
@@ -102,13 +110,13 @@ def judge_draws(draws: Array, midway: Array, num_warmup: Array, count: Array | i
         return padded.reshape(-1, length, *x.shape[1:]).sum(1)
 
     values, before = _centre_and_spread(draws, midway, valid)
-    return judge(batched(valid[:, None, None] * values), batched(valid), before, num_warmup)
+    return judge(batched(valid[:, None, None] * values), batched(valid), before, past)
 
 
-def has_forgotten(now: Array, before: Array) -> Array:
+def has_forgotten(now: Array, before: Array, has_moved: bool = False) -> Array:
     """Whether many chains keep no trace of where they were. Both are [quantities, chains]."""
     (now,), before = _centre_and_spread(now[None], before, jnp.ones(1, now.dtype))
-    return _is_unrelated(now, before, _surprise(len(now))).all() & now.any(-1).all()
+    return _is_unrelated(now, before, _surprise(len(now)), has_moved).all() & now.any(-1).all()
 
 
 def _centre_and_spread(draws: Array, before: Array, valid: Array) -> tuple[Array, Array]:
@@ -130,6 +138,19 @@ def _centre_and_spread(draws: Array, before: Array, valid: Array) -> tuple[Array
     # Capped, so that a heavy tail does not pass for a chain apart.
     size, size_before = standardize(jnp.minimum(jnp.abs(x), 3), jnp.minimum(jnp.abs(before), 3))
     return jnp.concatenate([x, size], axis=1), jnp.concatenate([before, size_before])
+
+
+def _has_stray(sums: Array, halves: Array) -> Array:
+    """Whether some chain was elsewhere all along, which R-hat dilutes by the number of chains.
+
+    It must be off in both `halves` [2, quantities, chains], by far more than halves differ, and on
+    one side in nearly all batches: an outlier of a heavy tail is in few.
+    """
+    noise = jnp.sqrt(jnp.mean((halves[0] - halves[1]) ** 2, -1, keepdims=True) / 2)
+    side = jnp.sign(halves[0])
+    limit = jnp.maximum(_threshold(8, sums.shape[-1]) * noise, 0.25)
+    is_steady = jnp.sum(side * jnp.sign(sums), 0) >= 0.75 * jnp.sum(sums != 0, 0)
+    return jnp.any((jnp.minimum(side * halves[0], side * halves[1]) > limit) & is_steady, -1)
 
 
 def _surprise(quantities: int) -> float:
@@ -163,13 +184,13 @@ def _threshold(surprise: float, chains: int) -> float:
     return math.sqrt(freedom * math.expm1(2 * surprise / freedom))
 
 
-def _is_nonzero(differences: Array, surprise: float) -> Array:
+def is_nonzero(differences: Array, surprise: float) -> Array:
     chains = differences.shape[-1]
     stderr = differences.std(-1) / math.sqrt(max(chains - 1, 1))
     return jnp.abs(differences.mean(-1)) > _threshold(surprise, chains) * stderr
 
 
-def _is_unrelated(now: Array, before: Array, surprise: float) -> Array:
+def _is_unrelated(now: Array, before: Array, surprise: float, has_moved: Array | bool) -> Array:
     """Whether `now` has forgotten `before`, and any bias in it. Both are [quantities, chains]."""
     chains = now.shape[-1]
     covariance = jnp.mean(now * (before - before.mean(-1, keepdims=True)), axis=-1)
@@ -178,5 +199,5 @@ def _is_unrelated(now: Array, before: Array, surprise: float) -> Array:
     # A crowd sees even the slight bias of a warm-up that still adapts. What is left of that shift
     # is its product with the correlation, which has to stay under half a standard error.
     left = jnp.abs(jnp.mean(now - before, axis=-1)) * (jnp.abs(correlation) + noise)
-    has_shifted = _is_nonzero(now - before, surprise) & (left > 0.5 / math.sqrt(chains))
-    return (correlation <= max(0.1, noise)) & ~has_shifted & jnp.isfinite(covariance)
+    has_shifted = is_nonzero(now - before, surprise) & (left > 0.5 / math.sqrt(chains))
+    return (correlation <= max(0.1, noise)) & (has_moved | ~has_shifted) & jnp.isfinite(covariance)
