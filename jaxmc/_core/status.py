@@ -129,8 +129,8 @@ _ADVICE = {
     "the support, declare constraints or return -inf there",
     Status.STUCK_CHAINS: "a chain is stuck and never moved: use a smaller step or another start",
     Status.LOW_BFMI: "the energy mixes slowly (low E-BFMI) or the gradient's mean is off, so a "
-    "neck or a tail may be missed: leave reparameterize on, with a warm-up of 400 steps or more, or "
-    "rewrite heavy tails and hierarchical scales",
+    "neck or a tail may be missed: leave reparameterize on, with a warm-up of 400 steps or more, "
+    "or rewrite heavy tails and hierarchical scales",
     Status.BIASED_CONTROL: "a control variate's mean is not zero, which biases the estimate: "
     "subtract its exact mean from it",
     Status.UNRESOLVED_INTEGRAL: "part of the integral is beyond the reach of floats, at a limit or "

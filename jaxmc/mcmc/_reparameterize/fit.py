@@ -14,10 +14,12 @@ from jaxmc._core.trees import matmul, select
 from jaxmc.mcmc._reparameterize.map import Map, width_and_basis
 from jaxmc.mcmc._reparameterize.structure import find_structure
 
-_STEPS = 16
+_STEPS = 20
 _EXACT = 1e-6  # a mean square of the residual below which the priors no longer fade
 _DRAWS_EACH = 4  # draws that are worth an independent one
-_LEVEL_SD, _SLOPE_SD, _MEAN_SD = 5.0, 2.0, 10.0  # of weak normal priors, in standardised units
+# Normal priors, in standardised units. They fade where a fit is exact. Were both terms of the
+# precision free to slope, the steps would crawl along a valley.
+_LEVEL_SD, _FLAT_SD, _SLOPE_SD, _MEAN_SD = 5.0, 0.1, 2.0, 10.0
 _BATCHES = 16  # of coordinates that are fitted at once
 
 
@@ -101,14 +103,14 @@ def _fit_conditional(
         hessian = gain * products[:-1, :-1] + np.diag(prior_sd**-2)
         return loss, gain * products[-1, :-1] + offset / prior_sd, hessian
 
-    def step(state: tuple, _: None) -> tuple[tuple, None]:
+    def step(state: tuple, is_held: Array) -> tuple[tuple, None]:
         best, trial, damping = state
         found = trial, *linearize(trial)
         is_better = found[1] < best[1]
         free, _, gradient, hessian = best = select(is_better, found, best)
         damping = jnp.maximum(damping * jnp.where(is_better, 0.2, 8), 2e-6)
         unit = lax.rsqrt(jnp.diag(hessian))
-        damped = unit[:, None] * hessian * unit + damping * np.eye(len(free), dtype=x.dtype)
+        damped = unit[:, None] * hessian * unit + jnp.diag(jnp.where(is_held, 1e6, damping))
         root = lax.linalg.cholesky(damped, symmetrize_input=False)
         return (best, free - unit * cho_solve((root, True), unit * gradient), damping), None
 
@@ -116,7 +118,9 @@ def _fit_conditional(
     even = g * jnp.exp(-matmul(slopes, parents[1:]))
     level = jnp.log(jnp.sum(weights * even**2) / count / 2 + 1e-6)
     start = jnp.hstack([level, 0 * slopes, level, 3 * slopes, jnp.zeros(3 * len(hubs), x.dtype)])
-    sds = [_LEVEL_SD, *[_SLOPE_SD] * len(slopes)] * 2 + [_MEAN_SD] * 3 * len(hubs)
-    prior_sd = np.array(sds, x.dtype)
+    sds, sizes = [_LEVEL_SD, _FLAT_SD, _LEVEL_SD, _SLOPE_SD, _MEAN_SD], [1, len(slopes)] * 2
+    prior_sd = np.repeat(sds, [*sizes, 3 * len(hubs)]).astype(x.dtype)
     worst = start, jnp.array(jnp.inf, x.dtype), 0 * start, jnp.eye(len(start), dtype=x.dtype)
-    return unpack(lax.scan(step, (worst, start, jnp.array(0.05, x.dtype)), length=_STEPS)[0][0][0])
+    held = np.zeros((_STEPS, len(start)), bool)
+    held[0, :split] = True  # the mean first, or its error would mislead the precision
+    return unpack(lax.scan(step, (worst, start, jnp.array(0.005, x.dtype)), held)[0][0][0])

@@ -69,6 +69,8 @@ def find_structure(x: Array, g: Array, weights: Array, num_scales: int, num_hubs
     def add_scale(left: _Regression, _: None) -> tuple[_Regression, tuple[Array, ...]]:
         explained = is_other * left.explained
         gains = jnp.maximum(count * explained - _NOISE, 0).sum(0)
+        # A scale is not mapped, so it must explain more than the chosen ones explain of it.
+        gains -= count * (1 - left.variance / jnp.maximum(variance, 1e-3))[shortlist, 0]
         k = jnp.argmax(gains)
         is_scale = gains[k] > _SIGNAL + dim / 16  # noise alone adds a little for each coordinate
         new = jax.tree.map(lambda a, b: jnp.where(is_scale, a, b), left.given(k), left)
