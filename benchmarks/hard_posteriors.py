@@ -3,11 +3,13 @@
 The data are posteriordb's. Where it has no reference, the rewritten model serves as one.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.posteriors import POSITIVE, Posterior, cauchy, normal
+from benchmarks.posteriors import POSITIVE, Posterior, cauchy, normal, read_data
 
 _STEPS_A_YEAR = 3
 
@@ -136,8 +138,17 @@ def funnel(dim, centred=True):
 
 
 # By the names of their data in posteriordb.
-SOLVED_BY_STEPS = {
+ODES = {
     "hudson_lynx_hare-lotka_volterra": lynx_hare,
     "one_comp_mm_elim_abs-one_comp_mm_elim_abs": one_compartment,
 }
 HIERARCHICAL = {"seeds_data": seeds, "radon_mn": radon, "eight_schools": eight_schools}
+
+
+def rewritable(folder):
+    """By name, functions of whether the model is centred."""
+    models = {
+        f"centred {name}": partial(model, read_data(folder, name))
+        for name, model in HIERARCHICAL.items()
+    }
+    return models | {f"funnel {dim}": partial(funnel, dim) for dim in (10, 100)}

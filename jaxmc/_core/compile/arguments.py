@@ -76,7 +76,7 @@ class Slots:
     @property
     def data(self) -> list[Any]:
         """The arrays that belong to no function."""
-        parts = jax.tree.leaves(self.structure.unflatten(self.arrays), _is_marker)
+        parts = jax.tree.leaves(jax.tree.unflatten(self.structure, self.arrays), _is_marker)
         return [x for x in parts if not _is_marker(x)]
 
     def _admit(self, value: Any, may_be_function: bool) -> PyTree:

@@ -46,7 +46,9 @@ def only_if(condition: Array, change: Callable[[T], T], value: T) -> T:
     Unlike a `cond`, a loop of at most one turn works in place, and under `vmap` it is still skipped
     if no member of the batch needs it.
     """
-    return lax.while_loop(lambda c: c[0], lambda c: (False, change(c[1])), (condition, value))[1]
+    return lax.while_loop(
+        lambda c: c[0], lambda c: (jnp.bool(False), change(c[1])), (condition, value)
+    )[1]
 
 
 @jax.jit

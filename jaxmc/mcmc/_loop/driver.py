@@ -152,7 +152,7 @@ class Driver:
             done = clock.step - jnp.maximum(self.first_step, clock.num_warmup)
             tick("warm-up", clock.step, clock.num_warmup, self.mesh, BLOCK)
             tick("sampling", done, self.num_steps, self.mesh, BLOCK)
-        record = run.record._replace(restarted=run.record.restarted + moved.count)
+        record = run.record._replace(restarted=run.record.restarted + moved.num_moved)
         if record.restarted_mass is not None:
             record = record._replace(restarted_mass=jnp.maximum(record.restarted_mass, moved.mass))
         return run._replace(state=moved.state, tuning=moved.tuning, record=record)

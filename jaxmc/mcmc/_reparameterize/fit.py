@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxmc._core.trees import matmul, select
-from jaxmc.mcmc._reparameterize.map import Map, width_and_basis
+from jaxmc.mcmc._reparameterize.map import Map, blend, width_and_basis
 from jaxmc.mcmc._reparameterize.structure import find_structure
 
 _STEPS = 20
@@ -35,7 +35,7 @@ def fit_map(like: Map, x: Array, g: Array, weights: Array) -> Map:
 
     def fit_coordinate(i: Array, hub_gradients: Array) -> tuple[Array, Array, Array]:
         is_hub = found.hubs == i
-        is_before = jnp.cumsum(is_hub) == 0
+        is_before = (jnp.cumsum(is_hub) == 0) & found.is_mapped[found.hubs]
         parents = found.has_parent[i, :, None] * x[found.scales[found.parents[i]]]
         hubs = is_before[:, None] * x[found.hubs]
         gradient = g[i] + jnp.sum(is_hub[:, None] * hub_gradients, 0)
@@ -43,7 +43,7 @@ def fit_map(like: Map, x: Array, g: Array, weights: Array) -> Map:
         log_precision, mean = _fit_conditional(x[i], gradient, *features, found.slopes[i], weights)
         mean *= jnp.append(True, is_before) * found.is_mapped[i]
         basis = width_and_basis(matmul(log_precision, features[0]))[1]
-        return log_precision, mean, gradient * matmul(mean[:, 1:].T, basis)
+        return log_precision, mean, gradient * blend(basis, mean[:, 1:, None])
 
     # Once its dependants are mapped, a hub drags them along, and its gradient gains theirs.
     def fit_batch(hub_gradients: Array, batch: tuple[Array, Array]) -> tuple[Array, list[Array]]:
@@ -88,7 +88,7 @@ def _fit_conditional(
 
     def residuals(log_precisions: Array, means: Array) -> Array:
         width, basis = width_and_basis(log_precisions)
-        return weights * ((x - sum(basis * means)) / width + g * width)
+        return weights * ((x - blend(basis, means)) / width + g * width)
 
     def linearize(free: Array) -> tuple[Array, Array, Array]:
         """The loss, its gradient and its Gauss-Newton Hessian."""
@@ -123,4 +123,6 @@ def _fit_conditional(
     worst = start, jnp.array(jnp.inf, x.dtype), 0 * start, jnp.eye(len(start), dtype=x.dtype)
     held = np.zeros((_STEPS, len(start)), bool)
     held[0, :split] = True  # the mean first, or its error would mislead the precision
-    return unpack(lax.scan(step, (worst, start, jnp.array(0.005, x.dtype)), held)[0][0][0])
+    return unpack(
+        lax.scan(step, (worst, start, jnp.array(0.005, x.dtype)), jnp.array(held))[0][0][0]
+    )

@@ -2,17 +2,18 @@
 
 Given the others, a coordinate is taken to be normal. Its precision P is a prior's plus the data's,
 each log-linear in a few *scales*. Its mean m is linear in a few *hubs*, with coefficients that
-follow the data's share r of that precision. Then x = m + z / √P. Scales are not mapped, and each
+follow one term's share r of that precision. Then x = m + z / √P. Scales are not mapped, and each
 hub is mapped given the hubs before it. This spans the centred and the non-centred form of a model,
 and all between them (Papaspiliopoulos, Roberts and Sköld 2007).
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._core.trees import matmul
 
@@ -21,11 +22,21 @@ MAX_HUBS = 4
 _MAX_LOG_PRECISION = 70.0  # keeps a sum of two within float32
 
 
-def width_and_basis(log_precisions: Array) -> tuple[Array, Array]:
+# Terms are kept in lists of arrays. Stacked, they take three times as long on a CPU.
+Terms = Sequence[Array] | Array
+
+
+def width_and_basis(log_precisions: Terms) -> tuple[Array, Terms]:
     """1 / √P from the logs of its two terms, and the mean's basis [1, r, √(r (1 - r))]."""
-    prior, data = jnp.exp(jnp.clip(log_precisions, -_MAX_LOG_PRECISION, _MAX_LOG_PRECISION) / 2)
-    width = 1 / jnp.sqrt(prior**2 + data**2)
-    return width, jnp.stack([jnp.ones_like(width), (data * width) ** 2, prior * data * width**2])
+    flat, steep = (
+        jnp.exp(jnp.clip(x, -_MAX_LOG_PRECISION, _MAX_LOG_PRECISION) / 2) for x in log_precisions
+    )
+    width = lax.rsqrt(flat**2 + steep**2)
+    return width, [jnp.ones_like(width), (steep * width) ** 2, flat * steep * width**2]
+
+
+def blend(basis: Terms, parts: Terms) -> Array:
+    return functools.reduce(jnp.add, map(jnp.multiply, basis, parts))
 
 
 class Map(NamedTuple):
@@ -42,7 +53,9 @@ class Map(NamedTuple):
     def identity(dim: int, dtype: jnp.dtype) -> "Map":
         scales, hubs = min(MAX_SCALES, dim - 1), min(MAX_HUBS, dim - 1)
         shapes = (dim, 1), (scales, dim), (hubs, dim), (2, dim, 1 + scales), (3, dim, 1 + hubs)
-        return Map(*(jnp.zeros(shape, dtype) for shape in shapes), jnp.zeros((dim, 1), bool))
+        return Map._make(
+            [*(jnp.zeros(shape, dtype) for shape in shapes), jnp.zeros((dim, 1), bool)]
+        )
 
     @property
     def is_used(self) -> Array:
@@ -52,12 +65,9 @@ class Map(NamedTuple):
         """x, and log |dx/dz| [chains]."""
         width, basis = self._conditionals(z)
         # The hubs solve a small triangular system for each chain, and the rest follows from them.
-        own = matmul(self.hubs, sum(basis * self.mean[..., :1]) + width * z - self.centre)
-        pulls = jnp.sum(
-            matmul(self.hubs != 0, basis)[:, :, None]
-            * matmul(self.hubs, self.mean[..., 1:])[..., None],
-            0,
-        )
+        own = matmul(self.hubs, blend(basis, self.mean[..., :1]) + width * z - self.centre)
+        at_hubs = [matmul(self.hubs != 0, weight)[:, None] for weight in basis]
+        pulls = blend(at_hubs, matmul(self.hubs, self.mean[..., 1:])[..., None])
         hubs: list[Array] = []
         for hub, pull in zip(own, pulls, strict=True):
             hubs.append(hub + sum(a * b for a, b in zip(pull, hubs, strict=False)))
@@ -72,15 +82,15 @@ class Map(NamedTuple):
         (x, log_jacobian), pullback = jax.vjp(self.forward, z)
         return x, log_jacobian, lambda g: pullback((g, jnp.ones_like(log_jacobian)))[0]
 
-    def _conditionals(self, x: Array) -> tuple[Array, Array]:
+    def _conditionals(self, x: Array) -> tuple[Array, Terms]:
         width, basis = width_and_basis(
             _affine(self.log_precision, matmul(self.scales, x - self.centre))
         )
         return jnp.where(self.is_mapped, width, 1), basis
 
-    def _mean(self, basis: Array, hubs: Array) -> Array:
-        return sum(basis * _affine(self.mean, hubs))
+    def _mean(self, basis: Terms, hubs: Array) -> Array:
+        return blend(basis, _affine(self.mean, hubs))
 
 
-def _affine(table: Array, x: Array) -> Array:
-    return table[..., :1] + matmul(table[..., 1:], x)
+def _affine(tables: Array, x: Array) -> Terms:
+    return [table[:, :1] + matmul(table[:, 1:], x) for table in tables]

@@ -96,10 +96,11 @@ def find_structure(x: Array, g: Array, weights: Array, num_scales: int, num_hubs
 
     parents, has_parent, slopes = jax.vmap(parents_of)(whole.cross[:, chosen], variance)
     even = centered(g * jnp.exp(-jnp.sum(slopes[:, :, None] * x[scales][parents], 1) - typical))
-    even /= jnp.maximum(jnp.linalg.norm(even, axis=1, keepdims=True), 1e-9)
-    hubs = _most_related(even, even, num_hubs)
-    hubs = hubs[jnp.argsort(is_mapped[hubs])]  # a scale waits for no other hub
-    return Structure(scales, parents, has_parent, slopes, hubs, is_mapped)
+    # A scale is no hub: a mean that followed it would leave the neck.
+    even *= is_mapped[:, None] / jnp.maximum(jnp.linalg.norm(even, axis=1, keepdims=True), 1e-9)
+    return Structure(
+        scales, parents, has_parent, slopes, _most_related(even, even, num_hubs), is_mapped
+    )
 
 
 def _most_related(rows: Array, others: Array, count: int) -> Array:

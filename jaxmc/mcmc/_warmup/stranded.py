@@ -22,7 +22,7 @@ _LOG_UNITS = 0.86  # -log E|z| - E log |z|, for a unit normal z
 class Rescue(NamedTuple):
     state: State
     tuning: PyTree
-    count: Array
+    num_moved: Array
     mass: Array  # of the heaviest region that was left, over that of the best
 
 
