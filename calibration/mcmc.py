@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from calibration.harness import Broken, Sound
 from jaxmc import constraints, mcmc
@@ -106,7 +107,63 @@ def funnel(x):
     return -(x[0] ** 2) / 18 - jnp.sum(x[1:] ** 2 * jnp.exp(-x[0]) + x[0]) / 2
 
 
+def shifted_funnel(key, t):
+    return mcmc.expectation(
+        key, lambda x: x[0], lambda x: funnel(x - t), np.zeros(4), num_draws=200
+    )
+
+
+def angle(key, t):
+    def von_mises(x):
+        return 20 * jnp.cos(x - t)
+
+    options = {"constraints": constraints.circular, "reparameterize": False, "num_draws": 200}
+    return mcmc.expectation(key, jnp.sin, von_mises, 0.0, **options)
+
+
+def crowd(key, rate):
+    options = {"constraints": constraints.positive, "num_chains": 1024, "num_draws": 4}
+    return mcmc.expectation(key, lambda x: x, lambda x: 2 * jnp.log(x) - rate * x, 1.0, **options)
+
+
+def persistent(key, a, last=1.06):
+    """An oscillator's energy for the trial state exp(-a x²), after 20 steps of an optimiser."""
+
+    def advance(state, a):
+        def energy(x):
+            return a + x**2 * (0.5 - 2 * a**2)
+
+        found = mcmc.resume(state, lambda x: -2 * a * x**2, f=energy, num_draws=4, restart=True)
+        return found.state, found
+
+    earlier = jax.lax.stop_gradient(a) * last * 1.06 ** jnp.arange(20.0)[::-1]
+    options = {
+        "kernel": mcmc.RandomWalk(1.5),
+        "num_chains": 1024,
+        "num_warmup": 100,
+        "num_draws": 1,
+    }
+    state = mcmc.sample(key, lambda x: -2 * earlier[0] * x**2, 0.0, **options).state
+    state = jax.lax.scan(advance, advance(state, earlier[0])[0], earlier)[0]
+    return advance(state, a)[1]
+
+
+RESULTANT = special.i1e(20) / special.i0e(20)
+SOUND += [
+    Sound("mcmc HMC", "Neal's funnel", shifted_funnel, 1.0, 1.0),
+    Sound(
+        "mcmc HMC",
+        "an angle at the cut",
+        angle,
+        3.1,
+        *RESULTANT * np.array([np.sin(3.1), np.cos(3.1)]),
+    ),
+    Sound("mcmc HMC", "a crowd", crowd, 1.0, 3.0, -3.0),
+    Sound("mcmc RandomWalk", "persistent chains", persistent, 1.0, 0.625, 0.375),
+]
+
 BROKEN = [
+    Broken("mcmc", "persistent chains after a jump", lambda key: persistent(key, 1.0, last=0.3)),
     broken("two far modes", two_modes, np.zeros(2)),
     broken("steps far too small", lambda x: -x @ x / 2, np.ones(2), kernel=mcmc.RandomWalk(0.01)),
     broken(
@@ -116,5 +173,7 @@ BROKEN = [
         kernel=mcmc.RandomWalk(1.0),
         num_warmup=0,
     ),
-    broken("Neal's funnel", funnel, np.zeros(10)),  # the slowest row by far
+    broken(
+        "Neal's funnel, no map", funnel, np.zeros(10), reparameterize=False
+    ),  # the slowest row by far
 ]

@@ -35,7 +35,7 @@ def published(folder, name):
 
 
 def count(posterior, reference):
-    """The runs that are right and ok, right and flagged, wrong and flagged, wrong and ok; mapped."""
+    """A row of the table."""
     kinds, mapped = [], 0
     for seed in range(KEYS):
         found, chains = moments(posterior, seed)

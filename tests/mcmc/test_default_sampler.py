@@ -98,11 +98,13 @@ def funnel(p, x):
 
 
 @pytest.mark.parametrize("schools", [0.0, 1.0])
-def test_funnels_are_flagged(schools):
+def test_funnels_without_a_map_are_flagged(schools):
     data = {"y": [28, 8, -3, 7, -1, 1, 18, 12], "sigma": [15, 10, 16, 11, 9, 11, 10, 18]}
     p = {name: np.array(x, float) for name, x in data.items()} | {"schools": schools}
     with pytest.warns(MonteCarloWarning):
-        estimate = mcmc.expectation(KEY, jnp.tanh, Partial(funnel, p), np.zeros(10))
+        estimate = mcmc.expectation(
+            KEY, jnp.tanh, Partial(funnel, p), np.zeros(10), reparameterize=False
+        )
     assert estimate.status & (Status.DIVERGENCES | Status.LOW_BFMI)
 
 
