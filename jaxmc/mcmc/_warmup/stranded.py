@@ -10,6 +10,7 @@ from jaxmc._core.trees import PyTree, pick, select
 from jaxmc.mcmc._continuous import flatten
 from jaxmc.mcmc._kernel import BLOCK, Clock, State
 from jaxmc.mcmc._kernels.hamiltonian import Tuning
+from jaxmc.mcmc._warmup.schedule import StepSize
 
 # Shares of the warm-up: late enough for a chain to have reached its mode, and early enough for
 # the last metric to see none of its old draws.
@@ -60,7 +61,8 @@ def _restart(state: State, tuning: PyTree, clock: Clock) -> Rescue:
         return select(stranded, pick(tree, best), tree)
 
     if window:
-        step_size = tuning.step_size._replace(log_own=moved(tuning.step_size.log_own))
+        own = moved(tuning.step_size.log_own)
+        step_size = StepSize(tuning.step_size.log_shared + own.mean(), own - own.mean())
         tuning = tuning._replace(
             step_size=step_size, window=window._replace(values=moved(window.values))
         )
