@@ -1,9 +1,6 @@
 """Chains that persist while an optimiser moves their density, as in variational Monte Carlo."""
 
-import dataclasses
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmc import Status, mcmc
@@ -26,8 +23,7 @@ def test_small_moves_are_covered_and_a_jump_is_flagged_until_it_is_forgotten():
     widths = 1.5 ** np.cos(steps / 5) * np.where(steps < 400, 1, 6)
     options = {"kernel": mcmc.RandomWalk(), "num_chains": 2048, "num_draws": 1}
     state = mcmc.sample(jax.random.key(0), trial_state(1.5), 0.0, **options).state
-    like = jax.eval_shape(energy, state, 1.5)[0]
-    state = dataclasses.replace(state, stream=jax.tree.map(jnp.zeros_like, like.stream))
+    state = energy(state, 1.5)[0]
     status, errors = map(np.asarray, jax.lax.scan(energy, state, widths)[1])
 
     assert np.mean(status[:400] != 0) <= 0.02

@@ -34,7 +34,7 @@ def test_heavy_tails_are_no_stray_chains():
 @pytest.mark.parametrize(("in_tail", "stalls"), [(0.85, False), (0.2, True)])
 def test_a_stall_is_told_from_chance_repeats_of_outliers(in_tail, stalls):
     rng = np.random.default_rng(0)
-    values = rng.standard_t(5, (100, 4, 6000))
+    values = rng.standard_t(2, (100, 4, 6000))
     stays = rng.geometric(np.where(np.abs(values) > 3, in_tail, 0.85))
     draws = [
         [np.repeat(*x)[:6000] for x in zip(*run, strict=True)]

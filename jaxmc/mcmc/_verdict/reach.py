@@ -17,7 +17,8 @@ from jaxmc.mcmc._verdict.mixing import is_nonzero
 _SUMS = "gradient", "virial"  # among the counts
 _SURPRISE = 9  # more than that of the tests of mixing, since these sums are skewed
 _SLIGHT = 0.02  # about the share of the mass that is then missed
-_STALLED = 0.5  # of the usual acceptance
+_STALLED = 0.75  # of the usual acceptance
+_HEAVY = 30  # a kurtosis; under it, the tail beyond the draws holds little of the variance
 _CERTAIN = 6  # standard deviations
 
 
@@ -49,15 +50,19 @@ def identity_faults(state: ChainState, log_density: Callable[[PyTree], Array]) -
 
 
 def stalls_in_a_tail(draws: Array) -> Array:
-    """Whether chains stand still far more often where a coordinate has its tail.
+    """Whether chains stand still more often where a coordinate has a heavy tail.
 
     By reversibility they then hardly get further out either. `draws` are [chains, steps, dim].
     """
     stands = (draws[:, 1:] == draws[:, :-1]).all(-1, keepdims=True)
     usual = stands.mean(dtype=draws.dtype)
     deviations = jnp.abs(draws[:, 1:] - draws[:, -1].mean(0))
-    weights = (deviations / deviations.max((0, 1))) ** 4
+    squares = (deviations / deviations.max((0, 1))) ** 2
+    weights = squares**2
     total = weights.sum((0, 1))
     surplus = jnp.sum(weights * stands, (0, 1)) - usual * total
     noise = jnp.sqrt(usual * (1 - usual) * jnp.sum(weights**2, (0, 1)))
-    return (surplus > _CERTAIN * noise) & (surplus > (1 - _STALLED) * (1 - usual) * total)
+    is_heavy = total * float(stands.size) > _HEAVY * squares.sum((0, 1)) ** 2
+    return (
+        is_heavy & (surplus > _CERTAIN * noise) & (surplus > (1 - _STALLED) * (1 - usual) * total)
+    )
