@@ -38,7 +38,9 @@ def run(options):
     rows = []
     for name, call in ({x: ours(k) for x, k in kernels.items()} | {"BlackJAX HMC": peer}).items():
         (loop,) = (
-            x for x in compilers.loops(compilers.compile_for(device, call)) if x.is_over_steps
+            x
+            for x in compilers.loops(compilers.compile_for(device, call))
+            if x.is_over_steps and "/mapped/" not in x.name
         )
         inner = [f"{x.launches}, count {x.count or 'unknown'}" for x in loop.inner]
         rows.append([name, loop.count, loop.conditionals, loop.launches, "; ".join(inner) or "-"])

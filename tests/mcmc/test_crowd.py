@@ -28,7 +28,7 @@ def crowd(log_density, init, **options):
 
 
 def test_a_crowd_finishes_early_and_is_right():
-    chains = crowd(skewed, np.zeros(3))
+    chains = mcmc.sample(KEY, skewed, np.zeros(3), num_chains=4096, num_draws=4)
     assert chains.ok and chains.state.num_warmup <= 128
     values = jax.vmap(jax.vmap(gammas))(chains.draws)
     assert_mean(values.mean(1), 3, max_stderr=0.025)

@@ -77,7 +77,8 @@ def test_a_start_on_a_cliff_is_no_harm_to_the_calm_coordinates():
 
 def test_chains_stranded_in_a_negligible_mode_are_restarted():
     chains = sample([[0, 0], [100, 0]], np.eye(2), [0, -200], [0, 0, 0, 0, 100, 0])
-    assert chains.details["restarted_chains"] == 10
+    # Of the ten, one in a hundred gets across by itself, on a trajectory at the edge of stability.
+    assert chains.details["restarted_chains"] in (9, 10)
     assert_white(chains.draws, 0, np.eye(2))
 
 

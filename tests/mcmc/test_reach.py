@@ -31,10 +31,10 @@ def test_heavy_tails_are_no_stray_chains():
     assert not verdicts(draws[0] * np.exp(2 * draws[1])).disagree.any()
 
 
-@pytest.mark.parametrize(("in_tail", "stalls"), [(0.85, False), (0.2, True)])
-def test_a_stall_is_told_from_chance_repeats_of_outliers(in_tail, stalls):
+@pytest.mark.parametrize(("reach", "in_tail", "stalls"), [(np.inf, 0.85, False), (80, 0.3, True)])
+def test_a_stall_is_told_from_chance_repeats_of_outliers(reach, in_tail, stalls):
     rng = np.random.default_rng(0)
-    values = rng.standard_t(2, (100, 4, 6000))
+    values = np.clip(rng.standard_t(2, (50, 16, 6000)), -reach, reach)
     stays = rng.geometric(np.where(np.abs(values) > 3, in_tail, 0.85))
     draws = [
         [np.repeat(*x)[:6000] for x in zip(*run, strict=True)]

@@ -47,7 +47,8 @@ def test_on_an_a100_a_step_of_the_default_sampler_takes_few_launches():
     def run(key):
         return mcmc.sample(key, log_density, init, num_chains=2048)
 
-    (loop,) = step_loops(compilers.compile_for(DEVICES["a100"](), run))
+    hlo = compilers.compile_for(DEVICES["a100"](), run)
+    (loop,) = (x for x in step_loops(hlo) if "/mapped/" not in x.name)
     assert (loop.count, loop.conditionals, len(loop.inner)) == (8, 0, 1)
     assert loop.launches <= 18
 

@@ -89,7 +89,8 @@ def temper(log_weights: Array, ess: float) -> tuple[Array, Array, Array]:
         return weights.sum() ** 2 / jnp.maximum(jnp.sum(weights**2), 1)
 
     def search() -> tuple[Array, Array]:  # to 5% of the power
-        return bisect(lambda trial: effective(trial) >= wanted, zero - 24, zero, 9)[0], wanted
+        low = bisect(lambda trial: effective(trial) >= wanted, zero - 24, zero, 9)[0]
+        return low, jnp.maximum(effective(low), wanted)
 
     zero = jnp.zeros_like(wanted)
     whole = effective(zero)

@@ -145,9 +145,9 @@ def _geometric_mean(x: Array, g: Array, count: Array) -> tuple[Array, ...]:
     values, vectors = jnp.linalg.eigh(product, symmetrize_input=False)
     widths = jnp.maximum(values, 1e-6 * values[-1]) ** 0.25
     rotated = solve_triangular(root, vectors, lower=True, trans="T")
-    core, inverse = rotated * widths, matmul(vectors.T, root.T) / widths[:, None]
-    covariance = jnp.sum(inverse[-1, :, None] * joint[:dim, dim:] * core[:, -1])
-    return core, inverse, widths[-1], 1 + covariance / widths[-1] ** 2
+    widest = jnp.sum(root * vectors[:, -1], 1, keepdims=True)
+    misfit = 1 + jnp.sum(widest * joint[:dim, dim:] * rotated[:, -1]) / widths[-1] ** 2
+    return rotated * widths, matmul(vectors.T, root.T) / widths[:, None], widths[-1], misfit
 
 
 def _halves(x: Array) -> tuple[Array, Array]:
