@@ -38,7 +38,8 @@ def _chains(method, problem):
     def run(key, a, n, mesh):
         *arguments, kernel = problem(a)
         sizes = {"num_chains": 64, "num_warmup": 200 * n, "num_draws": 256 * n}
-        return method(key, *arguments, kernel=kernel, mesh=mesh, **sizes)
+        options = {"kernel": kernel, "reparameterize": kernel is None, "mesh": mesh}
+        return method(key, *arguments, **options, **sizes)
 
     return run
 
@@ -73,7 +74,9 @@ def _spins(kernel):
 
 def _resume(key, a, n, mesh):
     options = {"num_chains": 64, "constraints": constraints.positive, "num_draws": 1, "mesh": mesh}
-    state = mcmc.sample(key, density(1.0), jnp.ones(DIMENSION), **options).state
+    state = mcmc.sample(
+        key, density(1.0), jnp.ones(DIMENSION), reparameterize=False, **options
+    ).state
     return mcmc.resume(state, density(a), f=f, num_draws=256 * n, mesh=mesh)
 
 
