@@ -54,6 +54,7 @@ def test_gaussians_give_nearly_independent_draws(factor, start):
     np.testing.assert_allclose(chains.details["bfmi"], bfmi, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_start_on_a_cliff_is_no_harm_to_the_calm_coordinates():
     counts = np.array([0.5, 3.5, 12.5, 40.5])
 
@@ -109,6 +110,7 @@ def test_funnels_without_a_map_are_flagged(schools):
     assert estimate.status & (Status.DIVERGENCES | Status.LOW_BFMI)
 
 
+@pytest.mark.slow
 def test_low_rank_metric_finds_the_long_and_the_stiff_direction():
     long, stiff = np.linalg.qr(np.random.default_rng(0).normal(size=(300, 2)))[0].T
 

@@ -12,6 +12,7 @@ KEY = jax.random.key(0)
 WALK = mcmc.RandomWalk(2.4)
 
 
+@pytest.mark.slow
 def test_gradient_of_density_function_and_bound_in_both_modes():
     def estimate(p):
         def log_density(x):
