@@ -17,8 +17,9 @@ from jaxmc.mcmc._verdict.mixing import is_nonzero
 _SUMS = "gradient", "virial"  # among the counts
 _SURPRISE = 9  # more than that of the tests of mixing, since these sums are skewed
 _SLIGHT = 0.02  # about the share of the mass that is then missed
-_STALLED = 0.75  # of the usual acceptance
-_HEAVY = 30  # a kurtosis; under it, the tail beyond the draws holds little of the variance
+# Shares of the usual acceptance. Beyond a heavy tail more is missed, so less of a stall counts.
+_STALLED, _STALLED_IF_HEAVY = 0.5, 0.75
+_HEAVY = 30  # a kurtosis
 _CERTAIN = 6  # standard deviations
 
 
@@ -50,7 +51,7 @@ def identity_faults(state: ChainState, log_density: Callable[[PyTree], Array]) -
 
 
 def stalls_in_a_tail(draws: Array) -> Array:
-    """Whether chains stand still more often where a coordinate has a heavy tail.
+    """Whether chains stand still more often where a coordinate has its tail.
 
     By reversibility they then hardly get further out either. `draws` are [chains, steps, dim].
     """
@@ -63,6 +64,5 @@ def stalls_in_a_tail(draws: Array) -> Array:
     surplus = jnp.sum(weights * stands, (0, 1)) - usual * total
     noise = jnp.sqrt(usual * (1 - usual) * jnp.sum(weights**2, (0, 1)))
     is_heavy = total * float(stands.size) > _HEAVY * squares.sum((0, 1)) ** 2
-    return (
-        is_heavy & (surplus > _CERTAIN * noise) & (surplus > (1 - _STALLED) * (1 - usual) * total)
-    )
+    limit = jnp.where(is_heavy, _STALLED_IF_HEAVY, _STALLED)
+    return (surplus > _CERTAIN * noise) & (surplus > (1 - limit) * (1 - usual) * total)
