@@ -18,7 +18,7 @@ from jaxmc._core.status import Status, flag, is_invalid, report
 from jaxmc._core.trees import PyTree, ravel, take
 from jaxmc.mcmc._estimate import ChainEstimate, Reader
 from jaxmc.mcmc._kernel import Kernel
-from jaxmc.mcmc._loop.driver import Driver, whole_blocks
+from jaxmc.mcmc._loop.driver import Driver, Plan, whole_blocks
 from jaxmc.mcmc._loop.lag import MEMORY
 from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, prepare
 from jaxmc.mcmc._loop.stream import Stream
@@ -105,19 +105,19 @@ def run_stream(
     state = detached(lambda: prepare(source, log_density, kernel, mesh, effort)[0])
     sampled = make_target(log_density, state.transform)
     constraints = source.constraints if isinstance(source, Fresh) else None
-    is_new = state.stream is None
+    stream, state = state.stream, dataclasses.replace(state, stream=None)
+    is_new = stream is None
     is_brief = is_new and isinstance(source, ChainState) and num_draws * state.thin <= MEMORY
     log_weights = state.lag.log_weights if state.lag and is_brief else 0.0
     reader = Reader(f, log_density, state, constraints, log_weights)
-    stream, state = state.stream, dataclasses.replace(state, stream=None)
-    if stream is None:
+    if is_new:
         stream = reader.empty_stream(state, num_draws)
         state = Driver(kernel, sampled, state).reset_counts(state)
     reader.check_outputs(stream)
     num_chunks = -(-num_draws // stream.rows)
 
     def one_round(state: ChainState, stream: Stream) -> tuple[ChainState, Stream]:
-        driver = Driver(kernel, sampled, state, num_draws, mesh, progress, None, source, effort)
+        driver = Driver(kernel, sampled, state, Plan(source, num_draws, effort, mesh, progress))
         room = min(whole_blocks(stream.rows, state.thin), num_chunks * stream.rows)
         fold = jax.checkpoint(lambda stream, x: (reader.fold(stream, *x), None), prevent_cse=False)
 

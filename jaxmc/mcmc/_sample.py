@@ -22,10 +22,10 @@ from jaxmc._core.hardware.memory import check_memory, size_in_bytes
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, nan_if_invalid, report
 from jaxmc._core.strictness import lenient
-from jaxmc._core.trees import PyTree, is_float, is_traced, take, to_last_axis
+from jaxmc._core.trees import PyTree, is_traced, take, to_last_axis
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._kernel import BLOCK, Info, Kernel, over_chains
-from jaxmc.mcmc._loop.driver import Driver, full_info, whole_blocks
+from jaxmc.mcmc._loop.driver import Driver, Plan, full_info, whole_blocks
 from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, prepare
 from jaxmc.mcmc._loop.storage import stack_draws
 from jaxmc.mcmc._options import (
@@ -38,7 +38,8 @@ from jaxmc.mcmc._options import (
 from jaxmc.mcmc._reparameterize.learning import Effort, as_needed
 from jaxmc.mcmc._verdict.faults import faults, precision_faults
 from jaxmc.mcmc._verdict.mixing import judge_draws, watched
-from jaxmc.mcmc._verdict.reach import identity_faults, stalls_in_a_tail
+from jaxmc.mcmc._verdict.reach import identity_faults
+from jaxmc.mcmc._verdict.stalls import Stalls
 
 _JUDGED_DRAWS = 4096  # over all chains; a longer run is judged on evenly spaced ones
 _STORING = "the draws, and as much again to work on them,"
@@ -135,7 +136,9 @@ def run_chains(
 
     def run() -> Chains:
         state, target = prepare(source, log_density, kernel, mesh, effort)
-        driver = Driver(kernel, target, state, num_draws, mesh, progress, max_steps, source, effort)
+        driver = Driver(
+            kernel, target, state, Plan(source, num_draws, effort, mesh, progress, max_steps)
+        )
         state = driver.reset_counts(state)
 
         def kept(position: PyTree) -> PyTree:
@@ -179,9 +182,6 @@ def _conclude(state: ChainState, draws: PyTree, info: Info, midway: PyTree, know
     status |= flag(
         Status.STUCK_CHAINS, (judged.size > judged.shape[1]) & jnp.isinf(mixing.ess).all()
     )
-    floats = [x.reshape(num_chains, num_draws, -1) for x in jax.tree.leaves(draws) if is_float(x)]
-    if "diverged" in state.counts and floats and num_draws > 1:
-        status |= flag(Status.DIVERGENCES, stalls_in_a_tail(jnp.concatenate(floats, -1)))
     details |= {"rhat": jnp.nanmax(mixing.rhat), "ess": mixing.lowest_ess}
     draws = only_if(is_invalid(status), lambda draws: nan_if_invalid(status, draws), draws)
     return Chains(draws, info, state, status, details)
@@ -199,7 +199,9 @@ def join(parts: list[Chains]) -> Chains:
         name: sum(x.state.counts.get(name, 0) for x in parts) for name in last.state.counts
     }
     counted: Any = sum(part.state.counted for part in parts)
-    state = dataclasses.replace(last.state, counts=counts, counted=counted)
+    each_stalls = [part.state.stalls for part in parts if part.state.stalls]
+    stalls = last.state.stalls and functools.reduce(Stalls.merge, each_stalls)
+    state = dataclasses.replace(last.state, counts=counts, counted=counted, stalls=stalls)
     return _rejudge(
         state, draws, info, last.status & (Status.LOW_PRECISION | Status.LOW_BFMI).value
     )

@@ -8,7 +8,7 @@ from scipy import special
 
 from jaxmc import MonteCarloWarning, Status, constraints, mcmc
 from jaxmc.mcmc._verdict.mixing import Past, judge_draws
-from jaxmc.mcmc._verdict.reach import stalls_in_a_tail
+from jaxmc.mcmc._verdict.stalls import Stalls
 from tests.helpers import assert_estimates
 
 KEY = jax.random.key(0)
@@ -40,7 +40,12 @@ def test_a_stall_is_told_from_chance_repeats_of_outliers(reach, in_tail, stalls)
         [np.repeat(*x)[:6000] for x in zip(*run, strict=True)]
         for run in zip(values, stays, strict=True)
     ]
-    found = jax.vmap(stalls_in_a_tail)(np.array(draws)[..., None]).mean()
+
+    def in_a_tail(chains):
+        chunks, none = chains.T.reshape(-1, 40, 1, 16), Stalls.none(1, chains.dtype)
+        return jax.lax.scan(lambda x, y: (x.add(y, 40), None), none, chunks)[0].in_a_tail
+
+    found = jax.jit(jax.vmap(in_a_tail))(np.array(draws)).mean()
     assert found > 0.8 if stalls else found == 0
 
 

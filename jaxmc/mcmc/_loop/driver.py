@@ -20,7 +20,9 @@ from jaxmc.mcmc._loop.steps import LearningStepper, Run, Stepper
 from jaxmc.mcmc._loop.storage import Rows
 from jaxmc.mcmc._reparameterize.learning import Effort, lacks_map, map_of
 from jaxmc.mcmc._verdict.energy import EnergyTrace, add_energy
+from jaxmc.mcmc._verdict.mixing import watched
 from jaxmc.mcmc._verdict.reach import identity_terms
+from jaxmc.mcmc._verdict.stalls import Stalls
 from jaxmc.mcmc._warmup.crowd import settle
 from jaxmc.mcmc._warmup.stranded import rescue
 
@@ -47,29 +49,31 @@ def full_info(current: State, info: Info) -> Info:
     return info if current.log_density is None else info | {"log_density": current.log_density}
 
 
-class Driver:
-    """Steps the chains of one call, which keeps `num_draws` from `state` on.
+class Plan(NamedTuple):
+    """What one call is to do."""
 
-    With `max_steps` it may stop sooner, even within the warm-up. Its blocks are shorter if it has
-    few steps, those of a `Fresh` source's warm-up included.
+    source: Fresh | ChainState | None = None
+    num_draws: int = 0
+    effort: Effort = Effort.NONE
+    mesh: Mesh | None = None
+    progress: bool = False
+    max_steps: ArrayLike | None = None  # may stop it sooner, even within the warm-up
+
+
+class Driver:
+    """Steps the chains of one call, from `state` on.
+
+    Its blocks are shorter if it has few steps, those of a `Fresh` source's warm-up included.
     """
 
     def __init__(
-        self,
-        kernel: Kernel,
-        target: Target,
-        state: ChainState,
-        num_draws: int = 0,
-        mesh: Mesh | None = None,
-        progress: bool = False,
-        max_steps: ArrayLike | None = None,
-        source: Fresh | ChainState | None = None,
-        effort: Effort = Effort.NONE,
+        self, kernel: Kernel, target: Target, state: ChainState, plan: Plan | None = None
     ) -> None:
+        source, num_draws, effort, self.mesh, self.progress, max_steps = plan or Plan()
         learns = map_of(state.tuning) is not None
         self.stepper = (LearningStepper if learns else Stepper)(kernel, target)
         self.only_looks = effort is Effort.LOOK and not learns
-        self.mesh, self.progress = mesh, progress
+        self.watch = lambda position: watched(target.constrain(position))
         self.is_rounded = over_chains(state.transform.is_rounded)
         self.first_step, self.num_steps = state.step, num_draws * state.thin
         self.limit = None if max_steps is None else state.step + max_steps
@@ -87,7 +91,11 @@ class Driver:
         counts |= jax.tree.map(jnp.zeros_like, self._terms(state.current, state.midway))
         counts[EVALUATIONS] = state.counts[EVALUATIONS]
         energy = EnergyTrace.empty(info["energy"]) if "energy" in info else None
-        return dataclasses.replace(state, counts=counts, counted=jnp.int32(0), energy=energy)
+        point = jax.eval_shape(self.watch, state.current.position)
+        stalls = Stalls.none(len(point), point.dtype) if "diverged" in counts else None
+        return dataclasses.replace(
+            state, counts=counts, counted=jnp.int32(0), energy=energy, stalls=stalls
+        )
 
     def draw(
         self, state: ChainState, count: Array | int, room: int, keeps_info: bool = False
@@ -119,7 +127,12 @@ class Driver:
         run = _as_run(state, Rows.filled(room + 1, *kept(state.current, self.blank_info)))
         run = self.stepper.advance(state.key, run, stop, observe, self._pause, self.length)
         positions, info = run.record.rows.read(room, kept(state.current, self.blank_info)[1])
-        return _as_state(run, state), positions, info
+        after = _as_state(run, state)
+        if state.stalls is not None:
+            drawn = (after.counted - state.counted) // state.thin
+            stalls = state.stalls.add(jax.vmap(self.watch)(positions), drawn)
+            after = dataclasses.replace(after, stalls=stalls)
+        return after, positions, info
 
     def _tally(self, run: Run, current: State, info: Info, is_wanted: Array) -> Record:
         old, clock = run.record, run.clock

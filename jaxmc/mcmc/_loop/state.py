@@ -23,6 +23,7 @@ from jaxmc.mcmc._reparameterize.learning import Effort, equip
 from jaxmc.mcmc._target import make_target
 from jaxmc.mcmc._verdict.energy import EnergyTrace
 from jaxmc.mcmc._verdict.mixing import MANY_CHAINS, Past
+from jaxmc.mcmc._verdict.stalls import Stalls
 
 NUM_WARMUP = 400
 # Among the counts. It alone covers the warm-up too, and a run of checkpoint format 1 may lack it.
@@ -52,6 +53,7 @@ class ChainState:
     thin: int = dataclasses.field(metadata={"static": True})
     restarted_mass: Array | None = None
     lag: Lag | None = None  # of many chains behind a density that moves
+    stalls: Stalls | None = None  # of a kernel whose trajectories can diverge
 
     @property
     def past(self) -> Past:

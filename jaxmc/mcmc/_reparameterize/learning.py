@@ -39,7 +39,7 @@ def as_needed(run: Callable[[Effort], T], inputs: PyTree, is_allowed: bool = Tru
     check_option("reparameterize", is_allowed, (False, True))
     if not is_allowed:
         return run(Effort.NONE)
-    if is_traced(inputs):
+    if is_traced((inputs, lax.iota(jnp.int32, 1))):  # under `jit`, even the iota is
         return run(Effort.LEARN)
     result: Any = run(Effort.LOOK)
     tuning = result.state.tuning

@@ -59,6 +59,8 @@ def faults(state: ChainState) -> tuple[Array, dict[str, Array]]:
         status |= flag(
             Status.CHAINS_DISAGREE, (state.lag.recoveries > 0) & (state.counted <= MEMORY)
         )
+    if state.stalls is not None:
+        status |= flag(Status.DIVERGENCES, state.stalls.in_a_tail)
     if state.energy is not None:
         details["bfmi"] = state.energy.bfmi
         status |= flag(Status.LOW_BFMI, details["bfmi"] < _MIN_BFMI)

@@ -17,10 +17,6 @@ from jaxmc.mcmc._verdict.mixing import is_nonzero
 _SUMS = "gradient", "virial"  # among the counts
 _SURPRISE = 9  # more than that of the tests of mixing, since these sums are skewed
 _SLIGHT = 0.02  # about the share of the mass that is then missed
-# Shares of the usual acceptance. Beyond a heavy tail more is missed, so less of a stall counts.
-_STALLED, _STALLED_IF_HEAVY = 0.5, 0.75
-_HEAVY = 30  # a kurtosis
-_CERTAIN = 6  # standard deviations
 
 
 def identity_terms(current: State, midway: PyTree) -> dict[str, Array]:
@@ -48,21 +44,3 @@ def identity_faults(state: ChainState, log_density: Callable[[PyTree], Array]) -
     is_off = is_nonzero(means, _SURPRISE + math.log(len(means))) & (abs(means.mean(-1)) > _SLIGHT)
     is_barred = state.counts["diverged"].any() & ~jnp.asarray(state.past.has_moved)
     return flag(Status.LOW_BFMI, is_off & is_barred)
-
-
-def stalls_in_a_tail(draws: Array) -> Array:
-    """Whether chains stand still more often where a coordinate has its tail.
-
-    By reversibility they then hardly get further out either. `draws` are [chains, steps, dim].
-    """
-    stands = (draws[:, 1:] == draws[:, :-1]).all(-1, keepdims=True)
-    usual = stands.mean(dtype=draws.dtype)
-    deviations = jnp.abs(draws[:, 1:] - draws[:, -1].mean(0))
-    squares = (deviations / deviations.max((0, 1))) ** 2
-    weights = squares**2
-    total = weights.sum((0, 1))
-    surplus = jnp.sum(weights * stands, (0, 1)) - usual * total
-    noise = jnp.sqrt(usual * (1 - usual) * jnp.sum(weights**2, (0, 1)))
-    is_heavy = total * float(stands.size) > _HEAVY * squares.sum((0, 1)) ** 2
-    limit = jnp.where(is_heavy, _STALLED_IF_HEAVY, _STALLED)
-    return (surplus > _CERTAIN * noise) & (surplus > (1 - limit) * (1 - usual) * total)
