@@ -84,6 +84,7 @@ def pick_typical(points: PyTree, log_weights: Array, count: int) -> PyTree:
     rows = len(log_weights) // count
     uniforms = (np.arange(1, rows + 1) * (math.sqrt(5) - 1) / 2) % 1
     gumbel = jnp.asarray(-np.log(-np.log(uniforms)), log_weights.dtype)
+    gumbel = lax.optimization_barrier(gumbel)  # or XLA spends seconds on folding equal weights
     best = jnp.argmax(log_weights[: rows * count].reshape(rows, count) + gumbel[:, None], 0)
     chosen = jnp.arange(rows)[:, None] == best
 

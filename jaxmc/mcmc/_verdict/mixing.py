@@ -197,7 +197,8 @@ def _is_unrelated(now: Array, before: Array, surprise: float, has_moved: Array |
     correlation = covariance / jnp.maximum(now.std(-1) * before.std(-1), 1e-30)
     noise = _threshold(surprise, chains) / math.sqrt(chains)
     # A crowd sees even the slight bias of a warm-up that still adapts. What is left of that shift
-    # is its product with the correlation, which has to stay under half a standard error.
-    left = jnp.abs(jnp.mean(now - before, axis=-1)) * (jnp.abs(correlation) + noise)
+    # is its product with the correlation. At the top of that one's own 95% interval, it has to stay
+    # under half a standard error.
+    left = jnp.abs(jnp.mean(now - before, axis=-1)) * (jnp.abs(correlation) + 2 / math.sqrt(chains))
     has_shifted = is_nonzero(now - before, surprise) & (left > 0.5 / math.sqrt(chains))
     return (correlation <= max(0.1, noise)) & (has_moved | ~has_shifted) & jnp.isfinite(covariance)
