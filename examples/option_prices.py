@@ -24,8 +24,6 @@ def log_price_law(market):
 
 
 def simulate(market, key, payoff, num_samples):
-    # The spot sits in the distribution. Inside the payoff it would move the step, which no
-    # estimator sees; jaxmc would warn of that.
     final_price = dist.LogNormal(*log_price_law(market))
     discount = jnp.exp(-market["rate"] * MATURITY)
     return jaxmc.expectation(

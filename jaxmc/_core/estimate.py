@@ -62,13 +62,13 @@ class _Interval:
     def __repr__(self) -> str:
         values, errors = np.ravel(self.value), np.ravel(self.stderr)
         index = np.arange(values.size).reshape(np.shape(self.value))
-        formatter: Any = {"int": lambda i: _format(float(values[i]), float(errors[i]))}
+        formatter: Any = {"int": lambda i: _format(values[i].item(), float(errors[i]))}
         return np.array2string(index, separator=", ", formatter=formatter, threshold=50)
 
 
-def _format(value: float, stderr: float) -> str:
+def _format(value: complex, stderr: float) -> str:
     """Both numbers, rounded to the second digit of the error."""
-    if not (math.isfinite(value) and 0 < stderr < math.inf):
+    if isinstance(value, complex) or not (math.isfinite(value) and 0 < stderr < math.inf):
         return f"{value:.7g} ± {stderr:.2g}"
     last = math.floor(math.log10(stderr)) - 1
     exponent = math.floor(math.log10(max(abs(value), stderr)))

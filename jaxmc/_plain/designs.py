@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._core.autodiff.continuity.analysis import find_jumps
+from jaxmc._core.autodiff.boundary.function import Followed
+from jaxmc._core.autodiff.boundary.terms import Kind
 from jaxmc._core.autodiff.primitives import Condition
-from jaxmc._core.autodiff.rules import detached, guard_jumps, warn_if_differentiated
+from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.hardware.control import materialize
 from jaxmc._core.hardware.devices import spread
 from jaxmc._core.moments import NUM_GROUPS
@@ -20,14 +22,14 @@ from jaxmc._sobol import Sobol
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._noise import normal
-from jaxmc.distributions._pathwise import score_if_jumps
+from jaxmc.distributions._pathwise import choose_estimator, needs_score
 
 Draw = Callable[[Array, int], tuple[PyTree, Array]]
 
 _MIN_SCRAMBLES = 8
 _KINK = (
-    "the pathwise second derivative may miss a term, since f has a kink (a maximum, abs or where); "
-    "use gradient='score'"
+    "the pathwise second derivative may miss a term, since f has a kink that is not followed, such "
+    "as a sort, the largest of an array or a corner between steps; use gradient='score'"
 )
 
 
@@ -77,16 +79,16 @@ def standard_points(
     return points
 
 
-def differentiable_draws(
-    f: Callable[[PyTree], PyTree], p: Any, point: PyTree, gradient: str
-) -> Draw:
-    """Choose the gradient estimator.
+class Draws(NamedTuple):
+    # From a key, or unit normals [n, size], and n to the draws, and to the log density of what in
+    # them is held fixed
+    draw: Draw
+    may_move: bool
+    density: Followed | None = None  # that of p, if its steps need terms of their own
 
-    The result maps a key, or unit normals [n, size], and n to the draws and to the log density of
-    what in them is held fixed.
-    """
-    found = find_jumps(f, point)
-    has_jump = any(found.outputs)
+
+def differentiable_draws(f: Followed, p: Any, point: PyTree, gradient: str, budget: int) -> Draws:
+    """Choose the gradient estimator."""
 
     def draw(source: Array, n: int) -> PyTree:
         if is_float(source):
@@ -95,13 +97,12 @@ def differentiable_draws(
 
     def mixed(source: Array, n: int) -> tuple[PyTree, Array]:
         if is_float(source):
-            return jax.vmap(lambda z: protocol.reparameterize_standard(p, z))(source)
-        return protocol.reparameterize(p, source, n)
+            return jax.vmap(choose)(*jax.vmap(partial(protocol.reparameterize_standard, p))(source))
+        return jax.vmap(choose)(*protocol.reparameterize(p, source, n))
 
     def scored(source: Array, n: int) -> tuple[PyTree, Array]:
         draws = detached(lambda: materialize(draw(source, n)))
-        log_prob = guard_jumps("p", lambda x: protocol.log_prob(p, x), point, is_density=True)
-        return draws, jax.vmap(log_prob)(draws)
+        return draws, jax.vmap(density)(draws)
 
     def pathwise(source: Array, n: int) -> tuple[PyTree, Array]:
         def warned(cause: str, only_if: Condition = None) -> tuple[PyTree, Array]:
@@ -109,27 +110,24 @@ def differentiable_draws(
             draws = warn_if_differentiated(message, lambda: draw(source, n), 1, only_if)
             return draws, jnp.zeros(n)
 
-        if has_jump:
+        if f.rest.steps:
             return warned("a step in f")
         if not _may_be_pathwise(p, point):
             return warned("the discrete choices in the draws of p")
-        if found.trial:
-            return warned("a step in f", found.trial.jumps)
+        if f.rest.trial:
+            return warned("a step in f", f.rest.trial.jumps)
         return draw(source, n), jnp.zeros(n)
 
-    can_mix = isinstance(p, Distribution) and not has_jump
-    if gradient == "score" or (gradient == "auto" and not can_mix):
-        return scored
-    chosen: Draw = mixed if gradient == "auto" else pathwise
-    if gradient == "auto" and found.trial:
-        choose = jax.vmap(score_if_jumps(f, p, point, found.trial))
-
-        def chosen(source: Array, n: int) -> tuple[PyTree, Array]:
-            return choose(*mixed(source, n))
-
-    if not found.has_kink:
-        return chosen
-    return lambda source, n: warn_if_differentiated(_KINK, lambda: chosen(source, n), order=2)
+    if gradient == "score" or (gradient == "auto" and needs_score(f, p, point)):
+        log_prob = partial(protocol.log_prob, p)
+        density = Followed("p", log_prob, point, Kind.LOG_DENSITY, follows=gradient == "auto")
+        return Draws(scored, False, density)
+    chosen, misses_kinks = pathwise, f.rest.has_kink
+    if gradient == "auto":
+        chosen, (choose, misses_kinks) = mixed, choose_estimator(f, p, point, budget)
+    if not misses_kinks:
+        return Draws(chosen, True)
+    return Draws(lambda *args: warn_if_differentiated(_KINK, lambda: chosen(*args), order=2), True)
 
 
 def _may_be_pathwise(p: Any, point: PyTree) -> bool:

@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core import checks
-from jaxmc._core.autodiff.continuity.analysis import find_jumps
-from jaxmc._core.autodiff.rules import detached, guard_jumps, leave_one_out, score
+from jaxmc._core.autodiff.boundary.function import Followed
+from jaxmc._core.autodiff.rules import detached, leave_one_out, score
 from jaxmc._core.compile import compiled
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.hardware.chunks import chunk_size
@@ -23,6 +23,7 @@ from jaxmc._core.resolution import flag_coarse
 from jaxmc._core.status import Status, flag, report
 from jaxmc._core.trees import PyTree, matmul, ravel, take, to_last_axis
 from jaxmc._plain import controls
+from jaxmc._plain.boundary import boundary_terms
 from jaxmc._plain.designs import Layout, differentiable_draws, lay_out, standard_points
 from jaxmc.distributions import _agreement as agreement
 from jaxmc.distributions import _protocol as protocol
@@ -57,7 +58,7 @@ def expectation(
         control_variates: A function of one draw whose outputs have mean zero. The multiple of them
             that best predicts `f` is subtracted from the value; derivatives are left as they are.
         gradient: How derivatives in the parameters of `p` are estimated (Mohamed et al. 2020):
-            "pathwise", "score", or "auto" for pathwise wherever it is valid.
+            "pathwise", "score", or "auto" for the one that is valid and less noisy.
         mesh: Devices to spread the draws over.
 
     Returns:
@@ -105,23 +106,24 @@ def _expectation(
     point = protocol.example_draw(p)
     like = checks.output_shape("f", f, point)
     size = sum(leaf.size for leaf in jax.tree.leaves(like))
-    guarded = guard_jumps("f", lambda x: ravel(f(x)), point)
-    evaluate, pilot = guarded, 0
+    guarded = Followed("f", lambda x: ravel(f(x)), point)
+    evaluate: Function = guarded
+    pilot = 0
     if control is not None:
         evaluate, pilot = _with_controls(pilot_key, guarded, control, p, point, budget)
 
     layout = lay_out(budget - pilot, chunk_size(footprint(evaluate, point)), qmc, antithetic, mesh)
-    draw = differentiable_draws(f, p, point, gradient)
+    estimator = differentiable_draws(guarded, p, point, gradient, layout.total)
     if is_grouped := qmc or antithetic:
         source = standard_points(key, protocol.standard_size(p) or 0, layout, qmc, antithetic, mesh)
 
-    has_jump = any(find_jumps(f, point).outputs)
+    has_jump = any(guarded.found.outputs)
     has_no_atom = isinstance(p, Univariate) and protocol.is_pathwise(p)  # a covariance may hold a 0
 
     def chunk(carry: tuple[Array, Array], index: Array) -> tuple[PyTree, Array, Array]:
         bias, coarse = carry
         noise = source(index) if is_grouped else jax.random.fold_in(key, index)
-        draws, log_prob = spread(draw(noise, layout.rows * layout.groups), mesh)
+        draws, log_prob = spread(estimator.draw(noise, layout.rows * layout.groups), mesh)
         draws = materialize(draws)
         values = jax.vmap(evaluate)(draws).reshape(layout.rows, layout.groups, -1)
         if protocol.piles_up(p):
@@ -149,6 +151,9 @@ def _expectation(
         )
         stderr = stderr[size : 2 * size]
     status |= flag_bias(bias, stderr)
+    boundary_key, mean = jax.random.fold_in(key, layout.chunks), lax.stop_gradient(value)
+    terms = boundary_terms(boundary_key, guarded, mean, p, estimator, layout, mesh)
+    value, replicates = value + terms.mean(1), replicates + terms
 
     gain = jnp.where(stderr > 0, moments.stderr[:size] / stderr, 1) ** 2
     return make_estimate(

@@ -10,7 +10,8 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._core.autodiff.rules import detached, guard_jumps, held_constant, lazy_score
+from jaxmc._core.autodiff.boundary.function import Followed, add_terms, start_terms
+from jaxmc._core.autodiff.rules import detached, held_constant, lazy_score
 from jaxmc._core.checks import (
     check_callable,
     check_count,
@@ -235,11 +236,19 @@ def _estimate(
     heaviest = pick(population.position, jnp.argmax(fixed))
     position = select(fixed > -jnp.inf, population.position, heaviest)
     one = take(heaviest, (..., 0))
-    target = guarded_density(log_density, path.transform, one)
+    target, density = guarded_density(log_density, path.transform, one)
     level = lazy_score(target, heaviest)[0]
-    log_weights = (fixed + (lazy_score(target, position) - level)).reshape(islands, size)
+    log_weights = fixed + (lazy_score(target, position) - level)
+    point, like, guarded = path.transform.constrain(one)[0], level, None
+    if f is not None:
+        like = output_shape("f", f, point)
+        guarded = Followed("f", lambda z: ravel(f(path.transform.constrain(z)[0])), one)
+    values = over_chains(guarded)(position) if guarded else level
+    batch = values, log_weights, position, fixed, fixed.size
+    _, values, log_weights = add_terms(guarded, density, start_terms(guarded, density), *batch)
+    log_weights = log_weights.reshape(islands, size)
 
-    status, like = verdict.status, level
+    status = verdict.status
     if f is None:
         totals = jnp.exp(log_weights).mean(1)
         value = (population.log_scale + level + jnp.log(totals.mean()))[None]
@@ -247,10 +256,6 @@ def _estimate(
         replicates, stderr = value[:, None] + residuals, residuals.std(ddof=1)[None] / islands**0.5
         ess = fixed.size / (1 + fixed.size * stderr[0] ** 2)
     else:
-        point = path.transform.constrain(one)[0]
-        like = output_shape("f", f, point)
-        guarded = guard_jumps("f", lambda z: ravel(f(path.transform.constrain(z)[0])), one)
-        values = over_chains(guarded)(position)
         values = values.reshape(-1, islands, size).transpose(2, 0, 1)
         moments = Moments.empty(values.shape[1], islands, values.dtype).add(values, log_weights.T)
         value, replicates, stderr = moments.mean, moments.replicates, moments.group_stderr

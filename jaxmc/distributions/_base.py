@@ -71,6 +71,7 @@ class Distribution(Node):
 
     _pathwise: ClassVar[bool] = True
     _piles_up: ClassVar[bool] = False  # see `_rounding`
+    _solves: ClassVar[bool] = False  # whether `_from_standard` is far slower than `sample`
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> PyTree:
         """Independent draws, with `shape` ahead of the shape of one draw."""

@@ -51,7 +51,7 @@ class Gamma(Univariate):
     1.6783
     """
 
-    _piles_up = True
+    _piles_up = _solves = True
     concentration: Array
     rate: Array
     _positive = ("concentration", "rate")
@@ -95,7 +95,7 @@ class Beta(Univariate):
     0.1133
     """
 
-    _piles_up = True
+    _piles_up = _solves = True
     a: Array
     b: Array
     _positive = ("a", "b")
@@ -144,6 +144,8 @@ class StudentT(LocationScale):
     3.182
     """
 
+    _solves = True
+
     df: Array
     _positive = ("df", "scale")
 
@@ -186,7 +188,7 @@ class Dirichlet(Distribution):
     1.0000
     """
 
-    _piles_up = True
+    _piles_up = _solves = True
 
     def __init__(self, concentration: ArrayLike) -> None:
         (self.concentration,) = as_parameters(concentration)

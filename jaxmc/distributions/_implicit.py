@@ -28,7 +28,7 @@ def elementwise(fn: Function, x: Array) -> Array:
 
 def value_and_derivative(fn: Function, x: Array) -> tuple[Array, Array]:
     """Of an elementwise function: in forward mode, unless a `custom_vjp` rules that out."""
-    staged, jaxpr, _ = stage(fn, x)
+    staged, jaxpr, *_ = stage(fn, x)
     if any(equation.primitive.name == "custom_vjp_call" for equation in walk(jaxpr)):
         value, pull = jax.vjp(staged, x)
         return value, pull(jnp.ones_like(value))[0]

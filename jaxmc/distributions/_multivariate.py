@@ -144,6 +144,8 @@ class MultivariateStudentT(_Elliptical):
     (3, 2)
     """
 
+    _solves = True
+
     def __init__(
         self, df: ArrayLike, loc: ArrayLike, scale_matrix: ArrayLike, *, method: str = "cholesky"
     ) -> None:

@@ -1,6 +1,7 @@
 """How the methods use a distribution: the library's own, or any with `sample` and `log_prob`."""
 
 import inspect
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._core.autodiff.continuity.analysis import find_jumps
 from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.checks import describe, is_distribution
 from jaxmc._core.compile import hoisted
@@ -145,11 +147,26 @@ def _gives_nan(p: Any) -> Array:
 
 def piles_up(p: Any) -> bool:
     """Whether `p`, or a part of it, can have much mass past the last float before 0 or 1."""
+    return _any_part(p, "_piles_up")
 
-    def does(node: Any) -> bool:
-        return isinstance(node, Distribution) and node._piles_up
 
-    return any(map(does, jax.tree.leaves(p, is_leaf=does)))
+def has_quick_map(p: Any) -> bool:
+    """Whether `from_standard` makes draws about as fast as `draw` does."""
+    return standard_size(p) is not None and not _any_part(p, "_solves")
+
+
+def _any_part(p: Any, attribute: str) -> bool:
+    def has(node: Any) -> bool:
+        return isinstance(node, Distribution) and getattr(node, attribute)
+
+    return any(map(has, jax.tree.leaves(p, is_leaf=has)))
+
+
+def support_parameters(p: Any, point: PyTree) -> list[Array]:
+    """The traced arrays that move the support of `p`, or a step in its density."""
+    converted, parameters = jax.closure_convert(lambda x: log_prob(p, x), point)
+    moves = find_jumps(converted, point, *parameters).parameters
+    return list(itertools.compress(parameters, moves))
 
 
 def faults(p: Any) -> Array:

@@ -4,6 +4,7 @@ from jaxmc.importance._draws import WeightedDraws
 from jaxmc.importance._expectation import expectation, sample
 from jaxmc.importance._fit import Fit, fit_proposal
 from jaxmc.importance._integrate import integrate
+from jaxmc.importance._lower_bound import lower_bound
 from jaxmc.importance._probability import probability
 from jaxmc.importance._proposal.adaptive import Adaptive
 
@@ -14,6 +15,7 @@ __all__ = [
     "expectation",
     "fit_proposal",
     "integrate",
+    "lower_bound",
     "probability",
     "sample",
 ]

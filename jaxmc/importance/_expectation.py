@@ -176,19 +176,20 @@ def _expectation(
     goal = Goal(normalized=checks.is_distribution(target), is_log=log)
     status, spent = targets.faults(target, proposal, normalized=goal.normalized), 0
     reference = targets.base(proposal)
-    log_target = (
-        targets.plain_log_density(target)
-        if proposal is None
-        else targets.log_density(target, point)
-    )
+    followed = targets.integrand(f, point, log)
     if proposal is None:
-        space = own_space(space_key, target, f, pathwise=not outputs.jumps, kinks=outputs.kinks)
+        space = own_space(space_key, target, followed, budget)
+        log_target, density = targets.plain_log_density(target), space.density
+    else:
+        log_target, density = targets.followed_density(target, point)
+
+    if proposal is None:
         fitted = targets.as_read(f, log), goal, less_probes(budget, log), mesh
         stream, _, spent, fit_status = prepare(key, space, *fitted)
         locate, status = space.locate, status | fit_status
         reference = targets.reference_for(space_key, target)
     elif isinstance(proposal, Adaptive):
-        space = foreign_space(proposal.reference, target)
+        space = foreign_space(proposal.reference, target, follows=True)
         stream = quasi_stream(key, space.place, proposal._blend, budget, footprint(f, point), mesh)
     else:
         elements = footprint(lambda x: (f(x), log_target(x)), point)
@@ -196,10 +197,11 @@ def _expectation(
         stream = independent_stream(key, log_weight, proposal, budget, elements, smooth, mesh)
 
     integrand = Integrand(
-        targets.integrand(f, point, log),
+        targets.as_read(followed, log),
         locate if proposal is None else lambda x: (x, lazy_score(log_target, x)),
         goal,
         outputs,
+        (followed, density),
         covers_target=proposal is None,
         piles_up=protocol.piles_up((target, proposal)),
         log_ratio=targets.doubtful_ratio(target, proposal),

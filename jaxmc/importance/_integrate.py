@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxmc._core import checks
+from jaxmc._core.autodiff.continuity.findings import Jumps
 from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.compile import compiled
 from jaxmc._core.estimate import Estimate
@@ -32,8 +33,8 @@ from jaxmc.importance._targets import Function
 
 _LOG_NORMAL_CONSTANT = 0.5 * np.log(2 * np.pi)
 _MOVING_LIMITS = (
-    "the gradient in the limits may miss a boundary term, since f has a step: split the integral "
-    "at the step, or write a continuous f"
+    "the gradient in the limits may miss a boundary term, since f has a step that is not "
+    "followed: split the integral at the step, or write it as a comparison and leave log off"
 )
 
 
@@ -104,7 +105,8 @@ def _integrate(
     low, high = jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in (low, high)))
     point = jax.ShapeDtypeStruct(low.shape, low.dtype)
     outputs = targets.read_outputs(f, point)
-    limits = _guarded_limits(low, high, outputs)
+    followed = targets.integrand(f, point, log, overflows=True)
+    limits = _guarded_limits(low, high, followed.rest)
     goal, ends, read = Goal(is_log=log), Ends.at(low, high), targets.as_read(f, log)
     unit = detached(lambda: find_unit(partial(goal.log_f, read), ends)) if scans else 1.0
     space, scanned = _box(*limits, unit), NUM_SCANNED * scans
@@ -112,22 +114,29 @@ def _integrate(
     stream, _, spent, status = prepare(fast_key(key), space, read, goal, left, mesh)
     status &= ~Status.NONFINITE_VALUE.value  # left to the estimate, which knows where f died out
     status |= flag(Status.INVALID_PARAMETER, ~(low < high))
-    guarded = targets.integrand(f, point, log, overflows=True)
     open_sides = jnp.isinf(jnp.stack([low.ravel(), high.ravel()]))
-    integrand = Integrand(guarded, space.locate, goal, outputs, open_sides=open_sides, ends=ends)
+    integrand = Integrand(
+        targets.as_read(followed, log),
+        space.locate,
+        goal,
+        outputs,
+        (followed, None),
+        open_sides=open_sides,
+        ends=ends,
+    )
     return estimate(integrand, stream, log=log, spent=scanned + spent, status=status)
 
 
-def _guarded_limits(low: Array, high: Array, outputs: targets.Outputs) -> tuple[Array, Array]:
+def _guarded_limits(low: Array, high: Array, rest: Jumps) -> tuple[Array, Array]:
     """The limits, made to warn of a derivative that moves the draws across a step or a kink."""
 
     def guarded(limits: tuple[Array, Array], message: str, *options: Any) -> tuple[Array, Array]:
         return warn_if_differentiated(message, lambda: (limits[0] + 0, limits[1] + 0), *options)
 
-    if outputs.jumps:
+    if rest.steps:
         return guarded((low, high), _MOVING_LIMITS)
-    limits = guarded((low, high), KINK, 2) if outputs.kinks else (low, high)
-    return guarded(limits, _MOVING_LIMITS, 1, outputs.trial.jumps) if outputs.trial else limits
+    limits = guarded((low, high), KINK, 2) if rest.has_kink else (low, high)
+    return guarded(limits, _MOVING_LIMITS, 1, rest.trial.jumps) if rest.trial else limits
 
 
 def _box(low: Array, high: Array, unit: Array | float) -> Space:

@@ -6,12 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._core import checks
-from jaxmc._core.autodiff.continuity.analysis import find_jumps
-from jaxmc._core.autodiff.rules import guard_jumps, score
+from jaxmc._core.autodiff.boundary.function import Followed
+from jaxmc._core.autodiff.boundary.kernels import smooth_step
+from jaxmc._core.autodiff.boundary.terms import Kind
+from jaxmc._core.autodiff.rules import score
 from jaxmc._core.bisection import bisect
 from jaxmc._core.compile import compiled
 from jaxmc._core.estimate import Estimate
@@ -82,25 +84,29 @@ def _probability(
             "g must return a number that is negative in the event, not a boolean: for the event "
             "x > 5, return 5 - x"
         )
-    has_jump = any(find_jumps(lambda x: as_float(g(x)), point).outputs)
-    space = own_space(space_key, p, g, pathwise=_support_moves(p, point) and not has_jump)
+    followed = Followed("g", lambda x: as_float(g(x)), point, Kind.EVENT)
+    has_jump = any(followed.found.outputs)
+    space = own_space(
+        space_key, p, followed if protocol.support_parameters(p, point) else None, budget
+    )
     goal = Goal(is_event=True)
     stream, learned, spent, status = prepare(key, space, g, goal, budget, mesh)
     bandwidth = _bandwidth(learned.pool, budget)
 
-    def margins(x: PyTree) -> tuple[Array, Array]:
-        margin = as_float(g(x))
-        return lax.stop_gradient(margin), _smooth_step(-margin / bandwidth)
-
-    guarded = guard_jumps("g", margins, point)
-
     def indicator(x: PyTree) -> Array:
-        margin, smoothed = guarded(x)
+        margin = followed(x)
+        smoothed = smooth_step(-margin / bandwidth)
         return jnp.where(jnp.isnan(margin), jnp.nan, margin < 0) + score(smoothed)
 
     outputs = targets.Outputs(bandwidth, np.ones(1, bool), jumps=True)
     integrand = Integrand(
-        indicator, space.locate, goal, outputs, covers_target=True, piles_up=protocol.piles_up(p)
+        indicator,
+        space.locate,
+        goal,
+        outputs,
+        (followed, space.density),
+        covers_target=True,
+        piles_up=protocol.piles_up(p),
     )
     may_step = has_jump or not protocol.is_pathwise(p)
     status |= flag_saturated(learned.pool.sample.values[0], learned.pool.log_weights, may_step)
@@ -108,17 +114,6 @@ def _probability(
     log_p = targets.plain_log_density(p)
     covered = coverage(p, log_p, targets.reference_for(space_key, p))
     return estimate(integrand, stream, log=log, spent=spent, status=status, coverage=covered)
-
-
-def _support_moves(p: Any, point: PyTree) -> bool:
-    converted, parameters = jax.closure_convert(lambda x: protocol.log_prob(p, x), point)
-    return any(find_jumps(converted, point, *parameters).parameters)
-
-
-def _smooth_step(u: Array) -> Array:
-    """The integral of the kernel 105/64 (1 - u²)² (1 - 3u²), whose second moment is zero."""
-    u = jnp.clip(u, -1, 1)
-    return 0.5 + 105 / 64 * u * (1 + u**2 * (-5 / 3 + u**2 * (7 / 5 - 3 / 7 * u**2)))
 
 
 def _bandwidth(pool: Pool, budget: int) -> Array:

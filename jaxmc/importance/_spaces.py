@@ -8,25 +8,26 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._core.autodiff.continuity.analysis import find_jumps
+from jaxmc._core.autodiff.boundary.function import Followed
 from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, ravel
 from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._pathwise import score_if_jumps
+from jaxmc.distributions._pathwise import choose_estimator, needs_score
 from jaxmc.importance._draws import kish_ess
 from jaxmc.importance._estimate.streams import Stream, quasi_stream
 from jaxmc.importance._fitting.budget import mixture_size, split
 from jaxmc.importance._fitting.objective import LOG_NEGLIGIBLE, Goal
 from jaxmc.importance._fitting.stages import Learned, learn
 from jaxmc.importance._proposal.mixture import Blend
-from jaxmc.importance._targets import Function, example_point, log_density, reference_for
+from jaxmc.importance._targets import Function, example_point, followed_density, reference_for
 
 _MIN_FIT_ESS = 10
 KINK = (
-    "the second derivative may miss a term, since the draws move across a kink (a maximum, abs or "
-    "where) in the function: smooth the kink, or take differences of the gradient"
+    "the second derivative may miss a term, since the draws move across a kink that is not "
+    "followed, such as a sort or a corner between steps: smooth it, or take differences of the "
+    "gradient"
 )
 
 
@@ -38,47 +39,47 @@ class Space(NamedTuple):
     place: Callable[[Array], tuple[PyTree, Array, Array]]
     # What was kept to the point, and the log density whose score completes its derivatives
     locate: Callable[[PyTree], tuple[PyTree, Array]]
+    density: Followed | None = None  # that log density, if its steps need boundary terms
 
 
-def foreign_space(reference: Any, target: Any) -> Space:
+def foreign_space(reference: Any, target: Any, follows: bool = False) -> Space:
     """The standard space of `reference`, for a target that is something else."""
     point = example_point(reference)
-    log_target = log_density(target, point)
+    log_target, density = followed_density(target, point, follows)
 
     def place(z: Array) -> tuple[PyTree, Array, Array]:
         x = protocol.from_standard(reference, z)
         return x, log_target(x) - protocol.log_prob(reference, x), jnp.bool(False)
 
     dimension = protocol.standard_size(reference) or 0
-    return Space(dimension, point, place, lambda x: (x, log_target(x)))
+    return Space(dimension, point, place, lambda x: (x, log_target(x)), density)
 
 
-def own_space(
-    key: Array, p: Any, f: Function | None = None, *, pathwise: bool, kinks: bool = False
-) -> Space:
-    """The standard space of `p`. Derivatives move the draws if `pathwise`, unless `f` jumps."""
+def own_space(key: Array, p: Any, f: Followed | None, budget: int) -> Space:
+    """The standard space of `p`. Derivatives move the draws if `f` is given and it suits."""
     reference = reference_for(key, p)
     if reference is not p:
-        return foreign_space(reference, p)
-    point = example_point(p)
-    choose = None
-    if pathwise and f is not None and (trial := find_jumps(f, point).trial):
-        choose = score_if_jumps(f, p, point, trial)
-
-    def move(z: Array) -> tuple[PyTree, Array]:
-        moved = protocol.reparameterize_standard(p, z)
-        return choose(*moved) if choose else moved
-
-    def locate(z: Array) -> tuple[PyTree, Array]:
-        if pathwise:
-            return warn_if_differentiated(KINK, lambda: move(z), 2) if kinks else move(z)
-        x = detached(lambda: protocol.from_standard(p, z))
-        return x, log_density(p, point)(x)
+        return foreign_space(reference, p, follows=True)
+    point, dimension = example_point(p), protocol.standard_size(p) or 0
 
     def place(z: Array) -> tuple[Array, Array, Array]:
         return z, 0 * z[0], jnp.bool(False)  # under vmap, JAX leaves a plain 0 off the user's mesh
 
-    return Space(protocol.standard_size(p) or 0, point, place, locate)
+    def hold(z: Array) -> tuple[PyTree, Array]:
+        x = detached(lambda: protocol.from_standard(p, z))
+        return x, log_target(x)
+
+    def move(z: Array) -> tuple[PyTree, Array]:
+        def moved() -> tuple[PyTree, Array]:
+            return choose(*protocol.reparameterize_standard(p, z))
+
+        return warn_if_differentiated(KINK, moved, 2) if misses_kinks else moved()
+
+    if f is None or needs_score(f, p, point):
+        log_target, density = followed_density(p, point)
+        return Space(dimension, point, place, hold, density)
+    choose, misses_kinks = choose_estimator(f, p, point, budget)
+    return Space(dimension, point, place, move)
 
 
 def evaluator(space: Space, f: Function) -> Callable[[Array], tuple[Array, Array]]:

@@ -1,6 +1,7 @@
 """Targets and proposals as the estimators see them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core import checks
+from jaxmc._core.autodiff.boundary.function import Followed
+from jaxmc._core.autodiff.boundary.terms import Kind
 from jaxmc._core.autodiff.continuity.analysis import find_jumps
-from jaxmc._core.autodiff.continuity.search import Trial
-from jaxmc._core.autodiff.rules import detached, guard_jumps
+from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.densities import floored
 from jaxmc._core.trees import PyTree, as_float, is_float
 from jaxmc.distributions import Normal, Product
@@ -56,16 +58,32 @@ def example_point(p: Any) -> PyTree:
 
 def log_density(target: Any, point: PyTree) -> Callable[[PyTree], Array]:
     """The target's scalar log density at points shaped like `point`, with guarded derivatives."""
+    return followed_density(target, point, follows=False)[0]
+
+
+def followed_density(
+    target: Any, point: PyTree, follows: bool = True
+) -> tuple[Callable[[PyTree], Array], Followed]:
+    """`log_density`, for an estimate that adds the boundary terms of the second result."""
+
+    def follow(fn: Callable[[PyTree], Array]) -> Followed:
+        return Followed("target", fn, point, Kind.LOG_DENSITY, follows=follows)
+
     if not checks.is_distribution(target):
         checks.check_scalar_output("target", target, point)
-        guarded = guard_jumps("target", lambda x: as_float(target(x)), point, is_density=True)
-        return lambda x: floored(guarded(x))
+        guarded = follow(lambda x: as_float(target(x)))
+        return lambda x: floored(guarded(x)), guarded
     if protocol.can_draw(target):
         checks.check_same_shapes("the proposal", point, example_point(target))
-    guarded = guard_jumps("target", lambda x: protocol.log_prob(target, x), point, is_density=True)
+    guarded = follow(lambda x: protocol.log_prob(target, x))
     if protocol.is_foreign(target):  # a formula may be NaN past its support; `faults` sees others
-        return lambda x: floored(_nan_as_zero(guarded(x)))
-    return guarded
+        return lambda x: floored(_nan_as_zero(guarded(x))), guarded
+    return guarded, guarded
+
+
+def plain_density(target: Any) -> Callable[[PyTree], Array]:
+    """The target's log density as it is written."""
+    return partial(protocol.log_prob, target) if checks.is_distribution(target) else target
 
 
 def plain_log_density(p: Any) -> Callable[[PyTree], Array]:
@@ -84,10 +102,13 @@ def log_weight(log_target: Callable[[PyTree], Array], proposal: Any, x: PyTree) 
     return jnp.where(log_q == -jnp.inf, -jnp.inf, ratio) if protocol.is_foreign(proposal) else ratio
 
 
-def integrand(f: Function, point: PyTree, log: bool, overflows: bool = False) -> Function:
-    """`f` with float outputs and guarded derivatives."""
-    guarded = guard_jumps("f", lambda x: jax.tree.map(as_float, f(x)), point, overflows=overflows)
-    return as_read(guarded, log)
+def integrand(f: Function, point: PyTree, log: bool, overflows: bool = False) -> Followed:
+    """`f` with float outputs and guarded derivatives. Steps are not followed in a log."""
+
+    def floats(x: PyTree) -> PyTree:
+        return jax.tree.map(as_float, f(x))
+
+    return Followed("f", floats, point, overflows=overflows, follows=not log)
 
 
 def as_read(f: Function, log: bool) -> Function:
@@ -116,15 +137,13 @@ class Outputs(NamedTuple):
     like: PyTree  # their shapes
     varies: np.ndarray  # [outputs]: whether each depends on the point at all
     jumps: bool  # whether any may be discontinuous
-    kinks: bool = False  # whether any of their derivatives may be
-    trial: Trial | None = None  # the search for a jump that is only suspected
 
 
 def read_outputs(f: Function, point: PyTree) -> Outputs:
     like = checks.output_shape("f", f, point)
     found = find_jumps(lambda x: jax.tree.map(jnp.asarray, f(x)), point)
     varies = np.repeat(found.varies, [leaf.size for leaf in jax.tree.leaves(like)])
-    return Outputs(like, varies, any(found.outputs), found.has_kink, found.trial)
+    return Outputs(like, varies, any(found.outputs))
 
 
 def reference_for(key: Array, p: Any) -> Any:

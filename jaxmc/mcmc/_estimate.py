@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.autodiff.rules import guard_jumps, lazy_score
+from jaxmc._core.autodiff.boundary.function import Followed, Surveys, add_terms, start_terms
+from jaxmc._core.autodiff.rules import lazy_score
 from jaxmc._core.checks import describe, output_shape
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.hardware.chunks import chunk_size
@@ -53,8 +54,8 @@ class Reader:
         self.like = output_shape("f", f, self.point)
         if constraints is not None:
             transform = Transform(constraints, self.point, transform.free)
-        guarded_f = guard_jumps("f", lambda x: f(transform.constrain(x)[0]), one)
-        self.target = guarded_density(log_density, transform, one)
+        self.followed = guarded_f = Followed("f", lambda x: f(transform.constrain(x)[0]), one)
+        self.target, self.density = guarded_density(log_density, transform, one)
         self.outputs = jax.jit(over_chains(lambda x: ravel(guarded_f(x))))
         self.elements = footprint(
             lambda x: (guarded_f(x), log_density(transform.constrain(x)[0])), one
@@ -76,11 +77,25 @@ class Reader:
                 f"f returns {describe(self.like)}, unlike the f of the run that is resumed"
             )
 
-    def fold(self, stream: Stream, positions: PyTree, kept: Array) -> Stream:
-        """Add the `kept` of the draws `positions` [rows, ..., chains]."""
+    def empty_surveys(self) -> Surveys:
+        return start_terms(self.followed, self.density)
+
+    def fold(
+        self, stream: Stream, surveys: Surveys, positions: PyTree, kept: Array, total: int
+    ) -> tuple[Stream, Surveys]:
+        """Add the `kept` of the draws `positions` [rows, ..., chains], of `total` in all."""
         log_weights = lazy_score(jax.vmap(self.target), positions) - self.reference
+        values = jax.vmap(self.outputs)(positions)
+        if any(surveys):
+            rows, chains = log_weights.shape
+            fixed = jnp.where(kept, log_weights, -jnp.inf)
+            batch = jax.tree.map(_join_rows, (values, log_weights, positions, fixed))
+            surveys, *added = add_terms(self.followed, self.density, surveys, *batch, total)
+            values, log_weights = (
+                jnp.moveaxis(x.reshape(*x.shape[:-1], chains, rows), -1, 0) for x in added
+            )
         snapshot = _watched_floats(take(positions, -1))
-        return stream.add(jax.vmap(self.outputs)(positions), log_weights, kept, snapshot)
+        return stream.add(values, log_weights, kept, snapshot), surveys
 
     def conclude(self, state: ChainState, stream: Stream) -> ChainEstimate:
         fixed, midway = lax.stop_gradient(stream), state.midway
@@ -109,6 +124,11 @@ class Reader:
             details=details | {"rhat": jnp.nanmax(mixing.rhat)},
         )
         return ChainEstimate(**vars(estimate), state=dataclasses.replace(state, stream=fixed))
+
+
+def _join_rows(x: Array) -> Array:
+    """From [rows, ..., chains] to [..., chains * rows], where a device's chains stay together."""
+    return jnp.moveaxis(x, 0, -1).reshape(*x.shape[1:-1], -1)
 
 
 def _watched_floats(position: PyTree) -> Array:

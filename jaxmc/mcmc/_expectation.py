@@ -17,7 +17,7 @@ from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, report
 from jaxmc._core.trees import PyTree, ravel, take
 from jaxmc.mcmc._estimate import ChainEstimate, Reader
-from jaxmc.mcmc._kernel import Kernel
+from jaxmc.mcmc._kernel import Kernel, count_chains
 from jaxmc.mcmc._loop.driver import Driver, Plan, whole_blocks
 from jaxmc.mcmc._loop.lag import MEMORY
 from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, prepare
@@ -119,10 +119,13 @@ def run_stream(
     def one_round(state: ChainState, stream: Stream) -> tuple[ChainState, Stream]:
         driver = Driver(kernel, sampled, state, Plan(source, num_draws, effort, mesh, progress))
         room = min(whole_blocks(stream.rows, state.thin), num_chunks * stream.rows)
-        fold = jax.checkpoint(lambda stream, x: (reader.fold(stream, *x), None), prevent_cse=False)
+        total = num_draws * count_chains(state.midway) * (goal.max_rounds if goal else 1)
+        fold = jax.checkpoint(
+            lambda sums, x: (reader.fold(*sums, *x, total), None), prevent_cse=False
+        )
 
-        def turn(carry: tuple[ChainState, Stream], index: Array) -> PyTree:
-            state, stream = carry
+        def turn(carry: tuple[ChainState, PyTree], index: Array) -> PyTree:
+            state, sums = carry
             count = jnp.minimum(num_draws - index * room, room).astype(jnp.int32)
             state, positions, _ = detached(lambda: driver.draw(state, count, room))
             kept = jnp.arange(room) < count
@@ -130,9 +133,11 @@ def run_stream(
                 positions = take(positions, jnp.where(kept, jnp.arange(room), count - 1))
             drawn = positions, kept[:, None]
             chunks = jax.tree.map(lambda x: x.reshape(-1, stream.rows, *x.shape[1:]), drawn)
-            return (state, lax.scan(fold, stream, chunks)[0]), None
+            return (state, lax.scan(fold, sums, chunks)[0]), None
 
-        return _scan_within_tape(turn, (state, stream), -(-num_draws // room), num_draws)
+        start = state, (stream, reader.empty_surveys())
+        state, (stream, _) = _scan_within_tape(turn, start, -(-num_draws // room), num_draws)
+        return state, stream
 
     def one_more(state: ChainState, stream: Stream) -> tuple[ChainState, Stream]:
         return one_round(state, stream.make_room(num_chunks))

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.autodiff.rules import guard_jumps
+from jaxmc._core.autodiff.boundary.function import Followed
+from jaxmc._core.autodiff.boundary.terms import Kind
 from jaxmc._core.counting import evaluated
 from jaxmc._core.trees import PyTree, as_float
 from jaxmc.constraints._transform import Transform
@@ -26,15 +27,16 @@ def make_target(log_density: Callable[[PyTree], Array], transform: Transform) ->
 
 def guarded_density(
     log_density: Callable[[PyTree], Array], transform: Transform, one: PyTree
-) -> Callable[[PyTree], Array]:
-    """The density of `make_target`, for derivatives. `one` is a position of one chain.
+) -> tuple[Callable[[PyTree], Array], Followed]:
+    """The density of `make_target`, for derivatives, and the user's part of it for one chain.
 
-    Positions are held fixed, so a bound that moves also sweeps them over the density's own steps.
+    `one` is a position of one chain. Positions are held fixed, so a bound that moves also sweeps
+    them over the density's own steps.
     """
-    guarded = guard_jumps(
-        "log_density", lambda z: log_density(transform.constrain(z)[0]), one, is_density=True
+    own = Followed(
+        "log_density", lambda z: log_density(transform.constrain(z)[0]), one, Kind.LOG_DENSITY
     )
-    return jax.jit(over_chains(lambda z: _add_jacobian(guarded(z), transform.constrain(z)[1])))
+    return jax.jit(over_chains(lambda z: _add_jacobian(own(z), transform.constrain(z)[1]))), own
 
 
 def _add_jacobian(value: Array, log_jacobian: Array | float) -> Array:

@@ -9,8 +9,8 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._core.autodiff.continuity.analysis import find_jumps
-from jaxmc._core.autodiff.rules import detached, guard_jumps
+from jaxmc._core.autodiff.boundary.function import Followed, add_terms, start_terms
+from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.checks import check_callable, output_shape
 from jaxmc._core.compile import compiled
 from jaxmc._core.counting import add_counts
@@ -25,7 +25,7 @@ from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._foreign import confined_density
 from jaxmc.distributions._rounding import flag_bias, rounding_bias, rounding_cost
 from jaxmc.rejection._envelope import LogDensity, point_of
-from jaxmc.rejection._reweight import reweighting
+from jaxmc.rejection._reweight import density, reweighting
 from jaxmc.rejection._sampler import Sampler, check_request
 
 
@@ -44,8 +44,8 @@ def expectation(
 
     The arguments are those of `sample`, and `f` maps one draw to a pytree of arrays. No draws are
     kept. The gradient is E[df] + Cov(f, d log_density), since one through the accept step would be
-    biased. To differentiate in a bound of the support, give the proposal that bound and leave it
-    out of `log_density`.
+    biased. A derivative in a bound of the support is least noisy if the proposal has that bound and
+    `log_density` does not.
 
     >>> from jaxmc.distributions import Normal
     >>> def mean(loc):
@@ -72,8 +72,9 @@ def _expectation(
 ) -> Estimate:
     point = point_of(log_density, proposal)
     like = output_shape("f", f, point)
-    guarded = guard_jumps("f", lambda x: ravel(f(x)), point)
-    reweight = reweighting(f, log_density, proposal, point)
+    guarded = Followed("f", lambda x: ravel(f(x)), point)
+    target = density(log_density, point, follows=True)
+    reweight = reweighting(guarded, target, proposal, point)
     groups = min(NUM_GROUPS, num_samples)
     request = log_bound, num_samples, max_trials, mesh
     sampler = Sampler(
@@ -89,7 +90,7 @@ def _expectation(
         return bias, rounding_cost(points, shares)
 
     def chunk(carry: PyTree, index: Array) -> tuple[PyTree, Array, Array]:
-        tally, typical, bias, probes = carry
+        tally, typical, bias, probes, surveys = carry
         tally, draws = detached(lambda: sampler.chunk(tally))
         typical = when(index == 0, lambda: sampler.typical(draws), typical)
         # Scores are taken relative to one draw's, so that a large shared term cancels early.
@@ -98,15 +99,24 @@ def _expectation(
         values = jax.vmap(guarded)(draws)
         if protocol.piles_up(proposal):
             bias, probes = jax.tree.map(jnp.add, (bias, probes), rounding(draws, values))
-        values = values.reshape(sampler.size // groups, groups, -1)
-        carry = tally, typical, bias, probes
+        wanted = jnp.where(
+            jnp.arange(sampler.size) < num_samples - index * sampler.size, 0, -jnp.inf
+        )
+        batch = to_last_axis(draws), wanted, num_samples
+        surveys, values, log_weights = add_terms(
+            guarded, target, surveys, values.T, log_weights, *batch
+        )
+        values = values.T.reshape(sampler.size // groups, groups, -1)
+        carry = tally, typical, bias, probes, surveys
         return carry, values.swapaxes(1, 2), log_weights.reshape(-1, groups)
 
     blank = jax.tree.map(lambda x: jnp.zeros((*x.shape, sampler.num_typical), x.dtype), point)
     start = detached(sampler.start), blank, jnp.zeros_like(jax.eval_shape(guarded, point))
-    carry, moments = accumulate(chunk, (*start, jnp.int32(0)), sampler.num_chunks, num_samples)
-    tally, typical, bias, probes = carry
-    status, details = sampler.verdict(tally, typical, any(find_jumps(f, point).outputs))
+    carry = *start, jnp.int32(0), start_terms(guarded, target)
+    (tally, typical, bias, probes, _), moments = accumulate(
+        chunk, carry, sampler.num_chunks, num_samples
+    )
+    status, details = sampler.verdict(tally, typical, any(guarded.found.outputs))
     doubts = moments.status | no_hits(f, point, moments)
     doubts |= flag(Status.HEAVY_TAILS, moments.has_power_tail) | flag_bias(bias, moments.stderr)
     return make_estimate(

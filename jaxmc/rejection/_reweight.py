@@ -6,7 +6,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxmc._core.autodiff.continuity.analysis import find_jumps
+from jaxmc._core.autodiff.boundary.function import Followed
+from jaxmc._core.autodiff.boundary.terms import Kind
 from jaxmc._core.autodiff.rules import detached, guard_jumps, score
 from jaxmc._core.trees import PyTree, as_float
 from jaxmc.distributions import _protocol as protocol
@@ -14,7 +15,7 @@ from jaxmc.rejection._envelope import LogDensity
 
 
 def reweighting(
-    f: Callable[[PyTree], PyTree] | None, log_density: LogDensity, proposal: Any, point: PyTree
+    f: Followed | None, target: Followed, proposal: Any, point: PyTree
 ) -> Callable[[PyTree], tuple[PyTree, Array]]:
     """A function from a draw to the same draw and a log weight of zero, both differentiable.
 
@@ -25,18 +26,16 @@ def reweighting(
     def log_proposal(x: PyTree) -> Array:
         return protocol.log_prob(proposal, x)
 
-    target = guard_jumps("log_density", lambda x: as_float(log_density(x)), point, is_density=True)
-    converted, parameters = jax.closure_convert(log_proposal, point)
-    if not any(find_jumps(converted, point, *parameters).parameters):
+    if not protocol.support_parameters(proposal, point):
         return lambda x: (x, score(target(x)))
 
-    found = find_jumps(lambda x: (log_density(x), f and f(x)), point)
-    if any(found.outputs) or not _is_invertible(proposal, point):
+    rests = [fn.rest for fn in (target, f) if fn]
+    if any(rest.steps for rest in rests) or not _is_invertible(proposal, point):
         guard_jumps("the proposal", log_proposal, point, is_density=True)  # for its warning
         return lambda x: (x, score(target(x)))
 
-    if found.trial:
-        guard_jumps("the proposal", log_proposal, point, is_density=True, only_if=found.trial.jumps)
+    for trial in (rest.trial for rest in rests if rest.trial):
+        guard_jumps("the proposal", log_proposal, point, is_density=True, only_if=trial.jumps)
 
     def move_and_weigh(x: PyTree) -> tuple[PyTree, Array]:
         z = detached(lambda: protocol.to_standard(proposal, x))
@@ -44,6 +43,13 @@ def reweighting(
         return x, score(target(x) - log_proposal(x))
 
     return move_and_weigh
+
+
+def density(log_density: LogDensity, point: PyTree, follows: bool) -> Followed:
+    def fn(x: PyTree) -> Array:
+        return as_float(log_density(x))
+
+    return Followed("log_density", fn, point, Kind.LOG_DENSITY, follows=follows)
 
 
 def _is_invertible(proposal: Any, point: PyTree) -> bool:

@@ -24,7 +24,7 @@ from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._foreign import confined_density
 from jaxmc.distributions._rounding import flag_weights, rounding_cost
 from jaxmc.rejection._envelope import LogDensity
-from jaxmc.rejection._reweight import reweighting
+from jaxmc.rejection._reweight import density, reweighting
 from jaxmc.rejection._sampler import Sampler, check_request
 
 _CHUNKS_AT_ONCE = 256  # of scores, which are only computed for a gradient
@@ -124,7 +124,7 @@ def _collect(sampler: Sampler) -> Draws:
         evaluations += jnp.minimum(
             rounding_cost(to_last_axis(draws), shares), MAX_COUNT - evaluations
         )
-    reweight = reweighting(None, log_density, proposal, point)
+    reweight = reweighting(None, density(log_density, point, follows=False), proposal, point)
     batch = _CHUNKS_AT_ONCE * chunk_size(footprint(log_density, point))
 
     def scores(draws: PyTree) -> Array:

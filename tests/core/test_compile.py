@@ -271,12 +271,12 @@ def test_an_optimizer_is_known_by_what_it_does():
 def test_a_gradient_warns_every_time():
     def value(level):
         return jaxmc.expectation(
-            KEY, lambda x: x > level, UNIT, num_samples=100, gradient="score"
+            KEY, lambda x: x % level, UNIT, num_samples=100, gradient="score"
         ).value
 
     for _ in range(2):
         with pytest.warns(jaxmc.MonteCarloWarning, match="threshold"):
-            jax.grad(value)(0.0)
+            jax.grad(value)(1.0)
 
 
 def test_a_gradient_in_a_closure_compiles_once():

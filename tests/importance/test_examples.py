@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from examples import fitted_proposal, reliable_design
+from examples import fitted_proposal, reliable_design, variational_autoencoder
 from tests.helpers import assert_estimates
 
 
@@ -30,3 +30,10 @@ def test_flow_proposal():
     fit, estimate = flow_proposal.main(small=True)
     assert fit.history[-1] < fit.history[0] / 3
     assert_estimates(estimate, 0.5, 0.012)
+
+
+@pytest.mark.slow
+def test_variational_autoencoder():
+    untrained, rough, bound, true = variational_autoencoder.main(small=True).values()
+    assert untrained < true - 1 and rough < bound
+    assert true - 0.1 < bound < true + 0.01

@@ -144,15 +144,6 @@ def test_faults_are_reported():
         importance.sample(KEY, p, p, num_samples=1)
 
 
-def test_a_moving_support_warns():
-    def mean(high):
-        p, q = dist.Uniform(0.0, high), dist.Uniform(0.0, 3.0)
-        return importance.expectation(KEY, lambda x: x, p, q, num_samples=100).value
-
-    with pytest.warns(MonteCarloWarning, match="moves the support"):
-        jax.eval_shape(jax.grad(mean), 2.0)
-
-
 def test_misuse():
     p, n = dist.Normal(0.0, 1.0), {"num_samples": 1000}
     with pytest.raises(TypeError, match="needs a proposal"):

@@ -125,7 +125,7 @@ def test_failures_are_flagged(name):
 
 def test_limits_warn_when_they_move_a_step():
     def area(high):
-        return importance.integrate(KEY, lambda x: x > 0.5, 0.0, high, num_samples=1000).value
+        return importance.integrate(KEY, lambda x: x % 0.5, 0.0, high, num_samples=1000).value
 
     with pytest.warns(MonteCarloWarning, match="in the limits"):
         jax.eval_shape(jax.grad(area), 1.0)

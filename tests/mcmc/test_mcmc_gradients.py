@@ -77,25 +77,17 @@ def test_gradient_through_draws_warns():
 @pytest.mark.parametrize("method", [mcmc, annealing], ids=["mcmc", "annealing"])
 @pytest.mark.parametrize(
     ("f", "log_density"),
-    [(lambda x: x > 2, lambda x: -x), (lambda x: x, lambda x: jnp.where(x < 2, -x, -jnp.inf))],
+    [
+        (lambda x: x % 2, lambda x: -x),
+        (lambda x: x, lambda x: jnp.where(x < 2, jnp.log(2 - x), -jnp.inf)),
+    ],
     ids=["step in f", "wall in the density"],
 )
-def test_a_bound_that_sweeps_draws_over_a_step_warns(method, f, log_density):
+def test_a_bound_that_sweeps_draws_over_a_step_that_is_not_followed_warns(method, f, log_density):
     def mean(low):
         start = 1.5 if method is mcmc else dist.Normal()
         bound = constraints.greater_than(low)
         return method.expectation(KEY, f, log_density, start, kernel=WALK, constraints=bound).value
 
     with pytest.warns(MonteCarloWarning, match="boundary term"):
-        jax.eval_shape(jax.grad(mean), 1.0)
-
-
-def test_moving_support_warns():
-    def mean(high):
-        def log_density(x):
-            return jnp.where((x > 0) & (x < high), 0.0, -jnp.inf)
-
-        return mcmc.expectation(KEY, jnp.abs, log_density, 0.5, kernel=WALK).value
-
-    with pytest.warns(MonteCarloWarning, match="moves the support"):
         jax.eval_shape(jax.grad(mean), 1.0)

@@ -186,9 +186,9 @@ def test_a_bound_in_the_proposal_has_the_right_gradient():
 @pytest.mark.parametrize(
     "problem",
     [
-        lambda a: (identity, Partial(above, a), NORMAL),
-        lambda a: (lambda x: x > 2, gaussian, dist.Uniform(a, 6.0)),
-        lambda a: (lambda x: x > a, gaussian, NORMAL),
+        lambda a: (identity, lambda x: jnp.where(x > a, jnp.log(x - a), -jnp.inf), NORMAL),
+        lambda a: (lambda x: x % 2, gaussian, dist.Uniform(a, 6.0)),
+        lambda a: (lambda x: x % a, gaussian, NORMAL),
     ],
 )
 def test_a_moving_edge_that_is_missed_warns(problem):

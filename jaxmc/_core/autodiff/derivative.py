@@ -3,11 +3,11 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._core.checks import check_callable, check_option
 from jaxmc._core.compile import compiled
@@ -27,7 +27,8 @@ def gradient(
 
     Args:
         estimator: A function that returns the `Estimate` of any method.
-        argnums: The arguments to differentiate in: floats, arrays or pytrees of them.
+        argnums: The arguments to differentiate in: floats, arrays or pytrees of them. For a complex
+            one the value is that of `jax.grad`, and the error that of its distance from the truth.
         mode: "forward" costs a pass for each parameter, and "reverse" about 32 for each output.
             "auto" takes the cheaper, or the only one that the functions allow.
 
@@ -50,14 +51,18 @@ def gradient(
         if not all(-len(args) <= i < len(args) for i in indices):
             raise TypeError(f"argnums={argnums}, but {len(args)} positional arguments were given")
         chosen = tuple(args[i] for i in indices)
-        if not all(map(is_float, jax.tree.leaves(chosen))):
+        if not all(is_float(x) or jnp.iscomplexobj(x) for x in jax.tree.leaves(chosen)):
             raise TypeError(
                 f"can only differentiate in floats, got {chosen!r:.80}; write 1.0 for 1"
             )
 
+        chosen = jax.tree.map(
+            lambda x: _Parts(x.real, x.imag) if jnp.iscomplexobj(x) else x, chosen
+        )
+
         def outputs(chosen: PyTree) -> tuple[Array, Estimate]:
             replaced = list(args)
-            for i, argument in zip(indices, chosen, strict=True):
+            for i, argument in zip(indices, _join(lax.complex, chosen), strict=True):
                 replaced[i] = argument
             estimate = estimator(*replaced, **kwargs)
             if not isinstance(estimate, Estimate):
@@ -88,6 +93,20 @@ def gradient(
     return functools.wraps(estimator, assigned=("__name__",), updated=())(differentiated)
 
 
+class _Parts(NamedTuple):
+    """A complex parameter, as the two real ones that it is."""
+
+    real: Array
+    imag: Array
+
+
+def _join(join: Callable[[Array, Array], Array], tree: PyTree) -> PyTree:
+    def is_parts(node: Any) -> bool:
+        return isinstance(node, _Parts)
+
+    return jax.tree.map(lambda x: join(*x) if is_parts(x) else x, tree, is_leaf=is_parts)
+
+
 def _size(outputs: Callable[[PyTree], tuple[Array, Estimate]], parameters: PyTree) -> int:
     return int(jax.eval_shape(outputs, parameters)[0].size)
 
@@ -96,6 +115,11 @@ def _size(outputs: Callable[[PyTree], tuple[Array, Estimate]], parameters: PyTre
 def _columns(estimate: Estimate) -> Array:
     """The value, then the deviations of under 64 pools of replicates: [outputs, 1 + pools]."""
     replicates = estimate._replicates
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(estimate.value))):
+        raise TypeError(
+            "a complex estimate has no gradient; for second derivatives, pass the real and "
+            "imaginary parts of a parameter as two floats"
+        )
     if replicates.ndim != 2:
         raise ValueError("estimator must return one Estimate, not a batch; vmap its gradient")
     count = replicates.shape[1]
@@ -128,7 +152,7 @@ def _summarize(jacobian: PyTree, estimate: Estimate) -> Estimate:
     unit = jnp.maximum(jnp.abs(deviations).max(-1), jnp.finfo(value.dtype).tiny)
     spread = unit * jnp.std(deviations / unit[:, None], axis=-1, ddof=1)
     broken = ~is_invalid(estimate.status) & ~jnp.isfinite(value)
-    return make_estimate(
+    result = make_estimate(
         column(jnp.int32(0)),
         value,
         spread * student_factor(groups) / groups**0.5,
@@ -139,4 +163,9 @@ def _summarize(jacobian: PyTree, estimate: Estimate) -> Estimate:
         | flag(Status.NONFINITE_GRADIENT, broken)
         | flag(Status.TOO_FEW_DRAWS, groups < 2),
         details=estimate.details,
+    )
+    return dataclasses.replace(
+        result,
+        value=_join(lambda x, y: lax.complex(x, -y), result.value),
+        stderr=_join(jnp.hypot, result.stderr),
     )

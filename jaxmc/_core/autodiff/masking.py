@@ -25,6 +25,7 @@ from jaxmc._core.autodiff.continuity.equations import (
     is_solver,
     walk,
 )
+from jaxmc._core.autodiff.dormant import of_some
 from jaxmc._core.autodiff.primitives import absorbing_product
 from jaxmc._core.autodiff.staging import stage
 from jaxmc._core.interpreter import bind, descend, evaluate, interpreted
@@ -41,7 +42,7 @@ def mask_branches(
     fn: Callable[..., PyTree], *example: PyTree, always: bool = False
 ) -> Callable[..., PyTree]:
     """`fn`, with derivatives that ignore the branches not taken. `always`: even if it has none."""
-    staged, jaxpr, structure = stage(fn, *example)
+    staged, jaxpr, structure, _ = stage(fn, *example)
     names = {equation.primitive.name for equation in walk(jaxpr)}
     if not (always or names & _MASKS):
         return fn
@@ -63,7 +64,7 @@ def _mask_jvp(run: Flat) -> Flat:
 
     def jvp(leaves: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Array]]:
         moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
-        outputs, linear = jax.linearize(_of_some(run, leaves), {i: leaves[i] for i in moving})
+        outputs, linear = jax.linearize(of_some(run, leaves), {i: leaves[i] for i in moving})
         closed = jax.make_jaxpr(linear)(moving)
         return outputs, evaluate(_absorb, closed, [*moving.values()], [True] * len(moving))
 
@@ -79,7 +80,7 @@ def _mask_vjp(run: Flat) -> Flat:
     def forward(*leaves: Any) -> tuple[list[Array], Any]:
         values = [x.value for x in leaves]
         moving = {i: x.value for i, x in enumerate(leaves) if x.perturbed}
-        outputs, pull = jax.vjp(_of_some(run, values), moving)
+        outputs, pull = jax.vjp(of_some(run, values), moving)
         return outputs, (pull, [None] * len(leaves))
 
     def backward(residuals: Any, cotangents: list[Any]) -> tuple[Array | None, ...]:
@@ -96,10 +97,6 @@ def _mask_vjp(run: Flat) -> Flat:
 
     masked.defvjp(forward, backward, symbolic_zeros=True)
     return masked
-
-
-def _of_some(run: Flat, leaves: Sequence[Array]) -> Callable[[dict[int, Array]], list[Array]]:
-    return lambda some: run(*(some.get(i, x) for i, x in enumerate(leaves)))
 
 
 def _dense(x: Any) -> Any:

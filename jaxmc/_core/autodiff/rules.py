@@ -6,7 +6,7 @@ E[df] + Cov(f, d log p), with no need for the normalising constant.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.autodiff.continuity.analysis import find_jumps
+from jaxmc._core.autodiff.continuity.findings import Jumps
 from jaxmc._core.autodiff.masking import mask_branches
 from jaxmc._core.autodiff.primitives import (
     Condition,
@@ -71,11 +72,13 @@ def leave_one_out(moments: Moments) -> tuple[Array, Array]:
     """The mean and its replicates, for weights `exp(score(log p))` of a normalised p.
 
     The baseline of each group is the mean of the other groups. Unlike self-normalising, that leaves
-    derivatives of every order unbiased, however few the draws.
+    derivatives of every order unbiased, however few the draws. A lone group has a baseline of 0.
     """
     w, wd = moments.sums.w, moments.sums.wd
     count, total, mean, offset = lax.stop_gradient((w, wd, moments.mean, moments.offset))
     baseline = (total.sum(-1, keepdims=True) - total) / jnp.maximum(count.sum() - count, 1)
+    if len(count) == 1:
+        baseline = -moments.center[:, None]
     residuals = (wd - (w - count) * baseline - count * offset[:, None]) / count.mean()
     shift = residuals.mean(-1)
     value = mean + (shift - lax.stop_gradient(shift))
@@ -105,16 +108,19 @@ def warn_if_differentiated(
 
 
 _MOVING_JUMP = {
-    "function": "the gradient may miss a boundary term: a parameter moves a threshold (a "
-    "comparison, floor, argmax, pole or replaced NaN) in {name}. Move the parameter into the "
-    "distribution, use importance.probability, or write a continuous function with maximum or abs",
+    "function": "the gradient may miss a boundary term: a parameter moves a threshold in {name} "
+    "that is not followed, such as an argmax, a remainder, a pole, a replaced NaN, the end of a "
+    "branch's domain or one inside a while loop. Write it as a comparison of smooth branches, or "
+    "move the parameter into the distribution",
     "density": "the gradient may miss a boundary term: a parameter moves the support of {name}, or "
-    "a step in it. Use the pathwise estimator with a continuous f, or declare all bounds as a "
-    "constraint and drop them from the density; for rejection, put them in the proposal",
+    "a step in it, and that is not followed here. Use an expectation with gradient='auto', or "
+    "declare all bounds as a constraint and drop them from the density; for rejection, put them in "
+    "the proposal",
 }
 _MOVING_KINK = (
-    "the second derivative may miss a term: a parameter moves a kink (a maximum, abs or where) in "
-    "{name}. Smooth the kink, as with softplus, or take differences of the gradient"
+    "the second derivative may miss a term: a parameter moves a kink in {name} that is not "
+    "followed, such as a sort, the largest of an array or a corner between steps. Use maximum or "
+    "abs, smooth the kink, or take differences of the gradient"
 )
 
 
@@ -134,24 +140,36 @@ def guard_jumps(
     evaluated where it `overflows`. `point` gives the argument's shapes. With `only_if`, that is
     asked before a warning of a jump.
     """
-    converted, hoisted = jax.closure_convert(lambda x: fn(x), point)
-    parameters = list(hoisted)
-    masked = mask_branches(converted, point, *parameters, always=overflows)
-    if parameters:
-        found = find_jumps(converted, point, *parameters)
+    converted, parameters = jax.closure_convert(lambda x: fn(x), point)
+    found = find_jumps(converted, point, *parameters) if parameters else None
+    return guarded(name, converted, point, parameters, found, is_density, overflows, only_if)
+
+
+def guarded(
+    name: str,
+    fn: Callable[..., T],
+    point: PyTree,
+    parameters: Sequence[Array],
+    found: Jumps | None,
+    is_density: bool,
+    overflows: bool,
+    only_if: Condition = None,
+) -> Callable[[PyTree], T]:
+    """`guard_jumps` for `fn(point, *parameters)`, of the jumps that were `found`."""
+    masked, wired = mask_branches(fn, point, *parameters, always=overflows), list(parameters)
+    if found is not None:
         jump = _MOVING_JUMP["density" if is_density else "function"].format(name=name)
-        for index, parameter in enumerate(parameters):
-            if found.parameters[index]:
-                parameters[index] = tripwire(parameter, 1, jump, only_if)
-                continue
-            if found.trial and found.doubtful_parameters[index] and only_if is None:
-                parameter = tripwire(
-                    parameter, 1, jump, functools.partial(found.trial.moves, index)
-                )
-            if found.kink_parameters[index] and only_if is None:
-                parameter = tripwire(parameter, 2, _MOVING_KINK.format(name=name))
-            parameters[index] = parameter
-    return lambda x: masked(x, *parameters)
+        steps, kinks = found.move(found.steps), found.move(found.kinks)
+        for index, x in enumerate(parameters):
+            if steps[index]:
+                x = tripwire(x, 1, jump, only_if)
+            elif only_if is None:
+                if found.trial and found.doubtful_parameters[index]:
+                    x = tripwire(x, 1, jump, functools.partial(found.trial.moves, index))
+                if kinks[index]:
+                    x = tripwire(x, 2, _MOVING_KINK.format(name=name))
+            wired[index] = x
+    return lambda x: masked(x, *wired)
 
 
 def lazy_score(fn: Callable[..., Array], *fixed: Any) -> Array:

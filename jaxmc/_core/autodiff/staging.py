@@ -16,6 +16,7 @@ class Staged(NamedTuple):
     fn: Partial  # its leaves are all the tracers that the function closed over
     jaxpr: Any
     structure: Any  # of the output
+    constants: list[Any]  # of the jaxpr
 
 
 def stage(fn: Callable[..., PyTree], *example: PyTree) -> Staged:
@@ -28,7 +29,7 @@ def stage(fn: Callable[..., PyTree], *example: PyTree) -> Staged:
         outputs = jax.core.eval_jaxpr(jaxpr, combine(tracers), *jax.tree.leaves(args))
         return jax.tree.unflatten(structure, outputs)
 
-    return Staged(Partial(run, tracers), jaxpr, structure)
+    return Staged(Partial(run, tracers), jaxpr, structure, list(closed.consts))
 
 
 def if_differentiated(test: Callable[..., Array], *args: PyTree) -> Array:

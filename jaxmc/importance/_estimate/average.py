@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.autodiff.boundary.function import start_terms
 from jaxmc._core.autodiff.rules import lazy_score, score
 from jaxmc._core.counting import add_counts
 from jaxmc._core.estimate import Estimate, make_estimate
@@ -43,7 +44,9 @@ def _accumulate(integrand: Integrand, stream: Stream) -> tuple[Findings, Moments
     extent = jax.tree.map(lambda x: jnp.full(x.shape, -jnp.inf, zeros.dtype), integrand.open_sides)
     typical = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], stream.num_groups), x.dtype), draws)
     sums = zeros, zeros, zeros, zeros, extent, zeros, zeros[0]
-    empty = Findings(zeros - jnp.inf, peaks, *sums, typical, jnp.int32(0))
+    empty = Findings(
+        zeros - jnp.inf, peaks, *sums, typical, jnp.int32(0), start_terms(*integrand.followed)
+    )
     return accumulate(chunk, empty, stream.num_chunks, stream.num_draws)
 
 

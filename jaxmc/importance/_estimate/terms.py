@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.autodiff.boundary.function import Followed, Surveys, add_terms
 from jaxmc._core.autodiff.rules import detached, lazy_score, replace_uncounted, score
 from jaxmc._core.hardware.control import materialize, when
 from jaxmc._core.resolution import pick_typical
@@ -34,6 +35,7 @@ class Integrand(NamedTuple):
     locate: Callable[[PyTree], tuple[PyTree, Array]]
     goal: Goal
     outputs: Outputs
+    followed: tuple[Followed, Followed | None]  # f and that density, for their boundary terms
     covers_target: bool = False  # whether the mean weight is known to be 1
     piles_up: bool = False  # whether draws may have been rounded onto an end of the support
     log_ratio: Callable[[PyTree], Array] | None = None  # of a point, for `rounding_bias`
@@ -67,6 +69,7 @@ class Findings(NamedTuple):
     ww: Array
     typical: PyTree  # a draw for each group, chosen by its share of the result
     probes: Array  # evaluations of f beside those at the draws
+    surveys: Surveys
 
     @property
     def log_unit(self) -> Array:
@@ -129,6 +132,11 @@ def weigh(
         values = _differentiable_where(
             derivatives_matter(log_terms, held_log_w, log_size), integrand, fixed
         )
+    if any(findings.surveys):
+        points = jax.vmap(integrand.locate, -1, -1)(draws)[0]
+        drawn = values, log_w, points, held_log_w, stream.num_draws
+        surveys, values, log_w = add_terms(*integrand.followed, findings.surveys, *drawn)
+        findings = findings._replace(surveys=surveys)
     if not goal.normalized:
         return findings, values, log_w
 

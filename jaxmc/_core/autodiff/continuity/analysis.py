@@ -6,6 +6,7 @@ its kin. All else is *doubtful*, and left to the numerical `search`: a possible 
 NaN that is replaced, a step behind a custom derivative, and any operation that is not known here.
 """
 
+import collections
 import dataclasses
 import functools
 import operator
@@ -17,15 +18,24 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxmc._core.autodiff.continuity import equations
-from jaxmc._core.autodiff.continuity.branches import COMPARISONS, Sign, Term, branches_meet, sign_of
+from jaxmc._core.autodiff.continuity.branches import (
+    COMPARISONS,
+    Sign,
+    Term,
+    branches_meet,
+    is_singular,
+    never_turns,
+    sign_of,
+)
 from jaxmc._core.autodiff.continuity.equations import hashable, is_continuous, is_number
+from jaxmc._core.autodiff.continuity.findings import Jumps, Site
 from jaxmc._core.autodiff.continuity.search import Trial
 from jaxmc._core.autodiff.masking import MASKED
 from jaxmc._core.autodiff.staging import stage
 from jaxmc._core.trees import PyTree
 
 _POINT = -1
-_NONE: frozenset[int] = frozenset()
+_NONE: frozenset[Any] = frozenset()
 # Operations that are not constant over an interval, so that `==` holds on no interval either.
 _STRICT = {"unknown", "neg", "add", "sub", "mul", "div", "pow", "abs", "sqrt", "square", "exp"}
 _STRICT |= {"log", "slice", "squeeze", "reshape", "broadcast_in_dim", "reduce_sum", "dot_general"}
@@ -33,45 +43,36 @@ _PATCHES = {"exp", "log", "log1p", "erf", "erfc", "lgamma", "sin", "cos"}
 
 
 class _Trace(NamedTuple):
-    """The inputs that a value follows continuously, and those that locate its jumps."""
+    """The inputs that a value follows continuously, and the sites of its jumps."""
 
     follows: frozenset[int] = _NONE
-    jumps: frozenset[int] = _NONE
+    jumps: frozenset[Site] = _NONE
     has_plateau: bool = False
     reads_point: bool = False  # in any way, through its integers too
-    kinks: frozenset[int] = _NONE  # locate the jumps of its derivative
-    doubts: frozenset[int] = _NONE  # locate the jumps that only its values can show
-    edges: frozenset[int] = _NONE  # locate where it turns NaN
-
-
-class Jumps(NamedTuple):
-    outputs: list[bool]  # for each leaf of the output: whether it is taken to jump
-    varies: list[bool]  # for each leaf of the output: whether it depends on the point
-    parameters: list[bool]  # for each parameter: whether it moves a jump
-    plateaus: list[bool]  # for each leaf of the output: whether it may be flat over a region
-    has_kink: bool  # whether the derivative of any output may jump
-    kink_parameters: list[bool]  # for each parameter: whether it moves such a kink
-    trial: Trial | None  # the search that settles a doubtful output, if there is one
-    doubtful_parameters: list[bool]  # for each parameter: whether it would move a doubtful jump
+    kinks: frozenset[Site] = _NONE  # the jumps of its derivative
+    doubts: frozenset[int] = _NONE  # the inputs that locate jumps which only its values can show
+    edges: frozenset[int] = _NONE  # those that locate where it turns NaN
 
 
 def find_jumps(fn: Callable[..., PyTree], point: PyTree, *parameters: jax.Array) -> Jumps:
     """Read `fn(point, *parameters)`. Only shapes matter, and only the point's floats can move."""
-    staged, jaxpr, _ = stage(fn, point, *parameters)
+    staged, reader = stage(fn, point, *parameters), _Reader()
     indices = range(len(parameters))
     sources = [_POINT] * len(jax.tree.leaves(point)) + list(indices)
     inputs = [_Trace(frozenset({source}), reads_point=source == _POINT) for source in sources]
-    outputs = _Reader().traces_of(jaxpr, inputs)
+    outputs = reader.traces_of(staged.jaxpr, inputs)
     total = _union(outputs)
     return Jumps(
         outputs=[bool(trace.jumps) for trace in outputs],
         varies=[trace.reads_point for trace in outputs],
-        parameters=[index in total.jumps for index in indices],
         plateaus=[trace.has_plateau for trace in outputs],
-        has_kink=bool(total.kinks),
-        kink_parameters=[index in total.kinks for index in indices],
-        trial=Trial(staged, jaxpr, point, *parameters) if total.doubts else None,
+        is_flat=_POINT not in total.follows,
+        has_edge=bool(total.edges),
+        steps=reader.complete(total.jumps, total),
+        kinks=reader.complete(total.kinks, total),
+        trial=Trial(staged.fn, staged.jaxpr, point, *parameters) if total.doubts else None,
         doubtful_parameters=[index in total.doubts for index in indices],
+        staged=staged,
     )
 
 
@@ -81,11 +82,27 @@ class _Reader:
     def __init__(self) -> None:
         self.traces: dict[Term, _Trace] = {}
         self.terms: dict[Any, Term] = {}
+        self.equations: dict[Any, list[int]] = collections.defaultdict(list)  # ids, by their key
+
+    def complete(self, sites: frozenset[Site], total: _Trace) -> frozenset[Site]:
+        """`sites`, with those of the equations that repeat theirs and so got no term of their own.
+
+        A comparison is singular if any of its uses in `total` is.
+        """
+        singular = {site.equation for site in total.jumps | total.kinks if site.is_singular}
+        twins = collections.defaultdict(set)
+        for first, *others in self.equations.values():
+            twins[first].update(others)
+        return frozenset(
+            site._replace(equation=equation, is_singular=site.equation in singular)
+            for site in sites
+            for equation in {site.equation, *twins[site.equation]}
+        )
 
     def term(self, trace: _Trace, key: Any = None, **fields: Any) -> Term:
         """A new term, or the one that was made earlier for `key`."""
         if key not in self.terms or key is None:
-            term = Term(moves=_POINT in trace.follows | trace.jumps, **fields)
+            term = Term(moves=_POINT in trace.follows or bool(trace.jumps), **fields)
             self.terms[key] = dataclasses.replace(term, sign=sign_of(term))
             self.traces[self.terms[key]] = trace
         return self.terms[key]
@@ -149,15 +166,18 @@ class _Reader:
         outputs = []
         for index, variable in enumerate(equation.outvars):
             if name == "stop_gradient":
-                trace = total._replace(follows=total.follows & {_POINT}, kinks=_NONE)
-            elif self.is_rarely_equal(name, inputs):
+                trace = _held(total)
+            elif self.is_rarely_equal(name, inputs) or (
+                len(inputs) == 2 and never_turns(name, *inputs)
+            ):
                 trace = _discrete(total)
             elif equations.is_step(equation, index):
-                trace = _step(self.difference(inputs) if name in COMPARISONS else total)
+                trace = _step(self.difference(inputs) if name in COMPARISONS else total, equation)
             else:
                 trace = self.singularities(equation, name, inputs, total)
                 trace = trace if is_continuous(variable) else _discrete(trace)
             key = name, index, *inputs, *map(hashable, params.items())
+            self.equations[key].append(id(equation))
             is_real = not equations.is_complex(equation)  # signs and seams are of real numbers
             fields = {"operation": name, "operands": tuple(inputs)} if is_real else {}
             outputs.append(self.term(trace, key, **fields))
@@ -172,7 +192,7 @@ class _Reader:
         exponent = np.nan if last.constant is None else last.constant
         is_power = name == "pow" and exponent >= 0
         if name in equations.KINKS and not (name == "abs" and first.sign):
-            kinks |= _moved(total)
+            kinks |= _sites(total, equation)
         elif is_power and exponent.is_integer():
             pass
         elif name == "div":
@@ -197,7 +217,7 @@ class _Reader:
         name, given = equation.primitive.name, self.total(inputs)
         opaque = given._replace(has_plateau=True, doubts=given.doubts | _moved(given))
         if equations.is_interpolation(equation):  # a knot that is given twice makes a step
-            return [self.term(opaque._replace(kinks=given.kinks | _moved(given)))]
+            return [self.term(opaque._replace(kinks=given.kinks | _sites(given)))]
         if equations.is_solver(equation):
             return self.alike(equation, opaque)
         if name in equations.CALLS or equations.label(equation) == MASKED:
@@ -226,8 +246,7 @@ class _Reader:
         outputs = []
         for term in self.read(body, inputs):
             trace = self.traces[term]
-            own = trace.jumps - given.jumps
-            own |= {_POINT} if own else _NONE
+            own = _NONE.union(*(site.inputs for site in trace.jumps - given.jumps))
             trace = trace._replace(
                 follows=trace.follows | own,
                 jumps=trace.jumps & given.jumps,
@@ -239,12 +258,20 @@ class _Reader:
 
     def select(self, condition: Term, cases: Sequence[Term]) -> Term:
         total, test = self.total(cases), self.traces[condition]
-        if test.jumps and len(cases) == 2 and branches_meet(condition, *cases):
-            test = test._replace(kinks=test.jumps, jumps=self.inherited_jumps(condition))
+        if test.jumps and len(cases) == 2:
+            inherited = self.inherited_jumps(condition)
+            if is_singular(condition, cases):
+                own = {site._replace(is_singular=True) for site in test.jumps - inherited}
+                test = test._replace(jumps=inherited | own)
+            if _only_poisons(cases):
+                own = _NONE.union(*(site.inputs for site in test.jumps - inherited))
+                test, total = test._replace(jumps=inherited), total._replace(edges=own)
+            elif branches_meet(condition, *cases):
+                test = test._replace(kinks=test.jumps - inherited, jumps=inherited)
         trace = _union([total, test._replace(follows=_NONE, has_plateau=True, edges=_NONE)])
         return self.term(trace, operation="select_n", operands=(condition, *cases))
 
-    def inherited_jumps(self, condition: Term) -> frozenset[int]:
+    def inherited_jumps(self, condition: Term) -> frozenset[Site]:
         """The jumps of the numbers that a condition compares."""
         if condition.operation in ("and", "or", "not"):
             return frozenset().union(*map(self.inherited_jumps, condition.operands))
@@ -264,9 +291,10 @@ class _Reader:
 
     def is_rarely_equal(self, name: str, inputs: list[Term]) -> bool:
         """Whether this is a guard such as `isfinite(x)` or `x == 0`, which no interval meets."""
+        is_infinite = any(term.constant in (np.inf, -np.inf) for term in inputs)
         if name not in ("eq", "ne"):
-            return name == "is_finite"
-        if inputs[0] is inputs[1] or any(term.constant in (np.inf, -np.inf) for term in inputs):
+            return name == "is_finite" or (name in COMPARISONS and is_infinite)
+        if inputs[0] is inputs[1] or is_infinite:
             return True
         return not any(term.moves and self.traces[term].has_plateau for term in inputs)
 
@@ -302,6 +330,12 @@ def _union(traces: Iterable[_Trace]) -> _Trace:
     return functools.reduce(join, traces, _Trace())
 
 
+def _only_poisons(cases: Sequence[Term]) -> bool:
+    """Whether these are a constant and NaN, as in a distribution's check of its parameters."""
+    constants = [term.constant for term in cases if term.constant is not None]
+    return len(constants) == 2 and bool(np.isnan(constants).any())
+
+
 def _factor(term: Term) -> Term:
     """The part of a term that gives it its zeros. The scale in `x / scale` does not."""
     while term.operation in ("mul", "div", "neg"):
@@ -317,9 +351,23 @@ def _moved(trace: _Trace) -> frozenset[int]:
     return trace.follows if _POINT in trace.follows else _NONE
 
 
-def _step(trace: _Trace) -> _Trace:
+def _sites(trace: _Trace, equation: Any = None) -> frozenset[Site]:
+    """The site of an equation that steps or bends at a level of this value, if it can cross it."""
+    site = Site(0 if equation is None else id(equation), _moved(trace), bool(trace.kinks))
+    return frozenset({site}) if site.inputs else _NONE
+
+
+def _step(trace: _Trace, equation: Any = None) -> _Trace:
     """The trace of a step function of a value."""
-    return _discrete(trace)._replace(jumps=trace.jumps | _moved(trace))
+    return _discrete(trace)._replace(jumps=trace.jumps | _sites(trace, equation))
+
+
+def _held(trace: _Trace) -> _Trace:
+    """The trace of a `stop_gradient`. Beside a slope it makes a straight-through estimator, which
+    stands in for the derivative of the steps."""
+    if _POINT in trace.follows:
+        trace = trace._replace(jumps=frozenset(Site(0, site.inputs) for site in trace.jumps))
+    return trace._replace(follows=trace.follows & {_POINT}, kinks=_NONE)
 
 
 def _discrete(trace: _Trace) -> _Trace:

@@ -1,0 +1,84 @@
+"""How wide a band around each threshold to average over, from the margins seen so far."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Bands(NamedTuple):
+    """For each margin."""
+
+    widths: Array  # 0 if no draw comes near. The signs make parallel thresholds shift together.
+    is_one_sided: Array  # whether draws pile up on the threshold, and none is past it
+
+
+class Survey(NamedTuple):
+    """Sums over draws, for each margin. Those with a leading 2 are for each side of zero."""
+
+    seen: Array  # a scalar
+    counts: Array
+    logs: Array  # of the distances to the threshold
+    squares: Array  # of those logs
+    weighted_logs: Array
+    closeness: Array  # 1 over the least distance
+    ties: Array
+    trend: Array  # the covariance with a fixed blend of all margins
+
+    @staticmethod
+    def empty(count: int) -> "Survey":
+        sides, each = jnp.zeros((2, count)), jnp.zeros(count)
+        return Survey(jnp.zeros(()), sides, sides, sides, sides, each, each, each)
+
+    def add(self, margins: Array, log_weights: Array | None) -> "Survey":
+        """Add `margins` [count, n] of draws with `log_weights` [n], or with equal ones."""
+        counted = jnp.isfinite(margins)
+        counted &= True if log_weights is None else log_weights > -jnp.inf
+        ties, margins = counted & (margins == 0), jnp.where(counted, margins, 0)
+        logs = jnp.log(jnp.where(margins == 0, 1, jnp.abs(margins)))
+
+        def sums(side: Array) -> Array:
+            count, total = side.sum(-1, logs.dtype), logs.sum(-1, where=side)
+            weighted = total
+            if log_weights is not None:
+                shares = jax.nn.softmax(jnp.where(side, log_weights, -jnp.inf), where=side)
+                weighted = count * jnp.sum(shares * logs, -1, where=side)
+            return jnp.stack([count, total, jnp.sum(logs**2, -1, where=side), weighted])
+
+        counts, *others = jnp.stack([sums(margins < 0), sums(margins > 0)], 1)
+        nearest = jnp.min(jnp.abs(margins), -1, where=margins != 0, initial=jnp.inf)
+        seen = margins.shape[1] if log_weights is None else jnp.sum(log_weights > -jnp.inf)
+        new = Survey(seen, counts, *others, 0, ties.sum(-1), _trend(margins))
+        total = jax.tree.map(jnp.add, self, new)
+        return total._replace(closeness=jnp.maximum(self.closeness, 1 / nearest))
+
+    def bands(self, total: Array | int, is_density: bool) -> Bands:
+        """For an estimate from `total` draws. Past a density's threshold there may be no draws."""
+        is_seen, counts = self.counts > 0, jnp.maximum(self.counts, 1)
+        # On each side, the typical distance is the scale on which the margin's density changes:
+        # in a tail, and before the end of a support. Draws that keep their distance narrow it.
+        spread = (self.squares - self.logs**2 / counts + 2) / (counts + 2)
+        typical = jnp.exp(jnp.minimum(self.logs, self.weighted_logs) / counts)
+        scale = typical * jnp.clip(spread, 0, 1)
+        # A fourth-order kernel's bias falls as fast as its error at the power -1/9.
+        share = jnp.minimum(2.2 * (counts * total / self.seen) ** (-1 / 7), 1.2)
+        widths = jnp.min(scale * share, 0, where=is_seen, initial=jnp.inf)
+
+        is_crossed = is_seen.all(0)
+        is_one_sided = ~is_crossed & (self.ties > 0) & (not is_density)
+        # Draws on a lattice leave a gap around the threshold, and so do those that stay away.
+        is_near = jnp.any(is_seen & (3 * scale * self.closeness > jnp.sqrt(counts)), 0)
+        is_used = is_near & (is_crossed | is_one_sided | is_density)
+        widths *= jnp.where(is_one_sided | is_density, 2, 1) * jnp.where(self.trend < 0, -1, 1)
+        return Bands(jnp.where(is_used, widths, 0), is_one_sided)
+
+
+def _trend(margins: Array) -> Array:
+    """Its signs are opposite for two margins of which one falls as the other rises."""
+    few = margins[:, :: max(1, margins.shape[1] // 256)]
+    centered = few - few.mean(-1, keepdims=True)
+    size = jnp.abs(centered).mean(-1, keepdims=True)
+    standard = centered / jnp.where(size > 0, size, 1)
+    blend = jnp.sum(jnp.linspace(1, 2, len(few))[:, None] * standard, 0)
+    return jnp.sum(standard * blend, -1)

@@ -1,0 +1,42 @@
+"""What the analysis of a function reports."""
+
+from typing import NamedTuple
+
+from jaxmc._core.autodiff.continuity.search import Trial
+from jaxmc._core.autodiff.staging import Staged
+
+
+class Site(NamedTuple):
+    """An operation at which a function steps or bends as the point moves."""
+
+    equation: int  # its id; 0 if no single one is to blame
+    inputs: frozenset[int]  # those that locate it: the indices of parameters, and -1 for the point
+    is_bent: bool = False  # whether what it compares has a kink
+    is_singular: bool = False  # whether a branch that it selects ends or bends there
+
+
+class Jumps(NamedTuple):
+    outputs: list[bool]  # for each leaf of the output: whether it is taken to jump
+    varies: list[bool]  # for each leaf of the output: whether it depends on the point
+    plateaus: list[bool]  # for each leaf of the output: whether it may be flat over a region
+    is_flat: bool  # whether all outputs change by steps alone
+    has_edge: bool  # whether an output, or a branch of one, may turn NaN somewhere
+    steps: frozenset[Site]
+    kinks: frozenset[Site]  # the steps of the derivative
+    trial: Trial | None  # the search that settles a doubtful output, if there is one
+    doubtful_parameters: list[bool]  # for each parameter: whether it would move a doubtful jump
+    staged: Staged  # whose jaxpr holds the sites
+
+    @property
+    def parameters(self) -> list[bool]:
+        """For each parameter: whether it moves a step."""
+        return self.move(self.steps)
+
+    @property
+    def has_kink(self) -> bool:
+        return bool(self.kinks)
+
+    def move(self, sites: frozenset[Site]) -> list[bool]:
+        """For each parameter: whether it moves one of `sites`."""
+        indices = range(len(self.doubtful_parameters))
+        return [any(index in site.inputs for site in sites) for index in indices]

@@ -1,0 +1,132 @@
+"""The boundary terms of a plain expectation, from draws of their own.
+
+Those are stratified along the direction in which the margins change. So the number that falls in
+the band around a flat threshold is all but fixed, and most of the kernel's noise goes.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import erfinv
+from jax.sharding import Mesh
+
+from jaxmc._core.autodiff.boundary.function import Followed
+from jaxmc._core.autodiff.boundary.survey import Survey
+from jaxmc._core.autodiff.boundary.terms import Inputs, Kind, Surfaces
+from jaxmc._core.autodiff.continuity.equations import is_risky
+from jaxmc._core.autodiff.dormant import dormant
+from jaxmc._core.autodiff.primitives import score
+from jaxmc._core.autodiff.staging import stage
+from jaxmc._core.hardware.control import materialize
+from jaxmc._core.hardware.devices import spread
+from jaxmc._core.keys import fast_key
+from jaxmc._core.trees import PyTree, to_last_axis
+from jaxmc._plain.designs import Draws, Layout
+from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._noise import normal
+from jaxmc.distributions._pathwise import FEW_DRAWS
+
+
+class _Source(NamedTuple):
+    """Staged functions. Those that are not needed are None."""
+
+    draw: Callable[[Array], tuple[PyTree, Array]]  # from the noise of a chunk
+    place: Callable[[Array], PyTree] | None  # `from_standard`, for a direction
+    pilot: Callable[[], PyTree] | None
+    deviation: Callable[[PyTree], Array] | None  # of f from its mean, which weights multiply
+
+
+def boundary_terms(
+    key: Array, f: Followed, mean: Array, p: Any, draws: Draws, layout: Layout, mesh: Mesh | None
+) -> Array:
+    """Zeros [outputs, groups] with the derivatives that each group's mean of `f` lacks."""
+    terms = jnp.zeros((len(mean), layout.groups), mean.dtype)
+    found = [(fn, x) for fn in filter(None, (f, draws.density)) for x in fn.surfaces]
+    if not found:
+        return terms
+    count, point = layout.rows * layout.groups, protocol.example_draw(p)
+    size = protocol.standard_size(p) if protocol.has_quick_map(p) else None
+    noise = key if size is None else jnp.zeros((count, size))
+    pilot_key = fast_key(jax.random.key(0))  # one pilot serves all the keys of a vmap
+    source = _Source(
+        stage(lambda noise: draws.draw(noise, count), noise).fn,
+        stage(functools.partial(protocol.from_standard, p), noise[0]).fn
+        if (size or 0) > 1
+        else None,
+        stage(lambda: protocol.draw(p, pilot_key, FEW_DRAWS)).fn
+        if layout.total < FEW_DRAWS
+        else None,
+        stage(lambda x: f.plain(x) - mean, point).fn if draws.density else None,
+    )
+    for fn, surfaces in found:
+        sweep = functools.partial(_sweep, surfaces, layout, size, mesh)
+        movers = fn.movers(surfaces), source.draw if draws.may_move else None
+        terms += dormant(sweep, (key, fn.inputs, source), terms, surfaces.order, movers)
+    return terms
+
+
+def _sweep(
+    surfaces: Surfaces,
+    layout: Layout,
+    size: int | None,
+    mesh: Mesh | None,
+    key: Array,
+    inputs: Inputs,
+    source: _Source,
+) -> Array:
+    direction = (
+        _direction(surfaces, *lax.stop_gradient((inputs, source.place)), size) if size else None
+    )
+
+    def step(survey: Survey, index: Array) -> tuple[Survey, Array]:
+        noise = jax.random.fold_in(key, index)
+        if direction is not None:
+            noise = spread(_stratified(noise, direction, layout), mesh)
+        draws, log_prob = spread(source.draw(noise), mesh)
+        points = materialize(to_last_axis(draws))
+        survey, terms = surfaces.terms(layout.total, survey, inputs, points, None)
+        if surfaces.kind is Kind.LOG_DENSITY and source.deviation:
+            terms *= jax.vmap(source.deviation, -1, -1)(points)
+        terms *= jnp.exp(score(log_prob))
+        return survey, terms.reshape(-1, layout.rows, layout.groups).mean(1)
+
+    survey = Survey.empty(surfaces.count)
+    if source.pilot:
+        survey = survey.add(surfaces.all_margins(inputs, to_last_axis(source.pilot())), None)
+    indices = jnp.arange(layout.chunks, dtype=jnp.int32)
+    return lax.scan(jax.checkpoint(step, prevent_cse=False), survey, indices)[1].mean(0)
+
+
+def _direction(
+    surfaces: Surfaces, inputs: Inputs, place: Callable[[Array], PyTree] | None, size: int
+) -> Array:
+    """A unit vector along which the margins change. Any would leave the estimate unbiased."""
+    even = jnp.full(size, size**-0.5)
+    if place is None or any(map(is_risky, surfaces.jaxpr.eqns)):  # a while has no reverse mode
+        return even
+
+    def blend(z: Array) -> Array:
+        return jnp.nansum(surfaces.margins(inputs, place(z)) * jnp.linspace(1, 2, surfaces.count))
+
+    slope = jax.grad(blend)(jnp.asarray(np.random.default_rng(0).normal(0, 0.1, size), even.dtype))
+    slope /= jnp.abs(slope).max()
+    return jnp.where(jnp.isfinite(slope).all(), slope / jnp.linalg.norm(slope), even)
+
+
+def _stratified(key: Array, direction: Array, layout: Layout) -> Array:
+    """Unit normals [rows * groups, size]. Along `direction`, each row has its own stratum."""
+    offset_key, key = jax.random.split(key)
+    levels = jnp.arange(layout.rows)[:, None] + jax.random.uniform(offset_key, (layout.groups,))
+    largest = 1 - jnp.finfo(levels.dtype).epsneg
+    along = 2**0.5 * erfinv(jnp.clip(2 * levels / layout.rows - 1, -largest, largest)).reshape(
+        -1, 1
+    )
+    if len(direction) == 1:
+        return materialize(along)
+    z = materialize(normal(key, (len(along), len(direction)), direction.dtype))
+    return z + (materialize(along) - jnp.sum(z * direction, 1, keepdims=True)) * direction

@@ -1,0 +1,188 @@
+"""The importance-weighted bound on log Z, for training a proposal and a model together."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core import checks
+from jaxmc._core.autodiff.continuity.analysis import find_jumps
+from jaxmc._core.autodiff.continuity.equations import is_risky, walk
+from jaxmc._core.autodiff.primitives import absorbing_product, score
+from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
+from jaxmc._core.autodiff.staging import stage
+from jaxmc._core.compile import compiled
+from jaxmc._core.estimate import Estimate, make_estimate
+from jaxmc._core.hardware.footprint import footprint
+from jaxmc._core.hardware.memory import check_peak
+from jaxmc._core.keys import check_key, fast_key
+from jaxmc._core.moments import student_factor
+from jaxmc._core.status import Status, flag, report
+from jaxmc._core.trees import PyTree, is_float
+from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._foreign import confined_density
+from jaxmc.distributions._pathwise import has_jump, score_if
+from jaxmc.importance import _targets as targets
+from jaxmc.importance._draws import kish_ess
+from jaxmc.importance._proposal.adaptive import Adaptive
+
+LogDensity = Callable[[PyTree], Array]
+
+_SECOND = (
+    "lower_bound has only first derivatives in the proposal's parameters; take differences of the "
+    "gradient"
+)
+_HIDDEN_STEP = (
+    "the gradient in the proposal may miss a term, since log_density has a pole or a replaced NaN; "
+    "write it as a comparison"
+)
+
+
+def lower_bound(key: Array, log_density: Any, proposal: Any, *, num_samples: int) -> Estimate:
+    """The log of the mean weight of `num_samples` draws, whose mean is a lower bound on log Z.
+
+    It is the ELBO at one draw, and rises to log Z with more (Burda et al. 2016, IWAE). Its gradient
+    is unbiased. In the proposal it is doubly reparameterised (Tucker et al. 2019), so it has no
+    noise once the proposal is the posterior; discrete choices get VIMCO's (Mnih and Rezende 2016).
+
+    Args:
+        key: A PRNG key.
+        log_density: Of one point, and not normalised; or a distribution.
+        proposal: A distribution that has no mass where the density has none.
+        num_samples: The number of draws, which are all in memory at once.
+
+    Returns:
+        A scalar `Estimate`. Its error, by the jackknife, is about the bound and not about log Z,
+        and is infinite at one draw.
+
+    >>> from jaxmc.distributions import Normal
+    >>> def bound(loc):
+    ...     q = Normal(loc, 1.0)
+    ...     return lower_bound(jax.random.key(0), lambda x: -(x**2) / 2, q, num_samples=8).value
+    >>> print("{:.3f} {:.3f}".format(*map(abs, jax.value_and_grad(bound)(0.0))))
+    0.919 0.000
+    """
+    check_key(key)
+    checks.check_distribution("proposal", proposal)
+    targets.check_target(log_density, proposal)
+    if isinstance(proposal, Adaptive):
+        raise TypeError("an Adaptive proposal has no parameters to train; fit it by fit_proposal")
+    num_samples = checks.check_count("num_samples", num_samples)
+    return report(_lower_bound(key, confined_density(log_density), proposal, num_samples))
+
+
+@compiled
+def _lower_bound(key: Array, target: Any, q: Any, n: int) -> Estimate:
+    point = protocol.example_draw(q)
+    log_target = targets.log_density(target, point)
+    draw = _differentiable_draws(targets.plain_density(target), q, point)
+    converted, parameters = jax.closure_convert(lambda x: protocol.log_prob(q, x), point)
+    # Doubly reparameterising integrates by parts, which leaves a term on a support that moves.
+    is_twice = not protocol.support_parameters(q, point)
+
+    def log_weight(x: PyTree) -> Array:
+        held = lax.stop_gradient(parameters) if is_twice else parameters
+        return log_target(x) - converted(x, *held)
+
+    def run() -> Estimate:
+        draws, log_choices = warn_if_differentiated(_SECOND, lambda: draw(fast_key(key), n), 2)
+        moved = draws
+        if n > 1:
+            fixed = detached(lambda: jax.vmap(log_weight)(draws))
+            shares = jax.nn.softmax(fixed)
+            moved = jax.tree.map(lambda x: _slowed(x, shares), draws) if is_twice else draws
+        log_weights = jax.vmap(log_weight)(moved)
+        if n == 1:
+            fixed, shares = lax.stop_gradient(log_weights), jnp.ones(1, log_weights.dtype)
+        bound = jax.nn.logsumexp(fixed) - math.log(n)
+
+        credit = bound - _without_each(fixed) - is_twice * shares if n > 1 else bound
+        terms = absorbing_product(shares, score(log_weights))
+        terms += absorbing_product(credit, score(log_choices))
+        # The value comes from the weights themselves, for second derivatives in the model.
+        value = jax.nn.logsumexp(log_weights) - math.log(n)
+        value += absorbing_product(credit, score(log_choices)).sum()
+        replicates = value + n * (terms - terms.mean() - (shares - 1 / n) * terms.sum())
+        status = protocol.faults(q) | protocol.faults(target)
+        return make_estimate(
+            bound,
+            value[None],
+            _jackknife(fixed)[None],
+            (replicates + n * shares - 1)[None],
+            ess=kish_ess(fixed),
+            num_evaluations=n,
+            status=status | flag(Status.INVALID_WEIGHTS, ~jnp.isfinite(bound)),
+        )
+
+    remedy = "average the bounds of several calls with fewer draws"
+    check_peak(f"a bound from {n} draws", run, n * footprint(log_target, point), remedy, None)
+    return run()
+
+
+def _differentiable_draws(
+    log_target: LogDensity, q: Any, point: PyTree
+) -> Callable[[Array, int], tuple[PyTree, Array]]:
+    """As `reparameterize`. Draws are held fixed if they could move across a step of the target."""
+    found = find_jumps(log_target, point)
+
+    is_foreign = not isinstance(q, Distribution) and _samples_smoothly(q)
+
+    def draw(key: Array, n: int) -> tuple[PyTree, Array]:
+        if is_foreign:
+            return protocol.draw(q, key, n), jnp.zeros(n)
+        return protocol.reparameterize(q, key, n)
+
+    if found.steps:
+        is_safe = not any(map(is_risky, found.staged.jaxpr.eqns))
+        jumps = has_jump(lax.stop_gradient(stage(log_target, point).fn), q, is_safe)
+        choose = jax.vmap(score_if(jumps, q, point, lambda: True))
+        return lambda key, n: choose(*draw(key, n))
+    if trial := found.trial:
+        return lambda *args: warn_if_differentiated(
+            _HIDDEN_STEP, lambda: draw(*args), 1, trial.jumps
+        )
+    return draw
+
+
+def _samples_smoothly(q: Any) -> bool:
+    """Whether the draws of another library's distribution follow its parameters, as far as seen."""
+    if hasattr(q, "has_rsample"):
+        return bool(q.has_rsample)
+    converted, parameters = jax.closure_convert(lambda: protocol.draw(q, jax.random.key(0), 1))
+    found = find_jumps(lambda x: converted(*x), parameters)
+    is_held = any(x.primitive.name == "stop_gradient" for x in walk(found.staged.jaxpr))
+    return all(found.varies) and not found.steps and not is_held
+
+
+def _slowed(x: Array, shares: Array) -> Array:
+    """Draws [n, ...] whose derivatives are scaled by their `shares` [n]."""
+    if not is_float(x):
+        return x
+    factors = jnp.expand_dims(shares, range(1, x.ndim)).astype(x.dtype)
+    return lax.stop_gradient(x) + absorbing_product(factors, score(x))
+
+
+def _others(log_weights: Array) -> Array:
+    """For each draw, the log of the sum of the other weights."""
+    before, after = (lax.cumlogsumexp(log_weights, reverse=x) for x in (False, True))
+    nothing = jnp.full(1, -jnp.inf, log_weights.dtype)
+    return jnp.logaddexp(jnp.hstack([nothing, before[:-1]]), jnp.hstack([after[1:], nothing]))
+
+
+def _without_each(log_weights: Array) -> Array:
+    """The bound from the other draws, as a baseline for each; 0 where they have no weight."""
+    bounds = _others(log_weights) - math.log(len(log_weights) - 1)
+    return jnp.where(jnp.isfinite(bounds), bounds, 0)
+
+
+def _jackknife(log_weights: Array) -> Array:
+    if (n := len(log_weights)) == 1:
+        return jnp.full((), jnp.inf, log_weights.dtype)
+    # Relative to the total, so that small shares keep their digits.
+    log_shares = jax.nn.log_softmax(log_weights)
+    rest = jnp.where(log_shares < -1, jnp.log1p(-jnp.exp(log_shares)), _others(log_shares))
+    return jnp.nan_to_num(rest.std(), nan=jnp.inf) * (n - 1) ** 0.5 * student_factor(n)

@@ -1,0 +1,35 @@
+import jax
+import jax.numpy as jnp
+import pytest
+from jax import lax
+
+from jaxmc._core.autodiff.dormant import dormant
+from jaxmc._core.autodiff.primitives import score
+
+MODES = {"forward": jax.jacfwd, "reverse": jax.grad}
+
+
+def total(order, a, b, traces):
+    """Three times (a - a0)^order b, with `a` alone as the mover, in a scan."""
+
+    def term(a, b):
+        traces.append(order)
+        return score(a) ** order * b
+
+    def step(carry, _):
+        return carry + dormant(term, (a, b), carry, order, a), None
+
+    return lax.scan(jax.checkpoint(step), jnp.zeros(()), length=3)[0]
+
+
+@pytest.mark.parametrize("inner", MODES)
+@pytest.mark.parametrize("outer", MODES)
+def test_a_term_wakes_at_its_order_in_any_mode(inner, outer):
+    inner, outer, traces = MODES[inner], MODES[outer], []
+    assert inner(lambda a: total(2, a, 5.0, traces))(1.0) == 0
+    assert inner(lambda b: total(1, 1.0, b, traces))(5.0) == 0
+    assert not traces
+    second = jax.vmap(outer(inner(lambda a, b: total(2, a, b, traces))))
+    assert second(jnp.ones(2), jnp.array([5.0, 7.0])).tolist() == [30, 42]
+    for first, last in ((0, 1), (1, 0)):
+        assert outer(inner(lambda a, b: total(1, a, b, traces), first), last)(1.0, 5.0) == 3

@@ -1,0 +1,230 @@
+"""Derivatives across steps and kinks, of `jaxmc.expectation`."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.scipy import stats
+from scipy.stats import chi2, gamma, norm
+
+import jaxmc
+from calibration import boundary as known
+from jaxmc import MonteCarloWarning, gradient
+from jaxmc import distributions as dist
+from tests.helpers import assert_estimates, assert_mean, keys
+
+KEY, UNIT, PLANE = jax.random.key(0), dist.Normal(0.0, 1.0), dist.Normal(jnp.zeros(2), 1.0)
+PDF, KNOTS = norm.pdf(0.5), np.arange(-9, 10)
+
+
+def run(f, p=UNIT, n=100_000, key=KEY, **options):
+    return functools.partial(known.plain(f, p, **options), n, key)
+
+
+def cases(table, *fast):
+    marks = {name: () if name in fast else pytest.mark.slow for name in table}
+    return [pytest.param(*row, id=name, marks=marks[name]) for name, row in table.items()]
+
+
+def feedback(a, x):
+    """The first step moves the second threshold."""
+    return x[1] + 0.3 * (x[0] > a) > a
+
+
+def thrice(a, x):
+    return (x > a) * (jnp.exp(x) > jnp.exp(a)) * (3 * a < 3 * x)
+
+
+def in_a_cond(a, x):
+    return lax.cond(x[0] > 0, lambda: 1.0 * (x[1] > a), lambda: 3.0 * (x[1] > a))
+
+
+def beside_a_loop(a, x):
+    return lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] * 2), (0, x))[1] > 4 * a
+
+
+FEEDBACK = -PDF * (norm.sf(0.2) - norm.sf(0.5) + norm.cdf(0.5)) - norm.sf(0.5) * norm.pdf(0.2)
+AGAINST = PDF * (norm.sf(0.2) - 2 * norm.sf(0.5)) - norm.cdf(0.5) * norm.pdf(0.2)
+# The estimator, the exact derivative at 0.5, and a bound on the error.
+STEPS = {
+    "digital": (run(lambda a, x: x > a), -PDF, 8e-4),
+    "window": (run(known.window), -PDF, 0.008),
+    "narrow": (run(lambda a, x: jnp.abs(x) < a / 50), norm.pdf(0.01) / 25, 8e-4),
+    "ball": (run(lambda a, x: x @ x < a, PLANE), chi2.pdf(0.5, 2), 0.01),
+    "thrice": (run(thrice), -PDF, 0.01),
+    "feedback": (run(feedback, PLANE), FEEDBACK, 0.01),
+    "feedback against": (run(lambda a, x: x[1] + 0.3 * (x[0] < a) > a, PLANE), AGAINST, 0.01),
+    "ceil": (run(lambda a, x: jnp.ceil(x + a) * x), 0, 0.01),
+    "round": (run(lambda a, x: jnp.round(x + a)), 1, 0.005),
+    "cast": (run(lambda a, x: (x + a).astype(int)), 1 - PDF, 0.005),
+    "table": (run(lambda a, x: jnp.searchsorted(KNOTS * 1.0, x + a)), 1, 0.02),
+    "cond": (run(in_a_cond, PLANE), -2 * PDF, 0.015),
+    "loop": (run(beside_a_loop), -PDF, 8e-4),
+    "payoff": (run(lambda a, x: jnp.maximum(x - a, 0) > 0), -PDF, 0.005),
+    "held": (run(lambda a, x: lax.stop_gradient(x) > a), -PDF, 8e-4),
+    "tiny units": (run(lambda a, x: 1e-30 * x > 1e-30 * a), -PDF, 8e-4),
+    "offset": (run(lambda a, x: 1e4 + (x > a), antithetic=True), -PDF, 8e-4),
+    "controls": (run(lambda a, x: x > a, control_variates=lambda x: x), -PDF, 8e-4),
+    "gamma": (run(lambda a, x: x > a, dist.Gamma(2.0, 1.0)), -gamma.pdf(0.5, 2), 0.008),
+    "cauchy": (run(lambda a, x: x > a, dist.Cauchy(0.0, 1.0)), -0.8 / np.pi, 8e-4),
+    "support": (run(lambda _, x: x > 0.2, lambda a: dist.Uniform(0.0, a)), 0.8, 0.002),
+    "both": (run(lambda a, x: x > 2 * a, lambda a: dist.Normal(a, 1.0)), -PDF, 0.003),
+    "pathwise": (
+        run(lambda _, x: x > 0, lambda a: dist.Normal(a, 1.0), gradient="pathwise"),
+        PDF,
+        8e-4,
+    ),
+    "mixture": (
+        run(
+            lambda a, x: x > a,
+            lambda a: dist.Mixture(jnp.array([a, 1 - a]), [UNIT, dist.Normal(1.0, 1.0)]),
+        ),
+        2 * norm.sf(0.5) - 1 - PDF,
+        0.008,
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("estimator", "exact", "max_stderr"), cases(STEPS, "digital", "window", "support")
+)
+def test_a_step_that_moves(estimator, exact, max_stderr):
+    assert_estimates(gradient(estimator)(0.5), exact, max_stderr)
+
+
+def shifted(a):
+    return dist.Normal(a, 1.0)
+
+
+KINKS = {
+    "call": (run(lambda a, x: jnp.maximum(x - a, 0)), PDF, 8e-4),
+    "relu": (run(lambda _, x: jax.nn.relu(x), shifted), PDF, 8e-4),
+    "where": (run(lambda a, x: jnp.where(x > a, x - a, 0)), PDF, 8e-4),
+    "square": (run(lambda a, x: jnp.minimum(x - a, 0) ** 2), 2 * norm.cdf(0.5), 0.004),
+    "clip": (run(lambda a, x: jnp.clip(x + a, 0, 2)), PDF - norm.pdf(1.5), 0.002),
+    "digital": (run(lambda a, x: a * (x > a)), -1.75 * PDF, 0.006),
+    "score and kink": (
+        run(lambda a, x: jnp.abs(x + a), shifted, gradient="score"),
+        8 * norm.pdf(1),
+        0.03,
+    ),
+    "window in p": (run(lambda _, x: x * (jnp.abs(x) < 9) * (x > 0), shifted), PDF, 0.02),
+}
+
+
+@pytest.mark.parametrize(("estimator", "exact", "max_stderr"), cases(KINKS, "call"))
+def test_a_second_derivative(estimator, exact, max_stderr):
+    assert_estimates(gradient(gradient(estimator))(0.5), exact, max_stderr)
+
+
+@pytest.mark.slow
+def test_all_modes_give_one_gamma():
+    def value(a):
+        return run(lambda a, x: jnp.abs(x - a))(a).value
+
+    found = [x(value)(0.5) for x in (jax.hessian, lambda f: jax.grad(jax.grad(f)))]
+    found.append(jax.jit(jax.vmap(jax.jacfwd(jax.jacfwd(value))))(jnp.array([0.5, 1.0]))[0])
+    np.testing.assert_allclose(found, 2 * PDF, atol=4e-3)  # four standard errors
+    np.testing.assert_allclose(found, found[0], rtol=1e-3)
+
+
+def test_a_barrier_in_a_scan():
+    p = dist.Normal(jnp.zeros(64), 1.0)
+    delta = gradient(run(functools.partial(known.barrier_call, 90.0), p, 50_000), mode="reverse")
+    assert_estimates(
+        delta(100.0), known.down_and_out(90.0, 100.0, 64)[1], 0.018
+    )  # the score: 0.022
+
+
+def test_one_draw_gives_unbiased_gradients():
+    def slopes(key):
+        coin = run(lambda _, x: x, lambda a: dist.Bernoulli(logits=a), 1, key)
+        step = run(lambda a, x: x > a, n=1, key=key)
+        return jnp.stack([jax.grad(lambda a, f=f: f(a).value)(1.0) for f in (coin, step)])
+
+    assert_mean(jax.jit(jax.vmap(slopes))(keys(100_000)), [0.196612, -norm.pdf(1)], 0.003)
+
+
+def spline(x):
+    knots = jnp.linspace(-3, 3, 7)
+    i = jnp.clip(jnp.searchsorted(knots, x) - 1, 0, 5)
+    return jnp.sin(knots[i]) + (x - knots[i]) * (jnp.sin(knots[i + 1]) - jnp.sin(knots[i]))
+
+
+FALSE_STEPS = {
+    "gamma": (lambda z: stats.gamma.logpdf(jnp.exp(z), 3.0),),
+    "spline": (spline,),
+    "beta": (lambda z: stats.beta.logpdf(jax.nn.sigmoid(z), 2.0, 3.0),),
+    "far": (lambda z: jnp.where(z > 50, 0, z**2),),
+    "x log x": (lambda x: jnp.where(x > 0, x**2 * jnp.log(jnp.where(x > 0, x, 1)), 0),),
+    "nested": (lambda z: run(lambda a, y: jnp.sin(a + y), n=64)(z).value,),
+}
+
+
+@pytest.mark.parametrize(("f",), cases(FALSE_STEPS, "gamma", "spline"))
+def test_a_false_step_costs_no_variance(f):
+    z = np.random.default_rng(0).normal(0.5, 1, 200_000).astype(np.float32)
+    slopes = np.asarray(jax.jit(jax.vmap(jax.grad(f)))(z), float)
+    found = gradient(run(lambda _, z: f(z), shifted, 10_000))(0.5)
+    # The spread of 32 groups is itself uncertain by 13%, and the score's is twice as large or more.
+    assert_estimates(found, slopes.mean(), 1.5 * slopes.std() / 100)
+
+
+@pytest.mark.slow
+def test_draws_on_a_lattice_do_not_cross():
+    p = dist.FromQuantile(lambda u: jnp.floor(10 * u))
+    assert gradient(run(lambda a, x: x > a, p))(4.3).value == 0
+
+
+@pytest.mark.slow
+def test_another_librarys_support_is_followed():
+    uniform = pytest.importorskip("numpyro.distributions").Uniform
+    assert_estimates(gradient(run(lambda _, x: x, lambda a: uniform(0.0, a)))(2.0), 0.5, 0.015)
+
+
+def test_terms_leave_the_value_and_a_first_derivative_at_a_kink_alone():
+    def slope(f):
+        return jax.jit(jax.grad(lambda a: run(f)(a).value)).lower(0.5).as_text()
+
+    assert "erf_inv" in slope(lambda a, x: x > a)
+    loops = [slope(f).count("while") for f in (lambda a, x: jnp.abs(x - a), lambda a, x: x * a)]
+    assert loops[0] == loops[1]
+
+
+@pytest.mark.parametrize(
+    ("f", "order", "cause"),
+    [
+        (lambda a, x: jnp.argmax(x * jnp.array([a, 1])), 1, "argmax"),
+        (lambda a, x: x[0] % a, 1, "remainder"),
+        (lambda a, x: jnp.where(x[0] > a, 1 + jnp.sqrt(x[0] - a), 0), 1, "end of a branch"),
+        (lambda a, x: lax.while_loop(lambda s: s < a, lambda s: s + 1, x[0]), 1, "while"),
+        (lambda a, x: jnp.max(x * jnp.array([a, 1])), 2, "largest of an array"),
+        (lambda a, x: jnp.all(x > a), 2, "corner"),
+    ],
+)
+def test_what_is_not_followed_warns(f, order, cause):
+    def value(a):
+        return run(f, PLANE, 2000)(a).value
+
+    if order == 2:
+        value = jax.jacfwd(value)
+    jax.eval_shape(value, 0.5)
+    with pytest.warns(MonteCarloWarning, match=cause):
+        jax.eval_shape(jax.jacfwd(value), 0.5)
+
+
+def test_a_complex_parameter_has_the_gradient_that_jax_gives():
+    estimator = run(
+        lambda c, x: ((c["z"] * x + 1) * (c["z"] * x + 1).conj()).real + c["z"].imag * c["t"],
+        n=10_000,
+    )
+    at = {"z": 1 + 2j, "t": 1.0}
+    found, expected = gradient(estimator)(at), jax.grad(lambda c: estimator(c).value)(at)
+    np.testing.assert_allclose(found.value["z"], expected["z"], rtol=1e-5)
+    assert abs(found.value["z"] - (2 - 5j)) < 4 * found.stderr["z"] < 0.4
+    assert "j ±" in repr(found) and found.value["t"] == pytest.approx(2)
+    with pytest.raises(TypeError, match="real and imaginary"):
+        jaxmc.gradient(gradient(estimator))(at)
