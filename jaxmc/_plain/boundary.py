@@ -25,11 +25,13 @@ from jaxmc._core.autodiff.staging import stage
 from jaxmc._core.hardware.control import materialize
 from jaxmc._core.hardware.devices import spread
 from jaxmc._core.keys import fast_key
-from jaxmc._core.trees import PyTree, to_last_axis
+from jaxmc._core.trees import PyTree, matmul, to_last_axis
 from jaxmc._plain.designs import Draws, Layout
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._noise import normal
 from jaxmc.distributions._pathwise import FEW_DRAWS
+
+_PIECES = 4  # of a chunk, since a draw needs several times the memory here
 
 
 class _Source(NamedTuple):
@@ -49,7 +51,10 @@ def boundary_terms(
     found = [(fn, x) for fn in filter(None, (f, draws.density)) for x in fn.surfaces]
     if not found:
         return terms
-    count, point = layout.rows * layout.groups, protocol.example_draw(p)
+    devices = mesh.size if mesh else 1
+    rows = devices * -(-layout.rows // (_PIECES * devices))
+    layout = layout._replace(rows=rows, chunks=-(-layout.total // (rows * layout.groups)))
+    count, point = rows * layout.groups, protocol.example_draw(p)
     size = protocol.standard_size(p) if protocol.has_quick_map(p) else None
     noise = key if size is None else jnp.zeros((count, size))
     pilot_key = fast_key(jax.random.key(0))  # one pilot serves all the keys of a vmap
@@ -83,23 +88,30 @@ def _sweep(
         _direction(surfaces, *lax.stop_gradient((inputs, source.place)), size) if size else None
     )
 
-    def step(survey: Survey, index: Array) -> tuple[Survey, Array]:
+    @jax.jit
+    def draw(index: Array) -> tuple[PyTree, Array]:
         noise = jax.random.fold_in(key, index)
         if direction is not None:
-            noise = spread(_stratified(noise, direction, layout), mesh)
+            noise = spread(_stratified(noise, index, direction, layout), mesh)
         draws, log_prob = spread(source.draw(noise), mesh)
-        points = materialize(to_last_axis(draws))
-        survey, terms = surfaces.terms(layout.total, survey, inputs, points, None)
+        return materialize(to_last_axis(draws)), log_prob
+
+    def look(survey: Survey, index: Array) -> tuple[Survey, None]:
+        return surfaces.surveyed(survey, inputs, lambda: draw(index)[0], None), None
+
+    def means(index: Array) -> Array:
+        points, log_prob = draw(index)
+        terms = surfaces.terms(layout.total, survey, inputs, points)
         if surfaces.kind is Kind.LOG_DENSITY and source.deviation:
             terms *= jax.vmap(source.deviation, -1, -1)(points)
-        terms *= jnp.exp(score(log_prob))
-        return survey, terms.reshape(-1, layout.rows, layout.groups).mean(1)
+        return (terms * jnp.exp(score(log_prob))).reshape(-1, layout.rows, layout.groups).mean(1)
 
-    survey = Survey.empty(surfaces.count)
-    if source.pilot:
-        survey = survey.add(surfaces.all_margins(inputs, to_last_axis(source.pilot())), None)
-    indices = jnp.arange(layout.chunks, dtype=jnp.int32)
-    return lax.scan(jax.checkpoint(step, prevent_cse=False), survey, indices)[1].mean(0)
+    survey, indices = Survey.empty(surfaces.count), jnp.arange(layout.chunks, dtype=jnp.int32)
+    if pilot := source.pilot:
+        survey = surfaces.surveyed(survey, inputs, lambda: to_last_axis(pilot()), None)
+    else:
+        survey = lax.scan(look, survey, indices)[0]
+    return score(lax.map(jax.checkpoint(means, prevent_cse=False), indices).mean(0))
 
 
 def _direction(
@@ -118,15 +130,15 @@ def _direction(
     return jnp.where(jnp.isfinite(slope).all(), slope / jnp.linalg.norm(slope), even)
 
 
-def _stratified(key: Array, direction: Array, layout: Layout) -> Array:
-    """Unit normals [rows * groups, size]. Along `direction`, each row has its own stratum."""
+def _stratified(key: Array, index: Array, direction: Array, layout: Layout) -> Array:
+    """Unit normals [rows * groups, size]. Along `direction`, the rows of all chunks interleave."""
     offset_key, key = jax.random.split(key)
-    levels = jnp.arange(layout.rows)[:, None] + jax.random.uniform(offset_key, (layout.groups,))
+    offsets = materialize(jax.random.uniform(offset_key, (layout.groups,)))
+    levels = jnp.arange(layout.rows)[:, None] + (index + offsets) / layout.chunks
     largest = 1 - jnp.finfo(levels.dtype).epsneg
-    along = 2**0.5 * erfinv(jnp.clip(2 * levels / layout.rows - 1, -largest, largest)).reshape(
-        -1, 1
-    )
+    centered = materialize(jnp.clip(2 * levels / layout.rows - 1, -largest, largest).ravel())
+    along = materialize(2**0.5 * erfinv(centered))
     if len(direction) == 1:
-        return materialize(along)
-    z = materialize(normal(key, (len(along), len(direction)), direction.dtype))
-    return z + (materialize(along) - jnp.sum(z * direction, 1, keepdims=True)) * direction
+        return along[:, None]
+    z = materialize(normal(key, (len(direction), len(along)), direction.dtype))
+    return (z + materialize(along - matmul(direction, z)) * direction[:, None]).T

@@ -12,12 +12,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.hardware.control import materialize
 from jaxmc._core.trees import select
 
 # The odds of a part over which the function ends as it began, as it does across a window.
 _UNLIKELY = 1 / 32
 # Thresholds this close count as one, such as the same comparison made twice.
 _APART = 1e-4
+# Each weight is scaled at random within this range. That adds 1% to the variance of independent
+# draws, and keeps the error bar of stratified ones above the kernel's bias.
+_DITHER = 0.35
 _UNROLLED = 4  # so that the compiler computes once what comes before the thresholds
 
 
@@ -47,11 +51,12 @@ class Crossing(NamedTuple):
         return self.turned.any(0) * jnp.where(changes, 1, _UNLIKELY).astype(self.weight.dtype)
 
 
-def pick_crossing(state_at: Callable[[Array], State], seeds: Array) -> Crossing:
-    """`seeds` [n] are from `seeds_of`."""
-    ones = jnp.ones(seeds.shape)
-    whole = Crossing(state_at(-ones), state_at(ones), ones)
-    count = len(whole.before.positions)
+def pick_crossing(state_at: Callable[[Array], State], num_draws: int) -> Crossing:
+    """The weight is zero for a draw that crosses nothing."""
+    ones = jnp.ones(num_draws)
+    start = materialize(state_at(-ones))
+    count, seeds = len(start.positions), _seeds(start.positions)
+    whole = Crossing(start, state_at(ones), 1 + _DITHER * (_uniform(seeds, 0) - 0.5))
     # One cut more than would part them, since a threshold that turns may bring on a later one.
     depth = math.ceil(math.log2(count)) + min(count - 1, 2)
 
@@ -64,22 +69,23 @@ def pick_crossing(state_at: Callable[[Array], State], seeds: Array) -> Crossing:
         first, second = Crossing(before, middle, weight), Crossing(middle, after, weight)
         total = first.odds + second.odds
         chance = jnp.where(total > 0, first.odds / total, 1)
-        is_first = uniform(seeds, level + 1) < chance
+        is_first = _uniform(seeds, level + 1) < chance
         chosen = select(is_first, first, second)
         return chosen._replace(weight=weight / jnp.where(is_first, chance, 1 - chance)), None
 
     levels = jnp.arange(depth, dtype=jnp.uint32)
-    return lax.scan(halve, whole, levels, unroll=depth <= _UNROLLED)[0] if depth else whole
+    found = lax.scan(halve, whole, levels, unroll=depth <= _UNROLLED)[0] if depth else whole
+    return found._replace(weight=found.weight * found.turned.any(0))
 
 
-def seeds_of(margins: Array) -> Array:
+def _seeds(positions: Array) -> Array:
     """From [margins, n]. Their last bits are as good as random, and need no key."""
-    bits = lax.bitcast_convert_type(margins.astype(jnp.float32), jnp.uint32)
+    bits = lax.bitcast_convert_type(positions.astype(jnp.float32), jnp.uint32)
     odd = 2 * jnp.arange(len(bits), dtype=jnp.uint32) + 1  # or x - a and b - x would cancel
     return jnp.sum(bits * odd[:, None], 0, jnp.uint32)
 
 
-def uniform(seeds: Array, stream: Array | int) -> Array:
+def _uniform(seeds: Array, stream: Array | int) -> Array:
     """Numbers in [0, 1), by the finaliser of MurmurHash3."""
     x = seeds + jnp.uint32(stream) * jnp.uint32(0x9E3779B9)
     x = (x ^ x >> 16) * jnp.uint32(0x85EBCA6B)

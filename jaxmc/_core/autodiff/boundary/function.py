@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxmc._core.autodiff.boundary.sites import Sites, shiftable
 from jaxmc._core.autodiff.boundary.survey import Survey
-from jaxmc._core.autodiff.boundary.terms import Kind, Surfaces
+from jaxmc._core.autodiff.boundary.terms import Inputs, Kind, Surfaces
 from jaxmc._core.autodiff.continuity.analysis import find_jumps
 from jaxmc._core.autodiff.continuity.findings import Jumps, Site
 from jaxmc._core.autodiff.continuity.search import Trial
@@ -109,7 +109,7 @@ def add_terms(
             return surveys, x
         new = []
         for surfaces, survey in zip(fn.surfaces, surveys, strict=True):
-            compute = functools.partial(surfaces.terms, total)
+            compute = functools.partial(_survey_and_terms, surfaces, total)
             args = survey, fn.inputs, points, lax.stop_gradient(fixed_log_weights)
             movers = fn.movers(surfaces), points
             survey, terms = dormant(compute, args, (survey, x), surfaces.order, movers)
@@ -120,6 +120,18 @@ def add_terms(
     of_f, values = add(f, surveys[0], values)
     of_density, (log_weights,) = add(density, surveys[1], log_weights[None])
     return [of_f, of_density], values, log_weights
+
+
+def _survey_and_terms(
+    surfaces: Surfaces,
+    total: int,
+    survey: Survey,
+    inputs: Inputs,
+    points: PyTree,
+    log_weights: Array,
+) -> tuple[Survey, Array]:
+    survey = surfaces.surveyed(survey, inputs, lambda: points, log_weights)
+    return survey, surfaces.terms(total, survey, inputs, points)
 
 
 def _ids(sites: frozenset[Site]) -> set[int]:

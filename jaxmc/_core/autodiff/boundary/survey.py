@@ -6,6 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.hardware.control import materialize
+
+_ENOUGH = 256  # draws on a side, which fix its scale to a tenth
+
 
 class Bands(NamedTuple):
     """For each margin."""
@@ -31,12 +35,17 @@ class Survey(NamedTuple):
         sides, each = jnp.zeros((2, count)), jnp.zeros(count)
         return Survey(jnp.zeros(()), sides, sides, sides, sides, each, each, each)
 
+    @property
+    def is_short(self) -> Array:
+        """Whether more draws could still change a width by much."""
+        return self.counts.min() < _ENOUGH
+
     def add(self, margins: Array, log_weights: Array | None) -> "Survey":
         """Add `margins` [count, n] of draws with `log_weights` [n], or with equal ones."""
         counted = jnp.isfinite(margins)
         counted &= True if log_weights is None else log_weights > -jnp.inf
         ties, margins = counted & (margins == 0), jnp.where(counted, margins, 0)
-        logs = jnp.log(jnp.where(margins == 0, 1, jnp.abs(margins)))
+        logs = materialize(jnp.log(jnp.where(margins == 0, 1, jnp.abs(margins))))
 
         def sums(side: Array) -> Array:
             count, total = side.sum(-1, logs.dtype), logs.sum(-1, where=side)

@@ -9,6 +9,7 @@ holds one derivative later.
 import dataclasses
 import enum
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,20 +18,17 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
 
 from jaxmc._core.autodiff.boundary import kernels
-from jaxmc._core.autodiff.boundary.crossing import State, pick_crossing, seeds_of, uniform
+from jaxmc._core.autodiff.boundary.crossing import State, pick_crossing
 from jaxmc._core.autodiff.boundary.sites import Sites, positions
 from jaxmc._core.autodiff.boundary.survey import Survey
 from jaxmc._core.autodiff.dormant import dormant
 from jaxmc._core.autodiff.masking import mask_branches
 from jaxmc._core.autodiff.primitives import absorbing_product, score, tripwire
-from jaxmc._core.hardware.control import materialize
+from jaxmc._core.hardware.control import materialize, when
 from jaxmc._core.trees import PyTree, ravel
 
 Inputs = tuple[list[Any], list[Array]]  # the constants of the jaxpr, and the parameters
 
-# Each term is scaled at random within this range. That adds 1% to the variance of independent
-# draws, and keeps the error bar of stratified ones above the kernel's bias.
-_DITHER = 0.35
 _THIRD = "derivatives past the second miss terms at the steps and kinks that a parameter moves"
 
 
@@ -78,58 +76,65 @@ class Surfaces:
     def margins(self, inputs: Inputs, point: PyTree) -> Array:
         return self.run(inputs, point, jnp.zeros(self.count), jnp.zeros(()))[1]
 
-    def all_margins(self, inputs: Inputs, points: PyTree) -> Array:
-        """[margins, n], with no derivatives."""
-        return jax.vmap(self.margins, (None, -1), -1)(*lax.stop_gradient((inputs, points)))
+    def surveyed(
+        self, survey: Survey, inputs: Inputs, draw: Callable[[], PyTree], log_weights: Array | None
+    ) -> Survey:
+        """`survey`, with the points [..., n] of `draw()` if it needs more."""
+
+        def add() -> Survey:
+            margins = jax.vmap(self.margins, (None, -1), -1)(*lax.stop_gradient((inputs, draw())))
+            return survey.add(materialize(margins), log_weights)
+
+        return lax.stop_gradient(when(survey.is_short, add, survey))
 
     def _state(self, inputs: Inputs, points: PyTree, widths: Array, shift: Array) -> State:
         values, margins = jax.vmap(self.run, (None, -1, None, 0), -1)(inputs, points, widths, shift)
         return State(shift, values, positions(margins, widths[:, None]))
 
-    def terms(
-        self, total: int, survey: Survey, inputs: Inputs, points: PyTree, log_weights: Array | None
-    ) -> tuple[Survey, Array]:
-        """The survey with `points` [..., n] added, and zeros [outputs, n] with the derivatives."""
-        margins = materialize(self.all_margins(inputs, points))
-        survey = lax.stop_gradient(survey.add(margins, log_weights))
+    def terms(self, total: int, survey: Survey, inputs: Inputs, points: PyTree) -> Array:
+        """Zeros [outputs, n] with the derivatives, at `points` [..., n] that are among `total`."""
         is_density = self.kind is Kind.LOG_DENSITY
-        widths, is_one_sided = survey.bands(total, is_density)
-
-        seeds = seeds_of(margins)
+        widths, is_one_sided = materialize(survey.bands(total, is_density))
         state_at = jax.jit(self._state)
         fixed = lax.stop_gradient((inputs, points))
-        crossing = pick_crossing(functools.partial(state_at, *fixed, widths), seeds)
-        (before, after, weight), turned = crossing, crossing.turned
-        weight *= turned.any(0) * (1 + _DITHER * (uniform(seeds, 0) - 0.5))
+        count = jax.tree.leaves(points)[0].shape[-1]
+        crossing = pick_crossing(functools.partial(state_at, *fixed, widths), count)
+        (before, after, weight), turned = materialize((crossing, crossing.turned))
 
         def locate(inputs: Inputs, points: PyTree) -> Array:
             found = state_at(inputs, points, widths, before.shift).positions
             return jnp.sum(found, 0, where=turned) / jnp.maximum(turned.sum(0), 1)
 
         depth = -tripwire(mask_branches(locate, inputs, points)(inputs, points), 3, _THIRD)
-        held = lax.stop_gradient(depth)
         is_rough = is_density | jnp.any(turned & is_one_sided[:, None], 0)
-        rough = kernels.one_sided(held) / (1 + is_density)
-        # The height changes as the surface moves. At a kink that is the whole term, and is half as
-        # large, as the height grows from zero.
-        speed = (
-            score(depth) * weight * jnp.where(is_rough, rough, kernels.smooth(held)) / self.order
-        )
-        args = speed, inputs, points, widths, before.shift, after.shift
-        terms = dormant(self._growth, args, before.values, 2, args[:3])
+        rough = kernels.one_sided(depth) / (1 + is_density)
+        kernel = weight * jnp.where(is_rough, rough, kernels.smooth(depth))
+        args = depth, kernel, inputs, points, widths, before.shift, after.shift
+        terms = dormant(self._second_order, args, before.values, 2, args[:4])
         if self.order == 1:
-            passed = score(jnp.where(is_rough, rough * depth, kernels.smooth_step(depth))) * weight
-            terms += absorbing_product(passed, self.kind.height(before.values, after.values))
-        return survey, terms
+            flux = lax.stop_gradient(kernel) * self.kind.height(before.values, after.values)
+            terms += absorbing_product(score(depth), materialize(jnp.where(weight > 0, flux, 0)))
+        return score(terms)  # so the compiler knows that the value is zero
 
-    def _growth(
-        self, speed: Array, inputs: Inputs, points: PyTree, widths: Array, *shifts: Array
+    def _second_order(
+        self,
+        depth: Array,
+        kernel: Array,
+        inputs: Inputs,
+        points: PyTree,
+        widths: Array,
+        *shifts: Array,
     ) -> Array:
-        def height(inputs: Inputs, points: PyTree) -> Array:
+        """As the surface moves, the height changes, and so does the density."""
+
+        def height_at(inputs: Inputs, points: PyTree) -> Array:
             return self.kind.height(
                 *(self._state(inputs, points, widths, x).values for x in shifts)
             )
 
-        return absorbing_product(
-            speed, score(mask_branches(height, inputs, points)(inputs, points))
-        )
+        height = mask_branches(height_at, inputs, points)(inputs, points)
+        # At a kink the height starts from zero, so on average it has half of its change.
+        change = absorbing_product(kernel, score(height)) / self.order
+        if self.order == 1:
+            change += absorbing_product(score(kernel), height) / 2
+        return absorbing_product(score(depth), change)
