@@ -126,8 +126,10 @@ PROBLEMS = {
     ),
     "a sign, on Sobol points": (
         "plain",
-        plain(lambda a, x: jnp.sign(x - a) * x, qmc=True),
-        *(0.5, 2 * norm.pdf(0.5), -norm.pdf(0.5)),
+        plain(
+            lambda a, x: jnp.sign(x[0] + x[1] - a), dist.Normal(jnp.zeros(2), 0.5**0.5), qmc=True
+        ),
+        *(0.5, 2 * norm.sf(0.5) - 1, -2 * norm.pdf(0.5)),
     ),
     "a step on a moving support": (
         "plain",

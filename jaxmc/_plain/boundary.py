@@ -32,6 +32,8 @@ from jaxmc.distributions._noise import normal
 from jaxmc.distributions._pathwise import FEW_DRAWS
 
 _PIECES = 4  # of a chunk, since a draw needs several times the memory here
+# On a line each stratified draw is worth many, which are spent on a narrower band and less bias.
+_WORTH = 100
 
 
 class _Source(NamedTuple):
@@ -96,12 +98,14 @@ def _sweep(
         draws, log_prob = spread(source.draw(noise), mesh)
         return materialize(to_last_axis(draws)), log_prob
 
+    total = layout.total * (_WORTH if size == 1 else 1)
+
     def look(survey: Survey, index: Array) -> tuple[Survey, None]:
         return surfaces.surveyed(survey, inputs, lambda: draw(index)[0], None), None
 
     def means(index: Array) -> Array:
         points, log_prob = draw(index)
-        terms = surfaces.terms(layout.total, survey, inputs, points)
+        terms = surfaces.terms(total, survey, inputs, points)
         if surfaces.kind is Kind.LOG_DENSITY and source.deviation:
             terms *= jax.vmap(source.deviation, -1, -1)(points)
         return (terms * jnp.exp(score(log_prob))).reshape(-1, layout.rows, layout.groups).mean(1)

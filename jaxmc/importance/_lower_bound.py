@@ -90,29 +90,24 @@ def _lower_bound(key: Array, target: Any, q: Any, n: int) -> Estimate:
 
     def run() -> Estimate:
         draws, log_choices = warn_if_differentiated(_SECOND, lambda: draw(fast_key(key), n), 2)
-        moved = draws
-        if n > 1:
-            fixed = detached(lambda: jax.vmap(log_weight)(draws))
-            shares = jax.nn.softmax(fixed)
-            moved = jax.tree.map(lambda x: _slowed(x, shares), draws) if is_twice else draws
-        log_weights = jax.vmap(log_weight)(moved)
-        if n == 1:
-            fixed, shares = lax.stop_gradient(log_weights), jnp.ones(1, log_weights.dtype)
-        bound = jax.nn.logsumexp(fixed) - math.log(n)
-
-        credit = bound - _without_each(fixed) - is_twice * shares if n > 1 else bound
-        terms = absorbing_product(shares, score(log_weights))
-        terms += absorbing_product(credit, score(log_choices))
-        # The value comes from the weights themselves, for second derivatives in the model.
-        value = jax.nn.logsumexp(log_weights) - math.log(n)
-        value += absorbing_product(credit, score(log_choices)).sum()
-        replicates = value + n * (terms - terms.mean() - (shares - 1 / n) * terms.sum())
-        status = protocol.faults(q) | protocol.faults(target)
+        if is_twice and n > 1:
+            factors = jax.nn.softmax(detached(lambda: jax.vmap(log_weight)(draws)))
+            draws = jax.tree.map(lambda x: _slowed(x, factors), draws)
+        log_weights = jax.vmap(log_weight)(draws)
+        bound = jax.nn.logsumexp(log_weights) - math.log(n)
+        fixed, shares = lax.stop_gradient((log_weights, jax.nn.softmax(log_weights)))
+        credit = _gains(fixed, lax.stop_gradient(bound)) - is_twice * shares
+        of_choices = absorbing_product(credit, score(log_choices))
+        value = bound + of_choices.sum()
+        # Each draw's influence on the value, and on its first derivatives
+        influence = shares + of_choices
+        influence += absorbing_product(shares, score(log_weights - bound))
+        status = targets.faults(target, q)
         return make_estimate(
             bound,
             value[None],
             _jackknife(fixed)[None],
-            (replicates + n * shares - 1)[None],
+            (value + n * (influence - influence.mean()))[None],
             ess=kish_ess(fixed),
             num_evaluations=n,
             status=status | flag(Status.INVALID_WEIGHTS, ~jnp.isfinite(bound)),
@@ -166,23 +161,24 @@ def _slowed(x: Array, shares: Array) -> Array:
     return lax.stop_gradient(x) + absorbing_product(factors, score(x))
 
 
-def _others(log_weights: Array) -> Array:
-    """For each draw, the log of the sum of the other weights."""
-    before, after = (lax.cumlogsumexp(log_weights, reverse=x) for x in (False, True))
-    nothing = jnp.full(1, -jnp.inf, log_weights.dtype)
-    return jnp.logaddexp(jnp.hstack([nothing, before[:-1]]), jnp.hstack([after[1:], nothing]))
+def _log_rests(log_weights: Array) -> Array:
+    """For each draw, the log of the share of the weight that the others hold."""
+    log_shares = jax.nn.log_softmax(log_weights)
+    is_top = jnp.arange(len(log_weights)) == jnp.argmax(log_weights)  # its share may round to 1
+    rest_of_top = jax.nn.logsumexp(log_shares, where=~is_top)
+    return jnp.where(is_top, rest_of_top, jnp.log1p(-jnp.exp(log_shares)))
 
 
-def _without_each(log_weights: Array) -> Array:
-    """The bound from the other draws, as a baseline for each; 0 where they have no weight."""
-    bounds = _others(log_weights) - math.log(len(log_weights) - 1)
-    return jnp.where(jnp.isfinite(bounds), bounds, 0)
+def _gains(log_weights: Array, bound: Array) -> Array:
+    """The bound less that from the other draws, where they have any weight: VIMCO's signal."""
+    if (n := len(log_weights)) == 1:
+        return bound[None]
+    gains = math.log1p(-1 / n) - _log_rests(log_weights)
+    return jnp.where(jnp.isfinite(gains), gains, bound)
 
 
 def _jackknife(log_weights: Array) -> Array:
     if (n := len(log_weights)) == 1:
         return jnp.full((), jnp.inf, log_weights.dtype)
-    # Relative to the total, so that small shares keep their digits.
-    log_shares = jax.nn.log_softmax(log_weights)
-    rest = jnp.where(log_shares < -1, jnp.log1p(-jnp.exp(log_shares)), _others(log_shares))
-    return jnp.nan_to_num(rest.std(), nan=jnp.inf) * (n - 1) ** 0.5 * student_factor(n)
+    spread = _log_rests(log_weights).std()
+    return jnp.where(jnp.isnan(spread), jnp.inf, spread * (n - 1) ** 0.5 * student_factor(n))

@@ -89,7 +89,9 @@ class Reader:
         if any(surveys):
             rows, chains = log_weights.shape
             fixed = jnp.where(kept, log_weights, -jnp.inf)
-            batch = jax.tree.map(_join_rows, (values, log_weights, positions, fixed))
+            batch: tuple[Array, Array, PyTree, Array] = jax.tree.map(
+                _join_rows, (values, log_weights, positions, fixed)
+            )
             surveys, *added = add_terms(self.followed, self.density, surveys, *batch, total)
             values, log_weights = (
                 jnp.moveaxis(x.reshape(*x.shape[:-1], chains, rows), -1, 0) for x in added

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxmc._core.autodiff.boundary.function import Surveys
 from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.checks import check_callable
 from jaxmc._core.compile import compiled
@@ -120,9 +122,10 @@ def run_stream(
         driver = Driver(kernel, sampled, state, Plan(source, num_draws, effort, mesh, progress))
         room = min(whole_blocks(stream.rows, state.thin), num_chunks * stream.rows)
         total = num_draws * count_chains(state.midway) * (goal.max_rounds if goal else 1)
-        fold = jax.checkpoint(
-            lambda sums, x: (reader.fold(*sums, *x, total), None), prevent_cse=False
-        )
+
+        @partial(jax.checkpoint, prevent_cse=False)
+        def fold(sums: tuple[Stream, Surveys], x: tuple[PyTree, Array]) -> PyTree:
+            return reader.fold(*sums, *x, total), None
 
         def turn(carry: tuple[ChainState, PyTree], index: Array) -> PyTree:
             state, sums = carry

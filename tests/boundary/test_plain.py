@@ -50,9 +50,9 @@ FEEDBACK = -PDF * (norm.sf(0.2) - norm.sf(0.5) + norm.cdf(0.5)) - norm.sf(0.5) *
 AGAINST = PDF * (norm.sf(0.2) - 2 * norm.sf(0.5)) - norm.cdf(0.5) * norm.pdf(0.2)
 # The estimator, the exact derivative at 0.5, and a bound on the error.
 STEPS = {
-    "digital": (run(lambda a, x: x > a), -PDF, 8e-4),
+    "digital": (run(lambda a, x: x > a), -PDF, 1.2e-3),
     "window": (run(known.window), -PDF, 0.008),
-    "narrow": (run(lambda a, x: jnp.abs(x) < a / 50), norm.pdf(0.01) / 25, 8e-4),
+    "narrow": (run(lambda a, x: jnp.abs(x) < a / 50), norm.pdf(0.01) / 25, 1.2e-3),
     "ball": (run(lambda a, x: x @ x < a, PLANE), chi2.pdf(0.5, 2), 0.01),
     "thrice": (run(thrice), -PDF, 0.01),
     "feedback": (run(feedback, PLANE), FEEDBACK, 0.01),
@@ -62,20 +62,20 @@ STEPS = {
     "cast": (run(lambda a, x: (x + a).astype(int)), 1 - PDF, 0.005),
     "table": (run(lambda a, x: jnp.searchsorted(KNOTS * 1.0, x + a)), 1, 0.02),
     "cond": (run(in_a_cond, PLANE), -2 * PDF, 0.015),
-    "loop": (run(beside_a_loop), -PDF, 8e-4),
+    "loop": (run(beside_a_loop), -PDF, 1.2e-3),
     "payoff": (run(lambda a, x: jnp.maximum(x - a, 0) > 0), -PDF, 0.005),
-    "held": (run(lambda a, x: lax.stop_gradient(x) > a), -PDF, 8e-4),
-    "tiny units": (run(lambda a, x: 1e-30 * x > 1e-30 * a), -PDF, 8e-4),
-    "offset": (run(lambda a, x: 1e4 + (x > a), antithetic=True), -PDF, 8e-4),
-    "controls": (run(lambda a, x: x > a, control_variates=lambda x: x), -PDF, 8e-4),
+    "held": (run(lambda a, x: lax.stop_gradient(x) > a), -PDF, 1.2e-3),
+    "tiny units": (run(lambda a, x: 1e-30 * x > 1e-30 * a), -PDF, 1.2e-3),
+    "offset": (run(lambda a, x: 1e4 + (x > a), antithetic=True), -PDF, 1.2e-3),
+    "controls": (run(lambda a, x: x > a, control_variates=lambda x: x), -PDF, 1.2e-3),
     "gamma": (run(lambda a, x: x > a, dist.Gamma(2.0, 1.0)), -gamma.pdf(0.5, 2), 0.008),
-    "cauchy": (run(lambda a, x: x > a, dist.Cauchy(0.0, 1.0)), -0.8 / np.pi, 8e-4),
+    "cauchy": (run(lambda a, x: x > a, dist.Cauchy(0.0, 1.0)), -0.8 / np.pi, 1.2e-3),
     "support": (run(lambda _, x: x > 0.2, lambda a: dist.Uniform(0.0, a)), 0.8, 0.002),
     "both": (run(lambda a, x: x > 2 * a, lambda a: dist.Normal(a, 1.0)), -PDF, 0.003),
     "pathwise": (
         run(lambda _, x: x > 0, lambda a: dist.Normal(a, 1.0), gradient="pathwise"),
         PDF,
-        8e-4,
+        1.2e-3,
     ),
     "mixture": (
         run(
@@ -100,12 +100,12 @@ def shifted(a):
 
 
 KINKS = {
-    "call": (run(lambda a, x: jnp.maximum(x - a, 0)), PDF, 8e-4),
-    "relu": (run(lambda _, x: jax.nn.relu(x), shifted), PDF, 8e-4),
-    "where": (run(lambda a, x: jnp.where(x > a, x - a, 0)), PDF, 8e-4),
+    "call": (run(lambda a, x: jnp.maximum(x - a, 0)), PDF, 1.2e-3),
+    "relu": (run(lambda _, x: jax.nn.relu(x), shifted), PDF, 1.2e-3),
+    "where": (run(lambda a, x: jnp.where(x > a, x - a, 0)), PDF, 1.2e-3),
     "square": (run(lambda a, x: jnp.minimum(x - a, 0) ** 2), 2 * norm.cdf(0.5), 0.004),
     "clip": (run(lambda a, x: jnp.clip(x + a, 0, 2)), PDF - norm.pdf(1.5), 0.002),
-    "digital": (run(lambda a, x: a * (x > a)), -1.75 * PDF, 0.006),
+    "digital": (run(lambda a, x: a * (x > a)), -1.75 * PDF, 0.016),
     "score and kink": (
         run(lambda a, x: jnp.abs(x + a), shifted, gradient="score"),
         8 * norm.pdf(1),

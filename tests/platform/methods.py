@@ -90,6 +90,10 @@ def _gradient(key, a, n, mesh):
     return jaxmc.gradient(lambda b: ESTIMATORS["expectation"](key, b, n, mesh))(a)
 
 
+def _steps(a):
+    return lambda x: (f(x) > a) * (x[0] > -a) + jnp.abs(x[1] - a)
+
+
 def _conditional(a):
     return lambda p: dist.Normal(a + jnp.zeros(DIMENSION), 1.0)
 
@@ -121,6 +125,7 @@ ESTIMATORS = {
         jaxmc.expectation, lambda a: (f, normal(a)), control_variates=lambda x: x[:2] - x[1:]
     ),
     "expectation/mixture": _independent(jaxmc.expectation, _lumpy),
+    "expectation/steps": _independent(jaxmc.expectation, lambda a: (_steps(a), normal(0.0))),
     "gradient": _gradient,
     "rejection.expectation": _independent(rejection.expectation, lambda a: (f, *_enveloped(a))),
     "importance.expectation": _independent(
@@ -138,11 +143,18 @@ ESTIMATORS = {
     "importance.probability": _independent(
         importance.probability, lambda a: (lambda x: 7 - f(x), normal(a))
     ),
+    "importance.lower_bound": lambda key, a, n, mesh: importance.lower_bound(
+        key, lambda x: density(a)(x) + f(x) / 10, normal(a, 1.2), num_samples=2**10 * n
+    ),
     "mcmc.expectation": _continuous(None),
     "mcmc.resume": _resume,
     "mcmc.MALA": _continuous(mcmc.MALA()),
     "mcmc.NUTS": _continuous(mcmc.NUTS()),
     "mcmc.RandomWalk": _continuous(mcmc.RandomWalk()),
+    "mcmc.RandomWalk/steps": _chains(
+        mcmc.expectation,
+        lambda a: (_steps(a), density(0.0), jnp.zeros(DIMENSION), mcmc.RandomWalk()),
+    ),
     "mcmc.MetropolisHastings": _continuous(mcmc.MetropolisHastings(_walk)),
     "mcmc.Slice": _continuous(mcmc.Slice()),
     "mcmc.ParallelTempering": _continuous(mcmc.ParallelTempering(mcmc.RandomWalk())),

@@ -134,8 +134,15 @@ def weigh(
         )
     if any(findings.surveys):
         points = jax.vmap(integrand.locate, -1, -1)(draws)[0]
-        drawn = values, log_w, points, held_log_w, stream.num_draws
-        surveys, values, log_w = add_terms(*integrand.followed, findings.surveys, *drawn)
+        surveys, values, log_w = add_terms(
+            *integrand.followed,
+            findings.surveys,
+            values,
+            log_w,
+            points,
+            held_log_w,
+            stream.num_draws,
+        )
         findings = findings._replace(surveys=surveys)
     if not goal.normalized:
         return findings, values, log_w

@@ -55,14 +55,15 @@ class Survey(NamedTuple):
                 weighted = count * jnp.sum(shares * logs, -1, where=side)
             return jnp.stack([count, total, jnp.sum(logs**2, -1, where=side), weighted])
 
-        counts, *others = jnp.stack([sums(margins < 0), sums(margins > 0)], 1)
+        by_side = jnp.stack([sums(margins < 0), sums(margins > 0)], 1)
         nearest = jnp.min(jnp.abs(margins), -1, where=margins != 0, initial=jnp.inf)
         seen = margins.shape[1] if log_weights is None else jnp.sum(log_weights > -jnp.inf)
-        new = Survey(seen, counts, *others, 0, ties.sum(-1), _trend(margins))
-        total = jax.tree.map(jnp.add, self, new)
+        total = jax.tree.map(
+            jnp.add, self, Survey._make([seen, *by_side, 0, ties.sum(-1), _trend(margins)])
+        )
         return total._replace(closeness=jnp.maximum(self.closeness, 1 / nearest))
 
-    def bands(self, total: Array | int, is_density: bool) -> Bands:
+    def bands(self, total: int, is_density: bool) -> Bands:
         """For an estimate from `total` draws. Past a density's threshold there may be no draws."""
         is_seen, counts = self.counts > 0, jnp.maximum(self.counts, 1)
         # On each side, the typical distance is the scale on which the margin's density changes:
@@ -71,7 +72,7 @@ class Survey(NamedTuple):
         typical = jnp.exp(jnp.minimum(self.logs, self.weighted_logs) / counts)
         scale = typical * jnp.clip(spread, 0, 1)
         # A fourth-order kernel's bias falls as fast as its error at the power -1/9.
-        share = jnp.minimum(2.2 * (counts * total / self.seen) ** (-1 / 7), 1.2)
+        share = jnp.minimum(2.2 * (counts / self.seen * float(total)) ** (-1 / 7), 1.2)
         widths = jnp.min(scale * share, 0, where=is_seen, initial=jnp.inf)
 
         is_crossed = is_seen.all(0)

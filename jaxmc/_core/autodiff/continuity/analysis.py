@@ -246,7 +246,7 @@ class _Reader:
         outputs = []
         for term in self.read(body, inputs):
             trace = self.traces[term]
-            own = _NONE.union(*(site.inputs for site in trace.jumps - given.jumps))
+            own = _inputs(trace.jumps - given.jumps)
             trace = trace._replace(
                 follows=trace.follows | own,
                 jumps=trace.jumps & given.jumps,
@@ -264,8 +264,8 @@ class _Reader:
                 own = {site._replace(is_singular=True) for site in test.jumps - inherited}
                 test = test._replace(jumps=inherited | own)
             if _only_poisons(cases):
-                own = _NONE.union(*(site.inputs for site in test.jumps - inherited))
-                test, total = test._replace(jumps=inherited), total._replace(edges=own)
+                total = total._replace(edges=_inputs(test.jumps - inherited))
+                test = test._replace(jumps=inherited)
             elif branches_meet(condition, *cases):
                 test = test._replace(kinks=test.jumps - inherited, jumps=inherited)
         trace = _union([total, test._replace(follows=_NONE, has_plateau=True, edges=_NONE)])
@@ -355,6 +355,10 @@ def _sites(trace: _Trace, equation: Any = None) -> frozenset[Site]:
     """The site of an equation that steps or bends at a level of this value, if it can cross it."""
     site = Site(0 if equation is None else id(equation), _moved(trace), bool(trace.kinks))
     return frozenset({site}) if site.inputs else _NONE
+
+
+def _inputs(sites: frozenset[Site]) -> frozenset[int]:
+    return _NONE.union(*(site.inputs for site in sites))
 
 
 def _step(trace: _Trace, equation: Any = None) -> _Trace:

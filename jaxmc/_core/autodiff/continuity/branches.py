@@ -145,7 +145,8 @@ class _Turn:
 
     @property
     def is_solved(self) -> Any:
-        return np.isclose(*map(self.at(0), self.comparison.operands), rtol=1e-9)
+        left, right = map(self.at(0), self.comparison.operands)
+        return np.isclose(left, right, rtol=1e-9)
 
     def at(self, step: float, forced: dict[Term, Any] | None = None) -> Callable[[Term], Any]:
         """The values of terms, a relative `step` away. With `forced` ones, pieces are computed."""
