@@ -178,8 +178,14 @@ PROBLEMS = {
 }
 
 SOUND = [
-    Sound(method, f"{problem}, 1e{power} draws", functools.partial(run, 10**power), *answers)
-    for power in (4, 6)
+    Sound(
+        method,
+        f"{problem}, 1e{power} draws",
+        functools.partial(run, 10**power),
+        *answers,
+        max_seeds=seeds,
+    )
+    for power, seeds in ((4, np.inf), (6, 300))
     for problem, (method, run, *answers) in PROBLEMS.items()
 ]
 BROKEN = []

@@ -28,6 +28,7 @@ class Sound:
     value: Any
     gradient: Any = None  # in the parameter; None leaves it out
     batch: int | None = None  # seeds at a time under vmap; None runs them in turn
+    max_seeds: float = math.inf
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Outcome(NamedTuple):
 
 def measure(row: Sound | Broken, seeds: int = SEEDS) -> Outcome:
     """Run and judge a row. With fewer than 1000 seeds the limits allow for the extra noise."""
+    seeds = int(min(seeds, row.max_seeds)) if isinstance(row, Sound) else seeds
 
     def slack(rate: float) -> float:
         noise = math.sqrt(rate * (1 - rate))

@@ -70,10 +70,11 @@ def boundary_terms(
         else None,
         stage(lambda x: f.plain(x) - mean, point).fn if draws.density else None,
     )
+    words = jax.random.key_data(key)  # JAX would take a key that a derivative reads again as reused
     for fn, surfaces in found:
-        sweep = functools.partial(_sweep, surfaces, layout, size, mesh)
+        sweep = functools.partial(_sweep, surfaces, layout, size, mesh, jax.random.key_impl(key))
         movers = fn.movers(surfaces), source.draw if draws.may_move else None
-        terms += dormant(sweep, (key, fn.inputs, source), terms, surfaces.order, movers)
+        terms += dormant(sweep, (words, fn.inputs, source), terms, surfaces.order, movers)
     return terms
 
 
@@ -82,7 +83,8 @@ def _sweep(
     layout: Layout,
     size: int | None,
     mesh: Mesh | None,
-    key: Array,
+    impl: Any,
+    words: Array,
     inputs: Inputs,
     source: _Source,
 ) -> Array:
@@ -92,7 +94,7 @@ def _sweep(
 
     @jax.jit
     def draw(index: Array) -> tuple[PyTree, Array]:
-        noise = jax.random.fold_in(key, index)
+        noise = jax.random.fold_in(jax.random.wrap_key_data(words, impl=impl), index)
         if direction is not None:
             noise = spread(_stratified(noise, index, direction, layout), mesh)
         draws, log_prob = spread(source.draw(noise), mesh)

@@ -91,7 +91,7 @@ def _gradient(key, a, n, mesh):
 
 
 def _steps(a):
-    return lambda x: (f(x) > a) * (x[0] > -a) + jnp.abs(x[1] - a)
+    return lambda x: jnp.where((f(x) > a) & (x[0] > -a), 1.0, 0.0) + jnp.abs(x[1] - a)
 
 
 def _conditional(a):
