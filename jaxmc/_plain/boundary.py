@@ -17,7 +17,7 @@ from jax.sharding import Mesh
 
 from jaxmc._core.autodiff.boundary.function import Followed
 from jaxmc._core.autodiff.boundary.survey import Survey
-from jaxmc._core.autodiff.boundary.terms import Inputs, Kind, Surfaces
+from jaxmc._core.autodiff.boundary.terms import Cells, Inputs, Surfaces
 from jaxmc._core.autodiff.continuity.equations import is_risky
 from jaxmc._core.autodiff.dormant import dormant
 from jaxmc._core.autodiff.primitives import score
@@ -40,9 +40,10 @@ class _Source(NamedTuple):
     """Staged functions. Those that are not needed are None."""
 
     draw: Callable[[Array], tuple[PyTree, Array]]  # from the noise of a chunk
-    place: Callable[[Array], PyTree] | None  # `from_standard`, for a direction
-    pilot: Callable[[], PyTree] | None
-    deviation: Callable[[PyTree], Array] | None  # of f from its mean, which weights multiply
+    place: Callable[[Array], PyTree] | None = None  # `from_standard`, for a direction
+    pilot: Callable[[], PyTree] | None = None
+    factor: Callable[[PyTree], Array] | None = None  # of a density's terms: f less its mean
+    cells: Cells = None
 
 
 def boundary_terms(
@@ -60,21 +61,21 @@ def boundary_terms(
     size = protocol.standard_size(p) if protocol.has_quick_map(p) else None
     noise = key if size is None else jnp.zeros((count, size))
     pilot_key = fast_key(jax.random.key(0))  # one pilot serves all the keys of a vmap
-    source = _Source(
-        stage(lambda noise: draws.draw(noise, count), noise).fn,
-        stage(functools.partial(protocol.from_standard, p), noise[0]).fn
-        if (size or 0) > 1
-        else None,
-        stage(lambda: protocol.draw(p, pilot_key, FEW_DRAWS)).fn
-        if layout.total < FEW_DRAWS
-        else None,
-        stage(lambda x: f.plain(x) - mean, point).fn if draws.density else None,
-    )
+    source = _Source(stage(lambda noise: draws.draw(noise, count), noise).fn)
+    if size and size > 1:
+        source = source._replace(place=stage(lambda z: protocol.from_standard(p, z), noise[0]).fn)
+    if layout.total < FEW_DRAWS:
+        source = source._replace(pilot=stage(lambda: protocol.draw(p, pilot_key, FEW_DRAWS)).fn)
     words = jax.random.key_data(key)  # JAX would take a key that a derivative reads again as reused
     for fn, surfaces in found:
         sweep = functools.partial(_sweep, surfaces, layout, size, mesh, jax.random.key_impl(key))
         movers = fn.movers(surfaces), source.draw if draws.may_move else None
-        terms += dormant(sweep, (words, fn.inputs, source), terms, surfaces.order, movers)
+        own = source
+        if fn is not f:
+            own = source._replace(
+                factor=stage(lambda x: f.plain(x) - mean, point).fn, cells=f.cells
+            )
+        terms += dormant(sweep, (words, fn.inputs, own), terms, surfaces.order, movers)
     return terms
 
 
@@ -103,18 +104,20 @@ def _sweep(
     total = layout.total * (_WORTH if size == 1 else 1)
 
     def look(survey: Survey, index: Array) -> tuple[Survey, None]:
-        return surfaces.surveyed(survey, inputs, lambda: draw(index)[0], None), None
+        return surfaces.surveyed(survey, inputs, lambda: draw(index)[0], None, source.cells), None
 
     def means(index: Array) -> Array:
         points, log_prob = draw(index)
         terms = surfaces.terms(total, survey, inputs, points)
-        if surfaces.kind is Kind.LOG_DENSITY and source.deviation:
-            terms *= jax.vmap(source.deviation, -1, -1)(points)
+        if source.factor:
+            terms *= jax.vmap(source.factor, -1, -1)(points)
         return (terms * jnp.exp(score(log_prob))).reshape(-1, layout.rows, layout.groups).mean(1)
 
     survey, indices = Survey.empty(surfaces.count), jnp.arange(layout.chunks, dtype=jnp.int32)
     if pilot := source.pilot:
-        survey = surfaces.surveyed(survey, inputs, lambda: to_last_axis(pilot()), None)
+        survey = surfaces.surveyed(
+            survey, inputs, lambda: to_last_axis(pilot()), None, source.cells
+        )
     else:
         survey = lax.scan(look, survey, indices)[0]
     return score(lax.map(jax.checkpoint(means, prevent_cse=False), indices).mean(0))

@@ -120,7 +120,9 @@ def differentiable_draws(f: Followed, p: Any, point: PyTree, gradient: str, budg
 
     if gradient == "score" or (gradient == "auto" and needs_score(f, p, point)):
         log_prob = partial(protocol.log_prob, p)
-        density = Followed("p", log_prob, point, Kind.LOG_DENSITY, follows=gradient == "auto")
+        density = Followed(
+            "p", log_prob, point, Kind.LOG_DENSITY, follows=gradient == "auto" and f.is_in_cells
+        )
         return Draws(scored, False, density)
     chosen, misses_kinks = pathwise, f.rest.has_kink
     if gradient == "auto":

@@ -236,13 +236,14 @@ def _estimate(
     heaviest = pick(population.position, jnp.argmax(fixed))
     position = select(fixed > -jnp.inf, population.position, heaviest)
     one = take(heaviest, (..., 0))
-    target, density = guarded_density(log_density, path.transform, one)
+    point, guarded = path.transform.constrain(one)[0], None
+    like = fixed[0] if f is None else output_shape("f", f, point)
+    if f is not None:
+        guarded = Followed("f", lambda z: ravel(f(path.transform.constrain(z)[0])), one)
+    follows = guarded is None or guarded.is_in_cells
+    target, density = guarded_density(log_density, path.transform, one, follows)
     level = lazy_score(target, heaviest)[0]
     log_weights = fixed + (lazy_score(target, position) - level)
-    point, like, guarded = path.transform.constrain(one)[0], level, None
-    if f is not None:
-        like = output_shape("f", f, point)
-        guarded = Followed("f", lambda z: ravel(f(path.transform.constrain(z)[0])), one)
     values = over_chains(guarded)(position) if guarded else level
     batch = values, log_weights, position, fixed, fixed.size
     _, values, log_weights = add_terms(guarded, density, start_terms(guarded, density), *batch)

@@ -181,7 +181,7 @@ def _expectation(
         space = own_space(space_key, target, followed, budget)
         log_target, density = targets.plain_log_density(target), space.density
     else:
-        log_target, density = targets.followed_density(target, point)
+        log_target, density = targets.followed_density(target, point, followed.is_in_cells)
 
     if proposal is None:
         fitted = targets.as_read(f, log), goal, less_probes(budget, log), mesh
@@ -189,7 +189,7 @@ def _expectation(
         locate, status = space.locate, status | fit_status
         reference = targets.reference_for(space_key, target)
     elif isinstance(proposal, Adaptive):
-        space = foreign_space(proposal.reference, target, follows=True)
+        space = foreign_space(proposal.reference, target, followed.is_in_cells)
         stream = quasi_stream(key, space.place, proposal._blend, budget, footprint(f, point), mesh)
     else:
         elements = footprint(lambda x: (f(x), log_target(x)), point)

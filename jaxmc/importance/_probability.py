@@ -104,7 +104,7 @@ def _probability(
         space.locate,
         goal,
         outputs,
-        (followed, space.density),
+        (followed, None),
         covers_target=True,
         piles_up=protocol.piles_up(p),
     )

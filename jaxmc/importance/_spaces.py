@@ -57,9 +57,9 @@ def foreign_space(reference: Any, target: Any, follows: bool = False) -> Space:
 
 def own_space(key: Array, p: Any, f: Followed | None, budget: int) -> Space:
     """The standard space of `p`. Derivatives move the draws if `f` is given and it suits."""
-    reference = reference_for(key, p)
+    reference, follows = reference_for(key, p), f is not None and f.is_in_cells
     if reference is not p:
-        return foreign_space(reference, p, follows=True)
+        return foreign_space(reference, p, follows)
     point, dimension = example_point(p), protocol.standard_size(p) or 0
 
     def place(z: Array) -> tuple[Array, Array, Array]:
@@ -76,7 +76,7 @@ def own_space(key: Array, p: Any, f: Followed | None, budget: int) -> Space:
         return warn_if_differentiated(KINK, moved, 2) if misses_kinks else moved()
 
     if f is None or needs_score(f, p, point):
-        log_target, density = followed_density(p, point)
+        log_target, density = followed_density(p, point, follows)
         return Space(dimension, point, place, hold, density)
     choose, misses_kinks = choose_estimator(f, p, point, budget)
     return Space(dimension, point, place, move)

@@ -62,7 +62,7 @@ def log_density(target: Any, point: PyTree) -> Callable[[PyTree], Array]:
 
 
 def followed_density(
-    target: Any, point: PyTree, follows: bool = True
+    target: Any, point: PyTree, follows: bool
 ) -> tuple[Callable[[PyTree], Array], Followed]:
     """`log_density`, for an estimate that adds the boundary terms of the second result."""
 

@@ -55,7 +55,9 @@ class Reader:
         if constraints is not None:
             transform = Transform(constraints, self.point, transform.free)
         self.followed = guarded_f = Followed("f", lambda x: f(transform.constrain(x)[0]), one)
-        self.target, self.density = guarded_density(log_density, transform, one)
+        self.target, self.density = guarded_density(
+            log_density, transform, one, guarded_f.is_in_cells
+        )
         self.outputs = jax.jit(over_chains(lambda x: ravel(guarded_f(x))))
         self.elements = footprint(
             lambda x: (guarded_f(x), log_density(transform.constrain(x)[0])), one

@@ -26,7 +26,7 @@ def make_target(log_density: Callable[[PyTree], Array], transform: Transform) ->
 
 
 def guarded_density(
-    log_density: Callable[[PyTree], Array], transform: Transform, one: PyTree
+    log_density: Callable[[PyTree], Array], transform: Transform, one: PyTree, follows: bool
 ) -> tuple[Callable[[PyTree], Array], Followed]:
     """The density of `make_target`, for derivatives, and the user's part of it for one chain.
 
@@ -34,7 +34,11 @@ def guarded_density(
     them over the density's own steps.
     """
     own = Followed(
-        "log_density", lambda z: log_density(transform.constrain(z)[0]), one, Kind.LOG_DENSITY
+        "log_density",
+        lambda z: log_density(transform.constrain(z)[0]),
+        one,
+        Kind.LOG_DENSITY,
+        follows=follows,
     )
     return jax.jit(over_chains(lambda z: _add_jacobian(own(z), transform.constrain(z)[1]))), own
 

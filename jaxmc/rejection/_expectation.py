@@ -73,7 +73,7 @@ def _expectation(
     point = point_of(log_density, proposal)
     like = output_shape("f", f, point)
     guarded = Followed("f", lambda x: ravel(f(x)), point)
-    target = density(log_density, point, follows=True)
+    target = density(log_density, point, follows=guarded.is_in_cells)
     reweight = reweighting(guarded, target, proposal, point)
     groups = min(NUM_GROUPS, num_samples)
     request = log_bound, num_samples, max_trials, mesh

@@ -60,6 +60,11 @@ SLOPES = {
         0.5,
         0.04,
     ),
+    "a step near the edge": (
+        lambda a: weighted(above(0.6), known.cut_off(a), WIDE),
+        norm.sf(0.6) * PDF / norm.sf(0.5) ** 2,
+        0.1,
+    ),
     "fitted": (lambda a: weighted(above(8 * a), UNIT), -8 * norm.pdf(4), 3e-5),
     "fitted support": (lambda a: weighted(above(0.2), dist.Uniform(0.0, a)), 0.8, 0.02),
     "limits": (
@@ -110,7 +115,7 @@ SLOPES = {
 
 @pytest.mark.parametrize(
     ("estimator", "exact", "max_stderr"),
-    cases(SLOPES, "weighted step", "walked support", "accepted step"),
+    cases(SLOPES, "a step near the edge", "walked support", "accepted step"),
 )
 def test_a_step_or_an_edge_that_moves(estimator, exact, max_stderr):
     assert_estimates(gradient(estimator, mode="reverse")(0.5), exact, max_stderr)

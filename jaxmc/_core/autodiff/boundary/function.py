@@ -7,12 +7,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
+from jax.tree_util import Partial
 
 from jaxmc._core.autodiff.boundary.sites import Sites, shiftable
 from jaxmc._core.autodiff.boundary.survey import Survey
-from jaxmc._core.autodiff.boundary.terms import Inputs, Kind, Surfaces
+from jaxmc._core.autodiff.boundary.terms import Cells, Inputs, Kind, Surfaces
 from jaxmc._core.autodiff.continuity.analysis import find_jumps
 from jaxmc._core.autodiff.continuity.findings import Jumps, Site
 from jaxmc._core.autodiff.continuity.search import Trial
@@ -45,7 +47,7 @@ class Followed:
         follows: bool = True,
     ) -> None:
         converted, parameters = jax.closure_convert(lambda x: fn(x), point)
-        self.plain = fn
+        self.plain, self.kind = fn, kind
         self.found = found = find_jumps(converted, point, *parameters)
         self.inputs = found.staged.constants, list(parameters)
         able = shiftable(found.staged.jaxpr) if follows else set()
@@ -61,7 +63,7 @@ class Followed:
         self.surfaces = [surfaces for surfaces in self.surfaces if surfaces.count]
 
         missed = found.kinks - _among(found.kinks, _ids(steps | kinks))
-        if self.has_steps and not _has_second_derivative(self.surfaces[0], steps):
+        if any(x.order == 1 and not _has_second_derivative(x, steps) for x in self.surfaces):
             missed |= steps
         self.rest = found._replace(steps=found.steps - steps, kinks=missed)
         if (found.trial and steps) or any(site.is_singular for site in self.rest.steps):
@@ -73,9 +75,16 @@ class Followed:
         return self._fn(x)
 
     @property
-    def has_steps(self) -> bool:
-        """Whether any are followed."""
-        return any(surfaces.order == 1 for surfaces in self.surfaces)
+    def cells(self) -> Cells:
+        """Labels the pieces between its steps and kinks, so a density's band can stay in one."""
+        if not self.surfaces:
+            return None
+        return Partial(functools.partial(_cells, self.surfaces), self.inputs)
+
+    @property
+    def is_in_cells(self) -> bool:
+        """Whether those show all of its steps. Else a density's steps must not be followed."""
+        return self.kind is Kind.VALUES and not self.rest.steps
 
     def movers(self, surfaces: Surfaces) -> list[Array]:
         return list(itertools.compress(self.inputs[1], surfaces.movers))
@@ -104,21 +113,23 @@ def add_terms(
     The draws `points` [..., n] have `fixed_log_weights` under the target, and are among `total`.
     """
 
-    def add(fn: Followed | None, surveys: list[Survey], x: Array) -> tuple[list[Survey], Array]:
+    def add(
+        fn: Followed | None, surveys: list[Survey], x: Array, cells: Cells
+    ) -> tuple[list[Survey], Array]:
         if fn is None:
             return surveys, x
         new = []
         for surfaces, survey in zip(fn.surfaces, surveys, strict=True):
             compute = functools.partial(_survey_and_terms, surfaces, total)
-            args = survey, fn.inputs, points, lax.stop_gradient(fixed_log_weights)
+            args = survey, fn.inputs, points, lax.stop_gradient(fixed_log_weights), cells
             movers = fn.movers(surfaces), points
             survey, terms = dormant(compute, args, (survey, x), surfaces.order, movers)
             new.append(lax.stop_gradient(survey))
             x += terms
         return new, x
 
-    of_f, values = add(f, surveys[0], values)
-    of_density, (log_weights,) = add(density, surveys[1], log_weights[None])
+    of_f, values = add(f, surveys[0], values, None)
+    of_density, (log_weights,) = add(density, surveys[1], log_weights[None], f.cells if f else None)
     return [of_f, of_density], values, log_weights
 
 
@@ -129,9 +140,16 @@ def _survey_and_terms(
     inputs: Inputs,
     points: PyTree,
     log_weights: Array,
+    cells: Cells,
 ) -> tuple[Survey, Array]:
-    survey = surfaces.surveyed(survey, inputs, lambda: points, log_weights)
+    survey = surfaces.surveyed(survey, inputs, lambda: points, log_weights, cells)
     return survey, surfaces.terms(total, survey, inputs, points)
+
+
+def _cells(surfaces: list[Surfaces], inputs: Inputs, points: PyTree) -> Array:
+    sides = jnp.concatenate([x.all_margins(inputs, points) > 0 for x in surfaces])
+    labels = np.random.default_rng(0).integers(2**32, size=(len(sides), 1), dtype=np.uint32)
+    return jnp.sum(sides * labels, 0, jnp.uint32)
 
 
 def _ids(sites: frozenset[Site]) -> set[int]:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxmc._core.hardware.control import materialize
 
 _ENOUGH = 256  # draws on a side, which fix its scale to a tenth
+_LEAST_CELL = 8
 
 
 class Bands(NamedTuple):
@@ -25,7 +26,7 @@ class Survey(NamedTuple):
     counts: Array
     logs: Array  # of the distances to the threshold
     squares: Array  # of those logs
-    weighted_logs: Array
+    least_logs: Array  # as `logs`, by the weights or in the nearest cell if that gives less
     closeness: Array  # 1 over the least distance
     ties: Array
     trend: Array  # the covariance with a fixed blend of all margins
@@ -40,8 +41,11 @@ class Survey(NamedTuple):
         """Whether more draws could still change a width by much."""
         return self.counts.min() < _ENOUGH
 
-    def add(self, margins: Array, log_weights: Array | None) -> "Survey":
-        """Add `margins` [count, n] of draws with `log_weights` [n], or with equal ones."""
+    def add(self, margins: Array, log_weights: Array | None, cells: Array | None) -> "Survey":
+        """Add `margins` [count, n] of draws with `log_weights` [n], or with equal ones.
+
+        `cells` [n] label the pieces on which another factor of the terms is smooth.
+        """
         counted = jnp.isfinite(margins)
         counted &= True if log_weights is None else log_weights > -jnp.inf
         ties, margins = counted & (margins == 0), jnp.where(counted, margins, 0)
@@ -49,11 +53,17 @@ class Survey(NamedTuple):
 
         def sums(side: Array) -> Array:
             count, total = side.sum(-1, logs.dtype), logs.sum(-1, where=side)
-            weighted = total
+            least = total
             if log_weights is not None:
                 shares = jax.nn.softmax(jnp.where(side, log_weights, -jnp.inf), where=side)
-                weighted = count * jnp.sum(shares * logs, -1, where=side)
-            return jnp.stack([count, total, jnp.sum(logs**2, -1, where=side), weighted])
+                least = jnp.minimum(least, count * jnp.sum(shares * logs, -1, where=side))
+            if cells is not None:
+                inside = side & (
+                    cells == cells[jnp.argmin(jnp.where(side, logs, jnp.inf), -1), None]
+                )
+                within = count * logs.mean(-1, where=inside)
+                least = jnp.where(inside.sum(-1) < _LEAST_CELL, least, jnp.minimum(least, within))
+            return jnp.stack([count, total, jnp.sum(logs**2, -1, where=side), least])
 
         by_side = jnp.stack([sums(margins < 0), sums(margins > 0)], 1)
         nearest = jnp.min(jnp.abs(margins), -1, where=margins != 0, initial=jnp.inf)
@@ -69,7 +79,7 @@ class Survey(NamedTuple):
         # On each side, the typical distance is the scale on which the margin's density changes:
         # in a tail, and before the end of a support. Draws that keep their distance narrow it.
         spread = (self.squares - self.logs**2 / counts + 2) / (counts + 2)
-        typical = jnp.exp(jnp.minimum(self.logs, self.weighted_logs) / counts)
+        typical = jnp.exp(self.least_logs / counts)
         scale = typical * jnp.clip(spread, 0, 1)
         # A fourth-order kernel's bias falls as fast as its error at the power -1/9.
         share = jnp.minimum(2.2 * (counts / self.seen * float(total)) ** (-1 / 7), 1.2)

@@ -28,6 +28,7 @@ from jaxmc._core.hardware.control import materialize, when
 from jaxmc._core.trees import PyTree, ravel
 
 Inputs = tuple[list[Any], list[Array]]  # the constants of the jaxpr, and the parameters
+Cells = Callable[[PyTree], Array] | None  # for `Survey.add`, of the points
 
 _THIRD = "derivatives past the second miss terms at the steps and kinks that a parameter moves"
 
@@ -76,14 +77,22 @@ class Surfaces:
     def margins(self, inputs: Inputs, point: PyTree) -> Array:
         return self.run(inputs, point, jnp.zeros(self.count), jnp.zeros(()))[1]
 
+    def all_margins(self, inputs: Inputs, points: PyTree) -> Array:
+        return materialize(jax.vmap(self.margins, (None, -1), -1)(inputs, points))
+
     def surveyed(
-        self, survey: Survey, inputs: Inputs, draw: Callable[[], PyTree], log_weights: Array | None
+        self,
+        survey: Survey,
+        inputs: Inputs,
+        draw: Callable[[], PyTree],
+        log_weights: Array | None,
+        cells: Cells,
     ) -> Survey:
         """`survey`, with the points [..., n] of `draw()` if it needs more."""
 
         def add() -> Survey:
-            margins = jax.vmap(self.margins, (None, -1), -1)(*lax.stop_gradient((inputs, draw())))
-            return survey.add(materialize(margins), log_weights)
+            held, points, label = lax.stop_gradient((inputs, draw(), cells))
+            return survey.add(self.all_margins(held, points), log_weights, label and label(points))
 
         return lax.stop_gradient(when(survey.is_short, add, survey))
 
