@@ -32,8 +32,9 @@ from jaxmc.distributions._noise import normal
 from jaxmc.distributions._pathwise import FEW_DRAWS
 
 _PIECES = 4  # of a chunk, since a draw needs several times the memory here
-# On a line each stratified draw is worth many, which are spent on a narrower band and less bias.
-_WORTH = 100
+# In a few dimensions a stratified draw is worth many. They are spent on a narrower band, since a
+# margin of so few variables may well have a kink in its density.
+_FEW_DIMENSIONS, _WORTH = 3, 100
 
 
 class _Source(NamedTuple):
@@ -70,11 +71,9 @@ def boundary_terms(
     for fn, surfaces in found:
         sweep = functools.partial(_sweep, surfaces, layout, size, mesh, jax.random.key_impl(key))
         movers = fn.movers(surfaces), source.draw if draws.may_move else None
-        own = source
+        own = source._replace(cells=f.cells(surfaces))
         if fn is not f:
-            own = source._replace(
-                factor=stage(lambda x: f.plain(x) - mean, point).fn, cells=f.cells
-            )
+            own = own._replace(factor=stage(lambda x: f.plain(x) - mean, point).fn)
         terms += dormant(sweep, (words, fn.inputs, own), terms, surfaces.order, movers)
     return terms
 
@@ -101,7 +100,7 @@ def _sweep(
         draws, log_prob = spread(source.draw(noise), mesh)
         return materialize(to_last_axis(draws)), log_prob
 
-    total = layout.total * (_WORTH if size == 1 else 1)
+    total = layout.total * (_WORTH if size and size <= _FEW_DIMENSIONS and not source.pilot else 1)
 
     def look(survey: Survey, index: Array) -> tuple[Survey, None]:
         return surfaces.surveyed(survey, inputs, lambda: draw(index)[0], None, source.cells), None

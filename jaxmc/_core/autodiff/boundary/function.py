@@ -74,12 +74,10 @@ class Followed:
     def __call__(self, x: PyTree) -> Any:
         return self._fn(x)
 
-    @property
-    def cells(self) -> Cells:
-        """Labels the pieces between its steps and kinks, so a density's band can stay in one."""
-        if not self.surfaces:
-            return None
-        return Partial(functools.partial(_cells, self.surfaces), self.inputs)
+    def cells(self, of: Surfaces) -> Cells:
+        """Labels the pieces between its surfaces, so that the bands `of` others can stay in one."""
+        others = [surfaces for surfaces in self.surfaces if surfaces is not of]
+        return Partial(functools.partial(_cells, others), self.inputs) if others else None
 
     @property
     def is_in_cells(self) -> bool:
@@ -113,23 +111,27 @@ def add_terms(
     The draws `points` [..., n] have `fixed_log_weights` under the target, and are among `total`.
     """
 
-    def add(
-        fn: Followed | None, surveys: list[Survey], x: Array, cells: Cells
-    ) -> tuple[list[Survey], Array]:
+    def add(fn: Followed | None, surveys: list[Survey], x: Array) -> tuple[list[Survey], Array]:
         if fn is None:
             return surveys, x
         new = []
         for surfaces, survey in zip(fn.surfaces, surveys, strict=True):
             compute = functools.partial(_survey_and_terms, surfaces, total)
-            args = survey, fn.inputs, points, lax.stop_gradient(fixed_log_weights), cells
+            args = (
+                survey,
+                fn.inputs,
+                points,
+                lax.stop_gradient(fixed_log_weights),
+                (f or fn).cells(surfaces),
+            )
             movers = fn.movers(surfaces), points
             survey, terms = dormant(compute, args, (survey, x), surfaces.order, movers)
             new.append(lax.stop_gradient(survey))
             x += terms
         return new, x
 
-    of_f, values = add(f, surveys[0], values, None)
-    of_density, (log_weights,) = add(density, surveys[1], log_weights[None], f.cells if f else None)
+    of_f, values = add(f, surveys[0], values)
+    of_density, (log_weights,) = add(density, surveys[1], log_weights[None])
     return [of_f, of_density], values, log_weights
 
 
