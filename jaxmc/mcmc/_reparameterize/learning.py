@@ -22,7 +22,9 @@ T = TypeVar("T")
 
 _MIN_WARMUP = 200
 _MAX_MISFIT = 0.5  # that is left to a metric alone
-_MIN_GAIN = 0.8  # a map must bring the Fisher divergence below this share of that without one
+# A map must bring the Fisher divergence below this share of that without one. On a funnel it leaves
+# a hundredth. Where it leaves half, it adds divergent trajectories and no effective draws.
+_MIN_GAIN = 0.25
 _SLIGHT = 0.5  # a divergence that would hardly slow the chains
 
 
