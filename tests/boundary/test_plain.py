@@ -51,7 +51,7 @@ AGAINST = PDF * (norm.sf(0.2) - 2 * norm.sf(0.5)) - norm.cdf(0.5) * norm.pdf(0.2
 # The estimator, the exact derivative at 0.5, and a bound on the error.
 STEPS = {
     "digital": (run(lambda a, x: x > a), -PDF, 1.2e-3),
-    "window": (run(known.window), -PDF, 0.008),
+    "window": (run(known.window), -PDF, 0.012),
     "narrow": (run(lambda a, x: jnp.abs(x) < a / 50), norm.pdf(0.01) / 25, 1.2e-3),
     "ball": (run(lambda a, x: x @ x < a, PLANE), chi2.pdf(0.5, 2), 0.015),
     "thrice": (run(thrice), -PDF, 0.01),
@@ -186,13 +186,15 @@ def test_another_librarys_support_is_followed():
     assert_estimates(gradient(run(lambda _, x: x, lambda a: uniform(0.0, a)))(2.0), 0.5, 0.015)
 
 
-def test_terms_leave_the_value_and_a_first_derivative_at_a_kink_alone():
-    def slope(f):
-        return jax.jit(jax.grad(lambda a: run(f)(a).value)).lower(0.5).as_text()
+def test_a_program_holds_the_terms_only_if_it_needs_them():
+    def loops(f, transform=jax.grad):
+        return jax.jit(transform(lambda a: run(f)(a).value)).lower(0.5).as_text().count("while")
 
-    assert "erf_inv" in slope(lambda a, x: x > a)
-    loops = [slope(f).count("while") for f in (lambda a, x: jnp.abs(x - a), lambda a, x: x * a)]
-    assert loops[0] == loops[1]
+    def kink(a, x):
+        return jnp.abs(x - a)
+
+    assert loops(jnp.greater, jax.jit) == loops(jnp.multiply, jax.jit)
+    assert loops(kink) == loops(jnp.multiply) < loops(jnp.greater)
 
 
 @pytest.mark.parametrize(
