@@ -55,6 +55,7 @@ def gamma_formula(a):
     return lambda x: (a - 1) * jnp.log(x) - x
 
 
+@pytest.mark.slow
 def test_a_formula_that_misses_the_rounded_mass_is_flagged():
     @jax.jit
     def results(a):
@@ -134,6 +135,7 @@ def test_a_second_derivative_in_the_shape_does_not_warn():
     assert_estimates(jaxmc.gradient(jaxmc.gradient(mean))(2.0), 2.0, 0.1)
 
 
+@pytest.mark.slow
 def test_chains_flag_mass_that_floats_cannot_reach():
     @jax.jit
     def means(a, b):

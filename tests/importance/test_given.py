@@ -96,6 +96,7 @@ def test_infinite_variance_is_flagged_and_a_heavy_proposal_is_not():
     assert_mean(heavy.value, 9.0, 0.02)
 
 
+@pytest.mark.slow
 def test_smoothing_lowers_the_error_of_heavy_weights():
     def total(key, smooth):
         p, q = dist.Normal(0.0, 1.8), dist.Normal(0.0, 1.0)

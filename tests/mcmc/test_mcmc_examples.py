@@ -14,9 +14,11 @@ def test_demo():
     assert_mean(np.stack([z, z**2], axis=1), [0, 1], max_stderr=0.2)
 
 
+@pytest.mark.slow
 def test_prior_sensitivity():
     assert_estimates(*prior_sensitivity.main(small=True), max_stderr=0.04)
 
 
+@pytest.mark.slow
 def test_energy_model_matches_the_moments_of_its_data():
     assert np.abs(energy_model.main(small=True)).max() < 1

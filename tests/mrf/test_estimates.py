@@ -35,6 +35,7 @@ def finite_differences(model, parameters, step=1e-2):
     "name",
     ["frustrated", *(pytest.param(x, marks=pytest.mark.slow) for x in ("potts", "hard_core"))],
 )
+@pytest.mark.slow
 def test_log_z_and_its_gradient_match_the_enumeration(name):
     model = MODELS[name]
     parameters = model.couplings, model.field, model.temperature
@@ -52,6 +53,7 @@ def test_log_z_and_its_gradient_match_the_enumeration(name):
     assert np.all(np.abs(found - exact) <= 4 * errors + 1e-4)  # the last is for the differences
 
 
+@pytest.mark.slow
 def test_the_open_chain_has_its_energy_and_heat_capacity():
     def mean_energy(temperature):
         model = mrf.Ising(mrf.chain(50), -1.0, 0.0, temperature)

@@ -11,6 +11,7 @@ def leaves_a_picture(tmp_path, monkeypatch):
     assert len(list(tmp_path.glob("*.png"))) == 1
 
 
+@pytest.mark.slow
 def test_the_cold_lattice_follows_onsager():
     np.testing.assert_allclose(ising_transition.onsager(1 / 0.6), [-1.909086, 0.973609], atol=1e-6)
     temperatures, (cold, _, hot) = ising_transition.main(small=True)

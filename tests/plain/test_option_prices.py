@@ -1,6 +1,9 @@
+import pytest
+
 from examples.option_prices import main
 
 
+@pytest.mark.slow
 def test_prices_and_sensitivities_match_black_scholes():
     rows = main(small=True)
     assert len(rows) == 8

@@ -13,7 +13,6 @@ from tests.platform.methods import ESTIMATORS, METHODS, USER_WIDTH, with_gradien
 QUICK = {
     "expectation/qmc",
     "rejection.expectation",
-    "importance.probability",
     "mcmc.expectation",
     "mrf.BlockGibbs",
     "annealing.log_normalizer",

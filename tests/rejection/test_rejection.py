@@ -186,7 +186,7 @@ def test_a_bound_in_the_proposal_has_the_right_gradient():
 @pytest.mark.parametrize(
     "problem",
     [
-        lambda a: (identity, lambda x: jnp.where(x > a, jnp.log(x - a), -jnp.inf), NORMAL),
+        lambda a: (identity, lambda x: jnp.where(x > a, -jnp.log(x - a) / 2, -jnp.inf), NORMAL),
         lambda a: (lambda x: x % 2, gaussian, dist.Uniform(a, 6.0)),
         lambda a: (lambda x: x % a, gaussian, NORMAL),
     ],

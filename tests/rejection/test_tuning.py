@@ -43,6 +43,7 @@ class ShiftedExponential(Node):
         return jax.scipy.stats.expon.logpdf(x, self.start, 1 / self.rate)
 
 
+@pytest.mark.slow
 def test_fit_finds_the_best_rate_and_leaves_the_support():
     def log_density(x):
         return -x * x / 2
