@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.autodiff.boundary.function import Followed
-from jaxmc._core.autodiff.continuity.equations import is_risky
 from jaxmc._core.autodiff.continuity.search import jumps_between
 from jaxmc._core.autodiff.dormant import dormant
 from jaxmc._core.autodiff.primitives import is_differentiated
@@ -54,9 +53,8 @@ def choose_estimator(f: Followed, p: Any, point: PyTree, budget: int) -> tuple[C
     if not (found.steps or trial):
         return lambda x, log_choices: (x, log_choices), f.rest.has_kink
     held = lax.stop_gradient(stage(f.plain, point).fn)
-    is_safe = not any(map(is_risky, found.staged.jaxpr.eqns))
     may_compare = not (trial or found.has_edge) and budget >= FEW_DRAWS
-    uses_score = has_jump(held, p, is_safe)
+    uses_score = has_jump(held, p, found.is_safe)
     if may_compare and protocol.standard_size(p) is not None:
         uses_score &= if_differentiated(_is_score_calmer, held, stage(lambda: _pairs(p)).fn)
 
@@ -123,5 +121,5 @@ def _is_score_calmer(f: Callable[[PyTree], PyTree], pairs: Callable[[], PyTree])
     unit = jnp.maximum(jnp.abs(deviations).max(0), jnp.finfo(values.dtype).tiny)
     by_score = jnp.mean(lengths[:, None] * (deviations / unit) ** 2, 0)
     by_path = jnp.mean(((nearby - values) / unit) ** 2, 0) / _ANGLE**2
-    # The outputs vote. One that never changed has a rare step, which suits the score.
+    # The outputs vote. If none changed, the step is rare, which suits the score.
     return jnp.sum(jnp.where(by_score > 0, (by_score - by_path) / (by_score + by_path), 0)) <= 0

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxmc._core import checks
 from jaxmc._core.autodiff.continuity.analysis import find_jumps
-from jaxmc._core.autodiff.continuity.equations import is_risky, walk
+from jaxmc._core.autodiff.continuity.equations import walk
 from jaxmc._core.autodiff.primitives import absorbing_product, score
 from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.autodiff.staging import stage
@@ -132,8 +132,7 @@ def _differentiable_draws(
         return protocol.reparameterize(q, key, n)
 
     if found.steps:
-        is_safe = not any(map(is_risky, found.staged.jaxpr.eqns))
-        jumps = has_jump(lax.stop_gradient(stage(log_target, point).fn), q, is_safe)
+        jumps = has_jump(lax.stop_gradient(stage(log_target, point).fn), q, found.is_safe)
         choose = jax.vmap(score_if(jumps, q, point, lambda: True))
         return lambda key, n: choose(*draw(key, n))
     if trial := found.trial:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from jaxmc._core.autodiff.continuity.equations import is_risky
 from jaxmc._core.autodiff.continuity.search import Trial
 from jaxmc._core.autodiff.staging import Staged
 
@@ -35,6 +36,11 @@ class Jumps(NamedTuple):
     @property
     def has_kink(self) -> bool:
         return bool(self.kinks)
+
+    @property
+    def is_safe(self) -> bool:
+        """Whether the function may be run far from the draws."""
+        return not any(map(is_risky, self.staged.jaxpr.eqns))
 
     def move(self, sites: frozenset[Site]) -> list[bool]:
         """For each parameter: whether it moves one of `sites`."""

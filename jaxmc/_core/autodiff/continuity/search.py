@@ -126,7 +126,6 @@ class Trial:
     def __init__(self, fn: Partial, jaxpr: Any, point: PyTree, *parameters: Array) -> None:
         self._shapes = jax.tree.map(_shape_of, (fn, point, parameters))
         self._jaxpr = jaxpr
-        self.is_safe = not any(map(is_risky, jaxpr.eqns))  # to run far from the draws
 
     def jumps(self) -> bool:
         """Whether a jump was found."""
