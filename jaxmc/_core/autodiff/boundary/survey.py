@@ -8,8 +8,11 @@ from jax import Array
 
 from jaxmc._core.hardware.control import materialize
 
-_ENOUGH = 256  # draws on a side, which fix its scale to a tenth
-_LEAST_CELL = 8
+_ENOUGH = 64  # draws on a side, which fix its scale to a seventh
+_LEAST_CELL = 8  # draws, below which a cell's own scale is mostly noise
+# A band is _BAND * draws^_POWER of the scale, and at most _WIDEST. At the power -1/9 the bias of a
+# fourth-order kernel would keep pace with its error; at this one it falls behind.
+_BAND, _POWER, _WIDEST = 2.2, -1 / 7, 1.2
 
 
 class Bands(NamedTuple):
@@ -81,8 +84,7 @@ class Survey(NamedTuple):
         spread = (self.squares - self.logs**2 / counts + 2) / (counts + 2)
         typical = jnp.exp(self.least_logs / counts)
         scale = typical * jnp.clip(spread, 0, 1)
-        # A fourth-order kernel's bias falls as fast as its error at the power -1/9.
-        share = jnp.minimum(2.2 * (counts / self.seen * float(total)) ** (-1 / 7), 1.2)
+        share = jnp.minimum(_BAND * (counts / self.seen * float(total)) ** _POWER, _WIDEST)
         widths = jnp.min(scale * share, 0, where=is_seen, initial=jnp.inf)
 
         is_crossed = is_seen.all(0)
