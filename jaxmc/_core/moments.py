@@ -83,6 +83,12 @@ class Moments(NamedTuple):
         lost = lax.stop_gradient(jax.tree.map(lambda s, o, n: n - (s - o), sums, old, new))
         return Moments(center, unit, log_unit, sums, lost, peaks)
 
+    def of(self, outputs: slice) -> "Moments":
+        """Those of some of the outputs."""
+        sums, lost = (Sums(x.w, x.ww, *(y[outputs] for y in x[2:])) for x in (self.sums, self.lost))
+        center, unit, peaks = self.center[outputs], self.unit[outputs], self.peaks[outputs]
+        return Moments(center, unit, self.log_unit, sums, lost, peaks)
+
     @property
     def offset(self) -> Array:
         """The weighted mean less the centre, [outputs]."""

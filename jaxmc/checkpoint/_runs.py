@@ -20,7 +20,13 @@ from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._expectation import run_stream
 from jaxmc.mcmc._kernel import Kernel
 from jaxmc.mcmc._loop.state import NUM_WARMUP
-from jaxmc.mcmc._options import NUM_DRAWS, check_fresh, check_length, kernel_or_default
+from jaxmc.mcmc._options import (
+    NUM_DRAWS,
+    check_controls,
+    check_fresh,
+    check_length,
+    kernel_or_default,
+)
 from jaxmc.mcmc._reparameterize.learning import as_needed
 from jaxmc.mcmc._sample import join, run_chains
 
@@ -116,6 +122,7 @@ def expectation(
     reparameterize: bool = True,
     num_draws: int = NUM_DRAWS,
     thin: int = 1,
+    control_variates: str | None = "auto",
     mesh: Mesh | None = None,
     progress: bool = False,
 ) -> Estimate:
@@ -136,6 +143,7 @@ def expectation(
         check_length(fresh, num_draws, None, None, None)[0],
         kernel_or_default(kernel),
     )
+    is_controlled = check_controls(control_variates)
     functions = {"log_density": log_density, "f": f}
     for name, function in functions.items():
         check_callable(name, function)
@@ -144,7 +152,7 @@ def expectation(
     )
 
     def run(source: Any, count: int) -> Estimate:
-        options = f, log_density, kernel, count, None, mesh, False
+        options = f, log_density, kernel, count, None, is_controlled, mesh, False
         return as_needed(lambda effort: run_stream(source, *options, effort), ())
 
     def warm(state: Any, steps: int) -> Chains:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,16 @@ from jaxmc._core.moments import no_hits
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, is_float, ravel, take
 from jaxmc.constraints._transform import Transform
+from jaxmc.mcmc._controls.choice import choose
+from jaxmc.mcmc._controls.corrector import Corrector
 from jaxmc.mcmc._kernel import count_chains, over_chains
 from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState
 from jaxmc.mcmc._loop.stream import Stream
 from jaxmc.mcmc._target import guarded_density
 from jaxmc.mcmc._verdict.faults import faults
 from jaxmc.mcmc._verdict.mixing import count_batches, watched
+
+LEFT = "left_support"  # among the counts of a run with controls
 
 
 @jax.tree_util.register_dataclass
@@ -32,6 +36,14 @@ class ChainEstimate(Estimate):
     """An `Estimate` with the `state` that `mcmc.resume` continues from."""
 
     state: ChainState
+
+
+class Draws(NamedTuple):
+    """Leaves [rows, ..., chains]."""
+
+    positions: PyTree
+    kept: Array  # [rows, 1]; the others are padding
+    gradients: Array | None  # for controls
 
 
 class Reader:
@@ -59,6 +71,7 @@ class Reader:
             log_density, transform, one, guarded_f.is_in_cells
         )
         self.outputs = jax.jit(over_chains(lambda x: ravel(guarded_f(x))))
+        self.corrector = Corrector(guarded_f, self.density, self.target)
         self.elements = footprint(
             lambda x: (guarded_f(x), log_density(transform.constrain(x)[0])), one
         )
@@ -67,14 +80,16 @@ class Reader:
             lazy_score(self.target, take(state.current.position, (..., slice(1)))) - log_weights
         )
 
-    def empty_stream(self, state: ChainState, num_draws: int) -> Stream:
+    def empty_stream(self, state: ChainState, num_draws: int, is_controlled: bool) -> Stream:
         chains, values = count_chains(state.midway), jax.eval_shape(self.outputs, state.midway)
         batch = -(-num_draws // count_batches(chains))
         rows = -(-batch // -(-batch // chunk_size(chains * self.elements)))
-        return Stream.empty(values, _watched_floats(state.midway), rows, -(-num_draws // rows))
+        controls = self.corrector.empty(state) if is_controlled else None
+        snapshot = _watched_floats(state.midway)
+        return Stream.empty(values, snapshot, rows, -(-num_draws // rows), controls)
 
     def check_outputs(self, stream: Stream) -> None:
-        if stream.sums.shape[1] != sum(x.size for x in jax.tree.leaves(self.like)):
+        if stream.num_outputs != sum(x.size for x in jax.tree.leaves(self.like)):
             raise ValueError(
                 f"f returns {describe(self.like)}, unlike the f of the run that is resumed"
             )
@@ -83,9 +98,10 @@ class Reader:
         return start_terms(self.followed, self.density)
 
     def fold(
-        self, stream: Stream, surveys: Surveys, positions: PyTree, kept: Array, total: int
+        self, state: ChainState, stream: Stream, surveys: Surveys, draws: Draws, total: int
     ) -> tuple[Stream, Surveys]:
-        """Add the `kept` of the draws `positions` [rows, ..., chains], of `total` in all."""
+        """Add some `draws` that led to `state`, of `total` in all."""
+        positions, kept, gradients = draws
         log_weights = lazy_score(jax.vmap(self.target), positions) - self.reference
         values = jax.vmap(self.outputs)(positions)
         if any(surveys):
@@ -98,15 +114,20 @@ class Reader:
             values, log_weights = (
                 jnp.moveaxis(x.reshape(*x.shape[:-1], chains, rows), -1, 0) for x in added
             )
+        if stream.controls:
+            explained = self.corrector.explained(state, stream.controls, positions, gradients)
+            values = jnp.concatenate([values, values - explained.astype(values.dtype)], 1)
         snapshot = _watched_floats(take(positions, -1))
         return stream.add(values, log_weights, kept, snapshot), surveys
 
     def conclude(self, state: ChainState, stream: Stream) -> ChainEstimate:
         fixed, midway = lax.stop_gradient(stream), state.midway
-        moments, is_constant = fixed.moments, fixed.moments.is_constant.all()
-        stderr, mixing = fixed.judge(
+        errors, every = fixed.judge(
             lax.stop_gradient(self.outputs(midway)), state.past, state.counted // state.thin
         )
+        own = slice(stream.num_outputs)
+        moments, mixing = fixed.moments.of(own), take(every, own)
+        is_constant = moments.is_constant.all()
         status, details = faults(state)
         status |= moments.status | no_hits(self.f, self.point, moments)
         status |= mixing.status | mixing.ess_status
@@ -115,17 +136,24 @@ class Reader:
             status |= flag(
                 Status.CHAINS_DISAGREE, fixed.judge_positions(_watched_floats(midway), state.past)
             )
-        count = moments.sums.w.sum()
-        ess = jnp.where(is_constant, count, mixing.ess.min())
+        value, replicates, stderr = stream.moments.mean, stream.replicates, errors
+        if fixed.controls:
+            is_sound = fixed.controls.is_valid & (status == 0) & ~state.counts[LEFT].any()
+            follows = self.corrector.is_differentiable(fixed.controls)
+            blend, stderr = choose(fixed.moments, every, errors, is_sound, follows)
+            value, replicates = blend(value), blend(replicates)
+        gains = jnp.where(stderr > 0, errors[own] / stderr, 1) ** 2
+        ess = jnp.where(is_constant, moments.sums.w.sum(), (gains * mixing.ess).min())
         estimate = make_estimate(
             self.like,
-            stream.moments.mean,
+            value,
             stderr,
-            stream.replicates,
+            replicates,
             ess=jnp.where(status & Status.STUCK_CHAINS.value, jnp.nan, ess),
             num_evaluations=state.counts[EVALUATIONS],
             status=status,
-            details=details | {"rhat": jnp.nanmax(mixing.rhat)},
+            details=details
+            | {"rhat": jnp.nanmax(mixing.rhat), "gain": jnp.exp(jnp.log(gains).mean())},
         )
         return ChainEstimate(**vars(estimate), state=dataclasses.replace(state, stream=fixed))
 

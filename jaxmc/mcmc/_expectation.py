@@ -15,11 +15,12 @@ from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.checks import check_callable
 from jaxmc._core.compile import compiled
 from jaxmc._core.counting import counted
+from jaxmc._core.hardware.control import only_if
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, report
 from jaxmc._core.trees import PyTree, ravel, take
-from jaxmc.mcmc._estimate import ChainEstimate, Reader
-from jaxmc.mcmc._kernel import Kernel, count_chains
+from jaxmc.mcmc._estimate import LEFT, ChainEstimate, Draws, Reader
+from jaxmc.mcmc._kernel import Info, Kernel, State, count_chains
 from jaxmc.mcmc._loop.driver import Driver, Plan, whole_blocks
 from jaxmc.mcmc._loop.lag import MEMORY
 from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, prepare
@@ -27,6 +28,7 @@ from jaxmc.mcmc._loop.stream import Stream
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
     Goal,
+    check_controls,
     check_fresh,
     check_length,
     kernel_or_default,
@@ -60,6 +62,7 @@ def expectation(
     target_ess: float | None = None,
     target_stderr: float | None = None,
     max_draws: int | None = None,
+    control_variates: str | None = "auto",
     mesh: Mesh | None = None,
     progress: bool = False,
 ) -> ChainEstimate:
@@ -84,7 +87,8 @@ def expectation(
     num_draws, goal = check_length(fresh, num_draws, target_ess, target_stderr, max_draws)
     check_callable("f", f)
     check_callable("log_density", log_density)
-    options = f, log_density, kernel_or_default(kernel), num_draws, goal, mesh, progress
+    is_controlled, kernel = check_controls(control_variates), kernel_or_default(kernel)
+    options = f, log_density, kernel, num_draws, goal, is_controlled, mesh, progress
     with interruptible(progress):
         return report(
             as_needed(lambda x: run_stream(fresh, *options, x), (key, init), reparameterize)
@@ -99,6 +103,7 @@ def run_stream(
     kernel: Kernel,
     num_draws: int,
     goal: Goal | None,
+    is_controlled: bool,
     mesh: Mesh | None,
     progress: bool,
     effort: Effort = Effort.NONE,
@@ -113,8 +118,8 @@ def run_stream(
     log_weights = state.lag.log_weights if state.lag and is_brief else 0.0
     reader = Reader(f, log_density, state, constraints, log_weights)
     if is_new:
-        stream = reader.empty_stream(state, num_draws)
-        state = Driver(kernel, sampled, state).reset_counts(state)
+        stream = reader.empty_stream(state, num_draws, is_controlled)
+        state = Driver(kernel, sampled, state).reset_counts(state, *[LEFT] * bool(stream.controls))
     reader.check_outputs(stream)
     num_chunks = -(-num_draws // stream.rows)
 
@@ -123,23 +128,38 @@ def run_stream(
         room = min(whole_blocks(stream.rows, state.thin), num_chunks * stream.rows)
         total = num_draws * count_chains(state.midway) * (goal.max_rounds if goal else 1)
 
-        @partial(jax.checkpoint, prevent_cse=False)
-        def fold(sums: tuple[Stream, Surveys], x: tuple[PyTree, Array]) -> PyTree:
-            return reader.fold(*sums, *x, total), None
+        keep = _gradient_of if stream.controls else None
+        # Controls are fitted once the warm-up is over, so it gets a turn of its own, numbered -1.
+        first = -1 if is_new and stream.controls else 0
 
         def turn(carry: tuple[ChainState, PyTree], index: Array) -> PyTree:
-            state, sums = carry
-            count = jnp.minimum(num_draws - index * room, room).astype(jnp.int32)
-            state, positions, _ = detached(lambda: driver.draw(state, count, room))
+            (state, (stream, surveys)), index = carry, index + first
+            if first:
+                state, stream = detached(lambda: _fit_if_due(reader, state, stream, index == 0))
+            count = jnp.minimum(num_draws - index * room, room).astype(jnp.int32) * (index >= 0)
+            state, positions, info = detached(lambda: driver.draw(state, count, room, keep))
             kept = jnp.arange(room) < count
+            drawn = Draws(positions, kept[:, None], info.get("gradient"))
             if num_draws % room:  # a surplus repeats the last draw, of which a snapshot is kept
-                positions = take(positions, jnp.where(kept, jnp.arange(room), count - 1))
-            drawn = positions, kept[:, None]
+                rows = jnp.where(kept, jnp.arange(room), count - 1)
+                drawn = take(drawn, rows)._replace(kept=drawn.kept)
             chunks = jax.tree.map(lambda x: x.reshape(-1, stream.rows, *x.shape[1:]), drawn)
-            return (state, lax.scan(fold, sums, chunks)[0]), None
 
-        start = state, (stream, reader.empty_surveys())
-        state, (stream, _) = _scan_within_tape(turn, start, -(-num_draws // room), num_draws)
+            @partial(jax.checkpoint, prevent_cse=False)
+            def fold(sums: tuple[Stream, Surveys], draws: Draws) -> PyTree:
+                return reader.fold(state, *sums, draws, total), None
+
+            def add(*sums: PyTree) -> PyTree:
+                return lax.scan(fold, sums, chunks)[0]
+
+            sums = stream, surveys
+            return (
+                state,
+                lax.cond(index >= 0, add, lambda *x: x, *sums) if first else add(*sums),
+            ), None
+
+        start, turns = (state, (stream, reader.empty_surveys())), -(-num_draws // room) - first
+        state, (stream, _) = _scan_within_tape(turn, start, turns, num_draws)
         return state, stream
 
     def one_more(state: ChainState, stream: Stream) -> tuple[ChainState, Stream]:
@@ -161,6 +181,22 @@ def run_stream(
     estimate = finish(*_pursue(goal, one_more, reader.conclude, (state, stream)))
     missed = flag(Status.NOT_CONVERGED, ~_is_reached(goal, estimate))
     return dataclasses.replace(estimate, status=estimate.status | missed)
+
+
+def _gradient_of(current: State, _: Info) -> Info:
+    return {"gradient": current.gradient}
+
+
+def _fit_if_due(
+    reader: Reader, state: ChainState, stream: Stream, is_due: Array
+) -> tuple[ChainState, Stream]:
+    def fit(carry: PyTree) -> PyTree:
+        return counted(lambda: reader.corrector.fit(state, carry[0]), carry[1])
+
+    start = stream.controls, state.counts[EVALUATIONS]
+    controls, total = only_if(is_due & (stream.chunks == 0), fit, start)
+    state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: total})
+    return state, dataclasses.replace(stream, controls=controls)
 
 
 def _is_reached(goal: Goal, estimate: ChainEstimate) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.checks import MAX_COUNT, check_count
+from jaxmc._core.checks import MAX_COUNT, check_count, check_option
 from jaxmc._core.hardware.devices import check_mesh
 from jaxmc._core.keys import check_key
 from jaxmc.mcmc._continuous import check_positive
@@ -60,6 +60,11 @@ def kernel_or_default(kernel: Kernel | None) -> Kernel:
     kernel = HMC() if kernel is None else kernel
     check_kernel("kernel", kernel)
     return kernel
+
+
+def check_controls(control_variates: Any) -> bool:
+    check_option("control_variates", control_variates, ("auto", None))
+    return control_variates is not None
 
 
 def check_length(

@@ -17,7 +17,7 @@ from jaxmc._core.trees import PyTree, is_traced
 from jaxmc.mcmc._expectation import run_stream
 from jaxmc.mcmc._kernel import Kernel, check_kernel, count_chains
 from jaxmc.mcmc._loop.state import ChainState
-from jaxmc.mcmc._options import NUM_DRAWS
+from jaxmc.mcmc._options import NUM_DRAWS, check_controls
 from jaxmc.mcmc._reparameterize.learning import Effort, as_needed
 from jaxmc.mcmc._sample import run_chains
 
@@ -30,6 +30,7 @@ def resume(
     kernel: Kernel | None = None,
     num_draws: int = NUM_DRAWS,
     restart: bool = False,
+    control_variates: str | None = "auto",
     store: Callable[[PyTree], PyTree] | None = None,
     store_info: bool = True,
     mesh: Mesh | None = None,
@@ -47,6 +48,7 @@ def resume(
             `f`: the new draws are added to the earlier ones.
         kernel: The run's kernel again. `RandomWalk`, `MALA`, `HMC` and `NUTS` are remembered.
         restart: Whether to drop the earlier draws from the estimate.
+        control_variates: As for `expectation`. An estimate that goes on keeps what it had.
 
     Returns:
         `Chains` with the new draws, or with `f` an `Estimate`. Either has the next `state`.
@@ -63,6 +65,7 @@ def resume(
     check_callable("log_density", log_density)
     check_mesh(mesh, "num_chains", count_chains(state.midway))
     num_draws, kernel = check_count("num_draws", num_draws), _same_kernel(state, kernel)
+    is_controlled = check_controls(control_variates)
     taken = 0 if is_traced(state.step) else int(jax.device_get(state.step).max())
     if taken + num_draws * state.thin > MAX_COUNT:
         raise ValueError(f"a chain can take {MAX_COUNT} steps, and this one has taken {taken}")
@@ -75,7 +78,8 @@ def resume(
         if f is None:
             options = num_draws, store, store_info, mesh, progress, None, effort
             return run_chains(state, log_density, kernel, *options)
-        return run_stream(state, f, log_density, kernel, num_draws, None, mesh, progress, effort)
+        rest = num_draws, None, is_controlled, mesh, progress, effort
+        return run_stream(state, f, log_density, kernel, *rest)
 
     # A traced state must keep its structure, so it cannot gain a map.
     is_warming = not is_traced(state) and taken < np.max(jax.device_get(state.num_warmup))

@@ -155,7 +155,9 @@ def run_chains(
         each = jax.vmap(kept) if store is None else functools.partial(lax.map, kept)
 
         def draw(state: ChainState, count: Array) -> tuple[ChainState, PyTree]:
-            state, positions, info = driver.draw(state, count, room, store_info)
+            state, positions, info = driver.draw(
+                state, count, room, full_info if store_info else None
+            )
             return state, (each(positions), info)
 
         info = full_info(state.current, driver.blank_info) if store_info else {}

@@ -117,7 +117,6 @@ class HamiltonianKernel(ContinuousKernel):
         x, log_density = located
         if self.step_size is None and not clock.is_frozen:
             tuning = self._adapt(tuning, x, end.gradient, info, clock)
-        del info["left_support"]
         return State(unflatten(x), log_density, end.gradient), tuning, info
 
     def _review(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -46,6 +47,8 @@ def whole_blocks(draws: int, thin: int) -> int:
 
 
 def full_info(current: State, info: Info) -> Info:
+    """What `Chains` holds."""
+    info = {name: x for name, x in info.items() if name not in reports(info, "left_support")}
     return info if current.log_density is None else info | {"log_density": current.log_density}
 
 
@@ -83,9 +86,9 @@ class Driver:
         self.is_crowd = fresh and fresh.num_warmup is None and isinstance(kernel, HamiltonianKernel)
         self.blank_info = self.stepper.blank_info(state.key, _as_run(state))
 
-    def reset_counts(self, state: ChainState) -> ChainState:
+    def reset_counts(self, state: ChainState, *also: str) -> ChainState:
         info = self.blank_info
-        counts = {name: x.astype(jnp.int32) for name, x in reports(info, *_COUNTED).items()}
+        counts = {name: x.astype(jnp.int32) for name, x in reports(info, *_COUNTED, *also).items()}
         if (rounded := jax.eval_shape(self.is_rounded, state.current.position)).size:
             counts["rounded"] = jnp.zeros(rounded.shape, jnp.int32)
         counts |= jax.tree.map(jnp.zeros_like, self._terms(state.current, state.midway))
@@ -98,12 +101,16 @@ class Driver:
         )
 
     def draw(
-        self, state: ChainState, count: Array | int, room: int, keeps_info: bool = False
+        self,
+        state: ChainState,
+        count: Array | int,
+        room: int,
+        keep: Callable[[State, Info], Info] | None,
     ) -> tuple[ChainState, PyTree, Info]:
         """Step through whatever warm-up is left and through `count` draws, of at most `room`.
 
-        Returns their positions and info, with leaves [room, ..., chains]. Warm-up and sampling
-        share one loop body, so the model is compiled once.
+        Returns their positions and what `keep` picks, with leaves [room, ..., chains]. Warm-up and
+        sampling share one loop body, so the model is compiled once.
         """
 
         def begin(run: Run) -> Array:
@@ -115,7 +122,7 @@ class Driver:
             return jnp.where(lacks_map(run.tuning), 0, end) if self.only_looks else end
 
         def kept(current: State, info: Info) -> tuple[PyTree, Info]:
-            info = full_info(current, info) if keeps_info else {}
+            info = keep(current, info) if keep else {}
             return spread((current.position, info), self.mesh, -1)
 
         def observe(run: Run, current: State, info: Info, is_wanted: Array) -> Record:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.moments import NUM_GROUPS, Moments
+from jaxmc.mcmc._controls.polynomials import Controls
 from jaxmc.mcmc._verdict.mixing import Mixing, Past, count_batches, judge, judge_draws
 
 
@@ -15,7 +16,8 @@ from jaxmc.mcmc._verdict.mixing import Mixing, Past, count_batches, judge, judge
 class Stream:
     """`Moments` with one group for each chain, and their totals at the end of each batch.
 
-    When the batches run out, neighbours are merged and later batches are longer.
+    When the batches run out, neighbours are merged and later batches are longer. With `controls`,
+    the outputs are those of `f`, and then the same less their controls.
     """
 
     moments: Moments
@@ -25,19 +27,27 @@ class Stream:
     chunks: Array  # added so far
     batch_chunks: Array
     rows: int = dataclasses.field(metadata={"static": True})  # draws in a chunk
+    controls: Controls | None = None
 
     @staticmethod
-    def empty(values: Array, snapshot: Array, rows: int, num_chunks: int) -> "Stream":
+    def empty(
+        values: Array, snapshot: Array, rows: int, num_chunks: int, controls: Controls | None
+    ) -> "Stream":
         """For `num_chunks` chunks of `rows` draws, each shaped like `values` [outputs, chains]."""
         outputs, chains = values.shape
         batches = count_batches(chains)
-        moments = Moments.empty(outputs, chains, values.dtype)
+        moments = Moments.empty(outputs * (2 if controls else 1), chains, values.dtype)
         weights, sums, snapshots = jax.tree.map(
             lambda x: jnp.zeros((batches, *x.shape), x.dtype),
             (moments.sums.w, moments.sums.wd, snapshot),
         )
         batch_chunks = jnp.int32(-(-num_chunks // batches))
-        return Stream(moments, weights, sums, snapshots, jnp.int32(0), batch_chunks, rows)
+        return Stream(moments, weights, sums, snapshots, jnp.int32(0), batch_chunks, rows, controls)
+
+    @property
+    def num_outputs(self) -> int:
+        """Those of `f`."""
+        return self.sums.shape[1] // (2 if self.controls else 1)
 
     @property
     def used(self) -> Array:
@@ -52,7 +62,9 @@ class Stream:
             (self.weights, self.sums, self.snapshots),
             (moments.sums.w, moments.sums.wd, snapshot),
         )
-        return Stream(moments, weights, sums, snapshots, chunks, self.batch_chunks, self.rows)
+        return Stream(
+            moments, weights, sums, snapshots, chunks, self.batch_chunks, self.rows, self.controls
+        )
 
     def make_room(self, num_chunks: int) -> "Stream":
         """Merge batches until `num_chunks` more chunks fit."""
@@ -61,7 +73,9 @@ class Stream:
         ends = jnp.minimum((jnp.arange(batches) + 1) * factor, self.used) - 1
         weights, sums, snapshots = self.weights[ends], self.sums[ends], self.snapshots[ends]
         longer = factor * self.batch_chunks
-        return Stream(self.moments, weights, sums, snapshots, self.chunks, longer, self.rows)
+        return Stream(
+            self.moments, weights, sums, snapshots, self.chunks, longer, self.rows, self.controls
+        )
 
     def _pieces(self, count: int | None = None) -> tuple[Array, Array]:
         """The weight and the summed deviations of each batch, or of `count` runs of batches."""
@@ -90,9 +104,14 @@ class Stream:
         def standardize(x: Array) -> Array:
             return jnp.where(sd[:, None] > 0, x / sd[:, None], 0)
 
-        midway = standardize(midway_values - self.moments.mean[:, None])
+        midway = jnp.tile(midway_values, (2 if self.controls else 1, 1))
+        midway = standardize(midway - self.moments.mean[:, None])
         mixing = judge(
-            standardize(deviations * per_weight), jnp.round(sizes * per_weight), midway, past
+            standardize(deviations * per_weight),
+            jnp.round(sizes * per_weight),
+            midway,
+            past,
+            self.num_outputs,
         )
         return sd / jnp.sqrt(mixing.ess), mixing
 

@@ -61,7 +61,7 @@ def count_batches(num_chains: int) -> int:
     return min(max(2 ** round(math.log2(1024 / num_chains)), 8), 256)
 
 
-def judge(sums: Array, sizes: Array, midway: Array, past: Past) -> Mixing:
+def judge(sums: Array, sizes: Array, midway: Array, past: Past, tests: int = 0) -> Mixing:
     """Judge chains by the sums of their standardised draws.
 
     Args:
@@ -69,9 +69,10 @@ def judge(sums: Array, sizes: Array, midway: Array, past: Past) -> Mixing:
         sizes: [batches], the draws of one chain in each batch. Empty ones come last.
         midway: [quantities, chains], the values halfway through the warm-up, in the same units.
         past: What came before the draws.
+        tests: How many of the quantities the verdict will read; all by default.
     """
     _, quantities, chains = sums.shape
-    draws, surprise = sizes.sum(), _surprise(quantities)
+    draws, surprise = sizes.sum(), _surprise(tests or quantities)
 
     # Split R-hat, from the share of the variance that lies between half chains.
     early = jnp.cumsum(sizes) - sizes / 2 < draws / 2

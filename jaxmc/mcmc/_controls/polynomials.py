@@ -1,0 +1,127 @@
+"""The controls of polynomials, and the blend of them that predicts each output.
+
+For a polynomial P and the gradient g of a smooth log density, ΔP + g·∇P has mean zero (Mira, Solgi
+and Imparato 2013). For a normal density, these span the polynomials of the same degree.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxmc._core.hardware.control import when
+from jaxmc._core.trees import matmul
+from jaxmc.mcmc._kernels.hamiltonian import Tuning
+from jaxmc.mcmc._warmup.schedule import centered, cross
+
+_MAX_TERMS = 256  # which bounds the cost of a draw, for each output
+_DRAWS_A_TERM = 4  # so that the noise of a fit adds at most a third to the variance
+
+
+class Controls(NamedTuple):
+    """What was fitted. The chains' tuning gives the coordinates, and is frozen by then."""
+
+    centre: Array  # [dim, 1]
+    inverse: Array | None  # of the metric's factor, if all products are among the terms
+    slopes: Array  # [outputs, terms], or [outputs, 1, 2] if each output has terms of its own
+    is_valid: Array  # whether the density was found smooth
+
+    @staticmethod
+    def empty(tuning: Tuning, outputs: int) -> "Controls":
+        """With the most terms that the warm-up's draws can fit."""
+        assert tuning.window is not None
+        (slots, dim, chains), dtype = tuning.window.values[0].shape, tuning.width.dtype
+        room = min(slots * chains // _DRAWS_A_TERM, _MAX_TERMS)
+        shape: tuple[int, ...] = (2 * dim,) if 2 * dim <= room else (1, 2)
+        inverse = None
+        if (terms := dim * (dim + 3) // 2) <= room:
+            shape, inverse = (terms,), jnp.zeros((dim, dim), dtype)
+        slopes = jnp.zeros((outputs, *shape), dtype)
+        return Controls(jnp.zeros((dim, 1), dtype), inverse, slopes, jnp.bool(False))
+
+    @property
+    def is_matched(self) -> bool:
+        return self.slopes.ndim == 3
+
+
+class Polynomials(NamedTuple):
+    """Points `x` and their gradients `g` are [dim, chains]."""
+
+    tuning: Tuning
+    f: Callable[[Array], Array] | None  # from [dim, 1] to [outputs, 1], if it has derivatives
+
+    def fit(self, like: Controls, x: Array, g: Array, values: Array, weights: Array) -> Controls:
+        """Least squares, on arrays with a further leading axis."""
+        if not like.is_matched:
+            x, g = jax.vmap(self._mapped)(x, g)
+        metric, centre = self.tuning.metric, jnp.sum(weights * x, (0, 2))[:, None] / weights.sum()
+        inverse = like.inverse
+        if inverse is not None:
+            inverse = metric.whiten(jnp.eye(len(inverse), dtype=x.dtype))
+        controls = like._replace(centre=centre, inverse=inverse)
+        terms, values = jax.vmap(self._terms, (None, 0, 0))(controls, x, g), values.astype(x.dtype)
+        if like.is_matched:
+            slopes = jax.vmap(_regress, (1, 1, None))(terms, values[:, :, None], weights)
+        else:
+            slopes = _regress(terms, values, weights)
+        return controls._replace(slopes=jnp.where(jnp.isfinite(slopes), slopes, 0))
+
+    def predict(self, controls: Controls, x: Array, g: Array) -> Array:
+        """The part of the outputs that the controls explain, [outputs, chains]."""
+        terms = self._terms(controls, *((x, g) if controls.is_matched else self._mapped(x, g)))
+        return matmul(controls.slopes, terms).reshape(len(controls.slopes), -1)
+
+    def _mapped(self, x: Array, g: Array) -> tuple[Array, Array]:
+        if (learned := self.tuning.map) is None:
+            return x, g
+
+        def straightened() -> tuple[Array, Array]:
+            z = learned.inverse(x)
+            return z, learned.linearize(z)[2](g)
+
+        return when(learned.is_used, straightened, (x, g))
+
+    def _terms(self, controls: Controls, x: Array, g: Array) -> Array:
+        metric, offset = self.tuning.metric, x - controls.centre
+        force = metric.whiten_gradient(g)
+        if controls.inverse is not None:
+            white, (i, j) = matmul(controls.inverse, offset), np.triu_indices(len(x))
+            products = white[i] * force[j] + white[j] * force[i] + 2 * (i == j)[:, None]
+            return jnp.concatenate([force, products])
+        if not controls.is_matched:
+            return jnp.concatenate([force, offset * g + 1])
+        steps = metric.color(force), metric.scale * (offset * g + 1)
+        return lax.stop_gradient(self._matched(controls.centre, *steps))
+
+    def _matched(self, centre: Array, first: Array, second: Array) -> Array:
+        """Two sums of those terms for each output, weighted by its slopes and its curvatures.
+
+        They are exact for a quadratic without cross terms, and their cost is linear in `dim`.
+        """
+        f, scale = self.f, self.tuning.metric.scale
+        assert f is not None
+
+        def along(first: Array, second: Array) -> Array:
+            def slope(x: Array, step: Array) -> Array:
+                return jax.jvp(f, (x,), (step[:, None],))[1]
+
+            curvature = jax.jvp(lambda x: slope(x, second), (centre,), (scale,))[1]
+            return jnp.concatenate([slope(centre, first), curvature], 1)
+
+        return jax.vmap(along, -1, -1)(first, second)
+
+
+def _regress(terms: Array, values: Array, weights: Array) -> Array:
+    """The slopes [outputs, terms], from [slots, terms, chains] and [slots, outputs, chains]."""
+    terms = centered(terms, weights)
+    size = jnp.abs(terms).max((0, 2))[:, None]
+    size = jnp.where(size > 0, size, 1)
+    both = cross(terms / size, jnp.concatenate([terms / size, centered(values, weights)], 1))
+    gram, sums = jnp.split(both, [len(size)], 1)
+    ridge = 10 * len(size) * jnp.finfo(gram.dtype).eps * jnp.maximum(jnp.diag(gram), 1)
+    root = lax.linalg.cholesky(gram + jnp.diag(ridge), symmetrize_input=False)
+    return (cho_solve((root, True), sums) / size).T

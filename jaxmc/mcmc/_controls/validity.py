@@ -1,0 +1,77 @@
+"""Whether Stein's identity holds: the density has no step, and its gradient is its own.
+
+A step that one draw in a million would meet still shifts a mean by more than the error that the
+controls leave. So the draws themselves cannot settle this.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.autodiff.boundary.function import Followed
+from jaxmc._core.autodiff.continuity.equations import contains
+from jaxmc._core.counting import evaluated
+from jaxmc._core.interpreter import bind, descend, evaluate, interpreted
+from jaxmc._core.trees import PyTree
+
+_STRETCH = 3  # takes the outermost of some hundred draws to 9 standard deviations
+_OWN_RULES = "custom_jvp_call", "custom_vjp_call", "stop_gradient"
+_ROUNDING = 100  # spacings of floats, by which two ways to a gradient may differ
+
+
+def may_be_smooth(density: Followed) -> bool:
+    """Whether all that could make it rough is open to the checks below."""
+    found = density.found
+    return not density.rest.steps and (found.is_safe or not (found.steps or found.trial))
+
+
+def has_no_step(density: Followed, x: Array, unflatten: Callable[[Array], PyTree]) -> Array:
+    """Whether each comparison goes one way at draws `x` [slots, dim, chains], and far beyond."""
+    steps = [surfaces for surfaces in density.surfaces if surfaces.order == 1]
+    if not steps:
+        return jnp.bool(True)
+    centre = x.mean((0, 2))[:, None]
+    is_stretched = np.indices(x[:, :1].shape).sum(0) % 2 == 1
+
+    def sides(x: Array) -> Array:
+        margins = steps[0].all_margins(density.inputs, unflatten(x))
+        margins = jnp.concatenate([evaluated(margins[:1]), margins[1:]])
+        return jnp.stack([margins < 0, margins == 0, margins > 0]).any(-1)
+
+    seen = jax.lax.map(sides, jnp.where(is_stretched, centre + _STRETCH * (x - centre), x))
+    return jnp.all(seen.any(0).sum(0) <= 1)
+
+
+def has_own_gradient(
+    density: Followed, target: Callable[[Array], Array], x: Array, g: Array, scale: Array
+) -> Array:
+    """Whether `g` is the slope of `target` at `x`, both [dim, chains], without custom rules."""
+    equations = density.found.staged.jaxpr.eqns
+    if not any(contains(equation, _OWN_RULES.__contains__) for equation in equations):
+        return jnp.bool(True)
+    if not density.found.is_safe:  # a callback has no derivative but the one it was given
+        return jnp.bool(False)
+
+    def rule(equation: Any, inputs: list[Any], marks: list[bool]) -> list[Array]:
+        if equation.primitive.name == "stop_gradient":
+            return inputs
+        if equation.primitive.name in _OWN_RULES:
+            return evaluate(rule, equation.params["call_jaxpr"], inputs, marks)
+        is_plain = not contains(equation, _OWN_RULES.__contains__)
+        return (
+            bind(equation, inputs, equation.params)
+            if is_plain
+            else descend(rule, equation, inputs, marks)
+        )
+
+    step = scale * np.random.default_rng(0).normal(size=x.shape).astype(x.dtype)
+    try:
+        value, slope = jax.jvp(lambda x: evaluated(interpreted(rule, target)(x)[0]), (x,), (step,))
+    except (NotImplementedError, ValueError):  # the rule stood in for one that JAX lacks
+        return jnp.bool(False)
+    slack = _ROUNDING * jnp.finfo(x.dtype).eps * (jnp.abs(g * step).sum(0) + jnp.abs(value) ** 0.5)
+    return jnp.mean(jnp.abs(slope - jnp.sum(g * step, 0)) <= slack, dtype=x.dtype) > 0.9
