@@ -18,7 +18,7 @@ from jaxmc._core.moments import no_hits
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, is_float, ravel, take
 from jaxmc.constraints._transform import Transform
-from jaxmc.mcmc._controls.choice import choose
+from jaxmc.mcmc._controls.choice import choose, chosen
 from jaxmc.mcmc._controls.corrector import Corrector
 from jaxmc.mcmc._kernel import count_chains, over_chains
 from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState
@@ -138,10 +138,10 @@ class Reader:
             )
         value, replicates, stderr = stream.moments.mean, stream.replicates, errors
         if fixed.controls:
-            is_sound = fixed.controls.is_valid & (status == 0) & ~state.counts[LEFT].any()
+            is_sound = (status == 0) & ~state.counts[LEFT].any()
+            is_used, stderr = choose(fixed.controls, fixed.moments, every, errors, is_sound)
             follows = self.corrector.is_differentiable(fixed.controls)
-            blend, stderr = choose(fixed.moments, every, errors, is_sound, follows)
-            value, replicates = blend(value), blend(replicates)
+            value, replicates = (chosen(is_used, x, follows) for x in (value, replicates))
         gains = jnp.where(stderr > 0, errors[own] / stderr, 1) ** 2
         ess = jnp.where(is_constant, moments.sums.w.sum(), (gains * mixing.ess).min())
         estimate = make_estimate(

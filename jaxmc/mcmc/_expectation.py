@@ -135,7 +135,8 @@ def run_stream(
         def turn(carry: tuple[ChainState, PyTree], index: Array) -> PyTree:
             (state, (stream, surveys)), index = carry, index + first
             if first:
-                state, stream = detached(lambda: _fit_if_due(reader, state, stream, index == 0))
+                fit = partial(reader.corrector.fit, total=num_draws * count_chains(state.midway))
+                state, stream = detached(lambda: _fit_if(index == 0, fit, state, stream))
             count = jnp.minimum(num_draws - index * room, room).astype(jnp.int32) * (index >= 0)
             state, positions, info = detached(lambda: driver.draw(state, count, room, keep))
             kept = jnp.arange(room) < count
@@ -187,14 +188,14 @@ def _gradient_of(current: State, _: Info) -> Info:
     return {"gradient": current.gradient}
 
 
-def _fit_if_due(
-    reader: Reader, state: ChainState, stream: Stream, is_due: Array
+def _fit_if(
+    is_due: Array, fit: Callable[..., PyTree], state: ChainState, stream: Stream
 ) -> tuple[ChainState, Stream]:
-    def fit(carry: PyTree) -> PyTree:
-        return counted(lambda: reader.corrector.fit(state, carry[0]), carry[1])
-
-    start = stream.controls, state.counts[EVALUATIONS]
-    controls, total = only_if(is_due & (stream.chunks == 0), fit, start)
+    controls, total = only_if(
+        is_due & (stream.chunks == 0),
+        lambda carry: counted(lambda: fit(state, carry[0]), carry[1]),
+        (stream.controls, state.counts[EVALUATIONS]),
+    )
     state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: total})
     return state, dataclasses.replace(stream, controls=controls)
 

@@ -42,7 +42,7 @@ class Corrector:
         has_slopes = is_forward and self.f.found.is_safe and not self.f.found.is_flat
         return None if controls.is_matched and not has_slopes else controls
 
-    def fit(self, state: ChainState, like: Controls) -> Controls:
+    def fit(self, state: ChainState, like: Controls, total: int) -> Controls:
         window, current = state.tuning.window, state.current
         slots, _, chains = window.values[0].shape
         kept = np.s_[..., :: max(slots * chains // CROWD, 1)]
@@ -52,7 +52,7 @@ class Corrector:
         x, g = take(window.values, kept)
         x = jnp.where(weights > 0, x, now)
         values = lax.map(lambda x: self.outputs(unflatten(x)), x)
-        controls = self._polynomials(state).fit(like, x, g, values, weights)
+        controls = self._polynomials(state).fit(like, x, g, values, weights, total)
 
         def target(x: Array) -> Array:
             return self.target(unflatten(x))

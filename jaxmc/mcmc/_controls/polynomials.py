@@ -20,6 +20,7 @@ from jaxmc.mcmc._warmup.schedule import centered, cross
 
 _MAX_TERMS = 256  # which bounds the cost of a draw, for each output
 _DRAWS_A_TERM = 4  # so that the noise of a fit adds at most a third to the variance
+_ABOVE_ROUNDING = 3
 
 
 class Controls(NamedTuple):
@@ -28,6 +29,7 @@ class Controls(NamedTuple):
     centre: Array  # [dim, 1]
     inverse: Array | None  # of the metric's factor, if all products are among the terms
     slopes: Array  # [outputs, terms], or [outputs, 1, 2] if each output has terms of its own
+    rounding: Array  # [outputs], a bound on the bias that floats leave
     is_valid: Array  # whether the density was found smooth
 
     @staticmethod
@@ -41,7 +43,9 @@ class Controls(NamedTuple):
         if (terms := dim * (dim + 3) // 2) <= room:
             shape, inverse = (terms,), jnp.zeros((dim, dim), dtype)
         slopes = jnp.zeros((outputs, *shape), dtype)
-        return Controls(jnp.zeros((dim, 1), dtype), inverse, slopes, jnp.bool(False))
+        return Controls(
+            jnp.zeros((dim, 1), dtype), inverse, slopes, jnp.zeros(outputs, dtype), jnp.bool(False)
+        )
 
     @property
     def is_matched(self) -> bool:
@@ -54,21 +58,34 @@ class Polynomials(NamedTuple):
     tuning: Tuning
     f: Callable[[Array], Array] | None  # from [dim, 1] to [outputs, 1], if it has derivatives
 
-    def fit(self, like: Controls, x: Array, g: Array, values: Array, weights: Array) -> Controls:
-        """Least squares, on arrays with a further leading axis."""
+    def fit(
+        self, like: Controls, x: Array, g: Array, values: Array, weights: Array, total: int
+    ) -> Controls:
+        """Least squares on arrays with a further leading axis, for a mean of `total` draws."""
         if not like.is_matched:
             x, g = jax.vmap(self._mapped)(x, g)
-        metric, centre = self.tuning.metric, jnp.sum(weights * x, (0, 2))[:, None] / weights.sum()
-        inverse = like.inverse
-        if inverse is not None:
-            inverse = metric.whiten(jnp.eye(len(inverse), dtype=x.dtype))
-        controls = like._replace(centre=centre, inverse=inverse)
+        controls, condition = (
+            like._replace(centre=_mean(x, weights)[:, None]),
+            jnp.ones((), x.dtype),
+        )
+        if like.inverse is not None:
+            metric, eye = self.tuning.metric, jnp.eye(len(like.inverse), dtype=x.dtype)
+            controls = controls._replace(inverse=(inverse := metric.whiten(eye)))
+            condition = matmul(jnp.abs(inverse), jnp.abs(metric.color(eye))).max()
         terms, values = jax.vmap(self._terms, (None, 0, 0))(controls, x, g), values.astype(x.dtype)
         if like.is_matched:
             slopes = jax.vmap(_regress, (1, 1, None))(terms, values[:, :, None], weights)
         else:
             slopes = _regress(terms, values, weights)
-        return controls._replace(slopes=jnp.where(jnp.isfinite(slopes), slopes, 0))
+
+        mean = _mean(values, weights)
+        spread = _mean(jnp.abs(values - mean[:, None]), weights)
+        rounding = jnp.finfo(x.dtype).eps * (jnp.abs(mean) + condition * spread) / 2
+        # Enough noise is left to hide the rounding, which an error bar from draws cannot see.
+        slopes = (slopes.T * jnp.maximum(1 - _ABOVE_ROUNDING * rounding * total**0.5 / spread, 0)).T
+        return controls._replace(
+            slopes=jnp.where(jnp.isfinite(slopes), slopes, 0), rounding=rounding
+        )
 
     def predict(self, controls: Controls, x: Array, g: Array) -> Array:
         """The part of the outputs that the controls explain, [outputs, chains]."""
@@ -113,6 +130,10 @@ class Polynomials(NamedTuple):
             return jnp.concatenate([slope(centre, first), curvature], 1)
 
         return jax.vmap(along, -1, -1)(first, second)
+
+
+def _mean(x: Array, weights: Array) -> Array:
+    return jnp.sum(weights / weights.sum() * x, (0, 2))
 
 
 def _regress(terms: Array, values: Array, weights: Array) -> Array:
