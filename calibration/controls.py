@@ -81,7 +81,10 @@ def of_cut_off(edge):
     return np.array([kept.mean(), kept.sf(2)])
 
 
-OF_MODES = np.array([1, NORMAL.sf([-0.5, 2.5]).mean()]), np.array([1, NORMAL.pdf([0.5, 2.5]).mean()])
+OF_MODES = (
+    np.array([1, NORMAL.sf([-0.5, 2.5]).mean()]),
+    np.array([1, NORMAL.pdf([0.5, 2.5]).mean()]),
+)
 TILT = 2 * np.tanh(0.025)
 SOUND = [
     row("normal", normal, features, 1, *OF_NORMAL),

@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxmc
 from benchmarks.timing import compare, print_table
+from calibration import options as known
 from jaxmc import distributions as dist
 
 
@@ -58,7 +59,35 @@ def accuracy() -> None:
     )
 
 
+def rotation() -> None:
+    """The reference is exact, or from a run 64 times as long. Plain draws know their own error."""
+    problems = {
+        "arithmetic Asian, 128 dates": (known.arithmetic, 128, None),
+        "arithmetic Asian, 256 dates": (known.arithmetic, 256, None),
+        "geometric Asian, 128 dates": (known.geometric, 128, known.exact(128)[0][0]),
+        "geometric Asian, 256 dates": (known.geometric, 256, known.exact(256)[0][0]),
+        "basket of 50": (known.basket, 50, None),
+        "digital Asian, 128 dates": (known.digital, 128, known.exact(128)[1][0]),
+    }
+
+    def row(payoff, size, exact):
+        key, keys = jax.random.key(1), jax.random.split(jax.random.key(0), 100)
+        exact = exact or float(known.priced(payoff, size, 2**21)(key, known.SPOT).value)
+        ours, plain = (known.priced(payoff, size, 2**15, qmc) for qmc in (True, False))
+        found = jax.lax.map(lambda key: ours(key, known.SPOT), keys)
+        errors = np.asarray(found.value, float) - exact
+        rmse, coverage = np.sqrt(np.mean(errors**2)), np.mean(abs(errors) < 1.96 * found.stderr)
+        timings = compare(lambda: ours(key, known.SPOT), lambda: plain(key, known.SPOT))
+        figures = timings[1].result.stderr / rmse, 100 * coverage, timings[0].run / timings[1].run
+        return map(float, (rmse, *figures))
+
+    print_table(
+        ["2^15 draws, 100 seeds", "RMSE", "× below plain", "coverage, %", "time over plain"],
+        [[name, *row(*problem)] for name, problem in problems.items()],
+    )
+
+
 def run(options: argparse.Namespace) -> None:
-    for case in (speed, accuracy):
+    for case in (speed, accuracy, rotation):
         if options.only in case.__name__:
             case()

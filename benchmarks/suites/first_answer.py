@@ -21,10 +21,19 @@ SCHOOLS = posteriors.eight_schools(
         "sigma": np.array([15.0, 10, 16, 11, 9, 11, 10, 18]),
     }
 )
+
+
+def means(key, controls):
+    options = {"constraints": SCHOOLS.constraints, "control_variates": controls}
+    return mcmc.expectation(key, SCHOOLS.report, *SCHOOLS[:2], **options)
+
+
 CALLS = {
     "NUTS, vmapped": lambda key: samplers.blackjax_nuts(SCHOOLS, vectorized=True)(key),
     "NUTS, in sequence": lambda key: samplers.blackjax_nuts(SCHOOLS, vectorized=False)(key),
     "mcmc.sample": lambda key: mcmc.sample(key, *SCHOOLS[:2], constraints=SCHOOLS.constraints),
+    "mcmc.expectation": lambda key: means(key, "auto"),
+    "the same, without controls": lambda key: means(key, None),
     "integrate": lambda key: importance.integrate(
         key,
         lambda x: jnp.exp(-100 * jnp.sum((x - 0.5) ** 2)),

@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxmc._core.trees import PyTree
+from jaxmc._core.trees import PyTree, is_number_list, is_traced
 
 MAX_COUNT = 2**31 - 1
 
@@ -22,6 +23,19 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     if not minimum <= float(number) <= MAX_COUNT:
         raise ValueError(f"{name} must be between {minimum} and {MAX_COUNT}, got {value}")
     return int(float(number))
+
+
+def check_positive(name: str, value: PyTree) -> PyTree:
+    """`value`, a pytree of positive numbers, with float leaves. Traced ones cannot be checked."""
+
+    def check(leaf: PyTree) -> PyTree:
+        if is_traced(leaf):
+            return leaf
+        if not np.all(np.greater(leaf, 0) & np.isfinite(leaf)):
+            raise ValueError(f"{name} must be positive and finite, got {value}")
+        return np.asarray(leaf, float) if np.ndim(leaf) else float(leaf)
+
+    return jax.tree.map(check, value, is_leaf=is_number_list)
 
 
 def check_option(name: str, value: Any, options: Collection[Any]) -> None:

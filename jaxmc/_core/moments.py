@@ -6,7 +6,7 @@ So neither a large mean, nor an extreme scale, nor 1e9 draws costs accuracy.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from jax import Array, lax
 from scipy import special
 
 from jaxmc._core.autodiff.continuity.analysis import find_jumps
-from jaxmc._core.hardware.control import when
+from jaxmc._core.autodiff.staging import over_words
+from jaxmc._core.hardware.control import bounded_while, when
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree
 
@@ -211,16 +212,35 @@ def _center(values: Array, w: Array) -> Array:
     return heaviest + jnp.sum(w[:, None] * deviations, axis=(0, 2)) / _nonzero(w.sum())
 
 
+class Until(NamedTuple):
+    """When to stop early.
+
+    Sobol points are even only at each doubling. The spread of their few scrambles is often short by
+    chance, so they stop when two doublings in a row were precise.
+    """
+
+    is_precise: Callable[[PyTree, Moments, Array], Array]  # of the carry, the sums and the count
+    is_quasi: bool = False
+
+
+class _Run(NamedTuple):
+    state: tuple[PyTree, Moments]
+    chunks: Array
+    streak: Array  # of precise looks
+
+
 def accumulate(
     chunk: Callable[[PyTree, Array], tuple[PyTree, Array, Array]],
     carry: PyTree,
     num_chunks: int,
     count: int | None = None,
-) -> tuple[PyTree, Moments]:
+    until: Until | None = None,
+) -> tuple[PyTree, Moments, Any]:
     """Fold `chunk(carry, index) -> (carry, values, log_weights)` into `Moments`.
 
     Memory is that of one chunk. The backward pass recomputes chunks instead of storing them.
     With a `count`, only that many values are kept, row by row; the rest pad the last chunk.
+    The last result is how many were taken, which `until` may make fewer.
     """
     traced = jax.jit(chunk)  # traced once, for the shapes and for the loop
     _, values, _ = jax.eval_shape(traced, carry, jnp.int32(0))
@@ -236,6 +256,23 @@ def accumulate(
 
     state = carry, Moments.empty(values.shape[1], values.shape[2], values.dtype)
     if num_chunks == 1:
-        return step(state, jnp.int32(0))[0]
-    indices = jnp.arange(num_chunks, dtype=jnp.int32)
-    return lax.scan(jax.checkpoint(step, prevent_cse=False), state, indices)[0]
+        return *step(state, jnp.int32(0))[0], count
+    if until is None or count is None:
+        indices = jnp.arange(num_chunks, dtype=jnp.int32)
+        return *lax.scan(jax.checkpoint(step, prevent_cse=False), state, indices)[0], count
+
+    def taken(chunks: Array) -> Array:
+        return jnp.where(chunks < num_chunks, chunks * values.shape[0] * values.shape[2], count)
+
+    def look(run: _Run) -> _Run:
+        state, chunks = step(run.state, run.chunks)[0], run.chunks + 1
+        is_precise = until.is_precise(*lax.stop_gradient(state), taken(chunks))
+        is_due = (chunks & (chunks - 1) == 0) | (not until.is_quasi)
+        return _Run(state, chunks, jnp.where(is_due, is_precise * (run.streak + 1), run.streak))
+
+    def goes_on(run: _Run) -> Array:
+        return (run.chunks < num_chunks) & (run.streak <= until.is_quasi)
+
+    run = _Run(state, jnp.int32(0), jnp.int32(0))
+    run = bounded_while(goes_on, over_words(look, run), run, num_chunks)
+    return *run.state, taken(run.chunks)

@@ -76,7 +76,7 @@ def _furthest(done: Array, total: Array) -> tuple[Array, Array]:
 
 @_furthest.def_vmap
 def _furthest_of_batch(_size: int, _batched: Any, done: Array, total: Array) -> Any:
-    return _furthest(done.max(), total.max()), (False, False)
+    return _furthest(jnp.max(done), jnp.max(total)), (False, False)
 
 
 def _show(label: str, done_array: Array, total_array: Array) -> np.bool_:

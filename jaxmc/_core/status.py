@@ -100,7 +100,8 @@ _ADVICE = {
     Status.UNBOUNDED_RATIO: "the density over the proposal has no usable bound: use a proposal "
     "with heavier tails, or one closer to the target",
     Status.WRONG_TARGET: "the kernel cannot sample this log density: BlockGibbs and SwendsenWang "
-    "need the log_density of their own model, and SwendsenWang needs Potts couplings >= 0",
+    "need the log_density of their own model, and SwendsenWang needs Potts couplings >= 0. "
+    "Chains.expectation needs the density that was sampled, and draws that no store= changed",
     Status.INCONSISTENT_DISTRIBUTION: "a distribution's sample and log_prob disagree: check that "
     "both use the same parameters, and that log_prob is normalised and -inf outside the support",
     Status.NARROW_REFERENCE: "the target has mass where the proposal or the reference has none, "

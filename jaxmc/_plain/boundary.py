@@ -21,8 +21,9 @@ from jaxmc._core.autodiff.boundary.terms import Cells, Inputs, Surfaces
 from jaxmc._core.autodiff.continuity.equations import is_risky
 from jaxmc._core.autodiff.dormant import dormant
 from jaxmc._core.autodiff.primitives import score
+from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.autodiff.staging import stage
-from jaxmc._core.hardware.control import materialize
+from jaxmc._core.hardware.control import bounded_while, materialize
 from jaxmc._core.hardware.devices import spread
 from jaxmc._core.keys import fast_key
 from jaxmc._core.trees import PyTree, matmul, to_last_axis
@@ -45,12 +46,23 @@ class _Source(NamedTuple):
     pilot: Callable[[], PyTree] | None = None
     factor: Callable[[PyTree], Array] | None = None  # of a density's terms: f less its mean
     cells: Cells = None
+    chunks: Array | None = None  # of the layout's, if the run stopped early
 
 
 def boundary_terms(
-    key: Array, f: Followed, mean: Array, p: Any, draws: Draws, layout: Layout, mesh: Mesh | None
+    key: Array,
+    f: Followed,
+    mean: Array,
+    p: Any,
+    draws: Draws,
+    layout: Layout,
+    taken: Array | int,
+    mesh: Mesh | None,
 ) -> Array:
-    """Zeros [outputs, groups] with the derivatives that each group's mean of `f` lacks."""
+    """Zeros [outputs, groups] with the derivatives that each group's mean of `f` lacks.
+
+    They rest on as many draws as were `taken` of the `layout`.
+    """
     terms = jnp.zeros((len(mean), layout.groups), mean.dtype)
     found = [(fn, x) for fn in filter(None, (f, draws.density)) for x in fn.surfaces]
     if not found:
@@ -67,6 +79,8 @@ def boundary_terms(
         source = source._replace(place=stage(lambda z: protocol.from_standard(p, z), noise[0]).fn)
     if layout.total < FEW_DRAWS:
         source = source._replace(pilot=stage(lambda: protocol.draw(p, pilot_key, FEW_DRAWS)).fn)
+    if not isinstance(taken, int):
+        source = source._replace(chunks=-(-taken // count))
     words = jax.random.key_data(key)  # JAX would take a key that a derivative reads again as reused
     for fn, surfaces in found:
         sweep = functools.partial(_sweep, surfaces, layout, size, mesh, jax.random.key_impl(key))
@@ -92,18 +106,21 @@ def _sweep(
         _direction(surfaces, *lax.stop_gradient((inputs, source.place)), size) if size else None
     )
 
+    chunks = layout.chunks if source.chunks is None else source.chunks
+
     @jax.jit
     def draw(index: Array) -> tuple[PyTree, Array]:
         noise = jax.random.fold_in(jax.random.wrap_key_data(words, impl=impl), index)
         if direction is not None:
-            noise = spread(_stratified(noise, index, direction, layout), mesh)
+            noise = spread(_stratified(noise, index, chunks, direction, layout), mesh)
         draws, log_prob = spread(source.draw(noise), mesh)
         return materialize(to_last_axis(draws)), log_prob
 
-    total = layout.total * (_WORTH if size and size <= _FEW_DIMENSIONS and not source.pilot else 1)
+    worth = _WORTH if size and size <= _FEW_DIMENSIONS and not source.pilot else 1
+    total = chunks / layout.chunks * float(layout.total * worth)
 
-    def look(survey: Survey, index: Array) -> tuple[Survey, None]:
-        return surfaces.surveyed(survey, inputs, lambda: draw(index)[0], None, source.cells), None
+    def look(index: Array, survey: Survey) -> Survey:
+        return surfaces.surveyed(survey, inputs, lambda: draw(index)[0], None, source.cells)
 
     def means(index: Array) -> Array:
         points, log_prob = draw(index)
@@ -112,14 +129,23 @@ def _sweep(
             terms *= jax.vmap(source.factor, -1, -1)(points)
         return (terms * jnp.exp(score(log_prob))).reshape(-1, layout.rows, layout.groups).mean(1)
 
-    survey, indices = Survey.empty(surfaces.count), jnp.arange(layout.chunks, dtype=jnp.int32)
+    survey = Survey.empty(surfaces.count)
     if pilot := source.pilot:
         survey = surfaces.surveyed(
             survey, inputs, lambda: to_last_axis(pilot()), None, source.cells
         )
     else:
-        survey = lax.scan(look, survey, indices)[0]
-    return score(lax.map(jax.checkpoint(means, prevent_cse=False), indices).mean(0))
+        survey = detached(
+            lambda: lax.fori_loop(0, chunks, lambda i, x: look(jnp.int32(i), x), survey)
+        )
+    if source.chunks is None:
+        indices = jnp.arange(layout.chunks, dtype=jnp.int32)
+        return score(lax.map(jax.checkpoint(means, prevent_cse=False), indices).mean(0))
+    start = jnp.int32(0), jnp.zeros_like(jax.eval_shape(means, jnp.int32(0)))
+    sums = bounded_while(
+        lambda x: x[0] < chunks, lambda x: (x[0] + 1, x[1] + means(x[0])), start, layout.chunks
+    )
+    return score(sums[1] / chunks)
 
 
 def _direction(
@@ -138,11 +164,13 @@ def _direction(
     return jnp.where(jnp.isfinite(slope).all(), slope / jnp.linalg.norm(slope), even)
 
 
-def _stratified(key: Array, index: Array, direction: Array, layout: Layout) -> Array:
+def _stratified(
+    key: Array, index: Array, chunks: Array | int, direction: Array, layout: Layout
+) -> Array:
     """Unit normals [rows * groups, size]. Along `direction`, the rows of all chunks interleave."""
     offset_key, key = jax.random.split(key)
     offsets = materialize(jax.random.uniform(offset_key, (layout.groups,)))
-    levels = jnp.arange(layout.rows)[:, None] + (index + offsets) / layout.chunks
+    levels = jnp.arange(layout.rows)[:, None] + (index + offsets) / chunks
     largest = 1 - jnp.finfo(levels.dtype).epsneg
     centered = materialize(jnp.clip(2 * levels / layout.rows - 1, -largest, largest).ravel())
     along = materialize(2**0.5 * erfinv(centered))

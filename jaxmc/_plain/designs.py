@@ -25,6 +25,7 @@ from jaxmc.distributions._noise import normal
 from jaxmc.distributions._pathwise import choose_estimator, needs_score
 
 Draw = Callable[[Array, int], tuple[PyTree, Array]]
+Source = Callable[[Array], tuple[Array, Array | float]]  # gives noise and its log weights
 
 _MIN_SCRAMBLES = 8
 _KINK = (
@@ -42,41 +43,62 @@ class Layout(NamedTuple):
     chunks: int
 
 
-def lay_out(budget: int, chunk: int, qmc: bool, antithetic: bool, mesh: Mesh | None) -> Layout:
-    """A layout of at most `budget` draws, with about `chunk` at a time on each device."""
-    pair, devices = 2 if antithetic else 1, mesh.size if mesh else 1
-    units = budget // pair
-    if qmc:  # a power of two for each scramble, and as many scrambles as that leaves room for
-        each = 1 << max(0, (units // _MIN_SCRAMBLES).bit_length() - 1)
-        groups = units // each
-    else:
-        groups = min(NUM_GROUPS, units)
-        each = units // groups
-    count = pair * groups * each if qmc or antithetic else budget
-    rows, step = math.ceil(count / groups), pair * devices
-    chunks = math.ceil(rows * groups / max(chunk * devices, step * groups))
-    rows_each = step * math.ceil(rows / chunks / step)
-    return Layout(count, groups, rows_each, math.ceil(rows / rows_each))
+class Design(NamedTuple):
+    qmc: bool
+    antithetic: bool
+    chunk: int  # about so many draws at a time, on each device
+    may_stop: bool  # after any chunk
+    mesh: Mesh | None
 
+    @property
+    def is_grouped(self) -> bool:
+        return self.qmc or self.antithetic
 
-def standard_points(
-    key: Array, size: int, layout: Layout, qmc: bool, antithetic: bool, mesh: Mesh | None
-) -> Callable[[Array], Array]:
-    """A function from a chunk's index to its unit normals, [rows * groups, size]."""
-    rows = layout.rows // 2 if antithetic else layout.rows
-    sobol = Sobol(key, size, rows * layout.chunks, layout.groups) if qmc else None
-
-    def points(index: Array) -> Array:
-        if sobol is not None:
-            z = sobol.normal(spread(index * rows + jnp.arange(rows), mesh))
+    def lay_out(self, budget: int) -> Layout:
+        """A layout of at most `budget` draws."""
+        pair = 2 if self.antithetic else 1
+        units = budget // pair
+        if self.qmc:  # a power of two for each scramble, and as many as that leaves room for
+            each = 1 << max(0, (units // _MIN_SCRAMBLES).bit_length() - 1)
+            groups = units // each
         else:
-            shape = (rows, layout.groups, size)
-            z = materialize(normal(jax.random.fold_in(key, index), shape, jnp.result_type(float)))
-        if antithetic:
-            z = jnp.stack([z, -z], axis=1)
-        return spread(z.reshape(layout.rows * layout.groups, size), mesh)
+            groups = min(NUM_GROUPS, units)
+            each = units // groups
+        return self.table(pair * groups * each if self.is_grouped else budget, groups)
 
-    return points
+    def table(self, total: int, groups: int) -> Layout:
+        devices = self.mesh.size if self.mesh else 1
+        rows, step = math.ceil(total / groups), devices * (2 if self.antithetic else 1)
+        chunks = math.ceil(rows * groups / max(self.chunk * devices, step * groups))
+        if self.qmc and self.may_stop:
+            chunks = 1 << (chunks - 1).bit_length()
+        rows_each = step * math.ceil(rows / chunks / step)
+        return Layout(total, groups, rows_each, math.ceil(rows / rows_each))
+
+    def points(self, key: Array, size: int, layout: Layout, place: Source | None = None) -> Source:
+        """A function from a chunk's index to its unit normals, [rows * groups, ...].
+
+        `place` is an odd map of those that are drawn, [rows, groups, size].
+        """
+        rows = layout.rows // 2 if self.antithetic else layout.rows
+        sobol = Sobol(key, size, rows * layout.chunks, layout.groups) if self.qmc else None
+
+        def points(index: Array) -> tuple[Array, Array | float]:
+            if sobol is not None:
+                z = sobol.normal(spread(index * rows + jnp.arange(rows), self.mesh))
+            else:
+                shape, dtype = (rows, layout.groups, size), jnp.result_type(float)
+                z = materialize(normal(jax.random.fold_in(key, index), shape, dtype))
+            z, log_weights = place(z) if place else (z, 0.0)
+            if self.antithetic:
+                z = jnp.stack([z, -z], axis=1)
+            if place:
+                log_weights = jnp.repeat(log_weights, layout.rows // rows, 0).ravel()
+            return spread(
+                z.reshape(layout.rows * layout.groups, z.shape[-1]), self.mesh
+            ), log_weights
+
+        return points
 
 
 class Draws(NamedTuple):

@@ -12,25 +12,32 @@ from jaxmc._core import checks
 from jaxmc._core.autodiff.boundary.function import Followed
 from jaxmc._core.autodiff.rules import detached, leave_one_out, score
 from jaxmc._core.compile import compiled
+from jaxmc._core.counting import add_counts
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.hardware.chunks import chunk_size
 from jaxmc._core.hardware.control import materialize
 from jaxmc._core.hardware.devices import check_mesh, spread
 from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.keys import check_key, fast_key
-from jaxmc._core.moments import Moments, accumulate, no_hits, student_factor
+from jaxmc._core.moments import Moments, Until, accumulate, no_hits, student_factor
 from jaxmc._core.resolution import flag_coarse
 from jaxmc._core.status import Status, flag, report
+from jaxmc._core.stopping import Target, check_target, flag_missed, is_met, largest_chunk
 from jaxmc._core.trees import PyTree, matmul, ravel, take, to_last_axis
 from jaxmc._plain import controls
 from jaxmc._plain.boundary import boundary_terms
-from jaxmc._plain.designs import Layout, differentiable_draws, lay_out, standard_points
+from jaxmc._plain.designs import Design, Layout, Source, differentiable_draws
+from jaxmc._plain.rotation import find_rotation, pilot_size
 from jaxmc.distributions import _agreement as agreement
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Univariate
 from jaxmc.distributions._rounding import flag_bias, rounding_bias
 
 Function = Callable[[PyTree], PyTree]
+
+# Under Gaussian inputs the outermost Sobol points skew the errors, and with Student's factor alone
+# seven scrambles cover 90 to 94%.
+_SKEW = 1.1
 
 
 def expectation(
@@ -43,6 +50,7 @@ def expectation(
     antithetic: bool = False,
     control_variates: Function | None = None,
     gradient: str = "auto",
+    target_stderr: float | None = None,
     mesh: Mesh | None = None,
 ) -> Estimate:
     """Estimate the mean of `f(x)` over draws x from `p`, in chunks and so in constant memory.
@@ -54,11 +62,13 @@ def expectation(
         num_samples: The budget of evaluations of `f`.
         qmc: Use 8 to 15 independent scrambles of 2**k Sobol points (Owen 1995), which converge
             faster for a smooth `f`. They spend at least 8/9 of the budget, and all of a power of 2.
+            For Gaussian inputs one scramble goes to finding the directions that matter.
         antithetic: Draw in mirrored pairs, which cancels the odd part of `f`.
         control_variates: A function of one draw whose outputs have mean zero. The multiple of them
             that best predicts `f` is subtracted from the value; derivatives are left as they are.
         gradient: How derivatives in the parameters of `p` are estimated (Mohamed et al. 2020):
             "pathwise", "score", or "auto" for the one that is valid and less noisy.
+        target_stderr: Stop once every output has this standard error. `num_samples` is the budget.
         mesh: Devices to spread the draws over.
 
     Returns:
@@ -86,7 +96,7 @@ def expectation(
             f"qmc and antithetic need a distribution that is a known map of uniform points, got "
             f"{type(p).__name__}; build it from jaxmc.distributions, for example by FromQuantile"
         )
-    options = num_samples, bool(qmc), bool(antithetic), gradient, mesh
+    options = num_samples, bool(qmc), bool(antithetic), gradient, check_target(target_stderr), mesh
     return report(_expectation(key, f, p, control_variates, *options))
 
 
@@ -100,6 +110,7 @@ def _expectation(
     qmc: bool,
     antithetic: bool,
     gradient: str,
+    tolerance: Target,
     mesh: Mesh | None,
 ) -> Estimate:
     key, pilot_key = jax.random.split(fast_key(key))
@@ -112,17 +123,16 @@ def _expectation(
     if control is not None:
         evaluate, pilot = _with_controls(pilot_key, guarded, control, p, point, budget)
 
-    layout = lay_out(budget - pilot, chunk_size(footprint(evaluate, point)), qmc, antithetic, mesh)
+    at_a_time = min(chunk_size(footprint(evaluate, point)), largest_chunk(tolerance, budget))
+    design = Design(qmc, antithetic, at_a_time, tolerance is not None, mesh)
+    layout, source, spent, details = _source(key, guarded, p, design, budget - pilot)
     estimator = differentiable_draws(guarded, p, point, gradient, layout.total)
-    if is_grouped := qmc or antithetic:
-        source = standard_points(key, protocol.standard_size(p) or 0, layout, qmc, antithetic, mesh)
-
     has_jump = any(guarded.found.outputs)
     has_no_atom = isinstance(p, Univariate) and protocol.is_pathwise(p)  # a covariance may hold a 0
 
     def chunk(carry: tuple[Array, Array], index: Array) -> tuple[PyTree, Array, Array]:
         bias, coarse = carry
-        noise = source(index) if is_grouped else jax.random.fold_in(key, index)
+        noise, log_weights = source(index)
         draws, log_prob = spread(estimator.draw(noise, layout.rows * layout.groups), mesh)
         draws = materialize(draws)
         values = jax.vmap(evaluate)(draws).reshape(layout.rows, layout.groups, -1)
@@ -131,49 +141,82 @@ def _expectation(
             bias += rounding_bias(guarded, to_last_axis(draws), shares)
         # A few draws tell, but picking them would gather them from the devices of a mesh.
         few = to_last_axis(draws if mesh else take(draws, slice(layout.groups)))
-        coarse |= flag_coarse(few, layout.total, jumps=has_jump, continuous=has_no_atom)
-        return (bias, coarse), values.swapaxes(1, 2), score(log_prob).reshape(values.shape[:2])
+        count = layout.total if tolerance is None else (index + 1.0) * len(log_prob)
+        coarse |= flag_coarse(few, count, jumps=has_jump, continuous=has_no_atom)
+        log_weights = (score(log_prob) + log_weights).reshape(values.shape[:2])
+        return (bias, coarse), values.swapaxes(1, 2), log_weights
 
+    reported = slice(size) if control is None else slice(size, 2 * size)
+
+    widening = _SKEW if spent else 1.0
+
+    def error(moments: Moments, count: Array | int) -> Array:
+        if not design.is_grouped:
+            return moments.stderr
+        may_step = has_jump or not protocol.is_pathwise(p)
+        return _group_error(moments, count, may_step, widening)
+
+    def is_precise(_: PyTree, moments: Moments, count: Array) -> Array:
+        is_seen = no_hits(f, point, moments) == 0
+        return is_seen & is_met(tolerance, error(moments, count)[reported], moments.of(reported))
+
+    until = None if tolerance is None else Until(is_precise, qmc)
     start = jnp.zeros(size), jnp.int32(0)
-    (bias, coarse), moments = accumulate(chunk, start, layout.chunks, layout.total)
+    (bias, coarse), moments, count = accumulate(chunk, start, layout.chunks, layout.total, until)
     value, replicates = leave_one_out(moments)
-    stderr = moments.stderr
-    if is_grouped:
-        stderr = _group_error(moments, layout, has_jump or not protocol.is_pathwise(p))
+    replicates += (widening - 1) * (replicates - value[:, None])
+    stderr = error(moments, count)[reported]
     status = moments.status | no_hits(f, point, moments)
     status |= flag(Status.HEAVY_TAILS, moments.has_power_tail)
     status |= protocol.faults(p) | agreement.score_faults(p) | coarse
     if control is not None:
         status |= controls.check_means(moments.mean[2 * size :], moments.stderr[2 * size :])
         value, replicates = (
-            lax.stop_gradient(x[size : 2 * size]) + (x - lax.stop_gradient(x))[:size]
+            lax.stop_gradient(x[reported]) + (x - lax.stop_gradient(x))[:size]
             for x in (value, replicates)
         )
-        stderr = stderr[size : 2 * size]
-    status |= flag_bias(bias, stderr)
+    status |= flag_bias(bias * (layout.total / count), stderr)
     boundary_key, mean = jax.random.fold_in(key, layout.chunks), lax.stop_gradient(value)
-    terms = boundary_terms(boundary_key, guarded, mean, p, estimator, layout, mesh)
+    terms = boundary_terms(boundary_key, guarded, mean, p, estimator, layout, count, mesh)
     value, replicates = value + terms.mean(1), replicates + terms
 
     gain = jnp.where(stderr > 0, moments.stderr[:size] / stderr, 1) ** 2
-    return make_estimate(
+    estimate = make_estimate(
         like,
         value,
         stderr,
         replicates,
-        ess=layout.total * gain.min(),
-        num_evaluations=layout.total + pilot,
+        ess=count * gain.min(),
+        num_evaluations=add_counts(count, pilot + spent),
         status=status,
+        details=details,
     )
+    return flag_missed(estimate, tolerance)
 
 
-def _group_error(moments: Moments, layout: Layout, has_jump: bool) -> Array:
+def _source(
+    key: Array, f: Followed, p: Any, design: Design, budget: int
+) -> tuple[Layout, Source, int, dict[str, Array]]:
+    """The layout, the noise of each chunk, what a pilot spent, and what it found."""
+    layout = design.lay_out(budget)
+    if not design.is_grouped:
+        return layout, lambda index: (jax.random.fold_in(key, index), 0.0), 0, {}
+    if not (pilot := pilot_size(f, p, design, layout)):
+        return layout, design.points(key, protocol.standard_size(p) or 0, layout), 0, {}
+    key, pilot_key = jax.random.split(key)
+    rotation = detached(lambda: find_rotation(pilot_key, f, p, design, pilot))
+    layout = design.table(layout.total - layout.total // layout.groups, layout.groups - 1)
+    points = design.points(key, rotation.dimension, layout, rotation.place)
+    return layout, points, pilot, {"rotated": rotation.is_used}
+
+
+def _group_error(moments: Moments, count: Array | int, has_jump: bool, widening: float) -> Array:
     """The standard error from the spread of the groups, and what that spread cannot show."""
-    error = moments.group_stderr * student_factor(layout.groups)
-    rounding = jnp.finfo(error.dtype).eps * moments.stderr * layout.total**0.5
+    error = moments.group_stderr * student_factor(len(moments.sums.w)) * widening
+    rounding = jnp.finfo(error.dtype).eps * moments.stderr * count**0.5
     # In one run of twelve, eight scrambles put equally many points past a jump although the true
     # count is 2.2 points away from theirs. Two standard errors have to reach that far.
-    return jnp.maximum(error, 1.1 * moments.step / layout.total if has_jump else rounding)
+    return jnp.maximum(error, 1.1 * moments.step / count if has_jump else rounding)
 
 
 def _with_controls(

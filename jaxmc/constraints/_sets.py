@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmc._core.autodiff.continuity.equations import seamless
 from jaxmc._core.trees import Node, as_float, is_traced
 
 # How far a sum or a length that should be 1 may be off, as typed by a user.
@@ -106,6 +107,14 @@ class HalfLine(Constraint):
         return z < jnp.log(_reach(self.bound, z))
 
 
+@seamless
+def _between(low: Array, high: Array, z: Array) -> Array:
+    """Measured from the nearer end, which keeps the resolution of an end at zero."""
+    above = low + jnp.maximum((high - low) * jax.nn.sigmoid(z), _margin(low, z))
+    below = high - jnp.maximum((high - low) * jax.nn.sigmoid(-z), _margin(high, z))
+    return jnp.where(lax.stop_gradient(z) < 0, above, below)
+
+
 class Interval(Constraint):
     """Numbers between two bounds."""
 
@@ -116,12 +125,8 @@ class Interval(Constraint):
     def constrain(self, z: Array) -> tuple[Array, Array]:
         z = as_float(z)
         low, high = jnp.asarray(self.low, z.dtype), jnp.asarray(self.high, z.dtype)
-        width = high - low
-        # Measured from the nearer end, which keeps the resolution of an end at zero.
-        above = low + jnp.maximum(width * jax.nn.sigmoid(z), _margin(low, z))
-        below = high - jnp.maximum(width * jax.nn.sigmoid(-z), _margin(high, z))
-        log_jacobian = jnp.log(width) + 2 * jax.nn.log_sigmoid(z) - z
-        return jnp.where(lax.stop_gradient(z) < 0, above, below), log_jacobian.sum()
+        log_jacobian = jnp.log(high - low) + 2 * jax.nn.log_sigmoid(z) - z
+        return _between(low, high, z), log_jacobian.sum()
 
     def unconstrain(self, x: Array) -> Array:
         x = as_float(x)

@@ -68,6 +68,8 @@ class Product(Composite):
     {'heads': (3,), 'x': (3, 2)}
     """
 
+    _is_gaussian = True
+
     def __init__(self, distributions: PyTree) -> None:
         self.distributions = distributions
         if not self._parts():

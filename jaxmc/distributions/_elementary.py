@@ -68,6 +68,8 @@ class Normal(LocationScale):
     ((5, 3), (5,))
     """
 
+    _is_gaussian = True
+
     def _log_density(self, x: Array) -> Array:
         return normal_log_pdf(divide(x - self.loc, self.scale)) - jnp.log(self.scale)
 
@@ -92,7 +94,7 @@ class LogNormal(LocationScale):
     1.0
     """
 
-    _piles_up = True
+    _piles_up = _is_gaussian = True
 
     def _log_density(self, x: Array) -> Array:
         y = jnp.log(jnp.where(x > 0, x, 1))

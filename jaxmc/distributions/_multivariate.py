@@ -106,6 +106,8 @@ class MultivariateNormal(_Elliptical):
     True
     """
 
+    _is_gaussian = True
+
     def __init__(self, mean: ArrayLike, cov: ArrayLike, *, method: str = "cholesky") -> None:
         loc, matrix = as_parameters(mean, cov)
         self._set(loc, matrix, method)

@@ -155,6 +155,12 @@ def has_quick_map(p: Any) -> bool:
     return standard_size(p) is not None and not _any_part(p, "_solves")
 
 
+def is_gaussian(p: Any) -> bool:
+    """Whether `p` is made of normal and log-normal parts, so that no axis of z is special."""
+    parts = p._parts() if isinstance(p, Distribution) else []
+    return getattr(p, "_is_gaussian", False) and all(map(is_gaussian, parts))
+
+
 def _any_part(p: Any, attribute: str) -> bool:
     def has(node: Any) -> bool:
         return isinstance(node, Distribution) and getattr(node, attribute)

@@ -19,6 +19,7 @@ from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.resolution import flag_coarse, flag_density, pick_typical
 from jaxmc._core.status import report
+from jaxmc._core.stopping import Target, check_target
 from jaxmc._core.trees import PyTree, to_last_axis
 from jaxmc.diagnostics._pareto import pareto_smooth
 from jaxmc.distributions import _protocol as protocol
@@ -120,6 +121,7 @@ def expectation(
     num_samples: int,
     log: bool = False,
     smooth: bool = False,
+    target_stderr: float | None = None,
     mesh: Mesh | None = None,
 ) -> Estimate:
     """Estimate the mean of `f` under `target` from weighted draws, in constant memory.
@@ -134,6 +136,7 @@ def expectation(
         num_samples: The budget of evaluations of `f`, any fitting included.
         log: `f` returns the log of a positive function, and the result is the log of its mean.
         smooth: Pareto-smooth the largest weights, which holds all the draws in memory.
+        target_stderr: Stop once every output has this standard error. `num_samples` is the budget.
         mesh: Devices to spread the draws over.
 
     Returns:
@@ -152,10 +155,12 @@ def expectation(
     checks.check_option("smooth", smooth, (False, True))
     if smooth and (proposal is None or isinstance(proposal, Adaptive)):
         raise ValueError("smooth=True is for given proposals; an Adaptive one bounds its weights")
+    if smooth and target_stderr is not None:
+        raise ValueError("smooth=True takes all draws at once, so it cannot stop at target_stderr")
     check = check_budget if proposal is None else checks.check_count
     num_samples = check("num_samples", num_samples)
     check_mesh(mesh, "num_samples", 0)  # chunks are padded, so any count will do
-    options = num_samples, bool(log), bool(smooth), mesh
+    options = num_samples, bool(log), bool(smooth), check_target(target_stderr), mesh
     return report(_expectation(key, f, confined_density(target), proposal, *options))
 
 
@@ -168,6 +173,7 @@ def _expectation(
     budget: int,
     log: bool,
     smooth: bool,
+    tolerance: Target,
     mesh: Mesh | None,
 ) -> Estimate:
     key, space_key = jax.random.split(fast_key(key))
@@ -184,17 +190,19 @@ def _expectation(
         log_target, density = targets.followed_density(target, point, followed.is_in_cells)
 
     if proposal is None:
-        fitted = targets.as_read(f, log), goal, less_probes(budget, log), mesh
+        fitted = targets.as_read(f, log), goal, less_probes(budget, log), tolerance, mesh
         stream, _, spent, fit_status = prepare(key, space, *fitted)
         locate, status = space.locate, status | fit_status
         reference = targets.reference_for(space_key, target)
     elif isinstance(proposal, Adaptive):
         space = foreign_space(proposal.reference, target, followed.is_in_cells)
-        stream = quasi_stream(key, space.place, proposal._blend, budget, footprint(f, point), mesh)
+        sizes = budget, footprint(f, point), tolerance, mesh
+        stream = quasi_stream(key, space.place, proposal._blend, *sizes)
     else:
         elements = footprint(lambda x: (f(x), log_target(x)), point)
         log_weight = partial(targets.log_weight, log_target, proposal)
-        stream = independent_stream(key, log_weight, proposal, budget, elements, smooth, mesh)
+        options = budget, elements, smooth, tolerance, mesh
+        stream = independent_stream(key, log_weight, proposal, *options)
 
     integrand = Integrand(
         targets.as_read(followed, log),

@@ -19,6 +19,7 @@ from jaxmc._core.estimate import Estimate
 from jaxmc._core.hardware.devices import check_mesh
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.status import Status, flag, report
+from jaxmc._core.stopping import Target, check_target
 from jaxmc._core.trees import is_traced
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._estimate.average import estimate
@@ -46,6 +47,7 @@ def integrate(
     *,
     num_samples: int,
     log: bool = False,
+    target_stderr: float | None = None,
     mesh: Mesh | None = None,
 ) -> Estimate:
     """Estimate the integral of `f` over a box, with a proposal fitted to it; see `Adaptive`.
@@ -60,6 +62,7 @@ def integrate(
             from that.
         num_samples: The budget of evaluations of `f`, fitting included; at least 1000.
         log: `f` returns the log of the integrand, and the result is the log of the integral.
+        target_stderr: Stop once every output has this standard error. `num_samples` is the budget.
         mesh: Devices to spread the draws over.
 
     >>> area = integrate(jax.random.key(0), lambda x: x * jnp.sin(x), 0, jnp.pi, num_samples=10_000)
@@ -77,7 +80,8 @@ def integrate(
         _check_limits(*known)
     # A traced limit is taken to be finite here, so that a plain box never pays for the scan.
     scans = num_samples >= LEAST_BUDGET and any(np.isinf(x).any() for x in known)
-    return report(_integrate(key, f, low, high, num_samples, bool(log), scans, mesh))
+    options = num_samples, bool(log), scans, check_target(target_stderr), mesh
+    return report(_integrate(key, f, low, high, *options))
 
 
 def _check_limits(low: np.ndarray, high: np.ndarray) -> None:
@@ -100,6 +104,7 @@ def _integrate(
     budget: int,
     log: bool,
     scans: bool,
+    tolerance: Target,
     mesh: Mesh | None,
 ) -> Estimate:
     low, high = jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in (low, high)))
@@ -111,7 +116,7 @@ def _integrate(
     unit = detached(lambda: find_unit(partial(goal.log_f, read), ends)) if scans else 1.0
     space, scanned = _box(*limits, unit), NUM_SCANNED * scans
     left = less_probes(budget - scanned, log)
-    stream, _, spent, status = prepare(fast_key(key), space, read, goal, left, mesh)
+    stream, _, spent, status = prepare(fast_key(key), space, read, goal, left, tolerance, mesh)
     status &= ~Status.NONFINITE_VALUE.value  # left to the estimate, which knows where f died out
     status |= flag(Status.INVALID_PARAMETER, ~(low < high))
     open_sides = jnp.isinf(jnp.stack([low.ravel(), high.ravel()]))

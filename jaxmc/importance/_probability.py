@@ -20,6 +20,7 @@ from jaxmc._core.estimate import Estimate
 from jaxmc._core.hardware.devices import check_mesh
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.status import report
+from jaxmc._core.stopping import Target, check_target
 from jaxmc._core.trees import PyTree, as_float
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.importance import _targets as targets
@@ -40,6 +41,7 @@ def probability(
     *,
     num_samples: int,
     log: bool = False,
+    target_stderr: float | None = None,
     mesh: Mesh | None = None,
 ) -> Estimate:
     """Estimate P(g(x) < 0) for x from `p`, however rare the event, with a proposal fitted to it.
@@ -55,6 +57,7 @@ def probability(
         p: A distribution.
         num_samples: The budget of evaluations of `g`, fitting included; at least 1000.
         log: Return the log of the probability, for values below the range of floats.
+        target_stderr: Stop once the result has this standard error. `num_samples` is the budget.
         mesh: Devices to spread the draws over.
 
     >>> from jaxmc.distributions import Normal
@@ -69,12 +72,20 @@ def probability(
     checks.check_option("log", log, (False, True))
     num_samples = check_budget("num_samples", num_samples)
     check_mesh(mesh, "num_samples", 0)  # chunks are padded, so any count will do
-    return report(_probability(key, g, p, num_samples, bool(log), mesh))
+    return report(
+        _probability(key, g, p, num_samples, bool(log), check_target(target_stderr), mesh)
+    )
 
 
 @compiled
 def _probability(
-    key: Array, g: Callable[[PyTree], Array], p: Any, budget: int, log: bool, mesh: Mesh | None
+    key: Array,
+    g: Callable[[PyTree], Array],
+    p: Any,
+    budget: int,
+    log: bool,
+    tolerance: Target,
+    mesh: Mesh | None,
 ) -> Estimate:
     key, space_key = jax.random.split(fast_key(key))
     point = targets.example_point(p)
@@ -90,7 +101,7 @@ def _probability(
         space_key, p, followed if protocol.support_parameters(p, point) else None, budget
     )
     goal = Goal(is_event=True)
-    stream, learned, spent, status = prepare(key, space, g, goal, budget, mesh)
+    stream, learned, spent, status = prepare(key, space, g, goal, budget, tolerance, mesh)
     bandwidth = _bandwidth(learned.pool, budget)
 
     def indicator(x: PyTree) -> Array:

@@ -12,12 +12,13 @@ from jaxmc._core.autodiff.boundary.function import Followed
 from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.status import Status, flag
+from jaxmc._core.stopping import Target
 from jaxmc._core.trees import PyTree, ravel
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._pathwise import choose_estimator, needs_score
 from jaxmc.importance._draws import kish_ess
 from jaxmc.importance._estimate.streams import Stream, quasi_stream
-from jaxmc.importance._fitting.budget import mixture_size, split
+from jaxmc.importance._fitting.budget import mixture_size, split, split_for_tolerance
 from jaxmc.importance._fitting.objective import LOG_NEGLIGIBLE, Goal
 from jaxmc.importance._fitting.stages import Learned, learn
 from jaxmc.importance._proposal.mixture import Blend
@@ -116,16 +117,24 @@ class Prepared(NamedTuple):
 
 
 def prepare(
-    key: Array, space: Space, f: Function, goal: Goal, budget: int, mesh: Mesh | None
+    key: Array,
+    space: Space,
+    f: Function,
+    goal: Goal,
+    budget: int,
+    tolerance: Target,
+    mesh: Mesh | None,
 ) -> Prepared:
     """Fit a proposal with part of `budget`, and lay out fresh draws for the rest."""
     fit_key, draw_key = jax.random.split(key)
-    stages, remaining = split(budget)
+    stages, remaining = (split if tolerance is None else split_for_tolerance)(budget)
     sizes = mixture_size(space.dimension, stages.size)
     start = Blend.initial(space.dimension, *sizes, jnp.result_type(float))
     learned = detached(lambda: learn(fit_key, evaluator(space, f), goal, start, stages, mesh=mesh))
     pool = learned.pool
     status = fit_status(goal, pool.sample.values, pool.log_weights, learned.heaviest_nan)
     elements = footprint(f, space.point)
-    stream = quasi_stream(draw_key, space.place, learned.blend, remaining, elements, mesh)
+    stream = quasi_stream(
+        draw_key, space.place, learned.blend, remaining, elements, tolerance, mesh
+    )
     return Prepared(stream, learned, stages.cost, status & ~Status.NO_HITS.value)

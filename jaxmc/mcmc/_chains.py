@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,12 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxmc import diagnostics
-from jaxmc._core.checks import describe
-from jaxmc._core.status import Verdict, explain, problems
+from jaxmc._core.checks import check_callable, describe
+from jaxmc._core.estimate import Estimate
+from jaxmc._core.status import Verdict, explain, problems, report
 from jaxmc._core.trees import PyTree, is_float, is_traced
 from jaxmc.mcmc._loop.state import ChainState
 from jaxmc.mcmc._reparameterize.learning import map_of
 from jaxmc.mcmc._reparameterize.map import Map
+from jaxmc.mcmc._stored import stored_expectation
 
 _MAX_ROWS = 40
 
@@ -77,6 +80,25 @@ class Chains(Verdict):
             verdict += f" {_describe_map(learned, self.state.current.position)}"
         mean, sd = x.mean((0, 1)), x.std((0, 1))
         return Summary(names, mean, sd, low, high, mcse, bulk, tail, rhat, verdict)
+
+    def expectation(
+        self, f: Callable[[PyTree], PyTree], log_density: Callable[[PyTree], Array]
+    ) -> Estimate:
+        """The mean of `f` over the draws, as `mcmc.expectation` gives it, with its Stein controls.
+
+        Those take one gradient of `log_density`, the density that was sampled, at each draw. The
+        thousand draws that they are fitted to are left out of the mean.
+
+        >>> from jaxmc import mcmc
+        >>> def log_density(x):
+        ...     return -((x - 3) ** 2) / 2
+        >>> chains = mcmc.sample(jax.random.key(0), log_density, 0.0)
+        >>> f"{chains.expectation(lambda x: x**2, log_density).value:.3f}"
+        '10.000'
+        """
+        check_callable("f", f)
+        check_callable("log_density", log_density)
+        return report(stored_expectation(self.draws, self.state, self.status, f, log_density))
 
     def to_arviz(self) -> Any:
         """The draws and sampler statistics as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x)."""

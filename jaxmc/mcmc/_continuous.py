@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.checks import describe
-from jaxmc._core.trees import PyTree, is_float, is_number_list, is_traced, partition
+from jaxmc._core.trees import PyTree, is_float, partition
 from jaxmc.mcmc._kernel import Kernel
 
 
@@ -37,19 +37,6 @@ def flatten(position: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
         return combine([part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts])
 
     return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]), unflatten
-
-
-def check_positive(name: str, value: PyTree) -> PyTree:
-    """`value`, a pytree of positive numbers, with float leaves. Traced ones cannot be checked."""
-
-    def check(leaf: PyTree) -> PyTree:
-        if is_traced(leaf):
-            return leaf
-        if not np.all(np.greater(leaf, 0) & np.isfinite(leaf)):
-            raise ValueError(f"{name} must be positive and finite, got {value}")
-        return np.asarray(leaf, float) if np.ndim(leaf) else float(leaf)
-
-    return jax.tree.map(check, value, is_leaf=is_number_list)
 
 
 def per_coordinate(name: str, value: PyTree, position: PyTree) -> Array:

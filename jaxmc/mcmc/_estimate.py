@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxmc._core.autodiff.boundary.function import Followed, Surveys, add_terms, start_terms
 from jaxmc._core.autodiff.rules import lazy_score
+from jaxmc._core.autodiff.staging import stage
 from jaxmc._core.checks import describe, output_shape
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.hardware.chunks import chunk_size
@@ -18,7 +19,7 @@ from jaxmc._core.moments import no_hits
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, is_float, ravel, take
 from jaxmc.constraints._transform import Transform
-from jaxmc.mcmc._controls.choice import choose, chosen
+from jaxmc.mcmc._controls.choice import blend, choose
 from jaxmc.mcmc._controls.corrector import Corrector
 from jaxmc.mcmc._kernel import count_chains, over_chains
 from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState
@@ -71,7 +72,8 @@ class Reader:
             log_density, transform, one, guarded_f.is_in_cells
         )
         self.outputs = jax.jit(over_chains(lambda x: ravel(guarded_f(x))))
-        self.corrector = Corrector(guarded_f, self.density, self.target)
+        model = stage(log_density, self.point).jaxpr
+        self.corrector = Corrector(guarded_f, self.density, self.target, model, state.midway)
         self.elements = footprint(
             lambda x: (guarded_f(x), log_density(transform.constrain(x)[0])), one
         )
@@ -114,7 +116,7 @@ class Reader:
             values, log_weights = (
                 jnp.moveaxis(x.reshape(*x.shape[:-1], chains, rows), -1, 0) for x in added
             )
-        if stream.controls:
+        if stream.controls and gradients is not None:
             explained = self.corrector.explained(state, stream.controls, positions, gradients)
             values = jnp.concatenate([values, values - explained.astype(values.dtype)], 1)
         snapshot = _watched_floats(take(positions, -1))
@@ -138,10 +140,10 @@ class Reader:
             )
         value, replicates, stderr = stream.moments.mean, stream.replicates, errors
         if fixed.controls:
-            is_sound = (status == 0) & ~state.counts[LEFT].any()
-            is_used, stderr = choose(fixed.controls, fixed.moments, every, errors, is_sound)
+            is_sound = (status == 0) & ~jnp.any(state.counts.get(LEFT, 0))
+            share, stderr = choose(fixed.controls, fixed.moments, every, errors, is_sound)
             follows = self.corrector.is_differentiable(fixed.controls)
-            value, replicates = (chosen(is_used, x, follows) for x in (value, replicates))
+            value, replicates = (blend(share, x, follows) for x in (value, replicates))
         gains = jnp.where(stderr > 0, errors[own] / stderr, 1) ** 2
         ess = jnp.where(is_constant, moments.sums.w.sum(), (gains * mixing.ess).min())
         estimate = make_estimate(

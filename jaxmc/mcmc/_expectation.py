@@ -15,7 +15,7 @@ from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.checks import check_callable
 from jaxmc._core.compile import compiled
 from jaxmc._core.counting import counted
-from jaxmc._core.hardware.control import only_if
+from jaxmc._core.hardware.memory import size_in_bytes
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, report
 from jaxmc._core.trees import PyTree, ravel, take
@@ -72,6 +72,10 @@ def expectation(
     error bar accounts for autocorrelation (batch means, with Geyer's 1992 truncation). The value is
     differentiable in whatever `f`, `log_density` and `constraints` depend on, by reweighting.
     `target_ess` and `target_stderr` work under `jit` and `vmap` here, and in forward mode only.
+
+    With `control_variates="auto"`, a gradient kernel's gradients cancel much of the noise, where
+    that is valid and other draws show a gain (Mira, Solgi and Imparato 2013). None gives the plain
+    mean. `details["gain"]` is the factor by which the variances fell, in the geometric mean.
 
     Returns:
         An `Estimate` shaped like the output of `f`, with the `state` to resume from.
@@ -135,8 +139,7 @@ def run_stream(
         def turn(carry: tuple[ChainState, PyTree], index: Array) -> PyTree:
             (state, (stream, surveys)), index = carry, index + first
             if first:
-                fit = partial(reader.corrector.fit, total=num_draws * count_chains(state.midway))
-                state, stream = detached(lambda: _fit_if(index == 0, fit, state, stream))
+                state, stream = _fit_if(index == 0, reader, num_draws, state, stream)
             count = jnp.minimum(num_draws - index * room, room).astype(jnp.int32) * (index >= 0)
             state, positions, info = detached(lambda: driver.draw(state, count, room, keep))
             kept = jnp.arange(room) < count
@@ -150,17 +153,17 @@ def run_stream(
             def fold(sums: tuple[Stream, Surveys], draws: Draws) -> PyTree:
                 return reader.fold(state, *sums, draws, total), None
 
-            def add(*sums: PyTree) -> PyTree:
+            def add(sums: PyTree) -> PyTree:
                 return lax.scan(fold, sums, chunks)[0]
 
             sums = stream, surveys
-            return (
-                state,
-                lax.cond(index >= 0, add, lambda *x: x, *sums) if first else add(*sums),
-            ), None
+            sums = lax.cond(index >= 0, add, lambda x: x, sums) if first else add(sums)
+            return (state, sums), None
 
         start, turns = (state, (stream, reader.empty_surveys())), -(-num_draws // room) - first
-        state, (stream, _) = _scan_within_tape(turn, start, turns, num_draws)
+        tape = num_draws * size_in_bytes(state.current.position)
+        tape += (tape + turns * size_in_bytes(state.tuning)) * bool(stream.controls)
+        state, (stream, _) = _scan_within_tape(turn, start, turns, tape)
         return state, stream
 
     def one_more(state: ChainState, stream: Stream) -> tuple[ChainState, Stream]:
@@ -189,14 +192,23 @@ def _gradient_of(current: State, _: Info) -> Info:
 
 
 def _fit_if(
-    is_due: Array, fit: Callable[..., PyTree], state: ChainState, stream: Stream
+    is_due: Array, reader: Reader, num_draws: int, state: ChainState, stream: Stream
 ) -> tuple[ChainState, Stream]:
-    controls, total = only_if(
-        is_due & (stream.chunks == 0),
-        lambda carry: counted(lambda: fit(state, carry[0]), carry[1]),
+    """Fit the controls, unless an earlier round did. Under `vmap`, only `is_due` saves work."""
+    assert stream.controls is not None
+    old, total = (
         (stream.controls, state.counts[EVALUATIONS]),
+        num_draws * count_chains(state.midway),
     )
-    state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: total})
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def fit() -> PyTree:
+        return lax.cond(
+            stream.chunks == 0, lambda: reader.corrector.fit(state, *old, total), lambda: old
+        )
+
+    controls, spent = lax.cond(is_due, fit, lambda: old)
+    state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: spent})
     return state, dataclasses.replace(stream, controls=controls)
 
 
@@ -219,14 +231,9 @@ def _pursue(
     return lax.while_loop(goes_on, lambda carry: (carry[0] + 1, one_more(*carry[1])), (0, run))[1]
 
 
-def _scan_within_tape(
-    chunk: Callable[..., PyTree], carry: PyTree, count: int, draws: int
-) -> PyTree:
-    """Scan `chunk` over `count` indices, recomputing the draws if their tape would be large."""
-    size = draws * sum(
-        x.size * x.dtype.itemsize for x in jax.tree.leaves(carry[0].current.position)
-    )
-    if size <= _MAX_TAPE_BYTES:
+def _scan_within_tape(chunk: Callable[..., PyTree], carry: PyTree, count: int, tape: int) -> PyTree:
+    """Scan `chunk` over `count` indices, recomputing the draws if their `tape` has many bytes."""
+    if tape <= _MAX_TAPE_BYTES:
         return lax.scan(chunk, carry, jnp.arange(count))[0]
     length = max(int(count**0.5), 1)
 

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.checks import MAX_COUNT, check_count, check_option
+from jaxmc._core.checks import MAX_COUNT, check_count, check_option, check_positive
 from jaxmc._core.hardware.devices import check_mesh
 from jaxmc._core.keys import check_key
-from jaxmc.mcmc._continuous import check_positive
 from jaxmc.mcmc._initialize.forms import PerChain, as_arrays, is_sampler
 from jaxmc.mcmc._kernel import Kernel, check_kernel
 from jaxmc.mcmc._kernels.hmc import HMC

@@ -18,8 +18,9 @@ from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.hardware.control import when
 from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.keys import fast_key
-from jaxmc._core.moments import NUM_GROUPS, accumulate, no_hits
+from jaxmc._core.moments import NUM_GROUPS, Moments, Until, accumulate, no_hits
 from jaxmc._core.status import Status, flag, is_invalid, report
+from jaxmc._core.stopping import Target, check_target, flag_missed, is_met
 from jaxmc._core.trees import PyTree, ravel, take, to_last_axis
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._foreign import confined_density
@@ -38,6 +39,7 @@ def expectation(
     *,
     num_samples: int,
     max_trials: int | None = None,
+    target_stderr: float | None = None,
     mesh: Mesh | None = None,
 ) -> Estimate:
     """Estimate the mean of `f` under a density, from `num_samples` draws by rejection.
@@ -45,7 +47,8 @@ def expectation(
     The arguments are those of `sample`, and `f` maps one draw to a pytree of arrays. No draws are
     kept. The gradient is E[df] + Cov(f, d log_density), since one through the accept step would be
     biased. A derivative in a bound of the support is least noisy if the proposal has that bound and
-    `log_density` does not.
+    `log_density` does not. With `target_stderr` the run stops once every output has that standard
+    error, and `num_samples` is its budget.
 
     >>> from jaxmc.distributions import Normal
     >>> def mean(loc):
@@ -56,7 +59,8 @@ def expectation(
     """
     check_callable("f", f)
     request = check_request(key, log_density, proposal, log_bound, num_samples, max_trials, mesh)
-    return report(_expectation(key, f, confined_density(log_density), proposal, *request, mesh))
+    options = *request, check_target(target_stderr), mesh
+    return report(_expectation(key, f, confined_density(log_density), proposal, *options))
 
 
 @compiled
@@ -68,6 +72,7 @@ def _expectation(
     log_bound: Array,
     num_samples: int,
     max_trials: int,
+    tolerance: Target,
     mesh: Mesh | None,
 ) -> Estimate:
     point = point_of(log_density, proposal)
@@ -78,7 +83,7 @@ def _expectation(
     groups = min(NUM_GROUPS, num_samples)
     request = log_bound, num_samples, max_trials, mesh
     sampler = Sampler(
-        fast_key(key), log_density, proposal, *request, width=footprint(guarded, point), row=groups
+        fast_key(key), log_density, proposal, *request, footprint(guarded, point), groups, tolerance
     )
     # A covariance about the sample's own mean falls short by this factor.
     bessel = num_samples / max(1, num_samples - 1)
@@ -113,19 +118,30 @@ def _expectation(
     blank = jax.tree.map(lambda x: jnp.zeros((*x.shape, sampler.num_typical), x.dtype), point)
     start = detached(sampler.start), blank, jnp.zeros_like(jax.eval_shape(guarded, point))
     carry = *start, jnp.int32(0), start_terms(guarded, target)
-    (tally, typical, bias, probes, _), moments = accumulate(
-        chunk, carry, sampler.num_chunks, num_samples
+
+    def is_precise(carry: PyTree, moments: Moments, _: Array) -> Array:
+        is_seen = no_hits(f, point, moments) == 0
+        return (is_seen & is_met(tolerance, moments.stderr, moments)) | carry[0].fell_short.any()
+
+    (tally, typical, bias, probes, _), moments, count = accumulate(
+        chunk,
+        carry,
+        sampler.num_chunks,
+        num_samples,
+        None if tolerance is None else Until(is_precise),
     )
-    status, details = sampler.verdict(tally, typical, any(guarded.found.outputs))
+    bias *= float(num_samples) / count
+    status, details = sampler.verdict(tally, typical, count, any(guarded.found.outputs))
     doubts = moments.status | no_hits(f, point, moments)
     doubts |= flag(Status.HEAVY_TAILS, moments.has_power_tail) | flag_bias(bias, moments.stderr)
-    return make_estimate(
+    estimate = make_estimate(
         like,
         moments.mean,
         moments.stderr,
         moments.replicates,
-        ess=num_samples,
-        num_evaluations=add_counts(num_samples, probes),
+        ess=count,
+        num_evaluations=add_counts(count, probes),
         status=status | jnp.where(is_invalid(status), 0, doubts),
         details=details,
     )
+    return flag_missed(estimate, tolerance)

@@ -108,7 +108,8 @@ def _collect(sampler: Sampler) -> Draws:
     tally, chunks = detached(
         lambda: lax.scan(lambda t, _: sampler.chunk(t), sampler.start(), length=sampler.num_chunks)
     )
-    status, details = sampler.verdict(tally, sampler.typical(take(chunks, 0)))
+    typical = sampler.typical(take(chunks, 0))
+    status, details = sampler.verdict(tally, typical, sampler.quota * sampler.devices)
     evaluations = sampler.count_evaluations(tally)
 
     def join(leaf: Array) -> Array:  # each device keeps its own draws

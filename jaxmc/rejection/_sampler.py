@@ -19,6 +19,7 @@ from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.resolution import DENSITY_EVALUATIONS, flag_coarse, flag_density, pick_typical
 from jaxmc._core.status import Status, flag, is_invalid
+from jaxmc._core.stopping import Target, largest_chunk
 from jaxmc._core.trees import PyTree, as_float, to_last_axis
 from jaxmc.distributions import _agreement as agreement
 from jaxmc.distributions import _protocol as protocol
@@ -81,6 +82,7 @@ class Sampler:
     """Makes `num_samples` draws as `num_chunks` chunks of `size`. The last may have a surplus.
 
     A chunk is a multiple of `row` draws, and leaves room for `width` numbers for each of them.
+    With a `target`, the caller may stop after any chunk.
     """
 
     def __init__(
@@ -94,6 +96,7 @@ class Sampler:
         mesh: Mesh | None,
         width: int = 1,
         row: int = 1,
+        target: Target = None,
     ) -> None:
         self.key, self.probe_key = jax.random.split(key)
         self.log_density, self.proposal, self.mesh = log_density, proposal, mesh
@@ -105,8 +108,10 @@ class Sampler:
         self.quota = num_samples // self.devices
         fits = chunk_size(footprint(log_density, self.point))
         largest = _BATCHES_IN_CHUNK * max(WORD, min(fits, chunk_size(width)))
+        largest = min(largest, largest_chunk(target, self.quota))
         self.each = row * math.ceil(self.quota / math.ceil(self.quota / largest) / row)
         self.num_chunks = math.ceil(self.quota / self.each)
+        self.least = self.quota if target is None else self.each  # of the draws that will be needed
         self.size = self.each * self.devices
         self.num_typical = min(NUM_GROUPS, self.size)
         trials_each = max_trials // self.devices
@@ -163,7 +168,7 @@ class Sampler:
             tally, filled, _ = state
             # Give up as soon as even a generous guess at the rate would overrun the budget.
             generous = tally.accepted + 5 * jnp.sqrt(tally.accepted) + 25
-            has_hope = generous >= self.quota * (tally.batches / self.max_batches)
+            has_hope = generous >= self.least * (tally.batches / self.max_batches)
             is_sound = ~self._is_broken(tally) & ~tally.fell_short
             return (filled < self.each) & (tally.batches < self.max_batches) & has_hope & is_sound
 
@@ -183,9 +188,9 @@ class Sampler:
         return jnp.minimum(batches * self.batch, MAX_COUNT - probes) + probes
 
     def verdict(
-        self, tally: Tally, typical: PyTree, jumps: bool = False
+        self, tally: Tally, typical: PyTree, count: Array | int, jumps: bool = False
     ) -> tuple[Array, dict[str, Array]]:
-        """The status and its figures, given `typical` draws [..., n] and whether f `jumps`."""
+        """The status and its figures, from `typical` draws [..., n] among `count`."""
         is_broken = jnp.any(self._is_broken(tally))
         status = (
             protocol.faults(self.proposal)
@@ -195,7 +200,7 @@ class Sampler:
             | flag(Status.TRIALS_EXHAUSTED, tally.fell_short & ~is_broken)
             | flag(Status.NAN_DENSITY, tally.saw_nan)
         )
-        doubts = flag_coarse(typical, self.quota * self.devices, jumps=jumps)
+        doubts = flag_coarse(typical, count, jumps=jumps)
         doubts |= flag_density(lambda x: level(self.log_density, x), typical)
         status |= jnp.where(is_invalid(status), 0, doubts)
         trials = tally.batches.sum() * self.batch

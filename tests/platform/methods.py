@@ -118,6 +118,9 @@ def _lumpy(a):
 ESTIMATORS = {
     "expectation": _independent(jaxmc.expectation, lambda a: (f, normal(a))),
     "expectation/qmc": _independent(jaxmc.expectation, lambda a: (f, normal(a)), qmc=True),
+    "expectation/tolerance": _independent(
+        jaxmc.expectation, lambda a: (f, normal(a)), target_stderr=0.02
+    ),
     "expectation/score": _independent(
         jaxmc.expectation, lambda a: (f, normal(a)), gradient="score"
     ),

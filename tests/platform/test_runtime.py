@@ -87,7 +87,9 @@ def test_a_bare_call_reads_its_status_and_nothing_else(name, monkeypatch):
     monkeypatch.setattr(cls, "_value", property(lambda x: reads.append(x) or value.fget(x)))
     with jax.transfer_guard("disallow"):
         result = call()
-    assert reads and all(x is result.status for x in reads)
+    # Chains also tell whether they need a map, which is then compiled.
+    misfit = result.state.tuning.misfit if name.startswith("mcmc") else None
+    assert reads and all(x is result.status or x is misfit for x in reads)
 
 
 IMPORT = """

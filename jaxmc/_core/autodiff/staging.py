@@ -32,6 +32,28 @@ def stage(fn: Callable[..., PyTree], *example: PyTree) -> Staged:
     return Staged(Partial(run, tracers), jaxpr, structure, list(closed.consts))
 
 
+def over_words(fn: Callable[..., PyTree], *example: PyTree) -> Callable[..., PyTree]:
+    """`fn`, closing over the words of its keys. JAX takes a key that enters a `cond` as used up."""
+    tracers, structure = jax.tree.flatten(stage(fn, *example).fn)
+    keys, combine = partition(tracers, lambda x: jnp.issubdtype(x.dtype, jax.dtypes.prng_key))
+    words = [(jax.random.key_data(key), jax.random.key_impl(key)) for key in keys]
+
+    def run(*args: PyTree) -> PyTree:
+        leaves = combine([jax.random.wrap_key_data(x, impl=impl) for x, impl in words])
+        return jax.tree.unflatten(structure, leaves)(*args)
+
+    return run
+
+
+def has_derivative(derivative: Callable[..., PyTree], *example: PyTree) -> bool:
+    """Whether JAX has the rules for it, so that a method which could do without need not fail."""
+    try:
+        jax.eval_shape(derivative, *example)
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return True
+
+
 def if_differentiated(test: Callable[..., Array], *args: PyTree) -> Array:
     """`test(*args)` if a derivative is taken in `args`. Else False, and `test` is never traced."""
 

@@ -4,6 +4,7 @@ A GPU reports to the host at every conditional, and at every turn of a loop whos
 know. So there, work that is not needed is done and dropped. A CPU skips it. The results are equal.
 """
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -38,6 +39,23 @@ def repeat(body: Callable[[Array, T, Array], T], carry: T, count: Array | int, a
     if isinstance(count, int):
         return exactly(carry)
     return lax.platform_dependent(carry, cpu=exactly, default=padded)
+
+
+def bounded_while(
+    goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T, at_most: int
+) -> T:
+    """A `while` with a reverse mode. Its tape and its idle turns grow as the root of `at_most`."""
+
+    def turns(body: Callable[[T], T]) -> Callable[[T], T]:
+        def turn(carry: T, _: None) -> tuple[T, None]:
+            return lax.cond(goes_on(carry), body, lambda x: x, carry), None
+
+        length = math.isqrt(at_most - 1) + 1
+        return lambda carry: lax.scan(
+            jax.checkpoint(turn, prevent_cse=False), carry, length=length
+        )[0]
+
+    return turns(turns(body))(carry)
 
 
 def only_if(condition: Array, change: Callable[[T], T], value: T) -> T:

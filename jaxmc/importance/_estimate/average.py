@@ -1,6 +1,7 @@
 """From a stream of weighted draws to an `Estimate`, in constant memory."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,10 @@ from jaxmc._core.autodiff.boundary.function import start_terms
 from jaxmc._core.autodiff.rules import lazy_score, score
 from jaxmc._core.counting import add_counts
 from jaxmc._core.estimate import Estimate, make_estimate
-from jaxmc._core.moments import Moments, accumulate, student_factor
+from jaxmc._core.moments import Moments, Until, accumulate, student_factor
 from jaxmc._core.resolution import DENSITY_EVALUATIONS, flag_coarse, flag_density
 from jaxmc._core.status import Status, flag
+from jaxmc._core.stopping import flag_missed, is_met
 from jaxmc._core.trees import pick, take
 from jaxmc.diagnostics._pareto import tail_shape, tail_size
 from jaxmc.distributions._rounding import flag_bias
@@ -23,7 +25,21 @@ from jaxmc.importance._estimate.terms import Findings, Integrand, weigh
 from jaxmc.importance._fitting.objective import LOG_NEGLIGIBLE
 
 
-def _accumulate(integrand: Integrand, stream: Stream) -> tuple[Findings, Moments]:
+class _Sums(NamedTuple):
+    findings: Findings
+    moments: Moments
+    taken: Array | int  # draws
+
+
+class _Mean(NamedTuple):
+    """For each output."""
+
+    value: Array
+    stderr: Array
+    residuals: Array  # of each group
+
+
+def _accumulate(integrand: Integrand, stream: Stream, log: bool) -> _Sums:
     stream = stream._replace(batch=jax.jit(stream.batch))
     draws, example, *_ = jax.eval_shape(stream.batch, jnp.int32(0))
     zeros = jnp.zeros(len(integrand.outputs.varies), example.dtype)
@@ -47,7 +63,14 @@ def _accumulate(integrand: Integrand, stream: Stream) -> tuple[Findings, Moments
     empty = Findings(
         zeros - jnp.inf, peaks, *sums, typical, jnp.int32(0), start_terms(*integrand.followed)
     )
-    return accumulate(chunk, empty, stream.num_chunks, stream.num_draws)
+
+    def is_precise(findings: Findings, moments: Moments, count: Array) -> Array:
+        mean, missed, _ = _mean(integrand, stream, _Sums(findings, moments, count))
+        error = _in_units(mean, findings.log_unit * integrand.goal.normalized, log).stderr
+        return is_met(stream.tolerance, error, moments.of(slice(len(error)))) & ~missed.any()
+
+    until = None if stream.tolerance is None else Until(is_precise, stream.is_quasi)
+    return _Sums(*accumulate(chunk, empty, stream.num_chunks, stream.num_draws, until))
 
 
 def _plain_mean(moments: Moments, findings: Findings, covers_target: bool) -> tuple[Array, Array]:
@@ -64,10 +87,10 @@ def _plain_mean(moments: Moments, findings: Findings, covers_target: bool) -> tu
 
 
 def _scramble_error(
-    moments: Moments, residuals: Array, value: Array, stream: Stream, jumps: bool
+    sums: _Sums, residuals: Array, value: Array, stream: Stream, jumps: bool
 ) -> Array:
     """The standard error from the spread of independent scrambles."""
-    count, outputs = stream.num_groups, len(value)
+    moments, count, outputs = sums.moments, stream.num_groups, len(value)
     unit = jnp.maximum(jnp.max(jnp.abs(residuals), axis=1), jnp.finfo(value.dtype).tiny)
     error = unit * jnp.std(residuals / unit[:, None], axis=1, ddof=1) / math.sqrt(count)
     error *= student_factor(count)
@@ -76,8 +99,35 @@ def _scramble_error(
         squares, fourths = moments.sums.wd2.sum(-1), moments.sums.wd4.sum(-1)
         typical = moments.unit * jnp.sqrt(fourths / jnp.where(squares > 0, squares, 1))
         step = jnp.where(moments.is_constant, jnp.abs(moments.mean), typical)[:outputs]
-        error = jnp.maximum(error, step / stream.num_draws)
+        error = jnp.maximum(error, step / sums.taken)
     return jnp.hypot(error, stream.rounding * value)
+
+
+def _mean(integrand: Integrand, stream: Stream, sums: _Sums) -> tuple[_Mean, Array, Array]:
+    """The mean in the unit of the terms, which outputs met no hit, and which are not finite."""
+    (findings, moments, count), fixed = sums, lax.stop_gradient(sums.moments)
+    if integrand.goal.normalized:
+        value, residuals = _plain_mean(moments, findings, integrand.covers_target)
+        missed = (findings.hits == 0) & integrand.outputs.varies
+    else:
+        value, residuals = moments.mean, moments.residuals
+        missed = moments.is_constant & integrand.outputs.varies
+    stderr = fixed.stderr[: len(value)]
+    if stream.is_quasi:
+        held = sums._replace(moments=fixed), *lax.stop_gradient((residuals, value))
+        stderr = _scramble_error(*held, stream, integrand.outputs.jumps)
+    unresolved, lost = findings.unresolved / count, findings.lost / count
+    broken = ~jnp.isfinite(value) | (lost > math.exp(LOG_NEGLIGIBLE) * (jnp.abs(value) + stderr))
+    stderr = jnp.where(missed, jnp.inf, jnp.hypot(stderr, unresolved + lost))
+    return _Mean(value, stderr, residuals), missed, broken
+
+
+def _in_units(mean: _Mean, log_unit: Array, log: bool) -> _Mean:
+    value, stderr, residuals = mean
+    if log:
+        return _Mean(jnp.log(value) + log_unit, stderr / value, residuals / value[:, None])
+    half = jnp.exp(log_unit / 2)  # the whole unit may be out of range when the value is not
+    return _Mean._make((x.T * half * half).T for x in mean)
 
 
 def _precision(integrand: Integrand, findings: Findings, count: Array) -> tuple[Array, int]:
@@ -103,30 +153,21 @@ def estimate(
     coverage: Coverage = FULL,
 ) -> Estimate:
     """Average over `stream`. `spent` evaluations and the faults in `status` came before."""
-    findings, moments = _accumulate(integrand, stream)
+    findings, moments, count = sums = _accumulate(integrand, stream, log)
     outputs, lanes = len(integrand.outputs.varies), findings.peaks.shape[1]
-    size = min(tail_size(stream.num_draws), tail_size(lanes) * 4, math.ceil(lanes / 5))
+    least = stream.num_draws if stream.tolerance is None else lanes
+    size = min(tail_size(least), tail_size(lanes) * 4, math.ceil(lanes / 5))
     shapes = jax.vmap(lambda peaks: tail_shape(peaks, size))(findings.peaks)
     k, weights_k, fixed = shapes[:-1], shapes[-1], lax.stop_gradient(moments)
+    mean, missed, broken = _mean(integrand, stream, sums)
+    value, stderr, unresolved = mean.value, mean.stderr, findings.unresolved / count
     if integrand.goal.normalized:
-        value, residuals = _plain_mean(moments, findings, integrand.covers_target)
-        missed = (findings.hits == 0) & integrand.outputs.varies
-        kish = stream.num_draws / (1 + (stream.num_draws - 1) * (fixed.stderr / fixed.mean) ** 2)
+        kish = count / (1 + (count - 1) * (fixed.stderr / fixed.mean) ** 2)
         ess = jnp.fmax(kish[-2], jnp.nanmin(kish[:-2]))
         few = (findings.hits > 0) & (findings.hits < 10)
     else:
-        value, residuals, k = moments.mean, moments.residuals, jnp.fmax(k, weights_k)
-        missed = moments.is_constant & integrand.outputs.varies
-        ess = fixed.ess
+        k, ess = jnp.fmax(k, weights_k), fixed.ess
         few = ess < 9.5
-
-    stderr = fixed.stderr[:outputs]
-    if stream.is_quasi:
-        held = lax.stop_gradient((residuals, value))
-        stderr = _scramble_error(fixed, *held, stream, integrand.outputs.jumps)
-    unresolved, lost = findings.unresolved / stream.num_draws, findings.lost / stream.num_draws
-    broken = ~jnp.isfinite(value) | (lost > math.exp(LOG_NEGLIGIBLE) * (jnp.abs(value) + stderr))
-    stderr = jnp.where(missed, jnp.inf, jnp.hypot(stderr, unresolved + lost))
 
     variance_ess = fixed.variance_ess[:outputs]
     heavy = has_heavy_tail(k, size, variance_ess) | (variance_ess < 1.5)
@@ -141,7 +182,7 @@ def estimate(
         | flag(Status.HEAVY_TAILS, heavy & ~few)
         | flag(Status.NO_HITS, missed)
         | flag(Status.UNRESOLVED_INTEGRAL, unresolved > 0.01 * (jnp.abs(value) + stderr))
-        | flag_bias(findings.rounding / stream.num_draws, stderr)
+        | flag_bias(findings.rounding / count, stderr)
     )
 
     imprecise, probes = _precision(integrand, findings, jnp.fmax(ess, 1))
@@ -149,21 +190,15 @@ def estimate(
     if integrand.goal.normalized:
         log_error = jnp.log(jnp.maximum(stderr, jnp.finfo(stderr.dtype).eps * abs(value))) + shift
     else:
-        log_error = fixed.log_total_weight - math.log(stream.num_draws) - jnp.log(ess) / 2
+        log_error = fixed.log_total_weight - jnp.log(count) - jnp.log(ess) / 2
     status |= imprecise | coverage.flag_narrow(log_error)
-    planned = add_counts(0, spent + stream.num_draws + probes)
-    if log:
-        stderr, residuals = stderr / value, residuals / value[:, None]
-        value = jnp.log(value) + shift
-    else:
-        half = jnp.exp(shift / 2)  # the whole unit may be out of range when the value is not
-        value, stderr = value * half * half, stderr * half * half
-        residuals *= half[:, None]
-        residuals *= half[:, None]
+    planned = add_counts(add_counts(count, spent), probes)
+    value, stderr, residuals = _in_units(mean, shift, log)
+    if not log:
         limits = jnp.finfo(value.dtype)
         tiny = (shift < 0) & (jnp.maximum(jnp.abs(value), stderr) < limits.tiny / limits.eps**0.5)
         status |= flag(Status.OUT_OF_RANGE, tiny | jnp.isinf(value))
-    return make_estimate(
+    result = make_estimate(
         integrand.outputs.like,
         value,
         stderr,
@@ -173,3 +208,4 @@ def estimate(
         status=jnp.asarray(status),
         details={"pareto_k": jnp.max(k), "weights_pareto_k": weights_k},
     )
+    return flag_missed(result, stream.tolerance)

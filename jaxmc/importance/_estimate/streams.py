@@ -14,6 +14,7 @@ from jaxmc._core.hardware.chunks import chunk_size
 from jaxmc._core.hardware.control import materialize
 from jaxmc._core.hardware.devices import spread
 from jaxmc._core.moments import NUM_GROUPS
+from jaxmc._core.stopping import Target, largest_chunk
 from jaxmc._core.trees import PyTree, to_last_axis
 from jaxmc._sobol import Sobol
 from jaxmc.diagnostics._pareto import pareto_smooth
@@ -37,13 +38,15 @@ class Stream(NamedTuple):
     batch: Callable[[Array], Batch]
     num_chunks: int
     num_groups: int
-    num_draws: int
+    num_draws: int  # at most
+    tolerance: Target
     is_quasi: bool = False  # only the groups are independent
     rounding: Array | float = 0.0  # the relative bias that the weights may have
 
 
-def _chunk(elements_each: int, mesh: Mesh | None) -> int:
-    return max(chunk_size(elements_each), _MIN_CHUNK) * (mesh.size if mesh else 1)
+def _chunk(elements_each: int, budget: int, tolerance: Target, mesh: Mesh | None) -> int:
+    size = min(chunk_size(elements_each), largest_chunk(tolerance, budget))
+    return max(size, _MIN_CHUNK) * (mesh.size if mesh else 1)
 
 
 def independent_stream(
@@ -53,11 +56,12 @@ def independent_stream(
     count: int,
     elements_each: int,
     smooth: bool,
+    tolerance: Target,
     mesh: Mesh | None,
 ) -> Stream:
     """Independent draws from `proposal`. Smoothing needs all of them in one chunk."""
     groups = min(NUM_GROUPS, count)
-    num_chunks = 1 if smooth else math.ceil(count / _chunk(elements_each, mesh))
+    num_chunks = 1 if smooth else math.ceil(count / _chunk(elements_each, count, tolerance, mesh))
     step = groups * (mesh.size if mesh else 1)
     size = step * math.ceil(count / num_chunks / step)
 
@@ -71,7 +75,9 @@ def independent_stream(
             log_weights = log_weights.at[:count].set(pareto_smooth(log_weights[:count]))
         return Batch(draws, log_weights, jnp.ones_like(log_weights), jnp.zeros(size, bool))
 
-    return Stream(lambda i: detached(lambda: batch(i)), math.ceil(count / size), groups, count)
+    return Stream(
+        lambda i: detached(lambda: batch(i)), math.ceil(count / size), groups, count, tolerance
+    )
 
 
 def quasi_stream(
@@ -80,6 +86,7 @@ def quasi_stream(
     blend: Blend,
     budget: int,
     elements_each: int,
+    tolerance: Target,
     mesh: Mesh | None,
 ) -> Stream:
     """Draws from `blend` on scrambled Sobol points.
@@ -88,7 +95,7 @@ def quasi_stream(
     """
     groups, points = scrambles(budget)
     dimension, dtype = blend.components.loc.shape[1], blend.weights.dtype
-    chunk = _chunk(max(elements_each, len(blend.weights)), mesh)
+    chunk = _chunk(max(elements_each, len(blend.weights)), budget, tolerance, mesh)
     rows = min(points, 2 ** math.ceil(math.log2(chunk / groups)))
     sobol = Sobol(key, dimension + 1, points, groups)
 
@@ -106,6 +113,7 @@ def quasi_stream(
         points // rows,
         groups,
         groups * points,
+        tolerance,
         is_quasi=True,
         rounding=lax.stop_gradient(rounding),
     )

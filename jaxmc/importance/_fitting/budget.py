@@ -9,6 +9,7 @@ MIN_BUDGET = 1000
 _MIN_STAGE, _MAX_STAGE = 64, 16384
 _NUM_STAGES, _MIN_STAGES, _MAX_STAGES = 16, 8, 32
 _MIN_SCRAMBLES = 16
+_USUAL_BUDGET = 100_000
 
 
 class Stages(NamedTuple):
@@ -44,6 +45,12 @@ def split(budget: int) -> tuple[Stages, int]:
     groups, points = scrambles(budget - count * size)
     count = min((budget - groups * points) // size, _MAX_STAGES)
     return Stages(count, size, points), groups * points
+
+
+def split_for_tolerance(budget: int) -> tuple[Stages, int]:
+    """As `split`, for a run that may well stop early. A fit is spent whatever the tolerance."""
+    stages = split(max(budget // 8, min(budget, _USUAL_BUDGET)))[0]
+    return stages, math.prod(scrambles(budget - stages.cost))
 
 
 def mixture_size(dimension: int, stage_size: int = 2048) -> tuple[int, int]:

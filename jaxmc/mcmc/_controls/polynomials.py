@@ -20,7 +20,7 @@ from jaxmc.mcmc._warmup.schedule import centered, cross
 
 _MAX_TERMS = 256  # which bounds the cost of a draw, for each output
 _DRAWS_A_TERM = 4  # so that the noise of a fit adds at most a third to the variance
-_ABOVE_ROUNDING = 3
+_ABOVE_ROUNDING = 3  # the least standard error, over the bias from floats
 
 
 class Controls(NamedTuple):
@@ -56,36 +56,38 @@ class Polynomials(NamedTuple):
     """Points `x` and their gradients `g` are [dim, chains]."""
 
     tuning: Tuning
-    f: Callable[[Array], Array] | None  # from [dim, 1] to [outputs, 1], if it has derivatives
+    f: Callable[[Array], Array]  # from [dim, 1] to [outputs, 1]
 
     def fit(
         self, like: Controls, x: Array, g: Array, values: Array, weights: Array, total: int
-    ) -> Controls:
-        """Least squares on arrays with a further leading axis, for a mean of `total` draws."""
+    ) -> tuple[Controls, Array]:
+        """Least squares on arrays with a further leading axis, for a mean of `total` draws.
+
+        The second result is the map from `centered` values to slopes, [slots, terms, chains].
+        """
         if not like.is_matched:
             x, g = jax.vmap(self._mapped)(x, g)
-        controls, condition = (
-            like._replace(centre=_mean(x, weights)[:, None]),
-            jnp.ones((), x.dtype),
-        )
+        controls = like._replace(centre=_mean(x, weights)[:, None])
+        condition = jnp.ones((), x.dtype)  # by which the whitening magnifies rounding
         if like.inverse is not None:
             metric, eye = self.tuning.metric, jnp.eye(len(like.inverse), dtype=x.dtype)
             controls = controls._replace(inverse=(inverse := metric.whiten(eye)))
             condition = matmul(jnp.abs(inverse), jnp.abs(metric.color(eye))).max()
         terms, values = jax.vmap(self._terms, (None, 0, 0))(controls, x, g), values.astype(x.dtype)
+        deviations = centered(values, weights)
         if like.is_matched:
-            slopes = jax.vmap(_regress, (1, 1, None))(terms, values[:, :, None], weights)
+            fitter = jax.vmap(_fitter, (1, None), 1)(terms, weights)
+            slopes = jnp.sum(fitter * deviations[:, :, None], (0, 3))[:, None]
         else:
-            slopes = _regress(terms, values, weights)
+            slopes = cross(deviations, fitter := _fitter(terms, weights))
 
         mean = _mean(values, weights)
         spread = _mean(jnp.abs(values - mean[:, None]), weights)
         rounding = jnp.finfo(x.dtype).eps * (jnp.abs(mean) + condition * spread) / 2
         # Enough noise is left to hide the rounding, which an error bar from draws cannot see.
         slopes = (slopes.T * jnp.maximum(1 - _ABOVE_ROUNDING * rounding * total**0.5 / spread, 0)).T
-        return controls._replace(
-            slopes=jnp.where(jnp.isfinite(slopes), slopes, 0), rounding=rounding
-        )
+        slopes, fitter = (jnp.where(jnp.isfinite(y), y, 0) for y in (slopes, fitter))
+        return controls._replace(slopes=slopes, rounding=rounding), fitter
 
     def predict(self, controls: Controls, x: Array, g: Array) -> Array:
         """The part of the outputs that the controls explain, [outputs, chains]."""
@@ -112,15 +114,15 @@ class Polynomials(NamedTuple):
         if not controls.is_matched:
             return jnp.concatenate([force, offset * g + 1])
         steps = metric.color(force), metric.scale * (offset * g + 1)
-        return lax.stop_gradient(self._matched(controls.centre, *steps))
+        matched = lax.stop_gradient(self.matched(controls.centre, *steps))
+        return jnp.where(jnp.isfinite(matched), matched, 0)  # f may have no slope at the centre
 
-    def _matched(self, centre: Array, first: Array, second: Array) -> Array:
+    def matched(self, centre: Array, first: Array, second: Array) -> Array:
         """Two sums of those terms for each output, weighted by its slopes and its curvatures.
 
         They are exact for a quadratic without cross terms, and their cost is linear in `dim`.
         """
         f, scale = self.f, self.tuning.metric.scale
-        assert f is not None
 
         def along(first: Array, second: Array) -> Array:
             def slope(x: Array, step: Array) -> Array:
@@ -136,13 +138,12 @@ def _mean(x: Array, weights: Array) -> Array:
     return jnp.sum(weights / weights.sum() * x, (0, 2))
 
 
-def _regress(terms: Array, values: Array, weights: Array) -> Array:
-    """The slopes [outputs, terms], from [slots, terms, chains] and [slots, outputs, chains]."""
+def _fitter(terms: Array, weights: Array) -> Array:
+    """The pseudo-inverse of the `centered` terms. Both are [slots, terms, chains]."""
     terms = centered(terms, weights)
     size = jnp.abs(terms).max((0, 2))[:, None]
     size = jnp.where(size > 0, size, 1)
-    both = cross(terms / size, jnp.concatenate([terms / size, centered(values, weights)], 1))
-    gram, sums = jnp.split(both, [len(size)], 1)
-    ridge = 10 * len(size) * jnp.finfo(gram.dtype).eps * jnp.maximum(jnp.diag(gram), 1)
-    root = lax.linalg.cholesky(gram + jnp.diag(ridge), symmetrize_input=False)
-    return (cho_solve((root, True), sums) / size).T
+    gram, eye = cross(terms / size, terms / size), jnp.eye(len(size), dtype=size.dtype)
+    ridge = 10 * len(size) * jnp.finfo(gram.dtype).eps * jnp.maximum(gram, 1) * eye
+    root = lax.linalg.cholesky(gram + ridge, symmetrize_input=False)
+    return matmul(cho_solve((root, True), eye) / size, terms / size)

@@ -13,7 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.autodiff.boundary.function import Followed
+from jaxmc._core.autodiff.boundary.sites import Sites, shiftable
+from jaxmc._core.autodiff.boundary.terms import Surfaces
 from jaxmc._core.autodiff.continuity.equations import contains
+from jaxmc._core.autodiff.continuity.findings import Jumps
 from jaxmc._core.counting import evaluated
 from jaxmc._core.interpreter import bind, descend, evaluate, interpreted
 from jaxmc._core.trees import PyTree
@@ -23,22 +26,22 @@ _OWN_RULES = "custom_jvp_call", "custom_vjp_call", "stop_gradient"
 _ROUNDING = 100  # spacings of floats, by which two ways to a gradient may differ
 
 
-def may_be_smooth(density: Followed) -> bool:
-    """Whether all that could make it rough is open to the checks below."""
-    found = density.found
-    return not density.rest.steps and (found.is_safe or not (found.steps or found.trial))
+def can_probe(found: Jumps) -> bool:
+    """Whether each step is at a threshold that can be read."""
+    return {site.equation for site in found.steps} <= shiftable(found.staged.jaxpr)
 
 
 def has_no_step(density: Followed, x: Array, unflatten: Callable[[Array], PyTree]) -> Array:
     """Whether each comparison goes one way at draws `x` [slots, dim, chains], and far beyond."""
-    steps = [surfaces for surfaces in density.surfaces if surfaces.order == 1]
-    if not steps:
+    sites = Sites({site.equation for site in density.found.steps})
+    steps = Surfaces(density.found.staged.jaxpr, sites, density.kind, 1, [])
+    if not steps.count:
         return jnp.bool(True)
     centre = x.mean((0, 2))[:, None]
     is_stretched = np.indices(x[:, :1].shape).sum(0) % 2 == 1
 
     def sides(x: Array) -> Array:
-        margins = steps[0].all_margins(density.inputs, unflatten(x))
+        margins = steps.all_margins(density.inputs, unflatten(x))
         margins = jnp.concatenate([evaluated(margins[:1]), margins[1:]])
         return jnp.stack([margins < 0, margins == 0, margins > 0]).any(-1)
 
@@ -46,15 +49,13 @@ def has_no_step(density: Followed, x: Array, unflatten: Callable[[Array], PyTree
     return jnp.all(seen.any(0).sum(0) <= 1)
 
 
-def has_own_gradient(
-    density: Followed, target: Callable[[Array], Array], x: Array, g: Array, scale: Array
-) -> Array:
-    """Whether `g` is the slope of `target` at `x`, both [dim, chains], without custom rules."""
-    equations = density.found.staged.jaxpr.eqns
-    if not any(contains(equation, _OWN_RULES.__contains__) for equation in equations):
-        return jnp.bool(True)
-    if not density.found.is_safe:  # a callback has no derivative but the one it was given
-        return jnp.bool(False)
+def has_own_rules(jaxpr: Any) -> bool:
+    """Whether its derivative is, in part, whatever its author says."""
+    return any(contains(equation, _OWN_RULES.__contains__) for equation in jaxpr.eqns)
+
+
+def is_gradient(g: Array, target: Callable[[Array], Array], x: Array, scale: Array) -> Array:
+    """Whether `g` is the slope of `target` at `x`, both [dim, chains], without those rules."""
 
     def rule(equation: Any, inputs: list[Any], marks: list[bool]) -> list[Array]:
         if equation.primitive.name == "stop_gradient":

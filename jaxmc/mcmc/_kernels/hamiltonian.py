@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmc._core.checks import check_positive
 from jaxmc._core.trees import PyTree, is_traced, select
-from jaxmc.mcmc._continuous import ContinuousKernel, check_positive, flatten
+from jaxmc.mcmc._continuous import ContinuousKernel, flatten
 from jaxmc.mcmc._initialize.units import units_of
 from jaxmc.mcmc._kernel import Clock, Info, State, Target
 from jaxmc.mcmc._kernels.leapfrog import Dynamics, Point

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmc._core.checks import check_positive
 from jaxmc._core.trees import PyTree
-from jaxmc.mcmc._continuous import ContinuousKernel, check_positive, flatten, per_coordinate
+from jaxmc.mcmc._continuous import ContinuousKernel, flatten, per_coordinate
 from jaxmc.mcmc._initialize.units import units_of
 from jaxmc.mcmc._kernel import Clock, Info, State, Target, accept_by
 from jaxmc.mcmc._noise import walk_noise

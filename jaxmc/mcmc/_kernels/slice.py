@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.checks import check_count
+from jaxmc._core.checks import check_count, check_positive
 from jaxmc._core.trees import PyTree
-from jaxmc.mcmc._continuous import ContinuousKernel, check_positive, flatten
+from jaxmc.mcmc._continuous import ContinuousKernel, flatten
 from jaxmc.mcmc._initialize.units import units_of
 from jaxmc.mcmc._kernel import Clock, Info, State, Target
 

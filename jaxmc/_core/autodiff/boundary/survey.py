@@ -76,7 +76,7 @@ class Survey(NamedTuple):
         )
         return total._replace(closeness=jnp.maximum(self.closeness, 1 / nearest))
 
-    def bands(self, total: int, is_density: bool) -> Bands:
+    def bands(self, total: Array | float, is_density: bool) -> Bands:
         """For an estimate from `total` draws. Past a density's threshold there may be no draws."""
         is_seen, counts = self.counts > 0, jnp.maximum(self.counts, 1)
         # On each side, the typical distance is the scale on which the margin's density changes:
@@ -84,7 +84,7 @@ class Survey(NamedTuple):
         spread = (self.squares - self.logs**2 / counts + 2) / (counts + 2)
         typical = jnp.exp(self.least_logs / counts)
         scale = typical * jnp.clip(spread, 0, 1)
-        share = jnp.minimum(_BAND * (counts / self.seen * float(total)) ** _POWER, _WIDEST)
+        share = jnp.minimum(_BAND * (counts / self.seen * (1.0 * total)) ** _POWER, _WIDEST)
         widths = jnp.min(scale * share, 0, where=is_seen, initial=jnp.inf)
 
         is_crossed = is_seen.all(0)

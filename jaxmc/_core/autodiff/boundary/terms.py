@@ -100,7 +100,7 @@ class Surfaces:
         values, margins = jax.vmap(self.run, (None, -1, None, 0), -1)(inputs, points, widths, shift)
         return State(shift, values, positions(margins, widths[:, None]))
 
-    def terms(self, total: int, survey: Survey, inputs: Inputs, points: PyTree) -> Array:
+    def terms(self, total: Array | float, survey: Survey, inputs: Inputs, points: PyTree) -> Array:
         """Zeros [outputs, n] with the derivatives, at `points` [..., n] that are among `total`."""
         is_density = self.kind is Kind.LOG_DENSITY
         widths, is_one_sided = materialize(survey.bands(total, is_density))

@@ -150,10 +150,19 @@ def is_solver(equation: Any) -> bool:
     return equation.primitive.name in CALLS and label(equation) in _SOLVERS | _ESTIMATORS
 
 
+def seamless(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Marks a function of the library's as smooth, although it switches formulas for accuracy."""
+
+    def jaxmc_seamless(*args: Any) -> Any:
+        return fn(*args)
+
+    return jax.jit(jaxmc_seamless)
+
+
 def special_equations(equations: Sequence[Any]) -> set[int]:
-    """The indices of the runs of equations that are the ones a special function of JAX leaves."""
+    """The indices of the equations that a `seamless` function, or a special one of JAX, leaves."""
     indices, labels = _outline(equations)
-    found: set[int] = set()
+    found = {index for index, x in enumerate(equations) if label(x) == "jaxmc_seamless"}
     for marker in _SPECIAL.keys() & set(labels):
         for run in _special_outlines(marker):
             for start in range(len(labels) - len(run) + 1):

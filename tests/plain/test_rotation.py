@@ -1,0 +1,66 @@
+"""Sobol points that are turned toward the directions that matter."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc
+from calibration import options as known
+from jaxmc import distributions as dist
+from tests.helpers import assert_estimates
+
+KEY = jax.random.key(0)
+
+
+def test_an_asian_call_gains_a_hundredfold_within_its_budget():
+    estimate = known.priced(known.geometric, 128, 2**15)(KEY, known.SPOT)
+    assert_estimates(estimate, known.exact(128)[0][0], max_stderr=4e-4)  # plain draws leave 0.043
+    assert estimate.details["rotated"]
+    assert estimate.num_evaluations == 2**15
+
+
+@pytest.mark.slow
+def test_a_step_is_found_by_what_it_compares_and_has_its_delta():
+    run, (price, delta) = known.priced(known.digital, 64, 2**15), known.exact(64)[1]
+    assert_estimates(run(KEY, known.SPOT), price, max_stderr=2e-4)
+    assert_estimates(jaxmc.gradient(run, 1)(KEY, known.SPOT), delta, max_stderr=3e-4)
+
+
+@pytest.mark.slow
+def test_a_sum_along_the_axes_is_left_unturned():
+    estimate = known.priced(known.along_axes, 6, 2**15)(KEY, 1.0)
+    assert not estimate.details["rotated"]
+    assert_estimates(estimate, known.WAVES, max_stderr=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("antithetic", [False, True])
+def test_many_outputs_of_a_product_with_a_constant_among_them(antithetic):
+    def f(x):
+        total = (x["a"].sum() + jnp.log(x["b"]).sum()) / 40**0.5
+        return jnp.stack([jnp.cos(total), total**2]), 1.0
+
+    p = dist.Product(
+        {"a": dist.Normal(jnp.zeros(30), 1.0), "b": dist.LogNormal(jnp.zeros(10), 1.0)}
+    )
+    estimate = jaxmc.expectation(KEY, f, p, num_samples=50_000, qmc=True, antithetic=antithetic)
+    assert_estimates(estimate, np.array([np.exp(-0.5), 1, 1]), max_stderr=1e-4)
+
+
+def by_callback(x):
+    return jax.pure_callback(np.square, x[0], x[0], vmap_method="expand_dims")
+
+
+def by_betainc(x):
+    """2^-(x² + 1), scaled to a mean of 1. JAX has no derivative in the first argument."""
+    return 2 * np.sqrt(1 + 2 * np.log(2)) * jax.scipy.special.betainc(x[0] ** 2 + 1, 1.0, 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("f", [by_callback, by_betainc])
+def test_a_function_without_a_gradient_keeps_all_its_scrambles(f):
+    p = dist.Normal(jnp.zeros(4), 1.0)
+    estimate = jaxmc.expectation(KEY, f, p, num_samples=2**13, qmc=True)
+    assert "rotated" not in estimate.details
+    assert_estimates(estimate, 1, max_stderr=3e-3)
