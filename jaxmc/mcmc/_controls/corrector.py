@@ -43,7 +43,7 @@ class Corrector:
     ) -> None:
         self.f, self.density, self.target = f, density, target
         self.outputs = jax.jit(over_chains(lambda x: ravel(f.plain(x))))
-        self.point, self.unflatten = flatten(take(position, np.s_[..., :1]))
+        self.one = take(position, np.s_[..., :1])  # not flattened yet: it may hold no float
         self.has_own_rules = validity.has_own_rules(model)
 
     def empty(self, state: ChainState) -> Controls | None:
@@ -58,7 +58,7 @@ class Corrector:
         return None if controls.is_matched and not self._has_curvature(state) else controls
 
     def _has_curvature(self, state: ChainState) -> bool:
-        found, x = self.f.found, self.point
+        found, x = self.f.found, flatten(self.one)[0]
         is_forward = not any(contains(x, "custom_vjp_call".__eq__) for x in found.staged.jaxpr.eqns)
         is_open = is_forward and found.is_safe and not found.is_flat
         return is_open and has_derivative(self._polynomials(state).matched, x, x, x)
@@ -114,9 +114,10 @@ class Corrector:
 
     @functools.cached_property
     def _has_second_derivative(self) -> bool:
-        slope = jax.grad(lambda x: self.target(self.unflatten(x)).sum())
+        point, unflatten = flatten(self.one)
+        slope = jax.grad(lambda x: self.target(unflatten(x)).sum())
         return self.density.found.is_safe and has_derivative(
-            jax.grad(lambda x: slope(x).sum()), self.point
+            jax.grad(lambda x: slope(x).sum()), point
         )
 
     def explained(
@@ -132,7 +133,8 @@ class Corrector:
         return jax.vmap(self._polynomials(state).predict, (None, 0, 0))(controls, x, gradients)
 
     def _polynomials(self, state: ChainState) -> Polynomials:
-        return Polynomials(state.tuning, lambda x: self.outputs(self.unflatten(x)).astype(x.dtype))
+        unflatten = flatten(self.one)[1]
+        return Polynomials(state.tuning, lambda x: self.outputs(unflatten(x)).astype(x.dtype))
 
 
 def gradients_at(target: Callable[[PyTree], Array], positions: PyTree) -> Array:
