@@ -66,6 +66,7 @@ def along_axes(scale, z):
 WAVES = 6 * np.exp(-0.5)
 SOUND = [
     Sound("qmc, rotated", "a geometric Asian call", priced(geometric, 64), SPOT, *exact(64)[0]),
+    Sound("qmc, rotated", "a digital Asian", priced(digital, 16), SPOT, *exact(16)[1]),
     Sound("qmc, rotated", "a sum along the axes", priced(along_axes, 6), 1.0, WAVES, -WAVES),
 ]
 BROKEN = []

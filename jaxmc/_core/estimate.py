@@ -46,7 +46,7 @@ class Estimate(Verdict):
     _replicates: Array
 
     def __repr__(self) -> str:
-        leaves = jax.tree.leaves(self)
+        leaves = jax.tree.leaves((self.value, self.stderr, self.status))
         if is_traced(self) or not all(isinstance(x, Array | np.ndarray) for x in leaves):
             return f"Estimate(value={self.value}, stderr={self.stderr}, status={self.status})"
         text = str(jax.tree.map(_Interval, *jax.device_get((self.value, self.stderr))))

@@ -153,7 +153,9 @@ def _expectation(
     def error(moments: Moments, count: Array | int) -> Array:
         if not design.is_grouped:
             return moments.stderr
-        may_step = has_jump or not protocol.is_pathwise(p)
+        may_step = (has_jump or not protocol.is_pathwise(p)) & ~jnp.bool(
+            details.get("rotated", False)
+        )
         return _group_error(moments, count, may_step, widening)
 
     def is_precise(_: PyTree, moments: Moments, count: Array) -> Array:
@@ -210,13 +212,13 @@ def _source(
     return layout, points, pilot, {"rotated": rotation.is_used}
 
 
-def _group_error(moments: Moments, count: Array | int, has_jump: bool, widening: float) -> Array:
+def _group_error(moments: Moments, count: Array | int, has_jump: Array, widening: float) -> Array:
     """The standard error from the spread of the groups, and what that spread cannot show."""
     error = moments.group_stderr * student_factor(len(moments.sums.w)) * widening
     rounding = jnp.finfo(error.dtype).eps * moments.stderr * count**0.5
     # In one run of twelve, eight scrambles put equally many points past a jump although the true
     # count is 2.2 points away from theirs. Two standard errors have to reach that far.
-    return jnp.maximum(error, 1.1 * moments.step / count if has_jump else rounding)
+    return jnp.maximum(error, jnp.where(has_jump, 1.1 * moments.step / count, rounding))
 
 
 def _with_controls(

@@ -33,8 +33,9 @@ _PARTS, _TRIALS = (
 # Of the variances, rotated over plain. Chance moves that ratio by a factor of 2.6 once in ten.
 _MAX_TYPICAL, _MAX_WORST = 0.5, 4
 # The first direction is drawn wider, and weighted back. Else its outermost point would make most of
-# the error, and skew it more than an error bar from a few scrambles can bear.
-_WIDER = 1.25
+# the error, and skew it more than an error bar from a few scrambles can bear. The scrambles differ
+# in it, so that they do not all have a step between the same two points.
+_WIDER = 1.2, 1.3
 
 
 class Rotation(NamedTuple):
@@ -48,10 +49,14 @@ class Rotation(NamedTuple):
         return size + rank if rank < size else size
 
     def turn(self, z: Array) -> tuple[Array, Array]:
-        """Normals [..., size] and their log weights, from unit normals [..., dimension]."""
+        """Normals [n, scrambles, size] and their log weights, from unit ones of `dimension`."""
         size, rank = self.directions.shape
-        along, rest = z[..., :rank] * np.where(np.arange(rank) == 0, _WIDER, 1), z[..., rank:]
-        log_weights = (1 - _WIDER**2) / 2 * z[..., 0] ** 2
+        widths = np.linspace(*_WIDER, z.shape[1])
+        along, rest = (
+            z[..., :rank] * np.where(np.arange(rank) == 0, widths[:, None], 1),
+            z[..., rank:],
+        )
+        log_weights = (1 - widths**2) / 2 * z[..., 0] ** 2 + np.log(widths)
         if rank == size:
             return matmul(along, self.directions.T), log_weights
         return rest + matmul(along - matmul(rest, self.directions), self.directions.T), log_weights
