@@ -56,7 +56,7 @@ class Rotation(NamedTuple):
             z[..., :rank] * np.where(np.arange(rank) == 0, widths[:, None], 1),
             z[..., rank:],
         )
-        log_weights = (1 - widths**2) / 2 * z[..., 0] ** 2 + np.log(widths)
+        log_weights = z[..., 0] ** 2 * ((1 - widths**2) / 2) + np.log(widths)
         if rank == size:
             return matmul(along, self.directions.T), log_weights
         return rest + matmul(along - matmul(rest, self.directions), self.directions.T), log_weights

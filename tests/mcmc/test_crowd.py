@@ -64,4 +64,5 @@ def test_each_crowd_of_a_batch_ends_its_own_warm_up():
 @pytest.mark.slow
 def test_a_quarter_of_a_million_chains():
     estimate = mcmc.expectation(KEY, gammas, skewed, np.zeros(3), num_chains=2**18, num_draws=2)
+    assert "±" in repr(estimate)
     assert_estimates(estimate, np.full(3, 3.0), max_stderr=0.004)
