@@ -6,6 +6,7 @@ know. So there, work that is not needed is done and dropped. A CPU skips it. The
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -15,6 +16,8 @@ from jax import Array, lax
 from jaxmc._core.trees import select
 
 T = TypeVar("T")
+
+_WORTH_SKIPPING = 2**16  # bytes; fewer are copied in about the time that a branch takes
 
 
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -67,6 +70,13 @@ def only_if(condition: Array, change: Callable[[T], T], value: T) -> T:
     return lax.while_loop(
         lambda c: c[0], lambda c: (jnp.bool(False), change(c[1])), (condition, value)
     )[1]
+
+
+def skip_unless(is_needed: Array, write: Callable[[T], T], value: T, num_bytes: int) -> T:
+    """`write(value)`, which is harmless if not needed. A CPU then skips it, if it is large."""
+    if num_bytes < _WORTH_SKIPPING:
+        return write(value)
+    return lax.platform_dependent(value, cpu=partial(only_if, is_needed, write), default=write)
 
 
 @jax.jit

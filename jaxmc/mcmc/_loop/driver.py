@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,9 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxmc._core.hardware.control import skip_unless
 from jaxmc._core.hardware.devices import spread
+from jaxmc._core.hardware.memory import size_in_bytes
 from jaxmc._core.progress import tick
 from jaxmc._core.trees import PyTree, select
 from jaxmc.mcmc._kernel import BLOCK, Info, Kernel, State, Target, over_chains, reports
@@ -77,6 +80,7 @@ class Driver:
         self.stepper = (LearningStepper if learns else Stepper)(kernel, target)
         self.only_looks = effort is Effort.LOOK and not learns
         self.watch = lambda position: watched(target.constrain(position))
+        self.size = size_in_bytes(state.current.position)
         self.is_rounded = over_chains(state.transform.is_rounded)
         self.first_step, self.num_steps = state.step, num_draws * state.thin
         self.limit = None if max_steps is None else state.step + max_steps
@@ -127,8 +131,12 @@ class Driver:
 
         def observe(run: Run, current: State, info: Info, is_wanted: Array) -> Record:
             # Every step writes to the row of the coming draw, and the last one to write is kept.
-            row = jnp.where(is_wanted, jnp.maximum(run.step - begin(run), 0) // state.thin, room)
-            rows = run.record.rows.write(row, *kept(current, info))
+            taken = run.step - begin(run)
+            row = jnp.where(is_wanted, jnp.maximum(taken, 0) // state.thin, room)
+            is_last = (taken >= 0) & ((taken + 1) % state.thin == 0)
+            rows = skip_unless(
+                is_last, lambda x: x.write(row, *kept(current, info)), run.record.rows, self.size
+            )
             return self._tally(run, current, info, is_wanted)._replace(rows=rows)
 
         run = _as_run(state, Rows.filled(room + 1, *kept(state.current, self.blank_info)))
@@ -149,7 +157,9 @@ class Driver:
         )
         is_midway = is_wanted & (clock.step == clock.num_warmup // 2)
         return old._replace(
-            midway=select(is_midway, current.position, old.midway),
+            midway=skip_unless(
+                is_midway, partial(select, is_midway, current.position), old.midway, self.size
+            ),
             counts={
                 name: n + jnp.where(counts, events[name], False) for name, n in old.counts.items()
             },
