@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import norm
 
 import jaxmc
-from calibration.harness import Sound
+from calibration.harness import Broken, Sound
 from jaxmc import distributions as dist
 
 SPOT, STRIKE, RATE, VOLATILITY = 100.0, 100.0, 0.05, 0.2
@@ -63,10 +63,28 @@ def along_axes(scale, z):
     return jnp.cos(scale * z).sum()
 
 
+def far_out(level, z):
+    return jnp.exp(0.3 * z.sum() / len(z) ** 0.5) > level
+
+
+def beyond(reach):
+    """The level that `far_out` passes so many standard deviations out, and the exact answers."""
+    level = np.exp(0.3 * reach)
+    return level, norm.sf(reach), -norm.pdf(reach) / (0.3 * level)
+
+
 WAVES = 6 * np.exp(-0.5)
 SOUND = [
     Sound("qmc, rotated", "a geometric Asian call", priced(geometric, 64), SPOT, *exact(64)[0]),
     Sound("qmc, rotated", "a digital Asian", priced(digital, 16), SPOT, *exact(16)[1]),
+    Sound("qmc, rotated", "a step in the tail", priced(far_out, 10), *beyond(2.4)),
+    Sound("qmc, rotated", "a step far out", priced(far_out, 10), *beyond(3.5)[:2]),
     Sound("qmc, rotated", "a sum along the axes", priced(along_axes, 6), 1.0, WAVES, -WAVES),
 ]
-BROKEN = []
+BROKEN = [
+    Broken(
+        "qmc, rotated",
+        "the gradient of a step far out",
+        lambda key: jaxmc.gradient(priced(far_out, 10), 1)(key, beyond(3.5)[0]),
+    )
+]

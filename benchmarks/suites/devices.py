@@ -55,7 +55,7 @@ def devices(only: str) -> None:
     for name, case in cases().items():
         if only in name:
             calls = (lambda case=case, m=m: case(key, m).value for m in (None, mesh))
-            one, all_ = compare(*calls, repeats=3)
+            one, all_ = compare(*calls, repeats=15)
             rows.append([name, one.run, all_.run, one.run / all_.run])
     print_table(["case", "1 device (s)", f"{mesh.size} devices (s)", "speed-up"], rows)
 

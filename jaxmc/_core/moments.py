@@ -233,7 +233,7 @@ def accumulate(
     chunk: Callable[[PyTree, Array], tuple[PyTree, Array, Array]],
     carry: PyTree,
     num_chunks: int,
-    count: int | None = None,
+    count: Array | int | None = None,
     until: Until | None = None,
 ) -> tuple[PyTree, Moments, Any]:
     """Fold `chunk(carry, index) -> (carry, values, log_weights)` into `Moments`.
@@ -249,7 +249,7 @@ def accumulate(
         carry, values, log_weights = traced(state[0], index)
         rows, groups = log_weights.shape
         kept: Array | bool = True
-        if count is not None and count < num_chunks * rows * groups:
+        if count is not None and (isinstance(count, Array) or count < num_chunks * rows * groups):
             lengths = count // groups + (jnp.arange(groups) < count % groups)
             kept = jnp.arange(rows)[:, None] < lengths - index * rows
         return (carry, state[1].add(values, log_weights, kept)), None
@@ -257,21 +257,26 @@ def accumulate(
     state = carry, Moments.empty(values.shape[1], values.shape[2], values.dtype)
     if num_chunks == 1:
         return *step(state, jnp.int32(0))[0], count
-    if until is None or count is None:
+    if count is None or (until is None and isinstance(count, int)):
         indices = jnp.arange(num_chunks, dtype=jnp.int32)
         return *lax.scan(jax.checkpoint(step, prevent_cse=False), state, indices)[0], count
 
+    each = values.shape[0] * values.shape[2]
+    needed = -(-count // each)
+
     def taken(chunks: Array) -> Array:
-        return jnp.where(chunks < num_chunks, chunks * values.shape[0] * values.shape[2], count)
+        return jnp.where(chunks < needed, chunks * each, count)
 
     def look(run: _Run) -> _Run:
         state, chunks = step(run.state, run.chunks)[0], run.chunks + 1
+        if until is None:
+            return _Run(state, chunks, run.streak)
         is_precise = until.is_precise(*lax.stop_gradient(state), taken(chunks))
         is_due = (chunks & (chunks - 1) == 0) | (not until.is_quasi)
         return _Run(state, chunks, jnp.where(is_due, is_precise * (run.streak + 1), run.streak))
 
     def goes_on(run: _Run) -> Array:
-        return (run.chunks < num_chunks) & (run.streak <= until.is_quasi)
+        return (run.chunks < needed) & (run.streak <= bool(until and until.is_quasi))
 
     run = _Run(state, jnp.int32(0), jnp.int32(0))
     run = bounded_while(goes_on, over_words(look, run), run, num_chunks)

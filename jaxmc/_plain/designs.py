@@ -25,7 +25,6 @@ from jaxmc.distributions._noise import normal
 from jaxmc.distributions._pathwise import choose_estimator, needs_score
 
 Draw = Callable[[Array, int], tuple[PyTree, Array]]
-Source = Callable[[Array], tuple[Array, Array | float]]  # gives noise and its log weights
 
 _MIN_SCRAMBLES = 8
 _KINK = (
@@ -66,37 +65,30 @@ class Design(NamedTuple):
             each = units // groups
         return self.table(pair * groups * each if self.is_grouped else budget, groups)
 
-    def table(self, total: int, groups: int) -> Layout:
+    def table(self, total: int, groups: int, parts: int = 1) -> Layout:
+        """Sobol points can be cut short to one of so many `parts`, a power of two."""
         devices = self.mesh.size if self.mesh else 1
         rows, step = math.ceil(total / groups), devices * (2 if self.antithetic else 1)
         chunks = math.ceil(rows * groups / max(self.chunk * devices, step * groups))
-        if self.qmc and self.may_stop:
-            chunks = 1 << (chunks - 1).bit_length()
+        if self.qmc and (self.may_stop or parts > 1):
+            chunks = max(1 << (chunks - 1).bit_length(), parts)
         rows_each = step * math.ceil(rows / chunks / step)
         return Layout(total, groups, rows_each, math.ceil(rows / rows_each))
 
-    def points(self, key: Array, size: int, layout: Layout, place: Source | None = None) -> Source:
-        """A function from a chunk's index to its unit normals, [rows * groups, ...].
-
-        `place` is an odd map of those that are drawn, [rows, groups, size].
-        """
+    def points(self, key: Array, size: int, layout: Layout) -> Callable[[Array], Array]:
+        """A function from a chunk's index to its unit normals, [rows, groups, size]."""
         rows = layout.rows // 2 if self.antithetic else layout.rows
         sobol = Sobol(key, size, rows * layout.chunks, layout.groups) if self.qmc else None
 
-        def points(index: Array) -> tuple[Array, Array | float]:
+        def points(index: Array) -> Array:
             if sobol is not None:
                 z = sobol.normal(spread(index * rows + jnp.arange(rows), self.mesh))
             else:
                 shape, dtype = (rows, layout.groups, size), jnp.result_type(float)
                 z = materialize(normal(jax.random.fold_in(key, index), shape, dtype))
-            z, log_weights = place(z) if place else (z, 0.0)
             if self.antithetic:
-                z = jnp.stack([z, -z], axis=1)
-            if place:
-                log_weights = jnp.repeat(log_weights, layout.rows // rows, 0).ravel()
-            return spread(
-                z.reshape(layout.rows * layout.groups, z.shape[-1]), self.mesh
-            ), log_weights
+                z = jnp.stack([z, -z], axis=1).reshape(layout.rows, layout.groups, size)
+            return spread(z, self.mesh)
 
         return points
 

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from jaxmc._core import checks
 from jaxmc._core.autodiff.boundary.function import Followed
+from jaxmc._core.autodiff.primitives import is_differentiated
 from jaxmc._core.autodiff.rules import detached, leave_one_out, score
 from jaxmc._core.compile import compiled
 from jaxmc._core.counting import add_counts
@@ -19,25 +20,21 @@ from jaxmc._core.hardware.control import materialize
 from jaxmc._core.hardware.devices import check_mesh, spread
 from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.keys import check_key, fast_key
-from jaxmc._core.moments import Moments, Until, accumulate, no_hits, student_factor
+from jaxmc._core.moments import Moments, Until, accumulate, no_hits
 from jaxmc._core.resolution import flag_coarse
 from jaxmc._core.status import Status, flag, report
 from jaxmc._core.stopping import Target, check_target, flag_missed, is_met, largest_chunk
 from jaxmc._core.trees import PyTree, matmul, ravel, take, to_last_axis
 from jaxmc._plain import controls
 from jaxmc._plain.boundary import boundary_terms
-from jaxmc._plain.designs import Design, Layout, Source, differentiable_draws
-from jaxmc._plain.rotation import find_rotation, pilot_size
+from jaxmc._plain.designs import Design, differentiable_draws
+from jaxmc._plain.source import make_source
 from jaxmc.distributions import _agreement as agreement
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Univariate
 from jaxmc.distributions._rounding import flag_bias, rounding_bias
 
 Function = Callable[[PyTree], PyTree]
-
-# Under Gaussian inputs the outermost Sobol points skew the errors, and with Student's factor alone
-# seven scrambles cover 90 to 94%.
-_SKEW = 1.1
 
 
 def expectation(
@@ -125,14 +122,15 @@ def _expectation(
 
     at_a_time = min(chunk_size(footprint(evaluate, point)), largest_chunk(tolerance, budget))
     design = Design(qmc, antithetic, at_a_time, tolerance is not None, mesh)
-    layout, source, spent, details = _source(key, guarded, p, design, budget - pilot)
+    source = make_source(key, guarded, p, design, budget - pilot)
+    layout = source.layout
     estimator = differentiable_draws(guarded, p, point, gradient, layout.total)
     has_jump = any(guarded.found.outputs)
     has_no_atom = isinstance(p, Univariate) and protocol.is_pathwise(p)  # a covariance may hold a 0
 
     def chunk(carry: tuple[Array, Array], index: Array) -> tuple[PyTree, Array, Array]:
         bias, coarse = carry
-        noise, log_weights = source(index)
+        noise, log_weights = source.noise(index)
         draws, log_prob = spread(estimator.draw(noise, layout.rows * layout.groups), mesh)
         draws = materialize(draws)
         values = jax.vmap(evaluate)(draws).reshape(layout.rows, layout.groups, -1)
@@ -148,26 +146,17 @@ def _expectation(
 
     reported = slice(size) if control is None else slice(size, 2 * size)
 
-    widening = _SKEW if spent else 1.0
-
-    def error(moments: Moments, count: Array | int) -> Array:
-        if not design.is_grouped:
-            return moments.stderr
-        may_step = (has_jump or not protocol.is_pathwise(p)) & ~jnp.bool(
-            details.get("rotated", False)
-        )
-        return _group_error(moments, count, may_step, widening)
-
     def is_precise(_: PyTree, moments: Moments, count: Array) -> Array:
-        is_seen = no_hits(f, point, moments) == 0
-        return is_seen & is_met(tolerance, error(moments, count)[reported], moments.of(reported))
+        error = source.error(moments, count)[reported]
+        return (no_hits(f, point, moments) == 0) & is_met(tolerance, error, moments.of(reported))
 
     until = None if tolerance is None else Until(is_precise, qmc)
     start = jnp.zeros(size), jnp.int32(0)
-    (bias, coarse), moments, count = accumulate(chunk, start, layout.chunks, layout.total, until)
+    wanted = layout.total // source.cost
+    (bias, coarse), moments, count = accumulate(chunk, start, layout.chunks, wanted, until)
     value, replicates = leave_one_out(moments)
-    replicates += (widening - 1) * (replicates - value[:, None])
-    stderr = error(moments, count)[reported]
+    replicates += (source.widening - 1) * (replicates - value[:, None])
+    stderr, spent = source.error(moments, count)[reported], count * source.cost
     status = moments.status | no_hits(f, point, moments)
     status |= flag(Status.HEAVY_TAILS, moments.has_power_tail)
     status |= protocol.faults(p) | agreement.score_faults(p) | coarse
@@ -179,8 +168,11 @@ def _expectation(
         )
     status |= flag_bias(bias * (layout.total / count), stderr)
     boundary_key, mean = jax.random.fold_in(key, layout.chunks), lax.stop_gradient(value)
-    terms = boundary_terms(boundary_key, guarded, mean, p, estimator, layout, count, mesh)
+    taken = layout.total if tolerance is None else spent
+    terms = boundary_terms(boundary_key, guarded, mean, p, estimator, layout, taken, mesh)
     value, replicates = value + terms.mean(1), replicates + terms
+    is_followed = is_differentiated(terms.sum()) > 0
+    status |= flag(Status.TOO_FEW_DRAWS, is_followed & source.starves_gradient(taken))
 
     gain = jnp.where(stderr > 0, moments.stderr[:size] / stderr, 1) ** 2
     estimate = make_estimate(
@@ -189,36 +181,11 @@ def _expectation(
         stderr,
         replicates,
         ess=count * gain.min(),
-        num_evaluations=add_counts(count, pilot + spent),
+        num_evaluations=add_counts(spent, pilot + source.pilot),
         status=status,
-        details=details,
+        details=source.details,
     )
     return flag_missed(estimate, tolerance)
-
-
-def _source(
-    key: Array, f: Followed, p: Any, design: Design, budget: int
-) -> tuple[Layout, Source, int, dict[str, Array]]:
-    """The layout, the noise of each chunk, what a pilot spent, and what it found."""
-    layout = design.lay_out(budget)
-    if not design.is_grouped:
-        return layout, lambda index: (jax.random.fold_in(key, index), 0.0), 0, {}
-    if not (pilot := pilot_size(f, p, design, layout)):
-        return layout, design.points(key, protocol.standard_size(p) or 0, layout), 0, {}
-    key, pilot_key = jax.random.split(key)
-    rotation = detached(lambda: find_rotation(pilot_key, f, p, design, pilot))
-    layout = design.table(layout.total - layout.total // layout.groups, layout.groups - 1)
-    points = design.points(key, rotation.dimension, layout, rotation.place)
-    return layout, points, pilot, {"rotated": rotation.is_used}
-
-
-def _group_error(moments: Moments, count: Array | int, has_jump: Array, widening: float) -> Array:
-    """The standard error from the spread of the groups, and what that spread cannot show."""
-    error = moments.group_stderr * student_factor(len(moments.sums.w)) * widening
-    rounding = jnp.finfo(error.dtype).eps * moments.stderr * count**0.5
-    # In one run of twelve, eight scrambles put equally many points past a jump although the true
-    # count is 2.2 points away from theirs. Two standard errors have to reach that far.
-    return jnp.maximum(error, jnp.where(has_jump, 1.1 * moments.step / count, rounding))
 
 
 def _with_controls(

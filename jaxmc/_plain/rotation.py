@@ -1,10 +1,12 @@
 """Turns Gaussian inputs so that the first Sobol coordinates, the most even, matter the most.
 
 The directions are those along which f changes most: its active subspace (Constantine 2015; Liu and
-Owen 2023). The draws of one scramble pay for finding them, and for a trial against no rotation.
+Owen 2023). The draws of one scramble pay for finding them, and for a trial against no rotation
+and, if f has one step, against `splitting`.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,33 +16,45 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.autodiff.boundary.function import Followed
+from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.autodiff.staging import has_derivative
 from jaxmc._core.hardware.control import materialize, when
 from jaxmc._core.moments import accumulate
 from jaxmc._core.trees import matmul, ravel
+from jaxmc._plain import splitting
 from jaxmc._plain.designs import Design, Layout
 from jaxmc._sobol import MAX_DIMENSION
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._noise import normal
 
+Margin = Callable[[Array], Array] | None
+
 _RANK = 32  # later Sobol coordinates are hardly more even than independent ones
-_MIN_PILOT = 512  # which leaves 16 points to each scramble of the trial
+_MIN_PILOT = 512  # which leaves 8 or 16 points to each scramble of the trial
 _STOPPING_PILOT = 4096  # at most, in a run that may need far less than its budget
-_PARTS, _TRIALS = (
-    32,
-    14,
-)  # of the pilot: a scramble each for both candidates, and the rest gradients
+# The scrambles of each candidate in the trial, and the parts of the pilot: one for each of those,
+# `COST` if it splits, and the rest for gradients.
+_TRIAL, _TRIAL_WITH_STEP = (14, 32), (9, 64)
 # Of the variances, rotated over plain. Chance moves that ratio by a factor of 2.6 once in ten.
 _MAX_TYPICAL, _MAX_WORST = 0.5, 4
 # The first direction is drawn wider, and weighted back. Else its outermost point would make most of
-# the error, and skew it more than an error bar from a few scrambles can bear. The scrambles differ
-# in it, so that they do not all have a step between the same two points.
-_WIDER = 1.2, 1.3
+# the error, and skew it more than an error bar from a few scrambles can bear.
+_WIDER = 1.25
+# Each scramble also moves it by up to so much. With a step of f or of its derivative at one place
+# between their points, they would err alike.
+_SHIFT, _MOST_SCRAMBLES = 0.1, 14
+_CENTRE_STEPS = 8  # of Newton's method, which from afar takes some four to come near
+_MAX_SLACK = 0.05  # in points of a scramble: the error of a step that is not split is about 1
+
+PLAIN, TURNED, SPLIT = range(3)
 
 
 class Rotation(NamedTuple):
     directions: Array  # [size, rank], orthonormal
-    is_used: Array
+    shifts: Array  # [scrambles], or more
+    choice: Array | int
+    crossing: Array | float = 0.0  # of the line through the centre, where the others' search starts
+    slack: Array | float = 0.0  # as from `find_crossing`
 
     @property
     def dimension(self) -> int:
@@ -48,22 +62,50 @@ class Rotation(NamedTuple):
         size, rank = self.directions.shape
         return size + rank if rank < size else size
 
-    def turn(self, z: Array) -> tuple[Array, Array]:
-        """Normals [n, scrambles, size] and their log weights, from unit ones of `dimension`."""
-        size, rank = self.directions.shape
-        widths = np.linspace(*_WIDER, z.shape[1])
-        along, rest = (
-            z[..., :rank] * np.where(np.arange(rank) == 0, widths[:, None], 1),
-            z[..., rank:],
-        )
-        log_weights = z[..., 0] ** 2 * ((1 - widths**2) / 2) + np.log(widths)
-        if rank == size:
-            return matmul(along, self.directions.T), log_weights
-        return rest + matmul(along - matmul(rest, self.directions), self.directions.T), log_weights
+    @property
+    def cost(self) -> Array:
+        """Evaluations for each point."""
+        return jnp.where(self.choice == SPLIT, splitting.COST, 1)
 
-    def place(self, z: Array) -> tuple[Array, Array]:
+    def turn(self, z: Array, margin: Margin, is_split: Array | bool) -> tuple[Array, Array, Array]:
+        """Normals [n, scrambles, size], log weights and slack, from unit ones of `dimension`."""
+        (size, rank), first = self.directions.shape, self.directions[:, 0]
+        along, rest = z[..., :rank] * (np.arange(rank) > 0), z[..., rank:]
+        if rank == size:
+            origin = matmul(along, self.directions.T)
+        else:
+            origin = rest + matmul(along - matmul(rest, self.directions), self.directions.T)
+        shifts, t, zeros = self.shifts[: z.shape[1]], z[..., 0], jnp.zeros_like(z[..., 0])
+
+        def split() -> tuple[Array, Array, Array]:
+            assert margin is not None
+            margins = jax.vmap(jax.vmap(lambda t, origin: margin(origin + t * first)))
+            crossing, slack = splitting.find_crossing(
+                lambda t: margins(t, origin), zeros + self.crossing
+            )
+            return *splitting.split(t, (crossing - shifts) / _WIDER), slack
+
+        log_weights = slack = zeros
+        if margin is not None:
+            t, log_weights, slack = when(jnp.bool(is_split), split, (t, zeros, zeros))
+        moved = shifts + _WIDER * t
+        log_weights += (t**2 - moved**2) / 2 + math.log(_WIDER)
+        return origin + moved[..., None] * first, log_weights, slack
+
+    def place(self, margin: Margin, z: Array) -> tuple[Array, Array]:
+        def turned() -> tuple[Array, Array]:
+            return self.turn(z, margin, self.choice == SPLIT)[:2]
+
         plain = z[..., : len(self.directions)], jnp.zeros_like(z[..., 0])
-        return when(self.is_used, lambda: self.turn(z), plain)
+        return detached(lambda: when(jnp.bool(self.choice != PLAIN), turned, plain))
+
+
+def only_margin(f: Followed, p: Any) -> Margin:
+    """What `f` compares, as a function of the unit normals, if it has just one step."""
+    steps = _steps(f)
+    if sum(x.count for x in steps) != 1 or f.rest.steps:
+        return None
+    return lambda z: steps[0].margins(f.inputs, protocol.from_standard(p, z))[0]
 
 
 def pilot_size(f: Followed, p: Any, design: Design, layout: Layout) -> int:
@@ -79,35 +121,51 @@ def pilot_size(f: Followed, p: Any, design: Design, layout: Layout) -> int:
 
 
 def find_rotation(key: Array, f: Followed, p: Any, design: Design, pilot: int) -> Rotation:
-    gradient_key, trial_key = jax.random.split(key)
-    size, part = protocol.standard_size(p) or 0, pilot // _PARTS
+    gradient_key, shift_key, trial_key = jax.random.split(key, 3)
+    size, margin = protocol.standard_size(p) or 0, only_margin(f, p)
+    scrambles, parts = _TRIAL_WITH_STEP if margin else _TRIAL
+    costs = (1, 1, splitting.COST) if margin else (1, 1)
+    each = scrambles * (pilot // parts)
+    count = pilot - sum(costs) * each - _CENTRE_STEPS * bool(margin)
     quantities = functools.partial(_quantities, f, p)
-    count = pilot - 2 * _TRIALS * part
     directions = _active(gradient_key, quantities, size, count, design.chunk)
-    rotation, layout = (
-        Rotation(directions, jnp.bool(True)),
-        design.table(pilot - count, 2 * _TRIALS),
-    )
-
-    def both(z: Array) -> tuple[Array, Array]:
-        turned, log_weights = rotation.turn(z[:, :_TRIALS])
-        return jnp.hstack([turned, z[:, _TRIALS:, :size]]), jnp.pad(
-            log_weights, [(0, 0), (0, _TRIALS)]
+    shifts = jax.random.uniform(shift_key, (_MOST_SCRAMBLES,), minval=-_SHIFT, maxval=_SHIFT)
+    rotation = Rotation(directions, shifts, TURNED)
+    if margin:
+        centre = splitting.find_crossing(
+            lambda t: margin(t * directions[:, 0]), jnp.zeros(()), _CENTRE_STEPS
         )
+        rotation = rotation._replace(crossing=centre[0])
+    layout = design.table(len(costs) * each, len(costs) * scrambles)
+    points = design.points(trial_key, rotation.dimension, layout)
 
-    points = design.points(trial_key, rotation.dimension, layout, both)
+    def chunk(slack: Array, index: Array) -> tuple[Array, Array, Array]:
+        plain, *others = jnp.split(points(index), len(costs), 1)
+        zeros = jnp.zeros_like(plain[..., 0])
+        tried = [(plain[..., :size], zeros, zeros), rotation.turn(others[0], None, False)]
+        tried += [rotation.turn(z, margin, True) for z in others[1:]]
+        z, log_weights, slacks = map(jnp.hstack, zip(*tried, strict=True))
+        values = jax.vmap(jax.vmap(lambda z: quantities(z)[0], 0, 1))(materialize(z))
+        return slack + slacks.sum() / each, values, log_weights
 
-    def chunk(_: None, index: Array) -> tuple[None, Array, Array]:
-        z, log_weights = points(index)
-        values = jax.vmap(lambda z: quantities(z)[0])(materialize(z))
-        values = values.reshape(layout.rows, layout.groups, -1).swapaxes(1, 2)
-        return None, values, jnp.reshape(log_weights, (layout.rows, layout.groups))
-
-    moments = accumulate(chunk, None, layout.chunks, layout.total)[1]
+    slack, moments, _ = accumulate(chunk, jnp.zeros(()), layout.chunks, layout.total)
     scaled = moments.sums.wd / moments.sums.w / moments.unit[:, None]  # NaN if it never varied
-    ratios = jnp.divide(*(x.var(1) for x in jnp.split(scaled, 2, 1)))
-    is_better = jnp.nanmean(jnp.log(ratios)) < np.log(_MAX_TYPICAL)
-    return Rotation(directions, is_better & ~jnp.any(ratios > _MAX_WORST))
+    variances = [
+        x.var(1) * cost for x, cost in zip(jnp.split(scaled, len(costs), 1), costs, strict=True)
+    ]
+    choice = jnp.where(_is_lower(variances[TURNED], variances[PLAIN]), TURNED, PLAIN)
+    if margin:
+        best = jnp.where(choice == TURNED, variances[TURNED], variances[PLAIN])
+        # Where only a split saw both sides of the step, the others' calm is no merit.
+        best = jnp.where(best < jnp.finfo(best.dtype).eps ** 1.5, jnp.inf, best)
+        is_found = slack * pilot < _MAX_SLACK
+        choice = jnp.where(is_found & _is_lower(variances[SPLIT], best), SPLIT, choice)
+    return rotation._replace(choice=choice, slack=jnp.where(choice == SPLIT, slack, 0))
+
+
+def _is_lower(variances: Array, others: Array) -> Array:
+    ratios = variances / others
+    return (jnp.nanmean(jnp.log(ratios)) < np.log(_MAX_TYPICAL)) & ~jnp.any(ratios > _MAX_WORST)
 
 
 def _quantities(f: Followed, p: Any, z: Array) -> list[Array]:

@@ -1,9 +1,12 @@
 """Sobol points that are turned toward the directions that matter."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxmc
 from calibration import options as known
@@ -20,10 +23,37 @@ def test_an_asian_call_gains_a_hundredfold_within_its_budget():
     assert estimate.num_evaluations == 2**15
 
 
+def test_a_step_far_out_is_integrated_across_within_the_budget():
+    level, probability, _ = known.beyond(3.5)
+    estimate = known.priced(known.far_out, 10)(KEY, level)
+    assert estimate.details["split"]
+    assert estimate.num_evaluations == 2**13
+    assert_estimates(estimate, probability, max_stderr=1e-6)  # plain draws leave 1.7e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"antithetic": True}, {"target_stderr": 1e-6}])
+def test_a_split_combines_with_other_options(options):
+    (level, probability, _), p = known.beyond(3.5), dist.Normal(jnp.zeros(10), 1.0)
+    f = functools.partial(known.far_out, level)
+    estimate = jaxmc.expectation(KEY, f, p, num_samples=2**17, qmc=True, **options)
+    assert estimate.details["split"]
+    assert (estimate.num_evaluations < 2**17) == ("target_stderr" in options)
+    assert_estimates(estimate, probability, max_stderr=1e-6)
+
+
+@pytest.mark.slow
+def test_a_step_that_lines_cross_twice_is_not_split():
+    p = dist.Normal(jnp.zeros(8), 1.0)
+    estimate = jaxmc.expectation(KEY, lambda z: z.sum() ** 2 < 8, p, num_samples=2**16, qmc=True)
+    assert not estimate.details["split"]
+    assert_estimates(estimate, stats.chi2(1).cdf(1), max_stderr=2e-4)
+
+
 @pytest.mark.slow
 def test_a_step_is_found_by_what_it_compares_and_has_its_delta():
     run, (price, delta) = known.priced(known.digital, 64, 2**15), known.exact(64)[1]
-    assert_estimates(run(KEY, known.SPOT), price, max_stderr=2e-4)
+    assert_estimates(run(KEY, known.SPOT), price, max_stderr=4e-5)
     assert_estimates(jaxmc.gradient(run, 1)(KEY, known.SPOT), delta, max_stderr=3e-4)
 
 

@@ -62,8 +62,8 @@ class Stream:
             (self.weights, self.sums, self.snapshots),
             (moments.sums.w, moments.sums.wd, snapshot),
         )
-        return Stream(
-            moments, weights, sums, snapshots, chunks, self.batch_chunks, self.rows, self.controls
+        return dataclasses.replace(
+            self, moments=moments, weights=weights, sums=sums, snapshots=snapshots, chunks=chunks
         )
 
     def make_room(self, num_chunks: int) -> "Stream":
@@ -71,10 +71,12 @@ class Stream:
         batches = len(self.sums)
         factor = -(-(self.chunks + num_chunks) // (batches * self.batch_chunks))
         ends = jnp.minimum((jnp.arange(batches) + 1) * factor, self.used) - 1
-        weights, sums, snapshots = self.weights[ends], self.sums[ends], self.snapshots[ends]
-        longer = factor * self.batch_chunks
-        return Stream(
-            self.moments, weights, sums, snapshots, self.chunks, longer, self.rows, self.controls
+        return dataclasses.replace(
+            self,
+            weights=self.weights[ends],
+            sums=self.sums[ends],
+            snapshots=self.snapshots[ends],
+            batch_chunks=factor * self.batch_chunks,
         )
 
     def _pieces(self, count: int | None = None) -> tuple[Array, Array]:

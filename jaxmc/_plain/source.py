@@ -1,0 +1,94 @@
+"""The noise behind each chunk of draws, and the error bar that suits it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtr
+
+from jaxmc._core.autodiff.boundary.function import Followed
+from jaxmc._core.autodiff.rules import detached
+from jaxmc._core.hardware.devices import spread
+from jaxmc._core.moments import Moments, student_factor
+from jaxmc._plain import rotation, splitting
+from jaxmc._plain.designs import Design, Layout
+from jaxmc.distributions import _protocol as protocol
+
+# Under Gaussian inputs the outermost Sobol points skew the errors, and with Student's factor alone
+# seven scrambles cover 90 to 94%.
+_SKEW = 1.1
+# In one run of twelve, eight scrambles put equally many points past a jump although the true
+# count is 2.2 points away from theirs. Two standard errors have to reach that far.
+_UNSEEN_POINTS = 1.1
+_MIN_HITS = 50  # of which a step's band holds a part; with 15 its bar covers under 92%
+
+
+class Source(NamedTuple):
+    layout: Layout
+    # From a chunk's index to a key or to unit normals [n, size], and to their log weights
+    noise: Callable[[Array], tuple[Array, Array | float]]
+    is_grouped: bool = False
+    may_step: bool = False
+    pilot: int = 0  # evaluations
+    turned: rotation.Rotation | None = None
+    cost: Array | int = 1  # evaluations for each draw
+
+    @property
+    def widening(self) -> float:
+        return _SKEW if self.turned else 1.0
+
+    @property
+    def details(self) -> dict[str, Array]:
+        if self.turned is None:
+            return {}
+        choice = jnp.asarray(self.turned.choice)
+        return {"rotated": choice != rotation.PLAIN, "split": choice == rotation.SPLIT}
+
+    def starves_gradient(self, count: Array | int) -> Array | bool:
+        """Whether a step is split so far out that few of `count` plain draws would pass it."""
+        if self.turned is None:
+            return False
+        hits = count * ndtr(-jnp.abs(self.turned.crossing))
+        return (self.turned.choice == rotation.SPLIT) & (hits < _MIN_HITS)
+
+    def error(self, moments: Moments, count: Array | int) -> Array:
+        """For groups it comes from their spread, and from what that spread cannot show."""
+        if not self.is_grouped:
+            return moments.stderr
+        error = moments.group_stderr * student_factor(self.layout.groups) * self.widening
+        floor = jnp.finfo(error.dtype).eps * moments.stderr * count**0.5
+        if self.may_step:
+            unseen = _UNSEEN_POINTS / count
+            if self.turned:
+                unseen = jnp.where(self.turned.choice == rotation.PLAIN, unseen, self.turned.slack)
+            floor = jnp.maximum(floor, unseen * moments.step)
+        return jnp.maximum(error, floor).astype(error.dtype)
+
+
+def make_source(key: Array, f: Followed, p: Any, design: Design, budget: int) -> Source:
+    layout, size = design.lay_out(budget), protocol.standard_size(p) or 0
+    if not design.is_grouped:
+        return Source(layout, lambda index: (jax.random.fold_in(key, index), 0.0))
+    may_step = any(f.found.outputs) or not protocol.is_pathwise(p)
+    if not (pilot := rotation.pilot_size(f, p, design, layout)):
+        points = design.points(key, size, layout)
+        return Source(layout, lambda index: (_in_a_row(points(index), design), 0.0), True, may_step)
+
+    key, pilot_key = jax.random.split(key)
+    turned = detached(lambda: rotation.find_rotation(pilot_key, f, p, design, pilot))
+    margin, groups = rotation.only_margin(f, p), layout.groups - 1
+    parts = splitting.COST if margin else 1
+    layout = design.table(layout.total // layout.groups * groups, groups, parts)
+    points = design.points(key, turned.dimension, layout)
+
+    def noise(index: Array) -> tuple[Array, Array]:
+        z, log_weights = turned.place(margin, points(index))
+        return _in_a_row(z, design), log_weights.ravel()
+
+    return Source(layout, noise, True, may_step, pilot, turned, turned.cost if margin else 1)
+
+
+def _in_a_row(z: Array, design: Design) -> Array:
+    return spread(jax.lax.collapse(z, 0, 2), design.mesh)
