@@ -7,9 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc.distributions._base import Univariate, is_finite, outside
+from jaxmc.distributions._base import Univariate, is_finite, is_positive, outside
 from jaxmc.distributions._noise import log_first, normal_cdf, normal_log_pdf, normal_quantile
-from jaxmc.distributions._special import divide, log1p_square, normal_log_cdf, seamless
+from jaxmc.distributions._rounding import log_pile
+from jaxmc.distributions._special import (
+    at_zero,
+    divide,
+    log1p_square,
+    log_ratio,
+    normal_log_cdf,
+    seamless,
+)
 
 
 class Uniform(Univariate):
@@ -170,6 +178,83 @@ class Gumbel(LocationScale):
         far = z > 9  # where -log(u) is v to the last digit
         near = jnp.log(-normal_log_cdf(jnp.where(far, 0, z)))
         return self.loc - self.scale * jnp.where(far, normal_log_cdf(-z), near)
+
+
+@seamless
+def _laplace_cdf(z: Array) -> Array:
+    tail = jnp.exp(jnp.where(z < 0, z, -z)) / 2
+    return jnp.where(z < 0, tail, 1 - tail)
+
+
+@seamless
+def _laplace_quantile(log_u: Array, log_v: Array) -> Array:
+    return jnp.where(log_u < log_v, log_u + math.log(2), -log_v - math.log(2))
+
+
+class Laplace(LocationScale):
+    """Laplace, with density exp(-|x - loc| / scale) / (2 scale). Draws are by inversion.
+
+    >>> print(f"{Laplace(0.0, 1.0).cdf(1.0):.4f}")
+    0.8161
+    """
+
+    def _log_density(self, x: Array) -> Array:
+        return -jnp.abs(divide(x - self.loc, self.scale)) - jnp.log(2 * self.scale)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        z = self._standardize(x)
+        return _laplace_cdf(z), _laplace_cdf(-z)
+
+    def _invert(self, u: Array, v: Array) -> Array:
+        return self.loc + self.scale * _laplace_quantile(jnp.log(u), jnp.log(v))
+
+    def _transform(self, z: Array) -> Array:
+        return self.loc + self.scale * _laplace_quantile(normal_log_cdf(z), normal_log_cdf(-z))
+
+
+class Weibull(Univariate):
+    """Weibull, with cdf 1 - exp(-(x / scale)^concentration). Draws are by inversion.
+
+    >>> print(f"{Weibull(2.0, 3.0).cdf(3.0):.4f}")
+    0.6321
+    """
+
+    _piles_up = True
+    concentration: Array
+    scale: Array
+    _positive = ("concentration", "scale")
+
+    def __init__(self, concentration: ArrayLike, scale: ArrayLike = 1.0) -> None:
+        self._set(concentration=concentration, scale=scale)
+
+    def _log_hazard(self, x: Array) -> Array:
+        """log (x / scale)^concentration, held where its exponential is finite."""
+        return jnp.minimum(self.concentration * log_ratio(x, self.scale), 80)
+
+    def _log_density(self, x: Array) -> Array:
+        k, safe = self.concentration, jnp.where(is_positive(x), x, 1)
+        y = self._log_hazard(safe)
+        inside = jnp.log(k) - jnp.log(safe) + y - jnp.exp(y) + log_pile(x, k)
+        edge = at_zero(k, -jnp.log(self.scale))
+        return outside((x < 0) | (x == jnp.inf), x, jnp.where(x == 0, edge, inside))
+
+    def _support(self) -> tuple[Any, Any]:
+        return 0, jnp.inf
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        hazard = jnp.exp(self._log_hazard(jnp.where(is_positive(x), x, 1)))
+        hazard = jnp.where(is_positive(x), hazard, jnp.where(x > 0, jnp.inf, 0))
+        return -jnp.expm1(-hazard), jnp.exp(-hazard)
+
+    def _place(self, hazard: Array) -> Array:
+        root = hazard ** (0.5 / self.concentration)  # its square alone could underflow
+        return self.scale * root * root
+
+    def _invert(self, u: Array, v: Array) -> Array:
+        return self._place(-log_first(v, u))
+
+    def _transform(self, z: Array) -> Array:
+        return self._place(-normal_log_cdf(-z))
 
 
 @seamless

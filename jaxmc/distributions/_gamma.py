@@ -22,26 +22,14 @@ from jaxmc.distributions._noise import Shape, normal, normal_tails
 from jaxmc.distributions._rounding import log_pile
 from jaxmc.distributions._shapes import LogGamma, LogitBeta
 from jaxmc.distributions._special import (
+    at_zero,
     divide,
     log1p_square,
     log_gamma_ratio,
-    seamless,
+    log_ratio,
     stirling_error,
     strictly_inside,
 )
-
-
-@seamless
-def _log_ratio(x: Array, y: Array) -> Array:
-    """log(x / y), precise when they are close, and finite when the ratio would underflow."""
-    apart = jnp.log(x) - jnp.log(y)
-    close = abs(apart) < 20
-    return jnp.where(close, jnp.log(divide(jnp.where(close, x, y), y)), apart)
-
-
-def _at_zero(a: Array, if_one: Array) -> Array:
-    """The limit of a log density that goes as (a - 1) log x."""
-    return jnp.where(a == 1, if_one, jnp.where(a < 1, jnp.inf, -jnp.inf))
 
 
 class Gamma(Univariate):
@@ -69,20 +57,63 @@ class Gamma(Univariate):
 
     def _log_density(self, x: Array) -> Array:
         safe = jnp.where(is_positive(x), x, 1)
-        y = _log_ratio(safe, divide(self.concentration, self.rate))
+        y = log_ratio(safe, divide(self.concentration, self.rate))
         inside = self._law.log_density(y) - jnp.log(safe) + log_pile(x, self.concentration)
-        edge = _at_zero(self.concentration, jnp.log(self.rate))
+        edge = at_zero(self.concentration, jnp.log(self.rate))
         return outside((x < 0) | (x == jnp.inf), x, jnp.where(x == 0, edge, inside))
 
     def _support(self) -> tuple[Any, Any]:
         return 0, jnp.inf
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        y = _log_ratio(jnp.where(is_positive(x), x, 1), divide(self.concentration, self.rate))
+        y = log_ratio(jnp.where(is_positive(x), x, 1), divide(self.concentration, self.rate))
         return self._law.tails(jnp.where(is_positive(x), y, jnp.where(x > 0, jnp.inf, -jnp.inf)))
 
     def _invert(self, u: Array, v: Array) -> Array:
         return self._place(self._law.quantile(u, v))
+
+    def _draw(self, key: Array, shape: Shape) -> Array:
+        return self._place(self._law.draw(key, shape))
+
+
+class InverseGamma(Univariate):
+    """`scale` / y, where y is Gamma(concentration, 1).
+
+    >>> print(f"{InverseGamma(2.0, 1.0).quantile(0.5):.4f}")
+    0.5958
+    """
+
+    _solves = True
+    concentration: Array
+    scale: Array
+    _positive = ("concentration", "scale")
+
+    def __init__(self, concentration: ArrayLike, scale: ArrayLike = 1.0) -> None:
+        self._set(concentration=concentration, scale=scale)
+
+    @property
+    def _law(self) -> LogGamma:
+        return LogGamma(self.concentration)
+
+    def _place(self, y: Array) -> Array:
+        return divide(self.scale, self.concentration) * jnp.exp(-y / 2) * jnp.exp(-y / 2)
+
+    def _unplace(self, x: Array) -> Array:
+        return -log_ratio(jnp.where(is_positive(x), x, 1), divide(self.scale, self.concentration))
+
+    def _log_density(self, x: Array) -> Array:
+        inside = self._law.log_density(self._unplace(x)) - jnp.log(jnp.where(x > 0, x, 1))
+        return outside(~is_positive(x), x, inside)
+
+    def _support(self) -> tuple[Any, Any]:
+        return 0, jnp.inf
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        y = jnp.where(is_positive(x), self._unplace(x), jnp.where(x > 0, -jnp.inf, jnp.inf))
+        return self._law.tails(y)[::-1]
+
+    def _invert(self, u: Array, v: Array) -> Array:
+        return self._place(self._law.quantile(v, u))
 
     def _draw(self, key: Array, shape: Shape) -> Array:
         return self._place(self._law.draw(key, shape))
@@ -112,11 +143,11 @@ class Beta(Univariate):
 
     def _log_density(self, x: Array) -> Array:
         safe = jnp.where((x > 0) & (x < 1), x, 0.5)
-        y = _log_ratio(safe / (1 - safe), self.a / self.b)
+        y = log_ratio(safe / (1 - safe), self.a / self.b)
         inside = self._law.log_density(y) - jnp.log(safe) - jnp.log1p(-safe)
         inside += log_pile(x, self.a, self.b)
-        inside = jnp.where(x == 0, _at_zero(self.a, jnp.log(self.b)), inside)
-        inside = jnp.where(x == 1, _at_zero(self.b, jnp.log(self.a)), inside)
+        inside = jnp.where(x == 0, at_zero(self.a, jnp.log(self.b)), inside)
+        inside = jnp.where(x == 1, at_zero(self.b, jnp.log(self.a)), inside)
         return outside((x < 0) | (x > 1), x, inside)
 
     def _support(self) -> tuple[Any, Any]:
@@ -125,7 +156,7 @@ class Beta(Univariate):
     def _tails(self, x: Array) -> tuple[Array, Array]:
         inside = (x > 0) & (x < 1)
         safe = jnp.where(inside, x, 0.5)
-        y = _log_ratio(safe / (1 - safe), self.a / self.b)
+        y = log_ratio(safe / (1 - safe), self.a / self.b)
         return self._law.tails(jnp.where(inside, y, jnp.where(x > 0, jnp.inf, -jnp.inf)))
 
     def _invert(self, u: Array, v: Array) -> Array:

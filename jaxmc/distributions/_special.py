@@ -32,6 +32,19 @@ def divide(x: Array, scale: Array) -> Array:
     return x / unit / (1 + score(scale / unit))
 
 
+@seamless
+def log_ratio(x: Array, y: Array) -> Array:
+    """log(x / y), precise when they are close, and finite when the ratio would underflow."""
+    apart = jnp.log(x) - jnp.log(y)
+    close = abs(apart) < 20
+    return jnp.where(close, jnp.log(divide(jnp.where(close, x, y), y)), apart)
+
+
+def at_zero(a: Array, if_one: Array) -> Array:
+    """The limit of a log density that goes as (a - 1) log x."""
+    return jnp.where(a == 1, if_one, jnp.where(a < 1, jnp.inf, -jnp.inf))
+
+
 def stirling_error(a: Array) -> Array:
     """log Γ(a) less Stirling's formula. With it, large terms cancel on paper (Loader 2000)."""
     is_large = a > (3 if a.dtype == jnp.float32 else 10)

@@ -97,6 +97,15 @@ FAMILIES = {
         lambda rate: stats.expon(0, 1 / rate),
     ),
     "Gumbel": (_location_scale, stats.gumbel_r),
+    "Laplace": (_location_scale, stats.laplace),
+    "Weibull": (
+        lambda rng: (_log_uniform(rng, 0.1, 100), _log_uniform(rng, 1e-12, 1e12)),
+        lambda k, scale: stats.weibull_min(k, 0, scale),
+    ),
+    "InverseGamma": (
+        lambda rng: (_log_uniform(rng, 0.4, 1e5), _log_uniform(rng, 1e-6, 1e6)),
+        lambda a, scale: stats.invgamma(a, 0, scale),
+    ),
     "Cauchy": (_location_scale, stats.cauchy),
     "StudentT": (lambda rng: (_log_uniform(rng, 0.4, 1e6), *_location_scale(rng)), stats.t),
     "Gamma": (

@@ -9,7 +9,7 @@ from jaxmc.distributions import _protocol as protocol
 from tests.distributions.families import CASES, FAMILIES, cases, pair
 
 LEVELS = np.array([2**-20, 1e-3, 0.05, 0.3, 0.5, 0.6, 0.9, 0.999, 1 - 2**-20], np.float32)
-COSTLY = {"StudentT", "Gamma", "Beta", "TruncatedNormal"}
+COSTLY = {"StudentT", "Gamma", "InverseGamma", "Beta", "TruncatedNormal"}
 FAR = stats.norm.cdf(-9)
 # In float64 it is SciPy's own rounding, at shapes of 1e5, that sets the tolerance.
 TOLERANCE = {"float32": 4e-5, "float64": 1e-10}
