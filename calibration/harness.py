@@ -97,10 +97,16 @@ def _with_value_in_details(run: Callable[..., jaxmc.Estimate]) -> Callable[..., 
 
 def _accuracy(value: Any, stderr: Any, exact: Any) -> Accuracy:
     value, stderr = (
-        np.hstack([np.asarray(leaf, float).reshape(len(leaf), -1) for leaf in jax.tree.leaves(x)])
+        np.hstack(
+            [
+                np.float64(1) * np.reshape(np.asarray(leaf), (len(leaf), -1))
+                for leaf in jax.tree.leaves(x)
+            ]
+        )
         for x in (value, stderr)
     )
     errors = value - np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(exact)])
     coverage = np.mean(np.abs(errors) <= 1.96 * stderr, axis=0)
+    errors = np.hstack([errors.real, errors.imag]) if np.iscomplexobj(errors) else errors
     bias = errors.mean(0) / errors.std(0, ddof=1) * math.sqrt(len(errors))
     return Accuracy(coverage[np.argmax(np.abs(coverage - 0.95))], bias[np.argmax(np.abs(bias))])

@@ -12,9 +12,12 @@ from jaxmc import (
     rejection,
 )
 from jaxmc._core.autodiff.derivative import gradient
+from jaxmc._core.black_box import black_box
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.status import MonteCarloError, MonteCarloWarning, Status
 from jaxmc._plain.expectation import expectation
+from jaxmc._plain.quantile import quantile
+from jaxmc._plain.sample import sample
 
 __all__ = [
     "Estimate",
@@ -22,6 +25,7 @@ __all__ = [
     "MonteCarloWarning",
     "Status",
     "annealing",
+    "black_box",
     "checkpoint",
     "constraints",
     "diagnostics",
@@ -31,5 +35,7 @@ __all__ = [
     "importance",
     "mcmc",
     "mrf",
+    "quantile",
     "rejection",
+    "sample",
 ]

@@ -15,7 +15,7 @@ _STATISTICS = {
 }
 
 
-def to_arviz(draws: dict[str, Array], info: dict[str, Array]) -> Any:
+def to_arviz(draws: dict[str, Array], info: dict[str, Array], terms: dict[str, Array]) -> Any:
     """Named arrays [chain, draw, ...] as an `InferenceData` (ArviZ 0.x) or a `DataTree` (1.x)."""
     arviz = require("arviz", "arviz", "to_arviz")
     xarray = require("xarray", "arviz", "to_arviz")
@@ -36,6 +36,8 @@ def to_arviz(draws: dict[str, Array], info: dict[str, Array]) -> Any:
     groups = {"posterior": dataset(draws)}
     if info:
         groups["sample_stats"] = dataset(_statistics(info))
+    if terms:
+        groups["log_likelihood"] = dataset(terms)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)

@@ -37,6 +37,16 @@ def _gamma_beside_numpy(a):
     return _sampler(dist.Gamma(a, 1.0)), "NumPy", lambda: rng.standard_gamma(a, DRAWS, "f4"), None
 
 
+def _poisson(rate):
+    peer = _jitted(lambda key, rate: jax.random.poisson(key, rate, (DRAWS,)), rate)
+    return _sampler(dist.Poisson(rate)), "jax.random.poisson", peer, 1
+
+
+def _binomial(count, probs):
+    peer = _jitted(lambda key, *law: jax.random.binomial(key, *law, (DRAWS,)), count, probs)
+    return _sampler(dist.Binomial(count, probs)), "jax.random.binomial", peer, 1
+
+
 def _categorical(classes):
     probs = jnp.asarray(np.random.default_rng(0).dirichlet(np.ones(classes)))
     peer = _jitted(lambda key, probs: jax.random.choice(key, classes, (DRAWS,), p=probs), probs)
@@ -67,6 +77,11 @@ CASES = {
     "Gamma(0.3)": lambda: _gamma(0.3),
     "Gamma(2.5)": lambda: _gamma(2.5),
     "Gamma(2.5), NumPy": lambda: _gamma_beside_numpy(2.5),
+    "Poisson(0.01)": lambda: _poisson(0.01),
+    "Poisson(3)": lambda: _poisson(3.0),
+    "Poisson(1e7)": lambda: _poisson(1e7),
+    "Binomial(10, 0.001)": lambda: _binomial(10.0, 0.001),
+    "Binomial(1e7, 0.3)": lambda: _binomial(1e7, 0.3),
     "Categorical, 1000 classes": lambda: _categorical(1000),
     "TruncatedNormal on [-1, 2]": lambda: _truncated_normal(-1.0, 2.0),
     "TruncatedNormal on [50, inf)": lambda: _truncated_normal(50.0, np.inf),

@@ -17,6 +17,7 @@ from scipy import special
 from jaxmc._core.autodiff.continuity.analysis import find_jumps
 from jaxmc._core.autodiff.staging import over_words
 from jaxmc._core.hardware.control import bounded_while, when
+from jaxmc._core.parts import jointly
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree
 
@@ -183,10 +184,12 @@ def no_hits(f: Callable[[PyTree], PyTree], point: PyTree, moments: Moments) -> A
     `point` gives the shapes of the argument. The outputs of `f` are the first ones of `moments`.
     """
     found = find_jumps(f, point)
-    sizes = [leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda x: f(x), point))]
+    like = jax.eval_shape(lambda x: f(x), point)
+    sizes = [leaf.size for leaf in jax.tree.leaves(like)]
     varies, plateaus = np.repeat(found.varies, sizes), np.repeat(found.plateaus, sizes)
     may_differ = varies & (plateaus | (moments.center[: len(varies)] == 0))
-    return flag(Status.NO_HITS, moments.is_constant[: len(varies)] & may_differ)
+    is_constant = jointly(jnp.logical_and, moments.is_constant[: len(varies)], like)
+    return flag(Status.NO_HITS, is_constant & may_differ)
 
 
 def student_factor(num_groups: int) -> float:

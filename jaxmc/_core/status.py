@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmc._core.relay import original
 from jaxmc._core.trees import PyTree, is_float, is_traced
 
 
@@ -235,10 +236,12 @@ _FAILED_SOLVE = (
 
 @contextlib.contextmanager
 def explaining_solvers() -> Iterator[None]:
-    """Diffrax and its kin raise from a callback, and the cause ends up below pages of JAX's."""
+    """Black boxes and solvers raise from a callback, and the cause ends up below pages of JAX's."""
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if (own := original(error)) is not None:
+            raise own from own.__cause__
         _, found, cause = str(error).rpartition("EquinoxRuntimeError: ")
         if not found:
             raise

@@ -33,6 +33,14 @@ _KINK = (
 )
 
 
+def check_has_map(p: Any) -> None:
+    if protocol.standard_size(p) is None:
+        raise TypeError(
+            f"qmc and antithetic need a distribution that is a known map of uniform points, got "
+            f"{type(p).__name__}; build it from jaxmc.distributions, for example by FromQuantile"
+        )
+
+
 class Layout(NamedTuple):
     """Draws fill a table row by row. Its columns, the groups, are independent of each other."""
 

@@ -21,13 +21,14 @@ from jaxmc._core.hardware.devices import check_mesh, spread
 from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.moments import Moments, Until, accumulate, no_hits
+from jaxmc._core.parts import in_parts, jointly
 from jaxmc._core.resolution import flag_coarse
 from jaxmc._core.status import Status, flag, report
 from jaxmc._core.stopping import Target, check_target, flag_missed, is_met, largest_chunk
 from jaxmc._core.trees import PyTree, matmul, ravel, take, to_last_axis
 from jaxmc._plain import controls
 from jaxmc._plain.boundary import boundary_terms
-from jaxmc._plain.designs import Design, differentiable_draws
+from jaxmc._plain.designs import Design, check_has_map, differentiable_draws
 from jaxmc._plain.source import make_source
 from jaxmc.distributions import _agreement as agreement
 from jaxmc.distributions import _protocol as protocol
@@ -88,11 +89,8 @@ def expectation(
     check_mesh(mesh, "num_samples", 0)  # chunks are padded, so any count will do
     if control_variates is not None:
         checks.check_callable("control_variates", control_variates)
-    if (qmc or antithetic) and protocol.standard_size(p) is None:
-        raise TypeError(
-            f"qmc and antithetic need a distribution that is a known map of uniform points, got "
-            f"{type(p).__name__}; build it from jaxmc.distributions, for example by FromQuantile"
-        )
+    if qmc or antithetic:
+        check_has_map(p)
     options = num_samples, bool(qmc), bool(antithetic), gradient, check_target(target_stderr), mesh
     return report(_expectation(key, f, p, control_variates, *options))
 
@@ -111,7 +109,7 @@ def _expectation(
     mesh: Mesh | None,
 ) -> Estimate:
     key, pilot_key = jax.random.split(fast_key(key))
-    point = protocol.example_draw(p)
+    f, point = in_parts(f), protocol.example_draw(p)
     like = checks.output_shape("f", f, point)
     size = sum(leaf.size for leaf in jax.tree.leaves(like))
     guarded = Followed("f", lambda x: ravel(f(x)), point)
@@ -147,7 +145,7 @@ def _expectation(
     reported = slice(size) if control is None else slice(size, 2 * size)
 
     def is_precise(_: PyTree, moments: Moments, count: Array) -> Array:
-        error = source.error(moments, count)[reported]
+        error = jointly(jnp.hypot, source.error(moments, count)[reported], like)
         return (no_hits(f, point, moments) == 0) & is_met(tolerance, error, moments.of(reported))
 
     until = None if tolerance is None else Until(is_precise, qmc)

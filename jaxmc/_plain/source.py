@@ -22,7 +22,7 @@ _SKEW = 1.1
 # In one run of twelve, eight scrambles put equally many points past a jump although the true
 # count is 2.2 points away from theirs. Two standard errors have to reach that far.
 _UNSEEN_POINTS = 1.1
-_MIN_HITS = 50  # of which a step's band holds a part; with 15 its bar covers under 92%
+MIN_HITS = 50  # of which a step's band holds a part; with 15 its bar covers under 92%
 
 
 class Source(NamedTuple):
@@ -51,7 +51,7 @@ class Source(NamedTuple):
         if self.turned is None:
             return False
         hits = count * ndtr(-jnp.abs(self.turned.crossing))
-        return (self.turned.choice == rotation.SPLIT) & (hits < _MIN_HITS)
+        return (self.turned.choice == rotation.SPLIT) & (hits < MIN_HITS)
 
     def error(self, moments: Moments, count: Array | int) -> Array:
         """For groups it comes from their spread, and from what that spread cannot show."""

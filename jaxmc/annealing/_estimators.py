@@ -26,13 +26,14 @@ from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.hardware.devices import check_mesh
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.moments import Moments, no_hits, student_factor
+from jaxmc._core.parts import in_parts
 from jaxmc._core.status import report
 from jaxmc._core.trees import PyTree, as_float, is_traced, pick, ravel, select, take
 from jaxmc.annealing._moves import check_can_move
 from jaxmc.annealing._path import Path
 from jaxmc.annealing._population import Plan, Population, anneal, effective_islands, rises_to_one
 from jaxmc.constraints._transform import Transform
-from jaxmc.distributions._protocol import example_draw
+from jaxmc.distributions._protocol import draw, example_draw
 from jaxmc.importance._draws import WeightedDraws, weighted_draws
 from jaxmc.mcmc._kernel import Kernel, over_chains
 from jaxmc.mcmc._options import kernel_or_default
@@ -85,6 +86,7 @@ def sample(
     >>> f"{jnp.mean(weighted.resample(jax.random.key(1), 4000) > 0):.1f}"
     '0.8'
     """
+    kernel = _kernel(kernel, log_density, reference)
     plan = _plan(kernel, num_particles, num_steps, method, schedule, max_stages, mesh)
     return report(_sample(*_problem(key, log_density, reference), constraints, plan))
 
@@ -116,6 +118,7 @@ def log_normalizer(
     >>> f"{log_z.value:.0f}"
     '56'
     """
+    kernel = _kernel(kernel, log_density, reference)
     plan = _plan(kernel, num_particles, num_steps, method, schedule, max_stages, mesh)
     return report(_estimate(*_problem(key, log_density, reference), constraints, plan, None))
 
@@ -148,6 +151,7 @@ def expectation(
     '0.8'
     """
     check_callable("f", f)
+    kernel = _kernel(kernel, log_density, reference)
     plan = _plan(kernel, num_particles, num_steps, method, schedule, max_stages, mesh)
     return report(_estimate(*_problem(key, log_density, reference), constraints, plan, f))
 
@@ -159,8 +163,12 @@ def _problem(key: Array, log_density: LogDensity, reference: Any) -> tuple[Array
     return key, log_density, reference
 
 
+def _kernel(kernel: Kernel | None, log_density: LogDensity, reference: Any) -> Kernel:
+    return kernel_or_default(kernel, log_density, lambda key: take(draw(reference, key, 1), 0))
+
+
 def _plan(
-    kernel: Kernel | None,
+    kernel: Kernel,
     num_particles: int,
     num_steps: int,
     method: str,
@@ -168,7 +176,6 @@ def _plan(
     max_stages: int,
     mesh: Mesh | None,
 ) -> Plan:
-    kernel = kernel_or_default(kernel)
     check_option("method", method, ("smc", "ais"))
     num_particles = check_count("num_particles", num_particles, 32)
     check_mesh(mesh, "num_particles", num_particles)
@@ -227,7 +234,7 @@ def _estimate(
     f: Callable[[PyTree], PyTree] | None,
 ) -> Estimate:
     """The expectation of `f`, or log Z if it is None."""
-    path = _path(log_density, reference, constraints, plan.kernel)
+    f, path = f and in_parts(f), _path(log_density, reference, constraints, plan.kernel)
     population, evaluations = detached(lambda: counted(lambda: anneal(fast_key(key), path, plan)))
     fixed, (islands, size) = population.log_weights.ravel(), population.log_weights.shape
     verdict = _judge(population, None, fixed)

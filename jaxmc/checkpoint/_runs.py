@@ -18,8 +18,7 @@ from jaxmc._core.trees import PyTree
 from jaxmc.checkpoint._journal import Journal
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._expectation import run_stream
-from jaxmc.mcmc._kernel import Kernel
-from jaxmc.mcmc._loop.state import NUM_WARMUP
+from jaxmc.mcmc._kernel import NUM_WARMUP, Kernel
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
     check_controls,
@@ -67,10 +66,8 @@ def sample(
     """
     num_warmup = check_count("num_warmup", num_warmup, 0)  # stretches need its length
     fresh = check_fresh(key, init, constraints, num_chains, num_warmup, thin, mesh)
-    num_draws, kernel = (
-        check_length(fresh, num_draws, None, None, None)[0],
-        kernel_or_default(kernel),
-    )
+    num_draws = check_length(fresh, num_draws, None, None, None)[0]
+    kernel = kernel_or_default(kernel, log_density, init)
     functions = {"log_density": log_density} | ({} if store is None else {"store": store})
     for name, function in functions.items():
         check_callable(name, function)
@@ -139,10 +136,8 @@ def expectation(
     """
     num_warmup = check_count("num_warmup", num_warmup, 0)  # stretches need its length
     fresh = check_fresh(key, init, constraints, num_chains, num_warmup, thin, mesh)
-    num_draws, kernel = (
-        check_length(fresh, num_draws, None, None, None)[0],
-        kernel_or_default(kernel),
-    )
+    num_draws = check_length(fresh, num_draws, None, None, None)[0]
+    kernel = kernel_or_default(kernel, log_density, init)
     is_controlled = check_controls(control_variates)
     functions = {"log_density": log_density, "f": f}
     for name, function in functions.items():

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxmc._core.autodiff.staging import if_differentiated
 from jaxmc._core.bisection import bisect
 from jaxmc._core.hardware.control import materialize, when
-from jaxmc._core.trees import PyTree
+from jaxmc._core.trees import PyTree, select
 from jaxmc.distributions._base import Univariate, outside
 from jaxmc.distributions._noise import Shape, polynomial, random_word_pairs, to_uniform, uniform
 from jaxmc.distributions._retries import accepted_draws
@@ -89,9 +89,10 @@ class _Count(Univariate):
 
         sigmas = 14 if u.dtype == jnp.float32 else 40  # beyond which no tail is a float
         reach = sigmas * jnp.sqrt(fixed._mean) + sigmas**2 / 2 + 0 * u
-        ends = jnp.maximum(fixed._mean - reach, -1), jnp.minimum(fixed._mean + reach, fixed._most)
+        low = jnp.maximum(fixed._mean - reach, -1).astype(jnp.int32)
+        high = jnp.minimum(fixed._mean + reach, fixed._most).astype(jnp.int32)
         steps = math.ceil(math.log2(3 * sigmas * _LARGEST[u.dtype.itemsize] ** 0.5))
-        k = bisect(falls_short, *(x.astype(jnp.int32) for x in ends), steps)[1]
+        k = bisect(falls_short, low, high, steps)[1]
         last = jnp.minimum(fixed._most, 2.0**31).astype(jnp.int32)
         return jnp.where(u == 0, 0, jnp.where(v == 0, last, k))
 
@@ -207,7 +208,7 @@ class Binomial(_Count):
     def _log_mass(self, k: Array) -> Array:
         n, p = self._most, self.probs
         is_inner = (k > 0) & (k < n) & (p > 0) & (p < 1)
-        hits, total, share = (jnp.where(is_inner, *x) for x in ((k, 1), (n, 2), (p, 0.5)))
+        hits, total, share = select(is_inner, (k, n, p), (1, 2, 0.5))
         misses, means = total - hits, (total * share, total * (1 - share))
         gap = jnp.where(share < 0.5, hits - means[0], means[1] - misses)
         inner = stirling_error(total) - stirling_error(hits) - stirling_error(misses)

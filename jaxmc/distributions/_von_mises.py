@@ -76,7 +76,7 @@ class VonMises(Univariate):
             height = jnp.exp(self._log_height(offset + width * (1 + rule[0]) / 2))
             return total + rule[1] * height, None
 
-        rule = np.stack(np.polynomial.legendre.leggauss(count), 1).astype(offset.dtype)
+        rule = jnp.asarray(np.stack(np.polynomial.legendre.leggauss(count), 1), offset.dtype)
         return lax.scan(add, jnp.zeros_like(width), rule)[0] * width / 2
 
     def _winding(self, angle: Array) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.hardware.memory import IN_PARTS, check_peak
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.moments import NUM_GROUPS
+from jaxmc._core.parts import in_parts
 from jaxmc._core.resolution import flag_coarse, flag_density, pick_typical
 from jaxmc._core.status import report
 from jaxmc._core.stopping import Target, check_target
@@ -178,7 +179,8 @@ def _expectation(
 ) -> Estimate:
     key, space_key = jax.random.split(fast_key(key))
     point = targets.example_point(target if proposal is None else proposal)
-    outputs = targets.read_outputs(f, point)
+    f = in_parts(f)
+    outputs = targets.read_outputs(f, point, log)
     goal = Goal(normalized=checks.is_distribution(target), is_log=log)
     status, spent = targets.faults(target, proposal, normalized=goal.normalized), 0
     reference = targets.base(proposal)

@@ -18,6 +18,7 @@ from jaxmc._core.compile import compiled
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.hardware.devices import check_mesh
 from jaxmc._core.keys import check_key, fast_key
+from jaxmc._core.parts import in_parts
 from jaxmc._core.status import Status, flag, report
 from jaxmc._core.stopping import Target, check_target
 from jaxmc._core.trees import is_traced
@@ -109,7 +110,8 @@ def _integrate(
 ) -> Estimate:
     low, high = jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in (low, high)))
     point = jax.ShapeDtypeStruct(low.shape, low.dtype)
-    outputs = targets.read_outputs(f, point)
+    f = in_parts(f)
+    outputs = targets.read_outputs(f, point, log)
     followed = targets.integrand(f, point, log, overflows=True)
     limits = _guarded_limits(low, high, followed.rest)
     goal, ends, read = Goal(is_log=log), Ends.at(low, high), targets.as_read(f, log)

@@ -15,6 +15,7 @@ from jaxmc._core.autodiff.boundary.terms import Kind
 from jaxmc._core.autodiff.continuity.analysis import find_jumps
 from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.densities import floored
+from jaxmc._core.parts import has_parts
 from jaxmc._core.trees import PyTree, as_float, is_float
 from jaxmc.distributions import Normal, Product
 from jaxmc.distributions import _agreement as agreement
@@ -139,8 +140,10 @@ class Outputs(NamedTuple):
     jumps: bool  # whether any may be discontinuous
 
 
-def read_outputs(f: Function, point: PyTree) -> Outputs:
+def read_outputs(f: Function, point: PyTree, log: bool = False) -> Outputs:
     like = checks.output_shape("f", f, point)
+    if log and has_parts(like):
+        raise TypeError("log=True needs a real f; for a complex one return jnp.exp of it")
     found = find_jumps(lambda x: jax.tree.map(jnp.asarray, f(x)), point)
     varies = np.repeat(found.varies, [leaf.size for leaf in jax.tree.leaves(like)])
     return Outputs(like, varies, any(found.outputs))

@@ -1,10 +1,12 @@
 """Markov chain Monte Carlo: many chains in lockstep, on one kernel contract."""
 
-from jaxmc.mcmc._chains import Chains
+from jaxmc.mcmc._chains import Chains, Summary
+from jaxmc.mcmc._estimate import ChainEstimate
 from jaxmc.mcmc._expectation import expectation
 from jaxmc.mcmc._initialize.forms import PerChain
 from jaxmc.mcmc._kernel import Clock, Kernel, State, Target, accept
 from jaxmc.mcmc._kernels.enumerate import Enumerate
+from jaxmc.mcmc._kernels.evolution import DifferentialEvolution
 from jaxmc.mcmc._kernels.gibbs import Gibbs
 from jaxmc.mcmc._kernels.hmc import HMC, MALA
 from jaxmc.mcmc._kernels.metropolis import MetropolisHastings
@@ -18,16 +20,18 @@ from jaxmc.mcmc._resume import resume
 from jaxmc.mcmc._sample import sample
 
 __all__ = [
-    "HMC",
-    "MALA",
-    "NUTS",
+    "ChainEstimate",
     "ChainState",
     "Chains",
     "Clock",
+    "DifferentialEvolution",
     "Enumerate",
     "Gibbs",
+    "HMC",
     "Kernel",
+    "MALA",
     "MetropolisHastings",
+    "NUTS",
     "OrderedOverrelaxed",
     "Overrelaxed",
     "ParallelTempering",
@@ -35,6 +39,7 @@ __all__ = [
     "RandomWalk",
     "Slice",
     "State",
+    "Summary",
     "Target",
     "accept",
     "expectation",

@@ -8,13 +8,18 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmc import diagnostics
-from jaxmc._core.checks import check_callable, describe
+from jaxmc._core.checks import check_callable, describe, output_shape
+from jaxmc._core.compile import compiled
 from jaxmc._core.estimate import Estimate
+from jaxmc._core.hardware.memory import check_memory, size_in_bytes
+from jaxmc._core.quantiles import check_level
 from jaxmc._core.status import Verdict, explain, problems, report
-from jaxmc._core.trees import PyTree, is_float, is_traced
+from jaxmc._core.trees import PyTree, is_float, is_traced, take
 from jaxmc.mcmc._loop.state import ChainState
+from jaxmc.mcmc._quantile import stored_quantile
 from jaxmc.mcmc._reparameterize.learning import map_of
 from jaxmc.mcmc._reparameterize.map import Map
 from jaxmc.mcmc._stored import stored_expectation
@@ -57,8 +62,7 @@ class Chains(Verdict):
 
     def summary(self) -> "Summary":
         """A table of each coordinate's mean, spread and diagnostics. Print it to read it."""
-        if np.ndim(self.status):
-            raise ValueError("these are many runs; pick one with jax.tree.map(lambda x: x[i], ...)")
+        self._check_single()
         names, columns = [], []
         for name, leaf in named_leaves(self.draws).items():
             names += [f"{name}{list(i) if i else ''}" for i in np.ndindex(leaf.shape[2:])]
@@ -100,11 +104,47 @@ class Chains(Verdict):
         check_callable("log_density", log_density)
         return report(stored_expectation(self.draws, self.state, self.status, f, log_density))
 
-    def to_arviz(self) -> Any:
-        """The draws and sampler statistics as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x)."""
+    def quantile(self, level: ArrayLike) -> Estimate:
+        """Each coordinate's quantile, at one `level` or an array of them, with its error.
+
+        Leaves have the shape of `level`, and then that of one draw. They carry no gradient.
+        Source: Vehtari et al. (2021).
+
+        >>> from jaxmc import mcmc
+        >>> chains = mcmc.sample(jax.random.key(0), lambda x: -x**2 / 2, 0.0)
+        >>> f"{chains.quantile([0.1, 0.9]):.1f}"
+        '[-1.3 ± 0.0, 1.3 ± 0.0]'
+        """
+        self._check_single()
+        return report(stored_quantile(self.draws, check_level(level), self.status))
+
+    def to_arviz(self, log_likelihood: Callable[[PyTree], PyTree] | None = None) -> Any:
+        """The draws and sampler statistics as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x).
+
+        `log_likelihood` maps one draw to the log likelihood of each observation, as an array or a
+        dict of them. `arviz.loo` and `arviz.compare` need that.
+        """
         from jaxmc._arviz import to_arviz
 
-        return to_arviz(named_leaves(self.draws), self.info)
+        terms = {}
+        if log_likelihood is not None:
+            check_callable("log_likelihood", log_likelihood)
+            terms = named_leaves(_pointwise(log_likelihood, self.draws), "y")
+        return to_arviz(named_leaves(self.draws), self.info, terms)
+
+    def _check_single(self) -> None:
+        if np.ndim(self.status):
+            raise ValueError("these are many runs; pick one with jax.tree.map(lambda x: x[i], ...)")
+
+
+@compiled
+def _pointwise(log_likelihood: Callable[[PyTree], PyTree], draws: PyTree) -> PyTree:
+    shapes = output_shape("log_likelihood", log_likelihood, take(draws, (0, 0)))
+    if sum(x.size for x in jax.tree.leaves(shapes)) == 1:
+        raise ValueError("log_likelihood must return a term for each observation, not their sum")
+    count = math.prod(jax.tree.leaves(draws)[0].shape[:2])
+    check_memory("the log likelihoods", 2 * count * size_in_bytes(shapes), "thin the draws")
+    return jax.lax.map(jax.vmap(log_likelihood), draws)
 
 
 def _describe_map(learned: Map, position: PyTree) -> str:
@@ -124,10 +164,10 @@ def _describe_map(learned: Map, position: PyTree) -> str:
     )
 
 
-def named_leaves(draws: PyTree) -> dict[str, Array]:
-    """The leaves by dotted path. A position that is one array is "x"."""
+def named_leaves(draws: PyTree, lone: str = "x") -> dict[str, Array]:
+    """The leaves by dotted path. One array alone is named `lone`."""
     pairs = jax.tree.flatten_with_path(draws)[0]
-    return {jax.tree_util.keystr(path, simple=True, separator=".") or "x": x for path, x in pairs}
+    return {jax.tree_util.keystr(path, simple=True, separator=".") or lone: x for path, x in pairs}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -16,6 +16,7 @@ from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.hardware.chunks import chunk_size
 from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.moments import no_hits
+from jaxmc._core.parts import in_parts
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, is_float, ravel, take
 from jaxmc.constraints._transform import Transform
@@ -63,7 +64,8 @@ class Reader:
         log_weights: Array | float = 0.0,
     ) -> None:
         one, transform = take(state.current.position, (..., 0)), state.transform
-        self.f, self.point = f, transform.constrain(one)[0]
+        self.f = f = in_parts(f)
+        self.point = transform.constrain(one)[0]
         self.like = output_shape("f", f, self.point)
         if constraints is not None:
             transform = Transform(constraints, self.point, transform.free)

@@ -87,11 +87,13 @@ def expectation(
     >>> [round(float(x)) for x in jax.value_and_grad(second_moment)(1.0)]
     [1, 2]
     """
-    fresh = check_fresh(key, init, constraints, num_chains, num_warmup, thin, mesh)
+    kernel = kernel_or_default(kernel, log_density, init)
+    counts = num_chains, num_warmup, thin
+    fresh = check_fresh(key, init, constraints, *counts, mesh, kernel._num_warmup)
     num_draws, goal = check_length(fresh, num_draws, target_ess, target_stderr, max_draws)
     check_callable("f", f)
     check_callable("log_density", log_density)
-    is_controlled, kernel = check_controls(control_variates), kernel_or_default(kernel)
+    is_controlled = check_controls(control_variates)
     options = f, log_density, kernel, num_draws, goal, is_controlled, mesh, progress
     with interruptible(progress):
         return report(

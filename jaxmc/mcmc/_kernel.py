@@ -6,7 +6,7 @@ draws the noise of all chains, and arithmetic runs along contiguous memory.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ Info = dict[str, Array]
 # Steps between two decisions, at each of which a GPU waits for the host. Longer blocks would delay
 # the first fits of a warm-up.
 BLOCK = 8
+NUM_WARMUP = 400
 
 
 class State(NamedTuple):
@@ -106,6 +107,8 @@ class Kernel(Node):
     >>> f"{chains.draws.std():.1f}"
     '1.0'
     """
+
+    _num_warmup: ClassVar[int] = NUM_WARMUP  # by default
 
     def free_leaves(self, position: PyTree) -> PyTree:
         """For each leaf of one chain's start: whether the kernel moves it over all real numbers.

@@ -6,13 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.black_box import holds_black_box
 from jaxmc._core.checks import MAX_COUNT, check_count, check_option, check_positive
 from jaxmc._core.hardware.devices import check_mesh
 from jaxmc._core.keys import check_key
-from jaxmc.mcmc._initialize.forms import PerChain, as_arrays, is_sampler
-from jaxmc.mcmc._kernel import Kernel, check_kernel
+from jaxmc._core.trees import take
+from jaxmc.mcmc._initialize.forms import PerChain, as_arrays, is_sampler, positions
+from jaxmc.mcmc._kernel import NUM_WARMUP, Kernel, check_kernel
+from jaxmc.mcmc._kernels.evolution import DifferentialEvolution
 from jaxmc.mcmc._kernels.hmc import HMC
-from jaxmc.mcmc._loop.state import NUM_WARMUP, Fresh
+from jaxmc.mcmc._loop.state import Fresh
 from jaxmc.mcmc._warmup.schedule import CROWD
 
 NUM_CHAINS = 32
@@ -36,7 +39,14 @@ class Goal(NamedTuple):
 
 
 def check_fresh(
-    key: Array, init: Any, constraints: Any, num_chains: Any, num_warmup: Any, thin: int, mesh: Any
+    key: Array,
+    init: Any,
+    constraints: Any,
+    num_chains: Any,
+    num_warmup: Any,
+    thin: int,
+    mesh: Any,
+    usual_warmup: int = NUM_WARMUP,
 ) -> Fresh:
     check_key(key)
     if isinstance(init, PerChain):
@@ -50,13 +60,19 @@ def check_fresh(
     check_mesh(mesh, "num_chains", num_chains)
     if num_warmup is not None:
         num_warmup = check_count("num_warmup", num_warmup, 0)
-    elif num_chains < CROWD:
-        num_warmup = NUM_WARMUP
+    elif num_chains < CROWD or usual_warmup != NUM_WARMUP:
+        num_warmup = usual_warmup
     return Fresh(key, init, constraints, num_chains, num_warmup, check_count("thin", thin))
 
 
-def kernel_or_default(kernel: Kernel | None) -> Kernel:
-    kernel = HMC() if kernel is None else kernel
+def kernel_or_default(kernel: Kernel | None, log_density: Any, init: Any) -> Kernel:
+    def evaluate() -> Any:
+        start = init if is_sampler(init) or isinstance(init, PerChain) else as_arrays(init)
+        point = take(positions(start, jax.random.key(0), 1), (..., 0))
+        return log_density(point)
+
+    if kernel is None:
+        kernel = DifferentialEvolution() if holds_black_box(evaluate) else HMC()
     check_kernel("kernel", kernel)
     return kernel
 

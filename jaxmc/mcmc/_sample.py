@@ -76,7 +76,7 @@ def sample(
         log_density: Maps one position, an array or a pytree, to a scalar.
         init: One position, around which continuous kernels disperse the chains; or a function
             `key -> position`; or `PerChain(positions)`.
-        kernel: `HMC()` by default.
+        kernel: `HMC()` by default, or `DifferentialEvolution()` if the density holds a `black_box`.
         constraints: One constraint, or a dict of them for parts of the position.
         num_chains: 32 by default.
         num_warmup: Steps that tune the kernel and are discarded. By default 400, or with 1024
@@ -104,12 +104,14 @@ def sample(
     >>> chains.draws.shape, f"{chains.draws.mean():.1f}"
     ((32, 1000), '2.0')
     """
-    fresh = check_fresh(key, init, constraints, num_chains, num_warmup, thin, mesh)
+    kernel = kernel_or_default(kernel, log_density, init)
+    counts = num_chains, num_warmup, thin
+    fresh = check_fresh(key, init, constraints, *counts, mesh, kernel._num_warmup)
     num_draws, goal = check_length(fresh, num_draws, target_ess, target_stderr, max_draws)
     check_callable("log_density", log_density)
     if store is not None:
         check_callable("store", store)
-    options = log_density, kernel_or_default(kernel), num_draws, store, store_info, mesh, progress
+    options = log_density, kernel, num_draws, store, store_info, mesh, progress
     with interruptible(progress):
         chains = as_needed(
             lambda x: run_chains(fresh, *options, None, x), (key, init), reparameterize

@@ -19,6 +19,7 @@ from jaxmc._core.hardware.control import when
 from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.keys import fast_key
 from jaxmc._core.moments import NUM_GROUPS, Moments, Until, accumulate, no_hits
+from jaxmc._core.parts import in_parts, jointly
 from jaxmc._core.status import Status, flag, is_invalid, report
 from jaxmc._core.stopping import Target, check_target, flag_missed, is_met
 from jaxmc._core.trees import PyTree, ravel, take, to_last_axis
@@ -75,7 +76,7 @@ def _expectation(
     tolerance: Target,
     mesh: Mesh | None,
 ) -> Estimate:
-    point = point_of(log_density, proposal)
+    f, point = in_parts(f), point_of(log_density, proposal)
     like = output_shape("f", f, point)
     guarded = Followed("f", lambda x: ravel(f(x)), point)
     target = density(log_density, point, follows=guarded.is_in_cells)
@@ -121,7 +122,8 @@ def _expectation(
 
     def is_precise(carry: PyTree, moments: Moments, _: Array) -> Array:
         is_seen = no_hits(f, point, moments) == 0
-        return (is_seen & is_met(tolerance, moments.stderr, moments)) | carry[0].fell_short.any()
+        error = jointly(jnp.hypot, moments.stderr, like)
+        return (is_seen & is_met(tolerance, error, moments)) | carry[0].fell_short.any()
 
     (tally, typical, bias, probes, _), moments, count = accumulate(
         chunk,

@@ -3,15 +3,16 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxmc._core import parts
 from jaxmc._core.checks import check_callable, check_option
 from jaxmc._core.compile import compiled
-from jaxmc._core.estimate import Estimate, make_estimate
+from jaxmc._core.estimate import Estimate, make_estimate, pooled_deviations
 from jaxmc._core.moments import NUM_GROUPS, student_factor
 from jaxmc._core.status import Status, flag, is_invalid, report
 from jaxmc._core.trees import PyTree, is_float, ravel, unravel
@@ -56,18 +57,21 @@ def gradient(
                 f"can only differentiate in floats, got {chosen!r:.80}; write 1.0 for 1"
             )
 
-        chosen = jax.tree.map(
-            lambda x: _Parts(x.real, x.imag) if jnp.iscomplexobj(x) else x, chosen
-        )
+        chosen = parts.split(_conjugate(chosen))  # which is JAX's convention
 
         def outputs(chosen: PyTree) -> tuple[Array, Estimate]:
             replaced = list(args)
-            for i, argument in zip(indices, _join(lax.complex, chosen), strict=True):
+            for i, argument in zip(indices, _conjugate(parts.join(chosen)), strict=True):
                 replaced[i] = argument
             estimate = estimator(*replaced, **kwargs)
             if not isinstance(estimate, Estimate):
                 raise TypeError(
                     f"estimator must return an Estimate, not its value; got {estimate!r:.60}"
+                )
+            if parts.has_parts(chosen) and any(map(jnp.iscomplexobj, jax.tree.leaves(estimate))):
+                raise TypeError(
+                    "a complex estimate has no gradient in a complex parameter; pass the real and "
+                    "imaginary parts of that as two floats"
                 )
             return _columns(estimate), estimate
 
@@ -93,18 +97,8 @@ def gradient(
     return functools.wraps(estimator, assigned=("__name__",), updated=())(differentiated)
 
 
-class _Parts(NamedTuple):
-    """A complex parameter, as the two real ones that it is."""
-
-    real: Array
-    imag: Array
-
-
-def _join(join: Callable[[Array, Array], Array], tree: PyTree) -> PyTree:
-    def is_parts(node: Any) -> bool:
-        return isinstance(node, _Parts)
-
-    return jax.tree.map(lambda x: join(*x) if is_parts(x) else x, tree, is_leaf=is_parts)
+def _conjugate(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jnp.conj(x) if jnp.iscomplexobj(x) else x, tree)
 
 
 def _size(outputs: Callable[[PyTree], tuple[Array, Estimate]], parameters: PyTree) -> int:
@@ -114,37 +108,27 @@ def _size(outputs: Callable[[PyTree], tuple[Array, Estimate]], parameters: PyTre
 @compiled
 def _columns(estimate: Estimate) -> Array:
     """The value, then the deviations of under 64 pools of replicates: [outputs, 1 + pools]."""
-    replicates = estimate._replicates
-    if any(map(jnp.iscomplexobj, jax.tree.leaves(estimate.value))):
-        raise TypeError(
-            "a complex estimate has no gradient; for second derivatives, pass the real and "
-            "imaginary parts of a parameter as two floats"
-        )
-    if replicates.ndim != 2:
+    if estimate._replicates.ndim != 2:
         raise ValueError("estimator must return one Estimate, not a batch; vmap its gradient")
-    count = replicates.shape[1]
-    each = max(1, count // NUM_GROUPS)
-    pooled = replicates[:, : count - count % each].reshape(len(replicates), -1, each).mean(-1)
-    value = ravel(estimate.value)[:, None]
-    # Those left over count in the value alone, which the deviations are scaled to make up for.
-    deviations = (pooled - pooled.mean(-1, keepdims=True)) * (1 - count % each / count) ** 0.5
-    return jnp.concatenate([value, deviations], axis=1)
+    value = ravel(parts.split(estimate.value))
+    return jnp.concatenate([value[:, None], pooled_deviations(estimate)], axis=1)
 
 
 @compiled
 def _summarize(jacobian: PyTree, estimate: Estimate) -> Estimate:
     """From leaves [outputs, 1 + groups, *parameter] to an estimate shaped like a Jacobian."""
 
+    like = parts.split(estimate.value)
+
     def column(index: Array) -> PyTree:
         def split(leaf: Array) -> PyTree:
-            parts = unravel(jnp.moveaxis(leaf[:, index], 0, -1), estimate.value)
+            outputs = unravel(jnp.moveaxis(leaf[:, index], 0, -1), like)
             front = range(leaf.ndim - 2)
-            return jax.tree.map(
-                lambda x: jnp.moveaxis(x, front, [i - len(front) for i in front]), parts
-            )
+            back = [i - len(front) for i in front]
+            return parts.join(jax.tree.map(lambda x: jnp.moveaxis(x, front, back), outputs))
 
         structures = jax.tree.structure(jacobian), jax.tree.structure(estimate.value)
-        return jax.tree.transpose(*structures, jax.tree.map(split, jacobian))
+        return parts.split(jax.tree.transpose(*structures, jax.tree.map(split, jacobian)))
 
     groups = jax.tree.leaves(jacobian)[0].shape[1] - 1
     columns = jax.vmap(lambda index: ravel(column(index)), out_axes=1)(jnp.arange(groups + 1))
@@ -152,7 +136,7 @@ def _summarize(jacobian: PyTree, estimate: Estimate) -> Estimate:
     unit = jnp.maximum(jnp.abs(deviations).max(-1), jnp.finfo(value.dtype).tiny)
     spread = unit * jnp.std(deviations / unit[:, None], axis=-1, ddof=1)
     broken = ~is_invalid(estimate.status) & ~jnp.isfinite(value)
-    result = make_estimate(
+    return make_estimate(
         column(jnp.int32(0)),
         value,
         spread * student_factor(groups) / groups**0.5,
@@ -163,9 +147,4 @@ def _summarize(jacobian: PyTree, estimate: Estimate) -> Estimate:
         | flag(Status.NONFINITE_GRADIENT, broken)
         | flag(Status.TOO_FEW_DRAWS, groups < 2),
         details=estimate.details,
-    )
-    return dataclasses.replace(
-        result,
-        value=_join(lambda x, y: lax.complex(x, -y), result.value),
-        stderr=_join(jnp.hypot, result.stderr),
     )

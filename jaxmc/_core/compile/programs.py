@@ -25,6 +25,7 @@ from jaxmc._core.compile.call import (
     running,
 )
 from jaxmc._core.compile.signature import OWN_PREFIX, Signature
+from jaxmc._core.relay import Retrace
 from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import is_traced
 
@@ -32,6 +33,7 @@ Arguments = TypeVarTuple("Arguments")
 T = TypeVar("T")
 
 _MAX_PROGRAMS = 128
+_MAX_RETRACES = 4  # black boxes that learn their shapes in one call
 # Of the data that could not become arguments, such as that of a function under the user's own jit.
 _MAX_BYTES = 2**26
 
@@ -63,11 +65,15 @@ def compiled(fn: Callable[[*Arguments], T]) -> Callable[..., T]:
     @functools.wraps(fn)
     def door(*args: *Arguments) -> T:
         axes: varying.Axes = frozenset()
-        while True:  # each pass adds an axis
+        retraces = 0
+        while True:  # each pass adds an axis, or the shapes of a black box
             try:
                 return _enter(fn, args, Call(args, axes))
             except NewAxes as more:
                 (axes,) = more.args
+            except Retrace:
+                if (retraces := retraces + 1) > _MAX_RETRACES:
+                    raise
 
     return door
 

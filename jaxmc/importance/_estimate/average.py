@@ -12,6 +12,7 @@ from jaxmc._core.autodiff.rules import lazy_score, score
 from jaxmc._core.counting import add_counts
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.moments import Moments, Until, accumulate, student_factor
+from jaxmc._core.parts import jointly
 from jaxmc._core.resolution import DENSITY_EVALUATIONS, flag_coarse, flag_density
 from jaxmc._core.status import Status, flag
 from jaxmc._core.stopping import flag_missed, is_met
@@ -67,6 +68,7 @@ def _accumulate(integrand: Integrand, stream: Stream, log: bool) -> _Sums:
     def is_precise(findings: Findings, moments: Moments, count: Array) -> Array:
         mean, missed, _ = _mean(integrand, stream, _Sums(findings, moments, count))
         error = _in_units(mean, findings.log_unit * integrand.goal.normalized, log).stderr
+        error = jointly(jnp.hypot, error, integrand.outputs.like)
         return is_met(stream.tolerance, error, moments.of(slice(len(error)))) & ~missed.any()
 
     until = None if stream.tolerance is None else Until(is_precise, stream.is_quasi)
@@ -108,10 +110,11 @@ def _mean(integrand: Integrand, stream: Stream, sums: _Sums) -> tuple[_Mean, Arr
     (findings, moments, count), fixed = sums, lax.stop_gradient(sums.moments)
     if integrand.goal.normalized:
         value, residuals = _plain_mean(moments, findings, integrand.covers_target)
-        missed = (findings.hits == 0) & integrand.outputs.varies
+        is_blank = findings.hits == 0
     else:
         value, residuals = moments.mean, moments.residuals
-        missed = moments.is_constant & integrand.outputs.varies
+        is_blank = moments.is_constant
+    missed = jointly(jnp.logical_and, is_blank, integrand.outputs.like) & integrand.outputs.varies
     stderr = fixed.stderr[: len(value)]
     if stream.is_quasi:
         held = sums._replace(moments=fixed), *lax.stop_gradient((residuals, value))

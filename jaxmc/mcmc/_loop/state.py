@@ -17,7 +17,7 @@ from jaxmc._core.trees import PyTree, cast_like, select, strongly_typed
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._initialize.start import start
-from jaxmc.mcmc._kernel import Kernel, State, Target, all_finite, count_chains
+from jaxmc.mcmc._kernel import NUM_WARMUP, Kernel, State, Target, all_finite, count_chains
 from jaxmc.mcmc._loop.lag import Lag
 from jaxmc.mcmc._reparameterize.learning import Effort, equip
 from jaxmc.mcmc._target import make_target
@@ -25,7 +25,6 @@ from jaxmc.mcmc._verdict.energy import EnergyTrace
 from jaxmc.mcmc._verdict.mixing import MANY_CHAINS, Past
 from jaxmc.mcmc._verdict.stalls import Stalls
 
-NUM_WARMUP = 400
 # Among the counts. It alone covers the warm-up too, and a run of checkpoint format 1 may lack it.
 EVALUATIONS = "evaluations"
 

@@ -1,0 +1,145 @@
+"""Quantiles of a function of independent draws."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmc._core import checks
+from jaxmc._core.autodiff.primitives import is_differentiated, score, tripwire
+from jaxmc._core.autodiff.rules import detached
+from jaxmc._core.compile import compiled
+from jaxmc._core.estimate import Estimate, make_estimate
+from jaxmc._core.hardware.chunks import chunk_size
+from jaxmc._core.hardware.control import materialize
+from jaxmc._core.hardware.footprint import footprint
+from jaxmc._core.hardware.memory import check_memory, size_in_bytes
+from jaxmc._core.keys import check_key, fast_key
+from jaxmc._core.moments import NUM_GROUPS
+from jaxmc._core.quantiles import Bracket, Levels, bracket, check_level
+from jaxmc._core.status import Status, flag, report
+from jaxmc._core.trees import PyTree, ravel
+from jaxmc._plain.expectation import expectation
+from jaxmc._plain.histogram import Histogram
+from jaxmc._plain.source import MIN_HITS
+from jaxmc.distributions import _protocol as protocol
+
+Function = Callable[[PyTree], PyTree]
+
+_SECOND = "a quantile has first derivatives only; take differences of those"
+
+
+def quantile(key: Array, f: Function, p: Any, level: ArrayLike, *, num_samples: int) -> Estimate:
+    """Estimate the least y with P(f(x) ≤ y) ≥ `level` for x from `p`, in bounded memory.
+
+    The error is from the order statistics around it (Woodruff 1952). The derivative is that of
+    the probability over the density there (Hong 2009), and takes further draws; at an atom of
+    `f(x)` it is NaN.
+
+    Args:
+        key: A PRNG key.
+        f: A function of one draw. It may return a pytree of arrays.
+        p: A distribution.
+        level: A number strictly between 0 and 1, or an array of them.
+        num_samples: The number of draws.
+
+    Returns:
+        An `Estimate` whose leaves have the shape of `level`, and then that of the output of `f`.
+
+    >>> from jaxmc.distributions import Normal
+    >>> risk = quantile(jax.random.key(0), lambda x: -x, Normal(), 0.99, num_samples=10**6)
+    >>> f"{risk:.1f}"
+    '2.3 ± 0.0'
+    """
+    check_key(key)
+    checks.check_callable("f", f)
+    checks.check_distribution("p", p)
+    count = checks.check_count("num_samples", num_samples)
+    return report(_quantile(key, f, p, check_level(level), count))
+
+
+@compiled
+def _quantile(key: Array, f: Function, p: Any, levels: Levels, count: int) -> Estimate:
+    key, slope_key = jax.random.split(fast_key(key))
+    like, (tail, sign), columns = levels.spread_over(
+        checks.output_shape("f", f, protocol.example_draw(p))
+    )
+
+    def rows(x: PyTree) -> Array:
+        return sign * ravel(f(x))[columns]
+
+    held = lax.stop_gradient(tail)
+    histogram, has_nan = detached(lambda: _count(key, rows, p, held, count))
+    found = bracket(histogram.quantile, held, count)
+    shares = histogram.shares_below(held)
+    residuals = found.slope[:, None] * (shares.mean(1, keepdims=True) - shares)
+
+    def chances(index: Array, threshold: Array) -> Array:
+        def is_below(x: PyTree) -> Array:
+            return rows(x)[index] <= threshold
+
+        words = jax.random.key_data(slope_key)  # every threshold meets the same draws
+        below = expectation(fast_key(words), is_below, p, num_samples=count)
+        return below._replicates[0] - tail[index]
+
+    moves = _follow(chances, found, residuals)
+    replicates = sign[:, None] * (found.value[:, None] + residuals + moves)
+    is_starved = (is_differentiated(moves.sum()) > 0) & (held * count < MIN_HITS)
+    status = found.status | protocol.faults(p) | flag(Status.NONFINITE_VALUE, has_nan)
+    return make_estimate(
+        like,
+        sign * (found.value + moves.mean(1)),
+        found.stderr,
+        replicates,
+        ess=count,
+        num_evaluations=count,
+        status=status | flag(Status.TOO_FEW_DRAWS, is_starved),
+    )
+
+
+def _count(key: Array, rows: Function, p: Any, tail: Array, count: int) -> tuple[Histogram, Array]:
+    """The histogram of `count` draws, and whether any of them gave a NaN."""
+    point, groups = protocol.example_draw(p), min(NUM_GROUPS, count)
+    size = min(groups * -(-chunk_size(footprint(rows, point)) // groups), count)
+    num_chunks, zeros = -(-count // size), jnp.zeros_like(jax.eval_shape(rows, point))
+    shapes = jax.eval_shape(lambda: Histogram.empty(zeros, groups, num_chunks))
+    check_memory(f"{len(tail)} quantiles", 4 * size_in_bytes(shapes), "ask for fewer at a time")
+
+    def add(index: Array, carry: tuple[Histogram, Array]) -> tuple[Histogram, Array]:
+        draws = materialize(protocol.draw(p, jax.random.fold_in(key, index), size))
+        values = materialize(jax.vmap(rows, 0, 1)(draws))
+        histogram = carry[0].add(values, tail, count - index * size, index == 0)
+        return histogram, carry[1] | jnp.isnan(values).any()
+
+    return lax.fori_loop(0, num_chunks, add, (Histogram.empty(zeros, groups, num_chunks), False))
+
+
+def _follow(chances: Callable[[Array, Array], Array], found: Bracket, residuals: Array) -> Array:
+    """Zeros [rows, groups] with each group's derivative of the quantile.
+
+    `chances(row, threshold)` gives each group's P(row ≤ threshold) less the level, which has to
+    stay at zero. Nothing of this is computed for the value.
+    """
+
+    def shifts(index: Array, threshold: Array) -> Array:
+        excess, density = jax.jvp(
+            lambda t: chances(index, t), (threshold,), (jnp.ones_like(threshold),)
+        )
+        density = lax.stop_gradient(density)
+        shift = -excess.mean() / density.mean()
+        return shift - (excess + shift * density) / density.mean()
+
+    def one_row(row: tuple[Array, Array, Array]) -> Array:
+        # The derivative is taken where the quantile was found, so it shares that error.
+        index, value, stderr = row
+        thresholds = value + stderr * jnp.array([-1, 1], value.dtype)
+        return jax.vmap(shifts, (None, 0))(index, thresholds)
+
+    indices = jnp.arange(len(found.value))
+    low, high = jnp.unstack(lax.map(one_row, (indices, found.value, found.stderr)), axis=1)
+    drift = (high - low).mean(1, keepdims=True) / 2 * (residuals / found.stderr[:, None])
+    moves = ((low + high) / 2 + drift) * jnp.where(found.is_atom, jnp.nan, 1)[:, None]
+    return score(tripwire(moves, 2, _SECOND))
