@@ -12,7 +12,8 @@ test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 test-docs: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "" --doctest-modules jaxmc tests/test_docs.py
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "" --doctest-modules jaxmc \
+		tests/test_docs.py tests/test_recipes.py
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow

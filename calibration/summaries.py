@@ -83,7 +83,7 @@ def _gamma_ppf(shape):
 
 
 WALK = {"kernel": mcmc.RandomWalk(), "num_draws": 500}
-LONG = {"kernel": mcmc.RandomWalk(), "num_draws": 4000, "num_chains": 2}
+LONG = {"kernel": mcmc.RandomWalk(), "num_draws": 16_000, "num_chains": 2}
 WAVE = np.exp(0.25j * LOC - 0.125)
 Z = LOC + 2 * stats.norm.ppf([0.5, 0.99])
 SOUND = [
@@ -98,7 +98,7 @@ SOUND = [
     Sound(
         "map",
         "a modulus, Stein controls",
-        mapped(chains(wave, num_draws=200), jnp.abs),
+        mapped(chains(wave), jnp.abs),
         2.0,
         abs(WAVE),
         -abs(WAVE) / 8,

@@ -257,7 +257,7 @@ def report(result: Result) -> Result:
     if isinstance(status, jax.core.Tracer):
         return result
     with explaining_solvers():
-        bits = int(jax.device_get(status))
+        bits = int(problems(status))
     if bits:
         # Under `grad` alone the status is known, but the figures may be tracers.
         known = Verdict()

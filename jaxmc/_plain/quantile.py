@@ -26,6 +26,7 @@ from jaxmc._plain.expectation import expectation
 from jaxmc._plain.histogram import Histogram
 from jaxmc._plain.source import MIN_HITS
 from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._noise import normal_cdf, normal_log_pdf
 
 Function = Callable[[PyTree], PyTree]
 
@@ -77,15 +78,10 @@ def _quantile(key: Array, f: Function, p: Any, levels: Levels, count: int) -> Es
     shares = histogram.shares_below(held)
     residuals = found.slope[:, None] * (shares.mean(1, keepdims=True) - shares)
 
-    def chances(index: Array, threshold: Array) -> Array:
-        def is_below(x: PyTree) -> Array:
-            return rows(x)[index] <= threshold
-
-        words = jax.random.key_data(slope_key)  # every threshold meets the same draws
-        below = expectation(fast_key(words), is_below, p, num_samples=count)
-        return below._replicates[0] - tail[index]
-
-    moves = _follow(chances, found, residuals)
+    # The band narrows with more draws, so that its bias falls faster than the error.
+    reach = held * jnp.minimum((held * count) ** -0.25, 0.5)
+    width = (histogram.quantile(held + reach) - histogram.quantile(held - reach)) / 3
+    moves = _follow(slope_key, rows, p, tail, count, found, width, residuals)
     replicates = sign[:, None] * (found.value[:, None] + residuals + moves)
     is_starved = (is_differentiated(moves.sum()) > 0) & (held * count < MIN_HITS)
     status = found.status | protocol.faults(p) | flag(Status.NONFINITE_VALUE, has_nan)
@@ -117,29 +113,37 @@ def _count(key: Array, rows: Function, p: Any, tail: Array, count: int) -> tuple
     return lax.fori_loop(0, num_chunks, add, (Histogram.empty(zeros, groups, num_chunks), False))
 
 
-def _follow(chances: Callable[[Array, Array], Array], found: Bracket, residuals: Array) -> Array:
+def _follow(
+    key: Array,
+    rows: Function,
+    p: Any,
+    tail: Array,
+    count: int,
+    found: Bracket,
+    width: Array,
+    residuals: Array,
+) -> Array:
     """Zeros [rows, groups] with each group's derivative of the quantile.
 
-    `chances(row, threshold)` gives each group's P(row ≤ threshold) less the level, which has to
-    stay at zero. Nothing of this is computed for the value.
+    The probability below it, smoothed over `width`, has to stay at `tail`. Nothing of this is
+    computed for the value.
     """
+    thresholds = found.value + found.stderr * jnp.array([[-1], [1]], width.dtype)
 
-    def shifts(index: Array, threshold: Array) -> Array:
-        excess, density = jax.jvp(
-            lambda t: chances(index, t), (threshold,), (jnp.ones_like(threshold),)
+    def smoothed(x: PyTree) -> Array:
+        z = (thresholds - rows(x)) / width
+        bell = jnp.exp(normal_log_pdf(z)) / 2  # a kernel of fourth order, and its integral
+        return jnp.stack(
+            [normal_cdf(z) + z * bell, lax.stop_gradient((3 * bell - z * (z * bell)) / width)]
         )
-        density = lax.stop_gradient(density)
-        shift = -excess.mean() / density.mean()
-        return shift - (excess + shift * density) / density.mean()
 
-    def one_row(row: tuple[Array, Array, Array]) -> Array:
-        # The derivative is taken where the quantile was found, so it shares that error.
-        index, value, stderr = row
-        thresholds = value + stderr * jnp.array([-1, 1], value.dtype)
-        return jax.vmap(shifts, (None, 0))(index, thresholds)
-
-    indices = jnp.arange(len(found.value))
-    low, high = jnp.unstack(lax.map(one_row, (indices, found.value, found.stderr)), axis=1)
+    means = expectation(key, smoothed, p, num_samples=count)._replicates
+    below, density = means.reshape(2, *thresholds.shape, -1)
+    excess, density = below - tail[:, None], lax.stop_gradient(density)
+    height = density.mean(-1, keepdims=True)
+    shift = -excess.mean(-1, keepdims=True) / height
+    low, high = shift - (excess + shift * density) / height
+    # The derivative is taken where the quantile was found, so it shares that error.
     drift = (high - low).mean(1, keepdims=True) / 2 * (residuals / found.stderr[:, None])
     moves = ((low + high) / 2 + drift) * jnp.where(found.is_atom, jnp.nan, 1)[:, None]
     return score(tripwire(moves, 2, _SECOND))

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxmc._core.compile import compiled
 from jaxmc._core.hardware.devices import to_host
+from jaxmc._core.parts import split
 from jaxmc._core.trees import PyTree, as_float, to_last_axis
 from jaxmc.checkpoint._errors import another_model
 from jaxmc.checkpoint._probes import probes
@@ -124,7 +125,7 @@ def _at_chains(fn: Function, state: ChainState) -> list[np.ndarray]:
 @compiled
 def _evaluate(fn: Function, transform: PyTree, position: PyTree) -> list[Array]:
     values = over_chains(lambda z: fn(transform.constrain(z)[0]))(position)
-    return [as_float(leaf) for leaf in jax.tree.leaves(values)]
+    return [as_float(leaf) for leaf in jax.tree.leaves(split(values))]
 
 
 @compiled
@@ -134,7 +135,7 @@ def _in_batches(fn: Function, transform: PyTree, points: PyTree, size: int) -> l
     index = np.arange(-(-count // size) * size).reshape(-1, size) % count
     batches = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0)[index], points)
     values = lax.map(jax.vmap(lambda z: fn(transform.constrain(z)[0])), batches)
-    rows = [as_float(x).reshape(index.size, *x.shape[2:]) for x in jax.tree.leaves(values)]
+    rows = [as_float(x).reshape(index.size, *x.shape[2:]) for x in jax.tree.leaves(split(values))]
     return to_last_axis([x[:count] for x in rows])
 
 

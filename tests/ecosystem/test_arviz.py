@@ -1,7 +1,9 @@
 import sys
 
+import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 from jaxmc import mcmc
 
@@ -25,9 +27,23 @@ def test_draws_keep_their_names_and_axes():
 def test_a_divergence_in_any_block_is_marked():
     diverged = np.eye(4, dtype=bool)
     info = {"a.diverged": diverged, "b.diverged": diverged[::-1], "a.num_steps": diverged + 1}
-    stats = chains(np.zeros((4, 4)), info).to_arviz().sample_stats
-    assert set(stats.data_vars) == {"a.diverging", "b.diverging", "a.n_steps", "diverging"}
-    np.testing.assert_array_equal(stats["diverging"], diverged | diverged[::-1])
+    found = chains(np.zeros((4, 4)), info).to_arviz().sample_stats
+    assert set(found.data_vars) == {"a.diverging", "b.diverging", "a.n_steps", "diverging"}
+    np.testing.assert_array_equal(found["diverging"], diverged | diverged[::-1])
+
+
+def test_pointwise_likelihoods_give_the_exact_leave_one_out_score():
+    import arviz
+
+    rng, y = np.random.default_rng(0), np.array([0.3, -1.0, 0.8, 1.5, 0.1, -0.4])
+    run = chains(rng.normal(y.mean(), len(y) ** -0.5, (4, 5000)), {})
+    data = run.to_arviz(log_likelihood=lambda mean: jax.scipy.stats.norm.logpdf(y, mean))
+    others = (y.sum() - y) / (len(y) - 1)
+    exact = stats.norm.logpdf(y, others, (1 + 1 / (len(y) - 1)) ** 0.5).sum()
+    loo = arviz.loo(data)
+    assert abs((loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) - exact) < 0.06
+    with pytest.raises(ValueError, match="for each observation"):
+        run.to_arviz(log_likelihood=lambda mean: mean)
 
 
 def test_missing_arviz_names_the_extra(monkeypatch):
