@@ -117,6 +117,11 @@ PROBLEMS = {
         plain(window),
         *(0.5, norm.sf(0.5) + 4 * norm.sf(0.55), -norm.pdf(0.5)),
     ),
+    "a threshold in a skewed tail": (
+        "plain",
+        plain(lambda a, x: jnp.exp(1.2 * x[0] + 1.6 * x[1]) > a, dist.Normal(jnp.zeros(2), 1.0)),
+        *(np.exp(4.6), norm.sf(2.3), -norm.pdf(2.3) / (2 * np.exp(4.6))),
+    ),
     "a floor": (
         "plain",
         plain(lambda a, x: jnp.floor(a * x) ** 2),

@@ -109,10 +109,10 @@ def _sweep(
     chunks = layout.chunks if source.chunks is None else source.chunks
 
     @jax.jit
-    def draw(index: Array) -> tuple[PyTree, Array]:
+    def draw(index: Array, turn: Array, turns: Array) -> tuple[PyTree, Array]:
         noise = jax.random.fold_in(jax.random.wrap_key_data(words, impl=impl), index)
         if direction is not None:
-            noise = spread(_stratified(noise, index, chunks, direction, layout), mesh)
+            noise = spread(_stratified(noise, turn, turns, direction, layout), mesh)
         draws, log_prob = spread(source.draw(noise), mesh)
         return materialize(to_last_axis(draws)), log_prob
 
@@ -120,10 +120,13 @@ def _sweep(
     total = chunks / layout.chunks * float(layout.total * worth)
 
     def look(index: Array, survey: Survey) -> Survey:
-        return surfaces.surveyed(survey, inputs, lambda: draw(index)[0], None, source.cells)
+        def whole() -> PyTree:  # a part of the interleaved rows would leave gaps in a tail
+            return draw(index, jnp.int32(0), jnp.int32(1))[0]
+
+        return surfaces.surveyed(survey, inputs, whole, None, source.cells)
 
     def means(index: Array) -> Array:
-        points, log_prob = draw(index)
+        points, log_prob = draw(index, index, jnp.int32(chunks))
         terms = surfaces.terms(total, survey, inputs, points)
         if source.factor:
             terms *= jax.vmap(source.factor, -1, -1)(points)
@@ -164,9 +167,7 @@ def _direction(
     return jnp.where(jnp.isfinite(slope).all(), slope / jnp.linalg.norm(slope), even)
 
 
-def _stratified(
-    key: Array, index: Array, chunks: Array | int, direction: Array, layout: Layout
-) -> Array:
+def _stratified(key: Array, index: Array, chunks: Array, direction: Array, layout: Layout) -> Array:
     """Unit normals [rows * groups, size]. Along `direction`, the rows of all chunks interleave."""
     offset_key, key = jax.random.split(key)
     offsets = materialize(jax.random.uniform(offset_key, (layout.groups,)))

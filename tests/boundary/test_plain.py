@@ -231,3 +231,17 @@ def test_a_complex_parameter_has_the_gradient_that_jax_gives():
     assert "j ±" in repr(found) and found.value["t"] == pytest.approx(2)
     with pytest.raises(TypeError, match="real and imaginary"):
         jaxmc.gradient(gradient(estimator))(at)
+
+
+@pytest.mark.slow
+def test_thresholds_in_both_tails_of_a_skewed_margin_are_seen_with_few_draws():
+    def slope(threshold, spread):
+        def f(a, x):
+            return jnp.exp(spread * (0.6 * x[0] + 0.8 * x[1])) <= a
+
+        return gradient(run(f, PLANE, 10_000))(threshold)
+
+    for spread, z in [(0.3, -2.33), (2.0, -2.33), (2.0, 2.33)]:
+        threshold = np.exp(spread * z)
+        exact = norm.pdf(z) / (spread * threshold)
+        assert_estimates(jax.jit(slope)(threshold, spread), exact, max_stderr=0.3 * exact)

@@ -62,3 +62,17 @@ def test_sampling_runs_until_an_ess_and_sums_itself_up():
     assert min(table.ess_bulk.min(), table.ess_tail.min()) >= 4000
     assert np.all(np.abs(table.mean - 2) < 4 * table.mcse)
     assert "rate[1]" in str(table) and "No problem" in str(table)
+
+
+@pytest.mark.slow
+def test_a_large_state_keeps_the_same_draws_when_it_is_thinned():
+    def run(thin):
+        options = {"kernel": mcmc.RandomWalk(0.05), "num_warmup": 11, "num_draws": 30 // thin}
+        return mcmc.sample(
+            jax.random.key(0), lambda x: -x @ x / 2, jnp.zeros(1000), thin=thin, **options
+        )
+
+    every, third = (jax.jit(run, static_argnums=0)(thin) for thin in (1, 3))
+    np.testing.assert_array_equal(third.draws, every.draws[:, 2::3])
+    np.testing.assert_array_equal(third.state.midway, every.state.midway)
+    assert np.any(every.state.midway != every.state.current.position)

@@ -80,10 +80,11 @@ class Survey(NamedTuple):
         """For an estimate from `total` draws. Past a density's threshold there may be no draws."""
         is_seen, counts = self.counts > 0, jnp.maximum(self.counts, 1)
         # On each side, the typical distance is the scale on which the margin's density changes:
-        # in a tail, and before the end of a support. Draws that keep their distance narrow it.
+        # in a tail, and before the end of a support. Draws that keep their distance narrow it,
+        # unless those on the other side do not: far out in a skewed tail, the bulk always does.
         spread = (self.squares - self.logs**2 / counts + 2) / (counts + 2)
         typical = jnp.exp(self.least_logs / counts)
-        scale = typical * jnp.clip(spread, 0, 1)
+        scale = typical * jnp.clip(jnp.max(spread, 0, where=is_seen, initial=0), 0, 1)
         share = jnp.minimum(_BAND * (counts / self.seen * (1.0 * total)) ** _POWER, _WIDEST)
         widths = jnp.min(scale * share, 0, where=is_seen, initial=jnp.inf)
 
