@@ -55,6 +55,7 @@ def bracket(at: Callable[[Array], Array], tail: Array, ess: Array | int) -> Brac
     low, value, high = (at(tail + side * reach) for side in (-1, 0, 1))
     is_atom = (low == value) | (high == value)
     stderr = (high - low) / 1.96 / jnp.where(is_atom, 1, 2)
+    stderr = jnp.maximum(stderr, jnp.finfo(value.dtype).eps / 2 * jnp.abs(value))  # floats tie too
     status = flag(Status.INVALID_PARAMETER, ~(tail > 0))
     status |= flag(Status.TOO_FEW_DRAWS, tail * ess < _MIN_BEYOND)
     status |= flag(Status.NONFINITE_VALUE, ~jnp.isfinite(value))

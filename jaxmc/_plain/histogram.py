@@ -6,8 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.hardware.control import when
-
 _NATS = 24  # of the distance from the guess, in its errors, that have bins of their own
 
 
@@ -21,16 +19,17 @@ class Histogram(NamedTuple):
     most: Array
 
     @staticmethod
-    def empty(like: Array, groups: int, num_chunks: int) -> "Histogram":
-        """Near the guess, which the first chunk makes, a bin is about half of the last error."""
+    def around(values: Array, tail: Array, groups: int, num_chunks: int) -> "Histogram":
+        """An empty one. Near the quantile of a first chunk, a bin is half of the last error."""
         bins = 2 * _NATS * min(max(8 * math.isqrt(num_chunks), 32), 2048)
-        ends = jnp.full((len(like), bins), jnp.inf, like.dtype)
-        return Histogram(like, like, jnp.zeros((*ends.shape, groups), jnp.int32), ends, -ends)
+        ends = jnp.full((len(values), bins), jnp.inf, values.dtype)
+        counts = jnp.zeros((*ends.shape, groups), jnp.int32)
+        return Histogram(*_guess(values, tail), counts, ends, -ends)
 
-    def add(self, values: Array, tail: Array, count: Array, is_first: Array) -> "Histogram":
-        """Add the first `count` of `values` [rows, n], all of them if it `is_first`."""
+    def add(self, values: Array, count: Array | int) -> "Histogram":
+        """Add the first `count` of `values` [rows, n]."""
         (rows, bins, groups), index = self.counts.shape, jnp.arange(values.shape[1])
-        centre, width = when(is_first, lambda: _guess(values, tail), self[:2])
+        centre, width = self.centre, self.width
         t = (values - centre[:, None]) / width[:, None]
         place = bins / 2 * (1 + jnp.sign(t) * jnp.log1p(jnp.abs(t)) / _NATS)
         cell = jnp.clip(place, 0, bins - 1).astype(jnp.int32) + bins * jnp.arange(rows)[:, None]

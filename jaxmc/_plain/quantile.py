@@ -100,17 +100,25 @@ def _count(key: Array, rows: Function, p: Any, tail: Array, count: int) -> tuple
     """The histogram of `count` draws, and whether any of them gave a NaN."""
     point, groups = protocol.example_draw(p), min(NUM_GROUPS, count)
     size = min(groups * -(-chunk_size(footprint(rows, point)) // groups), count)
-    num_chunks, zeros = -(-count // size), jnp.zeros_like(jax.eval_shape(rows, point))
-    shapes = jax.eval_shape(lambda: Histogram.empty(zeros, groups, num_chunks))
-    check_memory(f"{len(tail)} quantiles", 4 * size_in_bytes(shapes), "ask for fewer at a time")
+    num_chunks = -(-count // size)
 
-    def add(index: Array, carry: tuple[Histogram, Array]) -> tuple[Histogram, Array]:
+    @jax.jit
+    def chunk(index: Array) -> Array:
         draws = materialize(protocol.draw(p, jax.random.fold_in(key, index), size))
-        values = materialize(jax.vmap(rows, 0, 1)(draws))
-        histogram = carry[0].add(values, tail, count - index * size, index == 0)
-        return histogram, carry[1] | jnp.isnan(values).any()
+        return materialize(jax.vmap(rows, 0, 1)(draws))
 
-    return lax.fori_loop(0, num_chunks, add, (Histogram.empty(zeros, groups, num_chunks), False))
+    def add(carry: tuple[Histogram, Array], index: Array) -> tuple[tuple[Histogram, Array], None]:
+        values = chunk(index)
+        return (
+            carry[0].add(values, count - index * size),
+            carry[1] | jnp.isnan(values).any(),
+        ), None
+
+    first = chunk(jnp.int32(0))
+    empty = Histogram.around(first, tail, groups, num_chunks)
+    check_memory(f"{len(tail)} quantiles", 4 * size_in_bytes(empty), "ask for fewer at a time")
+    start = empty.add(first, size), jnp.isnan(first).any()
+    return lax.scan(add, start, jnp.arange(1, num_chunks, dtype=jnp.int32))[0]
 
 
 def _follow(

@@ -39,7 +39,7 @@ def test_an_atom_is_exact_and_has_no_derivative():
     def run(rate):
         return jaxmc.quantile(KEY, same, dist.Poisson(rate), [0.01, 0.5, 0.99], num_samples=10**5)
 
-    assert_estimates(run(3.0), stats.poisson(3).ppf([0.01, 0.5, 0.99]), max_stderr=0)
+    assert_estimates(run(3.0), stats.poisson(3).ppf([0.01, 0.5, 0.99]), max_stderr=1e-6)
     with pytest.raises(jaxmc.MonteCarloError, match="NONFINITE_GRADIENT"):
         jaxmc.gradient(run)(3.0)
 
