@@ -174,3 +174,22 @@ def test_keys_beside_other_inputs_with_gradients_in_both(method, is_step):
     height = stats.norm.pdf(0.5, 0, 2**0.5)
     exact = [height, height / 4] if is_step else [1, 2]
     assert_estimates(jaxmc.gradient(mean, (0, 1))(0.5, 1.0), exact, 0.006 if is_step else 0.03)
+
+
+@pytest.mark.slow
+def test_a_key_drives_an_sde():
+    import diffrax
+
+    def second_moment(noise):
+        def f(key):
+            path = diffrax.VirtualBrownianTree(0.0, 1.0, 0.01, (), key)
+            term = diffrax.ControlTerm(lambda *_: noise * jnp.ones(()), path)
+            return (
+                diffrax.diffeqsolve(term, diffrax.Euler(), 0.0, 1.0, 0.25, 0.0, max_steps=4).ys[0]
+                ** 2
+            )
+
+        return jaxmc.expectation(KEY, f, dist.Key(), num_samples=10_000)
+
+    assert_estimates(second_moment(2.0), 4, max_stderr=0.07)
+    assert_estimates(jaxmc.gradient(second_moment)(2.0), 4, max_stderr=0.08)

@@ -3,6 +3,8 @@
 A length of 1 is a small, sound run. The target is always a normal around the parameter.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -114,6 +116,19 @@ def _lumpy(a):
     return lambda x: f(jnp.stack(x)), dist.Mixture([0.5, 0.5], [wide, narrow])
 
 
+class Drawn(NamedTuple):
+    draws: Any
+    status: Any
+
+
+def _counts_and_angles(key, a, n, mesh):
+    marginals = [dist.Truncated(dist.Weibull(2.0, 1 + a), 0.5), dist.Laplace(a, 1.0)]
+    parts = [dist.Poisson(1 + a), dist.Binomial(99, 0.5), dist.VonMises(a, 1.0)]
+    p = dist.Product([*parts, dist.GaussianCopula(marginals, np.eye(2))])
+    draws = jaxmc.sample(key, p, num_samples=4096 * n)
+    return Drawn(draws, jnp.sum(draws[0] < 0))  # an invalid count is -1
+
+
 # Their `value` is differentiable in the parameter.
 ESTIMATORS = {
     "expectation": _independent(jaxmc.expectation, lambda a: (f, normal(a))),
@@ -130,6 +145,9 @@ ESTIMATORS = {
     "expectation/mixture": _independent(jaxmc.expectation, _lumpy),
     "expectation/steps": _independent(jaxmc.expectation, lambda a: (_steps(a), normal(0.0))),
     "gradient": _gradient,
+    "quantile": lambda key, a, n, mesh: jaxmc.quantile(
+        key, f, normal(a), 0.9, num_samples=2**14 * n
+    ),
     "rejection.expectation": _independent(rejection.expectation, lambda a: (f, *_enveloped(a))),
     "importance.expectation": _independent(
         importance.expectation, lambda a: (f, density(a), normal(0.0, 2.0))
@@ -159,6 +177,7 @@ ESTIMATORS = {
         lambda a: (_steps(a), density(0.0), jnp.zeros(DIMENSION), mcmc.RandomWalk()),
     ),
     "mcmc.MetropolisHastings": _continuous(mcmc.MetropolisHastings(_walk)),
+    "mcmc.DifferentialEvolution": _continuous(mcmc.DifferentialEvolution()),
     "mcmc.Slice": _continuous(mcmc.Slice()),
     "mcmc.ParallelTempering": _continuous(mcmc.ParallelTempering(mcmc.RandomWalk())),
     "mcmc.Gibbs": _blocks(_conditional),
@@ -178,6 +197,7 @@ ESTIMATORS = {
 
 # Their results carry no gradient.
 OTHERS = {
+    "sample": _counts_and_angles,
     "rejection.sample": _independent(rejection.sample, _enveloped),
     "rejection.find_log_bound": lambda key, a, n, mesh: rejection.find_log_bound(
         key, *_enveloped(a)[:2], num_steps=200 * n

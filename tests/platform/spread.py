@@ -71,7 +71,8 @@ def check(name, mesh):
         # In these problems a gradient's error is at most 2.5 times that of the value.
         assert abs(gradient - expected_gradient) <= 10 * error + 1e-4, (gradient, expected_gradient)
     assert name in FITS or max(reduced + moved, default=0) <= _SMALL
-    assert not (name.startswith(("mcmc", "mrf")) and max(moved, default=0) >= 64), "chains move"
+    is_apart = name.startswith(("mcmc", "mrf")) and name != "mcmc.DifferentialEvolution"
+    assert not (is_apart and max(moved, default=0) >= 64), "chains move"
 
 
 if __name__ == "__main__":

@@ -8,7 +8,13 @@ import pytest
 from tests.platform.methods import METHODS
 from tests.platform.processes import finish, run, started
 
-WITHOUT_MESH = {"rejection.find_log_bound", "rejection.fit_proposal", "importance.lower_bound"}
+WITHOUT_MESH = {
+    "quantile",
+    "sample",
+    "rejection.find_log_bound",
+    "rejection.fit_proposal",
+    "importance.lower_bound",
+}
 QUICK = ["expectation", "mcmc.RandomWalk"]
 
 
