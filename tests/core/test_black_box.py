@@ -123,3 +123,14 @@ def test_differential_evolution_fills_every_direction_from_equal_starts(num_chai
         num_draws=64_000 // num_chains,
     )
     assert_estimates(found, 1, max_stderr=0.04)
+
+
+@pytest.mark.slow
+def test_differential_evolution_moves_a_chain_out_of_a_trap_with_no_mass():
+    def log_density(x):
+        return jnp.logaddexp(-x @ x / 2, -jnp.sum((x - 1e4) ** 2) / 2 - 300)
+
+    init = mcmc.PerChain(np.zeros((32, 10)) + 1e4 * (np.arange(32) == 0)[:, None])
+    kernel = mcmc.DifferentialEvolution()
+    found = mcmc.expectation(KEY, jnp.mean, log_density, init, kernel=kernel, thin=4)
+    assert_estimates(found, 0, max_stderr=0.01)

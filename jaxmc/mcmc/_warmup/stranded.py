@@ -9,6 +9,7 @@ from jaxmc._core.hardware.control import only_if
 from jaxmc._core.trees import PyTree, pick, select
 from jaxmc.mcmc._continuous import flatten
 from jaxmc.mcmc._kernel import BLOCK, Clock, State
+from jaxmc.mcmc._kernels.evolution import Archive
 from jaxmc.mcmc._kernels.hamiltonian import Tuning
 from jaxmc.mcmc._warmup.schedule import StepSize
 
@@ -17,6 +18,7 @@ from jaxmc.mcmc._warmup.schedule import StepSize
 _TIMES = (0.2, 0.38)
 _MIN_WARMUP = 100
 _NEGLIGIBLE = 8.0  # nats; a run of the default length would not spend ten draws on such a region
+_LOG_WIDER = 7.0  # a thousandfold in each coordinate
 _LOG_UNITS = 0.86  # -log E|z| - E log |z|, for a unit normal z
 
 
@@ -33,11 +35,13 @@ def rescue(state: State, tuning: PyTree, clock: Clock, has_settled: Array | bool
     A crowd that `has_settled` just now will not reach the usual times.
     """
     none = Rescue(state, tuning, jnp.int32(0), jnp.float32(0))
-    if state.gradient is None:
+    is_blind = isinstance(tuning, Archive)
+    if state.gradient is None and not is_blind:
         return none
-    blocks = (jnp.array(_TIMES) * clock.num_warmup).astype(jnp.int32) // BLOCK
+    times, restart = (_TIMES[1:], _restart_blind) if is_blind else (_TIMES, _restart)
+    blocks = (jnp.array(times) * clock.num_warmup).astype(jnp.int32) // BLOCK
     due = jnp.any(clock.step == BLOCK * blocks) & (clock.num_warmup >= _MIN_WARMUP)
-    return only_if(due | has_settled, lambda x: _restart(x.state, x.tuning, clock), none)
+    return only_if(due | has_settled, lambda x: restart(x.state, x.tuning, clock), none)
 
 
 def _restart(state: State, tuning: PyTree, clock: Clock) -> Rescue:
@@ -68,6 +72,18 @@ def _restart(state: State, tuning: PyTree, clock: Clock) -> Rescue:
         )
     mass = jnp.max(jnp.where(stranded, jnp.exp(log_mass), 0)).astype(jnp.float32)
     return Rescue(moved(state), tuning, stranded.sum(dtype=jnp.int32), mass)
+
+
+def _restart_blind(state: State, tuning: Archive, _: Clock) -> Rescue:
+    """With no gradient to show a region's volume, each is given the benefit of a wide doubt."""
+    dim, best = len(tuning.draws), jnp.nanargmax(state.log_density)
+    log_mass = state.log_density - pick(state.log_density, best) + _LOG_WIDER * dim
+    stranded = log_mass < -(_NEGLIGIBLE + 3 * dim**0.5)
+    old = state, tuning.draws, tuning.step_size.log_own
+    state, draws, own = select(stranded, pick(old, best), old)
+    step_size = StepSize(tuning.step_size.log_shared + own.mean(), own - own.mean())
+    mass = jnp.max(jnp.where(stranded, jnp.exp(log_mass), 0)).astype(jnp.float32)
+    return Rescue(state, Archive(step_size, draws), stranded.sum(dtype=jnp.int32), mass)
 
 
 def _log_volumes(draws: Array, gradients: Array, shares: Array) -> tuple[Array, Array]:
