@@ -1,4 +1,10 @@
-"""NumPy posteriors, one point at a time, beside emcee with its default move."""
+"""NumPy posteriors, one point at a time, beside emcee with its default move.
+
+jaxmc starts from zeros. From there some of emcee's walkers are stranded, so it gets a head start:
+its walkers are draws from the posterior.
+"""
+
+import functools
 
 import arviz
 import jax
@@ -50,24 +56,24 @@ MODELS = {
 }
 
 
-def ours(log_density, dim, seed):
+def ours(log_density, start, seed):
     box, options = jaxmc.black_box(log_density), {"num_warmup": WARMUP, "num_draws": DRAWS}
-    return mcmc.sample(jax.random.key(seed), box, np.zeros(dim), **options).draws
+    return mcmc.sample(jax.random.key(seed), box, np.zeros_like(start[0]), **options).draws
 
 
-def theirs(log_density, dim, seed):
+def theirs(log_density, start, seed):
     import emcee
 
     np.random.seed(seed)
-    sampler = emcee.EnsembleSampler(CHAINS, dim, log_density)
-    sampler.run_mcmc(np.random.uniform(-2, 2, (CHAINS, dim)), WARMUP + DRAWS)
+    sampler = emcee.EnsembleSampler(*start.shape, log_density)
+    sampler.run_mcmc(start, WARMUP + DRAWS)
     return sampler.get_chain(discard=WARMUP).swapaxes(0, 1)
 
 
-def measure(sampler, log_density, dim, seed):
+def measure(sampler, log_density, start, seed):
     """The lowest bulk ESS for each evaluation, and each second."""
-    seconds, draws = timed(lambda: sampler(log_density, dim, seed))
-    ess = min(arviz.ess(np.asarray(draws)[..., i]) for i in range(dim))
+    seconds, draws = timed(lambda: sampler(log_density, start, seed))
+    ess = min(arviz.ess(np.asarray(draws)[..., i]) for i in range(start.shape[1]))
     return ess / (CHAINS * (WARMUP + DRAWS)), ess / seconds
 
 
@@ -77,18 +83,14 @@ def run(options):
         return
     rows = []
     for name in posteriors.chosen(MODELS, options):
-        model = MODELS[name](posteriors.read_data(options.posteriordb, name))
+        log_density, dim = MODELS[name](posteriors.read_data(options.posteriordb, name))
         with np.errstate(all="ignore"):
-            first = timed(lambda model=model: ours(*model, 0))[0]
+            first, draws = timed(functools.partial(ours, log_density, np.zeros((1, dim)), SEEDS))
+            model = log_density, np.float64(draws[:, -1])
             runs = [[measure(x, *model, seed) for x in (ours, theirs)] for seed in range(SEEDS)]
         own, peer = np.median(runs, 0)
-        figures = (
-            own[0],
-            own[0] / peer[0],
-            own[1],
-            own[1] / peer[1],
-            first - own[0] * CHAINS * (WARMUP + DRAWS) / own[1],
-        )
+        compiling = first - own[0] * CHAINS * (WARMUP + DRAWS) / own[1]
+        figures = own[0], own[0] / peer[0], own[1], own[1] / peer[1], compiling
         rows.append([name.split("-")[0], *map(float, figures)])
     print_table(
         ["posterior", "ESS an evaluation", "× emcee's", "ESS/s", "× emcee's ESS/s", "compile s"],
