@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import norm
 
 import jaxmc
-from calibration.harness import Broken, Sound
+from calibration.harness import Sound
 from jaxmc import distributions as dist
 
 SPOT, STRIKE, RATE, VOLATILITY = 100.0, 100.0, 0.05, 0.2
@@ -78,13 +78,6 @@ SOUND = [
     Sound("qmc, rotated", "a geometric Asian call", priced(geometric, 64), SPOT, *exact(64)[0]),
     Sound("qmc, rotated", "a digital Asian", priced(digital, 16), SPOT, *exact(16)[1]),
     Sound("qmc, rotated", "a step in the tail", priced(far_out, 10), *beyond(2.4)),
-    Sound("qmc, rotated", "a step far out", priced(far_out, 10), *beyond(3.5)[:2]),
     Sound("qmc, rotated", "a sum along the axes", priced(along_axes, 6), 1.0, WAVES, -WAVES),
 ]
-BROKEN = [
-    Broken(
-        "qmc, rotated",
-        "the gradient of a step far out",
-        lambda key: jaxmc.gradient(priced(far_out, 10), 1)(key, beyond(3.5)[0]),
-    )
-]
+BROKEN = []

@@ -10,7 +10,6 @@ from jax.sharding import Mesh
 
 from jaxmc._core import checks
 from jaxmc._core.autodiff.boundary.function import Followed
-from jaxmc._core.autodiff.primitives import is_differentiated
 from jaxmc._core.autodiff.rules import detached, leave_one_out, score
 from jaxmc._core.compile import compiled
 from jaxmc._core.counting import add_counts
@@ -169,8 +168,6 @@ def _expectation(
     taken = layout.total if tolerance is None else spent
     terms = boundary_terms(boundary_key, guarded, mean, p, estimator, layout, taken, mesh)
     value, replicates = value + terms.mean(1), replicates + terms
-    is_followed = is_differentiated(terms.sum()) > 0
-    status |= flag(Status.TOO_FEW_DRAWS, is_followed & source.starves_gradient(taken))
 
     gain = jnp.where(stderr > 0, moments.stderr[:size] / stderr, 1) ** 2
     estimate = make_estimate(

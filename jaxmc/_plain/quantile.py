@@ -24,12 +24,12 @@ from jaxmc._core.status import Status, flag, report
 from jaxmc._core.trees import PyTree, ravel
 from jaxmc._plain.expectation import expectation
 from jaxmc._plain.histogram import Histogram
-from jaxmc._plain.source import MIN_HITS
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._noise import normal_cdf, normal_log_pdf
 
 Function = Callable[[PyTree], PyTree]
 
+_MIN_BEYOND = 50  # draws, for a derivative: its band holds only a part of them
 _SECOND = "a quantile has first derivatives only; take differences of those"
 
 
@@ -83,7 +83,7 @@ def _quantile(key: Array, f: Function, p: Any, levels: Levels, count: int) -> Es
     width = (histogram.quantile(held + reach) - histogram.quantile(held - reach)) / 3
     moves = _follow(slope_key, rows, p, tail, count, found, width, residuals)
     replicates = sign[:, None] * (found.value[:, None] + residuals + moves)
-    is_starved = (is_differentiated(moves.sum()) > 0) & (held * count < MIN_HITS)
+    is_starved = (is_differentiated(moves.sum()) > 0) & (held * count < _MIN_BEYOND)
     status = found.status | protocol.faults(p) | flag(Status.NONFINITE_VALUE, has_nan)
     return make_estimate(
         like,

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtr
 
 from jaxmc._core.autodiff.boundary.function import Followed
 from jaxmc._core.autodiff.rules import detached
@@ -45,6 +46,9 @@ _WIDER = 1.25
 _SHIFT, _MOST_SCRAMBLES = 0.1, 14
 _CENTRE_STEPS = 8  # of Newton's method, which from afar takes some four to come near
 _MAX_SLACK = 0.05  # in points of a scramble: the error of a step that is not split is about 1
+# Of plain draws past a step that is split. With fewer, a second region as likely could go unseen
+# beside a tiny error bar, and so could the step's derivative.
+_MIN_HITS, _FEWEST_SCRAMBLES = 50, 7
 
 PLAIN, TURNED, SPLIT = range(3)
 
@@ -158,7 +162,8 @@ def find_rotation(key: Array, f: Followed, p: Any, design: Design, pilot: int) -
         best = jnp.where(choice == TURNED, variances[TURNED], variances[PLAIN])
         # Where only a split saw both sides of the step, the others' calm is no merit.
         best = jnp.where(best < jnp.finfo(best.dtype).eps ** 1.5, jnp.inf, best)
-        is_found = slack * pilot < _MAX_SLACK
+        hits = _FEWEST_SCRAMBLES * pilot * ndtr(-jnp.abs(rotation.crossing))
+        is_found = (slack * pilot < _MAX_SLACK) & (hits >= _MIN_HITS)
         choice = jnp.where(is_found & _is_lower(variances[SPLIT], best), SPLIT, choice)
     return rotation._replace(choice=choice, slack=jnp.where(choice == SPLIT, slack, 0))
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtr
 
 from jaxmc._core.autodiff.boundary.function import Followed
 from jaxmc._core.autodiff.rules import detached
@@ -22,7 +21,6 @@ _SKEW = 1.1
 # In one run of twelve, eight scrambles put equally many points past a jump although the true
 # count is 2.2 points away from theirs. Two standard errors have to reach that far.
 _UNSEEN_POINTS = 1.1
-MIN_HITS = 50  # of which a step's band holds a part; with 15 its bar covers under 92%
 
 
 class Source(NamedTuple):
@@ -45,13 +43,6 @@ class Source(NamedTuple):
             return {}
         choice = jnp.asarray(self.turned.choice)
         return {"rotated": choice != rotation.PLAIN, "split": choice == rotation.SPLIT}
-
-    def starves_gradient(self, count: Array | int) -> Array | bool:
-        """Whether a step is split so far out that few of `count` plain draws would pass it."""
-        if self.turned is None:
-            return False
-        hits = count * ndtr(-jnp.abs(self.turned.crossing))
-        return (self.turned.choice == rotation.SPLIT) & (hits < MIN_HITS)
 
     def error(self, moments: Moments, count: Array | int) -> Array:
         """For groups it comes from their spread, and from what that spread cannot show."""

@@ -23,23 +23,23 @@ def test_an_asian_call_gains_a_hundredfold_within_its_budget():
     assert estimate.num_evaluations == 2**15
 
 
-def test_a_step_far_out_is_integrated_across_within_the_budget():
-    level, probability, _ = known.beyond(3.5)
+def test_a_step_in_the_tail_is_integrated_across_within_the_budget():
+    level, probability, _ = known.beyond(2.4)
     estimate = known.priced(known.far_out, 10)(KEY, level)
     assert estimate.details["split"]
     assert estimate.num_evaluations == 2**13
-    assert_estimates(estimate, probability, max_stderr=1e-6)  # plain draws leave 1.7e-4
+    assert_estimates(estimate, probability, max_stderr=1e-5)  # plain draws leave 1e-3
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{"antithetic": True}, {"target_stderr": 1e-6}])
+@pytest.mark.parametrize("options", [{"antithetic": True}, {"target_stderr": 5e-6}])
 def test_a_split_combines_with_other_options(options):
-    (level, probability, _), p = known.beyond(3.5), dist.Normal(jnp.zeros(10), 1.0)
+    (level, probability, _), p = known.beyond(2.4), dist.Normal(jnp.zeros(10), 1.0)
     f = functools.partial(known.far_out, level)
     estimate = jaxmc.expectation(KEY, f, p, num_samples=2**17, qmc=True, **options)
     assert estimate.details["split"]
     assert (estimate.num_evaluations < 2**17) == ("target_stderr" in options)
-    assert_estimates(estimate, probability, max_stderr=1e-6)
+    assert_estimates(estimate, probability, max_stderr=5e-6)
 
 
 @pytest.mark.slow
@@ -94,3 +94,12 @@ def test_a_function_without_a_gradient_keeps_all_its_scrambles(f):
     estimate = jaxmc.expectation(KEY, f, p, num_samples=2**13, qmc=True)
     assert "rotated" not in estimate.details
     assert_estimates(estimate, 1, max_stderr=3e-3)
+
+
+@pytest.mark.slow
+def test_a_rare_event_in_two_regions_is_flagged_and_not_split_at_one():
+    with pytest.warns(jaxmc.MonteCarloWarning):
+        found = jaxmc.expectation(
+            KEY, lambda x: (x - 0.01) ** 2 > 16, dist.Normal(), num_samples=2**13, qmc=True
+        )
+    assert not found.details["split"]
