@@ -143,9 +143,10 @@ class Reader:
         value, replicates, stderr = stream.moments.mean, stream.replicates, errors
         if fixed.controls:
             is_sound = (status == 0) & ~jnp.any(state.counts.get(LEFT, 0))
-            share, stderr = choose(fixed.controls, fixed.moments, every, errors, is_sound)
+            choice = choose(fixed.controls, fixed.moments, every, errors, is_sound)
             follows = self.corrector.is_differentiable(fixed.controls)
-            value, replicates = (blend(share, x, follows) for x in (value, replicates))
+            value, replicates = (blend(choice, x, follows) for x in (value, replicates))
+            stderr = choice.stderr
         gains = jnp.where(stderr > 0, errors[own] / stderr, 1) ** 2
         ess = jnp.where(is_constant, moments.sums.w.sum(), (gains * mixing.ess).min())
         estimate = make_estimate(
