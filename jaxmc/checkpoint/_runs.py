@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._core.checks import check_callable, check_count
+from jaxmc._core.checks import check_callable
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.hardware.devices import to_host
 from jaxmc._core.status import report
@@ -18,7 +18,7 @@ from jaxmc._core.trees import PyTree
 from jaxmc.checkpoint._journal import Journal
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._expectation import run_stream
-from jaxmc.mcmc._kernel import NUM_WARMUP, Kernel
+from jaxmc.mcmc._kernel import Kernel
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
     check_controls,
@@ -42,7 +42,7 @@ def sample(
     kernel: Kernel | None = None,
     constraints: Any = None,
     num_chains: int | None = None,
-    num_warmup: int = NUM_WARMUP,
+    num_warmup: int | None = None,
     reparameterize: bool = True,
     num_draws: int = NUM_DRAWS,
     thin: int = 1,
@@ -64,10 +64,10 @@ def sample(
     >>> chains.draws.shape
     (32, 1000)
     """
-    num_warmup = check_count("num_warmup", num_warmup, 0)  # stretches need its length
+    kernel = kernel_or_default(kernel, log_density, init)
+    num_warmup = kernel._num_warmup if num_warmup is None else num_warmup  # stretches need it fixed
     fresh = check_fresh(key, init, constraints, num_chains, num_warmup, thin, mesh)
     num_draws = check_length(fresh, num_draws, None, None, None)[0]
-    kernel = kernel_or_default(kernel, log_density, init)
     functions = {"log_density": log_density} | ({} if store is None else {"store": store})
     for name, function in functions.items():
         check_callable(name, function)
@@ -115,7 +115,7 @@ def expectation(
     kernel: Kernel | None = None,
     constraints: Any = None,
     num_chains: int | None = None,
-    num_warmup: int = NUM_WARMUP,
+    num_warmup: int | None = None,
     reparameterize: bool = True,
     num_draws: int = NUM_DRAWS,
     thin: int = 1,
@@ -125,7 +125,8 @@ def expectation(
 ) -> Estimate:
     """`mcmc.expectation`, with checkpoints as in `sample`. Their size does not grow with the run.
 
-    The draws are those of `mcmc.expectation`. The batches behind the error bar depend on `every`.
+    The draws are those of `mcmc.expectation`, but that a crowd takes the whole warm-up. The batches
+    behind the error bar depend on `every`.
 
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as path:
@@ -134,10 +135,10 @@ def expectation(
     >>> f"{mean.value:.1f}"
     '3.0'
     """
-    num_warmup = check_count("num_warmup", num_warmup, 0)  # stretches need its length
+    kernel = kernel_or_default(kernel, log_density, init)
+    num_warmup = kernel._num_warmup if num_warmup is None else num_warmup  # stretches need it fixed
     fresh = check_fresh(key, init, constraints, num_chains, num_warmup, thin, mesh)
     num_draws = check_length(fresh, num_draws, None, None, None)[0]
-    kernel = kernel_or_default(kernel, log_density, init)
     is_controlled = check_controls(control_variates)
     functions = {"log_density": log_density, "f": f}
     for name, function in functions.items():

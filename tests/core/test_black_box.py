@@ -108,7 +108,9 @@ def test_an_exception_in_a_density_arrives_as_itself():
 def test_annealing_and_checkpoints_take_one(tmp_path):
     box = jaxmc.black_box(lambda x: stats.norm.logpdf(x, 2, 0.3), vectorized=True)
     assert_estimates(annealing.log_normalizer(KEY, box, dist.Normal(0.0, 3.0)), 0, max_stderr=0.05)
-    assert_estimates(checkpoint.expectation(KEY, jnp.sum, box, 0.0, directory=tmp_path), 2, 0.01)
+    estimate = checkpoint.expectation(KEY, jnp.sum, box, 0.0, directory=tmp_path)
+    assert_estimates(estimate, 2, 0.01)
+    assert estimate.state.num_warmup == 1000  # as without checkpoints
 
 
 @pytest.mark.parametrize("num_chains", [pytest.param(2, marks=pytest.mark.slow), 32])
