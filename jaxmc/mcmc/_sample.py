@@ -18,7 +18,7 @@ from jaxmc._core.checks import check_callable, output_shape
 from jaxmc._core.compile import compiled
 from jaxmc._core.hardware.chunks import chunk_size
 from jaxmc._core.hardware.control import only_if
-from jaxmc._core.hardware.memory import check_memory, size_in_bytes
+from jaxmc._core.hardware.memory import available, check_memory, size_in_bytes
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, nan_if_invalid, report
 from jaxmc._core.strictness import lenient
@@ -37,11 +37,16 @@ from jaxmc.mcmc._options import (
 )
 from jaxmc.mcmc._reparameterize.learning import Effort, as_needed
 from jaxmc.mcmc._verdict.faults import faults, precision_faults
-from jaxmc.mcmc._verdict.mixing import judge_draws, watched
+from jaxmc.mcmc._verdict.mixing import DRAWS_TO_STRAY, judge_draws, watched
 from jaxmc.mcmc._verdict.reach import identity_faults
 from jaxmc.mcmc._verdict.stalls import Stalls
 
 _JUDGED_DRAWS = 4096  # over all chains; a longer run is judged on evenly spaced ones
+_LEAST_JUDGED = 16  # of each chain
+# Among more, one chain apart holds under 1% of the draws, and widens the error bar by its own pull.
+_CHAINS_JUDGED_ALONE = 128
+# Of the draws, that a look at a goal holds: the rounds, their join, and the summary's work on them.
+_COPIES = 16
 _STORING = "the draws, and as much again to work on them,"
 _STORE_LESS = (
     "use mcmc.expectation, which keeps no draws, or keep less with store=, or take fewer draws "
@@ -117,7 +122,7 @@ def sample(
             lambda x: run_chains(fresh, *options, None, x), (key, init), reparameterize
         )
         if goal is not None:
-            chains = _pursue(goal, chains, lambda state: run_chains(state, *options))
+            chains = _pursue(goal, chains, lambda state: run_chains(state, *options), mesh)
         return report(chains)
 
 
@@ -178,7 +183,8 @@ def run_chains(
 def _conclude(state: ChainState, draws: PyTree, info: Info, midway: PyTree, known: Array) -> Chains:
     """Judge a run, beside the `known` faults. `midway` has the chains last."""
     num_chains, num_draws = jax.tree.leaves(draws)[0].shape[:2]
-    stride = max(num_draws // max(_JUDGED_DRAWS // num_chains, 16), 1)
+    least = DRAWS_TO_STRAY if num_chains <= _CHAINS_JUDGED_ALONE else _LEAST_JUDGED
+    stride = max(num_draws // max(_JUDGED_DRAWS // num_chains, least), 1)
     judged = jax.vmap(watched)(to_last_axis(take(draws, np.s_[:, stride - 1 :: stride])))
     mixing = judge_draws(judged, watched(midway), state.past, len(judged))
     status, details = faults(state)
@@ -218,14 +224,17 @@ def _rejudge(state: ChainState, draws: PyTree, info: Info, known: Array) -> Chai
     return _conclude(state, draws, info, to_last_axis(take(draws, np.s_[:, 0])), known)
 
 
-def _pursue(goal: Goal, first: Chains, resume: Callable[[ChainState], Chains]) -> Chains:
-    """Add rounds until `goal` is met. The draws' shape grows, so this loop cannot be traced."""
+def _pursue(
+    goal: Goal, first: Chains, resume: Callable[[ChainState], Chains], mesh: Mesh | None
+) -> Chains:
+    """Add rounds until `goal` is met or memory is full. Shapes grow, so it cannot be traced."""
     if is_traced(first.status):
         raise TypeError(
             "with target_ess or target_stderr the number of draws is not known in advance, so "
             "mcmc.sample cannot run under jit or vmap; mcmc.expectation can"
         )
-    parts = [first]
+    room = available(mesh) / (_COPIES * size_in_bytes((first.draws, first.info)))
+    parts, max_rounds = [first], int(min(goal.max_rounds, max(room, 1)))
     while True:
         chains = join(parts)
         if is_invalid(chains.status):
@@ -235,9 +244,9 @@ def _pursue(goal: Goal, first: Chains, resume: Callable[[ChainState], Chains]) -
         shortfall = float(goal.shortfall(ess, jnp.nanmax(table.mcse)))
         if shortfall <= 1:
             return chains
-        if len(parts) == goal.max_rounds:
+        if len(parts) == max_rounds:
             return dataclasses.replace(chains, status=chains.status | Status.NOT_CONVERGED.value)
         # Aim a little beyond the goal, as each look at a new length compiles anew.
         wanted = math.ceil(len(parts) * (min(1.1 * shortfall, 8) if shortfall > 1 else 2))
-        while len(parts) < min(wanted, goal.max_rounds):
+        while len(parts) < min(wanted, max_rounds):
             parts.append(resume(parts[-1].state))

@@ -26,8 +26,23 @@ def test_two_stray_chains_of_32_do_not_hide_behind_a_low_rhat():
     assert strayed.rhat.max() < 1.06 and strayed.disagree.any(1).all()
 
 
-def test_heavy_tails_are_no_stray_chains():
-    draws = np.random.default_rng(0).normal(size=(2, 1000, 128, 1, 32))
+@pytest.mark.parametrize("chains", [64, 128])
+def test_one_stray_chain_is_seen_among_many_stored_ones(chains):
+    def within_its_part(key, x):
+        return jnp.where(x > 1, 1.01 + 0.1 * jax.random.uniform(key), jax.random.uniform(key))
+
+    @jax.jit
+    def status(first):
+        init = mcmc.PerChain(jnp.full(chains, 0.5).at[0].set(first))
+        kernel = mcmc.MetropolisHastings(within_its_part)
+        return mcmc.sample(KEY, lambda x: 0 * x, init, kernel=kernel).status
+
+    assert (status(0.5), status(1.05)) == (Status.OK, Status.CHAINS_DISAGREE)
+
+
+@pytest.mark.parametrize(("runs", "draws", "chains"), [(1000, 128, 32), (300, 100, 128)])
+def test_heavy_tails_are_no_stray_chains(runs, draws, chains):
+    draws = np.random.default_rng(0).normal(size=(2, runs, draws, 1, chains))
     assert not verdicts(draws[0] * np.exp(2 * draws[1])).disagree.any()
 
 

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +6,7 @@ import pytest
 from jax.tree_util import Partial
 
 from jaxmc import MonteCarloWarning, constraints, mcmc
+from jaxmc._core.hardware import memory
 from tests.helpers import assert_estimates
 
 KEY = jax.random.key(0)
@@ -62,6 +64,13 @@ def test_sampling_runs_until_an_ess_and_sums_itself_up():
     assert min(table.ess_bulk.min(), table.ess_tail.min()) >= 4000
     assert np.all(np.abs(table.mean - 2) < 4 * table.mcse)
     assert "rate[1]" in str(table) and "No problem" in str(table)
+
+
+def test_a_goal_ends_with_its_draws_before_memory_is_full(monkeypatch):
+    monkeypatch.setattr(memory, "_host_bytes", lambda: 2.5 * 16 * 32 * 1000 * 8)
+    with pytest.warns(MonteCarloWarning, match="NOT_CONVERGED"):
+        chains = mcmc.sample(KEY, MODEL, [1, 1], target_ess=1e9, store_info=False, **OPTIONS)
+    chex.assert_shape(chains.draws, (32, 2000, 2))
 
 
 @pytest.mark.slow

@@ -23,9 +23,9 @@ def size_in_bytes(shapes: PyTree) -> int:
 
 def check_memory(what: str, size: float, remedy: str, mesh: Mesh | None = None) -> None:
     """Raise unless `size` bytes, the peak that `what` needs, fit on the devices of `mesh`."""
-    if size > (available := _available(mesh)):
+    if size > (limit := available(mesh)):
         raise ValueError(
-            f"{what} would need {size / 1e9:.3g} GB, but the memory is {available / 1e9:.3g} GB: "
+            f"{what} would need {size / 1e9:.3g} GB, but the memory is {limit / 1e9:.3g} GB: "
             f"{remedy}"
         )
 
@@ -37,7 +37,7 @@ def check_peak(
 
     It is compiled for this only if it comes near the limit.
     """
-    if _MOST_ARRAYS * elements * jnp.result_type(float).itemsize <= _available(mesh):
+    if _MOST_ARRAYS * elements * jnp.result_type(float).itemsize <= available(mesh):
         return
     traced, outputs = jax.make_jaxpr(program, return_shape=True)()
     check_memory(what, size_in_bytes(outputs), remedy, mesh)
@@ -48,7 +48,8 @@ def check_peak(
         check_memory(what, peak * (mesh.size if mesh else 1), remedy, mesh)
 
 
-def _available(mesh: Mesh | None) -> float:
+def available(mesh: Mesh | None) -> float:
+    """The bytes of all the devices of `mesh`, or of one, whether they are in use or not."""
     device = jax.local_devices()[0]
     if device.platform == "cpu":
         return _host_bytes() * (jax.process_count() if mesh else 1)

@@ -13,6 +13,7 @@ from jaxmc._core.trees import PyTree, as_float
 _MIN_ESS = 100
 _MAX_RHAT = 1.05
 MANY_CHAINS = 100
+DRAWS_TO_STRAY = 100  # over fewer, a sound chain may well stay on one side
 _MAX_WATCHED = 2048
 
 
@@ -91,7 +92,7 @@ def judge(sums: Array, sizes: Array, midway: Array, past: Past, tests: int = 0) 
     # Many short chains differ by right. They only have to have forgotten the warm-up's middle.
     forgot = (chains >= MANY_CHAINS) & (past.num_warmup >= 10)
     forgot &= _is_unrelated(sums.sum(0) / draws, midway, surprise, past.has_moved)
-    strays = ~apart & (draws >= 100) & _has_stray(sums, means)
+    strays = ~apart & (draws >= DRAWS_TO_STRAY) & _has_stray(sums, means)
     return Mixing(
         ess=1 / _variance_of_mean(sums / draws, jnp.sum(sizes > 0)),
         rhat=jnp.where(measurable, jnp.sqrt(jnp.maximum(1 + excess, 0)), jnp.nan),
