@@ -65,7 +65,8 @@ def sample(
         log_density: The unnormalised log density of one point. For a posterior it is the log
             prior plus the log likelihood.
         reference: A normalised distribution that covers every mode: a prior, or `model.uniform`.
-        kernel: Moves the particles, and is tuned anew along the way. `mcmc.HMC()` by default.
+        kernel: Moves the particles, and is tuned anew along the way. The default is that of
+            `mcmc.sample`.
         constraints: As for `mcmc.sample`.
         num_particles: They are shared among 32 independent islands.
         num_steps: Steps of the kernel at each stage.

@@ -21,8 +21,8 @@ _RESOLUTION = 1e3  # floats of the cdf within the interval; fewer would show in 
 def check_univariate(name: str, p: Any) -> None:
     if not isinstance(p, Univariate):
         raise TypeError(
-            f"{name} must be a distribution of jaxmc's that has a cdf and a quantile, got "
-            f"{p!r:.80}; FromCDF, FromQuantile and FromDensity make one of your own"
+            f"{name} must be a family of jaxmc's with a cdf and a quantile, and no Mixture; got "
+            f"{p!r:.80}. FromCDF, FromQuantile and FromDensity make one of your own"
         )
 
 
