@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +33,7 @@ def test_z_is_unbiased_with_few_particles(method):
     def z(key):
         options = {"kernel": WALK, "num_particles": 100, "method": method}
         weighted = annealing.sample(key, lambda x: -2 * (x - 3) ** 2, UNIT, **options)
-        assert weighted.draws.shape == (100,)
+        chex.assert_shape(weighted.draws, (100,))
         return jnp.exp(weighted.log_weights).mean()
 
     assert_mean(jax.jit(jax.vmap(z))(keys(1000)), np.sqrt(np.pi / 2), 0.03)

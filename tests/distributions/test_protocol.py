@@ -1,5 +1,6 @@
 """What every distribution promises, and the same for other libraries' distributions."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,12 +62,12 @@ def test_contract(name):
     (drawn, mapped), (log_prob, rebuilt), invalid, moved_invalid = jax.device_get(results)
     assert invalid.tolist() == [False, True]
     assert not moved_invalid[0]
-    assert log_prob.shape == (2, 2000)
+    chex.assert_shape(log_prob, (2, 2000))
     assert np.isfinite(log_prob[0]).all()
     assert np.isnan(log_prob[1]).all()
     np.testing.assert_allclose(rebuilt[0], log_prob[0], rtol=1e-5, atol=1e-5)
+    chex.assert_trees_all_equal_shapes_and_dtypes(drawn, mapped)
     for x, y in zip(jax.tree.leaves(drawn), jax.tree.leaves(mapped), strict=True):
-        assert (x.shape, x.dtype) == (y.shape, y.dtype)
         assert np.all(np.isnan(x[1]) | (x[1] == -1))
         columns = (np.asarray(draws)[0].reshape(2000, -1).T for draws in (x, y))
         assert min(test.pvalue for test in map(stats.ks_2samp, *columns)) > 1e-4

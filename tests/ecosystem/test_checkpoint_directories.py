@@ -9,6 +9,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -173,7 +174,7 @@ def test_a_run_goes_on_after_a_full_disk(tmp_path, monkeypatch):
         patch.setattr(_files, "_publish", publish)
         run(tmp_path, 40)
     assert snapshot(tmp_path) == before
-    assert run(tmp_path, 40).draws.shape == (32, 40)
+    chex.assert_shape(run(tmp_path, 40).draws, (32, 40))
 
 
 def test_a_second_writer_is_refused_but_a_reader_is_not(tmp_path, monkeypatch):

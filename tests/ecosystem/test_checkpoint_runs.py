@@ -2,6 +2,7 @@ import shutil
 import time
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,10 +43,6 @@ def arguments(**changes):
     } | changes
 
 
-def assert_equal(a, b):
-    jax.tree.map(np.testing.assert_array_equal, a, b)
-
-
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     path = tmp_path_factory.mktemp("run")
@@ -54,8 +51,8 @@ def finished(tmp_path_factory):
 
 def test_the_draws_are_those_of_an_unbroken_run(finished):
     chains, unbroken = finished[1], mcmc.sample(**arguments())
-    assert_equal((chains.draws, chains.info), (unbroken.draws, unbroken.info))
-    assert_equal(chains.state, unbroken.state)
+    chex.assert_trees_all_equal((chains.draws, chains.info), (unbroken.draws, unbroken.info))
+    chex.assert_trees_all_equal(chains.state, unbroken.state)
 
 
 def crash_after(monkeypatch, writes):
@@ -75,7 +72,7 @@ def test_a_run_goes_on_after_a_crash(finished, tmp_path, monkeypatch, capsys, wr
         crash_after(patch, writes)
         checkpoint.sample(**arguments(), directory=tmp_path, every=400)
     chains = checkpoint.sample(**arguments(), directory=tmp_path, every=400, progress=True)
-    assert_equal(chains, finished[1])
+    chex.assert_trees_all_equal(chains, finished[1])
     shown = capsys.readouterr().err
     assert "1500/1500" in shown and " 0/1500" not in shown
 
@@ -106,7 +103,9 @@ def test_lost_draws_are_reported(finished, tmp_path):
 def test_a_saved_state_knows_its_model(finished, tmp_path):
     state, like, log_density = finished[1].state, Point(0.0, 1.0), Partial(model, 3.0)
     checkpoint.save(tmp_path, state, log_density=log_density)
-    assert_equal(checkpoint.load(tmp_path, like=like, log_density=log_density), state)
+    chex.assert_trees_all_equal(
+        checkpoint.load(tmp_path, like=like, log_density=log_density), state
+    )
     assert checkpoint.load(finished[0], like=like, log_density=log_density).step == 1500
     for other in (Partial(model, 3.01), lambda p: p.missing):
         with pytest.raises(CheckpointError, match="another model"):
@@ -127,7 +126,7 @@ def test_what_cannot_finish_is_refused_before_any_checkpoint(tmp_path):
 def test_a_finished_run_is_extended_but_not_shortened(finished, tmp_path):
     shutil.copytree(finished[0], tmp_path, dirs_exist_ok=True)
     longer = checkpoint.sample(**arguments(num_draws=650), directory=tmp_path, every=400)
-    assert_equal(longer.draws, mcmc.sample(**arguments(num_draws=650)).draws)
+    chex.assert_trees_all_equal(longer.draws, mcmc.sample(**arguments(num_draws=650)).draws)
     with pytest.raises(ValueError, match="has 650 draws"):
         checkpoint.sample(**arguments(), directory=tmp_path, every=400)
 
@@ -141,8 +140,8 @@ def test_an_estimate_goes_on_after_a_crash(tmp_path, monkeypatch):
         crash_after(patch, 3)
         estimate("broken")
     whole, plain = estimate("whole"), mcmc.expectation(**arguments(), f=first)
-    assert_equal(estimate("broken"), whole)
-    assert_equal(estimate("whole"), whole)
+    chex.assert_trees_all_equal(estimate("broken"), whole)
+    chex.assert_trees_all_equal(estimate("whole"), whole)
     assert_estimates(whole, 3.0, 0.03)
     np.testing.assert_allclose(whole.value, plain.value, rtol=1e-5)
     np.testing.assert_allclose(whole.stderr, plain.stderr, rtol=0.25)
@@ -169,7 +168,7 @@ def test_other_kernels_go_on_after_a_crash(tmp_path, monkeypatch, name):
         checkpoint.sample(**arguments(**other_kernels()[name]), directory=tmp_path, every=300)
     again = arguments(**other_kernels()[name])
     chains = checkpoint.sample(**again, directory=tmp_path, every=300)
-    assert_equal(chains.draws, mcmc.sample(**again).draws)
+    chex.assert_trees_all_equal(chains.draws, mcmc.sample(**again).draws)
 
 
 KILLED = """
@@ -198,7 +197,9 @@ def test_kill_9_at_any_moment(finished, tmp_path):
             process.kill()
         steps.append(int(checkpoint.load(tmp_path, like=Point(0.0, 1.0)).step))
     assert steps == sorted(set(steps)) and steps[0] < 500 < steps[-1] < 1500
-    assert_equal(checkpoint.sample(**arguments(), directory=tmp_path, every=400), finished[1])
+    chex.assert_trees_all_equal(
+        checkpoint.sample(**arguments(), directory=tmp_path, every=400), finished[1]
+    )
 
 
 ELSEWHERE = """
@@ -223,8 +224,8 @@ def test_a_state_and_a_fitted_proposal_serve_a_new_process(tmp_path):
     checkpoint.save(tmp_path, (state, proposal))
     run("-c", ELSEWHERE, tmp_path)
     draws, tail = checkpoint.load(tmp_path)
-    assert_equal(draws, mcmc.resume(state, log_density).draws)
-    assert_equal(
+    chex.assert_trees_all_equal(draws, mcmc.resume(state, log_density).draws)
+    chex.assert_trees_all_equal(
         tail, importance.expectation(jax.random.key(1), *problem, proposal, num_samples=1e4)
     )
     assert_estimates(tail, 3.16712e-5, 1e-6)

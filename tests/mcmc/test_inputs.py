@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,7 +51,7 @@ def test_discrete_values_and_mixed_blocks():
     draws = jax.device_get(chains.draws)
     assert set(np.unique(draws["k"])) == {1, 2} and draws["rate"].min() > 0
     assert_mean(np.stack([x.mean(1) for x in draws.values()], 1), [1.5, 2, 2.5], max_stderr=0.04)
-    assert chains.info["rate.acceptance"].shape == (32, 1000)
+    chex.assert_shape(chains.info["rate.acceptance"], (32, 1000))
 
 
 def test_new_data_does_not_compile_again():

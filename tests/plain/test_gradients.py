@@ -1,5 +1,6 @@
 import math
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -141,7 +142,7 @@ def test_gradient_is_shaped_like_a_jacobian(size):
     expected = jax.jacrev(lambda *args: run(*args).value, argnums=(1, 2))(*arguments)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-4, 1e-4), found.value, expected)
     errors = found.stderr["moments"][0]["loc"]
-    assert errors.shape == (2, size)
+    chex.assert_shape(errors, (2, size))
     assert errors[1].mean() == pytest.approx(2 / math.sqrt(2000), rel=0.25)
 
 
@@ -180,4 +181,4 @@ def test_smooth_functions_of_maxima_have_no_kink(method):
         return dist.Product([*parts, dist.Cauchy(a, a), dist.TruncatedNormal(a, a, 0, 1)])
 
     run = estimator(lambda a, x: f(a, jnp.array(x)), family, 100, gradient=method)
-    assert jax.eval_shape(jax.hessian(lambda a: run(a).value), 1.0).shape == ()
+    chex.assert_shape(jax.eval_shape(jax.hessian(lambda a: run(a).value), 1.0), ())

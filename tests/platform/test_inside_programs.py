@@ -2,6 +2,7 @@
 
 import contextlib
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -77,12 +78,12 @@ def test_the_users_mesh(name):
 
     with jax.set_mesh(mesh):
         keys, a = jax.device_put((jax.random.split(jax.random.key(0), 1), jnp.ones(1)), jax.P("d"))
-        assert jax.eval_shape(status, jax.random.key(0), 0.5).shape == ()
+        chex.assert_shape(jax.eval_shape(status, jax.random.key(0), 0.5), ())
         for checks in (True, False):
             spread = jax.shard_map(
                 each, in_specs=jax.P("d"), out_specs=jax.P("d"), check_vma=checks
             )
-            assert jax.eval_shape(spread, keys, a).shape == (1,)
+            chex.assert_shape(jax.eval_shape(spread, keys, a), (1,))
 
 
 def test_the_devices_of_a_shard_map_keep_their_gradients_apart():

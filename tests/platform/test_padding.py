@@ -1,5 +1,6 @@
 """An accelerator's form of the loops, run on the CPU, gives what the CPU's own form gives."""
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -47,5 +48,4 @@ def test_a_last_block_that_is_not_full_leaves_no_trace(as_on_an_accelerator):
 
     skipping = run()
     as_on_an_accelerator()
-    for a, b in zip(jax.tree.leaves(skipping), jax.tree.leaves(run()), strict=True):
-        np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-3)
+    chex.assert_trees_all_close(*map(jax.tree.leaves, (skipping, run())), rtol=1e-3, atol=1e-3)

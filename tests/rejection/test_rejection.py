@@ -1,5 +1,6 @@
 import math
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,7 +75,7 @@ def test_normal_tail_from_an_exponential(c, is_best, rate):
     log_bound = slope**2 / 2 - slope * c - math.log(slope)
     arguments = Partial(excess, float(c)), dist.Exponential(float(slope)), log_bound
     result = rejection.sample(KEY, *arguments, num_samples=300_001)
-    assert result.draws.shape == (300_001,)
+    chex.assert_shape(result.draws, (300_001,))
     assert_mean(result.draws, stats.truncnorm(c, np.inf).mean() - c, 0.002)
     if rate:
         assert_rate(result, rate, 0.002)
