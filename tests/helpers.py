@@ -1,6 +1,7 @@
 """Assertions in units of Monte Carlo error."""
 
 import contextlib
+import gc
 
 import jax
 import numpy as np
@@ -46,3 +47,14 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextlib.contextmanager
+def checking_leaks():
+    """JAX's check collects garbage at every trace, so what earlier tests left is set aside."""
+    gc.freeze()
+    try:
+        with jax.checking_leaks():
+            yield
+    finally:
+        gc.unfreeze()

@@ -8,6 +8,7 @@ import pytest
 import jaxmc
 from jaxmc import distributions as dist
 from jaxmc import mcmc
+from tests.helpers import checking_leaks
 
 
 def calls(key, a):
@@ -30,7 +31,7 @@ def test_they_trace_in_strict_modes_with_vmap_and_grad(precision):
 
     keys = jax.random.split(jax.random.key(0), 3)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        with jax.checking_leaks():
+        with checking_leaks():
             estimates, _ = jax.eval_shape(jax.vmap(calls, (0, None)), keys, 1.0)
         slope = jax.eval_shape(jax.grad(total, 1), keys[0], 1.0)
     assert {x.value.dtype for x in estimates} | {slope.dtype} == {np.dtype(precision)}

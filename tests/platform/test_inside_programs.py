@@ -10,7 +10,7 @@ import pytest
 
 import jaxmc
 from jaxmc import distributions as dist
-from tests.helpers import assert_estimates
+from tests.helpers import assert_estimates, checking_leaks
 from tests.platform import processes
 from tests.platform.methods import METHODS, with_gradient
 
@@ -24,7 +24,7 @@ def strict():
         jax.numpy_rank_promotion("raise"),
         jax.numpy_dtype_promotion("strict"),
         jax.transfer_guard("disallow"),
-        jax.checking_leaks(),
+        checking_leaks(),
     ):
         yield
 
