@@ -9,6 +9,9 @@ from pathlib import Path
 import jax
 
 from benchmarks import suites
+from benchmarks.timing import print_table
+
+HEADLINES = ["job", "peer", "measure", "× the peer", "first answer, s", "the peer's, s"]
 
 
 def main() -> None:
@@ -26,12 +29,16 @@ def main() -> None:
     print(
         f"JAX {jax.__version__}, {len(devices)} × {devices[0].device_kind}, {os.cpu_count()} cores"
     )
+    headlines = []
     for name in options.suites or names:
         print(f"\n## {name}\n", flush=True)
         try:
-            importlib.import_module(f"benchmarks.suites.{name}").run(options)
+            headlines.append(importlib.import_module(f"benchmarks.suites.{name}").run(options))
         except ModuleNotFoundError as error:
             parser.exit(1, f"{error}: install the peers with `pip install '.[bench]'`\n")
+    if any(headlines):
+        print("\n## Headlines\n")
+        print_table(HEADLINES, list(filter(None, headlines)))
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ The peers get the same unconstrained density and the same start. Draws are pytre
 [chain, draw, ...] of the quantities that the posterior reports.
 """
 
+import warnings
 from functools import partial
 
 import blackjax
@@ -13,7 +14,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from numpyro.infer.hmc import hmc
 
-from jaxmc import mcmc
+from jaxmc import MonteCarloWarning, mcmc
 from jaxmc.constraints._transform import Transform
 
 CHAINS, WARMUP, DRAWS = 4, 1000, 1000
@@ -21,11 +22,14 @@ NO_INFO = blackjax.adaptation.base.get_filter_adapt_info_fn()  # or every step o
 
 
 def jaxmc_default(posterior):
-    @jax.jit
-    def run(key):
-        log_density, init, constraints, report = posterior
-        chains = mcmc.sample(key, log_density, init, constraints=constraints)
-        return jax.vmap(jax.vmap(report))(chains.draws), chains.info["num_steps"].sum(), chains
+    """A bare call, as users make it. Its time includes the verdict."""
+    log_density, init, constraints, report = posterior
+    finish = jax.jit(lambda draws, steps: (jax.vmap(jax.vmap(report))(draws), steps.sum()))
+
+    def run(key, **options):
+        with warnings.catch_warnings(category=MonteCarloWarning, action="ignore"):
+            chains = mcmc.sample(key, log_density, init, constraints=constraints, **options)
+        return finish(chains.draws, chains.info["num_steps"])
 
     return run
 

@@ -8,10 +8,41 @@ import jax
 import numpy as np
 
 
+class Spread(float):
+    """The median of some figures, or another centre of them, which prints with their range."""
+
+    def __new__(cls, figures: Sequence[float], centre: Callable[..., float] = np.median):
+        self = super().__new__(cls, centre(figures))
+        self.figures = np.asarray(figures, float)
+        return self
+
+    def __str__(self) -> str:
+        return f"{digits(self)} ({digits(self.figures.min())}–{digits(self.figures.max())})"
+
+    def over(self, other: "Spread") -> "Spread":
+        """The ratios, turn by turn."""
+        return Spread(self.figures / other.figures)
+
+
 class Timing(NamedTuple):
-    compile: float  # seconds that the first call took beyond a later one
-    run: float  # seconds, the fastest of the later calls
+    first: float  # seconds of the first call
+    run: Spread  # seconds of the later ones
     result: Any
+
+    @property
+    def compile(self) -> float:
+        return max(self.first - self.run, 0.0)
+
+
+class Headline(NamedTuple):
+    """A row of the README's table. A suite's `run` may return one."""
+
+    job: str
+    peer: str
+    measure: str
+    ratio: Spread
+    first_answer: float
+    peers_first_answer: float
 
 
 def timed(call: Callable[[], Any]) -> tuple[float, Any]:
@@ -23,10 +54,10 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
 def compare(*calls: Callable[[], Any], repeats: int = 5) -> list[Timing]:
     """Time the calls in turns, so that a slow spell of the machine falls on all of them."""
     first = [timed(call) for call in calls]
-    runs = np.min([[timed(call)[0] for call in calls] for _ in range(repeats)], axis=0)
+    runs = np.transpose([[timed(call)[0] for call in calls] for _ in range(repeats)])
     return [
-        Timing(max(seconds - run, 0.0), float(run), result)
-        for (seconds, result), run in zip(first, runs, strict=True)
+        Timing(seconds, Spread(later), result)
+        for (seconds, result), later in zip(first, runs, strict=True)
     ]
 
 
@@ -34,9 +65,15 @@ def geometric_mean(values: Sequence[float]) -> float:
     return float(np.exp(np.mean(np.log(values))))
 
 
+def digits(x: float) -> str:
+    """Three of them."""
+    rounded = float(f"{x:.3g}")
+    return f"{rounded:,.0f}" if rounded >= 10_000 else f"{rounded:g}"
+
+
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    """Print a Markdown table, with floats to three digits."""
+    """Print a Markdown table."""
     for row in [header, ["---"] * len(header), *rows]:
-        cells = (f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else cell for cell in row)
+        cells = (x if isinstance(x, Spread) or not isinstance(x, float) else digits(x) for x in row)
         print(f"| {' | '.join(map(str, cells))} |", flush=True)
     print()

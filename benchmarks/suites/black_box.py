@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxmc
 from benchmarks import posteriors
-from benchmarks.timing import print_table, timed
+from benchmarks.timing import Spread, print_table, timed
 from jaxmc import mcmc
 
 CHAINS, WARMUP, DRAWS, SEEDS = 32, 1000, 4000, 3
@@ -88,10 +88,10 @@ def run(options):
             first, draws = timed(functools.partial(ours, log_density, np.zeros((1, dim)), SEEDS))
             model = log_density, np.float64(draws[:, -1])
             runs = [[measure(x, *model, seed) for x in (ours, theirs)] for seed in range(SEEDS)]
-        own, peer = np.median(runs, 0)
+        own = np.median(runs, 0)[0]
         compiling = first - own[0] * CHAINS * (WARMUP + DRAWS) / own[1]
-        figures = own[0], own[0] / peer[0], own[1], own[1] / peer[1], compiling
-        rows.append([name.split("-")[0], *map(float, figures)])
+        each, rate = (Spread(x) for x in np.transpose([np.divide(*pair) for pair in runs]))
+        rows.append([name.split("-")[0], own[0], each, own[1], rate, compiling])
     print_table(
         ["posterior", "ESS an evaluation", "× emcee's", "ESS/s", "× emcee's ESS/s", "compile s"],
         rows,

@@ -77,7 +77,7 @@ def cost(name, f, size):
 
     programs, key = map(jax.jit, (value, jax.value_and_grad(value, 1))), jax.random.key(0)
     alone, both = compare(*(lambda run=run: run(key, 0.5) for run in programs))
-    return [name, 1e3 * alone.run, both.run / alone.run, both.compile]
+    return [name, 1e3 * alone.run, both.run.over(alone.run), both.compile]
 
 
 COSTS = {

@@ -56,7 +56,7 @@ def devices(only: str) -> None:
         if only in name:
             calls = (lambda case=case, m=m: case(key, m).value for m in (None, mesh))
             one, all_ = compare(*calls, repeats=15)
-            rows.append([name, one.run, all_.run, one.run / all_.run])
+            rows.append([name, float(one.run), float(all_.run), one.run.over(all_.run)])
     print_table(["case", "1 device (s)", f"{mesh.size} devices (s)", "speed-up"], rows)
 
 

@@ -97,9 +97,9 @@ def run(options):
     for name, case in CASES.items():
         if options.only in name:
             sample, peer_name, peer_sample, target = case()
-            ours, peer = compare(sample, peer_sample, repeats=3)
+            ours, peer = compare(sample, peer_sample)
             rates = [DRAWS / timing.run / 1e6 for timing in (ours, peer)]
-            ratios = [peer.run / ours.run, target or ""]
+            ratios = [peer.run.over(ours.run), target or ""]
             rows.append([name, peer_name, *rates, *ratios, ours.compile, peer.compile])
     header = ["case", "peer", "M draws/s", "peer M draws/s", "ratio", "target"]
     print_table([*header, "compile s", "peer compile s"], rows)

@@ -78,8 +78,8 @@ def rotation() -> None:
         errors = np.asarray(found.value, float) - exact
         rmse, coverage = np.sqrt(np.mean(errors**2)), np.mean(abs(errors) < 1.96 * found.stderr)
         timings = compare(lambda: ours(key, known.SPOT), lambda: plain(key, known.SPOT))
-        figures = timings[1].result.stderr / rmse, 100 * coverage, timings[0].run / timings[1].run
-        return map(float, (rmse, *figures))
+        figures = timings[1].result.stderr / rmse, 100 * coverage
+        return *map(float, (rmse, *figures)), timings[0].run.over(timings[1].run)
 
     print_table(
         ["2^15 draws, 100 seeds", "RMSE", "× below plain", "coverage, %", "time over plain"],

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import posteriors, samplers
-from benchmarks.timing import print_table, timed
+from benchmarks.timing import Spread, print_table, timed
 from jaxmc import distributions, importance, mcmc
 
 REPEATS = 3
@@ -50,16 +50,21 @@ CALLS = {
 def wait(name, cache=None):
     """Seconds from the call to its result. Imports are left out."""
     env = {name: x for name, x in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    env |= {"JAX_COMPILATION_CACHE_DIR": cache} if cache else {}
+    if cache:
+        env |= {
+            "JAX_COMPILATION_CACHE_DIR": cache,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
     command = [sys.executable, "-m", __name__, name]
     return float(subprocess.run(command, env=env, check=True, capture_output=True).stdout)
 
 
 def run(options):
-    cold = np.median([[wait(name) for name in CALLS] for _ in range(REPEATS)], axis=0).tolist()
+    turns = [[wait(name) for name in CALLS] for _ in range(REPEATS)]
+    cold = [Spread(x) for x in np.transpose(turns)]
     with tempfile.TemporaryDirectory() as cache:
         cached = [[wait(name, cache) for _ in range(2)][1] for name in CALLS]
-    rows = [[name, x, x / cold[0], y] for name, x, y in zip(CALLS, cold, cached, strict=True)]
+    rows = [[name, x, x.over(cold[0]), y] for name, x, y in zip(CALLS, cold, cached, strict=True)]
     print_table(
         ["call", "seconds", "over vmapped NUTS", "with the persistent cache, seconds"], rows
     )

@@ -83,5 +83,5 @@ def run(options: argparse.Namespace) -> None:
     for name, case in CASES.items():
         if options.only in name:
             whole, floor = compare(*(lambda f=f: f(key) for f in map(jax.jit, case())))
-            rows.append([name, whole.run, floor.run / whole.run])
+            rows.append([name, whole.run, floor.run.over(whole.run)])
     print_table(["case", "whole call (s)", "share of the floor"], rows)

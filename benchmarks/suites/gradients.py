@@ -70,5 +70,5 @@ def run(options: argparse.Namespace) -> None:
 
             programs = map(jax.jit, (value, jax.value_and_grad(value, 1)))
             alone, both = compare(*(lambda run=run: run(key, ORIGIN) for run in programs))
-            rows.append([name, alone.run, both.run / alone.run])
+            rows.append([name, alone.run, both.run.over(alone.run)])
     print_table(["method", "value (s)", "value and gradient / value"], rows)

@@ -77,7 +77,9 @@ def run(options: argparse.Namespace) -> None:
             calls = (functools.partial(program, key, *x) for x in sizes.values())
             timings = dict(zip(sizes, compare(*calls, repeats=3), strict=True))
             usual, wide = timings.pop("usual"), timings["dimension"]
-            factors = (timings[k].run / usual.run if k in timings else "" for k in list(SIZES)[1:])
+            factors = (
+                timings[k].run.over(usual.run) if k in timings else "" for k in list(SIZES)[1:]
+            )
             evaluations = float(wide.result.num_evaluations / usual.result.num_evaluations)
             rows.append([name, usual.run, *factors, evaluations])
     larger = [f"10 × the {k}" for k in list(SIZES)[1:]]

@@ -9,7 +9,7 @@ import numpy as np
 import vegas
 
 from benchmarks.integrals import EVENTS, INTEGRALS, Event, Integral
-from benchmarks.timing import Timing, compare, geometric_mean, print_table
+from benchmarks.timing import Headline, Spread, Timing, compare, geometric_mean, print_table
 from jaxmc import importance
 
 SEEDS = 20
@@ -60,7 +60,7 @@ def integrator(case: Integral, budget: int):
 def time_integral(case: Integral) -> list[Timing]:
     key, budgets = jax.random.key(0), (BUDGET, REDUCED_BUDGET)
     ours = (functools.partial(integrator(case, budget), key) for budget in budgets)
-    return compare(*ours, lambda: with_vegas(case, 0), repeats=3)
+    return compare(*ours, lambda: with_vegas(case, 0), repeats=5)
 
 
 def integral_row(case: Integral) -> tuple[list[float], Runs]:
@@ -69,7 +69,8 @@ def integral_row(case: Integral) -> tuple[list[float], Runs]:
     theirs = rms([with_vegas(case, seed) / case.exact - 1 for seed in range(SEEDS)])
     accuracy = [runs.rmse, theirs, theirs / runs.rmse]
     times = [1e3 * ours.run, 1e3 * peer.run]
-    return [*accuracy, *times, theirs / quick_runs.rmse, peer.run / quick.run, ours.compile], runs
+    reduced = theirs / quick_runs.rmse, peer.run.over(quick.run)
+    return [*accuracy, *times, *reduced, ours.first, peer.first], runs
 
 
 @functools.partial(jax.jit, static_argnames=("branches", "budget"))
@@ -88,18 +89,21 @@ def event_runs(case: Event, budget: int) -> Runs:
     return Runs(lambda key: probability(key, index, p, branches, budget), case.exact)
 
 
-def run(options: argparse.Namespace) -> None:
-    all_runs, rows = [], []
+def run(options: argparse.Namespace) -> Headline | None:
+    all_runs, rows, headline = [], [], None
     for name, case in INTEGRALS.items():
         if options.only in name:
             row, runs = integral_row(case)
             rows.append([name, *row])
             all_runs.append(runs)
     if rows:
-        means = [geometric_mean(column) for column in list(zip(*rows, strict=True))[1:-1]]
-        header = ["integral", "relative RMSE", "vegas", "ratio", "ms", "vegas ms"]
-        header += [f"{what} ratio at {REDUCED_BUDGET}" for what in ("RMSE", "time")]
-        print_table([*header, "compile s"], [*rows, ["geometric mean", *means, ""]])
+        figures = np.float64([row[1:] for row in rows]).T
+        header = ["integral", "relative RMSE", "vegas's RMSE", "× lower", "ms", "vegas's ms"]
+        header += [f"at {REDUCED_BUDGET}: × {what}" for what in ("lower", "faster")]
+        means = ["geometric mean", *map(geometric_mean, figures[:-2]), "", ""]
+        print_table([*header, "first call, s", "vegas's, s"], [*rows, means])
+        # Cases share their programs, so only the first one waits as a user does.
+        headline = Headline("integrals", "vegas", "1 / error", Spread(figures[2]), *rows[0][-2:])
 
     rows = []
     for name, case in EVENTS.items():
@@ -117,3 +121,4 @@ def run(options: argparse.Namespace) -> None:
             ["runs", "within 2 stderr", "flagged", "worst ok run, in stderr"],
             [[len(ok), np.mean(sigmas <= 2), np.mean(~ok), np.max(sigmas * ok)]],
         )
+    return headline

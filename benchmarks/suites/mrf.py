@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.timing import compare, print_table, timed
+from benchmarks.timing import Headline, compare, print_table, timed
 from jaxmc import diagnostics, mcmc, mrf
 
 CRITICAL_TEMPERATURE = 2 / np.log(1 + np.sqrt(2))
@@ -62,16 +62,17 @@ def updates(side=64, num_chains=64, num_sweeps=200, temperature=1 / 0.3):
         thrml_sweeps(graph.edges, colours, couplings, field, temperature, num_chains, num_sweeps),
         sweeps(general, num_chains, num_sweeps),
         sweeps(mrf.Ising(graph, 1.0, 0.0, temperature), num_chains, num_sweeps),
-        repeats=3,
+        repeats=5,
     )
     rows = []
     for name, timing in zip(["THRML", "general graph", "mrf.lattice"], timings, strict=True):
         spins = jnp.where(timing.result > 0, 1, -1).reshape(num_chains, -1)
         energy = float(jax.vmap(general.energy)(spins).mean()) / graph.num_sites
         each = timing.run / (graph.num_sites * num_chains * num_sweeps)
-        rows.append([name, each * 1e9, timings[0].run / timing.run, timing.compile, energy])
+        rows.append([name, each * 1e9, timings[0].run.over(timing.run), timing.first, energy])
     print(f"{side} × {side} Ising lattice, {num_chains} chains; Onsager's energy is -0.7045\n")
-    print_table(["sampler", "ns an update", "× THRML", "compile s", "energy a site"], rows)
+    print_table(["sampler", "ns an update", "× THRML", "first answer, s", "energy a site"], rows)
+    return Headline("Ising sweeps", "THRML", "updates/s", *rows[1][2:4], timings[0].first)
 
 
 def scaling(num_chains=8):
@@ -130,6 +131,5 @@ def critical(side=64, num_chains=16):
 
 
 def run(options):
-    for case in (updates, scaling, critical):
-        if options.only in case.__name__:
-            case()
+    results = {x: x() for x in (updates, scaling, critical) if options.only in x.__name__}
+    return results.get(updates)

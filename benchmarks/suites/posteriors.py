@@ -1,17 +1,19 @@
 """The default sampler beside NUTS and ChEES, in effective draws a second with warm-up included."""
 
 import functools
+from typing import NamedTuple
 
 import arviz
 import jax
 import numpy as np
 
 from benchmarks import nutpie_peer, posteriors, samplers
-from benchmarks.timing import compare, geometric_mean, print_table, timed
+from benchmarks.timing import Headline, Spread, compare, geometric_mean, print_table, timed
 from jaxmc import mcmc
 
-SEEDS = 5
-BRIEF = 3  # seconds
+KEYS = 3
+HEADER = ["target", "ESS/s", "best NUTS", "× that NUTS", "× nutpie", "first answer, s"]
+HEADER += ["that NUTS's, s", "× ChEES"]
 
 
 def columns(draws):
@@ -25,40 +27,37 @@ def lowest_ess(draws):
     )
 
 
-def accuracy(run, reference):
-    """Over the seeds: the worst error in combined standard errors, R-hat, and the runs not ok."""
-    errors, rhats, flagged = [], [], 0
-    for seed in range(SEEDS):
-        draws, _, chains = run(jax.random.key(seed))
-        flagged += int(~chains.ok)
-        for name, x in columns(draws).items():
-            mean, stderr = reference[name]
-            errors.append(abs(x.mean() - mean) / np.hypot(stderr, arviz.mcse(x)))
-            rhats.append(arviz.rhat(x))
-    return [float(np.max(errors)), f"{float(np.max(rhats)):.4f}", flagged]
+class Runs(NamedTuple):
+    """Of one sampler, with several keys."""
+
+    first: float  # seconds, with the compilation
+    rate: Spread  # effective draws a second
+    per_gradient: Spread  # of the kept draws
+    cost: np.ndarray  # of each mean: ArviZ's squared error, times the seconds
 
 
-def nuts_peers(posterior, options):
+def measure(run, keys=KEYS):
+    first, figures, costs = timed(functools.partial(run, jax.random.key(keys)))[0], [], []
+    for seed in range(keys):
+        seconds, (draws, gradients) = timed(functools.partial(run, jax.random.key(seed)))
+        figures.append(np.nan_to_num(lowest_ess(draws)) / np.array([seconds, float(gradients)]))
+        costs.append([seconds * float(arviz.mcse(x)) ** 2 for x in columns(draws).values()])
+    return Runs(first, *map(Spread, np.transpose(figures)), np.median(costs, 0))
+
+
+def nuts_peers(posterior, quick):
     """Vmapped chains wait for the longest trajectory, and on a CPU that seldom pays."""
-    peers = {
-        metric: samplers.blackjax_nuts(posterior, False, metric) for metric in samplers.METRICS
-    }
-    if options.quick:
-        return peers
-    vmapped = {
-        f"{x}, vmapped": samplers.blackjax_nuts(posterior, True, x) for x in samplers.METRICS
-    }
-    return peers | vmapped | {"NumPyro": samplers.numpyro_nuts(posterior, False)}
+    peers = {x: samplers.blackjax_nuts(posterior, False, x) for x in samplers.METRICS}
+    if not quick:
+        peers |= {f"{x}, vmapped": samplers.blackjax_nuts(posterior, True, x) for x in peers}
+        peers["NumPyro"] = samplers.numpyro_nuts(posterior, False)
+    return {label: measure(run) for label, run in peers.items()}
 
 
-def rate_of(run):
-    """Effective draws a second, and the seconds of compilation."""
-    key = jax.random.key(0)
-    compiling, program = timed(lambda: run.lower(key).compile())
-    seconds, (draws, *_) = timed(lambda: program(key))
-    if seconds < BRIEF:  # a program's first run has a fixed cost, which would show
-        seconds = np.median([timed(lambda: program(key))[0] for _ in range(3)])
-    return float(np.nan_to_num(lowest_ess(draws) / seconds)), compiling
+@functools.cache
+def nuts_on(folder, name, quick):
+    """Suite `controls` reads the same runs."""
+    return nuts_peers(posteriors.load(folder, name)[0], quick)
 
 
 def nutpie_rate(posterior):
@@ -67,27 +66,13 @@ def nutpie_rate(posterior):
     return float(best / nutpie_peer.gradient_seconds(posterior))
 
 
-def speed(name, ours, posterior, options):
+def speed(posterior, peers, quick):
     """A row of the table."""
-    rate, compiling = rate_of(ours)
-    peers = {label: rate_of(run) for label, run in nuts_peers(posterior, options).items()}
-    best, charged = max(peers, key=peers.get), nutpie_rate(posterior)
-    chees = "-" if options.quick else rate_of(samplers.blackjax_chees(posterior))[0]
-    ratios = rate / peers[best][0], rate / charged
-    return [
-        name,
-        rate,
-        best,
-        *ratios,
-        rate / peers["diagonal"][0],
-        chees,
-        compiling,
-        peers[best][1],
-    ]
-
-
-SPEED = ["target", "ESS/s", "best NUTS", "× that", "× nutpie", "× diagonal NUTS", "ChEES ESS/s"]
-SPEED += ["compiling, s", "that NUTS compiling, s"]
+    ours = measure(samplers.jaxmc_default(posterior))
+    label, best = max(peers.items(), key=lambda x: x[1].rate)
+    ratios = ours.rate.over(best.rate), Spread(ours.rate.figures / nutpie_rate(posterior))
+    chees = "" if quick else ours.rate.over(measure(samplers.blackjax_chees(posterior)).rate)
+    return [float(ours.rate), label, *ratios, ours.first, best.first, chees]
 
 
 def scaling():
@@ -110,24 +95,26 @@ def scaling():
 
 
 def run(options):
-    chosen = functools.partial(posteriors.chosen, options=options)
-    speeds, accuracies = [], []
-    if options.posteriordb is None:
+    chosen, folder, quick = (
+        functools.partial(posteriors.chosen, options=options),
+        options.posteriordb,
+        options.quick,
+    )
+    rows = []
+    if folder is None:
         print("Pass --posteriordb FOLDER to run the eight posteriors of posteriordb.\n")
-    for name in chosen(posteriors.POSTERIORDB if options.posteriordb else []):
+    for name in chosen(posteriors.POSTERIORDB if folder else []):
         with jax.enable_x64(posteriors.needs_float64(name)):
-            posterior, reference = posteriors.load(options.posteriordb, name)
-            ours, short = samplers.jaxmc_default(posterior), name.split("-")[0]
-            speeds.append(speed(short, ours, posterior, options))
-            accuracies.append([short, *accuracy(ours, reference)])
-            jax.clear_caches()
-    if speeds:
-        print_table(["target", "worst error / stderr", "worst R-hat", "flagged of 5"], accuracies)
-        print_table(SPEED, speeds)
-        print(f"Geometric mean over the best NUTS: {geometric_mean([x[3] for x in speeds]):.3g}")
-        print(f"Median over nutpie: {np.median([x[4] for x in speeds]):.3g}\n")
-    if large := {name: posteriors.LARGE[name]() for name in chosen(posteriors.LARGE)}:
-        rows = [speed(name, samplers.jaxmc_default(p), p, options) for name, p in large.items()]
-        print_table(SPEED, rows)
+            row = speed(posteriors.load(folder, name)[0], nuts_on(folder, name, quick), quick)
+            rows.append([name.split("-")[0], *row])
+    large = {name: posteriors.LARGE[name]() for name in chosen([] if quick else posteriors.LARGE)}
+    others = [[name, *speed(p, nuts_peers(p, quick), quick)] for name, p in large.items()]
+    print_table(HEADER, rows + others)
     if chosen(["scaling"]):
         scaling()
+    if not rows:
+        return None
+    nuts, nutpie, *waits = np.float64([row[3:7] for row in rows]).T
+    print(f"Over the best NUTS, the geometric mean is {Spread(nuts, geometric_mean)}.")
+    print(f"Over nutpie, the median is {Spread(nutpie)}.")
+    return Headline("default sampler", "the best NUTS", "ESS/s", Spread(nuts), *np.median(waits, 1))

@@ -4,7 +4,7 @@ import blackjax
 import jax
 import jax.numpy as jnp
 
-from benchmarks.timing import compare, print_table
+from benchmarks.timing import Headline, compare, print_table
 from jaxmc import mcmc
 
 CASES = [(1024, 10, 1000), (4, 10, 50_000), (256, 100, 500)]  # chains, dimensions, steps
@@ -32,14 +32,15 @@ def measure(chains, dim, steps):
 
         return jax.lax.scan(step, jax.vmap(walk.init)(start), jax.random.split(key, steps))[1]
 
-    a, b = compare(lambda: ours(key), lambda: theirs(key))
+    a, b = compare(lambda: ours(key), lambda: theirs(key), repeats=9)
     rates = float(a.result.info["acceptance"].mean()), float(b.result[2].mean())
     assert abs(rates[0] - rates[1]) < 0.02, f"the two walks differ: acceptance {rates}"
     each = 1e9 / (chains * steps)
-    return [f"{chains} × {dim}", a.run * each, b.run * each, b.run / a.run, a.compile, b.compile]
+    return [f"{chains} × {dim}", a.run * each, b.run * each, b.run.over(a.run), a.first, b.first]
 
 
 def run(options):
     rows = [measure(*case) for case in CASES if options.only in f"{case[0]}x{case[1]}"]
-    header = ["chains × dims", "jaxmc ns/step", "BlackJAX", "ratio", "jaxmc compile s", "BlackJAX"]
-    print_table(header, rows)
+    header = ["chains × dims", "ns a step", "BlackJAX's, ns", "× BlackJAX", "first answer, s"]
+    print_table([*header, "BlackJAX's, s"], rows)
+    return rows and Headline(f"random walk, {rows[0][0]}", "BlackJAX", "steps/s", *rows[0][3:])

@@ -70,7 +70,7 @@ def run(options: argparse.Namespace) -> None:
         if options.only in name:
             calls = [lambda f=f: f(key) for f in map(jax.jit, contestants(*case))]
             ours, loop, bare = compare(*calls, repeats=3)
-            ratios = loop.run / ours.run, ours.run / bare.run
+            ratios = loop.run.over(ours.run), ours.run.over(bare.run)
             rows.append([name, case[-1] / ours.run, *ratios, ours.compile, loop.compile])
     header = ["acceptance", "draws/s", "× vmapped while_loop", "time / bare cost"]
     print_table([*header, "compile (s)", "loop's compile (s)"], rows)
