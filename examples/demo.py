@@ -1,4 +1,4 @@
-"""Three estimates beside their known answers. Run it with `make demo`."""
+"""Three estimates beside their known answers. `make demo` runs it; it needs no extra."""
 
 from concurrent.futures import ThreadPoolExecutor
 

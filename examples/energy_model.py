@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.tree_util import Partial
+from matplotlib.figure import Figure
 
 from jaxmc import mcmc
 
@@ -49,6 +50,20 @@ def train(key, data, rates):
     return jax.lax.scan(step, (weights, optimizer.init(weights), chains.state), rates)[1]
 
 
+def plot(data, history, weights):
+    figure = Figure(figsize=(9, 3.5), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    left.plot(history, label=["x", "x²", "x³"])
+    left.hlines(TRUE, 0, len(history), "gray", "dotted", label="true")
+    left.set(xlabel="update", ylabel="weight")
+    right.hist(data, 50, density=True, color="lightgray", label="data")
+    right.plot(GRID, probabilities(weights) / (GRID[1] - GRID[0]), label="learned")
+    right.set(xlabel="x", ylabel="density", xlim=(-2.5, 2.5))
+    left.legend()
+    right.legend()
+    figure.savefig("energy_model.png")
+
+
 def main(small: bool = False):
     data = np.random.default_rng(0).choice(GRID, 5000, p=probabilities(TRUE))
     history = train(jax.random.key(0), data, np.geomspace(0.05, 0.002, 1000 if small else 4000))
@@ -60,6 +75,7 @@ def main(small: bool = False):
     misfit = probabilities(weights) @ np.asarray(features(GRID)) - observed.mean(0)
     misfit /= observed.std(0) / len(data) ** 0.5
     print(f"misfit of the moments, in standard errors of the data: {np.round(misfit, 2)}")
+    plot(data, history, weights)
     return misfit
 
 

@@ -7,13 +7,16 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as nd
+from matplotlib.figure import Figure
 from numpyro.infer.util import initialize_model
+from scipy import stats
 from scipy.special import gammaln
 
 from jaxmc import distributions as dist
 from jaxmc import importance, mcmc
 
 COUNTS = np.array([3, 5, 2, 4])
+SHAPE, RATE = 2 + COUNTS.sum(), 1 + len(COUNTS)  # of the posterior
 
 
 def model():
@@ -22,8 +25,17 @@ def model():
 
 
 def exact_answers():
-    shape, rate = 2 + COUNTS.sum(), 1 + len(COUNTS)
-    return shape / rate, gammaln(shape) - shape * np.log(rate) - gammaln(COUNTS + 1).sum()
+    return SHAPE / RATE, gammaln(SHAPE) - SHAPE * np.log(RATE) - gammaln(COUNTS + 1).sum()
+
+
+def plot(rates):
+    figure, grid = Figure(figsize=(6, 3.5), layout="constrained"), np.linspace(0, 7, 200)
+    axes = figure.subplots()
+    axes.hist(np.ravel(rates), 60, density=True, color="lightgray", label="draws")
+    axes.plot(grid, stats.gamma.pdf(grid, SHAPE, scale=1 / RATE), label="exact posterior")
+    axes.set(xlabel="rate", ylabel="density")
+    axes.legend()
+    figure.savefig("numpyro_evidence.png")
 
 
 def main(small: bool = False):
@@ -47,6 +59,7 @@ def main(small: bool = False):
     exact = exact_answers()
     print(f"mean rate: {mean}; exact: {exact[0]}")
     print(f"log evidence: {evidence}; exact: {exact[1]:.5f}")
+    plot(jax.vmap(constrain)({"rate": chains.draws["rate"].ravel()})["rate"])
     return (mean, evidence), exact
 
 

@@ -7,6 +7,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib.figure import Figure
 
 from jaxmc import constraints, mcmc
 
@@ -32,11 +33,23 @@ def log_density(rate):
     return jnp.where(solution.result == diffrax.RESULTS.successful, fit, -jnp.inf)
 
 
+def closed_form(rates, times):
+    return 1 / (1 + (1 / START - 1) * np.exp(-np.outer(rates, times)))
+
+
 def exact_mean():
     rate = np.linspace(0.5, 2, 2000)
-    sizes = 1 / (1 + (1 / START - 1) * np.exp(-np.outer(rate, TIMES)))
-    log_weights = -np.sum(((OBSERVED - sizes) / NOISE) ** 2, 1) / 2 - rate
+    log_weights = -np.sum(((OBSERVED - closed_form(rate, TIMES)) / NOISE) ** 2, 1) / 2 - rate
     return np.average(rate, weights=np.exp(log_weights))
+
+
+def plot(rates):
+    figure, times = Figure(figsize=(6, 3.5), layout="constrained"), np.linspace(0, 6, 100)
+    axes = figure.subplots()
+    axes.plot(times, closed_form(rates, times).T, "C0", alpha=0.2)
+    axes.errorbar(TIMES, OBSERVED, NOISE, fmt="ko")
+    axes.set(title="The counts, and each chain's last curve", xlabel="time", ylabel="size")
+    figure.savefig("ode_posterior.png")
 
 
 def main(small: bool = False):
@@ -44,6 +57,7 @@ def main(small: bool = False):
     chains = mcmc.sample(jax.random.key(0), log_density, 1.0, **options)
     print(chains.summary())
     print(f"90% interval: {chains.quantile([0.05, 0.95])}; exact mean: {exact_mean():.4f}")
+    plot(chains.draws[:, -1])
     return chains, exact_mean()
 
 

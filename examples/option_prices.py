@@ -7,6 +7,7 @@ The call's payoff is continuous, so its derivatives are pathwise. The digital's 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
+from matplotlib.figure import Figure
 
 import jaxmc
 from jaxmc import distributions as dist
@@ -38,6 +39,17 @@ def black_scholes(market, name):
     return digital if name == "digital" else market["spot"] * ndtr(d + spread) - STRIKE * digital
 
 
+def plot(rows):
+    figure = Figure(figsize=(6, 3.5), layout="constrained")
+    axes = figure.subplots()
+    for name, quantity, value, stderr, exact in rows:
+        error, bar = 100 * (value / exact - 1), 196 * stderr / abs(exact)
+        axes.errorbar([error], [f"{name} {quantity}"], xerr=bar, fmt="C0o")
+    axes.axvline(0, color="gray")
+    axes.set(xlabel="error against Black-Scholes with its 95% bar, %")
+    figure.savefig("option_prices.png")
+
+
 def main(small: bool = False):
     """Print, and return, rows of option, quantity, estimate, standard error and exact value."""
     rows = []
@@ -50,6 +62,7 @@ def main(small: bool = False):
             rows.append((name, greek, slopes.value[x], slopes.stderr[x], exact_slopes[x]))
     for row in rows:
         print("{:8} {:6} {:10.6f} ± {:.6f}   exact {:10.6f}".format(*row))
+    plot(rows)
     return rows
 
 

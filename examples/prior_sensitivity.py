@@ -7,6 +7,7 @@ posterior means from quadrature.
 import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib.figure import Figure
 
 import jaxmc
 from jaxmc import constraints, mcmc
@@ -35,12 +36,25 @@ def finite_difference(name, step=1e-4):
     return (above - below) / (2 * step)
 
 
+def plot(sensitivity):
+    figure, shifts = Figure(figsize=(9, 3.5), layout="constrained"), np.linspace(-0.3, 0.3, 41)
+    for axes, (name, x) in zip(figure.subplots(1, 2), PRIOR.items(), strict=True):
+        curve = [exact_mean(**PRIOR | {name: x + shift}) for shift in shifts]
+        axes.plot(x + shifts, curve, label="quadrature")
+        slope = float(sensitivity.value[name])
+        axes.axline((x, exact_mean(**PRIOR)), slope=slope, c="C1", ls="--", label="estimated slope")
+        axes.set(xlabel=f"the prior's {name}", ylabel="posterior mean")
+        axes.legend()
+    figure.savefig("prior_sensitivity.png")
+
+
 def main(small: bool = False):
     gradient = jaxmc.gradient(posterior_mean, argnums=1)
     sensitivity = gradient(jax.random.key(0), PRIOR, 1000 if small else 20_000)
     exact = {name: finite_difference(name) for name in PRIOR}
     print(f"d E[rate] / d prior: {sensitivity}")
     print("finite differences: ", {name: round(float(x), 4) for name, x in exact.items()})
+    plot(sensitivity)
     return sensitivity, exact
 
 

@@ -10,6 +10,7 @@ import math
 import jax
 import jax.numpy as jnp
 from jax.scipy.stats import norm
+from matplotlib.figure import Figure
 
 from jaxmc import distributions as dist
 from jaxmc import importance
@@ -31,15 +32,28 @@ def exact_log_failure(size):
 
 
 def optimize(log_failure, keys):
-    """Minimise the area on log sizes: slide along the constraint, and step back onto it."""
+    """The way to the least area, on log sizes: slide along the constraint, and step back on it."""
 
     def step(log_size, key):
         value, slope = jax.value_and_grad(lambda x: log_failure(key, jnp.exp(x)))(log_size)
         downhill = slope * slope.sum() / (slope @ slope) - 1
         correction = (math.log(LIMIT) - value) * slope / (slope @ slope)
-        return log_size + 0.4 * downhill + correction, None
+        return (log_size + 0.4 * downhill + correction,) * 2
 
-    return jnp.exp(jax.lax.scan(step, jnp.log(jnp.array([3.0, 3.5])), keys)[0])
+    start = jnp.log(jnp.array([3.0, 3.5]))
+    return jnp.exp(jnp.vstack([start, jax.lax.scan(step, start, keys)[1]]))
+
+
+def plot(path):
+    figure = Figure(figsize=(6, 3.5), layout="constrained")
+    axes = figure.subplots()
+    w, h = jnp.meshgrid(jnp.linspace(2.2, 3.2, 60), jnp.linspace(3.2, 4.3, 60))
+    log_failure = jax.vmap(jax.vmap(exact_log_failure))(jnp.stack([w, h], -1))
+    axes.contourf(w, h, log_failure, [math.log(LIMIT), 0], colors="mistyrose")
+    axes.clabel(axes.contour(w, h, w * h, colors="gray", linewidths=0.5), fmt="area %g")
+    axes.plot(*path.T, ".-")
+    axes.set(title="The optimiser's path; red fails too often", xlabel="width", ylabel="height")
+    figure.savefig("reliable_design.png")
 
 
 def main(small: bool = False):
@@ -53,13 +67,14 @@ def main(small: bool = False):
         return importance.probability(key, g, p, num_samples=budget, log=True).value
 
     keys = jax.random.split(jax.random.key(0), 20)
-    found = optimize(log_failure, keys)
-    best = optimize(lambda _, size: exact_log_failure(size), keys)
+    path = optimize(log_failure, keys)
+    found, best = path[-1], optimize(lambda _, size: exact_log_failure(size), keys)[-1]
     for name, size in (("Monte Carlo", found), ("exact", best)):
         print(
             f"{name:12} width {size[0]:.3f}, height {size[1]:.3f}, area {size.prod():.3f}, "
             f"true failure probability {jnp.exp(exact_log_failure(size)):.2e}"
         )
+    plot(path)
     return found, best
 
 

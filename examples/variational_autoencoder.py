@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax.scipy.special import i0e
+from matplotlib.figure import Figure
 
 from jaxmc import distributions as dist
 from jaxmc import importance
@@ -70,6 +71,19 @@ def train(key, parameters, steps):
     return jax.lax.scan(step, start, jax.random.split(key, steps))[0][0]
 
 
+def plot(key, decoder, points):
+    def generate(key):
+        latent_key, key = jax.random.split(key)
+        return normal_from(decoder, jax.random.normal(latent_key, (LATENT,))).sample(key)
+
+    figure = Figure(figsize=(7, 3.5), layout="constrained")
+    clouds = {"Data": points, "The model's draws": jax.vmap(generate)(jax.random.split(key, 2000))}
+    for axes, (title, cloud) in zip(figure.subplots(1, 2), clouds.items(), strict=True):
+        axes.plot(*cloud.T, ".", markersize=2)
+        axes.set(title=title, aspect=1, xlim=(-1.7, 1.7), ylim=(-1.7, 1.7))
+    figure.savefig("variational_autoencoder.png")
+
+
 def main(small: bool = False):
     """Print, and return, the mean log density of fresh points: its bounds, and the true one."""
     keys = jax.random.split(jax.random.key(0), 5)
@@ -87,6 +101,7 @@ def main(small: bool = False):
     }
     for name, value in found.items():
         print(f"{name:20} {value:7.3f}")
+    plot(keys[4], trained["decoder"], points)
     return found
 
 

@@ -9,8 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from flax import nnx
+from matplotlib.figure import Figure
 
 from jaxmc import mcmc
+
+STEP = 0.01
+GRID = np.arange(-4, 4, STEP)
 
 
 def potential(x):
@@ -45,10 +49,23 @@ def energy(weights, state, num_draws):
     return mcmc.resume(state, log_density(weights), **options)
 
 
-def exact_energy(step=0.01):
-    x = np.arange(-4, 4, step)
-    kinetic = (2 * np.eye(len(x)) - np.eye(len(x), k=1) - np.eye(len(x), k=-1)) / (2 * step**2)
-    return np.linalg.eigvalsh(kinetic + np.diag(potential(x)))[0]
+def ground_state():
+    """Its energy, and its density on the grid."""
+    size = len(GRID)
+    kinetic = (2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)) / (2 * STEP**2)
+    energies, amplitudes = np.linalg.eigh(kinetic + np.diag(potential(GRID)))
+    return energies[0], amplitudes[:, 0] ** 2 / STEP
+
+
+def plot(weights, exact_density):
+    figure = Figure(figsize=(6, 3.5), layout="constrained")
+    axes = figure.subplots()
+    axes.fill_between(GRID, exact_density, color="lightgray", label="exact")
+    for label, x in {"untrained": START, "trained": weights}.items():
+        axes.plot(GRID, jax.nn.softmax(jax.vmap(log_density(x))(GRID)) / STEP, label=label)
+    axes.set(xlabel="x", ylabel="|ψ|²", xlim=(-3, 3))
+    axes.legend()
+    figure.savefig("variational_monte_carlo.png")
 
 
 def main(small: bool = False):
@@ -69,8 +86,9 @@ def main(small: bool = False):
     weights, moments = START, optimizer.init(START)
     for _ in range(steps):
         weights, moments, state = train(weights, moments, state)
-    found, exact = energy(weights, state, 200), exact_energy()
+    found, (exact, exact_density) = energy(weights, state, 200), ground_state()
     print(f"energy: {found}; on a grid: {exact:.5f}")
+    plot(weights, exact_density)
     return found, exact
 
 

@@ -6,6 +6,8 @@ import pytest
 from examples import fitted_proposal, reliable_design, variational_autoencoder
 from tests.helpers import assert_estimates
 
+pytestmark = pytest.mark.usefixtures("leaves_a_picture")
+
 
 @pytest.mark.slow
 def test_fitted_proposal(tmp_path):
@@ -24,7 +26,6 @@ def test_reliable_design():
 
 @pytest.mark.slow
 def test_flow_proposal():
-    pytest.importorskip("flowjax")
     from examples import flow_proposal
 
     fit, estimate = flow_proposal.main(small=True)

@@ -15,10 +15,10 @@ def test_demo():
 
 
 @pytest.mark.slow
-def test_prior_sensitivity():
+def test_prior_sensitivity(leaves_a_picture):
     assert_estimates(*prior_sensitivity.main(small=True), max_stderr=0.04)
 
 
 @pytest.mark.slow
-def test_energy_model_matches_the_moments_of_its_data():
+def test_energy_model_matches_the_moments_of_its_data(leaves_a_picture):
     assert np.abs(energy_model.main(small=True)).max() < 1

@@ -3,12 +3,7 @@ import pytest
 
 from examples import image_denoising, ising_transition, learned_couplings
 
-
-@pytest.fixture(autouse=True)
-def leaves_a_picture(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    yield
-    assert len(list(tmp_path.glob("*.png"))) == 1
+pytestmark = pytest.mark.usefixtures("leaves_a_picture")
 
 
 @pytest.mark.slow

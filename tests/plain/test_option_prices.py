@@ -4,7 +4,7 @@ from examples.option_prices import main
 
 
 @pytest.mark.slow
-def test_prices_and_sensitivities_match_black_scholes():
+def test_prices_and_sensitivities_match_black_scholes(leaves_a_picture):
     rows = main(small=True)
     assert len(rows) == 8
     for *_, value, stderr, exact in rows:
