@@ -123,12 +123,16 @@ def anonymous(entry):
     return entry.replace(uid=0, gid=0, uname="", gname="", mtime=0, deep=False)
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")  # the runs are too short for a good verdict
+def pack(write, path):
     with tempfile.TemporaryDirectory() as folder:
         write(Path(folder))
         for note in Path(folder).rglob("commit_success.txt"):
             note.write_text("")  # Orbax puts the folder's path there, and never reads it
-        with tarfile.open(sys.argv[1], "x:xz") as archive:
+        with tarfile.open(path, "x:xz") as archive:
             for entry in sorted(Path(folder).iterdir()):
                 archive.add(entry, entry.name, filter=anonymous)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # the runs are too short for a good verdict
+    pack(write, sys.argv[1])

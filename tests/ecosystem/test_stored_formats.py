@@ -13,7 +13,7 @@ from scipy import stats
 
 from jaxmc import checkpoint, importance, mcmc, mrf
 from jaxmc.checkpoint._codec import own_classes
-from tests.ecosystem import released
+from tests.ecosystem import released, released_0_2
 from tests.ecosystem.released import gamma
 from tests.helpers import assert_estimates, assert_mean
 
@@ -66,8 +66,9 @@ MEANS = {
 @pytest.fixture(scope="module")
 def archive(tmp_path_factory):
     folder = tmp_path_factory.mktemp("released")
-    with tarfile.open(Path(__file__).with_name("format_1.tar.xz")) as file:
-        file.extractall(folder, filter="data")
+    for name, place in [("format_1", folder), ("format_1_release_0_2", folder / "0.2")]:
+        with tarfile.open(Path(__file__).with_name(f"{name}.tar.xz")) as file:
+            file.extractall(place, filter="data")
     return folder
 
 
@@ -141,3 +142,28 @@ def test_an_old_save_is_replaced_but_not_the_users_file_in_it(archive, tmp_path)
     checkpoint.save(tmp_path, 1)
     assert set((tmp_path / "save-0").rglob("*")) == {notes, notes.parent}
     assert checkpoint.load(tmp_path) == 1
+
+
+LATER_RUNS = released_0_2.runs()
+
+
+@pytest.mark.parametrize("name", LATER_RUNS)
+def test_a_later_estimate_opens(archive, name):
+    old = checkpoint.load(archive / "0.2" / name)
+    assert_estimates(old, LATER_RUNS[name][1], max_stderr=0.05)
+    assert (old.state.stream.controls is None) == (name == "evolution")
+    assert name != "map" or old.state.tuning.map.is_used
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LATER_RUNS)
+def test_a_later_estimate_goes_on(archive, tmp_path, name):
+    shutil.copytree(archive / "0.2" / name, tmp_path, dirs_exist_ok=True)
+    (arguments, mean), old = LATER_RUNS[name], checkpoint.load(tmp_path)
+    new = checkpoint.expectation(**arguments, directory=tmp_path, num_draws=4000)
+    assert_estimates(new, mean, max_stderr=old.stderr)
+
+
+def test_later_distributions_keep_their_densities(archive):
+    p, x, log_prob = checkpoint.load(archive / "0.2" / "distributions")
+    np.testing.assert_allclose(jax.jit(p.log_prob)(x), log_prob, rtol=1e-4)
