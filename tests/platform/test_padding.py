@@ -8,8 +8,7 @@ import pytest
 from jaxmc import mcmc
 from tests.platform.methods import METHODS
 
-SLOW = ["mcmc.sample", "mcmc.Gibbs", "mrf.BlockGibbs", "rejection.sample"]
-SLOW += ["annealing.log_normalizer", "importance.integrate"]
+SLOW = ["mcmc.sample", "mcmc.Gibbs", "mrf.BlockGibbs", "rejection.sample", "importance.integrate"]
 
 
 @pytest.fixture
@@ -39,6 +38,20 @@ def test_work_that_is_done_and_dropped_leaves_no_trace(name, as_on_an_accelerato
     else:
         assert abs(skipping.value - padding.value) < skipping.stderr
         np.testing.assert_allclose(padding.num_evaluations, skipping.num_evaluations, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_dropped_moves_of_annealing_show_in_the_count_alone(as_on_an_accelerator):
+    def result():
+        with jax.enable_x64(True):  # in float32, rounding changes the temperatures
+            method = METHODS["annealing.log_normalizer"]
+            return jax.device_get(jax.jit(lambda: method(jax.random.key(0), 0.5, 1, None))())
+
+    skipping = result()
+    as_on_an_accelerator()
+    padding = result()
+    np.testing.assert_allclose(padding.value, skipping.value, rtol=1e-6)
+    assert 1 < padding.num_evaluations / skipping.num_evaluations < 1.05
 
 
 def test_a_last_block_that_is_not_full_leaves_no_trace(as_on_an_accelerator):
