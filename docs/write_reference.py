@@ -9,8 +9,9 @@ import jaxmc
 PAGE = Path(__file__).with_name("reference.md")
 HEAD = """# API reference
 
-Every public name, with its signature and the first lines of its docstring. `help(name)` has the
-rest: shapes, an example and the method's source. `python docs/write_reference.py` writes this page.
+Every public name, with its signature and the first lines of its docstring. `help(name)` and the
+site (`make site`) have the rest: shapes, an example and the method's source.
+`python docs/write_reference.py` writes this page.
 """
 
 
