@@ -2,26 +2,34 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: check-wheel demo test test-compilers test-docs test-slow lint bench calibrate
+.PHONY: demo test test-newest test-platform test-docs test-slow test-compilers lint check-wheel
+.PHONY: site pictures bench headline calibrate
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(PYTEST)
 
-test-docs: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "" --doctest-modules jaxmc \
-		tests/test_docs.py tests/test_recipes.py
+test-newest: $(VENV)/.test
+	$(BIN)/python -m pip install -q --no-compile --upgrade 'jax>=0.12' 'jaxlib>=0.12'
+	$(PYTEST)
 
-test-slow: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+test-platform: $(VENV)/.test
+	$(PYTEST) -m platform
+
+test-docs: $(VENV)/.test $(VENV)/.docs
+	$(PYTEST) -m "" --doctest-modules jaxmc tests/test_docs.py tests/test_recipes.py
+
+test-slow: $(VENV)/.test $(VENV)/.docs
+	$(PYTEST) -m slow
 
 # Left to itself, libtpu asks a cloud's metadata server who it is. So it runs with no network.
 OFFLINE = unshare -n env TPU_SKIP_MDS_QUERY=1 TPU_WORKER_HOSTNAMES=localhost TPU_WORKER_ID=0 \
 	TPU_ACCELERATOR_TYPE=v5litepod-4 ALLOW_MULTIPLE_LIBTPU_LOAD=1
-COMPILE = JAX_PLATFORMS=cpu $(BIN)/python -m pytest -q -n 2 --dist worksteal -m compiler
+COMPILE = JAX_PLATFORMS=cpu $(PYTEST) -m compiler
 
 test-compilers: $(VENV)/.test $(VENV)/cuda $(VENV)/tpu
 	PYTHONPATH=$(VENV)/cuda $(COMPILE) -k a100 tests/platform/test_compilers.py
@@ -37,6 +45,25 @@ lint: $(VENV)/.lint
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# The README's table, on the device that ACCELERATOR (cuda13 or tpu) brings.
+POSTERIORDB ?= $(VENV)/posteriordb
+headline: $(VENV)/.bench $(POSTERIORDB)
+	$(if $(ACCELERATOR),$(BIN)/python -m pip install -q 'jax[$(ACCELERATOR)]')
+	$(BIN)/python -m benchmarks posteriors controls random_walk importance mrf \
+		--posteriordb $(POSTERIORDB) $(ARGS)
+
+$(VENV)/posteriordb:
+	git clone --depth 1 https://github.com/stan-dev/posteriordb $@
+
+# Any warning fails it, and a broken link is one.
+site: $(VENV)/.docs
+	$(BIN)/sphinx-build -q -E -W -c docs -d build/doctrees . site
+	cp site/README.html site/index.html
+
+pictures: $(VENV)/.examples
+	cd docs/pictures && $(abspath $(BIN))/python ../run_page.py ../tutorial.md && \
+	for example in ../../examples/*.py; do $(abspath $(BIN))/python $$example || exit 1; done
 
 calibrate: $(VENV)/.core
 	$(BIN)/python -m calibration $(ARGS)
@@ -56,5 +83,5 @@ $(VENV)/cuda $(VENV)/tpu: $(VENV)/.core
 	touch $@
 
 $(VENV)/.%: $(VENV)/.core
-	$(BIN)/python -m pip install -q -e '.[$*]'
+	$(BIN)/python -m pip install -q --no-compile -e '.[$*]'
 	touch $@

@@ -4,7 +4,7 @@ import pytest
 
 from tests.helpers import assert_estimates, assert_mean
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("leaves_a_picture")]
 
 
 def test_variational_monte_carlo_nears_the_ground_state_from_above():

@@ -1,6 +1,7 @@
 """Derivatives across steps and kinks, of `jaxmc.expectation`."""
 
 import functools
+import importlib
 
 import jax
 import jax.numpy as jnp
@@ -182,7 +183,7 @@ def test_draws_on_a_lattice_do_not_cross():
 
 @pytest.mark.slow
 def test_another_librarys_support_is_followed():
-    uniform = pytest.importorskip("numpyro.distributions").Uniform
+    uniform = importlib.import_module("numpyro.distributions").Uniform
     assert_estimates(gradient(run(lambda _, x: x, lambda a: uniform(0.0, a)))(2.0), 0.5, 0.015)
 
 

@@ -1,5 +1,7 @@
 """Hidden jumps and functions with a `custom_vjp`, through each method."""
 
+import importlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,7 +98,7 @@ def by_odeint(rate):
 
 
 def by_diffrax(rate):
-    diffrax = pytest.importorskip("diffrax")
+    diffrax = importlib.import_module("diffrax")
     term, steps = diffrax.ODETerm(lambda t, y, _: -rate * y), diffrax.PIDController(1e-5, 1e-6)
     solver = diffrax.Tsit5()
     return diffrax.diffeqsolve(term, solver, 0, 1, 0.1, 1.0, stepsize_controller=steps).ys[-1]

@@ -20,11 +20,18 @@ def cases():
     }
 
 
-@pytest.mark.skipif(not hasattr(arviz, "psislw"), reason="ArviZ 1 has no psislw")
+def smoothed_by_arviz(log_weights):
+    if hasattr(arviz, "psislw"):
+        return arviz.psislw(log_weights)
+    from arviz_stats.base import array_stats  # of ArviZ 1, which takes log likelihoods
+
+    return array_stats.psislw(-log_weights)
+
+
 @pytest.mark.parametrize("name", cases())
 def test_agrees_with_arviz(name, precision):
     log_weights = cases()[name].astype(precision)
-    expected, k = arviz.psislw(log_weights.astype(float))
+    expected, k = smoothed_by_arviz(log_weights.astype(float))
     tolerance = 1e-3 if precision == "float32" else 1e-8
     np.testing.assert_allclose(diagnostics.pareto_k(log_weights), k, atol=tolerance)
     smoothed = np.asarray(diagnostics.pareto_smooth(log_weights), float)

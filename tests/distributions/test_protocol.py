@@ -1,5 +1,7 @@
 """What every distribution promises, and the same for other libraries' distributions."""
 
+import importlib
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -134,7 +136,7 @@ def test_misuse(call, error, message):
 
 @pytest.mark.parametrize("library", ["numpyro.distributions", "distrax"])
 def test_foreign_distribution_as_a_part(library):
-    box = pytest.importorskip(library).Uniform(jnp.zeros(2), jnp.full(2, 2.0))
+    box = importlib.import_module(library).Uniform(jnp.zeros(2), jnp.full(2, 2.0))
     p = dist.Product({"x": dist.Mixture([1, 3], [box, dist.Normal([4, 4], 1.0)])})
     assert_mean(p.sample(KEY, (5000,))["x"], 3.25, 0.03)
     x = np.array([[1.0, 1.0], [5.0, 1.0]])

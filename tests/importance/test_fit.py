@@ -1,5 +1,6 @@
 """Fitted proposals, and expectations that fit their own."""
 
+import importlib
 import math
 
 import jax
@@ -157,6 +158,6 @@ def test_one_call_under_vmap_with_gradients():
 
 @pytest.mark.slow
 def test_a_foreign_target_needs_no_proposal():
-    gamma = pytest.importorskip("numpyro.distributions").Gamma(2.0, 1.0)
+    gamma = importlib.import_module("numpyro.distributions").Gamma(2.0, 1.0)
     estimate = importance.expectation(KEY, lambda x: x > 15, gamma, num_samples=50_000)
     assert_estimates(estimate, 16 * math.exp(-15), 0.16 * math.exp(-15))

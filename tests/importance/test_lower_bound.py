@@ -1,3 +1,4 @@
+import importlib
 import itertools
 
 import jax
@@ -59,7 +60,7 @@ def test_the_bound_and_its_gradients_are_unbiased(n):
 @pytest.mark.slow
 @pytest.mark.parametrize("library", ["numpyro.distributions", "distrax"])
 def test_another_librarys_proposal_is_doubly_reparameterised(library):
-    problem = gaussian(pytest.importorskip(library).Normal)
+    problem = gaussian(importlib.import_module(library).Normal)
     assert_mean(slopes(problem, [1.0, 0.3, 0.8], 3), exact_gaussian(3), 0.005)
     assert np.abs(slopes(problem, [1.0, 1.0, 1.0], 3, 100)[:, 2:]).max() < 1e-5
 
