@@ -61,7 +61,8 @@ class Moments(NamedTuple):
         dtype = self.center.dtype
         values, log_weights = values.astype(dtype), log_weights.astype(dtype)
         counted = ((log_weights != -jnp.inf) & kept)[:, None]
-        log_unit = jnp.maximum(self.log_unit, jnp.max(lax.stop_gradient(log_weights)))
+        # In this order, as XLA would reduce constant weights while it compiles, at 3 µs each.
+        log_unit = jnp.max(jnp.maximum(self.log_unit, lax.stop_gradient(log_weights)))
         shift = jnp.where(log_unit == -jnp.inf, 0, log_unit)
         w, shrink_w = jnp.exp(log_weights - shift) * kept, jnp.exp(self.log_unit - shift)
 
@@ -259,7 +260,8 @@ def accumulate(
 
     state = carry, Moments.empty(values.shape[1], values.shape[2], values.dtype)
     if num_chunks == 1:
-        return *step(state, jnp.int32(0))[0], count
+        hidden = state[1]._replace(log_unit=lax.optimization_barrier(state[1].log_unit))
+        return *step((carry, hidden), jnp.int32(0))[0], count  # as in a loop, it is no constant
     if count is None or (until is None and isinstance(count, int)):
         indices = jnp.arange(num_chunks, dtype=jnp.int32)
         return *lax.scan(jax.checkpoint(step, prevent_cse=False), state, indices)[0], count
