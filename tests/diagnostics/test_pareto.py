@@ -25,7 +25,9 @@ def smoothed_by_arviz(log_weights):
         return arviz.psislw(log_weights)
     from arviz_stats.base import array_stats  # of ArviZ 1, which takes log likelihoods
 
-    return array_stats.psislw(-log_weights)
+    # It rounds the tail's size down and counts weights of zero, unless `r_eff` sets that size.
+    size = min(np.ceil(3 * N**0.5), np.isfinite(log_weights).sum())
+    return array_stats.psislw(-log_weights, r_eff=9 * N / (size + 0.5) ** 2)
 
 
 @pytest.mark.parametrize("name", cases())
