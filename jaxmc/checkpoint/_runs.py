@@ -65,8 +65,8 @@ def sample(
     (32, 1000)
     """
     kernel = kernel_or_default(kernel, log_density, init)
-    num_warmup = kernel._num_warmup if num_warmup is None else num_warmup  # stretches need it fixed
-    fresh = check_fresh(key, init, constraints, num_chains, num_warmup, thin, mesh)
+    counts = num_chains, _fixed_warmup(kernel, num_warmup), thin
+    fresh = check_fresh(key, init, constraints, *counts, mesh)
     num_draws = check_length(fresh, num_draws, None, None, None)[0]
     functions = {"log_density": log_density} | ({} if store is None else {"store": store})
     for name, function in functions.items():
@@ -136,8 +136,8 @@ def expectation(
     '3.0'
     """
     kernel = kernel_or_default(kernel, log_density, init)
-    num_warmup = kernel._num_warmup if num_warmup is None else num_warmup  # stretches need it fixed
-    fresh = check_fresh(key, init, constraints, num_chains, num_warmup, thin, mesh)
+    counts = num_chains, _fixed_warmup(kernel, num_warmup), thin
+    fresh = check_fresh(key, init, constraints, *counts, mesh)
     num_draws = check_length(fresh, num_draws, None, None, None)[0]
     is_controlled = check_controls(control_variates)
     functions = {"log_density": log_density, "f": f}
@@ -160,3 +160,8 @@ def expectation(
         for count, _ in journal.stretches():
             journal.record(to_host(run(journal.state, count)))
     return report(jax.device_put(journal.value))
+
+
+def _fixed_warmup(kernel: Kernel, num_warmup: int | None) -> int:
+    """Stretches are laid out in advance, so a crowd cannot end its warm-up early."""
+    return kernel._num_warmup if num_warmup is None else num_warmup
