@@ -10,7 +10,6 @@ import numpy as np
 import optax
 import pandas
 import pytest
-from flax import nnx
 from jax.experimental.ode import odeint
 from jax.tree_util import Partial
 
@@ -137,7 +136,7 @@ class Model:
         self.traces += 1
         terms, s = [], self.settings
         terms.append(s.count + jnp.sum(s.data) + s.table["rows"][0])
-        return x + sum(terms) + s.frame["y"].to_numpy().mean() + s.net(jnp.zeros(1))[0]
+        return x + sum(terms) + s.frame["y"].to_numpy().mean()
 
     def __call__(self, x):
         return self.move(x)
@@ -155,10 +154,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_a_change_in_place_is_seen_at_the_cost_of_one_trace(form):
     settings = SimpleNamespace(count=0, data=np.zeros((2, 3)).T, table={"rows": [0]})
-    settings.frame, settings.net = (
-        pandas.DataFrame({"y": [0.0]}),
-        nnx.Linear(1, 1, rngs=nnx.Rngs(0)),
-    )
+    settings.frame = pandas.DataFrame({"y": [0.0]})
     model = Model(settings)
     f = FORMS[form](model)
     assert (apply(f, 0.0), model.traces) == (0, 1)
@@ -171,8 +167,16 @@ def test_a_change_in_place_is_seen_at_the_cost_of_one_trace(form):
     assert apply(f, 0.0) == 3
     settings.frame["y"] = 1.0
     assert apply(f, 0.0) == 4
-    settings.net.bias[...] = jnp.ones(1)
-    assert apply(f, 0.0) == 5
+
+
+def test_a_change_in_a_flax_module_is_seen():
+    # Flax imports private names of JAX, so it can lag behind a new release.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+    net, x = nnx.Linear(1, 1, rngs=nnx.Rngs(0)), jnp.zeros(1)
+    forms = net, net.__call__, lambda x: net(x), functools.partial(nnx.Linear.__call__, net)
+    for bias in range(3):
+        net.bias[...] = jnp.full(1, float(bias))
+        assert [apply(f, x) for f in forms] == [bias] * len(forms)
 
 
 @pytest.mark.parametrize("shape", [(), (3,)])
