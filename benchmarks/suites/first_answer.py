@@ -47,15 +47,20 @@ CALLS = {
 }
 
 
-def wait(name, cache=None):
-    """Seconds from the call to its result. Imports are left out."""
+def environment(cache=None):
+    """This process's, with that persistent cache or with none."""
     env = {name: x for name, x in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     if cache:
         env |= {
             "JAX_COMPILATION_CACHE_DIR": cache,
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
-    command = [sys.executable, "-m", __name__, name]
+    return env
+
+
+def wait(name, cache=None):
+    """Seconds from the call to its result. Imports are left out."""
+    command, env = [sys.executable, "-m", __name__, name], environment(cache)
     return float(subprocess.run(command, env=env, check=True, capture_output=True).stdout)
 
 
