@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal
+# Short tests mostly wait for the compiler. `test-newest` and `test-slow` run optimised code.
+UNOPTIMISED = JAX_DISABLE_MOST_OPTIMIZATIONS=1
 
 .PHONY: demo test test-newest test-platform test-docs test-slow test-compilers lint check-wheel
 .PHONY: site pictures bench headline calibrate
@@ -11,14 +13,15 @@ demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test
-	$(PYTEST)
+	$(UNOPTIMISED) $(PYTEST)
 
+# Flax does not import on the newest JAX, so its one test is left to `make test`.
 test-newest: $(VENV)/.test
 	$(BIN)/python -m pip install -q --no-compile --upgrade 'jax>=0.12' 'jaxlib>=0.12'
-	$(PYTEST)
+	$(PYTEST) -k 'not flax_module'
 
 test-platform: $(VENV)/.test
-	$(PYTEST) -m platform
+	$(UNOPTIMISED) $(PYTEST) -m platform
 
 test-docs: $(VENV)/.test $(VENV)/.docs
 	$(PYTEST) -m "" --doctest-modules jaxmc tests/test_docs.py tests/test_recipes.py

@@ -11,7 +11,7 @@ if jax.__version_info__ < (0, 11):
     os.environ.setdefault(
         "XLA_FLAGS",
         "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
-        "--xla_llvm_disable_expensive_passes=true",
+        "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
     )
 
 
@@ -32,11 +32,10 @@ def leaves_a_picture(tmp_path, monkeypatch):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Slow tests of these kinds run in CI. All methods on eight devices would take too long."""
-    kinds = "tests/platform/", "test_mutations.py", "kill_9"
+    """CI runs the slow tests of `tests/platform`, but for all methods on eight devices."""
     for item in items:
-        is_of_a_kind = any(x in item.nodeid for x in kinds) and "on_eight" not in item.nodeid
-        if is_of_a_kind and item.get_closest_marker("slow"):
+        is_wanted = item.path.parent.name == "platform" and "on_eight_devices" not in item.name
+        if is_wanted and item.get_closest_marker("slow"):
             item.add_marker("platform")
 
 

@@ -181,6 +181,7 @@ checkpoint.sample(**arguments(), directory=sys.argv[1], every=20)
 
 
 @pytest.mark.slow
+@pytest.mark.platform
 def test_kill_9_at_any_moment(finished, tmp_path):
     def newest():
         return max((int(x.stem[5:]) for x in tmp_path.glob("save-*")), default=0)
