@@ -8,7 +8,7 @@ import pytest
 from jaxmc import mcmc
 from tests.platform.methods import METHODS
 
-SLOW = ["mcmc.sample", "mcmc.Gibbs", "mrf.BlockGibbs", "rejection.sample", "importance.integrate"]
+SLOW = ["mcmc.Gibbs", "mrf.BlockGibbs", "rejection.sample", "importance.integrate"]
 
 
 @pytest.fixture
@@ -54,11 +54,19 @@ def test_dropped_moves_of_annealing_show_in_the_count_alone(as_on_an_accelerator
     assert 1 < padding.num_evaluations / skipping.num_evaluations < 1.05
 
 
-def test_a_last_block_that_is_not_full_leaves_no_trace(as_on_an_accelerator):
+@pytest.mark.parametrize(
+    "kernel", [mcmc.RandomWalk, pytest.param(mcmc.HMC, marks=pytest.mark.slow)]
+)
+def test_a_last_block_that_is_not_full_leaves_no_trace(kernel, as_on_an_accelerator):
+    """HMC's warm-up multiplies rounding errors by ten every few steps, so this one is short."""
+
     def run():
-        options = {"kernel": mcmc.RandomWalk(), "num_warmup": 21, "num_draws": 5, "thin": 3}
-        return jax.jit(lambda: mcmc.sample(jax.random.key(0), lambda x: -(x**2), 0.0, **options))()
+        options = {"kernel": kernel(), "num_warmup": 21, "num_draws": 5, "thin": 3}
+        problem = jax.random.key(0), lambda x: -(x @ x), np.zeros(3)
+        with jax.enable_x64(True):
+            chains = jax.jit(lambda: mcmc.sample(*problem, **options))()
+            return jax.device_get(jax.tree.leaves(chains))
 
     skipping = run()
     as_on_an_accelerator()
-    chex.assert_trees_all_close(*map(jax.tree.leaves, (skipping, run())), rtol=1e-3, atol=1e-3)
+    chex.assert_trees_all_close(skipping, run(), rtol=1e-5, atol=1e-5)
