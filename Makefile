@@ -3,8 +3,6 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal
-# Short tests mostly wait for the compiler. `test-newest` and `test-slow` run optimised code.
-UNOPTIMISED = JAX_DISABLE_MOST_OPTIMIZATIONS=1
 
 .PHONY: demo test test-newest test-platform test-docs test-slow test-compilers lint check-wheel
 .PHONY: site pictures bench headline calibrate
@@ -12,16 +10,17 @@ UNOPTIMISED = JAX_DISABLE_MOST_OPTIMIZATIONS=1
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
+# Short tests mostly wait for the compiler. The other targets run optimised code.
 test: $(VENV)/.test
-	$(UNOPTIMISED) $(PYTEST)
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST)
 
 # Flax does not import on the newest JAX, so its one test is left to `make test`.
 test-newest: $(VENV)/.test
 	$(BIN)/python -m pip install -q --no-compile --upgrade 'jax>=0.12' 'jaxlib>=0.12'
-	$(PYTEST) -k 'not flax_module'
+	$(PYTEST) -k 'not flax_module' $(TESTS)
 
 test-platform: $(VENV)/.test
-	$(UNOPTIMISED) $(PYTEST) -m platform
+	$(PYTEST) -m platform
 
 test-docs: $(VENV)/.test $(VENV)/.docs
 	$(PYTEST) -m "" --doctest-modules jaxmc tests/test_docs.py tests/test_recipes.py
