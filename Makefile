@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 .PHONY: demo test test-newest test-platform test-docs test-slow test-compilers lint check-wheel
-.PHONY: site pictures bench headline calibrate
+.PHONY: test-tpu site pictures bench headline calibrate
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
@@ -33,11 +33,17 @@ OFFLINE = unshare -n env TPU_SKIP_MDS_QUERY=1 TPU_WORKER_HOSTNAMES=localhost TPU
 	TPU_ACCELERATOR_TYPE=v5litepod-4 ALLOW_MULTIPLE_LIBTPU_LOAD=1
 COMPILE = JAX_PLATFORMS=cpu $(PYTEST) -m compiler
 
-test-compilers: $(VENV)/.test $(VENV)/cuda $(VENV)/tpu
+# Some machines are offered no libtpu at all. A missing version or a broken install still fails.
+test-compilers: $(VENV)/.test $(VENV)/cuda
 	PYTHONPATH=$(VENV)/cuda $(COMPILE) -k a100 tests/platform/test_compilers.py
-	if unshare -n true; then \
-		$(OFFLINE) PYTHONPATH=$(VENV)/tpu $(COMPILE) -k tpu tests/platform/test_compilers.py; \
-	else echo "unshare -n is refused here, so nothing was compiled for a TPU."; fi
+	@if ! unshare -n true; then \
+		echo "NOT RUN: test-tpu, since unshare -n is refused here."; \
+	elif ! [ -d $(VENV)/tpu ] && ! $(BIN)/python -m pip index versions libtpu >/dev/null; then \
+		echo "NOT RUN: test-tpu, since pip is offered no libtpu here."; \
+	else $(MAKE) test-tpu; fi
+
+test-tpu: $(VENV)/.test $(VENV)/tpu
+	$(OFFLINE) PYTHONPATH=$(VENV)/tpu $(COMPILE) -k tpu tests/platform/test_compilers.py
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
