@@ -1,6 +1,7 @@
 """The verdict on a result: what can go wrong, and how the user hears of it."""
 
 import contextlib
+import dataclasses
 import enum
 import inspect
 import os
@@ -150,6 +151,25 @@ def flag(status: Status, condition: ArrayLike) -> Array:
     return jnp.where(jnp.any(condition), jnp.int32(status.value), jnp.int32(0))
 
 
+_CHECKS: dict[str, "Check"] = {}
+
+
+@dataclasses.dataclass(frozen=True)
+class Check:
+    """One named cause of a status bit. Where it fails, its advice replaces that of the bit."""
+
+    name: str
+    status: Status
+    advice: str
+
+    def __post_init__(self) -> None:
+        _CHECKS[self.name] = self
+
+    def __call__(self, fails: ArrayLike) -> tuple[Array, dict[str, Array]]:
+        """Return the status to combine with `|`, and the entry to add to `details`."""
+        return flag(self.status, fails), {self.name: jnp.any(fails)}
+
+
 def is_invalid(status: Array) -> Array:
     return (status & _INVALID_BITS) != 0
 
@@ -192,7 +212,13 @@ def explain(result: Verdict) -> str:
     status, details = jax.device_get((result.status, result.details))
     # Rounding comes first, as it may be the cause of the others.
     bits = sorted(problems(status), key=lambda bit: bit is not Status.LOW_PRECISION)
-    lines = [f"{bit.name}: {_ADVICE[bit]}." for bit in bits]
+    failed = [_CHECKS[name] for name, x in details.items() if name in _CHECKS and np.any(x)]
+    lines = [
+        f"{bit.name}: {advice}."
+        for bit in bits
+        for advice in [check.advice for check in failed if check.status is bit] or [_ADVICE[bit]]
+    ]
+    details = {name: x for name, x in details.items() if name not in _CHECKS}
     if np.ndim(status):
         lines.insert(0, f"{np.count_nonzero(status)} of {np.size(status)} results are not ok.")
     elif figures := [f"{name} = {x:.4g}" for name, x in details.items() if np.ndim(x) == 0]:
