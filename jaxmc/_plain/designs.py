@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from jaxmc._core.autodiff.boundary.function import Followed
 from jaxmc._core.autodiff.boundary.terms import Kind
+from jaxmc._core.autodiff.doubts import doubt
 from jaxmc._core.autodiff.primitives import Condition
 from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.hardware.control import materialize
@@ -27,9 +28,10 @@ from jaxmc.distributions._pathwise import choose_estimator, needs_score
 Draw = Callable[[Array, int], tuple[PyTree, Array]]
 
 _MIN_SCRAMBLES = 8
-_KINK = (
+_KINK = doubt(
+    "pathwise_across_kink",
     "the pathwise second derivative may miss a term, since f has a kink that is not followed, such "
-    "as a sort, the largest of an array or a corner between steps; use gradient='score'"
+    "as a sort, the largest of an array or a corner between steps; use gradient='score'",
 )
 
 
@@ -128,8 +130,9 @@ def differentiable_draws(f: Followed, p: Any, point: PyTree, gradient: str, budg
 
     def pathwise(source: Array, n: int) -> tuple[PyTree, Array]:
         def warned(cause: str, only_if: Condition = None) -> tuple[PyTree, Array]:
-            message = f"the pathwise gradient misses {cause}; use gradient='auto'"
-            draws = warn_if_differentiated(message, lambda: draw(source, n), 1, only_if)
+            advice = f"the pathwise gradient misses {cause}; use gradient='auto'"
+            check = doubt("pathwise_misses_" + cause.replace(" ", "_"), advice)
+            draws = warn_if_differentiated(check, lambda: draw(source, n), 1, only_if)
             return draws, jnp.zeros(n)
 
         if f.rest.steps:
@@ -151,7 +154,8 @@ def differentiable_draws(f: Followed, p: Any, point: PyTree, gradient: str, budg
         chosen, (choose, misses_kinks) = mixed, choose_estimator(f, p, point, budget)
     if not misses_kinks:
         return Draws(chosen, True)
-    return Draws(lambda *args: warn_if_differentiated(_KINK, lambda: chosen(*args), order=2), True)
+    guard = partial(warn_if_differentiated, _KINK, order=2, others=f.kink_movers)
+    return Draws(lambda *args: guard(lambda: chosen(*args)), True)
 
 
 def _may_be_pathwise(p: Any, point: PyTree) -> bool:

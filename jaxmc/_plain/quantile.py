@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core import checks
+from jaxmc._core.autodiff.doubts import doubt
 from jaxmc._core.autodiff.primitives import is_differentiated, score, tripwire
 from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.compile import compiled
@@ -30,7 +31,10 @@ from jaxmc.distributions._noise import normal_cdf, normal_log_pdf
 Function = Callable[[PyTree], PyTree]
 
 _MIN_BEYOND = 50  # draws, for a derivative: its band holds only a part of them
-_SECOND = "a quantile has first derivatives only; take differences of those"
+_SECOND = doubt(
+    "second_derivative_of_quantile",
+    "a quantile has first derivatives only; take differences of those",
+)
 
 
 def quantile(key: Array, f: Function, p: Any, level: ArrayLike, *, num_samples: int) -> Estimate:

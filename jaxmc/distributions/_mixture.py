@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmc._core.autodiff.doubts import doubt
 from jaxmc._core.autodiff.rules import detached, score, warn_if_differentiated
 from jaxmc._core.checks import check_distribution, describe
 from jaxmc._core.trees import PyTree, is_float, take
@@ -23,9 +24,10 @@ from jaxmc.distributions._search import first_float
 _FEW = 4
 # A larger derivative is about to overflow float32, and would spoil the others.
 _MAX_LOG_RATIO = 80.0
-_FIXED_CHOICE = (
+_FIXED_CHOICE = doubt(
+    "no_gradient_in_weights",
     "the draws of a Mixture carry no gradient in its weights: differentiate jaxmc.expectation, or "
-    "pass the weights through jax.lax.stop_gradient"
+    "pass the weights through jax.lax.stop_gradient",
 )
 
 

@@ -60,7 +60,7 @@ def choose_estimator(f: Followed, p: Any, point: PyTree, budget: int) -> tuple[C
 
     bounds = protocol.support_parameters(p, point)
     if settles_kinks := bool(found.steps) and f.rest.has_kink:
-        sources = stage(lambda: _pilot_draws(p, 1)).fn
+        sources = stage(lambda: _pilot_draws(p, 1)).fn, f.kink_movers
         twice = dormant(lambda _: jnp.ones(()), (sources,), jnp.zeros(()), 2, sources)
         uses_score |= lax.stop_gradient(twice) > 0
     uses_score &= sum(is_differentiated(jnp.sum(x)) for x in bounds) == 0

@@ -12,14 +12,15 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxmc._core import checks
-from jaxmc._core.autodiff.continuity.findings import Jumps
+from jaxmc._core.autodiff.boundary.function import Followed
+from jaxmc._core.autodiff.doubts import doubt
 from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.compile import compiled
 from jaxmc._core.estimate import Estimate
 from jaxmc._core.hardware.devices import check_mesh
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.parts import in_parts
-from jaxmc._core.status import Status, flag, report
+from jaxmc._core.status import Check, Status, flag, report
 from jaxmc._core.stopping import Target, check_target
 from jaxmc._core.trees import is_traced
 from jaxmc.importance import _targets as targets
@@ -34,9 +35,10 @@ from jaxmc.importance._spaces import KINK, Space, prepare
 from jaxmc.importance._targets import Function
 
 _LOG_NORMAL_CONSTANT = 0.5 * np.log(2 * np.pi)
-_MOVING_LIMITS = (
+_MOVING_LIMITS = doubt(
+    "limits_cross_step",
     "the gradient in the limits may miss a boundary term, since f has a step that is not "
-    "followed: split the integral at the step, or write it as a comparison and leave log off"
+    "followed: split the integral at the step, or write it as a comparison and leave log off",
 )
 
 
@@ -113,7 +115,7 @@ def _integrate(
     f = in_parts(f)
     outputs = targets.read_outputs(f, point, log)
     followed = targets.integrand(f, point, log, overflows=True)
-    limits = _guarded_limits(low, high, followed.rest)
+    limits = _guarded_limits(low, high, followed)
     goal, ends, read = Goal(is_log=log), Ends.at(low, high), targets.as_read(f, log)
     unit = detached(lambda: find_unit(partial(goal.log_f, read), ends)) if scans else 1.0
     space, scanned = _box(*limits, unit), NUM_SCANNED * scans
@@ -134,15 +136,15 @@ def _integrate(
     return estimate(integrand, stream, log=log, spent=scanned + spent, status=status)
 
 
-def _guarded_limits(low: Array, high: Array, rest: Jumps) -> tuple[Array, Array]:
+def _guarded_limits(low: Array, high: Array, f: Followed) -> tuple[Array, Array]:
     """The limits, made to warn of a derivative that moves the draws across a step or a kink."""
 
-    def guarded(limits: tuple[Array, Array], message: str, *options: Any) -> tuple[Array, Array]:
-        return warn_if_differentiated(message, lambda: (limits[0] + 0, limits[1] + 0), *options)
+    def guarded(limits: tuple[Array, Array], check: Check, *options: Any) -> tuple[Array, Array]:
+        return warn_if_differentiated(check, lambda: (limits[0] + 0, limits[1] + 0), *options)
 
-    if rest.steps:
+    if (rest := f.rest).steps:
         return guarded((low, high), _MOVING_LIMITS)
-    limits = guarded((low, high), KINK, 2) if rest.has_kink else (low, high)
+    limits = guarded((low, high), KINK, 2, None, f.kink_movers) if rest.has_kink else (low, high)
     return guarded(limits, _MOVING_LIMITS, 1, rest.trial.jumps) if rest.trial else limits
 
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxmc._core import checks
 from jaxmc._core.autodiff.continuity.analysis import find_jumps
 from jaxmc._core.autodiff.continuity.equations import walk
+from jaxmc._core.autodiff.doubts import doubt
 from jaxmc._core.autodiff.primitives import absorbing_product, score
 from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.autodiff.staging import stage
@@ -32,13 +33,15 @@ from jaxmc.importance._proposal.adaptive import Adaptive
 
 LogDensity = Callable[[PyTree], Array]
 
-_SECOND = (
+_SECOND = doubt(
+    "second_derivative_of_bound",
     "lower_bound has only first derivatives in the proposal's parameters; take differences of the "
-    "gradient"
+    "gradient",
 )
-_HIDDEN_STEP = (
+_HIDDEN_STEP = doubt(
+    "hidden_step_in_target",
     "the gradient in the proposal may miss a term, since log_density has a pole or a replaced NaN; "
-    "write it as a comparison"
+    "write it as a comparison",
 )
 
 

@@ -9,6 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._core.autodiff.boundary.function import Followed
+from jaxmc._core.autodiff.doubts import doubt
 from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.status import Status, flag
@@ -25,10 +26,11 @@ from jaxmc.importance._proposal.mixture import Blend
 from jaxmc.importance._targets import Function, example_point, followed_density, reference_for
 
 _MIN_FIT_ESS = 10
-KINK = (
+KINK = doubt(
+    "draws_cross_kink",
     "the second derivative may miss a term, since the draws move across a kink that is not "
     "followed, such as a sort or a corner between steps: smooth it, or take differences of the "
-    "gradient"
+    "gradient",
 )
 
 
@@ -74,12 +76,12 @@ def own_space(key: Array, p: Any, f: Followed | None, budget: int) -> Space:
         def moved() -> tuple[PyTree, Array]:
             return choose(*protocol.reparameterize_standard(p, z))
 
-        return warn_if_differentiated(KINK, moved, 2) if misses_kinks else moved()
+        return warn_if_differentiated(KINK, moved, 2, None, kinks) if misses_kinks else moved()
 
     if f is None or needs_score(f, p, point):
         log_target, density = followed_density(p, point, follows)
         return Space(dimension, point, place, hold, density)
-    choose, misses_kinks = choose_estimator(f, p, point, budget)
+    (choose, misses_kinks), kinks = choose_estimator(f, p, point, budget), f.kink_movers
     return Space(dimension, point, place, move)
 
 

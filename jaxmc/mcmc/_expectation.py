@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.autodiff.boundary.function import Surveys
+from jaxmc._core.autodiff.doubts import doubt
 from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.checks import check_callable
 from jaxmc._core.compile import compiled
@@ -40,9 +41,10 @@ from jaxmc.mcmc._verdict.reach import identity_faults
 
 # A gradient keeps the draws for its backward pass up to this size. Beyond it, it draws them again.
 _MAX_TAPE_BYTES = 2**28
-_PARTIAL_GRADIENT = (
+_PARTIAL_GRADIENT = doubt(
+    "gradient_of_resumed_run",
     "the gradient of a resumed estimate leaves out the earlier draws; pass restart=True to "
-    "estimate from the new draws alone"
+    "estimate from the new draws alone",
 )
 
 

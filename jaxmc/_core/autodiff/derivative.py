@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core import parts
+from jaxmc._core.autodiff.doubts import collect_doubts
 from jaxmc._core.checks import check_callable, check_option
 from jaxmc._core.compile import compiled
 from jaxmc._core.estimate import Estimate, make_estimate, pooled_deviations
@@ -24,7 +25,8 @@ def gradient(
     """Like `jax.grad` for a function that returns an `Estimate`, but with an error bar.
 
     The value is the derivative of the estimate's value. The error is the spread of that derivative
-    over independent groups of draws or chains. Apply it twice for a Hessian.
+    over independent groups of draws or chains. Apply it twice for a Hessian. A derivative that may
+    miss a term, or whose own tails are heavy, is not `ok`.
 
     Args:
         estimator: A function that returns the `Estimate` of any method.
@@ -81,17 +83,23 @@ def gradient(
             and (num_parameters <= NUM_GROUPS or num_parameters <= _size(outputs, chosen))
         )
         first, second = (jax.jacfwd, jax.jacrev) if is_forward else (jax.jacrev, jax.jacfwd)
-        try:
-            jacobian, estimate = first(outputs, has_aux=True)(chosen)
-        except (TypeError, ValueError, NotImplementedError):
-            # A custom_vjp has no forward mode, and a while_loop no reverse mode. A fault that has
-            # nothing to do with the mode comes again.
-            if mode != "auto":
-                raise
-            jacobian, estimate = second(outputs, has_aux=True)(chosen)
+        with collect_doubts() as doubts:
+            try:
+                jacobian, estimate = first(outputs, has_aux=True)(chosen)
+            except (TypeError, ValueError, NotImplementedError):
+                # A custom_vjp has no forward mode, and a while_loop no reverse mode. A fault that
+                # has nothing to do with the mode comes again.
+                if mode != "auto":
+                    raise
+                jacobian, estimate = second(outputs, has_aux=True)(chosen)
         result = _summarize(jacobian[0] if isinstance(argnums, int) else jacobian, estimate)
-        # The estimator has reported its own faults.
+        # The estimator has reported its own faults, and each doubt has warned.
         report(dataclasses.replace(result, status=result.status & ~estimate.status))
+        for check in doubts:
+            status, details = check(True)
+            result = dataclasses.replace(
+                result, status=result.status | status, details=result.details | details
+            )
         return result
 
     return functools.wraps(estimator, assigned=("__name__",), updated=())(differentiated)

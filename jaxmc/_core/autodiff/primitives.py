@@ -6,12 +6,15 @@ A custom rule cannot see a cotangent, and JAX drops it from the second derivativ
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxmc._core.status import warn
+from jaxmc._core.autodiff.doubts import raise_doubt
+from jaxmc._core.status import Check
+from jaxmc._core.trees import PyTree
 
 Condition = Callable[[], bool] | None
 
@@ -63,36 +66,49 @@ def absorbing_product(a: Array, b: Array) -> Array:
     return _product.bind(*jnp.broadcast_arrays(a, b))
 
 
-def _sound(tangent: Any, *, message: str) -> Any:
+def _sound(tangent: Any, *, check: Check) -> Any:
     if not isinstance(tangent, ad.Zero):
-        warn(message)
+        raise_doubt(check)
     return tangent
 
 
 _alarm = elementwise("alarm", _sound)
-ad.deflinear2(_alarm, lambda cotangent, _, *, message: [_sound(cotangent, message=message)])
+ad.deflinear2(_alarm, lambda cotangent, _, *, check: [_sound(cotangent, check=check)])
 
 
-def alarm(tangent: Array, message: str) -> Array:
-    """`tangent`, with a warning if a derivative turns out to use it."""
-    return _alarm.bind(tangent, message=message)
+def alarm(tangent: Array, check: Check) -> Array:
+    """Return `tangent`, and raise a doubt if a derivative turns out to use it."""
+    return _alarm.bind(tangent, check=check)
 
 
 def _count_down(
-    primals: Any, tangents: Any, *, order: int, message: str, only_if: Condition
-) -> tuple[Array, Array]:
+    primals: Any, tangents: Any, *, order: int, check: Check, only_if: Condition
+) -> tuple[list[Array], list[Any]]:
     if order > 1:
-        return tripwire(primals[0], order - 1, message, only_if), tangents[0]
+        return tripwire(list(primals), order - 1, check, only_if), list(tangents)
     if only_if is None or only_if():
-        warn(message)
-    return primals[0], tangents[0]
+        raise_doubt(check)
+    return list(primals), list(tangents)
 
 
-_tripwire = elementwise("tripwire", lambda x, **_: x)
-_tripwire.def_abstract_eval(lambda x, **_: x)
+def _identity(*operands: Any, **_: Any) -> list[Any]:
+    return list(operands)
+
+
+_tripwire = Primitive("jaxmc_tripwire")
+_tripwire.multiple_results = True
+_tripwire.def_impl(_identity)
+_tripwire.def_abstract_eval(_identity)
+mlir.register_lowering(_tripwire, lambda _, *operands, **__: list(operands))
 ad.primitive_jvps[_tripwire] = _count_down
+batching.primitive_batchers[_tripwire] = lambda x, axes, **p: (_tripwire.bind(*x, **p), axes)
 
 
-def tripwire(x: Array, order: int, message: str, only_if: Condition = None) -> Array:
-    """`x`, with a warning if a derivative of this `order` is taken in it, and then `only_if()`."""
-    return _tripwire.bind(x, order=order, message=message, only_if=only_if)
+def tripwire(tree: PyTree, order: int, check: Check, only_if: Condition = None) -> PyTree:
+    """Return `tree`, and raise a doubt at a derivative of this `order` if `only_if()` agrees.
+
+    Derivatives in any of its leaves count together, as those of a mixed derivative must.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    wired = _tripwire.bind(*leaves, order=order, check=check, only_if=only_if) if leaves else []
+    return jax.tree.unflatten(structure, wired)

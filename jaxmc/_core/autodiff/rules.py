@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxmc._core.autodiff.continuity.analysis import find_jumps
 from jaxmc._core.autodiff.continuity.findings import Jumps
+from jaxmc._core.autodiff.doubts import doubt
 from jaxmc._core.autodiff.masking import mask_branches
 from jaxmc._core.autodiff.primitives import (
     Condition,
@@ -25,6 +26,7 @@ from jaxmc._core.autodiff.primitives import (
 )
 from jaxmc._core.autodiff.primitives import score as score
 from jaxmc._core.moments import Moments
+from jaxmc._core.status import Check
 from jaxmc._core.trees import PyTree, is_float, partition, pick
 
 T = TypeVar("T")
@@ -48,24 +50,25 @@ def warn_on_gradient(name: str, result: T, parameters: PyTree) -> T:
     if not traced:
         return result
     anchor = sum(jnp.sum(parameter) for parameter in traced)
-    message = (
+    check = doubt(
+        f"no_gradient_in_{name}",
         f"the draws of {name} carry no gradient, so this derivative leaves them out: differentiate "
-        "the matching `expectation`, or pass the draws through jax.lax.stop_gradient"
+        "the matching `expectation`, or pass the draws through jax.lax.stop_gradient",
     )
     draws, combine = partition(result, lambda x: isinstance(x, Array) and is_float(x))
-    return combine([_tie(message, x, anchor) for x in draws])
+    return combine([_tie(check, x, anchor) for x in draws])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _tie(message: str, x: Array, anchor: Array) -> Array:
+def _tie(check: Check, x: Array, anchor: Array) -> Array:
     return x
 
 
 @_tie.defjvp
-def _tie_jvp(message: str, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> PyTree:
+def _tie_jvp(check: Check, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> PyTree:
     x = primals[0]
     zero = absorbing_product(tangents[1], jnp.zeros_like(tangents[1]))
-    return x, jnp.broadcast_to(alarm(zero, message).astype(x.dtype), x.shape)
+    return x, jnp.broadcast_to(alarm(zero, check).astype(x.dtype), x.shape)
 
 
 def leave_one_out(moments: Moments) -> tuple[Array, Array]:
@@ -100,28 +103,38 @@ def replace_uncounted(draws: PyTree, counted: Array, axis: int = 0) -> PyTree:
 
 
 def warn_if_differentiated(
-    message: str, fn: Callable[[], T], order: int = 1, only_if: Condition = None
+    check: Check,
+    fn: Callable[[], T],
+    order: int = 1,
+    only_if: Condition = None,
+    others: Sequence[Array] = (),
 ) -> T:
-    """`fn()`, made to warn of a derivative of this `order` in anything that it closes over."""
+    """Call `fn`, and raise a doubt at a derivative of this `order` in what it closes over.
+
+    Derivatives in `others` count toward that order too.
+    """
     converted, parameters = jax.closure_convert(lambda: fn())
-    return converted(*(tripwire(x, order, message, only_if) for x in parameters))
+    return converted(*tripwire((parameters, others), order, check, only_if)[0])
 
 
-_MOVING_JUMP = {
-    "function": "the gradient may miss a boundary term: a parameter moves a threshold in {name} "
+# The advice of each doubt about a function, whose name fills the gap.
+_ADVICE = {
+    "moving_step": "the gradient may miss a boundary term: a parameter moves a threshold in {} "
     "that is not followed, such as an argmax, a remainder, a pole, a replaced NaN, the end of a "
     "branch's domain or one inside a while loop. Write it as a comparison of smooth branches, or "
     "move the parameter into the distribution",
-    "density": "the gradient may miss a boundary term: a parameter moves the support of {name}, or "
-    "a step in it, and that is not followed here. Use an expectation with gradient='auto', or "
+    "moving_support": "the gradient may miss a boundary term: a parameter moves the support of {}, "
+    "or a step in it, and that is not followed here. Use an expectation with gradient='auto', or "
     "declare all bounds as a constraint and drop them from the density; for rejection, put them in "
     "the proposal",
+    "moving_kink": "the second derivative may miss a term: a parameter moves a kink in {} that is "
+    "not followed, such as a sort, the largest of an array or a corner between steps. Use maximum "
+    "or abs, smooth the kink, or take differences of the gradient",
 }
-_MOVING_KINK = (
-    "the second derivative may miss a term: a parameter moves a kink in {name} that is not "
-    "followed, such as a sort, the largest of an array or a corner between steps. Use maximum or "
-    "abs, smooth the kink, or take differences of the gradient"
-)
+
+
+def _doubt_about(name: str, cause: str) -> Check:
+    return doubt(f"{cause}_in_{name.replace(' ', '_')}", _ADVICE[cause].format(name))
 
 
 def guard_jumps(
@@ -158,17 +171,17 @@ def guarded(
     """`guard_jumps` for `fn(point, *parameters)`, of the jumps that were `found`."""
     masked, wired = mask_branches(fn, point, *parameters, always=overflows), list(parameters)
     if found is not None:
-        jump = _MOVING_JUMP["density" if is_density else "function"].format(name=name)
+        jump = _doubt_about(name, "moving_support" if is_density else "moving_step")
         steps, kinks = found.move(found.steps), found.move(found.kinks)
         for index, x in enumerate(parameters):
             if steps[index]:
-                x = tripwire(x, 1, jump, only_if)
-            elif only_if is None:
-                if found.trial and found.doubtful_parameters[index]:
-                    x = tripwire(x, 1, jump, functools.partial(found.trial.moves, index))
-                if kinks[index]:
-                    x = tripwire(x, 2, _MOVING_KINK.format(name=name))
-            wired[index] = x
+                wired[index] = tripwire(x, 1, jump, only_if)
+            elif only_if is None and found.trial and found.doubtful_parameters[index]:
+                wired[index] = tripwire(x, 1, jump, functools.partial(found.trial.moves, index))
+        if only_if is None:
+            bending = {i: x for i, x in enumerate(wired) if kinks[i] and not steps[i]}
+            bending = tripwire(bending, 2, _doubt_about(name, "moving_kink"))
+            wired = [bending.get(i, x) for i, x in enumerate(wired)]
     return lambda x: masked(x, *wired)
 
 

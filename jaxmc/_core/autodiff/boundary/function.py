@@ -84,6 +84,11 @@ class Followed:
         """Whether those show all of its steps. Else a density's steps must not be followed."""
         return self.kind is Kind.VALUES and not self.rest.steps
 
+    @property
+    def kink_movers(self) -> list[Array]:
+        """The parameters that move a kink which is not followed."""
+        return list(itertools.compress(self.inputs[1], self.rest.move(self.rest.kinks)))
+
     def movers(self, surfaces: Surfaces) -> list[Array]:
         return list(itertools.compress(self.inputs[1], surfaces.movers))
 

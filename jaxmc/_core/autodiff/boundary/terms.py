@@ -22,6 +22,7 @@ from jaxmc._core.autodiff.boundary.crossing import State, pick_crossing
 from jaxmc._core.autodiff.boundary.sites import Sites, positions
 from jaxmc._core.autodiff.boundary.survey import Survey
 from jaxmc._core.autodiff.dormant import dormant
+from jaxmc._core.autodiff.doubts import doubt
 from jaxmc._core.autodiff.masking import mask_branches
 from jaxmc._core.autodiff.primitives import absorbing_product, score, tripwire
 from jaxmc._core.hardware.control import materialize, when
@@ -30,7 +31,11 @@ from jaxmc._core.trees import PyTree, ravel
 Inputs = tuple[list[Any], list[Array]]  # the constants of the jaxpr, and the parameters
 Cells = Callable[[PyTree], Array] | None  # for `Survey.add`, of the points
 
-_THIRD = "derivatives past the second miss terms at the steps and kinks that a parameter moves"
+_THIRD = doubt(
+    "third_derivative",
+    "derivatives past the second miss terms at the steps and kinks that a parameter moves: take "
+    "differences of the second derivative",
+)
 
 
 class Kind(enum.Enum):
