@@ -73,8 +73,7 @@ def test_the_program_suits_an_accelerator(name):
 
     products = [x for x in lines if re.search(r"stablehlo\.(dot|convolution).*f32>", x)]
     users = [x for x in products if re.search(rf"[<x]{USER_WIDTH}x", x)]
-    assert not [x for x in products if x not in users and "HIGHEST" not in x]
-    assert not [x for x in users if "HIGHEST" in x]
+    assert not [x for x in products if "HIGHEST" not in x]
     assert users or name not in ESTIMATORS or name == "annealing.log_normalizer"
 
 

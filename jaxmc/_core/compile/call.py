@@ -8,12 +8,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend import linear_util
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from jaxmc._core.compile import varying
 from jaxmc._core.compile.arguments import Slots, objects_in
 from jaxmc._core.compile.signature import Signature, shape_of
-from jaxmc._core.strictness import Rules
+from jaxmc._core.strictness import Rules, full_precision
 from jaxmc._core.trees import PyTree, strongly_typed
 
 T = TypeVar("T")
@@ -89,7 +90,7 @@ class Call:
                 raise NewAxes(self.axes | more)
             return varying.hide(results, self.axes)
 
-        with running(None):
+        with running(None), full_precision():
             with self._users_rules.applied() if use.action is _call else contextlib.nullcontext():
                 closed = jax.make_jaxpr(flat)(*use.shapes)
             signature = Signature(closed.jaxpr, () if use.is_replayed else closed.consts)
@@ -140,8 +141,20 @@ def _copied(value: Any) -> Any:
     return value.copy() if isinstance(value, np.ndarray) else value
 
 
+@linear_util.transformation2
+def _precise(rule: Callable[..., T], *args: Any) -> T:
+    """A backward rule is traced only after the call has returned."""
+    with full_precision():
+        return rule(*args)
+
+
+def _has_backward_rule(equation: Any) -> bool:
+    inner = (x for body in jaxprs_in_params(equation.params) for x in body.eqns)
+    return equation.primitive.name == "custom_vjp_call" or any(map(_has_backward_rule, inner))
+
+
 def _with_copies(value: Any) -> Any:
-    """A jaxpr, or a parameter that may hold some, with `_copied` literals."""
+    """A jaxpr, or a parameter that may hold some, with `_copied` literals and precise rules."""
     if type(value) is tuple:
         return tuple(map(_with_copies, value))
     if not isinstance(value, Jaxpr):
@@ -153,8 +166,11 @@ def _with_copies(value: Any) -> Any:
 
     def rebuild(equation: Any) -> Any:
         params = equation.params
-        if equation.primitive.name != "jit":  # whose jaxprs JAX keeps, and knows by identity
+        # JAX keeps the jaxprs of a `jit`, and knows them by identity.
+        if equation.primitive.name != "jit" or _has_backward_rule(equation):
             params = {name: _with_copies(x) for name, x in params.items()}
+        if equation.primitive.name == "custom_vjp_call":
+            params["bwd"] = _precise(params["bwd"])
         return equation.replace(invars=copy(equation.invars), params=params)
 
     return value.replace(eqns=list(map(rebuild, value.eqns)), outvars=copy(value.outvars))
