@@ -73,8 +73,10 @@ pictures: $(VENV)/.examples
 	cd docs/pictures && $(abspath $(BIN))/python ../run_page.py ../tutorial.md && \
 	for example in ../../examples/*.py; do $(abspath $(BIN))/python $$example || exit 1; done
 
+# ARGS picks among the listed problems, and then the generated ones are left out.
 calibrate: $(VENV)/.core
 	$(BIN)/python -m calibration $(ARGS)
+	$(if $(ARGS),,$(BIN)/python -m calibration.generated)
 
 check-wheel:
 	PYTHON=$(PYTHON) .ci/check-install

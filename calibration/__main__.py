@@ -21,7 +21,7 @@ def describe(accuracy: Accuracy | None) -> list[str]:
 
 def main() -> int:
     modules = pkgutil.iter_modules([str(Path(__file__).parent)])
-    names = [x.name for x in modules if x.name != "harness" and not x.name.startswith("_")]
+    names = [x.name for x in modules if not x.ispkg and x.name not in ("harness", "__main__")]
     parser = argparse.ArgumentParser(prog="python -m calibration")
     parser.add_argument("areas", nargs="*", help=f"any of {', '.join(names)}; all by default")
     parser.add_argument("--seeds", type=int, default=SEEDS)
