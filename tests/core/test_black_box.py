@@ -1,7 +1,11 @@
 """NumPy functions under each method, and the kernel that samples them."""
 
 import math
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +48,103 @@ def test_an_exception_arrives_as_itself_and_quietly(caplog):
     with pytest.raises(KeyError) as caught:
         mean(jaxmc.black_box(solver))
     assert caught.value is error and not caplog.records
+
+
+POINTS = np.float32([2, -1, 3, 0.5])
+POWERS = np.stack([POINTS, POINTS**2], 1)
+
+
+def filling(out):
+    def powers(x):
+        out[0], out[1] = x, x * x
+        return out
+
+    return powers
+
+
+def into_a_scalar(out):
+    return lambda x: float(x) if x == POINTS[0] else np.positive(x, out=out)
+
+
+REUSING = {
+    "array": (filling(np.empty(2)), POWERS),
+    "list": (filling([0, 0]), POWERS),
+    "dict": (filling({}), dict(enumerate(POWERS.T))),
+    "in a tree": (lambda x: {"a": (REUSING["array"][0](x), x)}, {"a": (POWERS, POINTS)}),
+    "after a float": (into_a_scalar(np.empty(())), POINTS),
+}
+
+
+def at_points(fn, **options):
+    return jax.jit(jax.vmap(jaxmc.black_box(fn, **options)))(POINTS)
+
+
+@pytest.mark.parametrize("name", REUSING)
+def test_a_function_may_reuse_its_output(name):
+    fn, expected = REUSING[name]
+    like = jax.tree.map(lambda x: x[0], expected)
+    chex.assert_trees_all_equal(jax.device_get(at_points(fn, like=like)), expected)
+
+
+def test_the_mean_of_a_reused_output():
+    f, p = jaxmc.black_box(filling(np.empty(2))), dist.Normal(0.0, 1.0)
+    assert_estimates(jaxmc.expectation(KEY, f, p, num_samples=10_000), np.array([0, 1]), 0.02)
+
+
+def from_threads(box, inputs):
+    """As from the devices of a mesh. On one device JAX runs one program at a time."""
+    (equation,) = jax.make_jaxpr(jax.vmap(box))(inputs[0]).eqns
+    with ThreadPoolExecutor(len(inputs)) as pool:
+        return np.concatenate(list(pool.map(equation.params["callback"], inputs)))
+
+
+def test_threads_do_not_share_an_output():
+    out = np.empty(len(POINTS))
+
+    def slow(x):
+        out[:] = x
+        time.sleep(0.05)
+        return out
+
+    inputs = POINTS + np.float32([[0], [1], [2]])
+    np.testing.assert_array_equal(
+        from_threads(jaxmc.black_box(slow, vectorized=True), inputs), inputs
+    )
+
+
+def test_a_thread_safe_function_runs_in_several_threads_at_once():
+    both = threading.Barrier(2, timeout=10)
+    box = jaxmc.black_box(lambda x: both.wait(), thread_safe=True)
+    assert sorted(from_threads(box, np.zeros((2, 1), np.float32))) == [0, 1]
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_function_may_change_its_argument(vectorized):
+    box = jaxmc.black_box(lambda x: np.negative(x, out=x).sum(-1), vectorized=vectorized)
+    found = jax.jit(jax.vmap(lambda x: box(x) + 2 * box(x) + 3 * x.sum()))(POWERS)
+    np.testing.assert_array_equal(found, 0)
+
+
+MASKING = {
+    "constant": (np.ma.sqrt, {}),
+    "vectorized": (np.ma.sqrt, {"vectorized": True}),
+    "integers": (lambda x: np.ma.masked_array(x.astype(int), x < 0), {"vectorized": True}),
+    "in a list": (lambda x: [np.ma.sqrt(np.full(2, x))], {"like": np.zeros((1, 2))}),
+    "in a tuple": (lambda x: (np.ma.masked_less(x, 0),), {"like": (0.0,)}),
+}
+
+
+@pytest.mark.parametrize("name", MASKING)
+def test_a_masked_entry_is_nan(name):
+    fn, options = MASKING[name]
+    (found,) = jax.tree.leaves(at_points(fn, **options))
+    assert (np.isnan(found).T == (POINTS < 0)).all()
+
+
+def test_the_mean_of_a_masked_output_is_refused():
+    f = jaxmc.black_box(np.ma.log, vectorized=True)
+    with pytest.raises(jaxmc.MonteCarloError, match="NaN"):
+        jaxmc.expectation(KEY, f, dist.Normal(1.0, 1.0), num_samples=10_000)
 
 
 @pytest.mark.slow
