@@ -47,10 +47,10 @@ def make_blocks(edges: np.ndarray, num_sites: int) -> list[Blocks]:
     Sites are grouped by degree, to within a factor of two, so a hub pads no other site's table.
     """
     owner, other = edges.T.ravel(), edges[:, ::-1].T.ravel()
-    degree = np.append(np.bincount(owner, minlength=num_sites), 0)
+    degree = np.bincount(owner, minlength=num_sites + 1)
     start = np.cumsum(degree) - degree
-    by_owner = np.append(np.argsort(owner, kind="stable"), len(owner))
-    other = np.append(other, 0)
+    by_owner = np.pad(np.argsort(owner, kind="stable"), (0, 1), constant_values=len(owner))
+    other = np.pad(other, (0, 1))
 
     level = np.ceil(np.log2(np.maximum(degree[:-1], 4)))
     groups = []

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc._core.keys import fast_key
-from jaxmc._core.trees import Node, as_float, is_traced
+from jaxmc._core.trees import Node, as_float, is_float, is_traced
 from jaxmc.mrf._graph import Graph
 
 
@@ -80,13 +80,13 @@ class Field(Node):
                     f"{list(given.shape)}"
                 )
             # An impossible value allows no state at all, so it cannot pass unnoticed when traced.
-            given = jnp.where(self._is_value(given), given, _IMPOSSIBLE).astype(self._dtype)
+            given = jnp.where(self._is_value(given), given, _IMPOSSIBLE).astype(self._clamp_dtype)
             if is_mask:
                 mask, observed = index.ravel(), jnp.broadcast_to(given, shape).ravel()
             else:
                 index = index.astype(int)
                 mask = jnp.zeros(count, bool).at[index].set(True)
-                observed = jnp.zeros(count, self._dtype).at[index].set(given)
+                observed = jnp.zeros(count, self._clamp_dtype).at[index].set(given)
                 bad = jnp.any((index < -count) | (index >= count) | (observed[index] != given))
                 mask, observed = mask | bad, jnp.where(bad, _IMPOSSIBLE, observed)
             broken = jnp.any(mask & (observed == _IMPOSSIBLE))
@@ -101,7 +101,7 @@ class Field(Node):
         return model
 
     @property
-    def _dtype(self) -> Any:
+    def _clamp_dtype(self) -> Any:
         return jnp.int8 if self.num_states < 128 else jnp.int32
 
     @property
@@ -115,7 +115,7 @@ class Field(Node):
                 f"a state must have shape {list(self.graph.shape)}, got {list(state.shape)}; "
                 "use jax.vmap for several"
             )
-        return state.ravel()
+        return widened(state.ravel())
 
     def _hold(self, flat: Array) -> Array:
         """States [..., sites] with the clamped sites at their values."""
@@ -147,6 +147,11 @@ class Field(Node):
 _IMPOSSIBLE = -2
 
 
+def widened(state: Array) -> Array:
+    """Widen booleans and narrow integers, in which a product such as `s @ s` would overflow."""
+    return state if is_float(state) else state.astype(jnp.promote_types(state.dtype, jnp.int32))
+
+
 class UniformStates(Node):
     """The uniform distribution over the states that a model allows."""
 
@@ -158,7 +163,7 @@ class UniformStates(Node):
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         model, graph = self.model, self.model.graph
         labels = jax.random.randint(fast_key(key), (*shape, graph.num_sites), 0, model.num_states)
-        return model._hold(model._values(labels).astype(model._dtype)).reshape(*shape, *graph.shape)
+        return model._hold(model._values(labels).astype(jnp.int32)).reshape(*shape, *graph.shape)
 
     def log_prob(self, x: ArrayLike) -> Array:
         model, graph = self.model, self.model.graph

@@ -9,7 +9,7 @@ from jaxmc._core.checks import describe
 from jaxmc._core.hardware.control import materialize
 from jaxmc._core.trees import PyTree
 from jaxmc.mcmc._kernel import BLOCK, Clock, Info, Kernel, State, Target, over_chains
-from jaxmc.mrf._field import Field
+from jaxmc.mrf._field import Field, widened
 
 
 class FieldKernel(Kernel):
@@ -30,7 +30,7 @@ class FieldKernel(Kernel):
         raise NotImplementedError
 
     def evaluate(self, target: Target, position: PyTree) -> State:
-        return State(position)
+        return State(jax.tree.map(widened, position))
 
     def init(self, target: Target, state: State) -> Array:
         name, shape = type(self).__name__, self.model.graph.shape
@@ -50,7 +50,7 @@ class FieldKernel(Kernel):
         wrong = self._reviewed(probe_key, target, state, tuning, clock)
         model, old = self.model, state.position
         assert target.power is not None  # `init` refused it
-        values = old.reshape(-1, old.shape[-1]).astype(model._dtype)
+        values = old.reshape(-1, old.shape[-1]).astype(jnp.int32)
         values = self._sweep(sweep_key, values, target.power * model._coldness)
         new = values.reshape(old.shape).astype(old.dtype)
         return State(new), wrong, {"wrong_target": jnp.broadcast_to(wrong, old.shape[-1:])}

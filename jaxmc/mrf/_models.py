@@ -16,7 +16,7 @@ from jaxmc.mrf._graph import Graph
 
 
 class Ising(Field):
-    """Spins of ±1 with the energy -Σ J s_i s_j - Σ h_i s_i (Ising 1925). States are int8.
+    """Spins of ±1 with the energy -Σ J s_i s_j - Σ h_i s_i (Ising 1925). States are int32.
 
     Args:
         edges: Integers [E, 2], or a graph such as `mrf.lattice(shape)`. Repeated edges add.
@@ -55,7 +55,7 @@ class Ising(Field):
 
     def _draw(self, uniform: Array, pull: Array, sites: Array, coldness: Array) -> Array:
         mean = jnp.tanh(coldness * (pull + self._bias(sites)[:, None]))
-        return jnp.where(2 * uniform - 1 < mean, jnp.int8(1), jnp.int8(-1))
+        return jnp.where(2 * uniform - 1 < mean, jnp.int32(1), jnp.int32(-1))
 
 
 class _Labels(Field):

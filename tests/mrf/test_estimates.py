@@ -94,6 +94,54 @@ def test_a_large_lattice_matches_onsager(kernel):
     assert abs(hot.value[0] + 0.704499) < 4 * hot.stderr[0] < 0.01
 
 
+LONG = mrf.Ising(mrf.chain(200), 1.0)
+
+
+def bonds(s):
+    """Its mean is 199 tanh(1), which is more than int8 holds."""
+    return s[:-1] @ s[1:]
+
+
+@pytest.mark.parametrize(
+    "init", [LONG.random_state, np.ones(200, np.int8)], ids=["random", "narrow start"]
+)
+def test_products_of_spins_do_not_overflow(init):
+    found = mcmc.expectation(
+        KEY, bonds, lambda s: 1.0 * bonds(s), init, kernel=mrf.BlockGibbs(LONG)
+    )
+    assert_estimates(found, 199 * np.tanh(1), 0.2)
+
+
+LABELS = mrf.Potts(mrf.chain(4), 1.0, num_states=3).clamp([0], 2)
+MANY_LABELS = mrf.Potts(mrf.chain(4), 1.0, num_states=200)
+
+
+def tempered(model):
+    return mcmc.ParallelTempering(mrf.BlockGibbs(model), num_temperatures=2, max_temperature=2.0)
+
+
+@pytest.mark.parametrize(
+    ("model", "kernel", "init", "dtype"),
+    [
+        (LABELS, mrf.SwendsenWang, LABELS.random_state, np.int32),
+        (LONG, tempered, np.ones(200, np.int8), np.int32),
+        (LONG, mrf.BlockGibbs, np.ones(200, np.uint8), np.int32),
+        (MANY_LABELS, mrf.BlockGibbs, np.ones(4, np.int8), np.int32),
+        (LABELS, mrf.BlockGibbs, np.ones(4, bool), np.int32),
+        (LONG, mrf.BlockGibbs, np.ones(200, np.float32), np.float32),
+    ],
+)
+def test_draws_have_a_type_that_holds_their_products(model, kernel, init, dtype):
+    chains = jax.eval_shape(lambda: mcmc.sample(KEY, model.log_density, init, kernel=kernel(model)))
+    assert chains.draws.dtype == dtype
+
+
+def test_annealed_spins_are_wide():
+    options = KEY, LONG.log_density, LONG.uniform
+    particles = jax.eval_shape(lambda: annealing.sample(*options, kernel=mrf.BlockGibbs(LONG)))
+    assert particles.draws.dtype == LONG.random_state(KEY).dtype == np.int32
+
+
 def test_a_density_that_is_not_the_models_is_invalid():
     model = MODELS["lattice"]
 
