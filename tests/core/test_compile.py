@@ -109,6 +109,66 @@ def test_another_derivative_rule_is_another_program(with_rule, wrap):
     assert slopes == [2, 3]
 
 
+def _by_jvp(derivative):
+    exp = jax.custom_jvp(jnp.exp)
+    exp.defjvp(lambda xs, ts: (exp(*xs), derivative(*xs) * ts[0]))
+    return exp
+
+
+def _by_jvps(derivative):
+    exp = jax.custom_jvp(jnp.exp)
+    exp.defjvps(lambda t, _, x: derivative(x) * t)
+    return exp
+
+
+def _by_vjp(derivative):
+    exp = jax.custom_vjp(jnp.exp)
+    exp.defvjp(lambda x: (exp(x), x), lambda x, g: (derivative(x) * g,))
+    return exp
+
+
+def _nested(with_rule):
+    """An exponential whose derivative of this order is off by `factor`, and no lower one."""
+
+    def make(order, factor):
+        return with_rule(make(order - 1, factor)) if order else lambda x: factor * jnp.exp(x)
+
+    return make
+
+
+def _with_static_order(order, factor):
+    exp = jax.custom_jvp(lambda _, x: jnp.exp(x), nondiff_argnums=(0,))
+    exp.defjvp(lambda n, xs, ts: (exp(n, *xs), exp(n + 1, *xs) * ts[0] * factor ** (n == order)))
+    return functools.partial(exp, 1)
+
+
+@pytest.mark.parametrize("order", [2, 4])
+@pytest.mark.parametrize(
+    "make",
+    [
+        *map(_nested, (_by_jvp, _by_jvps, _by_vjp, lambda f: jax.jit(_by_jvp(f)))),
+        _with_static_order,
+    ],
+    ids=["jvp", "jvps", "vjp", "jit", "static"],
+)
+def test_another_rule_of_higher_order_is_another_program(make, order):
+    def derivative(factor):
+        f = functools.partial(apply, make(order, factor))
+        return functools.reduce(lambda f, _: jax.grad(f), range(order), f)(0.0)
+
+    first = derivative(2.0)
+    before = len(programs)
+    assert (first, derivative(2.0), len(programs), derivative(3.0)) == (2, 2, before, 3)
+
+
+@pytest.mark.parametrize("with_rule", [_by_jvp, _by_jvps, _by_vjp])
+def test_a_rule_that_calls_its_own_function_is_traced_once(with_rule):
+    traces = []
+    exp = with_rule(lambda x: traces.append(None) or exp(x))
+    apply(exp, 0.0)
+    assert len(traces) == 1
+
+
 def test_another_callback_is_another_program():
     def logging_to(log):
         return lambda x: jax.debug.callback(lambda y: log.append(float(y)), x) or x

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import re
 import weakref
 from collections.abc import Callable, Iterator
 from types import FunctionType, MethodType
@@ -11,11 +12,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.linear_util import WrappedFun
 
 OWN_PREFIX = "jaxmc."  # of the names of the library's own programs
 _ATOMS = (int, float, str, type(None), np.dtype)
 _MAX_DEPTH = 12  # of the closures that are followed; a recursive function has no end
+_MAX_ORDER = 4  # of the derivatives whose rules are compared; each rule may bring in a new one
+# Paths of installed code, but for what `defjvps` and `custom_gradient` put around a user's rule.
+_INSTALLED = re.compile(r"((site|dist)-packages|jaxmc.(_core|distributions))(?!.*custom_deriv)")
 _known: weakref.WeakKeyDictionary[Any, dict[bool, "Signature"]] = weakref.WeakKeyDictionary()
 
 
@@ -54,11 +59,11 @@ class Signature:
     def _operation(self, equation: Any, with_rules: bool) -> Any:
         if str(equation.params.get("name")).startswith(OWN_PREFIX):
             return Identity(equation.params["jaxpr"])  # found by its own signatures
-        if (transform := _RULES.get(equation.primitive.name)) is None:
+        if equation.primitive.name not in _RULES:
             return tuple((k, self._parameter(x, with_rules)) for k, x in equation.params.items())
-        # A rule is Python that has not run yet. What it traces to covers the rules that it uses.
+        # A rule is Python that has not run yet, so it is known by what it traces to.
         bodies = [x for x in equation.params.values() if _is_jaxpr(x)]
-        bodies += [_trace_rule(transform, equation)] if with_rules else []
+        bodies += _trace_rules(equation) if with_rules else []
         return tuple(self._parameter(x, with_rules=False) for x in bodies)
 
     def _parameter(self, value: Any, with_rules: bool) -> Any:
@@ -185,7 +190,64 @@ def _batched(fn: Callable[..., Any], inputs: list[Any]) -> Any:
 _RULES = {"custom_jvp_call": _forward, "custom_vjp_call": _backward, "custom_vmap_call": _batched}
 
 
-def _trace_rule(transform: Callable[..., Any], equation: Any) -> Any:
+def _trace_rules(equation: Any) -> list[Any]:
+    """Trace the rule of `equation`, and those that its higher derivatives call, order by order.
+
+    Past the first order, the rules of installed packages are taken to stay as they are. Following
+    them would cost a second at each call of an ODE solver.
+    """
+    rules: list[Any] = []
+    calls, seen = [equation], {_rule_key(equation)}
+    for _ in range(_MAX_ORDER):
+        traced = [_trace_rule(x) for x in calls]
+        rules += traced
+        calls = []
+        for call in (x for rule in traced if _is_jaxpr(rule) for x in _custom_calls(rule)):
+            if not _is_installed(call) and (key := _rule_key(call)) not in seen:
+                seen.add(key)
+                calls.append(call)
+    return rules
+
+
+def _custom_calls(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in _RULES:
+            yield equation
+        for body in jaxprs_in_params(equation.params):
+            yield from _custom_calls(body)
+
+
+def _wrapped_rules(equation: Any) -> list[WrappedFun]:
+    parameters = (getattr(x, "rule", x) for x in equation.params.values())
+    return [x for x in parameters if isinstance(x, WrappedFun)]
+
+
+def _source(rule: WrappedFun) -> str:
+    return str(rule.debug_info.func_src_info)
+
+
+def _is_installed(equation: Any) -> bool:
+    sources = [_source(x) for x in _wrapped_rules(equation)]
+    return bool(sources) and all(map(_INSTALLED.search, sources))
+
+
+def _unwrapped(rule: WrappedFun) -> Any:
+    """Find the Python function of a rule, inside the closures that each trace makes anew."""
+    inner = (x for x in _parts(rule.f) if isinstance(x, WrappedFun))
+    return next((_unwrapped(x) for x in inner if _source(x) == _source(rule)), rule.f)
+
+
+def _rule_key(equation: Any) -> Any:
+    """Make a key that is equal for two calls of one custom function, as when a rule recurs."""
+    rules = [_unwrapped(x) for x in _wrapped_rules(equation)]
+    # The last rule takes two arguments, after any static ones, which the equation does not show.
+    if not rules or not isinstance(rules[-1], FunctionType) or rules[-1].__code__.co_argcount != 2:
+        return object()
+    bodies = jaxprs_in_params(equation.params)
+    return *map(Identity, rules), *(Signature(x, with_rules=False) for x in bodies)
+
+
+def _trace_rule(equation: Any) -> Any:
     """The jaxpr of `equation` under the transformation that calls its rule, in its floats."""
     first = equation.params.get("num_consts", 0)
     moving = [i for i, v in enumerate(equation.invars) if i >= first and _is_inexact(v.aval)]
@@ -197,7 +259,7 @@ def _trace_rule(transform: Callable[..., Any], equation: Any) -> Any:
             outputs = equation.primitive.bind(*replaced.values(), **params)
             return [x for x in outputs if _is_inexact(jax.typeof(x))]
 
-        return transform(of_moving, [inputs[i] for i in moving])
+        return _RULES[equation.primitive.name](of_moving, [inputs[i] for i in moving])
 
     try:
         return jax.make_jaxpr(transformed)(*(shape_of(v.aval) for v in equation.invars))
