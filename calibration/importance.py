@@ -144,5 +144,10 @@ BROKEN = [
         weighted(lambda x: x, lambda _: lambda x: -(x**2) / 18, unit_normal),
     ),
     Broken("given proposal", "no hit", weighted(lambda x: x > 6, lambda _: cauchy(), unit_normal)),
+    Broken(
+        "given proposal",
+        "a log density from Uniform(-2, 2)",
+        weighted(jnp.square, lambda _: lambda x: -(x**2) / 2, lambda: dist.Uniform(-2.0, 2.0)),
+    ),
     Broken("integrate", "1/x to infinity", integral(lambda x, _: 1 / x, 1, math.inf)),
 ]

@@ -39,6 +39,10 @@ def log_normalizer(key, scale):
     return rejection.sample(key, *arguments, num_samples=2000).log_normalizer
 
 
+def cut_at_two(key):
+    return mean(key, gaussian, dist.Uniform(-2.0, 5.0), 2.0)
+
+
 def from_normal(log_density, scale, log_bound, **options):
     return lambda key: mean(key, log_density, dist.Normal(0.0, scale), log_bound, **options)
 
@@ -56,4 +60,5 @@ BROKEN = [
     Broken("rejection", "N(0, 1) from N(0, 0.9), M = 10", from_normal(gaussian, 0.9, 3.2)),
     Broken("rejection", "a bound 1% too low", from_normal(gaussian, 2.0, 1.602)),
     Broken("rejection", "acceptance 1e-12", from_normal(gaussian, 1.0, 28.5, max_trials=10**6)),
+    Broken("rejection", "N(0, 1) from Uniform(-2, 5)", cut_at_two),
 ]

@@ -98,7 +98,7 @@ _ADVICE = {
     Status.IMPROPER_DENSITY: "the density could not be normalised: it is NaN, has infinite mass, "
     "or has none that was found; check low and high, and name narrow peaks in `points`",
     Status.UNRESOLVED_DENSITY: "the density was not resolved, see u_error: raise num_cells, move a "
-    "narrow peak or a pole to zero, drop large constants from the log density, or use float64",
+    "narrow peak or a pole to zero, or drop large constants from the log density",
     Status.UNBOUNDED_RATIO: "the density over the proposal has no usable bound: use a proposal "
     "with heavier tails, or one closer to the target",
     Status.WRONG_TARGET: "the kernel cannot sample this log density: BlockGibbs and SwendsenWang "
@@ -108,16 +108,16 @@ _ADVICE = {
     "both use the same parameters, and that log_prob is normalised and -inf outside the support",
     Status.NARROW_REFERENCE: "the target has mass where the proposal or the reference has none, "
     "and that mass is left out: use one whose support covers the target's",
-    Status.LOW_PRECISION: "rounding to floats (float32, unless jax_enable_x64 is on) is too coarse "
-    "for this problem: measure each variable from a point near its values, write tails with log "
-    "or survival functions, or use float64 with jax.config.update('jax_enable_x64', True)",
+    Status.LOW_PRECISION: "rounding to floats is too coarse for this problem: measure each "
+    "variable from a point near its values, or write tails with log or survival functions",
     Status.ISLANDS_DISAGREE: "a few islands of particles carry most of the weight, so the error "
     "bar is unreliable: raise num_particles or num_steps, or use a finer schedule or better kernel",
     Status.NO_ROUND_TRIPS: "hardly any replica came down from the hottest temperature, so modes "
     "may be missed: use more temperatures or more draws, and look at info['swap_acceptance']",
     Status.TOO_FEW_DRAWS: "there are too few draws to estimate the error: ask for more",
     Status.HEAVY_TAILS: "a few draws carry most of the variance (heavy tails), so the error bar is "
-    "unreliable: use a proposal with heavier tails, fit one, or take more draws",
+    "unreliable: check that the variance is finite, and take more draws; a proposal that you pass "
+    "needs heavier tails, or importance.fit_proposal",
     Status.NO_HITS: "the function had one value at every draw (no hits), so a rare event may have "
     "been missed: use importance.probability, or a proposal that reaches the event. Or a "
     "derivative was taken in a probability or weight of exactly 0 or 1, and misses the outcome "
@@ -137,13 +137,20 @@ _ADVICE = {
     Status.BIASED_CONTROL: "a control variate's mean is not zero, which biases the estimate: "
     "subtract its exact mean from it",
     Status.UNRESOLVED_INTEGRAL: "part of the integral is beyond the reach of floats, at a limit or "
-    "far out: check that it converges, move a singular limit to 0, sample the variable's logarithm "
-    "or logit, or use float64",
-    Status.OUT_OF_RANGE: "the value is too small or too large for floats: pass log=True",
+    "far out: check that it converges, move a singular limit to 0, or sample the variable's "
+    "logarithm or logit",
+    Status.OUT_OF_RANGE: "the value is too small or too large for floats: pass log=True, and where "
+    "there is an f, return its logarithm",
     Status.COARSE_DENSITY: "the log density is so large that rounding hides its differences: drop "
-    "its constant terms, or use float64",
+    "its constant terms",
     Status.NOT_CONVERGED: "the budget ran out before the goal was reached: raise the budget",
 }
+_CURED_BY_FLOAT64 = (
+    Status.LOW_PRECISION
+    | Status.COARSE_DENSITY
+    | Status.UNRESOLVED_DENSITY
+    | Status.UNRESOLVED_INTEGRAL
+)
 
 
 def flag(status: Status, condition: ArrayLike) -> Array:
@@ -168,6 +175,15 @@ class Check:
     def __call__(self, fails: ArrayLike) -> tuple[Array, dict[str, Array]]:
         """Return the status to combine with `|`, and the entry to add to `details`."""
         return flag(self.status, fails), {self.name: jnp.any(fails)}
+
+
+def run_checks(*pairs: tuple[Check, ArrayLike]) -> tuple[Array, dict[str, Array]]:
+    """Call each check with its condition, and merge what they return."""
+    status, details = jnp.int32(0), {}
+    for check, fails in pairs:
+        bit, entry = check(fails)
+        status, details = status | bit, details | entry
+    return status, details
 
 
 def is_invalid(status: Array) -> Array:
@@ -207,14 +223,27 @@ def problems(status: Array) -> Status:
     return Status(invalid or bits)
 
 
+def _precision_advice(result: Verdict) -> str:
+    """Advise float64, unless the result was computed in it."""
+    values = [getattr(result, name, None) for name in ("value", "draws", "position")]
+    floats = [x for x in jax.tree.leaves(values) or jax.tree.leaves(result.details) if is_float(x)]
+    if any(x.dtype == np.float64 for x in floats):
+        return ""
+    if jnp.result_type(float) == np.float32:
+        return " Or go from float32 to float64, with jax.config.update('jax_enable_x64', True)."
+    return " Or cast the inputs that are still float32 to double precision." if floats else ""
+
+
 def explain(result: Verdict) -> str:
     """What is wrong with a result and what to try, in words."""
-    status, details = jax.device_get((result.status, result.details))
+    # Under `grad` alone the status is known, but the figures may be tracers.
+    known = {name: x for name, x in result.details.items() if not is_traced(x)}
+    status, details = jax.device_get((result.status, known))
     # Rounding comes first, as it may be the cause of the others.
     bits = sorted(problems(status), key=lambda bit: bit is not Status.LOW_PRECISION)
     failed = [_CHECKS[name] for name, x in details.items() if name in _CHECKS and np.any(x)]
     lines = [
-        f"{bit.name}: {advice}."
+        f"{bit.name}: {advice}.{_precision_advice(result) if bit in _CURED_BY_FLOAT64 else ''}"
         for bit in bits
         for advice in [check.advice for check in failed if check.status is bit] or [_ADVICE[bit]]
     ]
@@ -284,12 +313,8 @@ def report(result: Result) -> Result:
         return result
     with explaining_solvers():
         bits = int(problems(status))
+    if bits & _INVALID_BITS:
+        raise MonteCarloError(explain(result))
     if bits:
-        # Under `grad` alone the status is known, but the figures may be tracers.
-        known = Verdict()
-        known.status = status
-        known.details = {name: x for name, x in result.details.items() if not is_traced(x)}
-        if bits & _INVALID_BITS:
-            raise MonteCarloError(explain(known))
-        _warn_caller(explain(known))
+        _warn_caller(explain(result))
     return result

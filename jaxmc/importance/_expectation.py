@@ -1,5 +1,6 @@
 """Weighted draws and expectations."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -19,17 +20,19 @@ from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.parts import in_parts
 from jaxmc._core.resolution import flag_coarse, flag_density, pick_typical
-from jaxmc._core.status import report
+from jaxmc._core.status import report, run_checks
 from jaxmc._core.stopping import Target, check_target
 from jaxmc._core.trees import PyTree, to_last_axis
 from jaxmc.diagnostics._pareto import pareto_smooth
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._foreign import confined_density
+from jaxmc.distributions._overhang import CUT_OFF, TOLERANCE
 from jaxmc.distributions._rounding import flag_weights
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._draws import WeightedDraws, kish_ess, weighted_draws
 from jaxmc.importance._estimate.average import estimate
+from jaxmc.importance._estimate.causes import POOR_OVERLAP, hardly_overlaps
 from jaxmc.importance._estimate.coverage import coverage
 from jaxmc.importance._estimate.precision import Ends, less_probes
 from jaxmc.importance._estimate.streams import independent_stream, quasi_stream
@@ -97,17 +100,23 @@ def _sample(
         draws, log_weights = detached(draw)
         status, ess = targets.faults(target, proposal), jnp.maximum(kish_ess(log_weights), 1)
         log_error = jax.nn.logsumexp(log_weights, b=1 / n) - jnp.log(ess) / 2
-        status |= coverage(targets.base(target), log_target, base).flag_narrow(log_error)
         points = pick_typical(to_last_axis(draws), log_weights, min(NUM_GROUPS, n))
-        status |= flag_coarse(points, ess)
+        covered = coverage(targets.base(target), log_target, base)
+        is_cut, is_apart = covered.is_narrow(log_error), hardly_overlaps(ess, n)
+        if covered.overhang is not None:
+            is_cut |= covered.overhang(points, n).mass > TOLERANCE / jnp.sqrt(ess)
+        found, causes = run_checks((CUT_OFF, is_cut), (POOR_OVERLAP, is_apart))
+        imprecise = flag_coarse(points, ess)
         if not isinstance(target, Distribution):
-            status |= flag_density(log_target, points)
+            imprecise |= flag_density(log_target, points)
+        status |= covered.status | found | jnp.where(is_apart, 0, imprecise)
         if log_ratio := targets.doubtful_ratio(target, proposal):
             status |= flag_weights(log_ratio, to_last_axis(draws), jax.nn.softmax(log_weights))
         counted = log_weights != -jnp.inf
         log_weights += lazy_score(jax.vmap(log_target), replace_uncounted(draws, counted))
         log_weights = pareto_smooth(log_weights) if smooth else log_weights
-        return weighted_draws(draws, log_weights, status)
+        weighted = weighted_draws(draws, log_weights, status)
+        return dataclasses.replace(weighted, details=weighted.details | causes)
 
     check_peak(f"{n} weighted draws", run, n * footprint(log_target, point), IN_PARTS, mesh)
     return run()

@@ -26,6 +26,7 @@ from jaxmc._core.trees import PyTree, ravel, take, to_last_axis
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._foreign import confined_density
 from jaxmc.distributions._rounding import flag_bias, rounding_bias, rounding_cost
+from jaxmc.rejection._cut import check_mean
 from jaxmc.rejection._envelope import LogDensity, point_of
 from jaxmc.rejection._reweight import density, reweighting
 from jaxmc.rejection._sampler import Sampler, check_request
@@ -134,7 +135,8 @@ def _expectation(
     )
     bias *= float(num_samples) / count
     status, details = sampler.verdict(tally, typical, count, any(guarded.found.outputs))
-    doubts = moments.status | no_hits(f, point, moments)
+    cut, cause, tried = check_mean(sampler, typical, guarded, moments.mean, moments.stderr)
+    doubts = moments.status | no_hits(f, point, moments) | cut
     doubts |= flag(Status.HEAVY_TAILS, moments.has_power_tail) | flag_bias(bias, moments.stderr)
     estimate = make_estimate(
         like,
@@ -142,8 +144,8 @@ def _expectation(
         moments.stderr,
         moments.replicates,
         ess=count,
-        num_evaluations=add_counts(count, probes),
+        num_evaluations=add_counts(count, probes + tried),
         status=status | jnp.where(is_invalid(status), 0, doubts),
-        details=details,
+        details=details | cause,
     )
     return flag_missed(estimate, tolerance)

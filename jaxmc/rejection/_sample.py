@@ -10,8 +10,8 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxmc._core.autodiff.rules import detached, lazy_score, warn_on_gradient
-from jaxmc._core.checks import MAX_COUNT
 from jaxmc._core.compile import compiled
+from jaxmc._core.counting import add_counts
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.hardware.chunks import chunk_size
 from jaxmc._core.hardware.footprint import footprint
@@ -23,6 +23,7 @@ from jaxmc._core.trees import PyTree, take, to_last_axis
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._foreign import confined_density
 from jaxmc.distributions._rounding import flag_weights, rounding_cost
+from jaxmc.rejection._cut import check_draws
 from jaxmc.rejection._envelope import LogDensity
 from jaxmc.rejection._reweight import density, reweighting
 from jaxmc.rejection._sampler import Sampler, check_request
@@ -65,7 +66,7 @@ def sample(
     Args:
         key: A PRNG key.
         log_density: The target's log density at one point, normalised or not.
-        proposal: A distribution. The target is cut to its support.
+        proposal: A distribution that is positive wherever the density is.
         log_bound: log M, where `log_density(x) <= log M + proposal.log_prob(x)`. It is checked at
             every proposal. `find_log_bound` searches for it.
         num_samples: The number of draws.
@@ -110,7 +111,9 @@ def _collect(sampler: Sampler) -> Draws:
     )
     typical = sampler.typical(take(chunks, 0))
     status, details = sampler.verdict(tally, typical, sampler.quota * sampler.devices)
-    evaluations = sampler.count_evaluations(tally)
+    cut, cause, steps = check_draws(sampler, typical, num_samples)
+    status, details = status | jnp.where(is_invalid(status), 0, cut), details | cause
+    evaluations = add_counts(sampler.count_evaluations(tally), steps)
 
     def join(leaf: Array) -> Array:  # each device keeps its own draws
         by_device = leaf.reshape(sampler.num_chunks, sampler.devices, -1, *leaf.shape[2:])
@@ -122,9 +125,7 @@ def _collect(sampler: Sampler) -> Draws:
         shares = jnp.full(num_samples, 1 / num_samples)
         rounding = flag_weights(sampler.log_ratio, to_last_axis(draws), shares)
         status |= jnp.where(is_invalid(status), 0, rounding)
-        evaluations += jnp.minimum(
-            rounding_cost(to_last_axis(draws), shares), MAX_COUNT - evaluations
-        )
+        evaluations = add_counts(evaluations, rounding_cost(to_last_axis(draws), shares))
     reweight = reweighting(None, density(log_density, point, follows=False), proposal, point)
     batch = _CHUNKS_AT_ONCE * chunk_size(footprint(log_density, point))
 

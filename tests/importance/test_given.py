@@ -32,8 +32,11 @@ def test_x_sin_x_from_a_uniform_proposal():
 
 
 def test_the_best_proposal_has_no_variance():
+    def target(x):
+        return jnp.where((x > 0) & (x < math.pi), jnp.log(x * jnp.sin(x)), -jnp.inf)
+
     best = dist.FromDensity(lambda x: jnp.log(x * jnp.sin(x)), 0.0, math.pi)
-    weighted = importance.sample(KEY, lambda x: jnp.log(x * jnp.sin(x)), best, num_samples=1000)
+    weighted = importance.sample(KEY, target, best, num_samples=1000)
     weights = np.exp(weighted.log_weights)
     assert weights.mean() == pytest.approx(math.pi, rel=1e-3)
     assert weights.std() < 0.02
@@ -41,7 +44,11 @@ def test_the_best_proposal_has_no_variance():
 
 def test_self_normalised_mean_ignores_a_shift_of_the_log_density(precision):
     def cut_normal(shift):
-        target, q = lambda x: unit_normal(x) + shift, dist.Uniform(0.0, 1.0)
+        q = dist.Uniform(0.0, 1.0)
+
+        def target(x):
+            return unit_normal(x) + shift + q.log_prob(x)
+
         return importance.expectation(KEY, lambda x: (x, x + 1e4), target, q, num_samples=200_000)
 
     for shift in (0.0, 1e4, -1e4):

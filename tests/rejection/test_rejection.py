@@ -56,7 +56,7 @@ def test_normal_tail_from_the_normal(c, rate):
 
 
 def excess(c, y):
-    return gaussian(c + y)
+    return jnp.where(y >= 0, gaussian(c + y), -jnp.inf)
 
 
 @pytest.mark.parametrize(
@@ -104,13 +104,12 @@ def test_acceptance_falls_with_the_dimension(size, n, trials):
 
 
 def test_pytree_draws_under_vmap_with_one_draw_a_lane():
-    proposal = dist.Product(
-        {"k": dist.Categorical(jnp.ones(3) / 3), "x": dist.Uniform(jnp.zeros(2), 1.0)}
-    )
+    square = dist.Uniform(jnp.zeros(2), 1.0)
+    proposal = dist.Product({"k": dist.Categorical(jnp.ones(3) / 3), "x": square})
 
     def run(key):
         def log_density(point):
-            return jnp.log(point["k"] * point["x"][0])
+            return jnp.log(point["k"] * point["x"][0]) + square.log_prob(point["x"])
 
         return rejection.sample(key, log_density, proposal, math.log(6), num_samples=1)
 

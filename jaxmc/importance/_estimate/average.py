@@ -8,22 +8,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.autodiff.boundary.function import start_terms
-from jaxmc._core.autodiff.rules import lazy_score, score
+from jaxmc._core.autodiff.rules import detached, lazy_score, score
 from jaxmc._core.counting import add_counts
 from jaxmc._core.estimate import Estimate, make_estimate
+from jaxmc._core.hardware.control import when
 from jaxmc._core.moments import Moments, Until, accumulate, student_factor
 from jaxmc._core.parts import jointly
 from jaxmc._core.resolution import DENSITY_EVALUATIONS, flag_coarse, flag_density
-from jaxmc._core.status import Status, flag
+from jaxmc._core.status import Check, Status, flag, run_checks
 from jaxmc._core.stopping import flag_missed, is_met
-from jaxmc._core.trees import pick, take
+from jaxmc._core.trees import pick, ravel, take
 from jaxmc.diagnostics._pareto import tail_shape, tail_size
+from jaxmc.distributions._overhang import CUT_OFF, TOLERANCE
 from jaxmc.distributions._rounding import flag_bias
 from jaxmc.importance._draws import MIN_DRAWS, has_heavy_tail
-from jaxmc.importance._estimate.coverage import FULL, Coverage
+from jaxmc.importance._estimate import causes
+from jaxmc.importance._estimate.coverage import FULL, Coverage, log_missed_share
 from jaxmc.importance._estimate.streams import Stream
 from jaxmc.importance._estimate.terms import Findings, Integrand, weigh
-from jaxmc.importance._fitting.objective import LOG_NEGLIGIBLE
+from jaxmc.importance._fitting.objective import LOG_NEGLIGIBLE, Goal
 
 
 class _Sums(NamedTuple):
@@ -60,13 +63,13 @@ def _accumulate(integrand: Integrand, stream: Stream, log: bool) -> _Sums:
 
     extent = jax.tree.map(lambda x: jnp.full(x.shape, -jnp.inf, zeros.dtype), integrand.open_sides)
     typical = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], stream.num_groups), x.dtype), draws)
-    sums = zeros, zeros, zeros, zeros, extent, zeros, zeros[0]
+    sums = zeros, zeros - jnp.inf, zeros, zeros, zeros, extent, zeros, zeros[0]
     empty = Findings(
         zeros - jnp.inf, peaks, *sums, typical, jnp.int32(0), start_terms(*integrand.followed)
     )
 
     def is_precise(findings: Findings, moments: Moments, count: Array) -> Array:
-        mean, missed, _ = _mean(integrand, stream, _Sums(findings, moments, count))
+        mean, missed, _ = _mean(integrand, stream, _Sums(findings, moments, count), log)
         error = _in_units(mean, findings.log_unit * integrand.goal.normalized, log).stderr
         error = jointly(jnp.hypot, error, integrand.outputs.like)
         return is_met(stream.tolerance, error, moments.of(slice(len(error)))) & ~missed.any()
@@ -105,7 +108,9 @@ def _scramble_error(
     return jnp.hypot(error, stream.rounding * value)
 
 
-def _mean(integrand: Integrand, stream: Stream, sums: _Sums) -> tuple[_Mean, Array, Array]:
+def _mean(
+    integrand: Integrand, stream: Stream, sums: _Sums, log: bool
+) -> tuple[_Mean, Array, Array]:
     """The mean in the unit of the terms, which outputs met no hit, and which are not finite."""
     (findings, moments, count), fixed = sums, lax.stop_gradient(sums.moments)
     if integrand.goal.normalized:
@@ -121,8 +126,21 @@ def _mean(integrand: Integrand, stream: Stream, sums: _Sums) -> tuple[_Mean, Arr
         stderr = _scramble_error(*held, stream, integrand.outputs.jumps)
     unresolved, lost = findings.unresolved / count, findings.lost / count
     broken = ~jnp.isfinite(value) | (lost > math.exp(LOG_NEGLIGIBLE) * (jnp.abs(value) + stderr))
-    stderr = jnp.where(missed, jnp.inf, jnp.hypot(stderr, unresolved + lost))
-    return _Mean(value, stderr, residuals), missed, broken
+    unseen = jnp.inf if log else _empty_bin_error(integrand, sums)
+    stderr = jnp.where(missed, unseen, jnp.hypot(stderr, unresolved + lost))
+    return _Mean(value, stderr, residuals), missed & (stderr == jnp.inf), broken
+
+
+def _empty_bin_error(integrand: Integrand, sums: _Sums) -> Array:
+    """What one more draw could add to an empty bin of a histogram; inf for any other output."""
+    findings, moments, count = lax.stop_gradient(sums)
+    log_peaks = findings.peaks[:-1].max(1)
+    largest = causes.largest_in_histogram(integrand.outputs.like, findings.hits, log_peaks, count)
+    if integrand.goal.normalized:
+        error = jnp.exp(largest - findings.log_unit) / count
+    else:
+        error = jnp.exp(largest - moments.log_total_weight)
+    return jnp.where((findings.hits == 0) & (error > 0), error, jnp.inf)
 
 
 def _in_units(mean: _Mean, log_unit: Array, log: bool) -> _Mean:
@@ -146,6 +164,40 @@ def _precision(integrand: Integrand, findings: Findings, count: Array) -> tuple[
     return status, DENSITY_EVALUATIONS * jax.tree.leaves(points)[0].shape[-1]
 
 
+def _is_cut_off(
+    integrand: Integrand, stream: Stream, sums: _Sums, mean: _Mean, coverage: Coverage
+) -> tuple[Array, Array | int]:
+    """Whether mass that the proposal never draws biases the mean, and the evaluations of f made."""
+    (findings, moments, count), (value, stderr, _) = lax.stop_gradient((sums, mean))
+    stderr = jnp.maximum(stderr, jnp.finfo(stderr.dtype).eps * abs(value))
+    if integrand.goal.normalized:
+        log_error = jnp.log(stderr) + findings.log_unit
+    else:
+        log_error = moments.log_total_weight - jnp.log(count) - jnp.log(moments.ess) / 2
+    if coverage.overhang is None:
+        return coverage.is_narrow(log_error), coverage.num_evaluations
+    found = coverage.overhang(integrand.points(findings.typical), stream.num_draws)
+
+    def is_biased() -> Array:
+        if integrand.goal.normalized:
+            log_means = jnp.log(abs(value) + stderr) + findings.log_unit
+            log_missed = log_missed_share(found, integrand.log_f, log_means)
+            return Coverage(log_missed=log_missed).is_narrow(log_error)
+        bias = found.bias(lambda x: ravel(integrand.f(x)), value)
+        return jnp.any((bias > TOLERANCE * stderr) & integrand.outputs.varies)
+
+    is_any = found.mass > 0
+    is_cut = coverage.is_narrow(log_error) | detached(lambda: when(is_any, is_biased, is_any))
+    tried = len(found.shares) * (1 + integrand.goal.normalized)
+    return is_cut, coverage.num_evaluations + is_any * tried
+
+
+def _no_hits_check(integrand: Integrand) -> Check:
+    if integrand.goal.is_event:
+        return causes.EVENT_NOT_REACHED
+    return causes.ZERO_TERMS if integrand.open_sides is None else causes.ZERO_INTEGRAND
+
+
 def estimate(
     integrand: Integrand,
     stream: Stream,
@@ -162,7 +214,7 @@ def estimate(
     size = min(tail_size(least), tail_size(lanes) * 4, math.ceil(lanes / 5))
     shapes = jax.vmap(lambda peaks: tail_shape(peaks, size))(findings.peaks)
     k, weights_k, fixed = shapes[:-1], shapes[-1], lax.stop_gradient(moments)
-    mean, missed, broken = _mean(integrand, stream, sums)
+    mean, missed, broken = _mean(integrand, stream, sums, log)
     value, stderr, unresolved = mean.value, mean.stderr, findings.unresolved / count
     if integrand.goal.normalized:
         kish = count / (1 + (count - 1) * (fixed.stderr / fixed.mean) ** 2)
@@ -176,25 +228,33 @@ def estimate(
     heavy = has_heavy_tail(k, size, variance_ess) | (variance_ess < 1.5)
     if stream.is_quasi:  # defended weights are bounded, so their tail harms only while it is sparse
         heavy &= variance_ess < 10
-    largest_weight = jnp.max(findings.peaks[-1])
-    bad_weights = ~jnp.isfinite(largest_weight)
+    bad_weights = ~jnp.isfinite(jnp.max(findings.peaks[-1]))
+    is_cut, tried = _is_cut_off(integrand, stream, sums, mean, coverage)
+    # With a few effective draws, a constant f or equal typical points are only its effects.
+    is_apart = causes.hardly_overlaps(ess, count) & (not integrand.goal.normalized)
+    is_plain_f = integrand.goal == Goal()  # a factor of the terms, with no log
+    found, details = run_checks(
+        (CUT_OFF, is_cut),
+        (causes.POOR_OVERLAP, is_apart),
+        (_no_hits_check(integrand), missed & integrand.goal.normalized),
+        (causes.F_UNDERFLOWS, causes.is_flushed(findings.log_largest) & is_plain_f),
+        (causes.F_OVERFLOWS, broken & (findings.log_largest == jnp.inf) & is_plain_f),
+    )
     status |= (
-        flag(Status.INVALID_WEIGHTS, bad_weights)
+        found
+        | coverage.status
+        | flag(Status.INVALID_WEIGHTS, bad_weights)
         | flag(Status.NONFINITE_VALUE, ~bad_weights & broken)
         | flag(Status.TOO_FEW_DRAWS, few | (stream.num_draws < MIN_DRAWS))
         | flag(Status.HEAVY_TAILS, heavy & ~few)
-        | flag(Status.NO_HITS, missed)
+        | flag(Status.NO_HITS, missed & ~is_apart)
         | flag(Status.UNRESOLVED_INTEGRAL, unresolved > 0.01 * (jnp.abs(value) + stderr))
         | flag_bias(findings.rounding / count, stderr)
     )
 
     imprecise, probes = _precision(integrand, findings, jnp.fmax(ess, 1))
     shift = findings.log_unit * integrand.goal.normalized
-    if integrand.goal.normalized:
-        log_error = jnp.log(jnp.maximum(stderr, jnp.finfo(stderr.dtype).eps * abs(value))) + shift
-    else:
-        log_error = fixed.log_total_weight - jnp.log(count) - jnp.log(ess) / 2
-    status |= imprecise | coverage.flag_narrow(log_error)
+    status |= jnp.where(is_apart, 0, imprecise)
     planned = add_counts(add_counts(count, spent), probes)
     value, stderr, residuals = _in_units(mean, shift, log)
     if not log:
@@ -207,8 +267,8 @@ def estimate(
         stderr,
         value[:, None] + residuals,
         ess=ess,
-        num_evaluations=add_counts(planned, findings.probes + coverage.num_evaluations),
+        num_evaluations=add_counts(planned, findings.probes + tried),
         status=jnp.asarray(status),
-        details={"pareto_k": jnp.max(k), "weights_pareto_k": weights_k},
+        details={"pareto_k": jnp.max(k), "weights_pareto_k": weights_k} | details,
     )
     return flag_missed(result, stream.tolerance)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,6 @@ from jaxmc._core.checks import is_distribution
 from jaxmc._core.hardware.control import materialize
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import PyTree, is_float, ravel, take
-from jaxmc.distributions import TruncatedNormal, Uniform
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._agreement import (
     at_each,
@@ -23,6 +23,12 @@ from jaxmc.distributions._agreement import (
     num_probes,
     probe_key,
 )
+from jaxmc.distributions._overhang import (
+    TOLERANCE,
+    Overhang,
+    find_overhang,
+    may_overhang,
+)
 from jaxmc.distributions._reach import covers
 
 LogDensity = Callable[[PyTree], Array]
@@ -30,7 +36,6 @@ LogDensity = Callable[[PyTree], Array]
 _EVALUATIONS = 64  # of f, for each kind of probe, if any probe is missed
 # True draws pass the extreme of as many others this often once in 2**32 times.
 _MOST_BEYOND = 32
-_LOG_TOLERANCE = math.log(0.25)  # of a standard error, as for other biases
 
 
 class Coverage(NamedTuple):
@@ -39,11 +44,12 @@ class Coverage(NamedTuple):
     # mean is at most the truth, so it seldom overstates by much.
     log_missed: Array | float = -math.inf
     num_evaluations: Array | int = 0
+    # From typical draws, and the number of all draws, to the mass just past the proposal's edges
+    overhang: Callable[[PyTree, int], Overhang] | None = None
 
-    def flag_narrow(self, log_error: Array) -> Array:
-        """The whole status, given the log of the standard error that the missed mass would bias."""
-        is_narrow = self.log_missed > log_error + _LOG_TOLERANCE
-        return self.status | flag(Status.NARROW_REFERENCE, is_narrow)
+    def is_narrow(self, log_error: Array) -> Array:
+        """Tell whether the missed mass matters, beside a standard error with this log."""
+        return jnp.any(self.log_missed > log_error + math.log(TOLERANCE))
 
 
 FULL = Coverage()
@@ -61,12 +67,26 @@ def coverage(
 ) -> Coverage:
     """Probe where `proposal` has no mass. `log_f` gives log |f| [outputs], if only f p matters."""
     is_doubted = not (protocol.is_trusted(target) and protocol.is_trusted(proposal))
-    # Bounds that the user wrote are the domain of a log density, as in rejection.
-    is_cut = not is_distribution(target) and isinstance(proposal, Uniform | TruncatedNormal)
-    is_evident = is_cut or (covers(proposal, target) and not is_doubted)
-    if is_evident or not is_numeric(protocol.example_draw(proposal)):
+    if not is_numeric(protocol.example_draw(proposal)):
         return FULL
-    return detached(lambda: _probe(target, log_target, proposal, log_f, is_doubted))
+    found = FULL
+    if is_doubted or (is_distribution(target) and not covers(proposal, target)):
+        found = detached(lambda: _probe(target, log_target, proposal, log_f, is_doubted))
+    if not (protocol.is_trusted(target) and may_overhang(proposal, target)):
+        return found
+    return found._replace(overhang=partial(find_overhang, log_target, proposal))
+
+
+def log_missed_share(found: Overhang, log_f: LogDensity, log_means: Array) -> Array:
+    """Estimate the log of the integral of |f| p [outputs] over the overhang.
+
+    Its origins were drawn by |f| p, with each output in units of its mean, whose log is given.
+    """
+    inside, outside = (jax.vmap(log_f, -1)(x) for x in (found.origins, found.points))
+    outside = jnp.where(outside < jnp.inf, outside, -jnp.inf)
+    sizes = jnp.nanmax(jnp.fmax(inside, outside) - log_means, axis=1, keepdims=True)
+    terms = jnp.nan_to_num(outside - sizes + jnp.log(found.shares)[:, None], nan=-jnp.inf)
+    return jax.nn.logsumexp(terms, 0)
 
 
 def _probe(
@@ -88,8 +108,8 @@ def _probe(
         if is_doubted:
             own = _Probes(draws, log_q, at_each(log_target, draws), log_q)
             status = flag(Status.INCONSISTENT_DISTRIBUTION, _disagree(own, probes[0]))
-    # A step finds an edge where the target's own draws are too rare, but needs a trusted density.
-    if protocol.is_trusted(target) and not covers(proposal, target):
+    # A proposal's formula may run on past an edge, which then shows only beside its own draws.
+    if protocol.is_trusted(target) and not protocol.is_trusted(proposal):
         y = jax.tree.map(_stepped, draws)
         probes.append(_Probes(y, log_q, at_each(log_target, y), at_each(log_proposal, y)))
     if covers(proposal, target) or not probes:

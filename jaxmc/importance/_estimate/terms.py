@@ -61,6 +61,7 @@ class Findings(NamedTuple):
     log_size: Array  # [outputs], the largest log |w f| in the first chunk with a hit
     peaks: Array  # [outputs + 1, lanes], the largest log |w f| and log w in each lane
     hits: Array  # [outputs]
+    log_largest: Array  # [outputs], the largest log |f|, which may be inf
     unresolved: Array  # [outputs], the sum of |w f| where floats cannot resolve the draw
     lost: Array  # [outputs], a bound on that sum where f was not finite
     rounding: Array  # [outputs], what draws rounded onto an end of the support do to it
@@ -124,6 +125,7 @@ def weigh(
     findings = findings._replace(
         peaks=jnp.maximum(findings.peaks, jnp.vstack([log_terms, held_log_w])),
         hits=findings.hits + jnp.sum(log_terms > -jnp.inf, axis=1, dtype=log_terms.dtype),
+        log_largest=jnp.fmax(findings.log_largest, jnp.nanmax(fixed.log_f, axis=1)),
         typical=when(index == 0, choose, findings.typical),
     )
     if integrand.piles_up:
