@@ -62,19 +62,23 @@ ROUGH = (Linear, Square, Step, Hinge)
 
 FAMILIES = (
     Family("smooth", 8, 100, Normals.draw, (GROWING, SMOOTH), ("plain", "qmc", "antithetic"), 4096),
-    Family("digital", 8, 3, Normals.draw, ((Linear, Step), (Linear, Growth)), ("qmc", "tolerance")),
+    Family(
+        "digital", 14, 3, Normals.draw, ((Linear, Step), (Linear, Growth)), ("qmc", "tolerance")
+    ),
     Family(
         "losses",
-        10,
+        14,
         8,
         Normals.draw,
         (ROUGH, ROUGH),
-        ("plain", "qmc", "quantile", "importance", "probability"),
+        ("plain", "qmc", "antithetic", "tolerance", "quantile", "importance", "probability"),
     ),
-    Family("pole", 12, 1, Uniform.draw, ((Linear, Pole, Step, Hinge),), ("plain", "qmc")),
+    Family(
+        "pole", 18, 1, Uniform.draw, ((Linear, Pole, Step, Hinge),), ("plain", "qmc", "antithetic")
+    ),
     Family(
         "assorted",
-        10,
+        6,
         6,
         Assorted.draw,
         (ROUGH, SMOOTH),
@@ -91,7 +95,7 @@ FAMILIES = (
     ),
     Family(
         "skewed",
-        10,
+        7,
         5,
         _density(Rotated, (Student, Skew), (Normal, Skew)),
         (SMOOTH, SMOOTH),
@@ -99,7 +103,7 @@ FAMILIES = (
     ),
     Family(
         "mixture",
-        10,
+        7,
         2,
         _density(Rotated, (Normal, Component), (Normal,)),
         (SMOOTH, (Linear,)),
@@ -108,18 +112,18 @@ FAMILIES = (
     ),
     Family(
         "bounded",
-        10,
+        7,
         2,
         _density(Bounded, (Gamma,), (Beta,)),
         (ROUGH, SMOOTH),
         ("mcmc", "log_normalizer", "integrate"),
     ),
     Family(
-        "funnel", 6, 10, _density(Hierarchy, (Normal,), (Normal,)), (GROWING, SMOOTH), ("mcmc",)
+        "funnel", 4, 10, _density(Hierarchy, (Normal,), (Normal,)), (GROWING, SMOOTH), ("mcmc",)
     ),
     Family(
         "large",
-        2,
+        1,
         100,
         _density(Rotated, (Normal, Skew), (Normal, Kink)),
         ((Linear, Square, Hinge), SMOOTH),
