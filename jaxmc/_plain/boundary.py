@@ -18,7 +18,7 @@ from jax.sharding import Mesh
 from jaxmc._core.autodiff.boundary.function import Followed
 from jaxmc._core.autodiff.boundary.survey import Survey
 from jaxmc._core.autodiff.boundary.terms import Cells, Inputs, Surfaces
-from jaxmc._core.autodiff.continuity.equations import is_risky
+from jaxmc._core.autodiff.continuity.equations import holds_bits, is_risky
 from jaxmc._core.autodiff.dormant import dormant
 from jaxmc._core.autodiff.primitives import score
 from jaxmc._core.autodiff.rules import detached
@@ -84,7 +84,10 @@ def boundary_terms(
     words = jax.random.key_data(key)  # JAX would take a key that a derivative reads again as reused
     for fn, surfaces in found:
         sweep = functools.partial(_sweep, surfaces, layout, size, mesh, jax.random.key_impl(key))
-        movers = fn.movers(surfaces), source.draw if draws.may_move else None
+        movers = (
+            fn.movers(surfaces),
+            source.draw if draws.may_move and surfaces.is_on_point else None,
+        )
         own = source._replace(cells=f.cells(surfaces))
         if fn is not f:
             own = own._replace(factor=stage(lambda x: f.plain(x) - mean, point).fn)
@@ -116,7 +119,8 @@ def _sweep(
         draws, log_prob = spread(source.draw(noise), mesh)
         return materialize(to_last_axis(draws)), log_prob
 
-    worth = _WORTH if size and size <= _FEW_DIMENSIONS and not source.pilot else 1
+    is_few = size and size <= _FEW_DIMENSIONS and not any(map(holds_bits, surfaces.jaxpr.invars))
+    worth = _WORTH if is_few and not source.pilot else 1
     total = chunks / layout.chunks * float(layout.total * worth)
 
     def look(index: Array, survey: Survey) -> Survey:

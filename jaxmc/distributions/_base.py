@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmc._core.autodiff.continuity.equations import as_sampler
 from jaxmc._core.checks import check_count
 from jaxmc._core.compile import compiled
 from jaxmc._core.hardware.memory import IN_PARTS, check_peak
@@ -66,6 +67,14 @@ def call_compiled(method: Any, *args: Any) -> Any:
     return _call(method.__self__, method.__name__, *args)
 
 
+def _choice_parameters(p: Any) -> list[Array]:
+    """Collect the floats of the parts of `p` whose draws are not known to follow them smoothly."""
+    if isinstance(p, Distribution) and p._parts():
+        return [x for part in p._parts() for x in _choice_parameters(part)]
+    leaves = [] if getattr(p, "_pathwise", False) else jax.tree.leaves(p)
+    return [x for x in leaves if isinstance(x, Array) and jnp.issubdtype(x.dtype, jnp.floating)]
+
+
 class Distribution(Node):
     """A pytree with `sample` and `log_prob`. The private methods serve `_protocol`."""
 
@@ -89,7 +98,7 @@ class Distribution(Node):
 
         count = math.prod(shape)
         check_peak(f"{count} draws", draw, count * self._draw_size(), IN_PARTS)
-        return draw()
+        return as_sampler(draw, _choice_parameters(self))
 
     def _draw_size(self) -> int:
         """About how many numbers make a draw."""
@@ -245,7 +254,10 @@ class Univariate(Distribution):
 
     def _checked_quantile(self, u: Array) -> Array:
         u = self._broadcast(u)
-        return spoil(self._valid() & (u >= 0) & (u <= 1), self._invert(u, 1 - u))
+        invert = functools.partial(self._invert, u, 1 - u)
+        is_searched = self._solves and not self._pathwise  # out of sight of derivatives
+        x = as_sampler(invert, [u, *_choice_parameters(self)]) if is_searched else invert()
+        return spoil(self._valid() & (u >= 0) & (u <= 1), x)
 
     def _standard_size(self) -> int:
         return math.prod(self._shape)

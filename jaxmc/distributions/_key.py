@@ -16,7 +16,8 @@ def _as_keys(words: Array) -> Array:
 class Key(Distribution):
     """A fresh typed PRNG key for each draw, for an `f` that simulates for itself.
 
-    Derivatives hold the key fixed. Its `log_prob` is 0, and it combines with others in a `Product`.
+    Derivatives hold the key fixed, and treat what `f` draws from it as they do other draws. Its
+    `log_prob` is 0, and it combines with others in a `Product`.
 
     >>> import jaxmc
     >>> def walk(key):

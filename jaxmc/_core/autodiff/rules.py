@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.autodiff.continuity.analysis import find_jumps
-from jaxmc._core.autodiff.continuity.findings import Jumps
+from jaxmc._core.autodiff.continuity.findings import NOISE, Jumps
 from jaxmc._core.autodiff.doubts import doubt
 from jaxmc._core.autodiff.masking import mask_branches
 from jaxmc._core.autodiff.primitives import (
@@ -120,9 +120,13 @@ def warn_if_differentiated(
 # The advice of each doubt about a function, whose name fills the gap.
 _ADVICE = {
     "moving_step": "the gradient may miss a boundary term: a parameter moves a threshold in {} "
-    "that is not followed, such as an argmax, a remainder, a pole, a replaced NaN, the end of a "
-    "branch's domain or one inside a while loop. Write it as a comparison of smooth branches, or "
-    "move the parameter into the distribution",
+    "that is not followed, such as an argmax, a searchsorted, a remainder, a pole, a replaced NaN, "
+    "the end of a branch's domain or one inside a while loop. Write it as a comparison of smooth "
+    "branches, as in jnp.sum(x > edges), or move the parameter into the distribution",
+    "moving_choice": "the gradient may miss a term: a parameter moves a random choice that {} "
+    "makes from its key, such as a discrete draw, an argmax, a searchsorted or the end of a while "
+    "loop. Draw it from p instead, as in dist.Product((dist.Key(), dist.Poisson(rate))), or write "
+    "it as a comparison, as in jnp.sum(jax.random.uniform(key) > cdf), and a loop as a scan",
     "moving_support": "the gradient may miss a boundary term: a parameter moves the support of {}, "
     "or a step in it, and that is not followed here. Use an expectation with gradient='auto', or "
     "declare all bounds as a constraint and drop them from the density; for rejection, put them in "
@@ -172,12 +176,16 @@ def guarded(
     masked, wired = mask_branches(fn, point, *parameters, always=overflows), list(parameters)
     if found is not None:
         jump = _doubt_about(name, "moving_support" if is_density else "moving_step")
+        choice = _doubt_about(name, "moving_choice")
+        choices = found.move(frozenset(site for site in found.steps if NOISE in site.inputs))
         steps, kinks = found.move(found.steps), found.move(found.kinks)
         for index, x in enumerate(parameters):
             if steps[index]:
-                wired[index] = tripwire(x, 1, jump, only_if)
-            elif only_if is None and found.trial and found.doubtful_parameters[index]:
-                wired[index] = tripwire(x, 1, jump, functools.partial(found.trial.moves, index))
+                x = tripwire(x, 1, choice if choices[index] else jump, only_if)
+            elif only_if is None and found.doubtful_parameters[index]:
+                for trial in filter(None, (found.trial, found.noise_trial)):
+                    x = tripwire(x, 1, jump, functools.partial(trial.moves, index))
+            wired[index] = x
         if only_if is None:
             bending = {i: x for i, x in enumerate(wired) if kinks[i] and not steps[i]}
             bending = tripwire(bending, 2, _doubt_about(name, "moving_kink"))

@@ -16,8 +16,8 @@ from jaxmc._core.autodiff.boundary.sites import Sites, shiftable
 from jaxmc._core.autodiff.boundary.survey import Survey
 from jaxmc._core.autodiff.boundary.terms import Cells, Inputs, Kind, Surfaces
 from jaxmc._core.autodiff.continuity.analysis import find_jumps
-from jaxmc._core.autodiff.continuity.findings import Jumps, Site
-from jaxmc._core.autodiff.continuity.search import Trial
+from jaxmc._core.autodiff.continuity.findings import POINT, Jumps, Site
+from jaxmc._core.autodiff.continuity.search import NoiseTrial, Trial
 from jaxmc._core.autodiff.dormant import dormant
 from jaxmc._core.autodiff.rules import guarded
 from jaxmc._core.autodiff.staging import stage
@@ -32,8 +32,9 @@ class Followed:
 
     Attributes:
         plain: `fn` itself.
-        found: Its analysis.
+        found: Its analysis, of what the point's floats cross as they move.
         rest: The same, less the steps and kinks that are followed.
+        kink_movers: The parameters that move a kink which is not followed.
     """
 
     def __init__(
@@ -48,46 +49,44 @@ class Followed:
     ) -> None:
         converted, parameters = jax.closure_convert(lambda x: fn(x), point)
         self.plain, self.kind = fn, kind
-        self.found = found = find_jumps(converted, point, *parameters)
+        found = find_jumps(converted, point, *parameters)
         self.inputs = found.staged.constants, list(parameters)
         able = shiftable(found.staged.jaxpr) if follows else set()
         able -= {site.equation for site in found.steps | found.kinks if site.is_singular}
         steps = _among(found.steps, able)
         # A comparison that is followed as a step is followed as a kink too.
         kinks = _among(found.kinks, able - _ids(steps) if kind is not Kind.EVENT else set())
-        self.surfaces = [
-            Surfaces(found.staged.jaxpr, Sites(_ids(sites)), kind, order, found.move(sites))
-            for order, sites in ((1, steps), (2, kinks))
-            if sites
-        ]
-        self.surfaces = [surfaces for surfaces in self.surfaces if surfaces.count]
+        self.surfaces = _surfaces(found, steps, kind, 1) + _surfaces(found, kinks, kind, 2)
 
         missed = found.kinks - _among(found.kinks, _ids(steps | kinks))
-        if any(x.order == 1 and not _has_second_derivative(x, steps) for x in self.surfaces):
+        count = sum(surfaces.count for surfaces in self.surfaces if surfaces.order == 1)
+        if count and not _has_second_derivative(kind, count, steps):
             missed |= steps
-        self.rest = found._replace(steps=found.steps - steps, kinks=missed)
-        if (found.trial and steps) or any(site.is_singular for site in self.rest.steps):
-            self.rest = self.rest._replace(trial=_trial_without(steps, found, point, parameters))
+        rest = found._replace(steps=found.steps - steps, kinks=missed)
+        has_trial = bool(found.trial) or any(site.is_singular for site in rest.on_point().steps)
+        if (has_trial or found.noise_trial) and (steps or not found.trial):
+            searched = *_without(steps, found, point, parameters), point, *parameters
+            rest = rest._replace(
+                trial=Trial(*searched) if has_trial else None,
+                noise_trial=found.noise_trial and NoiseTrial(*searched),
+            )
         is_density = kind is Kind.LOG_DENSITY
-        self._fn = guarded(name, converted, point, parameters, self.rest, is_density, overflows)
+        self._fn = guarded(name, converted, point, parameters, rest, is_density, overflows)
+        self.found, self.rest = found.on_point(), rest.on_point()
+        self.kink_movers = list(itertools.compress(parameters, rest.move(rest.kinks)))
 
     def __call__(self, x: PyTree) -> Any:
         return self._fn(x)
 
     def cells(self, of: Surfaces) -> Cells:
         """Labels the pieces between its surfaces, so that the bands `of` others can stay in one."""
-        others = [surfaces for surfaces in self.surfaces if surfaces is not of]
+        others = [x for x in self.surfaces if x is not of and x.is_on_point]
         return Partial(functools.partial(_cells, others), self.inputs) if others else None
 
     @property
     def is_in_cells(self) -> bool:
         """Whether those show all of its steps. Else a density's steps must not be followed."""
         return self.kind is Kind.VALUES and not self.rest.steps
-
-    @property
-    def kink_movers(self) -> list[Array]:
-        """The parameters that move a kink which is not followed."""
-        return list(itertools.compress(self.inputs[1], self.rest.move(self.rest.kinks)))
 
     def movers(self, surfaces: Surfaces) -> list[Array]:
         return list(itertools.compress(self.inputs[1], surfaces.movers))
@@ -129,7 +128,7 @@ def add_terms(
                 lax.stop_gradient(fixed_log_weights),
                 (f or fn).cells(surfaces),
             )
-            movers = fn.movers(surfaces), points
+            movers = fn.movers(surfaces), points if surfaces.is_on_point else None
             survey, terms = dormant(compute, args, (survey, x), surfaces.order, movers)
             new.append(lax.stop_gradient(survey))
             x += terms
@@ -167,16 +166,26 @@ def _among(sites: frozenset[Site], ids: set[int]) -> frozenset[Site]:
     return frozenset(site for site in sites if site.equation in ids)
 
 
-def _has_second_derivative(surfaces: Surfaces, steps: frozenset[Site]) -> bool:
+def _surfaces(found: Jumps, sites: frozenset[Site], kind: Kind, order: int) -> list[Surfaces]:
+    """Keep those on the noise alone apart, since draws that move do not cross them."""
+    on_point = _among(sites, {site.equation for site in sites if POINT in site.inputs})
+    both = [
+        Surfaces(found.staged.jaxpr, Sites(_ids(x)), kind, order, found.move(x), x is on_point)
+        for x in (on_point, sites - on_point)
+        if x
+    ]
+    return [surfaces for surfaces in both if surfaces.count]
+
+
+def _has_second_derivative(kind: Kind, count: int, steps: frozenset[Site]) -> bool:
     """It has a further term on a corner, and needs draws on both sides."""
-    has_corner = surfaces.count > 1 or any(site.is_bent for site in steps)
-    return surfaces.kind is Kind.VALUES and not has_corner
+    return kind is Kind.VALUES and count == 1 and not any(site.is_bent for site in steps)
 
 
-def _trial_without(
+def _without(
     steps: frozenset[Site], found: Jumps, point: PyTree, parameters: list[Array]
-) -> Trial:
-    """The search for jumps other than `steps`, whose outputs are held at 1."""
+) -> tuple[Partial, Any]:
+    """Hold the outputs of `steps` at 1, for a search for other jumps. Also return the jaxpr."""
     ids = _ids(steps)
 
     def rule(equation: Any, inputs: list[Any], marks: list[bool]) -> list[Array]:
@@ -190,4 +199,4 @@ def _trial_without(
         return evaluate(rule, closed, leaves, [True] * len(leaves))
 
     staged = stage(held, point, *parameters) if steps else found.staged
-    return Trial(staged.fn, staged.jaxpr, point, *parameters)
+    return staged.fn, staged.jaxpr

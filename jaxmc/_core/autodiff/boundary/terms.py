@@ -64,6 +64,7 @@ class Surfaces:
     kind: Kind
     order: int  # of the first derivative that has a term on them
     movers: list[bool]  # for each parameter: whether it moves one
+    is_on_point: bool = True  # else on the noise of its keys alone
 
     @functools.cached_property
     def count(self) -> int:

@@ -4,6 +4,9 @@ An output is *continuous* if every operation on its way is known to be, as `maxi
 `where` whose branches are seen to meet are. It *jumps* at any other comparison, and at `floor` and
 its kin. All else is *doubtful*, and left to the numerical `search`: a possible pole, a
 NaN that is replaced, a step behind a custom derivative, and any operation that is not known here.
+
+A key in the point is a draw too. Floats made from its bits follow the *noise*, which no derivative
+moves. So a step on the noise counts only if a parameter or the point's floats move it.
 """
 
 import collections
@@ -28,13 +31,13 @@ from jaxmc._core.autodiff.continuity.branches import (
     sign_of,
 )
 from jaxmc._core.autodiff.continuity.equations import hashable, is_continuous, is_number
-from jaxmc._core.autodiff.continuity.findings import Jumps, Site
-from jaxmc._core.autodiff.continuity.search import Trial
+from jaxmc._core.autodiff.continuity.findings import NOISE, POINT, Jumps, Site
+from jaxmc._core.autodiff.continuity.search import NoiseTrial, Trial
 from jaxmc._core.autodiff.masking import MASKED
 from jaxmc._core.autodiff.staging import stage
 from jaxmc._core.trees import PyTree
 
-_POINT = -1
+_DRAWS = frozenset({POINT, NOISE})
 _NONE: frozenset[Any] = frozenset()
 # Operations that are not constant over an interval, so that `==` holds on no interval either.
 _STRICT = {"unknown", "neg", "add", "sub", "mul", "div", "pow", "abs", "sqrt", "square", "exp"}
@@ -52,27 +55,33 @@ class _Trace(NamedTuple):
     kinks: frozenset[Site] = _NONE  # the jumps of its derivative
     doubts: frozenset[int] = _NONE  # the inputs that locate jumps which only its values can show
     edges: frozenset[int] = _NONE  # those that locate where it turns NaN
+    bits: frozenset[int] = _NONE  # those that a key, or an integer of random bits, follows
 
 
 def find_jumps(fn: Callable[..., PyTree], point: PyTree, *parameters: jax.Array) -> Jumps:
     """Read `fn(point, *parameters)`. Only shapes matter, and only the point's floats can move."""
     staged, reader = stage(fn, point, *parameters), _Reader()
     indices = range(len(parameters))
-    sources = [_POINT] * len(jax.tree.leaves(point)) + list(indices)
-    inputs = [_Trace(frozenset({source}), reads_point=source == _POINT) for source in sources]
-    outputs = reader.traces_of(staged.jaxpr, inputs)
+    leaves = staged.jaxpr.invars[: len(jax.tree.leaves(point))]
+    inputs = [
+        _Trace(frozenset({POINT}), reads_point=True, bits=_noise_if(equations.holds_bits(v)))
+        for v in leaves
+    ]
+    outputs = reader.traces_of(staged.jaxpr, inputs + [_Trace(frozenset({i})) for i in indices])
     total = _union(outputs)
+    searched = staged.fn, staged.jaxpr, point, *parameters
     return Jumps(
-        outputs=[bool(trace.jumps) for trace in outputs],
+        outputs=[POINT in _inputs(trace.jumps) for trace in outputs],
         varies=[trace.reads_point for trace in outputs],
         plateaus=[trace.has_plateau for trace in outputs],
-        is_flat=_POINT not in total.follows,
-        has_edge=bool(total.edges),
+        is_flat=POINT not in total.follows,
+        has_edge=POINT in total.edges,
         steps=reader.complete(total.jumps, total),
         kinks=reader.complete(total.kinks, total),
-        trial=Trial(staged.fn, staged.jaxpr, point, *parameters) if total.doubts else None,
+        trial=Trial(*searched) if POINT in total.doubts else None,
         doubtful_parameters=[index in total.doubts for index in indices],
         staged=staged,
+        noise_trial=NoiseTrial(*searched) if NOISE in total.doubts else None,
     )
 
 
@@ -102,7 +111,7 @@ class _Reader:
     def term(self, trace: _Trace, key: Any = None, **fields: Any) -> Term:
         """A new term, or the one that was made earlier for `key`."""
         if key not in self.terms or key is None:
-            term = Term(moves=_POINT in trace.follows or bool(trace.jumps), **fields)
+            term = Term(moves=bool(_DRAWS & trace.follows or trace.jumps), **fields)
             self.terms[key] = dataclasses.replace(term, sign=sign_of(term))
             self.traces[self.terms[key]] = trace
         return self.terms[key]
@@ -145,7 +154,8 @@ class _Reader:
         name = equation.primitive.name
         if name == "select_n":
             return [self.select(inputs[0], inputs[1:])]
-        if equations.only_recasts(equation):
+        makes_draw = equations.makes_float(equation) and self.total(inputs).bits
+        if equations.only_recasts(equation) and not makes_draw:
             return inputs
         if name == "mul" and any(term.constant == 0 for term in inputs):
             return [self.constant(0.0)]
@@ -161,7 +171,7 @@ class _Reader:
         name, params = equation.primitive.name, equation.params
         if name == "integer_pow":
             name, params, inputs = "pow", {}, [*inputs, self.constant(params["y"])]
-        total = self.total(inputs)
+        total = _drawn(self.total(inputs))
         total = total._replace(has_plateau=total.has_plateau or name not in _STRICT)
         outputs = []
         for index, variable in enumerate(equation.outvars):
@@ -171,11 +181,20 @@ class _Reader:
                 len(inputs) == 2 and never_turns(name, *inputs)
             ):
                 trace = _discrete(total)
+            elif name == "sort" and index >= params["num_keys"]:  # only the keys make steps
+                order = _step(self.total(inputs[: params["num_keys"]]), equation)
+                trace = _union([order._replace(bits=_NONE), self.traces[inputs[index]]])
+            elif total.bits - _DRAWS and NOISE in total.bits:  # a threshold among random integers
+                trace = _step(total)
             elif equations.is_step(equation, index):
                 trace = _step(self.difference(inputs) if name in COMPARISONS else total, equation)
+                if equations.has_slope(equation, variable):
+                    trace = trace._replace(follows=total.follows)
             else:
                 trace = self.singularities(equation, name, inputs, total)
                 trace = trace if is_continuous(variable) else _discrete(trace)
+            if name != "sort":
+                trace = trace._replace(bits=_bits_of(equation, variable, total))
             key = name, index, *inputs, *map(hashable, params.items())
             self.equations[key].append(id(equation))
             is_real = not equations.is_complex(equation)  # signs and seams are of real numbers
@@ -214,7 +233,9 @@ class _Reader:
 
     def call(self, equation: Any, bodies: list[Any], inputs: list[Term]) -> list[Term]:
         """The outputs of an operation that holds jaxprs."""
-        name, given = equation.primitive.name, self.total(inputs)
+        name, given = equation.primitive.name, _drawn(self.total(inputs))
+        if equations.is_sampler(equation):
+            return self.sampler(equation, given, self.traces[inputs[-1]])
         opaque = given._replace(has_plateau=True, doubts=given.doubts | _moved(given))
         if equations.is_interpolation(equation):  # a knot that is given twice makes a step
             return [self.term(opaque._replace(kinks=given.kinks | _sites(given)))]
@@ -237,6 +258,17 @@ class _Reader:
     def alike(self, equation: Any, trace: _Trace) -> list[Term]:
         """Outputs that any input may reach."""
         return [self.term(trace if is_continuous(v) else _step(trace)) for v in equation.outvars]
+
+    def sampler(self, equation: Any, given: _Trace, choices: _Trace) -> list[Term]:
+        """Give the draws of a distribution, which step only as the parameters of `choices` move."""
+        draws = given.follows & {NOISE}
+        step = _step(choices._replace(follows=choices.follows | draws))
+        trace = _union([given, step])._replace(bits=_NONE)
+        return [
+            self.term(trace if is_continuous(v) else _discrete(trace)._replace(bits=bits))
+            for v in equation.outvars
+            for bits in [given.bits if equations.holds_bits(v) else _NONE]
+        ]
 
     def custom(self, body: Any, inputs: list[Term]) -> list[Term]:
         """A custom derivative often spans patched formulas, but may also hide a step."""
@@ -269,6 +301,7 @@ class _Reader:
             elif branches_meet(condition, *cases):
                 test = test._replace(kinks=test.jumps - inherited, jumps=inherited)
         trace = _union([total, test._replace(follows=_NONE, has_plateau=True, edges=_NONE)])
+        trace = trace._replace(bits=total.bits)
         return self.term(trace, operation="select_n", operands=(condition, *cases))
 
     def inherited_jumps(self, condition: Term) -> frozenset[Site]:
@@ -296,7 +329,7 @@ class _Reader:
             return name == "is_finite" or (name in COMPARISONS and is_infinite)
         if inputs[0] is inputs[1] or is_infinite:
             return True
-        return not any(term.moves and self.traces[term].has_plateau for term in inputs)
+        return not any(_sticks(self.traces[term]) for term in inputs if term.moves)
 
     def loop(self, equation: Any, inputs: list[Term]) -> list[_Trace]:
         """Feed the carry back until it settles."""
@@ -347,8 +380,35 @@ def _factor(term: Term) -> Term:
 
 
 def _moved(trace: _Trace) -> frozenset[int]:
-    """The inputs that locate where a value crosses a level, if the point can make it cross."""
-    return trace.follows if _POINT in trace.follows else _NONE
+    """The inputs that locate where a value crosses a level, if draws can be moved across."""
+    is_noise_moved = NOISE in trace.follows and len(trace.follows) > 1
+    return trace.follows if POINT in trace.follows or is_noise_moved else _NONE
+
+
+def _sticks(trace: _Trace) -> bool:
+    """Tell whether a value may rest on one level, over a region that a derivative can move."""
+    if NOISE in trace.follows and POINT not in trace.follows:  # every sampler has a plateau
+        return bool(trace.kinks)
+    return trace.has_plateau
+
+
+def _noise_if(condition: bool) -> frozenset[int]:
+    return frozenset({NOISE}) if condition else _NONE
+
+
+def _drawn(trace: _Trace) -> _Trace:
+    """Take random bits for the continuous draw that they stand for."""
+    return trace._replace(follows=trace.follows | trace.bits) if NOISE in trace.bits else trace
+
+
+def _bits_of(equation: Any, variable: Any, total: _Trace) -> frozenset[int]:
+    """Find the inputs that an output follows as random bits. A remainder is on a lattice."""
+    name = equation.primitive.name
+    if is_continuous(variable) or variable.aval.dtype == bool or name == "rem":
+        return _NONE
+    if name == "convert_element_type" and equations.holds_bits(variable):
+        return total.follows - {POINT}
+    return total.bits | _noise_if(name.startswith(("random_", "threefry")) and total.reads_point)
 
 
 def _sites(trace: _Trace, equation: Any = None) -> frozenset[Site]:
@@ -368,10 +428,13 @@ def _step(trace: _Trace, equation: Any = None) -> _Trace:
 
 def _held(trace: _Trace) -> _Trace:
     """The trace of a `stop_gradient`. Beside a slope it makes a straight-through estimator, which
-    stands in for the derivative of the steps."""
-    if _POINT in trace.follows:
-        trace = trace._replace(jumps=frozenset(Site(0, site.inputs) for site in trace.jumps))
-    return trace._replace(follows=trace.follows & {_POINT}, kinks=_NONE)
+    stands in for the derivative of the steps. So may a score that is written by hand."""
+    jumps = trace.jumps
+    if POINT in trace.follows:
+        jumps = frozenset(Site(0, site.inputs) for site in jumps)
+    elif trace.follows:
+        jumps = frozenset(x if POINT in x.inputs else x._replace(is_singular=True) for x in jumps)
+    return trace._replace(follows=trace.follows & _DRAWS, jumps=jumps, kinks=_NONE)
 
 
 def _discrete(trace: _Trace) -> _Trace:

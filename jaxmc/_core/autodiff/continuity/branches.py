@@ -113,7 +113,7 @@ def is_singular(condition: Term, cases: Sequence[Term]) -> bool:
     """
 
     def is_rough(turn: _Turn, which: int) -> bool:
-        steps = np.arange(-2, 3) * 1e-3
+        steps = np.arange(-2, 3) * 1e-5
         values = [turn.at(x, {condition: np.float64(which)})(cases[which]) for x in steps]
         far_left, left, middle, right, far_right = np.broadcast_arrays(*values)
         near, far = (np.abs(x - 2 * middle) for x in (left + right, far_left + far_right))

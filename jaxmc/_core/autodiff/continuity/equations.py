@@ -29,7 +29,7 @@ _ENTIRE = (KINKS | REARRANGEMENTS) | _names("""
     dynamic_update_slice gather scatter scatter-add scatter_add scatter-mul scatter_mul concatenate
     stack unstack split tile pad rev copy stop_gradient reduce_precision nextafter device_put name
     optimization_barrier sharding_constraint reshard pvary psum psum_invariant all_gather
-    jaxmc_score jaxmc_product jaxmc_tripwire jaxmc_toggle_varying jaxmc_dormant""")
+    jaxmc_score jaxmc_product jaxmc_tripwire jaxmc_toggle_varying jaxmc_dormant random_gamma""")
 # Continuous on the real line. In the complex plane they have poles or cuts.
 _REAL = _names("tanh logistic atan asinh cbrt")
 # Continuous on a domain with an edge, past which they are NaN.
@@ -98,6 +98,18 @@ def is_continuous(variable: Any) -> bool:
     return dtype is not None and bool(jnp.issubdtype(dtype, jnp.inexact))
 
 
+def holds_bits(variable: Any) -> bool:
+    """Tell whether this is a key, or has the type of a key's raw data."""
+    dtype = getattr(variable, "aval", variable).dtype
+    return bool(jnp.issubdtype(dtype, jax.dtypes.prng_key) or dtype in (np.uint32, np.uint64))
+
+
+def makes_float(equation: Any) -> bool:
+    """Tell whether this casts an integer to a float."""
+    is_cast = equation.primitive.name == "convert_element_type"
+    return is_cast and is_continuous(equation.outvars[0]) and not is_continuous(equation.invars[0])
+
+
 def is_complex(equation: Any) -> bool:
     return any(is_continuous(v) and v.aval.dtype.kind == "c" for v in equation.invars)
 
@@ -138,6 +150,11 @@ def is_step(equation: Any, index: int) -> bool:
     return name in _STEPS or (is_opaque and not never_jumps(equation))
 
 
+def has_slope(equation: Any, variable: Any) -> bool:
+    """Tell whether this output of a step may change between its jumps, as a remainder does."""
+    return is_continuous(variable) and equation.primitive.name not in _STEPS - {"rem"}
+
+
 def is_interpolation(equation: Any) -> bool:
     """Whether this is `jnp.interp` without `left`, `right` or `period`."""
     return label(equation) == "_interp" and len(equation.invars) == 3
@@ -157,6 +174,22 @@ def seamless(fn: Callable[..., Any]) -> Callable[..., Any]:
         return fn(*args)
 
     return jax.jit(jaxmc_seamless)
+
+
+def as_sampler(draw: Callable[[], Any], choices: Sequence[Any]) -> Any:
+    """Call `draw`, marked as continuous in all parameters but those of its discrete `choices`.
+
+    A sampler's own loops and branches would tell neither.
+    """
+
+    def jaxmc_sampler(_: Any) -> Any:
+        return draw()
+
+    return jax.jit(jaxmc_sampler)(sum((jnp.sum(x) for x in choices), 0.0))
+
+
+def is_sampler(equation: Any) -> bool:
+    return label(equation) == "jaxmc_sampler"
 
 
 def special_equations(equations: Sequence[Any]) -> set[int]:

@@ -17,6 +17,7 @@ from jax.tree_util import Partial
 
 from jaxmc._core.autodiff.continuity.equations import (
     CALLS,
+    holds_bits,
     is_continuous,
     is_risky,
     is_solver,
@@ -26,7 +27,7 @@ from jaxmc._core.hardware.chunks import chunk_size
 from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.interpreter import bind, descend, interpreted
 from jaxmc._core.strictness import lenient
-from jaxmc._core.trees import PyTree, is_float, ravel
+from jaxmc._core.trees import PyTree, is_float, ravel, take
 
 _PIECES = 8
 _LEVELS = 6  # to 4e-6 of a segment, which float32 still resolves
@@ -37,6 +38,7 @@ _ISOLATION = 4  # of a jump over the changes beside it; a pole of order 1/3 reac
 _WALL = 1e30  # stands for infinity in a log density, so that differences stay finite
 _UNDERFLOW = -80.0  # the log of a float32 that is about to become -inf by rounding alone
 _TRIAL_SEGMENTS = 128  # a jump near 1 is crossed by some thirty of them
+_OTHER_KEYS = 16  # that must all miss a jump, for it to be one on the noise
 _TRIAL_REACH = 30.0  # further out, rounding makes steps in many a smooth function
 
 
@@ -156,7 +158,9 @@ class Trial:
         sizes = np.tile(sizes, 2)
         is_positive = np.arange(len(sizes)) % 2 == 0
 
-        def points(like: Any) -> np.ndarray:
+        def points(like: Any) -> Any:
+            if holds_bits(like):
+                return _made_up_keys(like, len(sizes))
             x = generator.normal(size=(*like.shape, len(sizes)))
             values = np.where(is_positive, abs(x), x) * sizes if is_float(like) else x > 0
             return np.moveaxis(values, -1, 0).astype(like.dtype)
@@ -180,6 +184,67 @@ class Trial:
             return _search(_defused(fn, parameters), points)
 
         return _run(search, *self._inputs)
+
+
+class NoiseTrial(Trial):
+    """Searches for jumps between the noise of the point's keys and the parameters.
+
+    Noise cannot be moved, so each segment keeps its point, and scales the parameters. A jump that
+    other keys meet at the same place is one in the parameters alone, and does not count.
+    """
+
+    def jumps(self) -> bool:
+        """Whether any parameter moves a jump."""
+        return self._moves_any
+
+    def moves(self, index: int) -> bool:
+        """Whether this parameter does."""
+        return self.jumps() and self._search(np.arange(len(self._shapes[2])) == index)
+
+    @functools.cached_property
+    def _moves_any(self) -> bool:
+        return self._search(np.ones(len(self._shapes[2]), bool))
+
+    def _search(self, is_scaled: np.ndarray) -> bool:
+        sizes = np.tile(np.geomspace(0.03, 3, _TRIAL_SEGMENTS), 2)
+        scales = np.random.default_rng(2).normal(size=len(sizes)) * sizes
+        scales[::2] = abs(scales[::2])
+        return bool(_run(_crosses_noise, *self._inputs, is_scaled, scales))
+
+
+def _crosses_noise(
+    fn: Partial, points: PyTree, parameters: list[Array], is_scaled: Array, scales: Array
+) -> Array:
+    def scaled(at: tuple[PyTree, Array]) -> PyTree:
+        factors = jnp.where(is_scaled, at[1], 1)
+        moved = [x * factors[i].astype(x.dtype) for i, x in enumerate(parameters)]
+        return _defused(fn, moved)(at[0])
+
+    half = jnp.arange(len(scales)) % _TRIAL_SEGMENTS
+    gaps, (held, sides) = _search(scaled, (take(points, half), scales))
+
+    def gaps_with_other_keys(shift: Array) -> Array:
+        rolled = (half[:_TRIAL_SEGMENTS] + shift) % _TRIAL_SEGMENTS
+        others = jax.tree.map(lambda x: x if is_float(x) else x[rolled], held)
+        values = jax.vmap(functools.partial(_values, scaled))((others, sides))
+        return jnp.abs(values[:, 1] - values[:, 0])
+
+    left = lax.map(gaps_with_other_keys, jnp.arange(1, _OTHER_KEYS + 1))
+    return jnp.any((gaps > 0) & jnp.all(left <= gaps / 10, 0))
+
+
+def _made_up_keys(like: Any, count: int) -> Any:
+    """Make `count` arrays of keys, or of raw bits, of this type."""
+
+    def make() -> Array:
+        key, shape = jax.random.key(0), (count, *like.shape)
+        if not jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
+            return jax.random.bits(key, shape, like.dtype)
+        blank = jnp.zeros(shape, like.dtype)
+        words = jax.random.bits(key, jax.random.key_data(blank).shape, jnp.uint32)
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(blank))
+
+    return _run(make)
 
 
 def _defused(fn: Partial, parameters: list[Array]) -> Callable[[PyTree], PyTree]:
