@@ -1,5 +1,6 @@
 """The plain estimator."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,7 @@ from jaxmc._core.compile import compiled
 from jaxmc._core.counting import add_counts
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.hardware.chunks import chunk_size
-from jaxmc._core.hardware.control import materialize
+from jaxmc._core.hardware.control import materialize, when
 from jaxmc._core.hardware.devices import check_mesh, spread
 from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.keys import check_key, fast_key
@@ -24,6 +25,9 @@ from jaxmc._core.parts import in_parts, jointly
 from jaxmc._core.resolution import flag_coarse
 from jaxmc._core.status import Status, flag, report
 from jaxmc._core.stopping import Target, check_target, flag_missed, is_met, largest_chunk
+from jaxmc._core.tails.aim import margins_of
+from jaxmc._core.tails.probe import Reach
+from jaxmc._core.tails.unseen import count_probes, is_outweighed, judged
 from jaxmc._core.trees import PyTree, matmul, ravel, take, to_last_axis
 from jaxmc._plain import controls
 from jaxmc._plain.boundary import boundary_terms
@@ -33,6 +37,7 @@ from jaxmc.distributions import _agreement as agreement
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Univariate
 from jaxmc.distributions._rounding import flag_bias, rounding_bias
+from jaxmc.distributions._tails import probe_distribution
 
 Function = Callable[[PyTree], PyTree]
 
@@ -119,7 +124,14 @@ def _expectation(
 
     at_a_time = min(chunk_size(footprint(evaluate, point)), largest_chunk(tolerance, budget))
     design = Design(qmc, antithetic, at_a_time, tolerance is not None, mesh)
+    reach = Reach.of(budget, guarded, may_stop=tolerance is not None)
+    tail_key, margins = jax.random.fold_in(pilot_key, 1), [margins_of(guarded)]
+    probe = functools.partial(probe_distribution, tail_key, p, evaluate, margins, reach)
+    if not guarded.found.is_safe:  # its calls may be all that a run costs, so the budget pays
+        pilot += count_probes(tails := probe())
     source = make_source(key, guarded, p, design, budget - pilot)
+    if guarded.found.is_safe:
+        tails = probe(source.placement)
     layout = source.layout
     estimator = differentiable_draws(guarded, p, point, gradient, layout.total)
     has_jump = any(guarded.found.outputs)
@@ -144,8 +156,16 @@ def _expectation(
     reported = slice(size) if control is None else slice(size, 2 * size)
 
     def is_precise(_: PyTree, moments: Moments, count: Array) -> Array:
-        error = jointly(jnp.hypot, source.error(moments, count)[reported], like)
-        return (no_hits(f, point, moments) == 0) & is_met(tolerance, error, moments.of(reported))
+        def meets(unseen: Array | float) -> Array:
+            error = jointly(jnp.hypot, source.error(moments, count, unseen)[reported], like)
+            is_seen = (no_hits(f, point, moments) == 0) & ~is_outweighed(unseen, moments.stderr)[
+                :size
+            ].any()
+            return is_seen & is_met(tolerance, error, moments.of(reported))
+
+        return when(
+            meets(0.0), lambda: meets(source.unseen(tails, moments, count)), jnp.bool(False)
+        )
 
     until = None if tolerance is None else Until(is_precise, qmc)
     start = jnp.zeros(size), jnp.int32(0)
@@ -153,7 +173,8 @@ def _expectation(
     (bias, coarse), moments, count = accumulate(chunk, start, layout.chunks, wanted, until)
     value, replicates = leave_one_out(moments)
     replicates += (source.widening - 1) * (replicates - value[:, None])
-    stderr, spent = source.error(moments, count)[reported], count * source.cost
+    unseen = source.unseen(tails, lax.stop_gradient(moments), count)
+    stderr, spent = source.error(moments, count, unseen)[reported], count * source.cost
     status = moments.status | no_hits(f, point, moments)
     status |= flag(Status.HEAVY_TAILS, moments.has_power_tail)
     status |= protocol.faults(p) | agreement.score_faults(p) | coarse
@@ -180,7 +201,7 @@ def _expectation(
         status=status,
         details=source.details,
     )
-    return flag_missed(estimate, tolerance)
+    return flag_missed(judged(estimate, is_outweighed(unseen, moments.stderr)[:size]), tolerance)
 
 
 def _with_controls(

@@ -17,7 +17,6 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxmc._core.autodiff.boundary.function import Followed
-from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.autodiff.staging import has_derivative
 from jaxmc._core.hardware.control import materialize, when
 from jaxmc._core.moments import accumulate
@@ -101,7 +100,7 @@ class Rotation(NamedTuple):
             return self.turn(z, margin, self.choice == SPLIT)[:2]
 
         plain = z[..., : len(self.directions)], jnp.zeros_like(z[..., 0])
-        return detached(lambda: when(jnp.bool(self.choice != PLAIN), turned, plain))
+        return when(jnp.bool(self.choice != PLAIN), turned, plain)
 
 
 def only_margin(f: Followed, p: Any) -> Margin:

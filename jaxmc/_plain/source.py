@@ -11,13 +11,18 @@ from jaxmc._core.autodiff.boundary.function import Followed
 from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.hardware.devices import spread
 from jaxmc._core.moments import Moments, student_factor
+from jaxmc._core.tails.unseen import Tails
+from jaxmc._core.trees import take
 from jaxmc._plain import rotation, splitting
 from jaxmc._plain.designs import Design, Layout
 from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._tails import Placement
 
 # Under Gaussian inputs the outermost Sobol points skew the errors, and with Student's factor alone
-# seven scrambles cover 90 to 94%.
-_SKEW = 1.1
+# seven scrambles cover 90 to 94%. The tails of a value are probed, but not those of a derivative.
+_DERIVATIVE_SKEW = 1.1
+# Of the tails' error, as the least error bar. With all of it, skewed errors are covered 99.5%.
+_TAIL_SHARE = 0.7
 # In one run of twelve, eight scrambles put equally many points past a jump although the true
 # count is 2.2 points away from theirs. Two standard errors have to reach that far.
 _UNSEEN_POINTS = 1.1
@@ -32,10 +37,12 @@ class Source(NamedTuple):
     pilot: int = 0  # evaluations
     turned: rotation.Rotation | None = None
     cost: Array | int = 1  # evaluations for each draw
+    placement: Placement | None = None
 
     @property
     def widening(self) -> float:
-        return _SKEW if self.turned else 1.0
+        """Of the replicates, whose spread is the error bar of a derivative."""
+        return _DERIVATIVE_SKEW if self.turned else 1.0
 
     @property
     def details(self) -> dict[str, Array]:
@@ -44,17 +51,29 @@ class Source(NamedTuple):
         choice = jnp.asarray(self.turned.choice)
         return {"rotated": choice != rotation.PLAIN, "split": choice == rotation.SPLIT}
 
-    def error(self, moments: Moments, count: Array | int) -> Array:
+    def unseen(self, tails: Tails | None, moments: Moments, count: Array | int) -> Array:
+        """Compute the standard error that the tails alone would give each output."""
+        if tails is None:
+            return jnp.zeros_like(moments.mean)
+        terms = tails.values
+        if self.placement:
+            terms = terms[-1] * (terms[:-1] - moments.mean[:, None, None, None])
+        return (tails.spread(terms, count) / count**0.5).astype(moments.mean.dtype)
+
+    def error(self, moments: Moments, count: Array | int, unseen: Array | float = 0.0) -> Array:
         """For groups it comes from their spread, and from what that spread cannot show."""
         if not self.is_grouped:
-            return moments.stderr
-        error = moments.group_stderr * student_factor(self.layout.groups) * self.widening
-        floor = jnp.finfo(error.dtype).eps * moments.stderr * count**0.5
+            return jnp.hypot(moments.stderr, unseen)
+        error = moments.group_stderr * student_factor(self.layout.groups)
+        # In a tail, even points do no better than independent ones.
+        floor = jnp.maximum(
+            jnp.finfo(error.dtype).eps * moments.stderr * count**0.5, _TAIL_SHARE * unseen
+        )
         if self.may_step:
-            unseen = _UNSEEN_POINTS / count
+            share = _UNSEEN_POINTS / count
             if self.turned:
-                unseen = jnp.where(self.turned.choice == rotation.PLAIN, unseen, self.turned.slack)
-            floor = jnp.maximum(floor, unseen * moments.step)
+                share = jnp.where(self.turned.choice == rotation.PLAIN, share, self.turned.slack)
+            floor = jnp.maximum(floor, share * moments.step)
         return jnp.maximum(error, floor).astype(error.dtype)
 
 
@@ -75,10 +94,14 @@ def make_source(key: Array, f: Followed, p: Any, design: Design, budget: int) ->
     points = design.points(key, turned.dimension, layout)
 
     def noise(index: Array) -> tuple[Array, Array]:
-        z, log_weights = turned.place(margin, points(index))
+        z, log_weights = detached(lambda: turned.place(margin, points(index)))
         return _in_a_row(z, design), log_weights.ravel()
 
-    return Source(layout, noise, True, may_step, pilot, turned, turned.cost if margin else 1)
+    def place(z: Array, is_exact: bool) -> tuple[Array, Array]:
+        return take(turned.place(margin if is_exact else None, z[None, None]), (0, 0))
+
+    cost, placement = turned.cost if margin else 1, Placement(turned.dimension, place)
+    return Source(layout, noise, True, may_step, pilot, turned, cost, placement)
 
 
 def _in_a_row(z: Array, design: Design) -> Array:

@@ -6,7 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
@@ -21,13 +22,16 @@ from jaxmc._core.checks import (
     output_shape,
 )
 from jaxmc._core.compile import compiled
-from jaxmc._core.counting import counted
+from jaxmc._core.counting import add_counts, counted
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.hardware.devices import check_mesh
 from jaxmc._core.keys import check_key, fast_key
 from jaxmc._core.moments import Moments, no_hits, student_factor
 from jaxmc._core.parts import in_parts
 from jaxmc._core.status import report
+from jaxmc._core.tails.aim import margins_of
+from jaxmc._core.tails.probe import Reach, floats_of, probe
+from jaxmc._core.tails.unseen import Tails, count_probes, judged, widen_for_chains
 from jaxmc._core.trees import PyTree, as_float, is_traced, pick, ravel, select, take
 from jaxmc.annealing._moves import check_can_move
 from jaxmc.annealing._path import Path
@@ -35,11 +39,14 @@ from jaxmc.annealing._population import Plan, Population, anneal, effective_isla
 from jaxmc.constraints._transform import Transform
 from jaxmc.distributions._protocol import draw, example_draw
 from jaxmc.importance._draws import WeightedDraws, weighted_draws
-from jaxmc.mcmc._kernel import Kernel, over_chains
+from jaxmc.mcmc._kernel import Kernel, count_chains, over_chains
 from jaxmc.mcmc._options import kernel_or_default
-from jaxmc.mcmc._target import guarded_density
+from jaxmc.mcmc._target import for_one_chain, guarded_density
 
 LogDensity = Callable[[PyTree], Array]
+
+_ORIGINS = 1024  # particles that show the shape of the density to the probes of its tails
+_MOVES = 8  # evaluations that a particle costs at least, of which the probes get a share
 
 
 def sample(
@@ -257,8 +264,8 @@ def _estimate(
     _, values, log_weights = add_terms(guarded, density, start_terms(guarded, density), *batch)
     log_weights = log_weights.reshape(islands, size)
 
-    status = verdict.status
-    if f is None:
+    status, unseen = verdict.status, None
+    if f is None or guarded is None:
         totals = jnp.exp(log_weights).mean(1)
         value = (population.log_scale + level + jnp.log(totals.mean()))[None]
         residuals = totals / totals.mean() - 1
@@ -273,7 +280,11 @@ def _estimate(
             * jnp.min(jnp.where(stderr > 0, jnp.minimum(moments.stderr / stderr, 1), 1)) ** 2
         )
         status |= moments.status | no_hits(f, point, moments)
-    return make_estimate(
+        tails = _probe_tails(guarded, target, density, position, islands)
+        held = lax.stop_gradient((stderr, tails, moments, ess))
+        stderr, *unseen = widen_for_chains(*held)
+        evaluations = add_counts(evaluations, count_probes(tails))
+    estimate = make_estimate(
         like,
         value,
         stderr * student_factor(islands),
@@ -282,4 +293,18 @@ def _estimate(
         num_evaluations=evaluations,
         status=status,
         details=verdict.details,
+    )
+    return judged(estimate, *unseen) if unseen else estimate
+
+
+def _probe_tails(
+    f: Followed, target: LogDensity, density: Followed, position: PyTree, islands: int
+) -> Tails | None:
+    """Lay lines through particles of each island in turn, since neighbours may be copies."""
+    count = count_chains(position)
+    order = np.arange(count).reshape(islands, -1).T[:: max(count // _ORIGINS, 1)].ravel()
+    origins = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0)[order], lax.stop_gradient(position))
+    reach = Reach.of(count * _MOVES, f, density)
+    return probe(
+        f.plain, for_one_chain(target), origins, floats_of(origins), [margins_of(f)], reach
     )

@@ -6,30 +6,40 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.autodiff.boundary.function import Followed, Surveys, add_terms, start_terms
 from jaxmc._core.autodiff.rules import lazy_score
 from jaxmc._core.autodiff.staging import stage
 from jaxmc._core.checks import describe, output_shape
+from jaxmc._core.counting import add_counts
 from jaxmc._core.estimate import Estimate, make_estimate
 from jaxmc._core.hardware.chunks import chunk_size
 from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.moments import no_hits
 from jaxmc._core.parts import in_parts
 from jaxmc._core.status import Status, flag
+from jaxmc._core.tails.aim import margins_of
+from jaxmc._core.tails.probe import Reach, probe
+from jaxmc._core.tails.unseen import Tails, count_probes, judged, widen_for_chains
 from jaxmc._core.trees import PyTree, is_float, ravel, take
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._controls.choice import blend, choose
-from jaxmc.mcmc._controls.corrector import Corrector
+from jaxmc.mcmc._controls.corrector import Corrector, gradients_at
 from jaxmc.mcmc._kernel import count_chains, over_chains
 from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState
 from jaxmc.mcmc._loop.stream import Stream
-from jaxmc.mcmc._target import guarded_density
+from jaxmc.mcmc._options import NUM_DRAWS
+from jaxmc.mcmc._tails import recent_draws
+from jaxmc.mcmc._target import for_one_chain, guarded_density
 from jaxmc.mcmc._verdict.faults import faults
 from jaxmc.mcmc._verdict.mixing import count_batches, watched
 
 LEFT = "left_support"  # among the counts of a run with controls
+# The tails get the probes of a run of the usual length, so that stretches end as one run does. A
+# step of a training loop gets those of so many draws.
+_BRIEF_DRAWS = 10
 
 
 @jax.tree_util.register_dataclass
@@ -124,7 +134,33 @@ class Reader:
         snapshot = _watched_floats(take(positions, -1))
         return stream.add(values, log_weights, kept, snapshot), surveys
 
-    def conclude(self, state: ChainState, stream: Stream) -> ChainEstimate:
+    def probe(
+        self, state: ChainState, stream: Stream, is_brief: bool = False
+    ) -> tuple[ChainState, Tails | None]:
+        """Follow the outputs into the tails, and count the evaluations in `state`."""
+        fixed, stream = lax.stop_gradient((state, stream))
+
+        def outputs(position: PyTree) -> Array:
+            values = ravel(self.followed.plain(position))
+            if not stream.controls:
+                return values
+            row = take(position, np.s_[None, ..., None])
+            slopes = gradients_at(self.target, row)
+            explained = self.corrector.predicted(fixed, stream.controls, row, slopes)
+            return jnp.append(values, values - explained.ravel().astype(values.dtype))
+
+        # A kink of the density is a step of its gradient, and so of the controls.
+        margins = map(margins_of, [self.followed] + [self.density] * bool(stream.controls))
+        draws = count_chains(state.midway) * (_BRIEF_DRAWS if is_brief else NUM_DRAWS)
+        origins = recent_draws(fixed.current.position, stream)
+        reach = Reach.of(draws, self.followed, self.density)
+        tails = probe(outputs, for_one_chain(self.target), *origins, list(margins), reach)
+        spent = add_counts(
+            state.counts[EVALUATIONS], count_probes(tails) * (1 + bool(stream.controls))
+        )
+        return dataclasses.replace(state, counts=state.counts | {EVALUATIONS: spent}), tails
+
+    def conclude(self, state: ChainState, stream: Stream, tails: Tails | None) -> ChainEstimate:
         fixed, midway = lax.stop_gradient(stream), state.midway
         errors, every = fixed.judge(
             lax.stop_gradient(self.outputs(midway)), state.past, state.counted // state.thin
@@ -140,10 +176,14 @@ class Reader:
             status |= flag(
                 Status.CHAINS_DISAGREE, fixed.judge_positions(_watched_floats(midway), state.past)
             )
+        errors, *unseen = widen_for_chains(errors, tails, fixed.moments, every.ess)
+        has_tail, has_mode = take(unseen, own)
         value, replicates, stderr = stream.moments.mean, stream.replicates, errors
         if fixed.controls:
             is_sound = (status == 0) & ~jnp.any(state.counts.get(LEFT, 0))
-            choice = choose(fixed.controls, fixed.moments, every, errors, is_sound)
+            is_sound &= ~jnp.any(has_tail | has_mode)
+            edge = tails.edge if tails else 0.0
+            choice = choose(fixed.controls, fixed.moments, every, errors, edge, is_sound)
             follows = self.corrector.is_differentiable(fixed.controls)
             value, replicates = (blend(choice, x, follows) for x in (value, replicates))
             stderr = choice.stderr
@@ -160,6 +200,7 @@ class Reader:
             details=details
             | {"rhat": jnp.nanmax(mixing.rhat), "gain": jnp.exp(jnp.log(gains).mean())},
         )
+        estimate = judged(estimate, has_tail, has_mode)
         return ChainEstimate(**vars(estimate), state=dataclasses.replace(state, stream=fixed))
 
 

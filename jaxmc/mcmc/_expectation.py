@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxmc._core.counting import counted
 from jaxmc._core.hardware.memory import size_in_bytes
 from jaxmc._core.progress import interruptible
 from jaxmc._core.status import Status, flag, is_invalid, report
+from jaxmc._core.tails.unseen import Tails
 from jaxmc._core.trees import PyTree, ravel, take
 from jaxmc.mcmc._estimate import LEFT, ChainEstimate, Draws, Reader
 from jaxmc.mcmc._kernel import Info, Kernel, State, count_chains
@@ -46,6 +47,12 @@ _PARTIAL_GRADIENT = doubt(
     "the gradient of a resumed estimate leaves out the earlier draws; pass restart=True to "
     "estimate from the new draws alone",
 )
+
+
+class _Run(NamedTuple):
+    state: ChainState
+    stream: Stream
+    tails: Tails | None
 
 
 def expectation(
@@ -170,14 +177,18 @@ def run_stream(
         state, (stream, _) = _scan_within_tape(turn, start, turns, tape)
         return state, stream
 
-    def one_more(state: ChainState, stream: Stream) -> tuple[ChainState, Stream]:
-        return one_round(state, stream.make_room(num_chunks))
+    def probed(state: ChainState, stream: Stream) -> _Run:
+        state, tails = reader.probe(state, stream, is_brief)
+        return _Run(state, stream, tails)
 
-    def finish(state: ChainState, stream: Stream) -> ChainEstimate:
+    def one_more(state: ChainState, stream: Stream) -> _Run:
+        return probed(*one_round(state, stream.make_room(num_chunks)))
+
+    def finish(state: ChainState, stream: Stream, tails: Tails | None) -> ChainEstimate:
         total = state.counts[EVALUATIONS]
         status, total = detached(lambda: counted(lambda: precision_faults(state, sampled), total))
         state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: total})
-        estimate = reader.conclude(state, stream)
+        estimate = reader.conclude(state, stream, tails)
         return dataclasses.replace(
             estimate, status=estimate.status | status | identity_faults(state, log_density)
         )
@@ -185,8 +196,9 @@ def run_stream(
     if not is_new:
         return warn_if_differentiated(_PARTIAL_GRADIENT, lambda: finish(*one_more(state, stream)))
     if goal is None:
-        return finish(*one_round(state, stream))
-    estimate = finish(*_pursue(goal, one_more, reader.conclude, (state, stream)))
+        return finish(*probed(*one_round(state, stream)))
+    no_tails = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: probed(state, stream).tails))
+    estimate = finish(*_pursue(goal, one_more, reader.conclude, _Run(state, stream, no_tails)))
     missed = flag(Status.NOT_CONVERGED, ~_is_reached(goal, estimate))
     return dataclasses.replace(estimate, status=estimate.status | missed)
 
@@ -223,16 +235,18 @@ def _is_reached(goal: Goal, estimate: ChainEstimate) -> Array:
 
 
 def _pursue(
-    goal: Goal, one_more: Callable[..., PyTree], conclude: Callable[..., ChainEstimate], run: PyTree
-) -> PyTree:
-    """Add rounds to `run`, a state and a stream, until the estimate meets `goal`."""
+    goal: Goal, one_more: Callable[..., PyTree], conclude: Callable[..., ChainEstimate], run: _Run
+) -> _Run:
+    """Add rounds to `run` until the estimate meets `goal`."""
 
     def goes_on(carry: PyTree) -> Array:
         rounds, estimate = carry[0], conclude(*carry[1])
         done = _is_reached(goal, estimate) | is_invalid(estimate.status)
         return (rounds == 0) | ((rounds < goal.max_rounds) & ~done)
 
-    return lax.while_loop(goes_on, lambda carry: (carry[0] + 1, one_more(*carry[1])), (0, run))[1]
+    return lax.while_loop(goes_on, lambda carry: (carry[0] + 1, one_more(*carry[1][:2])), (0, run))[
+        1
+    ]
 
 
 def _scan_within_tape(chunk: Callable[..., PyTree], carry: PyTree, count: int, tape: int) -> PyTree:

@@ -64,7 +64,8 @@ def stored_expectation(
         is_other |= _differ(given - given[0], own - own[0], jnp.abs(own).max())
     status |= flag(Status.WRONG_TARGET, is_other & ~is_invalid(status))
     counts = state.counts | {EVALUATIONS: spent}
-    found = reader.conclude(dataclasses.replace(state, counts=counts, status=status), stream)
+    state, tails = reader.probe(dataclasses.replace(state, counts=counts, status=status), stream)
+    found = reader.conclude(state, stream, tails)
     return Estimate(**{name: x for name, x in vars(found).items() if name != "state"})
 
 

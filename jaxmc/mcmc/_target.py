@@ -9,7 +9,7 @@ from jax import Array
 from jaxmc._core.autodiff.boundary.function import Followed
 from jaxmc._core.autodiff.boundary.terms import Kind
 from jaxmc._core.counting import evaluated
-from jaxmc._core.trees import PyTree, as_float
+from jaxmc._core.trees import PyTree, as_float, take
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._kernel import Target, over_chains
 
@@ -41,6 +41,10 @@ def guarded_density(
         follows=follows,
     )
     return jax.jit(over_chains(lambda z: _add_jacobian(own(z), transform.constrain(z)[1]))), own
+
+
+def for_one_chain(target: Callable[[PyTree], Array]) -> Callable[[PyTree], Array]:
+    return lambda position: target(take(position, (..., None)))[0]
 
 
 def _add_jacobian(value: Array, log_jacobian: Array | float) -> Array:

@@ -129,6 +129,12 @@ class Corrector:
             gradients += dormant(
                 lambda *x: score(gradients_at(*x)), (target, positions), gradients, 1, target
             )
+        return self.predicted(state, controls, positions, gradients)
+
+    def predicted(
+        self, state: ChainState, controls: Controls, positions: PyTree, gradients: Array
+    ) -> Array:
+        """Compute `explained` without its derivatives."""
         x = jax.vmap(lambda position: flatten(position)[0])(positions)
         return jax.vmap(self._polynomials(state).predict, (None, 0, 0))(controls, x, gradients)
 

@@ -1,0 +1,1 @@
+"""The part of a mean's variance that lies where few draws fall, or none."""

@@ -1,0 +1,71 @@
+"""Directions in which a function may do what it did at no draw: grow, or pass a threshold."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.autodiff.boundary.function import Followed
+from jaxmc._core.autodiff.boundary.sites import Sites, shiftable
+from jaxmc._core.autodiff.boundary.terms import Kind, Surfaces
+from jaxmc._core.trees import PyTree, matmul
+
+# From a point to vectors of numbers, each of which marks a threshold at zero
+Margins = Callable[[PyTree], list[Array]]
+
+_NEAREST = 8  # thresholds of each vector that get a line
+
+
+def margins_of(fn: Followed) -> Margins:
+    """Read what `fn` compares at its steps and kinks, and also its values if they have a slope."""
+    found = fn.found
+    ids = {site.equation for site in found.steps | found.kinks} & shiftable(found.staged.jaxpr)
+    surfaces = Surfaces(found.staged.jaxpr, Sites(ids), fn.kind, 1, [])
+    has_slope = fn.kind is Kind.VALUES and not found.is_flat
+
+    def margins(point: PyTree) -> list[Array]:
+        if not (found.is_safe and (surfaces.count or has_slope)):
+            return []
+        values, margins = surfaces.run(fn.inputs, point, jnp.zeros(surfaces.count), jnp.zeros(()))
+        return [margins] * bool(surfaces.count) + [values] * has_slope
+
+    return margins
+
+
+def targets(sizes: Sequence[int]) -> list[tuple[int, slice]]:
+    """List what to aim at, the most promising first: a vector, and ranks among its margins.
+
+    Several ranks at once lead to an event that needs all of them, as a joint failure does.
+    """
+    singles = [slice(rank, rank + 1) for rank in range(_NEAREST)]
+    ranks = [*singles[:2], slice(2), singles[2], slice(3), *singles[3:], slice(_NEAREST)]
+    return [
+        (vector, rank)
+        for rank in ranks
+        for vector, size in enumerate(sizes)
+        if rank.stop <= size or (rank.start is None and rank.stop == _NEAREST and size > 3)
+    ]
+
+
+def gradients(margins: Margins, points: Array, wanted: Sequence[tuple[int, slice]]) -> Array:
+    """Compute the gradient of each target at one of `points` [n, dim], as [targets, dim]."""
+    vectors, pull = jax.vjp(jax.vmap(margins), points)
+
+    def cotangent(vector: int, margins: Array) -> Array:
+        mean = jnp.nanmean(margins, 0)
+        spread = jnp.nanmean(jnp.abs(margins - mean), 0)
+        distance = jnp.abs(mean) / spread
+        # First the nearest that no point passed, and then the others, from the rarest on.
+        is_passed = (margins > 0).any(0) & (margins < 0).any(0)
+        priority = jnp.nan_to_num(jnp.where(is_passed, -1e9 / distance, -distance), nan=-jnp.inf)
+        _, ranked = lax.top_k(priority, min(_NEAREST, len(mean)))
+        chosen = np.zeros((len(points), len(ranked)), margins.dtype)
+        for row, (own, ranks) in enumerate(wanted):
+            chosen[row, ranks] = own == vector
+        toward = jnp.where(spread > 0, jnp.where(mean > 0, -1, 1) / spread, 0)
+        return matmul(chosen, jax.nn.one_hot(ranked, len(mean), dtype=mean.dtype)) * toward
+
+    (slopes,) = pull([cotangent(*x) for x in enumerate(vectors)])
+    return jnp.where(jnp.isfinite(slopes), slopes, 0)[: len(wanted)]

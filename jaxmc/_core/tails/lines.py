@@ -1,0 +1,120 @@
+"""Lines through draws: aimed at thresholds, along rays from the centre, and along the axes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.autodiff.staging import has_derivative
+from jaxmc._core.tails import aim
+from jaxmc._core.trees import matmul
+
+_MOST_RAYS, _LINES_AN_AIM, _FEWEST_AXES = 8, 2, 4
+_DRAWS_A_DIMENSION = 4  # for a covariance; with fewer, the variances serve
+
+
+class Line(NamedTuple):
+    """A unit of t is about one standard deviation. On a ray, t scales the radius."""
+
+    origin: Array  # [dim]
+    direction: Array
+    rate: Array  # of the log radius; 0 unless it is a ray
+
+    def at(self, t: Array) -> Array:
+        return self.origin + self.direction * jnp.where(self.rate > 0, jnp.expm1(self.rate * t), t)
+
+    def log_jacobian(self, t: Array) -> Array:
+        return jnp.sum(self.direction != 0, dtype=t.dtype) * self.rate * t
+
+
+class Layout(NamedTuple):
+    """How many lines there are of each kind, in this order."""
+
+    aimed: int
+    rays: int
+    axes: int
+
+    @staticmethod
+    def within(lines: int, dim: int, targets: int) -> "Layout":
+        aimed = min(_LINES_AN_AIM * targets, -(-lines // 2))
+        rays = min(_MOST_RAYS, (lines - aimed) // 3) * (dim > 1)
+        return Layout(aimed, rays, min(lines - aimed - rays, max(dim, _FEWEST_AXES)))
+
+    def coordinates(self, dim: int) -> np.ndarray:
+        """Those of the axes: all in turn, or evenly spaced ones."""
+        lines = np.arange(self.axes)
+        return lines % dim if self.axes >= dim else lines * dim // max(self.axes, 1)
+
+    def groups(self, dim: int) -> np.ndarray:
+        """Weights [groups, lines] that turn what each line found into estimates of the whole.
+
+        Tails along different axes are apart, and add up. All others may be the same one.
+        """
+        coordinates, total = self.coordinates(dim), sum(self)
+        weights = np.zeros((self.aimed + 2, total))
+        weights[: self.aimed, : self.aimed] = np.eye(self.aimed)
+        weights[-2, self.aimed : self.aimed + self.rays] = 1 / max(self.rays, 1)
+        weights[-1, total - self.axes :] = 1 / np.bincount(coordinates)[coordinates]
+        return weights
+
+
+def make_lines(
+    origins: Array, draws: Array | None, margins: aim.Margins, most: int
+) -> tuple[Line, Layout]:
+    """Lay at most `most` lines through `origins` [n, dim], each field on a leading axis.
+
+    `draws` [m, dim] show the shape of the density, which is that of unit normals if they are None.
+    """
+    (count, dim), targets = origins.shape, []
+    if dim > 1:
+        targets = aim.targets([len(x) for x in jax.eval_shape(margins, origins[0])])
+    total = jax.grad(lambda x: sum(y.sum() for y in margins(x)))
+    if targets and not has_derivative(total, origins[0]):
+        targets = []
+    layout = Layout.within(most, dim, len(targets))
+    centre, regress, is_free = _shape(draws, dim)
+
+    slopes = origins[:0]
+    if layout.aimed:  # from other draws than their own, which they would favour
+        points = origins[-1 - np.arange(max(layout.aimed, min(count, 32))) % count]
+        slopes = aim.gradients(margins, points, (targets * _LINES_AN_AIM)[: layout.aimed])
+    axes = jax.nn.one_hot(layout.coordinates(dim), dim, dtype=origins.dtype)
+    straight = regress(jnp.concatenate([slopes, axes]) * is_free)
+    origins = origins[np.arange(sum(layout)) % count]
+    rays = origins[layout.aimed : layout.aimed + layout.rays] - centre
+    directions = jnp.concatenate([straight[: layout.aimed], rays, straight[layout.aimed :]])
+    rates = np.repeat([0, (2 * dim) ** -0.5, 0], layout).astype(origins.dtype)
+    return Line(origins, directions * is_free, jnp.asarray(rates)), layout
+
+
+def _shape(
+    draws: Array | None, dim: int
+) -> tuple[Array | float, Callable[[Array], Array], Array | bool]:
+    """Return the centre, a map from gradients to directions, and the coordinates that may move.
+
+    A direction is the regression of the draws on the gradient: the likeliest way to go uphill.
+    """
+    if draws is None:
+        return 0.0, _normalized, True
+    centre = draws[0] + jnp.mean(draws - draws[0], 0)
+    # Floats that repeat stand for discrete values, between which the density means nothing.
+    is_free = jnp.mean(draws[1:] == draws[:-1], 0, dtype=draws.dtype) < 0.02
+    unit = jnp.maximum(jnp.abs(draws - centre).max(0), jnp.finfo(draws.dtype).tiny)
+    scaled = (draws - centre) / unit / len(draws) ** 0.5
+
+    def regress(slopes: Array) -> Array:
+        if len(draws) >= _DRAWS_A_DIMENSION * dim:
+            return matmul(_normalized(matmul(_normalized(slopes * unit), scaled.T)), scaled) * unit
+        spread = unit * jnp.linalg.norm(scaled, axis=0)
+        return _normalized(slopes * spread) * spread
+
+    return centre, regress, is_free
+
+
+def _normalized(rows: Array) -> Array:
+    """Scale each row to unit length without overflow. A row of zeros stays."""
+    rows /= jnp.maximum(jnp.abs(rows).max(1, keepdims=True), jnp.finfo(rows.dtype).tiny)
+    return rows / jnp.maximum(jnp.linalg.norm(rows, axis=1, keepdims=True), 1)

@@ -1,0 +1,42 @@
+"""Nodes for a quadrature along a line, from a draw out to where the density is negligible."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+NODES = 24  # on each side; under a normal density they reach some eight standard deviations
+
+_FIRST_STEP, _GROWTH = 0.5, 1.6
+# A step aims to lower the log density by 1, and by 1 more for each so much that it has fallen.
+_COARSENING = 12
+_STEEPEST = 3  # times that aim; a step that falls further is taken again, shorter
+
+
+def march(
+    log_density: Callable[[Array], Array], side: Array, depth: Array | float
+) -> tuple[Array, Array]:
+    """Step from 0 toward the sign of `side`. Return the nodes and their log densities, [NODES].
+
+    The steps grow along a heavy tail and shrink before a wall. A step that is refused repeats its
+    node, and so do those that would go more than `depth` below the highest density.
+    """
+
+    def advance(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        t, level, top, step = state
+        is_first = level == -jnp.inf
+        fallen = jnp.where(is_first, 0, top - level)
+        aim = 1 + fallen / _COARSENING
+        trial = jnp.where(is_first | (fallen + aim > depth), t, t + step)
+        new = log_density(trial).astype(t.dtype)
+        fall = jnp.where(jnp.isfinite(new), level - new, jnp.inf)
+        is_taken = (fall < _STEEPEST * aim) & (fallen + fall < depth)
+        ratio = aim / jnp.maximum(fall, aim / _GROWTH)
+        shrink = jnp.where(fall < jnp.inf, jnp.clip(jnp.sqrt(ratio), 1 / 16, 1 / 2), 1 / 4)
+        step *= jnp.where(is_first, 1, jnp.where(is_taken, jnp.maximum(ratio, 1 / 2), shrink))
+        t, level = jnp.where(is_taken, trial, t), jnp.where(is_taken, new, level)
+        return (t, level, jnp.maximum(top, level), step), (t, level)
+
+    zero = jnp.zeros_like(side)
+    start = zero, zero - jnp.inf, zero - jnp.inf, _FIRST_STEP * side
+    return lax.scan(advance, start, length=NODES)[1]

@@ -1,0 +1,128 @@
+"""Follows a function into the tails of a density, along lines through some of its draws.
+
+Given a line, the density on it is a conditional one, which a quadrature normalises (line sampling;
+Koutsourelakis, Pradlwarter and Schuëller 2004). So no normalising constant is needed, and no weight
+degenerates in many dimensions.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.autodiff.boundary.function import Followed
+from jaxmc._core.autodiff.rules import detached
+from jaxmc._core.hardware.chunks import chunk_size
+from jaxmc._core.hardware.footprint import footprint
+from jaxmc._core.tails.aim import Margins
+from jaxmc._core.tails.lines import Line, make_lines
+from jaxmc._core.tails.march import NODES, march
+from jaxmc._core.tails.unseen import Tails
+from jaxmc._core.trees import PyTree, is_float, partition, ravel, take, unravel
+
+LINE_COST = 2 * NODES  # evaluations
+
+_DRAWS_A_LINE = 512
+_FEWEST_LINES, _MOST_LINES = 2, 256
+_LINES_IF_STOPPING = 32  # at most, in a run that may need far less than its budget
+_FEWEST_DRAWS = 32  # with fewer, the tail would be the whole density
+_MOST_NUMBERS = 2**23  # that the lines keep
+# Past the log of the number of draws. One run in thirty gets as far by itself.
+_CAUTIOUS_DEPTH = 1.5
+
+
+class Reach(NamedTuple):
+    """How many lines a run affords, and how far the log density may fall along them."""
+
+    lines: int
+    depth: float
+
+    @staticmethod
+    def of(num_draws: int, *functions: Followed, may_stop: bool = False) -> "Reach":
+        """A callback or a solver may raise far out, and each of its calls may count."""
+        lines = min(num_draws // _DRAWS_A_LINE, _LINES_IF_STOPPING if may_stop else _MOST_LINES)
+        if all(fn.found.is_safe for fn in functions):
+            return Reach(max(lines, _FEWEST_LINES * (num_draws >= _FEWEST_DRAWS)), np.inf)
+        return Reach(lines, np.log(num_draws) + _CAUTIOUS_DEPTH)
+
+
+def probe(
+    fn: Callable[[PyTree], Array],
+    log_density: Callable[[PyTree], Array],
+    origins: PyTree,
+    draws: Array | None,
+    margins: Sequence[Margins],
+    reach: Reach,
+) -> Tails | None:
+    """Evaluate `fn`, a vector, along lines through `origins`, whose leaves are [n, ...].
+
+    Only floats move. `draws` [m, floats] show their shape, and None stands for unit normals.
+    `margins` are what the lines aim at. The result is None if there is nothing to probe.
+    """
+    one = jax.eval_shape(lambda: take(origins, 0))
+    dim = sum(x.size for x in jax.tree.leaves(one) if is_float(x))
+    if not (dim and reach.lines):
+        return None
+    size = max(dim, LINE_COST * jax.eval_shape(fn, one).size)
+    reach = reach._replace(lines=max(min(reach.lines, _MOST_NUMBERS // size), 1))
+    return detached(lambda: _probe(fn, log_density, origins, draws, margins, reach))
+
+
+def floats_of(points: PyTree) -> Array:
+    """Join the float leaves [n, ...] of `points` as [n, floats]."""
+    return jax.vmap(lambda point: ravel([jnp.zeros(0), *partition(point, is_float)[0]]))(points)
+
+
+def _probe(
+    fn: Callable[[PyTree], Array],
+    log_density: Callable[[PyTree], Array],
+    origins: PyTree,
+    draws: Array | None,
+    margins: Sequence[Margins],
+    reach: Reach,
+) -> Tails:
+    first, flat = take(origins, 0), floats_of(origins)
+
+    def all_margins(x: Array) -> list[Array]:
+        return [vector for read in margins for vector in read(_moved(first, x))]
+
+    lines, layout = make_lines(flat, draws, all_margins, reach.lines)
+    homes = take(origins, np.arange(sum(layout)) % len(flat))
+
+    def nodes(line: Line, home: PyTree) -> tuple[Array, Array]:
+        def along(t: Array) -> Array:
+            return log_density(_moved(home, line.at(t))) + line.log_jacobian(t)
+
+        return jax.vmap(lambda side: march(along, side, reach.depth))(
+            jnp.array([-1, 1], flat.dtype)
+        )
+
+    def values(line: Line, home: PyTree, t: Array) -> Array:
+        found = jax.vmap(lambda t: fn(_moved(home, line.at(t))))(t.ravel())
+        return found.reshape(*t.shape, -1)
+
+    t, levels = _in_batches(
+        nodes, (lines, homes), max(chunk_size(2 * footprint(log_density, first)), 16)
+    )
+    found = _in_batches(values, (lines, homes, t), chunk_size(LINE_COST * footprint(fn, first)))
+    groups = jnp.asarray(layout.groups(flat.shape[1]), flat.dtype)
+    return Tails.along(t, levels, jnp.moveaxis(found, -1, 0), groups)
+
+
+def _moved(point: PyTree, x: Array) -> PyTree:
+    """Put the vector `x` in the place of the floats of `point`."""
+    floats, combine = partition(point, is_float)
+    return combine([a.astype(b.dtype) for a, b in zip(unravel(x, floats), floats, strict=True)])
+
+
+def _in_batches(fn: Callable[..., PyTree], args: PyTree, most: int) -> PyTree:
+    """Map `fn` over `args` in equal batches, which compiles it once."""
+    count = len(jax.tree.leaves(args)[0])
+    if (batches := -(-count // most)) == 1:
+        return jax.vmap(fn)(*args)
+    rows = np.resize(np.arange(count), (batches, -(-count // batches)))
+    results = lax.map(lambda row: jax.vmap(fn)(*take(args, row)), rows)
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], results)

@@ -1,0 +1,148 @@
+"""What the tails add to an error bar, and when they make it doubtful.
+
+Of n draws, only a few fall where under 8 / n of the mass is left, so their spread cannot show the
+variance there. A region of probability P and height h that they miss shifts the mean by h P, and
+adds h √(P / n) to the standard error. For n P < 1 the second is the larger, so the bar covers.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.estimate import Estimate
+from jaxmc._core.moments import Moments
+from jaxmc._core.status import Check, Status, is_invalid
+from jaxmc._core.trees import matmul
+
+E = TypeVar("E", bound=Estimate)
+
+_TAIL_DRAWS, _WIDEST_TAIL = 8, 1 / 32  # at each end of a line
+# A region counts in full while one run in so many meets it, and beyond by ten times its bias.
+_RUNS = 100
+_MAX_SHARE = 1.5  # of the draws' own standard deviation
+_MAX_LAST_MASS = 0.1  # with more in its last step, a line has not reached the end of the density
+_STAY = 16  # a chain may enter a tail so much less often than its ESS suggests, and stay longer
+_VALLEY = 2  # the rise of the log density that marks a second mode
+
+_UNSEEN_TAIL = Check(
+    "unseen_tail",
+    Status.HEAVY_TAILS,
+    "most of the variance lies in a tail or a rare region that few draws reach, or none, so the "
+    "error bar is a rough one: take many more draws, or use importance.expectation with no "
+    "proposal, which fits one to the region",
+)
+_UNSEEN_MODE = Check(
+    "unseen_mode",
+    Status.CHAINS_DISAGREE,
+    "the density rises again toward a mode that no draw reached: start some chains there, or use "
+    "mcmc.ParallelTempering, or annealing from a reference that covers it",
+)
+
+
+class Tails(NamedTuple):
+    """A function along lines. Arrays end in [lines, 2 sides, nodes], or the steps between those."""
+
+    values: Array  # [outputs, ...]
+    masses: Array  # of each step, out of the whole line
+    is_past_valley: Array  # for each step
+    is_whole: Array  # [lines], whether the density ends within reach
+    edge: Array  # the highest density at which a line ends, as at a wall
+    groups: Array  # as from `Layout.groups`
+
+    @staticmethod
+    def along(t: Array, log_density: Array, values: Array, groups: Array) -> "Tails":
+        level = log_density - log_density.max((1, 2), keepdims=True)
+        masses = jnp.exp(_midpoints(level)) * jnp.abs(jnp.diff(t))
+        total = masses.sum((1, 2), keepdims=True)
+        masses = jnp.where(total > 0, masses / total, 0)
+        is_whole = (total[:, 0, 0] > 0) & (masses[..., -1].max(1) < _MAX_LAST_MASS)
+        edge = jnp.max(jnp.exp(level[..., -1]) / total[..., 0], initial=0, where=is_whole[:, None])
+        fallen = lax.cummax(level, 2) - level
+        is_past_valley = lax.cummax(lax.cummax(fallen, 2) - fallen, 2)[..., 1:] > _VALLEY
+        return Tails(values, masses, is_past_valley, is_whole, edge, groups)
+
+    def spread(self, terms: Array, count: Array | int) -> Array:
+        """Compute the root of the variance within the tails, for a mean of `count` such `terms`.
+
+        `terms` are made from `values`, and `count` may differ for each of them.
+        """
+        count = jnp.asarray(count, self.masses.dtype).reshape(-1, 1, 1, 1)
+        beyond = lax.cumsum(self.masses, 2, reverse=True)
+        share = jnp.minimum(_TAIL_DRAWS / count, _WIDEST_TAIL)
+        terms = _midpoints(terms)
+        counts = jnp.isfinite(terms) & self.is_whole[:, None, None]
+        tail = jnp.where(counts, jnp.clip(share - (beyond - self.masses), 0, self.masses), 0)
+        # About the innermost value, so that a constant has no variance.
+        inner = jnp.max(terms, -1, keepdims=True, initial=-jnp.inf, where=_is_first(tail > 0))
+        terms = jnp.where(tail > 0, terms - inner, 0)
+        mean = jnp.sum(tail / share * terms, -1, keepdims=True)
+        parts = jnp.abs(terms - mean) * jnp.sqrt(tail * jnp.minimum(_RUNS * count * beyond, 1))
+        unit = jnp.maximum(parts.max((1, 2, 3)), jnp.finfo(parts.dtype).tiny)
+        variances = jnp.sum((parts / unit[:, None, None, None]) ** 2, (2, 3))
+        return unit * jnp.sqrt(self._whole(variances))
+
+    def lost_mode(self, deviations: Array, largest: Array) -> Array:
+        """Compute the bias from modes whose `deviations` exceed the `largest` [outputs] drawn."""
+        excess = jnp.abs(deviations[..., 1:]) - largest[:, None, None, None]
+        is_lost = self.is_past_valley & (excess > 0) & jnp.isfinite(excess)
+        return self._whole(jnp.sum(self.masses * excess, (2, 3), where=is_lost))
+
+    def _whole(self, found: Array) -> Array:
+        return matmul(found, self.groups.T.astype(found.dtype)).max(-1)
+
+
+def _midpoints(x: Array) -> Array:
+    return x[..., 1:] / 2 + x[..., :-1] / 2
+
+
+def _is_first(marks: Array) -> Array:
+    return jnp.arange(marks.shape[-1]) == jnp.argmax(marks, -1, keepdims=True)
+
+
+def count_probes(tails: Tails | None) -> int:
+    """Count the evaluations of the function, which are as many as those of the density."""
+    return math.prod(tails.values.shape[1:]) if tails else 0
+
+
+def is_outweighed(unseen: Array | float, seen: Array) -> Array:
+    """Compare standard deviations. An output that never varied is left to `NO_HITS`."""
+    return (unseen > _MAX_SHARE * seen) & (seen > 0)
+
+
+def judged(estimate: E, has_unseen_tail: Array | bool, has_unseen_mode: Array | None = None) -> E:
+    """Add these findings last, so that `jit` drops them where only the value is used."""
+    status, details = _UNSEEN_TAIL(has_unseen_tail)
+    if has_unseen_mode is not None:
+        more, named = _UNSEEN_MODE(has_unseen_mode)
+        status, details = status | more, details | named
+    status = jnp.where(is_invalid(estimate.status), 0, status)
+    return dataclasses.replace(
+        estimate, status=estimate.status | status, details=estimate.details | details
+    )
+
+
+class Widened(NamedTuple):
+    """For each output."""
+
+    errors: Array
+    has_unseen_tail: Array
+    has_unseen_mode: Array
+
+
+def widen_for_chains(errors: Array, tails: Tails | None, moments: Moments, ess: Array) -> Widened:
+    """Add to the `errors` of correlated draws, with this `ess`, what they may have missed."""
+    if tails is None:
+        return Widened(errors, *jnp.zeros((2, len(errors)), bool))
+    count, deviations = (
+        jnp.fmin(ess, moments.ess),
+        tails.values - moments.center[:, None, None, None],
+    )
+    spread, seen = tails.spread(deviations, count / _STAY), moments.stderr * jnp.sqrt(moments.ess)
+    # The more of the variance a tail holds, the less the ESS of the draws says of it.
+    stay = jnp.fmax(_STAY * (spread / jnp.hypot(spread, seen)) ** 2, 1)
+    mode = tails.lost_mode(deviations, moments.unit)
+    unseen = jnp.hypot(spread * jnp.sqrt(stay / count), mode).astype(errors.dtype)
+    return Widened(jnp.hypot(errors, unseen), is_outweighed(spread, seen), mode > errors)

@@ -1,0 +1,78 @@
+"""Probes the tails of a distribution: in its unit normals if it has any, else by its density."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.autodiff.rules import detached
+from jaxmc._core.tails.aim import Margins
+from jaxmc._core.tails.probe import Reach, floats_of, probe
+from jaxmc._core.tails.unseen import Tails
+from jaxmc._core.trees import PyTree
+from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._discrete import Categorical
+from jaxmc.distributions._noise import normal
+from jaxmc.distributions._search import lookup
+
+_DRAWS = 32
+
+
+class Placement(NamedTuple):
+    """A map from other unit normals, such as rotated Sobol points, to those of a distribution."""
+
+    dimension: int
+    # To those and their log weight. Unless it is asked to be exact, it only has to show directions.
+    place: Callable[[Array, bool], tuple[Array, Array]]
+
+
+def probe_distribution(
+    key: Array,
+    p: Any,
+    fn: Callable[[PyTree], Array],
+    margins: Sequence[Margins],
+    reach: Reach,
+    placement: Placement | None = None,
+) -> Tails | None:
+    """Evaluate `fn` in the tails of `p`. With a `placement`, the last value is the weight."""
+    leaves = jax.tree.leaves(protocol.example_draw(p))
+    if all(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in leaves):
+        return None  # which have no tails
+    count = max(reach.lines, _DRAWS)
+    if (size := protocol.standard_size(p)) is None:
+        draws = detached(lambda: protocol.draw(p, key, count))
+        return probe(fn, lambda x: protocol.log_prob(p, x), draws, floats_of(draws), margins, reach)
+    p = jax.tree.map(_rare_last, p, is_leaf=lambda node: type(node) is Categorical)
+
+    def values(z: Array) -> Array:
+        if placement is None:
+            return fn(protocol.from_standard(p, z))
+        z, log_weight = placement.place(z, True)
+        return jnp.append(fn(protocol.from_standard(p, z)), jnp.exp(log_weight))
+
+    def point(z: Array) -> PyTree:
+        return protocol.from_standard(p, placement.place(z, False)[0] if placement else z)
+
+    reads = [lambda z, read=read: read(point(z)) for read in margins]
+    shape = count, placement.dimension if placement else size
+    origins = normal(key, shape, jnp.result_type(float))
+    return probe(values, lambda z: -jnp.sum(z**2) / 2, origins, None, reads, reach)
+
+
+class _RareLast(Categorical):
+    """The same law, with the rarest classes in the tail of its unit normal."""
+
+    def _invert(self, u: Array, v: Array) -> Array:
+        order = jnp.argsort(-self._parameter, -1)
+        ordered = self._replace(_parameter=jnp.take_along_axis(self._parameter, order, -1))
+        return lookup(order, Categorical._invert(ordered, u, v)).astype(jnp.int32)
+
+
+def _rare_last(node: Any) -> Any:
+    if type(node) is not Categorical or node._parameter.shape[-1] < 3:
+        return node
+    ordered = object.__new__(_RareLast)
+    vars(ordered).update(vars(node))
+    return ordered
