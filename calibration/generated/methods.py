@@ -17,6 +17,7 @@ from jaxmc import annealing, importance, mcmc, rejection
 from jaxmc import distributions as dist
 
 TOLERANCE_BUDGET = 10**6
+MAX_TRIALS = 10**7  # a hopeless proposal would spend 40 times as many by default
 # The draws of rejection; and the effective ones that chains, particles and weights are held to.
 FEW_DRAWS = 4096
 
@@ -82,7 +83,8 @@ def _rejection(family: Family, key: jax.Array, p: Parameters) -> jaxmc.Estimate:
     search_key, key = jax.random.split(key)
     density, proposal = p.model.log_density, dist.Cauchy(p.guess.centre, p.guess.width)
     bound = rejection.find_log_bound(search_key, density, proposal).log_bound
-    return rejection.expectation(key, p.f, density, proposal, bound, num_samples=FEW_DRAWS)
+    budget = {"num_samples": FEW_DRAWS, "max_trials": MAX_TRIALS}
+    return rejection.expectation(key, p.f, density, proposal, bound, **budget)
 
 
 def _prior(p: Parameters) -> Any:
