@@ -1,6 +1,5 @@
 """The plain estimator."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -37,7 +36,7 @@ from jaxmc.distributions import _agreement as agreement
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Univariate
 from jaxmc.distributions._rounding import flag_bias, rounding_bias
-from jaxmc.distributions._tails import probe_distribution
+from jaxmc.distributions._tails import probe_distribution, probed_dimension
 
 Function = Callable[[PyTree], PyTree]
 
@@ -125,13 +124,12 @@ def _expectation(
     at_a_time = min(chunk_size(footprint(evaluate, point)), largest_chunk(tolerance, budget))
     design = Design(qmc, antithetic, at_a_time, tolerance is not None, mesh)
     reach = Reach.of(budget, guarded, may_stop=tolerance is not None)
+    source = make_source(
+        key, guarded, p, design, budget - pilot - reach.charge(probed_dimension(p))
+    )
     tail_key, margins = jax.random.fold_in(pilot_key, 1), [margins_of(guarded)]
-    probe = functools.partial(probe_distribution, tail_key, p, evaluate, margins, reach)
-    if not guarded.found.is_safe:  # its calls may be all that a run costs, so the budget pays
-        pilot += count_probes(tails := probe())
-    source = make_source(key, guarded, p, design, budget - pilot)
-    if guarded.found.is_safe:
-        tails = probe(source.placement)
+    tails = probe_distribution(tail_key, p, evaluate, margins, reach, source.placement)
+    pilot += reach.is_charged * count_probes(tails)
     layout = source.layout
     estimator = differentiable_draws(guarded, p, point, gradient, layout.total)
     has_jump = any(guarded.found.outputs)

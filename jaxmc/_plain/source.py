@@ -11,7 +11,7 @@ from jaxmc._core.autodiff.boundary.function import Followed
 from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.hardware.devices import spread
 from jaxmc._core.moments import Moments, student_factor
-from jaxmc._core.tails.unseen import Tails
+from jaxmc._core.tails.unseen import Tails, unseen_error, widen
 from jaxmc._core.trees import take
 from jaxmc._plain import rotation, splitting
 from jaxmc._plain.designs import Design, Layout
@@ -21,8 +21,6 @@ from jaxmc.distributions._tails import Placement
 # Under Gaussian inputs the outermost Sobol points skew the errors, and with Student's factor alone
 # seven scrambles cover 90 to 94%. The tails of a value are probed, but not those of a derivative.
 _DERIVATIVE_SKEW = 1.1
-# Of the tails' error, as the least error bar. With all of it, skewed errors are covered 99.5%.
-_TAIL_SHARE = 0.7
 # In one run of twelve, eight scrambles put equally many points past a jump although the true
 # count is 2.2 points away from theirs. Two standard errors have to reach that far.
 _UNSEEN_POINTS = 1.1
@@ -53,28 +51,24 @@ class Source(NamedTuple):
 
     def unseen(self, tails: Tails | None, moments: Moments, count: Array | int) -> Array:
         """Compute the standard error that the tails alone would give each output."""
-        if tails is None:
-            return jnp.zeros_like(moments.mean)
-        terms = tails.values
-        if self.placement:
-            terms = terms[-1] * (terms[:-1] - moments.mean[:, None, None, None])
-        return (tails.spread(terms, count) / count**0.5).astype(moments.mean.dtype)
+
+        def weighted(values: Array) -> Array:
+            return values[-1] * (values[:-1] - moments.mean[:, None, None, None])
+
+        return unseen_error(tails, moments, count, weighted if self.placement else None)
 
     def error(self, moments: Moments, count: Array | int, unseen: Array | float = 0.0) -> Array:
         """For groups it comes from their spread, and from what that spread cannot show."""
         if not self.is_grouped:
-            return jnp.hypot(moments.stderr, unseen)
+            return widen(moments.stderr, unseen)
         error = moments.group_stderr * student_factor(self.layout.groups)
-        # In a tail, even points do no better than independent ones.
-        floor = jnp.maximum(
-            jnp.finfo(error.dtype).eps * moments.stderr * count**0.5, _TAIL_SHARE * unseen
-        )
+        floor = jnp.finfo(error.dtype).eps * moments.stderr * count**0.5
         if self.may_step:
             share = _UNSEEN_POINTS / count
             if self.turned:
                 share = jnp.where(self.turned.choice == rotation.PLAIN, share, self.turned.slack)
             floor = jnp.maximum(floor, share * moments.step)
-        return jnp.maximum(error, floor).astype(error.dtype)
+        return widen(jnp.maximum(error, floor), unseen, is_even=True).astype(error.dtype)
 
 
 def make_source(key: Array, f: Followed, p: Any, design: Design, budget: int) -> Source:

@@ -11,7 +11,7 @@ from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.tails.aim import Margins
 from jaxmc._core.tails.probe import Reach, floats_of, probe
 from jaxmc._core.tails.unseen import Tails
-from jaxmc._core.trees import PyTree
+from jaxmc._core.trees import PyTree, is_float
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._discrete import Categorical
 from jaxmc.distributions._noise import normal
@@ -28,6 +28,14 @@ class Placement(NamedTuple):
     place: Callable[[Array, bool], tuple[Array, Array]]
 
 
+def probed_dimension(p: Any) -> int:
+    """Count the numbers that a line moves. Keys have no tails."""
+    leaves = jax.tree.leaves(protocol.example_draw(p))
+    if all(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in leaves):
+        return 0
+    return protocol.standard_size(p) or sum(x.size for x in leaves if is_float(x))
+
+
 def probe_distribution(
     key: Array,
     p: Any,
@@ -37,9 +45,8 @@ def probe_distribution(
     placement: Placement | None = None,
 ) -> Tails | None:
     """Evaluate `fn` in the tails of `p`. With a `placement`, the last value is the weight."""
-    leaves = jax.tree.leaves(protocol.example_draw(p))
-    if all(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in leaves):
-        return None  # which have no tails
+    if not probed_dimension(p):
+        return None
     count = max(reach.lines, _DRAWS)
     if (size := protocol.standard_size(p)) is None:
         draws = detached(lambda: protocol.draw(p, key, count))

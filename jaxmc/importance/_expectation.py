@@ -22,6 +22,7 @@ from jaxmc._core.parts import in_parts
 from jaxmc._core.resolution import flag_coarse, flag_density, pick_typical
 from jaxmc._core.status import report, run_checks
 from jaxmc._core.stopping import Target, check_target
+from jaxmc._core.tails.probe import Reach
 from jaxmc._core.trees import PyTree, to_last_axis
 from jaxmc.diagnostics._pareto import pareto_smooth
 from jaxmc.distributions import _protocol as protocol
@@ -29,6 +30,7 @@ from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._foreign import confined_density
 from jaxmc.distributions._overhang import CUT_OFF, TOLERANCE
 from jaxmc.distributions._rounding import flag_weights
+from jaxmc.distributions._tails import probed_dimension
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._draws import WeightedDraws, kish_ess, weighted_draws
 from jaxmc.importance._estimate.average import estimate
@@ -208,11 +210,18 @@ def _expectation(
     elif isinstance(proposal, Adaptive):
         space = foreign_space(proposal.reference, target, followed.is_in_cells)
         sizes = budget, footprint(f, point), tolerance, mesh
-        stream = quasi_stream(key, space.place, proposal._blend, *sizes)
+        stream = quasi_stream(key, space.place, space.point_at, proposal._blend, *sizes)
     else:
         elements = footprint(lambda x: (f(x), log_target(x)), point)
         log_weight = partial(targets.log_weight, log_target, proposal)
-        options = budget, elements, smooth, tolerance, mesh
+        reach = Reach.of(budget, followed, *filter(None, [density]), may_stop=tolerance is not None)
+        options = (
+            budget - reach.charge(probed_dimension(proposal)),
+            elements,
+            smooth,
+            tolerance,
+            mesh,
+        )
         stream = independent_stream(key, log_weight, proposal, *options)
 
     integrand = Integrand(

@@ -186,4 +186,6 @@ def _box(low: Array, high: Array, unit: Array | float) -> Space:
         inside = jnp.clip(lax.stop_gradient(x), first, last) + (x - lax.stop_gradient(x))
         return inside.reshape(shape), jnp.log(width).sum()
 
-    return Space(low.size, jax.ShapeDtypeStruct(shape, low.dtype), place, locate)
+    return Space(
+        low.size, jax.ShapeDtypeStruct(shape, low.dtype), place, locate, lambda z: locate(z)[0]
+    )

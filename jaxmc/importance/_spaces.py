@@ -1,6 +1,7 @@
 """Standard spaces: how unit normals z become points, and fitting a proposal in one."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -42,6 +43,7 @@ class Space(NamedTuple):
     place: Callable[[Array], tuple[PyTree, Array, Array]]
     # What was kept to the point, and the log density whose score completes its derivatives
     locate: Callable[[PyTree], tuple[PyTree, Array]]
+    point_at: Callable[[Array], PyTree]  # z to the point, with its slopes in z
     density: Followed | None = None  # that log density, if its steps need boundary terms
 
 
@@ -55,7 +57,8 @@ def foreign_space(reference: Any, target: Any, follows: bool = False) -> Space:
         return x, log_target(x) - protocol.log_prob(reference, x), jnp.bool(False)
 
     dimension = protocol.standard_size(reference) or 0
-    return Space(dimension, point, place, lambda x: (x, log_target(x)), density)
+    point_at = partial(protocol.from_standard, reference)
+    return Space(dimension, point, place, lambda x: (x, log_target(x)), point_at, density)
 
 
 def own_space(key: Array, p: Any, f: Followed | None, budget: int) -> Space:
@@ -64,6 +67,7 @@ def own_space(key: Array, p: Any, f: Followed | None, budget: int) -> Space:
     if reference is not p:
         return foreign_space(reference, p, follows)
     point, dimension = example_point(p), protocol.standard_size(p) or 0
+    point_at = partial(protocol.from_standard, p)
 
     def place(z: Array) -> tuple[Array, Array, Array]:
         return z, 0 * z[0], jnp.bool(False)  # under vmap, JAX leaves a plain 0 off the user's mesh
@@ -80,9 +84,9 @@ def own_space(key: Array, p: Any, f: Followed | None, budget: int) -> Space:
 
     if f is None or needs_score(f, p, point):
         log_target, density = followed_density(p, point, follows)
-        return Space(dimension, point, place, hold, density)
+        return Space(dimension, point, place, hold, point_at, density)
     (choose, misses_kinks), kinks = choose_estimator(f, p, point, budget), f.kink_movers
-    return Space(dimension, point, place, move)
+    return Space(dimension, point, place, move, point_at)
 
 
 def evaluator(space: Space, f: Function) -> Callable[[Array], tuple[Array, Array]]:
@@ -137,6 +141,6 @@ def prepare(
     status = fit_status(goal, pool.sample.values, pool.log_weights, learned.heaviest_nan)
     elements = footprint(f, space.point)
     stream = quasi_stream(
-        draw_key, space.place, learned.blend, remaining, elements, tolerance, mesh
+        draw_key, space.place, space.point_at, learned.blend, remaining, elements, tolerance, mesh
     )
     return Prepared(stream, learned, stages.cost, status & ~Status.NO_HITS.value)

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
@@ -22,12 +22,15 @@ from jaxmc._core.moments import NUM_GROUPS, Moments, Until, accumulate, no_hits
 from jaxmc._core.parts import in_parts, jointly
 from jaxmc._core.status import Status, flag, is_invalid, report
 from jaxmc._core.stopping import Target, check_target, flag_missed, is_met
+from jaxmc._core.tails.aim import margins_of
+from jaxmc._core.tails.probe import Reach, floats_of, probe
+from jaxmc._core.tails.unseen import Tails, count_probes, is_outweighed, judged, unseen_error, widen
 from jaxmc._core.trees import PyTree, ravel, take, to_last_axis
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._foreign import confined_density
 from jaxmc.distributions._rounding import flag_bias, rounding_bias, rounding_cost
 from jaxmc.rejection._cut import check_mean
-from jaxmc.rejection._envelope import LogDensity, point_of
+from jaxmc.rejection._envelope import LogDensity, point_of, ratios
 from jaxmc.rejection._reweight import density, reweighting
 from jaxmc.rejection._sampler import Sampler, check_request
 
@@ -87,6 +90,7 @@ def _expectation(
     sampler = Sampler(
         fast_key(key), log_density, proposal, *request, footprint(guarded, point), groups, tolerance
     )
+    reach = Reach.of(num_samples, guarded, target, may_stop=tolerance is not None)
     # A covariance about the sample's own mean falls short by this factor.
     bessel = num_samples / max(1, num_samples - 1)
 
@@ -96,10 +100,20 @@ def _expectation(
         bias = rounding_bias(lambda x: guarded(x) - center, points, shares, sampler.log_ratio)
         return bias, rounding_cost(points, shares)
 
+    def within_proposal(x: PyTree) -> Array:
+        found = ratios(log_density, proposal, x)
+        return jnp.where(found.log_ratio > -jnp.inf, found.log_density, -jnp.inf)
+
+    def probe_tails(typical: PyTree) -> Tails | None:
+        origins = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), typical)
+        shape, margins = floats_of(origins), [margins_of(guarded)]
+        return probe(guarded.plain, within_proposal, origins, shape, margins, reach)
+
     def chunk(carry: PyTree, index: Array) -> tuple[PyTree, Array, Array]:
-        tally, typical, bias, probes, surveys = carry
+        tally, typical, bias, probes, surveys, tails = carry
         tally, draws = detached(lambda: sampler.chunk(tally))
         typical = when(index == 0, lambda: sampler.typical(draws), typical)
+        tails = lax.cond(index == 0, lambda: probe_tails(typical), lambda: tails)
         # Scores are taken relative to one draw's, so that a large shared term cancels early.
         draws, scores = jax.vmap(reweight)(draws)
         log_weights = bessel * (scores - reweight(take(typical, (..., 0)))[1])
@@ -114,19 +128,28 @@ def _expectation(
             guarded, target, surveys, values.T, log_weights, *batch
         )
         values = values.T.reshape(sampler.size // groups, groups, -1)
-        carry = tally, typical, bias, probes, surveys
+        carry = tally, typical, bias, probes, surveys, tails
         return carry, values.swapaxes(1, 2), log_weights.reshape(-1, groups)
 
     blank = jax.tree.map(lambda x: jnp.zeros((*x.shape, sampler.num_typical), x.dtype), point)
     start = detached(sampler.start), blank, jnp.zeros_like(jax.eval_shape(guarded, point))
-    carry = *start, jnp.int32(0), start_terms(guarded, target)
+    no_tails = jax.tree.map(jnp.zeros_like, jax.eval_shape(probe_tails, blank))
+    carry = *start, jnp.int32(0), start_terms(guarded, target), no_tails
 
-    def is_precise(carry: PyTree, moments: Moments, _: Array) -> Array:
-        is_seen = no_hits(f, point, moments) == 0
-        error = jointly(jnp.hypot, moments.stderr, like)
-        return (is_seen & is_met(tolerance, error, moments)) | carry[0].fell_short.any()
+    def is_precise(carry: PyTree, moments: Moments, count: Array) -> Array:
+        def meets(unseen: Array | float) -> Array:
+            is_seen = (no_hits(f, point, moments) == 0) & ~is_outweighed(
+                unseen, moments.stderr
+            ).any()
+            error = jointly(jnp.hypot, widen(moments.stderr, unseen), like)
+            return is_seen & is_met(tolerance, error, moments)
 
-    (tally, typical, bias, probes, _), moments, count = accumulate(
+        is_done = when(
+            meets(0.0), lambda: meets(unseen_error(carry[-1], moments, count)), jnp.bool(False)
+        )
+        return is_done | carry[0].fell_short.any()
+
+    (tally, typical, bias, probes, _, tails), moments, count = accumulate(
         chunk,
         carry,
         sampler.num_chunks,
@@ -138,14 +161,16 @@ def _expectation(
     cut, cause, tried = check_mean(sampler, typical, guarded, moments.mean, moments.stderr)
     doubts = moments.status | no_hits(f, point, moments) | cut
     doubts |= flag(Status.HEAVY_TAILS, moments.has_power_tail) | flag_bias(bias, moments.stderr)
+    unseen = unseen_error(tails, moments, count)
+    probes += reach.is_charged * count_probes(tails)
     estimate = make_estimate(
         like,
         moments.mean,
-        moments.stderr,
+        widen(moments.stderr, unseen),
         moments.replicates,
         ess=count,
         num_evaluations=add_counts(count, probes + tried),
         status=status | jnp.where(is_invalid(status), 0, doubts),
         details=details | cause,
     )
-    return flag_missed(estimate, tolerance)
+    return flag_missed(judged(estimate, is_outweighed(unseen, moments.stderr)), tolerance)

@@ -23,7 +23,7 @@ def margins_of(fn: Followed) -> Margins:
     found = fn.found
     ids = {site.equation for site in found.steps | found.kinks} & shiftable(found.staged.jaxpr)
     surfaces = Surfaces(found.staged.jaxpr, Sites(ids), fn.kind, 1, [])
-    has_slope = fn.kind is Kind.VALUES and not found.is_flat
+    has_slope = fn.kind is not Kind.LOG_DENSITY and not found.is_flat
 
     def margins(point: PyTree) -> list[Array]:
         if not (found.is_safe and (surfaces.count or has_slope)):

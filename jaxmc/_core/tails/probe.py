@@ -18,7 +18,7 @@ from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.hardware.chunks import chunk_size
 from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.tails.aim import Margins
-from jaxmc._core.tails.lines import Line, make_lines
+from jaxmc._core.tails.lines import Layout, Line, make_lines
 from jaxmc._core.tails.march import NODES, march
 from jaxmc._core.tails.unseen import Tails
 from jaxmc._core.trees import PyTree, is_float, partition, ravel, take, unravel
@@ -47,6 +47,15 @@ class Reach(NamedTuple):
         if all(fn.found.is_safe for fn in functions):
             return Reach(max(lines, _FEWEST_LINES * (num_draws >= _FEWEST_DRAWS)), np.inf)
         return Reach(lines, np.log(num_draws) + _CAUTIOUS_DEPTH)
+
+    @property
+    def is_charged(self) -> bool:
+        """Whether the probes come out of the budget, and count among the evaluations."""
+        return self.depth < np.inf
+
+    def charge(self, dim: int) -> int:
+        """Count the evaluations to set aside for them, in so many dimensions."""
+        return self.is_charged * LINE_COST * sum(Layout.within(self.lines, dim, 0)) * (dim > 0)
 
 
 def probe(

@@ -7,6 +7,7 @@ adds h √(P / n) to the standard error. For n P < 1 the second is the larger, s
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ _TAIL_DRAWS, _WIDEST_TAIL = 8, 1 / 32  # at each end of a line
 # A region counts in full while one run in so many meets it, and beyond by ten times its bias.
 _RUNS = 100
 _MAX_SHARE = 1.5  # of the draws' own standard deviation
+_EVEN_SHARE = 0.7  # with all of it, errors that a tail skews would be covered 99.5% of the time
 _MAX_LAST_MASS = 0.1  # with more in its last step, a line has not reached the end of the density
 _STAY = 16  # a chain may enter a tail so much less often than its ESS suggests, and stay longer
 _VALLEY = 2  # the rise of the log density that marks a second mode
@@ -31,8 +33,8 @@ _UNSEEN_TAIL = Check(
     "unseen_tail",
     Status.HEAVY_TAILS,
     "most of the variance lies in a tail or a rare region that few draws reach, or none, so the "
-    "error bar is a rough one: take many more draws, or use importance.expectation with no "
-    "proposal, which fits one to the region",
+    "error bar is a rough one: take many more draws, or estimate that part on its own, by "
+    "importance.probability or by importance.expectation with a proposal that covers it",
 )
 _UNSEEN_MODE = Check(
     "unseen_mode",
@@ -105,6 +107,27 @@ def _is_first(marks: Array) -> Array:
 def count_probes(tails: Tails | None) -> int:
     """Count the evaluations of the function, which are as many as those of the density."""
     return math.prod(tails.values.shape[1:]) if tails else 0
+
+
+def unseen_error(
+    tails: Tails | None,
+    moments: Moments,
+    count: Array | int,
+    terms: Callable[[Array], Array] | None = None,
+) -> Array:
+    """Compute the standard error that the tails alone would give a mean of `count` draws.
+
+    `terms` makes what is averaged from the values, if that is not the values themselves.
+    """
+    if tails is None:
+        return jnp.zeros_like(moments.center)
+    spread = tails.spread(terms(tails.values) if terms else tails.values, count)
+    return lax.stop_gradient(spread / count**0.5).astype(moments.center.dtype)
+
+
+def widen(error: Array, unseen: Array | float, is_even: bool = False) -> Array:
+    """Add the error of the tails. For even points, such as Sobol's, it is the least error."""
+    return jnp.maximum(error, _EVEN_SHARE * unseen) if is_even else jnp.hypot(error, unseen)
 
 
 def is_outweighed(unseen: Array | float, seen: Array) -> Array:

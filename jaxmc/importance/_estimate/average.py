@@ -1,5 +1,6 @@
 """From a stream of weighted draws to an `Estimate`, in constant memory."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from jaxmc._core.parts import jointly
 from jaxmc._core.resolution import DENSITY_EVALUATIONS, flag_coarse, flag_density
 from jaxmc._core.status import Check, Status, flag, run_checks
 from jaxmc._core.stopping import flag_missed, is_met
+from jaxmc._core.tails.unseen import Tails, count_probes, is_outweighed, judged, unseen_error, widen
 from jaxmc._core.trees import pick, ravel, take
 from jaxmc.diagnostics._pareto import tail_shape, tail_size
 from jaxmc.distributions._overhang import CUT_OFF, TOLERANCE
@@ -25,6 +27,7 @@ from jaxmc.importance._draws import MIN_DRAWS, has_heavy_tail
 from jaxmc.importance._estimate import causes
 from jaxmc.importance._estimate.coverage import FULL, Coverage, log_missed_share
 from jaxmc.importance._estimate.streams import Stream
+from jaxmc.importance._estimate.tails import probe_tails, reach_of, weighted_terms
 from jaxmc.importance._estimate.terms import Findings, Integrand, weigh
 from jaxmc.importance._fitting.objective import LOG_NEGLIGIBLE, Goal
 
@@ -43,7 +46,7 @@ class _Mean(NamedTuple):
     residuals: Array  # of each group
 
 
-def _accumulate(integrand: Integrand, stream: Stream, log: bool) -> _Sums:
+def _accumulate(integrand: Integrand, stream: Stream, tails: Tails | None, log: bool) -> _Sums:
     stream = stream._replace(batch=jax.jit(stream.batch))
     draws, example, *_ = jax.eval_shape(stream.batch, jnp.int32(0))
     zeros = jnp.zeros(len(integrand.outputs.varies), example.dtype)
@@ -69,10 +72,19 @@ def _accumulate(integrand: Integrand, stream: Stream, log: bool) -> _Sums:
     )
 
     def is_precise(findings: Findings, moments: Moments, count: Array) -> Array:
-        mean, missed, _ = _mean(integrand, stream, _Sums(findings, moments, count), log)
-        error = _in_units(mean, findings.log_unit * integrand.goal.normalized, log).stderr
-        error = jointly(jnp.hypot, error, integrand.outputs.like)
-        return is_met(stream.tolerance, error, moments.of(slice(len(error)))) & ~missed.any()
+        sums = _Sums(findings, moments, count)
+        mean, missed, _ = _mean(integrand, stream, sums, log)
+
+        def meets(mean: _Mean, is_outweighed: Array | bool = False) -> Array:
+            error = _in_units(mean, findings.log_unit * integrand.goal.normalized, log).stderr
+            error = jointly(jnp.hypot, error, integrand.outputs.like)
+            is_seen = ~missed.any() & ~jnp.any(is_outweighed)
+            return is_met(stream.tolerance, error, moments.of(slice(len(error)))) & is_seen
+
+        def with_tails() -> Array:
+            return meets(*_with_tails(integrand, stream, sums, mean, tails))
+
+        return when(meets(mean), with_tails, jnp.bool(False))
 
     until = None if stream.tolerance is None else Until(is_precise, stream.is_quasi)
     return _Sums(*accumulate(chunk, empty, stream.num_chunks, stream.num_draws, until))
@@ -129,6 +141,18 @@ def _mean(
     unseen = jnp.inf if log else _empty_bin_error(integrand, sums)
     stderr = jnp.where(missed, unseen, jnp.hypot(stderr, unresolved + lost))
     return _Mean(value, stderr, residuals), missed & (stderr == jnp.inf), broken
+
+
+def _with_tails(
+    integrand: Integrand, stream: Stream, sums: _Sums, mean: _Mean, tails: Tails | None
+) -> tuple[_Mean, Array]:
+    """Return `mean` with what the tails add to its errors, and for which outputs that is most."""
+    findings, moments, count = lax.stop_gradient(sums)
+    terms = functools.partial(weighted_terms, integrand.goal, findings, moments, count)
+    own = moments.of(slice(len(mean.value)))
+    unseen = unseen_error(tails, own, count, terms)
+    stderr = widen(mean.stderr, unseen, stream.is_quasi)
+    return mean._replace(stderr=stderr), is_outweighed(unseen, own.stderr)
 
 
 def _empty_bin_error(integrand: Integrand, sums: _Sums) -> Array:
@@ -208,7 +232,9 @@ def estimate(
     coverage: Coverage = FULL,
 ) -> Estimate:
     """Average over `stream`. `spent` evaluations and the faults in `status` came before."""
-    findings, moments, count = sums = _accumulate(integrand, stream, log)
+    tails = probe_tails(integrand, stream)
+    spent += reach_of(integrand, stream).is_charged * count_probes(tails)
+    findings, moments, count = sums = _accumulate(integrand, stream, tails, log)
     outputs, lanes = len(integrand.outputs.varies), findings.peaks.shape[1]
     least = stream.num_draws if stream.tolerance is None else lanes
     size = min(tail_size(least), tail_size(lanes) * 4, math.ceil(lanes / 5))
@@ -256,6 +282,7 @@ def estimate(
     shift = findings.log_unit * integrand.goal.normalized
     status |= jnp.where(is_apart, 0, imprecise)
     planned = add_counts(add_counts(count, spent), probes)
+    mean, has_unseen_tail = _with_tails(integrand, stream, sums, mean, tails)
     value, stderr, residuals = _in_units(mean, shift, log)
     if not log:
         limits = jnp.finfo(value.dtype)
@@ -271,4 +298,4 @@ def estimate(
         status=jnp.asarray(status),
         details={"pareto_k": jnp.max(k), "weights_pareto_k": weights_k} | details,
     )
-    return flag_missed(result, stream.tolerance)
+    return flag_missed(judged(result, has_unseen_tail & ~is_apart), stream.tolerance)

@@ -1,28 +1,40 @@
 """The draws behind an estimate, chunk by chunk. They carry no derivatives."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import ndtr
 from jax.sharding import Mesh
 
 from jaxmc._core.autodiff.rules import detached
+from jaxmc._core.checks import MAX_COUNT
 from jaxmc._core.hardware.chunks import chunk_size
 from jaxmc._core.hardware.control import materialize
 from jaxmc._core.hardware.devices import spread
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.stopping import Target, largest_chunk
+from jaxmc._core.tails.aim import Margins
+from jaxmc._core.tails.probe import Reach, probe
+from jaxmc._core.tails.unseen import Tails
 from jaxmc._core.trees import PyTree, to_last_axis
 from jaxmc._sobol import Sobol
 from jaxmc.diagnostics._pareto import pareto_smooth
 from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._noise import normal
+from jaxmc.distributions._tails import probe_distribution
 from jaxmc.importance._fitting.budget import scrambles
 from jaxmc.importance._proposal.mixture import PLAIN, Blend, sobol_noise
 
 _MIN_CHUNK = 1024  # the tail of the weights is read from one number for each place in a chunk
+
+
+# Evaluates a function of a point in the proposal's tails, with the log weight as a last value
+Probe = Callable[[Callable[[PyTree], Array], Sequence[Margins], Reach], Tails | None]
+_ORIGINS = 256
 
 
 class Batch(NamedTuple):
@@ -40,6 +52,7 @@ class Stream(NamedTuple):
     num_groups: int
     num_draws: int  # at most
     tolerance: Target
+    probe: Probe
     is_quasi: bool = False  # only the groups are independent
     rounding: Array | float = 0.0  # the relative bias that the weights may have
 
@@ -75,14 +88,24 @@ def independent_stream(
             log_weights = log_weights.at[:count].set(pareto_smooth(log_weights[:count]))
         return Batch(draws, log_weights, jnp.ones_like(log_weights), jnp.zeros(size, bool))
 
+    def probe_tails(
+        f: Callable[[PyTree], Array], margins: Sequence[Margins], reach: Reach
+    ) -> Tails | None:
+        def values(x: PyTree) -> Array:
+            return jnp.append(f(x), log_weight(x))
+
+        return probe_distribution(tail_key, proposal, values, margins, reach)
+
+    tail_key, chunks = jax.random.fold_in(key, MAX_COUNT), math.ceil(count / size)
     return Stream(
-        lambda i: detached(lambda: batch(i)), math.ceil(count / size), groups, count, tolerance
+        lambda i: detached(lambda: batch(i)), chunks, groups, count, tolerance, probe_tails
     )
 
 
 def quasi_stream(
     key: Array,
     place: Callable[[Array], tuple[PyTree, Array, Array]],
+    point_at: Callable[[Array], PyTree],
     blend: Blend,
     budget: int,
     elements_each: int,
@@ -92,11 +115,13 @@ def quasi_stream(
     """Draws from `blend` on scrambled Sobol points.
 
     `place` maps z to a draw, the log of the target over the unit normal, and `unresolved`.
+    `point_at` maps it to the argument of `f`.
     """
     groups, points = scrambles(budget)
     dimension, dtype = blend.components.loc.shape[1], blend.weights.dtype
     chunk = _chunk(max(elements_each, len(blend.weights)), budget, tolerance, mesh)
     rows = min(points, 2 ** math.ceil(math.log2(chunk / groups)))
+    tail_key = jax.random.fold_in(key, MAX_COUNT)
     sobol = Sobol(key, dimension + 1, points, groups)
 
     def batch(index: Array) -> Batch:
@@ -106,6 +131,23 @@ def quasi_stream(
         log_ratio, control = materialize(blend.log_ratio(z))
         return Batch(draws, log_target - log_ratio, control, unresolved)
 
+    def probe_tails(
+        f: Callable[[PyTree], Array], margins: Sequence[Margins], reach: Reach
+    ) -> Tails | None:
+        if reach.is_charged:  # the fit has spent its calls on looking around
+            return None
+
+        def log_ratio(z: Array) -> Array:
+            return blend.log_ratio(z[:, None])[0][0]
+
+        def values(z: Array) -> Array:
+            return jnp.append(f(point_at(z)), place(z)[1] - log_ratio(z))
+
+        noise = normal(tail_key, (dimension + 1, _ORIGINS), dtype)
+        z = detached(lambda: blend.transform(ndtr(noise[0]), noise[1:]).T)
+        reads = [lambda z, read=read: read(point_at(z)) for read in margins]
+        return probe(values, lambda z: log_ratio(z) - jnp.sum(z**2) / 2, z, z, reads, reach)
+
     log_volume = jnp.max(jnp.abs(jnp.log(blend.components.scale)).sum(1))
     rounding = jnp.finfo(dtype).eps * (2 + dimension + log_volume) * (blend.shares[PLAIN] < 1)
     return Stream(
@@ -114,6 +156,7 @@ def quasi_stream(
         groups,
         groups * points,
         tolerance,
+        probe_tails,
         is_quasi=True,
         rounding=lax.stop_gradient(rounding),
     )
