@@ -58,7 +58,10 @@ class Rotated(NamedTuple):
     def draw(cls, rng: Rng, size: int) -> "Rotated":
         scale, lengths = draw_scale(rng, size), log_uniform(rng, 0.1, 1, size)
         whitening = draw_rotation(rng, size, size) / lengths[:, None] / scale
-        return cls(draw_offset(rng, scale / 10), whitening)
+        loc = draw_offset(rng, scale / 10)
+        if size > 10:  # where floats are too coarse, HMC takes its longest trajectories for minutes
+            loc = np.clip(loc, -100 * scale, 100 * scale)
+        return cls(loc, whitening)
 
     def latent(self, x: Array) -> Array:
         return self.whitening @ (x - self.loc)
