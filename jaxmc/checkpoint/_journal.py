@@ -20,8 +20,11 @@ from jaxmc._core.trees import PyTree
 from jaxmc.checkpoint import _files as files
 from jaxmc.checkpoint import _folders as folders
 from jaxmc.checkpoint._codec import decode, encode, encode_checked
+from jaxmc.checkpoint._constants import is_close, records
 from jaxmc.checkpoint._errors import CheckpointError, another_model, in_use
-from jaxmc.checkpoint._identity import check_fingerprints, fingerprints
+from jaxmc.checkpoint._identity import Identity
+from jaxmc.checkpoint._migration import migrated
+from jaxmc.checkpoint._system import changes
 from jaxmc.checkpoint._writer import on_first_process, remove_if_empty, reserved
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._kernel import Kernel
@@ -61,6 +64,7 @@ class Journal:
         self.parts: list[int] = []
         self.last_save: Path | None = None
         self.bar: Any = None
+        self.identity = Identity(functions, kernel)
         settings = vars(fresh) | {
             "key": jax.random.key_data(fresh.key),
             "kernel": kernel,
@@ -68,8 +72,13 @@ class Journal:
             "store_info": store_info,
             "the precision": jnp.result_type(float).name,
         }
-        in_order = jax.tree.map(lambda x: x, settings)
-        self.settings = {name: files.digest(*encode(x)) for name, x in in_order.items()}
+        encoded = {name: encode(x) for name, x in jax.tree.map(lambda x: x, settings).items()}
+        self.settings = {name: files.digest(*x) for name, x in encoded.items()}
+        # Another device may round a computed start, bound or coupling differently.
+        self.outlines = {
+            name: {"layout": files.digest(layout, []), "arrays": records(arrays)}
+            for name, (layout, arrays) in encoded.items()
+        }
 
     @property
     def state(self) -> ChainState:
@@ -100,15 +109,25 @@ class Journal:
             return
         content, arrays = files.read(self.path)
         for name, expected in self.settings.items():
-            if content["settings"].get(name) != expected:
+            if content["settings"].get(name) != expected and not self._is_rounded(name, content):
                 raise another_model(self.path, f"{name} differs")
         saved = decode(content["tree"], arrays, like())
-        self.value = saved["value"]
+        self.value = migrated(saved["value"])
         self.parts = content.get("parts", list(range(content["num_parts"])))
-        check_fingerprints(self.path, self.functions, self.state, saved)
+        self.identity.check(self.path, content, saved, self.state)
         if self.step > self.end:
             taken = (self.step - self.fresh.max_warmup) // self.fresh.thin
             raise ValueError(f"the run at {self.path} has {taken} draws; ask for at least as many")
+
+    def _is_rounded(self, name: str, content: Any) -> bool:
+        """Tell whether a setting differs from the stored one only as on another device."""
+        old, new = content.get("outlines", {}).get(name), self.outlines[name]
+        return (
+            old is not None
+            and changes(content["system"]).rounding
+            and old["layout"] == new["layout"]
+            and all(map(is_close, old["arrays"], new["arrays"]))
+        )
 
     def warm_up(self, advance: Callable[[ChainState, int], Chains]) -> None:
         """Finish a warm-up that is longer than a stretch, or was begun in stretches."""
@@ -128,20 +147,21 @@ class Journal:
         if is_invalid(result.status):
             report(result)
         self.value = result.state if isinstance(result, Chains) else result
-        value = encode_checked({"value": self.value} | fingerprints(self.functions, self.state))
+        model, values = self.identity.describe(self.state)
+        value = encode_checked({"value": self.value} | values)
         draws = None if part is None else encode_checked(part)
-        on_first_process(lambda: self._write(*value, draws))
+        on_first_process(lambda: self._write(model, *value, draws))
         if self.bar is not None:
             self.bar.update(self.step - self.bar.n)
 
-    def _write(self, tree: Any, arrays: list[Any], draws: Any) -> None:
+    def _write(self, model: Any, tree: Any, arrays: list[Any], draws: Any) -> None:
         if folders.latest(self.path) not in (self.last_save, None):  # a writer that no lock reached
             raise in_use(self.path)
         if draws is not None:
             numbers = itertools.count(self.parts[-1] + 1 if self.parts else 0)
             self.parts.append(next(n for n in numbers if _is_free(self._part(n))))
-        content = {"tree": tree, "settings": self.settings}
-        content |= {"num_parts": len(self.parts), "parts": self.parts}
+        content = {"tree": tree, "settings": self.settings, "outlines": self.outlines}
+        content |= model | {"num_parts": len(self.parts), "parts": self.parts}
         try:
             if draws is not None:
                 files.write(self._part(self.parts[-1]), *draws)

@@ -1,4 +1,4 @@
-"""Points around the chains, out to where a long run would go, at which to compare functions.
+"""Points around the chains, at which to compare functions whose programs cannot be compared.
 
 A checkpoint holds the values at these points but not the points, so they are part of the format.
 """

@@ -1,67 +1,128 @@
-"""An outline of what a function computes, free of names, addresses and the order of its lines."""
+"""What a function computes, free of names, calls, dead code and the order of its lines."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+import dataclasses
+import enum
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxmc._core.hardware.devices import to_host
 from jaxmc._core.trees import PyTree
 
-# These depend on how a number was passed, as a Python float or as an array.
-_INCIDENTAL = {"convert_element_type", "copy", "device_put"}
+# A call is known by its body. Rules for derivatives do not change what it computes.
+_CALLS = {"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
+_IDENTITIES = {"copy", "device_put", "name", "sharding_constraint", "stop_gradient"}
+# Parameters that say where, how fast or how precisely to compute, or that only repeat a type.
+_INCIDENTAL = {"accuracy", "precision", "preferred_element_type", "out_dtype", "weak_type"}
+_INCIDENTAL |= {"sharding", "out_sharding", "name", "unroll", "linear"}
+_PLAIN = int | float | str | enum.Enum | np.generic | np.dtype | None
 
 
-def outline(fn: Callable[[PyTree], PyTree], point: PyTree) -> dict[str, Any]:
-    """The names of the outputs, the operations that lead to them, and the constants they read."""
+class Program(NamedTuple):
+    outputs: list[str]  # their names
+    operations: str  # a digest of the graph, in which a constant has only a type
+    constants: list[Any]  # in the order in which the graph reads them
+    is_opaque: bool  # whether the graph leaves something out, as it does code on the host
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Node:
+    label: str
+    inputs: Sequence["_Node"] = ()
+    constant: Any = None
+    is_opaque: bool = False
+
+
+def trace(fn: Callable[..., PyTree], *arguments: PyTree) -> Program:
+    """Trace `fn`, with the values that it reads now."""
     # JAX remembers the trace of a function object, though what that reads may have changed.
-    program, outputs = jax.make_jaxpr(lambda x: fn(x), return_shape=True)(point)
-    found = list(_visit(program))
-    numbers = [number for x in found if not isinstance(x, str) for number in _summary(x)]
-    return {
-        "outputs": [jax.tree_util.keystr(key) for key, _ in jax.tree.leaves_with_path(outputs)],
-        "operations": sorted({x for x in found if isinstance(x, str)} - _INCIDENTAL),
-        "size": sum(isinstance(x, str) and x not in _INCIDENTAL for x in found),
-        "constants": np.unique(np.array(numbers, np.float64)),
-    }
+    jaxpr, outputs = jax.make_jaxpr(lambda *x: fn(*x), return_shape=True)(*arguments)
+    names = [jax.tree_util.keystr(key) for key, _ in jax.tree.leaves_with_path(outputs)]
+    numbers = _number(_Node("outputs", _graph(jaxpr)))
+    rows = [(x.label, [numbers.get(y, y.label) for y in x.inputs]) for x in numbers]
+    constants = [y.constant for x in numbers for y in x.inputs if y.constant is not None]
+    digest = hashlib.sha256(str(rows).encode()).hexdigest()
+    return Program(names, digest, constants, any(x.is_opaque for x in numbers))
 
 
-def _visit(program: Any) -> Iterator[Any]:
-    """The name of each operation and the value of each constant that the outputs depend on."""
+def _number(root: _Node) -> dict[_Node, int]:
+    """Number the operations that `root` needs, depth first."""
+    numbers: dict[_Node, int] = {}
+    stack = [root]
+    while stack:
+        if (node := stack.pop()) not in numbers and node.constant is None:
+            numbers[node] = len(numbers)
+            stack += node.inputs
+    return numbers
+
+
+def _graph(program: Any, inputs: Sequence[_Node] | None = None) -> list[_Node]:
+    """Build the nodes of a jaxpr's outputs, from those of its `inputs` if it is called in place."""
     jaxpr = getattr(program, "jaxpr", program)
-    needed: set[Any] = set()
-
-    def read(atoms: Any) -> list[Any]:
-        needed.update(x for x in atoms if not isinstance(x, Literal))
-        return [x.val for x in atoms if isinstance(x, Literal)]
-
-    yield from read(jaxpr.outvars)
-    for equation in reversed(jaxpr.eqns):
-        if needed.isdisjoint(equation.outvars):
-            continue
-        yield from read(equation.invars)
-        inner = [x for x in jax.tree.leaves(list(equation.params.values())) if hasattr(x, "eqns")]
-        if len(inner) != 1:  # a call, as of a jitted function, is known by its body
-            yield equation.primitive.name
-        for body in inner:
-            yield from _visit(body)
+    if inputs is None:
+        inputs = [_Node(f"input {i} {_type(v)}") for i, v in enumerate(jaxpr.invars)]
+    nodes = {v: _Node(f"closure {i} {_type(v)}") for i, v in enumerate(jaxpr.constvars)}
     constants = zip(jaxpr.constvars, getattr(program, "consts", ()), strict=False)
-    yield from (value for variable, value in constants if variable in needed)
+    nodes.update((v, _constant(v, x)) for v, x in constants)
+    nodes.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(v: Any) -> _Node:
+        return _constant(v, v.val) if isinstance(v, Literal) else nodes[v]
+
+    for equation in jaxpr.eqns:
+        outputs = _apply(equation, [read(v) for v in equation.invars])
+        nodes.update(zip(equation.outvars, outputs, strict=True))
+    return [read(v) for v in jaxpr.outvars]
 
 
-def _summary(constant: Any) -> list[float]:
-    """A number itself. For an array, sizes that neither rounding nor a new order changes much."""
-    dtype = getattr(constant, "dtype", float)
-    if jnp.issubdtype(dtype, jax.dtypes.prng_key):
-        constant = jax.random.key_data(constant)
-    elif jnp.issubdtype(dtype, jax.dtypes.extended) or dtype == jax.dtypes.float0:
-        return []
-    values = np.asarray(to_host(constant[...] if isinstance(constant, jax.Ref) else constant))
-    values = (np.abs(values) if np.iscomplexobj(values) else values).astype(np.float64)
-    values = values[np.isfinite(values)]
-    if values.size < 2:
-        return values.tolist()
-    return [np.abs(values).max(), (np.abs(values) / values.size).sum()]
+def _apply(equation: Any, inputs: list[_Node]) -> list[_Node]:
+    name, params = equation.primitive.name, equation.params
+    if name in _CALLS:
+        return _graph(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], inputs)
+    if name in _IDENTITIES:
+        return inputs
+    if name == "convert_element_type":  # as a number passed as an array needs, and a literal not
+        (source,), (before,), (after,) = inputs, equation.invars, equation.outvars
+        if before.aval.dtype == after.aval.dtype:
+            return inputs
+        if isinstance(source.constant, np.ndarray) and _is_real_scalar(before.aval):
+            return [_constant(after, source.constant)]
+    options = [_parameter(k, x) for k, x in sorted(params.items()) if k not in _INCIDENTAL]
+    if list(jaxprs_in_params(params)):  # the objects beside a body only lay out its arguments
+        options = [x for x in options if not x.is_opaque]
+    # What was written to a reference is in no output, and so in no graph.
+    is_opaque = any(isinstance(v.aval, jax.ref.AbstractRef) for v in equation.invars)
+    node = _Node(name, [*inputs, *(x for x in options if x.label)], is_opaque=is_opaque)
+    return [_Node(f"output {i} {_type(v)}", [node]) for i, v in enumerate(equation.outvars)]
+
+
+def _parameter(name: str, value: Any) -> _Node:
+    if value is None:  # so that an option which a later JAX adds changes nothing
+        return _Node("")
+    if hasattr(value, "eqns"):
+        return _Node(name, _graph(value))
+    if isinstance(value, tuple | list):
+        return _Node(name, [_parameter(name, x) for x in value])
+    if isinstance(value, _PLAIN):
+        return _Node(f"{name}={value}")
+    return _Node(name, is_opaque=True)
+
+
+def _type(variable: Any) -> str:
+    return f"{getattr(variable.aval, 'dtype', '')}{getattr(variable.aval, 'shape', '')}"
+
+
+def _constant(variable: Any, value: Any) -> _Node:
+    if variable.aval.dtype == jax.dtypes.float0:
+        return _Node(_type(variable))
+    if _is_real_scalar(variable.aval):
+        value = np.asarray(jax.device_get(value)).astype(variable.aval.dtype)
+    return _Node(_type(variable), constant=value)
+
+
+def _is_real_scalar(aval: Any) -> bool:
+    is_array = isinstance(aval, jax.core.ShapedArray)
+    return is_array and not aval.shape and getattr(aval.dtype, "kind", "") in ("b", "i", "u", "f")

@@ -1,6 +1,5 @@
 """Markov chains that run in stretches, with a checkpoint after each."""
 
-import dataclasses
 import os
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +15,7 @@ from jaxmc._core.hardware.devices import to_host
 from jaxmc._core.status import report
 from jaxmc._core.trees import PyTree
 from jaxmc.checkpoint._journal import Journal
+from jaxmc.checkpoint._stretches import as_part, join_parts
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._expectation import run_stream
 from jaxmc.mcmc._kernel import Kernel
@@ -27,7 +27,7 @@ from jaxmc.mcmc._options import (
     kernel_or_default,
 )
 from jaxmc.mcmc._reparameterize.learning import as_needed
-from jaxmc.mcmc._sample import join, run_chains
+from jaxmc.mcmc._sample import run_chains
 
 _EVERY = 1000
 
@@ -94,14 +94,9 @@ def sample(
         journal.warm_up(lambda state, steps: run(state, journal.stretch, steps))
         for count, steps in journal.stretches():
             chains = to_host(run(journal.state, journal.stretch, steps))
-            draws, info = jax.tree.map(lambda x, n=count: x[:, :n], (chains.draws, chains.info))
-            events: Any = {"counts": chains.state.counts, "counted": chains.state.counted}
-            parts.append(dataclasses.replace(chains, draws=draws, info=info, state=events))
+            parts.append(as_part(chains, count))
             journal.record(chains, part=parts[-1])
-    whole = [
-        dataclasses.replace(x, state=dataclasses.replace(journal.state, **x.state)) for x in parts
-    ]
-    return report(jax.device_put(join(whole)))
+    return report(jax.device_put(join_parts(parts, journal.state, log_density)))
 
 
 def expectation(

@@ -13,7 +13,8 @@ from jaxmc._core.trees import PyTree
 from jaxmc.checkpoint import _files as files
 from jaxmc.checkpoint._codec import decode, encode_checked
 from jaxmc.checkpoint._errors import CheckpointError, another_model
-from jaxmc.checkpoint._identity import check_fingerprints, fingerprints
+from jaxmc.checkpoint._identity import Identity
+from jaxmc.checkpoint._migration import migrated
 from jaxmc.checkpoint._writer import on_first_process, reserved
 from jaxmc.mcmc._initialize.forms import as_arrays
 from jaxmc.mcmc._loop.state import ChainState
@@ -49,11 +50,12 @@ def save(
     directory = files.as_path(path)
     files.orbax()
     model: dict[str, Any] = {"log_density": None}
+    content: dict[str, Any] = {}
     if log_density is not None:
-        model = fingerprints({"log_density": log_density}, _state(value, log_density))
+        content, model = Identity({"log_density": log_density}).describe(_state(value, log_density))
     tree, arrays = encode_checked({"value": value} | model)
     with reserved(directory):
-        on_first_process(lambda: files.write(directory, {"tree": tree}, arrays))
+        on_first_process(lambda: files.write(directory, content | {"tree": tree}, arrays))
 
 
 def load(
@@ -87,14 +89,14 @@ def load(
     if files.kind(content) == files.DRAWS:
         raise CheckpointError(f"{path} holds {files.DRAWS}: load the directory above it")
     saved = decode(content["tree"], arrays, like)
-    value = saved["value"]
+    value = migrated(saved["value"])
     if like is not None:
         _check_like(directory, value, like)
     if log_density is not None:
         state = _state(value, log_density)
         if saved["log_density"] is None:
             raise ValueError(f"to check the model of {path}, pass log_density to `save` as well")
-        check_fingerprints(directory, {"log_density": log_density}, state, saved)
+        Identity({"log_density": log_density}).check(directory, content, saved, state)
     return value
 
 

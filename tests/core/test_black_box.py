@@ -138,7 +138,7 @@ MASKING = {
 def test_a_masked_entry_is_nan(name):
     fn, options = MASKING[name]
     (found,) = jax.tree.leaves(at_points(fn, **options))
-    assert (np.isnan(found).T == (POINTS < 0)).all()
+    assert ((POINTS < 0) == np.isnan(found).T).all()
 
 
 def test_the_mean_of_a_masked_output_is_refused():

@@ -204,11 +204,11 @@ def test_without_locks_a_run_notices_another(tmp_path, monkeypatch):
     def overtaken(*args):
         patch.undo()
         run(tmp_path)
-        return _journal.fingerprints(*args)
+        return _journal.encode_checked(*args)
 
     monkeypatch.setattr(_writer, "_locked", contextlib.nullcontext)
     with monkeypatch.context() as patch, pytest.raises(CheckpointError, match="in use"):
-        patch.setattr(_journal, "fingerprints", overtaken)
+        patch.setattr(_journal, "encode_checked", overtaken)
         run(tmp_path)
     assert checkpoint.load(tmp_path).step == 20
 

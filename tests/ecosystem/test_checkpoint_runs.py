@@ -55,6 +55,25 @@ def test_the_draws_are_those_of_an_unbroken_run(finished):
     chex.assert_trees_all_equal(chains.state, unbroken.state)
 
 
+def funnel(x):
+    return -(x[0] ** 2) / 18 - jnp.sum(x[1:] ** 2 * jnp.exp(-x[0]) + x[0]) / 2
+
+
+@pytest.mark.filterwarnings("ignore::jaxmc.MonteCarloWarning")
+def test_the_verdict_rests_on_every_stretch_once(tmp_path):
+    options = {"kernel": mcmc.HMC(), "reparameterize": False, "num_warmup": 100, "num_draws": 402}
+    problem = jax.random.key(0), funnel, jnp.zeros(30)
+    unbroken = mcmc.sample(*problem, **options)
+    for _ in range(2):  # the last stretch has two draws, and the second call reads all from disk
+        chains = checkpoint.sample(*problem, **options, directory=tmp_path, every=200)
+    ours, theirs = chains.state, unbroken.state
+    assert ours.counted == theirs.counted == 402
+    np.testing.assert_allclose(ours.stalls.steps, theirs.stalls.steps, rtol=0.02)
+    np.testing.assert_allclose(ours.stalls.stands, theirs.stalls.stands, rtol=0.05)
+    np.testing.assert_allclose(chains.details["bfmi"], unbroken.details["bfmi"], rtol=0.02)
+    assert chains.status & unbroken.status & jaxmc.Status.LOW_BFMI
+
+
 def crash_after(monkeypatch, writes):
     left, write = iter(range(writes)), _files.write
 
@@ -145,7 +164,7 @@ def test_an_estimate_goes_on_after_a_crash(tmp_path, monkeypatch):
     assert_estimates(whole, 3.0, 0.03)
     np.testing.assert_allclose(whole.value, plain.value, rtol=1e-5)
     np.testing.assert_allclose(whole.stderr, plain.stderr, rtol=0.25)
-    with pytest.raises(CheckpointError, match="f has other values"):
+    with pytest.raises(CheckpointError, match="f has other operations"):
         estimate("whole", lambda p: p.scale)
 
 

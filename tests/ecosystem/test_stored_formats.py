@@ -101,6 +101,12 @@ def test_the_state_of_a_run_resumes(archive, name):
     assert_draws(mcmc.resume(checkpoint.load(archive / name), **arguments, num_draws=3000), name)
 
 
+@pytest.mark.parametrize("name", ["BlockGibbs", "SwendsenWang"])
+def test_narrow_spins_are_widened(archive, name):
+    state = checkpoint.load(archive / name)
+    assert state.current.position.dtype == state.midway.dtype == np.int32
+
+
 def test_an_estimate_opens(archive):
     old = checkpoint.load(archive / "expectation", log_density=gamma)
     assert np.all(np.abs(old.value - 3 * np.exp(-2)) < 4 * old.stderr)
@@ -162,6 +168,14 @@ def test_a_later_estimate_goes_on(archive, tmp_path, name):
     (arguments, mean), old = LATER_RUNS[name], checkpoint.load(tmp_path)
     new = checkpoint.expectation(**arguments, directory=tmp_path, num_draws=4000)
     assert_estimates(new, mean, max_stderr=old.stderr)
+
+
+def test_a_later_estimate_knows_its_density(archive):
+    checkpoint.load(archive / "0.2" / "controls", log_density=gamma)
+    with pytest.raises(checkpoint.CheckpointError, match="other values near"):
+        checkpoint.load(
+            archive / "0.2" / "controls", log_density=lambda x: gamma(x) - (x.sum() > 20)
+        )
 
 
 def test_later_distributions_keep_their_densities(archive):

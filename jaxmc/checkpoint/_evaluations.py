@@ -1,0 +1,118 @@
+"""A function's values at the chains and around them, and whether they are the stored ones."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.compile import compiled
+from jaxmc._core.hardware.devices import to_host
+from jaxmc._core.parts import split
+from jaxmc._core.trees import PyTree, as_float, to_last_axis
+from jaxmc.checkpoint._probes import probes
+from jaxmc.mcmc._kernel import count_chains
+from jaxmc.mcmc._loop.state import ChainState
+
+Function = Callable[[PyTree], PyTree]
+
+
+class Slack(NamedTuple):
+    """How far two values may differ."""
+
+    ulps: float  # of an output's largest value over the chains
+    share: float  # of its spread over the chains
+
+
+HERE = Slack(2, 1e-4)
+ELSEWHERE = Slack(64, 1e-3)  # on other hardware, or in another order of summation
+IMMATERIAL = Slack(64, 0.05)
+
+_REACH = 3.0  # of the probes, in spreads of the chains; further out, a loop may never end
+_PROBE_TOLERANCE = 1e-3  # relative; far from the chains a model is worse conditioned
+_NEGLIGIBLE = 30.0  # a log density this far below that of every chain
+
+
+def at_chains(fn: Function, state: ChainState) -> list[np.ndarray]:
+    position = state.current.position
+    return to_host(_evaluate(fn, state.transform, position, count_chains(position)))
+
+
+def plan_probes(state: ChainState, values: PyTree) -> dict[str, Any]:
+    """Choose fewer probes for large positions and outputs, to spare the memory and the disk."""
+    inputs, outputs = (
+        max(sum(x.size // x.shape[-1] for x in jax.tree.leaves(tree)), 1)
+        for tree in (state.current.position, values)
+    )
+    return {"count": max(min(1024, 2**21 // inputs, 2**16 // outputs), 16), "reach": _REACH}
+
+
+def at_probes(fn: Function, state: ChainState, count: int, reach: float) -> Any:
+    transform, position = to_host((state.transform, state.current.position))
+    points, batch = probes(position, count, reach), min(count_chains(position), count)
+    try:
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return to_host(_evaluate(fn, transform, points, batch))
+    except Exception:  # whatever the user's own code raises, at a point that no chain has asked for
+        return None
+
+
+@compiled
+def _evaluate(fn: Function, transform: PyTree, points: PyTree, size: int) -> list[Array]:
+    """Evaluate `fn` at `points`, in the memory of one step of `size` chains."""
+    count = count_chains(points)
+    index = np.arange(-(-count // size) * size).reshape(-1, size) % count
+    batches = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0)[index], points)
+    values = lax.map(jax.vmap(lambda z: fn(transform.constrain(z)[0])), batches)
+    rows = [as_float(x).reshape(index.size, *x.shape[2:]) for x in jax.tree.leaves(split(values))]
+    return to_last_axis([x[:count] for x in rows])
+
+
+def difference(name: str, fn: Function, state: ChainState, saved: Any, slack: Slack) -> str | None:
+    """Say how `fn` differs from the function whose values were `saved` under this `name`."""
+    values, old = at_chains(fn, state), saved[name]
+    if len(values) != len(old) or not all(
+        _is_close(a, b, slack) for a, b in zip(values, old, strict=True)
+    ):
+        return "has other values at its positions"
+    if (probed := saved.get("marks", {}).get(name, {}).get("probed")) is None:
+        return None
+    if (new := at_probes(fn, state, **saved["probes"])) is None:
+        return "fails near its positions"
+    heights = saved["marks"].get("log_density", {}).get("probed")
+    if name == "log_density":  # as a wall may have been taken away
+        heights = [np.fmax(new[0], probed[0])]
+    # Far tails round in different ways, and no chain will be there.
+    heeded = heights is None or heights[0] > saved["log_density"][0].min() - _NEGLIGIBLE
+    if any((_differs(*x, slack) & heeded).any() for x in zip(new, probed, values, strict=True)):
+        return "has other values near its positions"
+    return None
+
+
+def are_telling(values: list[np.ndarray]) -> bool:
+    """Tell whether every output takes over two values, unlike an indicator or a rare payoff."""
+    return all(((np.diff(np.sort(x)) != 0).sum(-1) >= 2).all() for x in values)
+
+
+def _size(x: np.ndarray) -> np.ndarray:
+    return np.abs(x).max(-1, initial=0, where=np.isfinite(x), keepdims=True)
+
+
+def _allowed(at_chains: np.ndarray, slack: Slack) -> np.ndarray:
+    centre = np.median(np.where(np.isfinite(at_chains), at_chains, 0), -1, keepdims=True)
+    rounding = slack.ulps * jnp.finfo(at_chains.dtype).eps * _size(at_chains)
+    return rounding + slack.share * _size(at_chains - centre)
+
+
+def _is_close(a: np.ndarray, b: np.ndarray, slack: Slack) -> bool:
+    with np.errstate(all="ignore"):
+        return a.shape == b.shape and np.allclose(a, b, 0, _allowed(a, slack), equal_nan=True)
+
+
+def _differs(a: np.ndarray, b: np.ndarray, at_chains: np.ndarray, slack: Slack) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        allowed = _allowed(at_chains, slack) + _PROBE_TOLERANCE * _size(at_chains)
+        close = np.isclose(a, b, _PROBE_TOLERANCE, allowed)
+    return ~(close | np.isnan(a) | np.isnan(b))
