@@ -94,7 +94,7 @@ class HamiltonianKernel(ContinuousKernel):
             units = units_of(target, state.position)
             steepness = jnp.mean(jnp.log1p(jnp.abs(gradient * units)), axis=1, keepdims=True)
             metric = Metric.adaptable(units * jnp.exp(-steepness / 2), low_rank=True)
-            window = Window.empty((gradient, gradient))
+            window = Window.empty((gradient, gradient), state.log_density)
         size = first_step_size(dim) if self.step_size is None else self.step_size
         return Tuning(StepSize.start(size, gradient[0]), metric, zero + 1, zero, window)
 
@@ -117,7 +117,8 @@ class HamiltonianKernel(ContinuousKernel):
             located = select(info["accepted"], located, (x, state.log_density))
         x, log_density = located
         if self.step_size is None and not clock.is_frozen:
-            tuning = self._adapt(tuning, x, end.gradient, info, clock)
+            window = tuning.window and tuning.window.record((x, end.gradient), clock, log_density)
+            tuning = self._adapt(tuning._replace(window=window), info, clock)
         return State(unflatten(x), log_density, end.gradient), tuning, info
 
     def _review(
@@ -140,9 +141,8 @@ class HamiltonianKernel(ContinuousKernel):
         )
         return tuning._replace(metric=metric, width=width, misfit=misfit)
 
-    def _adapt(self, tuning: Tuning, x: Array, gradient: Array, info: Info, clock: Clock) -> Tuning:
-        window = tuning.window and tuning.window.record((x, gradient), clock)
-        dtype = x.dtype
+    def _adapt(self, tuning: Tuning, info: Info, clock: Clock) -> Tuning:
+        dtype = tuning.width.dtype
 
         def adapt() -> tuple[StepSize, Array]:
             surplus, failed = self.judge_step(info)
@@ -154,7 +154,7 @@ class HamiltonianKernel(ContinuousKernel):
             return step_size, jnp.minimum(log_reach, 0)
 
         step_size, log_reach = clock.tune(adapt, (tuning.step_size, tuning.log_reach))
-        return tuning._replace(step_size=step_size, log_reach=log_reach, window=window)
+        return tuning._replace(step_size=step_size, log_reach=log_reach)
 
     def limit_force(self, force: Array, step_size: Array) -> Array:
         return force

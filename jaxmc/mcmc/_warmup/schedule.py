@@ -27,16 +27,19 @@ class Window(NamedTuple):
 
     values: PyTree  # leaves [slots, dim, chains]
     steps: Array  # [slots], when each was taken
+    heights: Array | None = None  # [slots, chains], their log densities
 
     @staticmethod
-    def empty(like: PyTree) -> "Window":
+    def empty(like: PyTree, height: Array | None = None) -> "Window":
         chains = count_chains(like)
         slots = 1 if chains >= CROWD else min(max(CROWD // chains, 4), 256)
-        values = jax.tree.map(lambda x: jnp.zeros((slots, *x.shape), x.dtype), like)
-        return Window(values, jnp.full(slots, -1, jnp.int32))
+        values, heights = jax.tree.map(
+            lambda x: jnp.zeros((slots, *x.shape), x.dtype), (like, height if slots > 1 else None)
+        )
+        return Window(values, jnp.full(slots, -1, jnp.int32), heights)
 
-    def record(self, values: PyTree, clock: Clock) -> "Window":
-        slots = len(self.steps)
+    def record(self, values: PyTree, clock: Clock, height: Array | None = None) -> "Window":
+        slots, height = len(self.steps), None if self.heights is None else height
         if slots == 1:  # the latest draw, whose step needs no record
             return self._replace(values=cast_like(take(values, None), self.values))
         # The slots go round once for each doubling of the step. The write is unconditional, since
@@ -46,7 +49,7 @@ class Window(NamedTuple):
         def write(buffer: Array, value: Array) -> Array:
             return lax.dynamic_update_index_in_dim(buffer, value.astype(buffer.dtype), slot, 0)
 
-        return jax.tree.map(write, self, Window(values, jnp.asarray(clock.step)))
+        return jax.tree.map(write, self, Window(values, jnp.asarray(clock.step), height))
 
     def weights(self, clock: Clock) -> Array:
         """1 for the draws that count before this step, and 0 for others: [slots, 1, chains]."""

@@ -1,4 +1,8 @@
-"""Restarts, early in the warm-up, the chains that are stranded where there is no mass."""
+"""Restarts, early in the warm-up, the chains that are stranded where there is no mass.
+
+The log mass of a mode is its mean log density plus its entropy. A chain is moved only if an upper
+bound on that of its own mode lies far below a lower bound on that of another chain's.
+"""
 
 from typing import NamedTuple
 
@@ -6,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.hardware.control import only_if
+from jaxmc._core.resolution import spacing
 from jaxmc._core.trees import PyTree, pick, select
 from jaxmc.mcmc._continuous import flatten
 from jaxmc.mcmc._kernel import BLOCK, Clock, State
@@ -15,18 +20,43 @@ from jaxmc.mcmc._warmup.schedule import StepSize
 
 # Shares of the warm-up: late enough for a chain to have reached its mode, and early enough for
 # the last metric to see none of its old draws.
-_TIMES = (0.2, 0.38)
+_TIMES = (0.2, 0.26, 0.32, 0.38)
 _MIN_WARMUP = 100
 _NEGLIGIBLE = 8.0  # nats; a run of the default length would not spend ten draws on such a region
-_LOG_WIDER = 7.0  # a thousandfold in each coordinate
-_LOG_UNITS = 0.86  # -log E|z| - E log |z|, for a unit normal z
+# A direction that a chain has not crossed is taken to be this many times as wide as what the chain
+# saw, or as the span of all chains, whichever is more.
+_BEYOND_SEEN, _BEYOND_SPAN = 1000.0, 100.0
+_ERRORS = 1.5  # standard errors that are added to the count of such directions
 
 
 class Rescue(NamedTuple):
     state: State
     tuning: PyTree
     num_moved: Array
-    mass: Array  # of the heaviest region that was left, over that of the best
+    mass: Array  # a bound on that of the heaviest region that was left, over that of the best
+
+
+class _History(NamedTuple):
+    """Each chain's recent draws. Leaves are [slots, ..., chains]."""
+
+    draws: Array
+    gradients: Array | None
+    heights: Array
+    is_recent: Array  # [slots]
+
+    @property
+    def count(self) -> Array:
+        return self.is_recent.sum(dtype=self.draws.dtype)
+
+    def recent(self, x: Array) -> Array:
+        return jnp.where(jnp.expand_dims(self.is_recent, range(1, x.ndim)), x, 0)
+
+    def mean(self, x: Array) -> Array:
+        return self.recent(x).sum(0) / self.count
+
+    def log_rms(self, x: Array) -> Array:
+        unit = jnp.abs(self.recent(x)).max(0) + jnp.finfo(x.dtype).tiny  # no square overflows in it
+        return jnp.log(unit) + jnp.log(self.mean((x / unit) ** 2)) / 2
 
 
 def rescue(state: State, tuning: PyTree, clock: Clock, has_settled: Array | bool) -> Rescue:
@@ -38,65 +68,78 @@ def rescue(state: State, tuning: PyTree, clock: Clock, has_settled: Array | bool
     is_blind = isinstance(tuning, Archive)
     if state.gradient is None and not is_blind:
         return none
-    times, restart = (_TIMES[1:], _restart_blind) if is_blind else (_TIMES, _restart)
+    times = _TIMES[-1:] if is_blind else _TIMES  # without a gradient, chains arrive later
     blocks = (jnp.array(times) * clock.num_warmup).astype(jnp.int32) // BLOCK
     due = jnp.any(clock.step == BLOCK * blocks) & (clock.num_warmup >= _MIN_WARMUP)
-    return only_if(due | has_settled, lambda x: restart(x.state, x.tuning, clock), none)
+    return only_if(due | has_settled, lambda x: _restart(x.state, x.tuning, clock), none)
 
 
 def _restart(state: State, tuning: PyTree, clock: Clock) -> Rescue:
-    x, height, gradient = flatten(state.position)[0], state.log_density, state.gradient
-    draws, gradients, weights = x[None], gradient[None], jnp.ones((1, 1, 1), x.dtype)
-    if window := isinstance(tuning, Tuning) and tuning.window:
-        (draws, gradients), weights = window.values, window.weights(clock)[..., :1]
-    least, slack = _log_volumes(draws, gradients, weights / weights.sum())
-    # In a funnel the volume changes with the height, and only the latest height is known.
-    latest = -_log_size(gradient).sum(0)
-    least, doubt = jnp.minimum(least, latest), jnp.abs(least - latest)
+    x, history = flatten(state.position)[0], _history(state, tuning, clock)
+    least, most = _log_volumes(x, history)
+    height = history.mean(history.heights)
+    rise = jnp.maximum(state.log_density - height, 0)  # a chain that climbs may gain as much again
     best = jnp.nanargmax(height + least)
-    # What correlations hide from both bounds cancels, as far as two regions are alike.
-    best_mass, best_slack = pick((height + least, slack), best)
-    log_mass = height + least + doubt - best_mass + jnp.maximum(slack - best_slack, 0)
-    # The noise of one density and of the widths. Few draws cannot show the slack.
-    margin = _NEGLIGIBLE + 3 * len(x) ** 0.5 + (12 + 3 * len(x)) / weights.sum()
-    stranded = log_mass < -margin
+    log_mass = height + 2 * rise + most - pick(height + least, best)
+    stranded = log_mass < -(_NEGLIGIBLE + 3 * jnp.sqrt(len(x) / history.count))
 
     def moved(tree: PyTree) -> PyTree:
         return select(stranded, pick(tree, best), tree)
 
-    if window:
+    def with_steps(tuning: PyTree) -> PyTree:
         own = moved(tuning.step_size.log_own)
-        step_size = StepSize(tuning.step_size.log_shared + own.mean(), own - own.mean())
-        tuning = tuning._replace(
-            step_size=step_size, window=window._replace(values=moved(window.values))
-        )
+        size = StepSize(tuning.step_size.log_shared + own.mean(), own - own.mean())
+        return tuning._replace(step_size=size)
+
+    if isinstance(tuning, Archive):
+        tuning = with_steps(tuning)._replace(draws=moved(tuning.draws))
+    elif window := isinstance(tuning, Tuning) and tuning.window:
+        window = window._replace(values=moved(window.values), heights=moved(window.heights))
+        tuning = with_steps(tuning)._replace(window=window)
     mass = jnp.max(jnp.where(stranded, jnp.exp(log_mass), 0)).astype(jnp.float32)
     return Rescue(moved(state), tuning, stranded.sum(dtype=jnp.int32), mass)
 
 
-def _restart_blind(state: State, tuning: Archive, _: Clock) -> Rescue:
-    """With no gradient to show a region's volume, each is given the benefit of a wide doubt."""
-    dim, best = len(tuning.draws), jnp.nanargmax(state.log_density)
-    log_mass = state.log_density - pick(state.log_density, best) + _LOG_WIDER * dim
-    stranded = log_mass < -(_NEGLIGIBLE + 3 * dim**0.5)
-    old = state, tuning.draws, tuning.step_size.log_own
-    state, draws, own = select(stranded, pick(old, best), old)
-    step_size = StepSize(tuning.step_size.log_shared + own.mean(), own - own.mean())
-    mass = jnp.max(jnp.where(stranded, jnp.exp(log_mass), 0)).astype(jnp.float32)
-    return Rescue(state, Archive(step_size, draws), stranded.sum(dtype=jnp.int32), mass)
+def _history(state: State, tuning: PyTree, clock: Clock) -> _History:
+    """Return the kernel's window of draws, or the latest draw if it keeps none."""
+    window = tuning.window if isinstance(tuning, Tuning) else None
+    if window and window.heights is not None:
+        draws, gradients = window.values
+        return _History(draws, gradients, window.heights, window.weights(clock)[:, 0, 0] > 0)
+    gradients = None if state.gradient is None else state.gradient[None]
+    x = flatten(state.position)[0]
+    return _History(x[None], gradients, state.log_density[None], jnp.ones(1, bool))
 
 
-def _log_volumes(draws: Array, gradients: Array, shares: Array) -> tuple[Array, Array]:
-    """A lower bound on the log volume of each chain's region, and how far above it the upper lies.
+def _log_volumes(x: Array, history: _History) -> tuple[Array, Array]:
+    """Bound the entropy of each chain's mode from below and from above, up to one constant.
 
-    By Hadamard's inequality, the volume is between the product of the conditional widths, which
-    the gradients show, and that of the marginal ones.
+    Whatever the shape, it is at least that of a normal with the widths that the gradients show
+    (Stam 1959), and at most that of one with the mode's own standard deviations. The draws show
+    those only in the directions that the chain has crossed.
     """
-    log_steepness = jnp.sum(jnp.where(shares > 0, shares * _log_size(gradients), 0), 0)
-    spread = jnp.sum(shares * jnp.abs(draws - jnp.sum(shares * draws, 0)), 0)
-    slack = _log_size(spread) + log_steepness + _LOG_UNITS
-    return -log_steepness.sum(0), jnp.maximum(slack, 0).sum(0)
+    offsets = history.draws - history.mean(history.draws)
+    finest = jnp.log(spacing(x) + jnp.finfo(x.dtype).tiny)
+    spread, slope_width, uncrossed = history.log_rms(offsets), finest, jnp.full(x.shape[1], len(x))
+    if history.gradients is not None:
+        slope_width = -history.log_rms(history.gradients)
+        uncrossed = _count_uncrossed(offsets, history)
+    # A wall has no gradient, so the lower bound heeds the spread too.
+    least = jnp.maximum(jnp.minimum(spread, slope_width), finest)
+    seen = jnp.maximum(jnp.maximum(spread, slope_width), finest)
+    span = jnp.log(_BEYOND_SPAN * jnp.ptp(x, axis=1).max())
+    unseen = jnp.maximum(span - seen, jnp.log(_BEYOND_SEEN)).mean(0)
+    return least.sum(0), seen.sum(0) + uncrossed.astype(x.dtype) * unseen
 
 
-def _log_size(x: Array) -> Array:
-    return jnp.log(jnp.abs(x) + jnp.finfo(x.dtype).tiny)
+def _count_uncrossed(offsets: Array, history: _History) -> Array:
+    """Bound the number of directions in which each chain has not been turned back.
+
+    By the virial theorem, -(x - mean) · gradient averages 1 for each direction that a chain has
+    crossed, however it lies. Along a ridge that the chain only creeps on, it averages 0.
+    """
+    dim, count = offsets.shape[1], history.count
+    virial = -jnp.sum(offsets * history.gradients, 1) * count / jnp.maximum(count - 1, 1)
+    crossed = history.mean(virial)
+    stderr = jnp.sqrt(history.mean((virial - crossed) ** 2) / count)
+    return jnp.fmin(jnp.abs(dim - crossed) + _ERRORS * stderr, dim)

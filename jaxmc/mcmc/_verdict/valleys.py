@@ -1,0 +1,46 @@
+"""A few chains, among many, that a valley of the density cuts off from the rest.
+
+R-hat dilutes them by the number of chains, and a short run cannot tell them from draws in a tail.
+But from a tail, the density rises toward the centre.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.status import Check, Status
+from jaxmc._core.trees import PyTree
+from jaxmc.constraints._transform import Transform
+from jaxmc.mcmc._kernel import Target
+
+CUT_OFF = Check(
+    "has_cut_off_chains",
+    Status.CHAINS_DISAGREE,
+    "a few chains stayed in another mode than the rest, behind a valley of the density, and "
+    "their number says nothing of its mass: use mcmc.ParallelTempering or annealing; or, if you "
+    "know that it has none, start nearer to the main mode",
+)
+
+_DEPTH = 3.0  # nats
+_FEW = 0.05  # of the chains; more show in R-hat, and a ring or a curved ridge puts many there
+
+
+def count_cut_off(target: Target, transform: Transform, now: PyTree, earlier: PyTree) -> Array:
+    """Count the chains that are behind a valley `now`, and were so at an `earlier` time."""
+    paths = jax.tree.map(lambda *x: jnp.stack(x), *_to_centre(now, earlier, transform))
+    levels = lax.map(target, paths)
+    is_behind = levels[2:] < levels[:2] - _DEPTH
+    stayed, crossed = is_behind.all(0).sum(), jnp.sum(is_behind[0] != is_behind[1])
+    # Where chains cross the valley freely, far more are behind it once than twice.
+    is_cut_off = (stayed > crossed) & (stayed <= _FEW * levels.shape[-1])
+    return jnp.where(is_cut_off, stayed, 0).astype(jnp.int32)
+
+
+def _to_centre(now: PyTree, earlier: PyTree, transform: Transform) -> list[PyTree]:
+    """Return both positions, and then both with the free leaves halfway to the chains' mean."""
+
+    def halfway(x: Array, free: Array | None) -> Array:
+        return x if free is None else x + (x.mean(-1, keepdims=True) - x) / 2
+
+    ends = [now, earlier]
+    return ends + [jax.tree.map(halfway, x, transform.only_free(x)) for x in ends]
