@@ -26,6 +26,9 @@ class ContinuousKernel(Kernel):
         free = jax.tree.map(lambda x: is_float(x) or jax.typeof(x).weak_type, position)
         return free if any(jax.tree.leaves(free)) else jax.tree.map(lambda _: True, position)
 
+    def _held(self, position: PyTree, tuning: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: not is_float(x), position)
+
 
 def flatten(position: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     """The floats of `position` as [dim, chains], and the function that puts them back."""

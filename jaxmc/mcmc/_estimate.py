@@ -34,7 +34,7 @@ from jaxmc.mcmc._options import NUM_DRAWS
 from jaxmc.mcmc._tails import recent_draws
 from jaxmc.mcmc._target import for_one_chain, guarded_density
 from jaxmc.mcmc._verdict.faults import faults
-from jaxmc.mcmc._verdict.mixing import count_batches, watched
+from jaxmc.mcmc._verdict.mixing import coordinates, count_batches, watched
 
 LEFT = "left_support"  # among the counts of a run with controls
 # The tails get the probes of a run of the usual length, so that stretches end as one run does. A
@@ -131,7 +131,7 @@ class Reader:
         if stream.controls and gradients is not None:
             explained = self.corrector.explained(state, stream.controls, positions, gradients)
             values = jnp.concatenate([values, values - explained.astype(values.dtype)], 1)
-        snapshot = _watched_floats(take(positions, -1))
+        snapshot = _watched_floats(take(positions, -1), stream)
         return stream.add(values, log_weights, kept, snapshot), surveys
 
     def probe(
@@ -173,9 +173,8 @@ class Reader:
         status |= mixing.status | mixing.ess_status
         status |= flag(Status.STUCK_CHAINS, _is_frozen(state) & is_constant)
         if fixed.snapshots.size:
-            status |= flag(
-                Status.CHAINS_DISAGREE, fixed.judge_positions(_watched_floats(midway), state.past)
-            )
+            disagree = fixed.judge_positions(_watched_floats(midway, fixed), state.past)
+            status |= flag(Status.CHAINS_DISAGREE, disagree)
         errors, *unseen = widen_for_chains(errors, tails, fixed.moments, every.ess)
         has_tail, has_mode = take(unseen, own)
         value, replicates, stderr = stream.moments.mean, stream.replicates, errors
@@ -209,10 +208,12 @@ def _join_rows(x: Array) -> Array:
     return jnp.moveaxis(x, 0, -1).reshape(*x.shape[1:-1], -1)
 
 
-def _watched_floats(position: PyTree) -> Array:
+def _watched_floats(position: PyTree, stream: Stream | None = None) -> Array:
     """Discrete states are left to `f`: their symmetric modes are common, and often harmless."""
     floats = [leaf for leaf in jax.tree.leaves(position) if is_float(leaf)]
-    return watched(floats) if floats else jnp.zeros((0, count_chains(position)))
+    every = coordinates(floats) if floats else jnp.zeros((0, count_chains(position)))
+    # A stored run may have snapshots of only some coordinates.
+    return watched(floats) if stream and stream.snapshots.shape[1] < len(every) else every
 
 
 def _is_frozen(state: ChainState) -> Array:

@@ -37,6 +37,7 @@ from jaxmc.mcmc._options import (
 )
 from jaxmc.mcmc._reparameterize.learning import Effort, as_needed
 from jaxmc.mcmc._target import make_target
+from jaxmc.mcmc._verdict.audit import audit
 from jaxmc.mcmc._verdict.faults import precision_faults
 from jaxmc.mcmc._verdict.reach import identity_faults
 
@@ -186,6 +187,7 @@ def run_stream(
 
     def finish(state: ChainState, stream: Stream, tails: Tails | None) -> ChainEstimate:
         total = state.counts[EVALUATIONS]
+        state, total = detached(lambda: counted(lambda: audit(state, kernel, sampled), total))
         status, total = detached(lambda: counted(lambda: precision_faults(state, sampled), total))
         state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: total})
         estimate = reader.conclude(state, stream, tails)

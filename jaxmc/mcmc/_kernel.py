@@ -91,6 +91,17 @@ class BlockClock(Clock):
     """The clock of a loop that has `Kernel._review` called between its blocks of steps."""
 
 
+class Trial(NamedTuple):
+    """Points at which to compare a conditional with the target: a draw from it, a point a short way
+    toward that, and one far on the other side."""
+
+    points: PyTree  # leaves [3, ..., chains]
+    log_q: Array  # [4, chains], the conditional's log density at the position and then at them
+
+
+Conditionals = dict[str, Callable[[Array], Trial]]  # functions of a key, by the name of the block
+
+
 class Kernel(Node):
     """The base of all kernels. A subclass is a pytree of its attributes and defines `step`.
 
@@ -148,6 +159,14 @@ class Kernel(Node):
         if isinstance(clock, BlockClock):
             return tuning
         return self._review(key, target, state.position, tuning, clock)
+
+    def _held(self, position: PyTree, tuning: PyTree) -> PyTree:
+        """Mark the coordinates that may stay constant by right, with masks that broadcast."""
+        return jax.tree.map(lambda _: False, position)
+
+    def _conditionals(self, target: Target, position: PyTree) -> Conditionals:
+        """List the user's conditionals from which the kernel draws with no accept step."""
+        return {}
 
 
 def check_kernel(name: str, value: Any) -> None:

@@ -36,15 +36,16 @@ from jaxmc.mcmc._options import (
     kernel_or_default,
 )
 from jaxmc.mcmc._reparameterize.learning import Effort, as_needed
+from jaxmc.mcmc._verdict.audit import audit
 from jaxmc.mcmc._verdict.faults import faults, precision_faults
-from jaxmc.mcmc._verdict.mixing import DRAWS_TO_STRAY, judge_draws, watched
+from jaxmc.mcmc._verdict.mixing import coordinates, judge_draws
 from jaxmc.mcmc._verdict.reach import identity_faults
 from jaxmc.mcmc._verdict.stalls import Stalls
 
-_JUDGED_DRAWS = 4096  # over all chains; a longer run is judged on evenly spaced ones
+# A longer run is judged on evenly spaced draws: so many over all chains, but fewer if they would
+# hold more than so many numbers.
+_JUDGED_DRAWS, _FEWEST_JUDGED, _JUDGED_NUMBERS = 4096, 512, 2**23
 _LEAST_JUDGED = 16  # of each chain
-# Among more, one chain apart holds under 1% of the draws, and widens the error bar by its own pull.
-_CHAINS_JUDGED_ALONE = 128
 # Of the draws, that a look at a goal holds: the rounds, their join, and the summary's work on them.
 _COPIES = 16
 _STORING = "the draws, and as much again to work on them,"
@@ -174,6 +175,7 @@ def run_chains(
         # Only an estimate reports evaluations, and it can take over those of a warm-up alone.
         spent = state.counts[EVALUATIONS] * (state.step <= state.num_warmup)
         state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: spent})
+        state = audit(state, kernel, target)
         known = precision_faults(state, target) | identity_faults(state, log_density)
         return _conclude(state, draws, info, kept(state.midway), known)
 
@@ -183,10 +185,11 @@ def run_chains(
 def _conclude(state: ChainState, draws: PyTree, info: Info, midway: PyTree, known: Array) -> Chains:
     """Judge a run, beside the `known` faults. `midway` has the chains last."""
     num_chains, num_draws = jax.tree.leaves(draws)[0].shape[:2]
-    least = DRAWS_TO_STRAY if num_chains <= _CHAINS_JUDGED_ALONE else _LEAST_JUDGED
-    stride = max(num_draws // max(_JUDGED_DRAWS // num_chains, least), 1)
-    judged = jax.vmap(watched)(to_last_axis(take(draws, np.s_[:, stride - 1 :: stride])))
-    mixing = judge_draws(judged, watched(midway), state.past, len(judged))
+    before = coordinates(midway)
+    total = min(max(_JUDGED_NUMBERS // len(before), _FEWEST_JUDGED), _JUDGED_DRAWS)
+    stride = max(num_draws // max(total // num_chains, _LEAST_JUDGED), 1)
+    judged = jax.vmap(coordinates)(to_last_axis(take(draws, np.s_[:, stride - 1 :: stride])))
+    mixing = judge_draws(judged, before, state.past, len(judged))
     status, details = faults(state)
     status |= known | mixing.status | mixing.ess_status
     status |= flag(

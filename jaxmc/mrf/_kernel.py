@@ -67,6 +67,11 @@ class FieldKernel(Kernel):
         block = clock.step // BLOCK
         return lax.cond((block % 64 == 0) | (block == 4), probe, lambda: tuning)
 
+    def _held(self, position: Array, tuning: Array) -> Array | bool:
+        return self.model._clamped is not None and self.model._clamped.reshape(
+            *position.shape[:-1], 1
+        )
+
     def _differs(self, target: Target, positions: Array) -> Array:
         """Whether target and model differ by more than a constant over some chain's `positions`."""
         own = over_chains(self.model.log_density)

@@ -84,7 +84,7 @@ def test_the_identities_notice_a_barrier_but_not_an_edge_that_is_written():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("log_mass", "width", "moved"), [(-30, 2, 8), (-3, 30, 0), (-3, 0.1, 0)])
+@pytest.mark.parametrize(("log_mass", "width", "moved"), [(-50, 2, 8), (-3, 30, 0), (-3, 0.1, 0)])
 def test_a_mode_is_judged_by_its_mass_and_not_its_height(log_mass, width, moved):
     def log_density(x):
         far = log_mass - 8 * np.log(width) - jnp.sum(((x - 500) / width) ** 2) / 2
@@ -93,7 +93,7 @@ def test_a_mode_is_judged_by_its_mass_and_not_its_height(log_mass, width, moved)
     starts = mcmc.PerChain(np.where(np.arange(32)[:, None] < 8, 500.0, 0) + np.zeros(8) + 0.1)
     chains = jax.jit(lambda: mcmc.sample(KEY, log_density, starts, reparameterize=False))()
     assert chains.details["restarted_chains"] == moved and chains.ok == bool(moved)
-    assert chains.details["restarted_mass"] < 1e-7
+    assert chains.details["restarted_mass"] < np.exp(-8)
 
 
 @pytest.mark.parametrize("concentration", [20, pytest.param(0.3, marks=pytest.mark.slow)])

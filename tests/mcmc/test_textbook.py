@@ -72,4 +72,4 @@ def test_runs_of_any_shape_agree(chains, draws):
     options = {"kernel": mcmc.RandomWalk(2.4), "num_chains": chains, "num_draws": draws}
     estimate = mcmc.expectation(KEY, moments, unit_normal, 3.0, **options)
     assert_estimates(estimate, [0, 1], max_stderr=0.02)
-    assert 400 + draws < estimate.num_evaluations / chains < 420 + draws  # the start, and probes
+    assert 400 + draws < estimate.num_evaluations / chains < 420 + 1.01 * draws  # and probes

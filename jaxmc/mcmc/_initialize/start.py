@@ -104,7 +104,11 @@ def start(
     (state, valid, units), evaluations = counted(place)
     if units is not None:
         target = dataclasses.replace(target, units=flatten(first)[1](units))
-    return Start(transform, target, state, flag(Status.INVALID_START, ~valid), evaluations)
+    status = flag(Status.INVALID_START, ~valid)
+    if state.gradient is not None:
+        is_inside = all_finite(state[:2]) & (state.log_density > FLOOR)
+        status |= flag(Status.NONFINITE_GRADIENT, ~valid & is_inside & ~all_finite(state.gradient))
+    return Start(transform, target, state, status, evaluations)
 
 
 def check_population(count: int, point: PyTree, name: str, mesh: Mesh | None) -> None:

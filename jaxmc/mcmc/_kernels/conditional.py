@@ -9,9 +9,23 @@ from jax import Array
 
 from jaxmc._core.checks import check_distribution, check_same_shapes
 from jaxmc._core.compile import hoisted
-from jaxmc._core.trees import PyTree, take
+from jaxmc._core.trees import PyTree, cast_like, is_float, ravel, take
 from jaxmc.distributions._protocol import draw, log_prob
-from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, accept, count_chains, over_chains
+from jaxmc.mcmc._kernel import (
+    Clock,
+    Conditionals,
+    Info,
+    Kernel,
+    State,
+    Target,
+    Trial,
+    accept,
+    count_chains,
+    over_chains,
+)
+
+_REDRAWS = 16
+_NEAR, _FAR = 0.02, -1.0  # shares of the way to a new draw
 
 
 class Conditional(Kernel):
@@ -38,18 +52,62 @@ class Conditional(Kernel):
         state, info = accept(accept_key, log_ratio, proposed, state)
         return state, None, info
 
+    def _conditionals(self, target: Target, position: PyTree) -> Conditionals:
+        def try_block(key: Array) -> Trial:
+            keys = jax.random.split(key, count_chains(position))
+            return Trial(*over_chains(self._try)(keys, target.constrain(position), position))
+
+        return {"mismatch": try_block}
+
     @hoisted
     def _propose(self, key: Array, whole: PyTree, block: PyTree) -> tuple[PyTree, Array]:
         """One chain's new block, and log q(old) - log q(new)."""
+        law = self._law(whole)
+        drawn = take(draw(law, key, 1), 0)
+        new = self._as_block(drawn, block)
+        return new, log_prob(law, self._as_draw(block, drawn)) - log_prob(law, drawn)
+
+    @hoisted
+    def _try(self, key: Array, whole: PyTree, block: PyTree) -> tuple[PyTree, Array]:
+        """Make one chain's part of a `Trial`."""
+        law = self._law(whole)
+        drawn = draw(law, key, _REDRAWS)
+        like = take(drawn, 0)
+        blocks = cast_like(jax.vmap(lambda x: self._as_block(x, block))(drawn), block)
+        # A discrete draw often repeats the old value, which would test nothing.
+        differs = jax.vmap(lambda x: jnp.any(ravel(x) != ravel(block)))(blocks)
+        points = jax.tree.map(_around, block, take(blocks, jnp.argmax(differs)))
+        log_q = jax.vmap(lambda x: log_prob(law, self._as_draw(x, like)))(points)
+        return take(points, slice(1, None)), log_q
+
+    @property
+    def _title(self) -> str:
+        return f"the conditional of {type(self).__name__ if self.name is None else repr(self.name)}"
+
+    def _law(self, whole: PyTree) -> Any:
         law = self.conditional(whole)
-        check_distribution(f"what the conditional of {self.name!r} returns", law)
-        new = drawn = take(draw(law, key, 1), 0)
-        old = block
+        check_distribution(f"what {self._title} returns", law)
+        return law
+
+    def _as_block(self, drawn: PyTree, block: PyTree) -> PyTree:
+        """Name the parts of a joint draw."""
         if isinstance(self.name, tuple) and not isinstance(drawn, Mapping):
             parts = list(drawn) if jax.tree.leaves(drawn)[0] is not drawn or drawn.ndim else []
-            new = dict(zip(self.name, parts, strict=False)) if len(parts) == len(block) else drawn
-            old = [block[name] for name in self.name]
-        check_same_shapes(f"the conditional of {self.name!r}", new, block)
-        if old is not block:
-            old = jnp.stack(old) if isinstance(drawn, Array) else type(drawn)(old)
-        return new, log_prob(law, old) - log_prob(law, drawn)
+            drawn = dict(zip(self.name, parts, strict=True)) if len(parts) == len(block) else drawn
+        check_same_shapes(self._title, drawn, block)
+        return drawn
+
+    def _as_draw(self, block: PyTree, like: PyTree) -> PyTree:
+        """Undo `_as_block`."""
+        if not isinstance(self.name, tuple) or isinstance(like, Mapping):
+            return block
+        parts = [block[name] for name in self.name]
+        return jnp.stack(parts) if isinstance(like, Array) else type(like)(parts)
+
+
+def _around(old: Array, new: Array) -> Array:
+    """Stack `old` and the points of a `Trial`. Whole numbers have nothing between them."""
+    if not is_float(old):
+        return jnp.stack([old, new, old, old])
+    step = jnp.where(jnp.all((old == jnp.round(old)) & (new == jnp.round(new))), 0, new - old)
+    return jnp.stack([old, new, old + _NEAR * step, old + _FAR * step])

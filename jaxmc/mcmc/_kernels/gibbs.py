@@ -1,6 +1,7 @@
 """Gibbs sampling over the named blocks of a position."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ from jax import Array, lax
 
 from jaxmc._core.checks import check_option
 from jaxmc._core.trees import PyTree, children, is_float
-from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, check_kernel
+from jaxmc.mcmc._kernel import Clock, Conditionals, Info, Kernel, State, Target, Trial, check_kernel
 from jaxmc.mcmc._kernels.conditional import Conditional
 
 Name = str | int | tuple[str | int, ...]
@@ -26,7 +27,8 @@ class Gibbs(Kernel):
             a tuple or an array in the order of the names.
         order: "fixed" sweeps the blocks as given; "random" shuffles them for each sweep.
 
-    A kernel's info appears as "<block>.<name>".
+    A kernel's info appears as "<block>.<name>". A run ends by comparing each conditional with the
+    log density, and is flagged if they differ.
 
     >>> from jaxmc import distributions as dist, mcmc
     >>> def log_density(p):
@@ -89,6 +91,26 @@ class Gibbs(Kernel):
             for name, kernel, own in zip(self.names, self.kernels, tuning, strict=True)
         ]
 
+    def _held(self, position: PyTree, tuning: list[PyTree]) -> PyTree:
+        held = jax.tree.map(lambda _: True, position)
+        for name, kernel, own in zip(self.names, self.kernels, tuning, strict=True):
+            marks = kernel._held(_get(position, name), own)
+            held = _put(held, name, jax.tree.map(lambda a, b: a & b, _get(held, name), marks))
+        return held
+
+    def _conditionals(self, target: Target, position: PyTree) -> Conditionals:
+        def in_whole(name: Name, try_block: Callable[[Array], Trial], key: Array) -> Trial:
+            points, log_q = try_block(key)
+            return Trial(jax.vmap(lambda block: _put(position, name, block))(points), log_q)
+
+        return {
+            f"{_label(name)}.{inner}": functools.partial(in_whole, name, try_block)
+            for name, kernel in zip(self.names, self.kernels, strict=True)
+            for inner, try_block in kernel._conditionals(
+                *_given_rest(name, target, position)
+            ).items()
+        }
+
     def step(
         self, key: Array, target: Target, state: State, tuning: list[PyTree], clock: Clock
     ) -> tuple[State, list[PyTree], Info]:
@@ -122,8 +144,7 @@ class Gibbs(Kernel):
             ]
 
         position, tuning, infos = (in_order if self.order == "fixed" else shuffled)(sweep_key)
-        labels = ["+".join(map(str, _parts(name))) for name in self.names]
-        pairs = zip(labels, infos, strict=True)
+        pairs = zip(map(_label, self.names), infos, strict=True)
         return (
             State(position),
             tuning,
@@ -151,6 +172,10 @@ def _as_kernel(name: Name, update: Any) -> Kernel:
 
 def _parts(name: Name) -> tuple[str | int, ...]:
     return name if isinstance(name, tuple) else (name,)
+
+
+def _label(name: Name) -> str:
+    return "+".join(map(str, _parts(name)))
 
 
 def _get(position: PyTree, name: Name) -> PyTree:

@@ -118,7 +118,7 @@ class HamiltonianKernel(ContinuousKernel):
         x, log_density = located
         if self.step_size is None and not clock.is_frozen:
             window = tuning.window and tuning.window.record((x, end.gradient), clock, log_density)
-            tuning = self._adapt(tuning._replace(window=window), info, clock)
+            tuning = self._adapt(tuning._replace(window=window), end.gradient, info, clock)
         return State(unflatten(x), log_density, end.gradient), tuning, info
 
     def _review(
@@ -141,15 +141,18 @@ class HamiltonianKernel(ContinuousKernel):
         )
         return tuning._replace(metric=metric, width=width, misfit=misfit)
 
-    def _adapt(self, tuning: Tuning, info: Info, clock: Clock) -> Tuning:
+    def _adapt(self, tuning: Tuning, gradient: Array, info: Info, clock: Clock) -> Tuning:
         dtype = tuning.width.dtype
 
         def adapt() -> tuple[StepSize, Array]:
-            surplus, failed = self.judge_step(info)
+            # Where the gradient is NaN, as at an edge, only a shorter trajectory fares better.
+            is_blind = jnp.isnan(gradient).any(0) & (info["acceptance"] < 0.5)
+            is_lost = info["left_support"] | is_blind
+            surplus, failed = self.judge_step(info | {"left_support": is_lost})
             # Where curvature varies, a step that suits most of the target fails outright in the
             # rest, and chains stick there. The mean acceptance hardly shows it.
             failures = jnp.minimum(_FAILURE_WEIGHT * failed.mean(dtype=dtype), 1)
-            log_reach = tuning.log_reach + 0.1 * (0.4 - info["left_support"].mean(dtype=dtype))
+            log_reach = tuning.log_reach + 0.1 * (0.4 - is_lost.mean(dtype=dtype))
             step_size = tuning.step_size.update(surplus.astype(dtype), clock, failures)
             return step_size, jnp.minimum(log_reach, 0)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.checks import check_callable, check_count, check_distribution, check_same_shapes
+from jaxmc._core.checks import check_callable, check_count, check_same_shapes
 from jaxmc._core.compile import hoisted
 from jaxmc._core.trees import PyTree, is_traced, take
 from jaxmc.distributions import MultivariateNormal, Normal
@@ -29,10 +29,8 @@ class _Reversible(Conditional):
 
     @hoisted
     def _propose(self, key: Array, whole: PyTree, block: PyTree) -> tuple[PyTree, Array]:
-        law, name = self.conditional(whole), f"the conditional of {type(self).__name__}"
-        check_distribution(f"what {name} returns", law)
-        drawn = example_draw(law)
-        check_same_shapes(name, drawn, block)
+        law = self._law(whole)
+        check_same_shapes(self._title, example_draw(law), block)
         new = self._move(key, law, block)
         return new, log_prob(law, block) - log_prob(law, new)
 

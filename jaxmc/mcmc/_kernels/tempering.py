@@ -149,6 +149,11 @@ class ParallelTempering(Kernel):
         rungs = tuning.temperatures, _all_rungs(position, tuning), tuning.tunings
         return tuning._replace(tunings=jax.vmap(review)(*rungs))
 
+    def _held(self, position: PyTree, tuning: Ladder) -> PyTree:
+        # Where hot replicas try other values and none comes down, the one value is likely right.
+        held = self.kernel._held(position, take(tuning.tunings, 0))
+        return jax.tree.map(lambda own, x, hot: own | (hot[-1] != x), held, position, tuning.hot)
+
 
 def _all_rungs(coldest: PyTree, ladder: Ladder) -> PyTree:
     return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), coldest, ladder.hot)

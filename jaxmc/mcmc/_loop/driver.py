@@ -27,6 +27,7 @@ from jaxmc.mcmc._verdict.energy import EnergyTrace, add_energy
 from jaxmc.mcmc._verdict.mixing import watched
 from jaxmc.mcmc._verdict.reach import identity_terms
 from jaxmc.mcmc._verdict.stalls import Stalls
+from jaxmc.mcmc._verdict.unmoved import add_moves, exempt
 from jaxmc.mcmc._warmup.crowd import settle
 from jaxmc.mcmc._warmup.stranded import rescue
 
@@ -41,6 +42,7 @@ class Record(NamedTuple):
     energy: tuple[Array, ...] | None  # its rows, which apart take no launch of their own
     restarted: Array
     restarted_mass: Array | None
+    has_moved: list[Array | None] | None
     rows: Rows | None = None
 
 
@@ -147,6 +149,9 @@ class Driver:
             drawn = (after.counted - state.counted) // state.thin
             stalls = state.stalls.add(jax.vmap(self.watch)(positions), drawn)
             after = dataclasses.replace(after, stalls=stalls)
+        if after.has_moved:
+            held = self.stepper.kernel._held(after.current.position, after.tuning)
+            after = dataclasses.replace(after, has_moved=exempt(after.has_moved, held))
         return after, positions, info
 
     def _tally(self, run: Run, current: State, info: Info, is_wanted: Array) -> Record:
@@ -164,6 +169,7 @@ class Driver:
                 name: n + jnp.where(counts, events[name], False) for name, n in old.counts.items()
             },
             energy=old.energy and add_energy(old.energy, info["energy"], counts),
+            has_moved=old.has_moved and add_moves(old.has_moved, current.position, old.midway),
         )
 
     def _terms(self, current: State, midway: PyTree) -> dict[str, Array]:
@@ -192,7 +198,8 @@ def _as_run(state: ChainState, rows: Rows | None = None) -> Run:
     counts = dict(state.counts)
     evaluations = counts.pop(EVALUATIONS)
     energy = state.energy and tuple(state.energy.rows)
-    record = Record(state.midway, counts, energy, state.restarted, state.restarted_mass, rows)
+    restarts = state.restarted, state.restarted_mass
+    record = Record(state.midway, counts, energy, *restarts, state.has_moved, rows)
     return Run(state.step, state.num_warmup, state.current, state.tuning, evaluations, record)
 
 
@@ -210,4 +217,5 @@ def _as_state(run: Run, before: ChainState) -> ChainState:
         energy=record.energy and EnergyTrace(jnp.stack(record.energy)),
         restarted=record.restarted,
         restarted_mass=record.restarted_mass,
+        has_moved=record.has_moved,
     )

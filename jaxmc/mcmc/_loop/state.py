@@ -21,9 +21,11 @@ from jaxmc.mcmc._kernel import NUM_WARMUP, Kernel, State, Target, all_finite, co
 from jaxmc.mcmc._loop.lag import Lag
 from jaxmc.mcmc._reparameterize.learning import Effort, equip
 from jaxmc.mcmc._target import make_target
+from jaxmc.mcmc._verdict.conditionals import no_mismatches
 from jaxmc.mcmc._verdict.energy import EnergyTrace
 from jaxmc.mcmc._verdict.mixing import MANY_CHAINS, Past
 from jaxmc.mcmc._verdict.stalls import Stalls
+from jaxmc.mcmc._verdict.unmoved import nothing_moved
 
 # Among the counts. It alone covers the warm-up too, and a run of checkpoint format 1 may lack it.
 EVALUATIONS = "evaluations"
@@ -53,10 +55,13 @@ class ChainState:
     restarted_mass: Array | None = None
     lag: Lag | None = None  # of many chains behind a density that moves
     stalls: Stalls | None = None  # of a kernel whose trajectories can diverge
+    has_moved: list[Array | None] | None = None  # for each coordinate that is not free, and chain
+    mismatches: dict[str, Array] | None = None  # of the kernel's conditionals with the density
+    cut_off: Array | None = None  # how many of many chains a valley parts from the rest
 
     @property
     def past(self) -> Past:
-        return Past(self.num_warmup, self.lag is not None and self.lag.has_moved)
+        return Past(self.num_warmup, self.lag is not None and self.lag.has_moved, self.counted)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +109,7 @@ def prepare(
         climbs=source.max_warmup > 0,
     )
     tuning, evaluations = counted(lambda: kernel.init(target, current), evaluations)
-    zero = jnp.int32(0)
+    zero, is_many = jnp.int32(0), source.num_chains >= MANY_CHAINS
     return ChainState(
         key=words,
         step=zero,
@@ -123,7 +128,10 @@ def prepare(
         kernel_name=type(kernel).__name__,
         thin=source.thin,
         restarted_mass=jnp.float32(0),
-        lag=Lag.none(source.num_chains) if source.num_chains >= MANY_CHAINS else None,
+        lag=Lag.none(source.num_chains) if is_many else None,
+        has_moved=None if all(transform.free) else nothing_moved(current.position, transform),
+        mismatches=no_mismatches(kernel, target, strongly_typed(current.position)),
+        cut_off=zero if is_many and any(transform.free) else None,
     ), target
 
 
@@ -134,9 +142,9 @@ def _refresh(state: ChainState, kernel: Kernel, target: Target) -> ChainState:
     # A difference in rounding alone must not part the run from an unbroken one.
     same = jnp.ones(count_chains(old.position), bool)
     for before, now in zip(jax.tree.leaves(old[1:]), jax.tree.leaves(new[1:]), strict=True):
-        slack = 64 * jnp.finfo(now.dtype).eps * jnp.maximum(jnp.abs(now).max(), 1)
+        slack = 64 * jnp.finfo(now.dtype).eps * jnp.fmax(jnp.nanmax(jnp.abs(now)), 1)
         same &= (jnp.abs(before - now) <= slack).reshape(-1, len(same)).all(0)
-    status = state.status | flag(Status.INVALID_START, ~all_finite(new))
+    status = state.status | flag(Status.INVALID_START, ~all_finite(new[:2]))
     if new.log_density is not None:
         is_cut_off = (new.log_density <= FLOOR) & (old.log_density > FLOOR)
         status |= flag(Status.INVALID_START, is_cut_off)

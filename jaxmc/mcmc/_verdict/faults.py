@@ -1,14 +1,19 @@
 """The faults that a run's counted events and its last state reveal."""
 
+from collections.abc import Iterator
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.resolution import flag_coarse, flag_large, flag_noisy
-from jaxmc._core.status import Status, flag
+from jaxmc._core.status import Check, Status, flag
 from jaxmc.constraints._transform import flag_rounded
 from jaxmc.mcmc._kernel import Target, all_finite, over_chains, reports
 from jaxmc.mcmc._loop.lag import MEMORY
 from jaxmc.mcmc._loop.state import ChainState
+from jaxmc.mcmc._verdict.conditionals import WRONG_CONDITIONAL
+from jaxmc.mcmc._verdict.unmoved import UNMOVED, count_unmoved
+from jaxmc.mcmc._verdict.valleys import CUT_OFF
 
 # A divergence is a rejection, and harms only where it bars a region. Rarer than this, that region
 # holds too little mass to matter.
@@ -16,6 +21,23 @@ _DIVERGENCE_RATE = 1e-3
 _STUCK_AFTER = 20
 _MIN_BFMI = 0.3
 _TYPICAL_ESS = 30_000  # of a run with the defaults
+
+_MEND_GRADIENT = (
+    "look for a rate or a probability that underflows to 0, a root or a norm at 0, or a branch of "
+    "jnp.where that is NaN where it is not taken. Add 1e-30 to such a quantity, or work with its "
+    "logarithm; or pass kernel=mcmc.DifferentialEvolution(), which needs no gradient"
+)
+_NO_GRADIENT_AT_START = Check(
+    "has_nan_gradient_at_start",
+    Status.INVALID_START,
+    f"the log density is finite at the start, but its gradient is not: {_MEND_GRADIENT}",
+)
+_NO_GRADIENT = Check(
+    "has_nan_gradient",
+    Status.NAN_DENSITY,
+    "the log density is finite at the draws, but its gradient is NaN at some, where the chains "
+    f"move blindly: {_MEND_GRADIENT}",
+)
 
 
 def faults(state: ChainState) -> tuple[Array, dict[str, Array]]:
@@ -27,7 +49,7 @@ def faults(state: ChainState) -> tuple[Array, dict[str, Array]]:
     def total(event: str) -> Array:
         return sum((n.sum(dtype=float) for n in counts(event)), jnp.zeros(()))
 
-    finite = all_finite(state.current)
+    finite = all_finite(state.current[:2])
     steps = state.counted.astype(float) * len(finite)
     status = (
         state.status
@@ -64,7 +86,27 @@ def faults(state: ChainState) -> tuple[Array, dict[str, Array]]:
     if state.energy is not None:
         details["bfmi"] = state.energy.bfmi
         status |= flag(Status.LOW_BFMI, details["bfmi"] < _MIN_BFMI)
+    for failed, figures in _named_faults(state):
+        status, details = status | failed, details | figures
     return status, details
+
+
+def _named_faults(state: ChainState) -> Iterator[tuple[Array, dict[str, Array]]]:
+    """Yield the status and the details of each check that has its own advice."""
+
+    def judged(check: Check, figures: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+        status, entry = check(jnp.stack(list(figures.values())) > 0)
+        return status, entry | figures
+
+    if state.current.gradient is not None:
+        yield _NO_GRADIENT_AT_START(state.status & Status.NONFINITE_GRADIENT.value)
+        yield _NO_GRADIENT(~all_finite(state.current.gradient))
+    if state.has_moved:
+        yield judged(UNMOVED, {"unmoved_coordinates": count_unmoved(state.has_moved)})
+    if state.mismatches:
+        yield judged(WRONG_CONDITIONAL, state.mismatches)
+    if state.cut_off is not None:
+        yield judged(CUT_OFF, {"cut_off_chains": state.cut_off})
 
 
 def precision_faults(state: ChainState, target: Target) -> Array:

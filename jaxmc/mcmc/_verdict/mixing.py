@@ -13,7 +13,9 @@ from jaxmc._core.trees import PyTree, as_float
 _MIN_ESS = 100
 _MAX_RHAT = 1.05
 MANY_CHAINS = 100
-DRAWS_TO_STRAY = 100  # over fewer, a sound chain may well stay on one side
+_STEPS_TO_STRAY = 100  # over fewer, a sound chain may well stay in a tail
+_STRETCHES = 12  # of a run, in each of which a stray chain has to be apart
+_STRAY_MARGIN = 3  # of surprise, since chains linger longer in a tail than in the bulk
 _MAX_WATCHED = 2048
 
 
@@ -45,10 +47,18 @@ class Mixing(NamedTuple):
 class Past(NamedTuple):
     num_warmup: Array
     has_moved: Array | bool = False  # whether the density has changed since, and shifted the chains
+    num_steps: Array | int = 0  # that the draws span, if they are spaced out
+
+
+def coordinates(position: PyTree) -> Array:
+    """Join all leaves as floats [quantities, chains]."""
+    return jnp.concatenate(
+        [as_float(x.reshape(-1, x.shape[-1])) for x in jax.tree.leaves(position)]
+    )
 
 
 def watched(position: PyTree) -> Array:
-    """Evenly spaced coordinates of each leaf, as [quantities, chains]."""
+    """Pick evenly spaced `coordinates` of each leaf, for work that recurs every few steps."""
 
     def pick(leaf: Array) -> Array:
         flat = leaf.reshape(-1, leaf.shape[-1])
@@ -92,7 +102,8 @@ def judge(sums: Array, sizes: Array, midway: Array, past: Past, tests: int = 0) 
     # Many short chains differ by right. They only have to have forgotten the warm-up's middle.
     forgot = (chains >= MANY_CHAINS) & (past.num_warmup >= 10)
     forgot &= _is_unrelated(sums.sum(0) / draws, midway, surprise, past.has_moved)
-    strays = ~apart & (draws >= DRAWS_TO_STRAY) & _has_stray(sums, means)
+    is_long = jnp.maximum(draws, past.num_steps) >= _STEPS_TO_STRAY
+    strays = is_long & _has_stray(sums, sizes, surprise)
     return Mixing(
         ess=1 / _variance_of_mean(sums / draws, jnp.sum(sizes > 0)),
         rhat=jnp.where(measurable, jnp.sqrt(jnp.maximum(1 + excess, 0)), jnp.nan),
@@ -142,17 +153,29 @@ def _centre_and_spread(draws: Array, before: Array, valid: Array) -> tuple[Array
     return jnp.concatenate([x, size], axis=1), jnp.concatenate([before, size_before])
 
 
-def _has_stray(sums: Array, halves: Array) -> Array:
-    """Whether some chain was elsewhere all along, which R-hat dilutes by the number of chains.
+def _has_stray(sums: Array, sizes: Array, surprise: float) -> Array:
+    """Test whether some chain was elsewhere all along, which R-hat dilutes by their number.
 
-    It must be off in both `halves` [2, quantities, chains], by far more than halves differ, and on
-    one side in nearly all batches: an outlier of a heavy tail is in few.
+    If a share q of all stretches lies beyond some level, then whatever the tails, all m stretches
+    of a sound chain do so with probability q^m. Correlated stretches count for fewer.
     """
-    noise = jnp.sqrt(jnp.mean((halves[0] - halves[1]) ** 2, -1, keepdims=True) / 2)
-    side = jnp.sign(halves[0])
-    limit = jnp.maximum(_threshold(8, sums.shape[-1]) * noise, 0.25)
-    is_steady = jnp.sum(side * jnp.sign(sums), 0) >= 0.75 * jnp.sum(sums != 0, 0)
-    return jnp.any((jnp.minimum(side * halves[0], side * halves[1]) > limit) & is_steady, -1)
+    chains, used = sums.shape[-1], jnp.sum(sizes > 0)
+    count = jnp.minimum(used, _STRETCHES)
+    members = jnp.arange(len(sizes)) * count // used == jnp.arange(_STRETCHES)[:, None]
+    lengths = jnp.sum(members * sizes, 1)[:, None, None]
+    means = jnp.sum(members[:, :, None, None] * sums, 1) / jnp.maximum(lengths, 1)
+    is_filled = lengths > 0
+
+    def share(holds: Array, among: Array) -> Array:
+        return jnp.sum(holds & among, (0, 2), sums.dtype) / (among.sum() * chains)
+
+    above = jnp.min(means, 0, where=is_filled, initial=jnp.inf).max(-1, keepdims=True)
+    below = jnp.max(means, 0, where=is_filled, initial=-jnp.inf).min(-1, keepdims=True)
+    beyond = jnp.minimum(share(means >= above, is_filled), share(means <= below, is_filled))
+    # From signs, which a far chain cannot dominate: normals switch with probability acos(ρ) / π.
+    switches = share((means[1:] > 0) != (means[:-1] > 0), is_filled[1:])
+    independent = 1 + (count - 1) * jnp.tan(jnp.pi / 2 * jnp.minimum(switches, 0.5)) ** 2
+    return -independent * jnp.log(beyond) > surprise + _STRAY_MARGIN + math.log(2 * chains)
 
 
 def _surprise(quantities: int) -> float:

@@ -47,4 +47,4 @@ def _is_structural(leaf: Array) -> Array:
     shape = leaf.shape[-3:-1]
     if not (is_float(leaf) and leaf.ndim > 2 and shape[0] == shape[1]):
         return jnp.zeros_like(leaf, bool)
-    return jnp.zeros_like(leaf, bool) | ~np.tri(*shape, -1, bool)[..., None]
+    return jnp.zeros_like(leaf, bool) | ~np.tri(shape[0], k=-1, dtype=bool)[..., None]

@@ -16,11 +16,10 @@ from jaxmc.mcmc._continuous import flatten
 from jaxmc.mcmc._kernel import BLOCK, Clock, State
 from jaxmc.mcmc._kernels.evolution import Archive
 from jaxmc.mcmc._kernels.hamiltonian import Tuning
-from jaxmc.mcmc._warmup.schedule import StepSize
+from jaxmc.mcmc._warmup.schedule import SEARCH_END, StepSize
 
-# Shares of the warm-up: late enough for a chain to have reached its mode, and early enough for
-# the last metric to see none of its old draws.
-_TIMES = (0.2, 0.26, 0.32, 0.38)
+# Shares of the warm-up by which a chain has reached its mode, with a gradient and without one.
+_ARRIVED, _ARRIVED_BLIND = 0.2, 0.38
 _MIN_WARMUP = 100
 _NEGLIGIBLE = 8.0  # nats; a run of the default length would not spend ten draws on such a region
 # A direction that a chain has not crossed is taken to be this many times as wide as what the chain
@@ -45,14 +44,14 @@ class _History(NamedTuple):
     is_recent: Array  # [slots]
 
     @property
-    def count(self) -> Array:
+    def size(self) -> Array:
         return self.is_recent.sum(dtype=self.draws.dtype)
 
     def recent(self, x: Array) -> Array:
         return jnp.where(jnp.expand_dims(self.is_recent, range(1, x.ndim)), x, 0)
 
     def mean(self, x: Array) -> Array:
-        return self.recent(x).sum(0) / self.count
+        return self.recent(x).sum(0) / self.size
 
     def log_rms(self, x: Array) -> Array:
         unit = jnp.abs(self.recent(x)).max(0) + jnp.finfo(x.dtype).tiny  # no square overflows in it
@@ -62,16 +61,23 @@ class _History(NamedTuple):
 def rescue(state: State, tuning: PyTree, clock: Clock, has_settled: Array | bool) -> Rescue:
     """After a block, move the chains whose region has next to no mass to the best one.
 
-    A crowd that `has_settled` just now will not reach the usual times.
+    A crowd that `has_settled` just now will not reach the usual time.
     """
     none = Rescue(state, tuning, jnp.int32(0), jnp.float32(0))
     is_blind = isinstance(tuning, Archive)
     if state.gradient is None and not is_blind:
         return none
-    times = _TIMES[-1:] if is_blind else _TIMES  # without a gradient, chains arrive later
-    blocks = (jnp.array(times) * clock.num_warmup).astype(jnp.int32) // BLOCK
-    due = jnp.any(clock.step == BLOCK * blocks) & (clock.num_warmup >= _MIN_WARMUP)
-    return only_if(due | has_settled, lambda x: _restart(x.state, x.tuning, clock), none)
+    first = _ARRIVED_BLIND if is_blind else _ARRIVED
+    is_due = (clock.step % BLOCK == 0) & (clock.fraction > first) & (clock.fraction < SEARCH_END)
+    is_due &= clock.num_warmup >= _MIN_WARMUP
+
+    def look(before: Rescue) -> Rescue:
+        # The chains of one mode differ by about 3 √dim, and need no closer look.
+        dim = len(flatten(state.position)[0])
+        is_uneven = jnp.ptp(before.state.log_density) > _NEGLIGIBLE + 3 * dim**0.5
+        return only_if(is_uneven, lambda x: _restart(x.state, x.tuning, clock), before)
+
+    return only_if(is_due | has_settled, look, none)
 
 
 def _restart(state: State, tuning: PyTree, clock: Clock) -> Rescue:
@@ -81,7 +87,7 @@ def _restart(state: State, tuning: PyTree, clock: Clock) -> Rescue:
     rise = jnp.maximum(state.log_density - height, 0)  # a chain that climbs may gain as much again
     best = jnp.nanargmax(height + least)
     log_mass = height + 2 * rise + most - pick(height + least, best)
-    stranded = log_mass < -(_NEGLIGIBLE + 3 * jnp.sqrt(len(x) / history.count))
+    stranded = log_mass < -(_NEGLIGIBLE + 3 * jnp.sqrt(len(x) / history.size))
 
     def moved(tree: PyTree) -> PyTree:
         return select(stranded, pick(tree, best), tree)
@@ -123,7 +129,7 @@ def _log_volumes(x: Array, history: _History) -> tuple[Array, Array]:
     spread, slope_width, uncrossed = history.log_rms(offsets), finest, jnp.full(x.shape[1], len(x))
     if history.gradients is not None:
         slope_width = -history.log_rms(history.gradients)
-        uncrossed = _count_uncrossed(offsets, history)
+        uncrossed = _count_uncrossed(offsets, history.gradients, history)
     # A wall has no gradient, so the lower bound heeds the spread too.
     least = jnp.maximum(jnp.minimum(spread, slope_width), finest)
     seen = jnp.maximum(jnp.maximum(spread, slope_width), finest)
@@ -132,14 +138,14 @@ def _log_volumes(x: Array, history: _History) -> tuple[Array, Array]:
     return least.sum(0), seen.sum(0) + uncrossed.astype(x.dtype) * unseen
 
 
-def _count_uncrossed(offsets: Array, history: _History) -> Array:
+def _count_uncrossed(offsets: Array, gradients: Array, history: _History) -> Array:
     """Bound the number of directions in which each chain has not been turned back.
 
     By the virial theorem, -(x - mean) · gradient averages 1 for each direction that a chain has
     crossed, however it lies. Along a ridge that the chain only creeps on, it averages 0.
     """
-    dim, count = offsets.shape[1], history.count
-    virial = -jnp.sum(offsets * history.gradients, 1) * count / jnp.maximum(count - 1, 1)
+    dim, count = offsets.shape[1], history.size
+    virial = -jnp.sum(offsets * gradients, 1) * count / jnp.maximum(count - 1, 1)
     crossed = history.mean(virial)
     stderr = jnp.sqrt(history.mean((virial - crossed) ** 2) / count)
     return jnp.fmin(jnp.abs(dim - crossed) + _ERRORS * stderr, dim)

@@ -13,11 +13,11 @@ from jaxmc.mcmc._noise import numbered_key
 from jaxmc.mcmc._verdict.conditionals import mismatches
 from jaxmc.mcmc._verdict.valleys import count_cut_off
 
-_EVERY = 256  # steps between two probes, for chains that are resumed for a few steps at a time
+_EVERY = 256  # steps between two audits, for chains that are resumed for a few steps at a time
 _STEPS_TO_CROSS = 16  # over fewer, a sound chain may well stay behind a valley
 
 
-def probe(state: ChainState, kernel: Kernel, target: Target) -> ChainState:
+def audit(state: ChainState, kernel: Kernel, target: Target) -> ChainState:
     """Renew the state's `mismatches` and `cut_off`, if it has them."""
     position = state.current.position
 
