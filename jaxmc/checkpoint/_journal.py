@@ -75,7 +75,7 @@ class Journal:
         encoded = {name: encode(x) for name, x in jax.tree.map(lambda x: x, settings).items()}
         self.settings = {name: files.digest(*x) for name, x in encoded.items()}
         # Another device may round a computed start, bound or coupling differently.
-        self.outlines = {
+        self.outlines: dict[str, Any] = {
             name: {"layout": files.digest(layout, []), "arrays": records(arrays)}
             for name, (layout, arrays) in encoded.items()
         }

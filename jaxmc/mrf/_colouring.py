@@ -57,7 +57,7 @@ def make_blocks(edges: np.ndarray, num_sites: int) -> list[Blocks]:
     for member in (level == value for value in np.unique(level)):
         sites, index = np.flatnonzero(member), np.cumsum(member) - 1
         colours = colour(index[edges[member[edges].all(1)]], len(sites))
-        width = max(1, degree[sites].max())
+        width = max(1, int(degree[sites].max()))
         width += -width % 8 if width > 8 else 0
         table = _tabulate(sites, colours, width, padding=num_sites)
         turn, rows = np.arange(width)[:, None], table[:, None]
