@@ -168,6 +168,7 @@ class Check:
     name: str
     status: Status
     advice: str
+    may_be_rounding: bool = True  # else float64 is not advised, even where the bit's advice does
 
     def __post_init__(self) -> None:
         _CHECKS[self.name] = self
@@ -242,11 +243,12 @@ def explain(result: Verdict) -> str:
     # Rounding comes first, as it may be the cause of the others.
     bits = sorted(problems(status), key=lambda bit: bit is not Status.LOW_PRECISION)
     failed = [_CHECKS[name] for name, x in details.items() if name in _CHECKS and np.any(x)]
-    lines = [
-        f"{bit.name}: {advice}.{_precision_advice(result) if bit in _CURED_BY_FLOAT64 else ''}"
-        for bit in bits
-        for advice in [check.advice for check in failed if check.status is bit] or [_ADVICE[bit]]
-    ]
+    lines = []
+    for bit in bits:
+        causes = [(x.advice, x.may_be_rounding) for x in failed if x.status is bit]
+        for advice, may_be_rounding in causes or [(_ADVICE[bit], True)]:
+            is_cured = may_be_rounding and bit in _CURED_BY_FLOAT64
+            lines.append(f"{bit.name}: {advice}.{_precision_advice(result) if is_cured else ''}")
     details = {name: x for name, x in details.items() if name not in _CHECKS}
     if np.ndim(status):
         lines.insert(0, f"{np.count_nonzero(status)} of {np.size(status)} results are not ok.")

@@ -15,9 +15,10 @@ from jax import Array, lax
 from jax.scipy.special import erfinv
 from jax.sharding import Mesh
 
+from jaxmc._core.autodiff.boundary.checks import NUM_MISFITS, Failures
 from jaxmc._core.autodiff.boundary.function import Followed
 from jaxmc._core.autodiff.boundary.survey import Survey
-from jaxmc._core.autodiff.boundary.terms import Cells, Inputs, Surfaces
+from jaxmc._core.autodiff.boundary.terms import Cells, Inputs, Kind, Margins, Surfaces
 from jaxmc._core.autodiff.continuity.equations import holds_bits, is_risky
 from jaxmc._core.autodiff.dormant import dormant
 from jaxmc._core.autodiff.primitives import score
@@ -46,6 +47,7 @@ class _Source(NamedTuple):
     pilot: Callable[[], PyTree] | None = None
     factor: Callable[[PyTree], Array] | None = None  # of a density's terms: f less its mean
     cells: Cells = None
+    steps_of_f: Margins = None
     chunks: Array | None = None  # of the layout's, if the run stopped early
 
 
@@ -58,15 +60,16 @@ def boundary_terms(
     layout: Layout,
     taken: Array | int,
     mesh: Mesh | None,
-) -> Array:
-    """Zeros [outputs, groups] with the derivatives that each group's mean of `f` lacks.
+) -> tuple[Array, list[Failures]]:
+    """Return zeros [outputs, groups] with the derivatives that each group's mean of `f` lacks.
 
-    They rest on as many draws as were `taken` of the `layout`.
+    They rest on as many draws as were `taken` of the `layout`. Also return their failed checks.
     """
     terms = jnp.zeros((len(mean), layout.groups), mean.dtype)
-    found = [(fn, x) for fn in filter(None, (f, draws.density)) for x in fn.surfaces]
+    found = [(fn, x) for fn in filter(None, (f, draws.density)) for x in fn.surfaces + fn.ramps]
+    failures: list[Failures] = []
     if not found:
-        return terms
+        return terms, failures
     devices = mesh.size if mesh else 1
     rows = devices * -(-layout.rows // (_PIECES * devices))
     layout = layout._replace(rows=rows, chunks=-(-layout.total // (rows * layout.groups)))
@@ -83,20 +86,25 @@ def boundary_terms(
         source = source._replace(chunks=-(-taken // count))
     words = jax.random.key_data(key)  # JAX would take a key that a derivative reads again as reused
     for fn, surfaces in found:
-        sweep = functools.partial(_sweep, surfaces, layout, size, mesh, jax.random.key_impl(key))
+        sweep = functools.partial(
+            _sweep, surfaces, len(mean), layout, size, mesh, jax.random.key_impl(key)
+        )
         movers = (
             fn.movers(surfaces),
             source.draw if draws.may_move and surfaces.is_on_point else None,
         )
-        own = source._replace(cells=f.cells(surfaces))
+        own = source._replace(cells=f.cells(surfaces), steps_of_f=f.steps_beside(surfaces))
         if fn is not f:
             own = own._replace(factor=stage(lambda x: f.plain(x) - mean, point).fn)
-        terms += dormant(sweep, (words, fn.inputs, own), terms, surfaces.order, movers)
-    return terms
+        like = terms, Failures(*jnp.zeros(3))
+        added, failed = dormant(sweep, (words, fn.inputs, own), like, surfaces.order, movers)
+        terms, failures = terms + added, [*failures, failed]
+    return terms, failures
 
 
 def _sweep(
     surfaces: Surfaces,
+    outputs: int,
     layout: Layout,
     size: int | None,
     mesh: Mesh | None,
@@ -104,7 +112,7 @@ def _sweep(
     words: Array,
     inputs: Inputs,
     source: _Source,
-) -> Array:
+) -> tuple[Array, Failures]:
     direction = (
         _direction(surfaces, *lax.stop_gradient((inputs, source.place)), size) if size else None
     )
@@ -121,20 +129,23 @@ def _sweep(
 
     is_few = size and size <= _FEW_DIMENSIONS and not any(map(holds_bits, surfaces.jaxpr.invars))
     worth = _WORTH if is_few and not source.pilot else 1
-    total = chunks / layout.chunks * float(layout.total * worth)
+    taken = chunks / layout.chunks * float(layout.total)
+    total = taken * worth
+
+    def whole(index: Array) -> PyTree:  # a part of the interleaved rows would leave gaps in a tail
+        return draw(index, jnp.int32(0), jnp.int32(1))[0]
 
     def look(index: Array, survey: Survey) -> Survey:
-        def whole() -> PyTree:  # a part of the interleaved rows would leave gaps in a tail
-            return draw(index, jnp.int32(0), jnp.int32(1))[0]
+        return surfaces.surveyed(survey, inputs, lambda: whole(index), None, source.cells)
 
-        return surfaces.surveyed(survey, inputs, whole, None, source.cells)
-
-    def means(index: Array) -> Array:
+    def sums(index: Array) -> tuple[Array, Array]:
+        """Of the terms and of their misfits, for each group."""
         points, log_prob = draw(index, index, jnp.int32(chunks))
-        terms = surfaces.terms(total, survey, inputs, points)
+        terms, misfits = surfaces.terms(total, survey, inputs, points)
         if source.factor:
             terms *= jax.vmap(source.factor, -1, -1)(points)
-        return (terms * jnp.exp(score(log_prob))).reshape(-1, layout.rows, layout.groups).mean(1)
+        both = terms * jnp.exp(score(log_prob)), misfits
+        return jax.tree.map(lambda x: x.reshape(-1, layout.rows, layout.groups).sum(1), both)
 
     survey = Survey.empty(surfaces.count)
     if pilot := source.pilot:
@@ -145,14 +156,29 @@ def _sweep(
         survey = detached(
             lambda: lax.fori_loop(0, chunks, lambda i, x: look(jnp.int32(i), x), survey)
         )
-    if source.chunks is None:
-        indices = jnp.arange(layout.chunks, dtype=jnp.int32)
-        return score(lax.map(jax.checkpoint(means, prevent_cse=False), indices).mean(0))
-    start = jnp.int32(0), jnp.zeros_like(jax.eval_shape(means, jnp.int32(0)))
-    sums = bounded_while(
-        lambda x: x[0] < chunks, lambda x: (x[0] + 1, x[1] + means(x[0])), start, layout.chunks
-    )
-    return score(sums[1] / chunks)
+    if surfaces.kind is Kind.RAMP:
+        terms, misfits = (jnp.zeros((size, layout.groups)) for size in (outputs, NUM_MISFITS))
+    else:
+        terms, misfits = _sum_chunks(sums, source.chunks, layout.chunks)
+    failures = surfaces.failures(survey, taken, inputs, lax.stop_gradient(misfits))
+    if source.steps_of_f:
+        points, counted = whole(jnp.int32(0)), jnp.ones(layout.rows * layout.groups, bool)
+        is_shared = surfaces.share_one(source.steps_of_f, inputs, points, counted)
+        failures = failures._replace(shared_surface=is_shared)
+    return score(terms / (1.0 * chunks * layout.rows)), failures
+
+
+def _sum_chunks(sums: Callable[[Array], PyTree], count: Array | None, most: int) -> PyTree:
+    """Add up the `sums` of `count` chunks, or of all if that is None."""
+    if count is None:
+        each = lax.map(jax.checkpoint(sums, prevent_cse=False), jnp.arange(most, dtype=jnp.int32))
+        return jax.tree.map(lambda x: x.sum(0), each)
+
+    def add(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        return carry[0] + 1, jax.tree.map(jnp.add, carry[1], sums(carry[0]))
+
+    start = jnp.int32(0), jax.tree.map(jnp.zeros_like, jax.eval_shape(sums, jnp.int32(0)))
+    return bounded_while(lambda carry: carry[0] < count, add, start, most)[1]
 
 
 def _direction(

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core import checks
+from jaxmc._core.autodiff.boundary.checks import add_failures
 from jaxmc._core.autodiff.boundary.function import Followed
 from jaxmc._core.autodiff.rules import detached, leave_one_out, score
 from jaxmc._core.compile import compiled
@@ -185,7 +186,7 @@ def _expectation(
     status |= flag_bias(bias * (layout.total / count), stderr)
     boundary_key, mean = jax.random.fold_in(key, layout.chunks), lax.stop_gradient(value)
     taken = layout.total if tolerance is None else spent
-    terms = boundary_terms(boundary_key, guarded, mean, p, estimator, layout, taken, mesh)
+    terms, failures = boundary_terms(boundary_key, guarded, mean, p, estimator, layout, taken, mesh)
     value, replicates = value + terms.mean(1), replicates + terms
 
     gain = jnp.where(stderr > 0, moments.stderr[:size] / stderr, 1) ** 2
@@ -199,7 +200,8 @@ def _expectation(
         status=status,
         details=source.details,
     )
-    return flag_missed(judged(estimate, is_outweighed(unseen, moments.stderr)[:size]), tolerance)
+    estimate = judged(estimate, is_outweighed(unseen, moments.stderr)[:size])
+    return add_failures(flag_missed(estimate, tolerance), failures)
 
 
 def _with_controls(

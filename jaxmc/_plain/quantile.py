@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core import checks
+from jaxmc._core.autodiff.boundary.checks import Failures, add_failures
 from jaxmc._core.autodiff.doubts import doubt
 from jaxmc._core.autodiff.primitives import is_differentiated, score, tripwire
 from jaxmc._core.autodiff.rules import detached
@@ -85,11 +86,15 @@ def _quantile(key: Array, f: Function, p: Any, levels: Levels, count: int) -> Es
     # The band narrows with more draws, so that its bias falls faster than the error.
     reach = held * jnp.minimum((held * count) ** -0.25, 0.5)
     width = (histogram.quantile(held + reach) - histogram.quantile(held - reach)) / 3
-    moves = _follow(slope_key, rows, p, tail, count, found, width, residuals)
+    moves, density = _follow(slope_key, rows, p, tail, count, found, width, residuals)
     replicates = sign[:, None] * (found.value[:, None] + residuals + moves)
-    is_starved = (is_differentiated(moves.sum()) > 0) & (held * count < _MIN_BEYOND)
+    is_moved = is_differentiated(moves.sum()) > 0
+    is_starved = is_moved & (held * count < _MIN_BEYOND)
+    # The bracket's slope is that of some four errors of draws, and has to match the kernel's.
+    noise = (4 * jnp.sqrt(held * (1 - held) * count)) ** -0.5
+    is_rough = ~found.is_atom & (jnp.abs(jnp.log(jnp.abs(density * found.slope))) > 4.5 * noise)
     status = found.status | protocol.faults(p) | flag(Status.NONFINITE_VALUE, has_nan)
-    return make_estimate(
+    estimate = make_estimate(
         like,
         sign * (found.value + moves.mean(1)),
         found.stderr,
@@ -98,6 +103,7 @@ def _quantile(key: Array, f: Function, p: Any, levels: Levels, count: int) -> Es
         num_evaluations=count,
         status=status | flag(Status.TOO_FEW_DRAWS, is_starved),
     )
+    return add_failures(estimate, [Failures(rough_band=is_moved & is_rough.any())])
 
 
 def _count(key: Array, rows: Function, p: Any, tail: Array, count: int) -> tuple[Histogram, Array]:
@@ -134,8 +140,8 @@ def _follow(
     found: Bracket,
     width: Array,
     residuals: Array,
-) -> Array:
-    """Zeros [rows, groups] with each group's derivative of the quantile.
+) -> tuple[Array, Array]:
+    """Return zeros [rows, groups] with each group's derivative of the quantile, and the density.
 
     The probability below it, smoothed over `width`, has to stay at `tail`. Nothing of this is
     computed for the value.
@@ -158,4 +164,4 @@ def _follow(
     # The derivative is taken where the quantile was found, so it shares that error.
     drift = (high - low).mean(1, keepdims=True) / 2 * (residuals / found.stderr[:, None])
     moves = ((low + high) / 2 + drift) * jnp.where(found.is_atom, jnp.nan, 1)[:, None]
-    return score(tripwire(moves, 2, _SECOND))
+    return score(tripwire(moves, 2, _SECOND)), height.mean((0, 2))

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._core.autodiff.boundary.function import Followed, add_terms, start_terms
+from jaxmc._core.autodiff.boundary.function import Followed, add_terms, judge_terms, start_terms
 from jaxmc._core.autodiff.rules import detached, held_constant, lazy_score
 from jaxmc._core.checks import (
     check_callable,
@@ -261,7 +261,9 @@ def _estimate(
     log_weights = fixed + (lazy_score(target, position) - level)
     values = over_chains(guarded)(position) if guarded else level
     batch = values, log_weights, position, fixed, fixed.size
-    _, values, log_weights = add_terms(guarded, density, start_terms(guarded, density), *batch)
+    surveys, values, log_weights = add_terms(
+        guarded, density, start_terms(guarded, density), *batch
+    )
     log_weights = log_weights.reshape(islands, size)
 
     status, unseen = verdict.status, None
@@ -294,7 +296,7 @@ def _estimate(
         status=status,
         details=verdict.details,
     )
-    return judged(estimate, *unseen) if unseen else estimate
+    return judge_terms(judged(estimate, *unseen) if unseen else estimate, surveys)
 
 
 def _probe_tails(

@@ -10,10 +10,12 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._core import checks
+from jaxmc._core.autodiff.boundary.checks import Failures, add_failures, is_rough_at
 from jaxmc._core.autodiff.boundary.function import Followed
 from jaxmc._core.autodiff.boundary.kernels import smooth_step
 from jaxmc._core.autodiff.boundary.terms import Kind
 from jaxmc._core.autodiff.rules import score
+from jaxmc._core.autodiff.staging import if_differentiated
 from jaxmc._core.bisection import bisect
 from jaxmc._core.compile import compiled
 from jaxmc._core.estimate import Estimate
@@ -124,7 +126,10 @@ def _probability(
     status |= targets.faults(p)
     log_p = targets.plain_log_density(p)
     covered = coverage(p, log_p, targets.reference_for(space_key, p))
-    return estimate(integrand, stream, log=log, spent=spent, status=status, coverage=covered)
+    result = estimate(integrand, stream, log=log, spent=spent, status=status, coverage=covered)
+    band = learned.pool.sample.values[0] / bandwidth, learned.pool.log_weights
+    is_rough = if_differentiated(lambda _, band: is_rough_at(*band), followed.inputs[1], band)
+    return add_failures(result, [Failures(rough_band=is_rough)])
 
 
 def _bandwidth(pool: Pool, budget: int) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._core.autodiff.boundary.function import Surveys
+from jaxmc._core.autodiff.boundary.function import Surveys, judge_terms
 from jaxmc._core.autodiff.doubts import doubt
 from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.checks import check_callable
@@ -54,6 +54,7 @@ class _Run(NamedTuple):
     state: ChainState
     stream: Stream
     tails: Tails | None
+    surveys: Surveys
 
 
 def expectation(
@@ -139,7 +140,7 @@ def run_stream(
     reader.check_outputs(stream)
     num_chunks = -(-num_draws // stream.rows)
 
-    def one_round(state: ChainState, stream: Stream) -> tuple[ChainState, Stream]:
+    def one_round(state: ChainState, stream: Stream) -> tuple[ChainState, Stream, Surveys]:
         driver = Driver(kernel, sampled, state, Plan(source, num_draws, effort, mesh, progress))
         room = min(whole_blocks(stream.rows, state.thin), num_chunks * stream.rows)
         total = num_draws * count_chains(state.midway) * (goal.max_rounds if goal else 1)
@@ -175,22 +176,24 @@ def run_stream(
         start, turns = (state, (stream, reader.empty_surveys())), -(-num_draws // room) - first
         tape = num_draws * size_in_bytes(state.current.position)
         tape += (tape + turns * size_in_bytes(state.tuning)) * bool(stream.controls)
-        state, (stream, _) = _scan_within_tape(turn, start, turns, tape)
-        return state, stream
+        state, (stream, surveys) = _scan_within_tape(turn, start, turns, tape)
+        return state, stream, surveys
 
-    def probed(state: ChainState, stream: Stream) -> _Run:
+    def probed(state: ChainState, stream: Stream, surveys: Surveys) -> _Run:
         state, tails = reader.probe(state, stream, is_brief)
-        return _Run(state, stream, tails)
+        return _Run(state, stream, tails, surveys)
 
     def one_more(state: ChainState, stream: Stream) -> _Run:
         return probed(*one_round(state, stream.make_room(num_chunks)))
 
-    def finish(state: ChainState, stream: Stream, tails: Tails | None) -> ChainEstimate:
+    def finish(
+        state: ChainState, stream: Stream, tails: Tails | None, surveys: Surveys
+    ) -> ChainEstimate:
         total = state.counts[EVALUATIONS]
         state, total = detached(lambda: counted(lambda: audit(state, kernel, sampled), total))
         status, total = detached(lambda: counted(lambda: precision_faults(state, sampled), total))
         state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: total})
-        estimate = reader.conclude(state, stream, tails)
+        estimate = judge_terms(reader.conclude(state, stream, tails), surveys)
         return dataclasses.replace(
             estimate, status=estimate.status | status | identity_faults(state, log_density)
         )
@@ -199,8 +202,9 @@ def run_stream(
         return warn_if_differentiated(_PARTIAL_GRADIENT, lambda: finish(*one_more(state, stream)))
     if goal is None:
         return finish(*probed(*one_round(state, stream)))
-    no_tails = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: probed(state, stream).tails))
-    estimate = finish(*_pursue(goal, one_more, reader.conclude, _Run(state, stream, no_tails)))
+    no_tails = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: probed(state, stream, []).tails))
+    start = _Run(state, stream, no_tails, reader.empty_surveys())
+    estimate = finish(*_pursue(goal, one_more, reader.conclude, start))
     missed = flag(Status.NOT_CONVERGED, ~_is_reached(goal, estimate))
     return dataclasses.replace(estimate, status=estimate.status | missed)
 
@@ -242,7 +246,7 @@ def _pursue(
     """Add rounds to `run` until the estimate meets `goal`."""
 
     def goes_on(carry: PyTree) -> Array:
-        rounds, estimate = carry[0], conclude(*carry[1])
+        rounds, estimate = carry[0], conclude(*carry[1][:3])
         done = _is_reached(goal, estimate) | is_invalid(estimate.status)
         return (rounds == 0) | ((rounds < goal.max_rounds) & ~done)
 

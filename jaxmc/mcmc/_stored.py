@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.autodiff.boundary.function import Surveys
+from jaxmc._core.autodiff.boundary.function import Surveys, judge_terms
 from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.checks import MAX_COUNT, describe
 from jaxmc._core.compile import compiled
@@ -57,7 +57,7 @@ def stored_expectation(
         return reader.fold(state, *sums, drawn, count * chains), None
 
     sums = stream, reader.empty_surveys()
-    stream = lax.scan(jax.checkpoint(fold, prevent_cse=False), sums, (rows, kept))[0][0]
+    stream, surveys = lax.scan(jax.checkpoint(fold, prevent_cse=False), sums, (rows, kept))[0]
     is_other = _differ(ravel(last), ravel(now))
     if like:
         given, own = detached(lambda: target(state.current.position)), state.current.log_density
@@ -65,7 +65,7 @@ def stored_expectation(
     status |= flag(Status.WRONG_TARGET, is_other & ~is_invalid(status))
     counts = state.counts | {EVALUATIONS: spent}
     state, tails = reader.probe(dataclasses.replace(state, counts=counts, status=status), stream)
-    found = reader.conclude(state, stream, tails)
+    found = judge_terms(reader.conclude(state, stream, tails), surveys)
     return Estimate(**{name: x for name, x in vars(found).items() if name != "state"})
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._core.autodiff.boundary.function import Followed, add_terms, start_terms
+from jaxmc._core.autodiff.boundary.function import Followed, add_terms, judge_terms, start_terms
 from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.checks import check_callable, output_shape
 from jaxmc._core.compile import compiled
@@ -149,7 +149,7 @@ def _expectation(
         )
         return is_done | carry[0].fell_short.any()
 
-    (tally, typical, bias, probes, _, tails), moments, count = accumulate(
+    (tally, typical, bias, probes, surveys, tails), moments, count = accumulate(
         chunk,
         carry,
         sampler.num_chunks,
@@ -173,4 +173,5 @@ def _expectation(
         status=status | jnp.where(is_invalid(status), 0, doubts),
         details=details | cause,
     )
-    return flag_missed(judged(estimate, is_outweighed(unseen, moments.stderr)), tolerance)
+    estimate = judge_terms(judged(estimate, is_outweighed(unseen, moments.stderr)), surveys)
+    return flag_missed(estimate, tolerance)

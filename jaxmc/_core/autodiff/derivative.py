@@ -15,8 +15,17 @@ from jaxmc._core.checks import check_callable, check_option
 from jaxmc._core.compile import compiled
 from jaxmc._core.estimate import Estimate, make_estimate, pooled_deviations
 from jaxmc._core.moments import NUM_GROUPS, student_factor
-from jaxmc._core.status import Status, flag, is_invalid, report
+from jaxmc._core.status import Check, Status, flag, is_invalid, report
 from jaxmc._core.trees import PyTree, is_float, ravel, unravel
+
+_HEAVY_GRADIENT = Check(
+    "heavy_tailed_gradient",
+    Status.HEAVY_TAILS,
+    "a few draws carry most of the gradient's variance (heavy tails), so its error bar is "
+    "unreliable: take more draws, or keep a root or a logarithm away from zero; for a parameter of "
+    "p, pass gradient='score'. Differences of values with one key stay sound",
+)
+_LEAST_GROUPS = 16  # the few scrambles of Sobol points have skewed errors in any case
 
 
 def gradient(
@@ -144,6 +153,7 @@ def _summarize(jacobian: PyTree, estimate: Estimate) -> Estimate:
     unit = jnp.maximum(jnp.abs(deviations).max(-1), jnp.finfo(value.dtype).tiny)
     spread = unit * jnp.std(deviations / unit[:, None], axis=-1, ddof=1)
     broken = ~is_invalid(estimate.status) & ~jnp.isfinite(value)
+    heavy, details = _HEAVY_GRADIENT(_has_heavy_tails(value, deviations, unit, estimate.ess))
     return make_estimate(
         column(jnp.int32(0)),
         value,
@@ -153,6 +163,24 @@ def _summarize(jacobian: PyTree, estimate: Estimate) -> Estimate:
         num_evaluations=estimate.num_evaluations,
         status=estimate.status
         | flag(Status.NONFINITE_GRADIENT, broken)
+        | heavy
         | flag(Status.TOO_FEW_DRAWS, groups < 2),
-        details=estimate.details,
+        details=estimate.details | details,
     )
+
+
+def _has_heavy_tails(value: Array, deviations: Array, largest: Array, ess: Array) -> Array:
+    """Tell whether one group holds much of the variance, in over a tenth of the entries.
+
+    Of 32 normal groups one holds 45% once in 1000 runs. Small groups are not normal, and may hold
+    60%. A few entries of a large gradient, as of a unit that is seldom active, do so by chance.
+    """
+    groups = deviations.shape[1]
+    if groups < _LEAST_GROUPS:
+        return jnp.bool(False)
+    share = groups / (groups - 1) / jnp.sum((deviations / largest[:, None]) ** 2, 1)
+    limit = jnp.where(ess > 15_000, 0.45, 0.6) ** min(1, (groups - 2) / (NUM_GROUPS - 2))
+    varies = (
+        largest > 1000 * jnp.finfo(value.dtype).eps * jnp.abs(value) + jnp.finfo(value.dtype).tiny
+    )
+    return (ess > 100) & (10 * jnp.sum(varies & (share > limit)) > jnp.sum(varies))

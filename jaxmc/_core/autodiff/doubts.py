@@ -16,7 +16,7 @@ _warning_epoch = jax.make_user_context(0)
 
 def doubt(name: str, advice: str) -> Check:
     """Define a reason why a derivative may miss a term."""
-    return Check(name, Status.UNRESOLVED_INTEGRAL, advice)
+    return Check(name, Status.UNRESOLVED_INTEGRAL, advice, may_be_rounding=False)
 
 
 def raise_doubt(check: Check) -> None:

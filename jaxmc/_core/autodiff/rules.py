@@ -121,12 +121,12 @@ def warn_if_differentiated(
 _ADVICE = {
     "moving_step": "the gradient may miss a boundary term: a parameter moves a threshold in {} "
     "that is not followed, such as an argmax, a searchsorted, a remainder, a pole, a replaced NaN, "
-    "the end of a branch's domain or one inside a while loop. Write it as a comparison of smooth "
+    "the end of a branch's domain or one inside a while_loop. Write it as a comparison of smooth "
     "branches, as in jnp.sum(x > edges), or move the parameter into the distribution",
     "moving_choice": "the gradient may miss a term: a parameter moves a random choice that {} "
-    "makes from its key, such as a discrete draw, an argmax, a searchsorted or the end of a while "
-    "loop. Draw it from p instead, as in dist.Product((dist.Key(), dist.Poisson(rate))), or write "
-    "it as a comparison, as in jnp.sum(jax.random.uniform(key) > cdf), and a loop as a scan",
+    "makes from its key, such as a discrete draw, an argmax, a searchsorted or the end of a "
+    "while_loop. Draw it from p instead, as in dist.Product((dist.Key(), dist.Poisson(rate))), or "
+    "write it as a comparison, as in jnp.sum(jax.random.uniform(key) > cdf), and a loop as a scan",
     "moving_support": "the gradient may miss a boundary term: a parameter moves the support of {}, "
     "or a step in it, and that is not followed here. Use an expectation with gradient='auto', or "
     "declare all bounds as a constraint and drop them from the density; for rejection, put them in "

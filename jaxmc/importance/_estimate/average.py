@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.autodiff.boundary.function import start_terms
+from jaxmc._core.autodiff.boundary.function import judge_terms, start_terms
 from jaxmc._core.autodiff.rules import detached, lazy_score, score
 from jaxmc._core.counting import add_counts
 from jaxmc._core.estimate import Estimate, make_estimate
@@ -298,4 +298,5 @@ def estimate(
         status=jnp.asarray(status),
         details={"pareto_k": jnp.max(k), "weights_pareto_k": weights_k} | details,
     )
-    return flag_missed(judged(result, has_unseen_tail & ~is_apart), stream.tolerance)
+    result = judge_terms(judged(result, has_unseen_tail & ~is_apart), findings.surveys)
+    return flag_missed(result, stream.tolerance)

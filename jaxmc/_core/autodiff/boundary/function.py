@@ -2,8 +2,9 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,10 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
 from jax.tree_util import Partial
 
+from jaxmc._core.autodiff.boundary import checks
 from jaxmc._core.autodiff.boundary.sites import Sites, shiftable
 from jaxmc._core.autodiff.boundary.survey import Survey
-from jaxmc._core.autodiff.boundary.terms import Cells, Inputs, Kind, Surfaces
+from jaxmc._core.autodiff.boundary.terms import Cells, Inputs, Kind, Margins, Surfaces
 from jaxmc._core.autodiff.continuity.analysis import find_jumps
 from jaxmc._core.autodiff.continuity.findings import POINT, Jumps, Site
 from jaxmc._core.autodiff.continuity.search import NoiseTrial, Trial
@@ -34,6 +36,8 @@ class Followed:
         plain: `fn` itself.
         found: Its analysis, of what the point's floats cross as they move.
         rest: The same, less the steps and kinks that are followed.
+        surfaces: The steps and kinks that are followed.
+        ramps: The steep sigmoids, which are only surveyed.
         kink_movers: The parameters that move a kink which is not followed.
     """
 
@@ -57,6 +61,8 @@ class Followed:
         # A comparison that is followed as a step is followed as a kink too.
         kinks = _among(found.kinks, able - _ids(steps) if kind is not Kind.EVENT else set())
         self.surfaces = _surfaces(found, steps, kind, 1) + _surfaces(found, kinks, kind, 2)
+
+        self.ramps = _surfaces(found, _among(found.ramps, able), Kind.RAMP, 1)
 
         missed = found.kinks - _among(found.kinks, _ids(steps | kinks))
         count = sum(surfaces.count for surfaces in self.surfaces if surfaces.order == 1)
@@ -83,6 +89,12 @@ class Followed:
         others = [x for x in self.surfaces if x is not of and x.is_on_point]
         return Partial(functools.partial(_cells, others), self.inputs) if others else None
 
+    def steps_beside(self, of: Surfaces) -> Margins:
+        """Give the margins of its steps, if those `of` a density could lie on one of them."""
+        own = [x for x in self.surfaces if x.order == 1 and x.is_on_point]
+        is_due = own and of.kind is Kind.LOG_DENSITY and of.order == 1 and of is not own[0]
+        return Partial(own[0].all_margins, self.inputs) if is_due else None
+
     @property
     def is_in_cells(self) -> bool:
         """Whether those show all of its steps. Else a density's steps must not be followed."""
@@ -92,12 +104,30 @@ class Followed:
         return list(itertools.compress(self.inputs[1], surfaces.movers))
 
 
-Surveys = list[list[Survey]]
+class _Record(NamedTuple):
+    """What the draws so far have shown of some surfaces."""
+
+    survey: Survey
+    misfits: Array  # [NUM_MISFITS, blocks]
+    failures: checks.Failures
+
+
+Surveys = list[list[_Record]]
 
 
 def start_terms(f: Followed | None, density: Followed | None) -> Surveys:
     """What `add_terms` carries from one batch to the next."""
-    return [[Survey.empty(x.count) for x in fn.surfaces] if fn else [] for fn in (f, density)]
+
+    def empty(surfaces: Surfaces) -> _Record:
+        misfits = jnp.zeros((checks.NUM_MISFITS, checks.BLOCKS))
+        return _Record(Survey.empty(surfaces.count), misfits, checks.Failures(*jnp.zeros(3)))
+
+    return [list(map(empty, fn.surfaces + fn.ramps)) if fn else [] for fn in (f, density)]
+
+
+def judge_terms(result: checks.Result, surveys: Surveys) -> checks.Result:
+    """Flag a finished `result` whose derivative rests on doubtful boundary terms."""
+    return checks.add_failures(result, [x.failures for records in surveys for x in records])
 
 
 def add_terms(
@@ -115,22 +145,24 @@ def add_terms(
     The draws `points` [..., n] have `fixed_log_weights` under the target, and are among `total`.
     """
 
-    def add(fn: Followed | None, surveys: list[Survey], x: Array) -> tuple[list[Survey], Array]:
+    def add(fn: Followed | None, records: list[_Record], x: Array) -> tuple[list[_Record], Array]:
         if fn is None:
-            return surveys, x
+            return records, x
         new = []
-        for surfaces, survey in zip(fn.surfaces, surveys, strict=True):
-            compute = functools.partial(_survey_and_terms, surfaces, total)
+        for surfaces, record in zip(fn.surfaces + fn.ramps, records, strict=True):
+            compute = functools.partial(_record_and_terms, surfaces, total)
             args = (
-                survey,
+                record,
                 fn.inputs,
                 points,
                 lax.stop_gradient(fixed_log_weights),
                 (f or fn).cells(surfaces),
+                (f or fn).steps_beside(surfaces),
+                lax.stop_gradient(x),
             )
             movers = fn.movers(surfaces), points if surfaces.is_on_point else None
-            survey, terms = dormant(compute, args, (survey, x), surfaces.order, movers)
-            new.append(lax.stop_gradient(survey))
+            record, terms = dormant(compute, args, (record, x), surfaces.order, movers)
+            new.append(lax.stop_gradient(record))
             x += terms
         return new, x
 
@@ -139,17 +171,30 @@ def add_terms(
     return [of_f, of_density], values, log_weights
 
 
-def _survey_and_terms(
+def _record_and_terms(
     surfaces: Surfaces,
     total: int,
-    survey: Survey,
+    record: _Record,
     inputs: Inputs,
     points: PyTree,
     log_weights: Array,
     cells: Cells,
-) -> tuple[Survey, Array]:
-    survey = surfaces.surveyed(survey, inputs, lambda: points, log_weights, cells)
-    return survey, surfaces.terms(total, survey, inputs, points)
+    steps_of_f: Margins,
+    like: Array,
+) -> tuple[_Record, Array]:
+    survey = surfaces.surveyed(record.survey, inputs, lambda: points, log_weights, cells)
+    terms, misfits = jnp.zeros_like(like), record.misfits
+    blocks = math.gcd(len(log_weights), checks.BLOCKS)  # a chain's draws lie side by side
+    if surfaces.kind is not Kind.RAMP:
+        weights = jnp.exp(log_weights - log_weights.max())
+        terms, each = surfaces.terms(total, survey, inputs, points, weights)
+        sums = each.reshape(len(each), blocks, -1).sum(-1)
+        misfits = misfits.at[:, :blocks].add(sums.astype(misfits.dtype))
+    failures = surfaces.failures(survey, total, inputs, misfits[:, :blocks])
+    if steps_of_f:
+        is_shared = surfaces.share_one(steps_of_f, inputs, points, log_weights > -jnp.inf)
+        failures = failures._replace(shared_surface=record.failures.shared_surface + is_shared)
+    return _Record(survey, misfits, failures), terms
 
 
 def _cells(surfaces: list[Surfaces], inputs: Inputs, points: PyTree) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxprs_in_params
 
-from jaxmc._core.autodiff.continuity.equations import CALLS, is_complex, scan_layout, walk
+from jaxmc._core.autodiff.continuity.equations import CALLS, SIGMOIDS, is_complex, scan_layout, walk
 from jaxmc._core.interpreter import bind, evaluate
 
 _COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
@@ -21,7 +21,7 @@ _LEVELS = {
     "round": lambda x: jnp.floor(x) + 0.5,
     "sign": jnp.zeros_like,
 }
-_SHIFTABLE = {*_COMPARISONS, *_LEVELS, "max", "min", "abs"}
+_SHIFTABLE = {*_COMPARISONS, *_LEVELS, *SIGMOIDS, "max", "min", "abs"}
 
 
 def shiftable(jaxpr: Any) -> set[int]:
@@ -132,6 +132,8 @@ def _shifted(
 ) -> tuple[list[Array], Array]:
     name, (output,) = equation.primitive.name, bind(equation, inputs, equation.params)
     x = jnp.asarray(inputs[0], equation.invars[0].aval.dtype)
+    if name in SIGMOIDS:  # only their margins are read
+        return [output], x.astype(widths.dtype).ravel()
     level = _LEVELS[name](x) if name in _LEVELS else 0 if name == "abs" else inputs[1]
     margins = jnp.broadcast_to(x - level, output.shape).astype(widths.dtype)
     if name in _LEVELS:

@@ -9,6 +9,7 @@ holds one derivative later.
 import dataclasses
 import enum
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,19 +18,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
 
-from jaxmc._core.autodiff.boundary import kernels
+from jaxmc._core.autodiff.boundary import checks, kernels
 from jaxmc._core.autodiff.boundary.crossing import State, pick_crossing
 from jaxmc._core.autodiff.boundary.sites import Sites, positions
 from jaxmc._core.autodiff.boundary.survey import Survey
 from jaxmc._core.autodiff.dormant import dormant
 from jaxmc._core.autodiff.doubts import doubt
 from jaxmc._core.autodiff.masking import mask_branches
-from jaxmc._core.autodiff.primitives import absorbing_product, score, tripwire
+from jaxmc._core.autodiff.primitives import absorbing_product, is_differentiated, score, tripwire
 from jaxmc._core.hardware.control import materialize, when
 from jaxmc._core.trees import PyTree, ravel
 
 Inputs = tuple[list[Any], list[Array]]  # the constants of the jaxpr, and the parameters
 Cells = Callable[[PyTree], Array] | None  # for `Survey.add`, of the points
+Margins = Callable[[PyTree], Array] | None  # [count, n], of the points
 
 _THIRD = doubt(
     "third_derivative",
@@ -44,6 +46,8 @@ class Kind(enum.Enum):
     VALUES = enum.auto()
     LOG_DENSITY = enum.auto()  # of the draws; its terms belong to their log weights
     EVENT = enum.auto()  # a number that counts only by being negative
+
+    RAMP = enum.auto()  # sigmoids have no terms, but their slope must be met by draws
 
     def height(self, before: Array, after: Array) -> Array:
         if self is Kind.EVENT:
@@ -106,8 +110,18 @@ class Surfaces:
         values, margins = jax.vmap(self.run, (None, -1, None, 0), -1)(inputs, points, widths, shift)
         return State(shift, values, positions(margins, widths[:, None]))
 
-    def terms(self, total: Array | float, survey: Survey, inputs: Inputs, points: PyTree) -> Array:
-        """Zeros [outputs, n] with the derivatives, at `points` [..., n] that are among `total`."""
+    def terms(
+        self,
+        total: Array | float,
+        survey: Survey,
+        inputs: Inputs,
+        points: PyTree,
+        weights: Array | float = 1.0,
+    ) -> tuple[Array, Array]:
+        """Return zeros [outputs, n] with the derivatives, and the `checks.misfits` of the draws.
+
+        The `points` [..., n] have these `weights`, and are among `total`.
+        """
         is_density = self.kind is Kind.LOG_DENSITY
         widths, is_one_sided = materialize(survey.bands(total, is_density))
         state_at = jax.jit(self._state)
@@ -122,14 +136,43 @@ class Surfaces:
 
         depth = -tripwire(mask_branches(locate, inputs, points)(inputs, points), 3, _THIRD)
         is_rough = is_density | jnp.any(turned & is_one_sided[:, None], 0)
-        rough = kernels.one_sided(depth) / (1 + is_density)
-        kernel = weight * jnp.where(is_rough, rough, kernels.smooth(depth))
+
+        def shape(depth: Array) -> Array:
+            rough = kernels.one_sided(depth) / (1 + is_density)
+            return jnp.where(is_rough, rough, kernels.smooth(depth))
+
+        kernel, height = weight * shape(depth), self.kind.height(before.values, after.values)
         args = depth, kernel, inputs, points, widths, before.shift, after.shift
         terms = dormant(self._second_order, args, before.values, 2, args[:4])
         if self.order == 1:
-            flux = lax.stop_gradient(kernel) * self.kind.height(before.values, after.values)
+            flux = lax.stop_gradient(kernel) * height
             terms += absorbing_product(score(depth), materialize(jnp.where(weight > 0, flux, 0)))
-        return score(terms)  # so the compiler knows that the value is zero
+        blend = (
+            _blend(jnp.where(weight > 0, height, 0)) if self.order == 1 else (height != 0).any(0)
+        )
+        # With `score` the compiler knows that the value is zero.
+        return score(terms), checks.misfits(shape, depth, weights * weight * blend)
+
+    def failures(
+        self, survey: Survey, total: Array | float, inputs: Inputs, misfits: Array
+    ) -> checks.Failures:
+        """Judge the terms of `total` draws, from their `survey` and the sums of their `misfits`.
+
+        A rare threshold counts only if a parameter moves it. Else it is the value's concern.
+        """
+        if self.kind is Kind.RAMP:
+            return checks.Failures(checks.few_on_ramps(survey, total))
+        movers = itertools.compress(inputs[1], self.movers)
+        is_moved = sum(is_differentiated(jnp.sum(x)) for x in movers) > 0
+        is_rare = self.kind is not Kind.LOG_DENSITY and checks.few_cross(survey) & is_moved
+        return checks.Failures(is_rare, checks.is_rough(misfits))
+
+    def share_one(
+        self, others: Callable[[PyTree], Array], inputs: Inputs, points: PyTree, counted: Array
+    ) -> Array:
+        """Tell whether one of these is also among `others`, at the `counted` of some `points`."""
+        others, inputs, points = lax.stop_gradient((others, inputs, points))
+        return checks.share_surface(others(points), self.all_margins(inputs, points), counted)
 
     def _second_order(
         self,
@@ -153,3 +196,10 @@ class Surfaces:
         if self.order == 1:
             change += absorbing_product(score(kernel), height) / 2
         return absorbing_product(score(depth), change)
+
+
+def _blend(heights: Array) -> Array:
+    """Mix the outputs [outputs, n] into one, each in units of its largest height."""
+    unit = jnp.abs(heights).max(1, keepdims=True)
+    shares = jnp.linspace(1, 2, len(heights), dtype=heights.dtype)[:, None]
+    return jnp.sum(shares * heights / jnp.where(unit > 0, unit, 1), 0)

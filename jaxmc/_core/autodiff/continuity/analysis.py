@@ -26,6 +26,7 @@ from jaxmc._core.autodiff.continuity.branches import (
     Sign,
     Term,
     branches_meet,
+    gain,
     is_singular,
     never_turns,
     sign_of,
@@ -43,6 +44,7 @@ _NONE: frozenset[Any] = frozenset()
 _STRICT = {"unknown", "neg", "add", "sub", "mul", "div", "pow", "abs", "sqrt", "square", "exp"}
 _STRICT |= {"log", "slice", "squeeze", "reshape", "broadcast_in_dim", "reduce_sum", "dot_general"}
 _PATCHES = {"exp", "log", "log1p", "erf", "erfc", "lgamma", "sin", "cos"}
+_STEEP = 100  # the gain of a sigmoid's argument, from which the draws may miss its slope
 
 
 class _Trace(NamedTuple):
@@ -82,6 +84,7 @@ def find_jumps(fn: Callable[..., PyTree], point: PyTree, *parameters: jax.Array)
         doubtful_parameters=[index in total.doubts for index in indices],
         staged=staged,
         noise_trial=NoiseTrial(*searched) if NOISE in total.doubts else None,
+        ramps=reader.complete(frozenset(reader.ramps), total),
     )
 
 
@@ -92,6 +95,7 @@ class _Reader:
         self.traces: dict[Term, _Trace] = {}
         self.terms: dict[Any, Term] = {}
         self.equations: dict[Any, list[int]] = collections.defaultdict(list)  # ids, by their key
+        self.ramps: set[Site] = set()
 
     def complete(self, sites: frozenset[Site], total: _Trace) -> frozenset[Site]:
         """`sites`, with those of the equations that repeat theirs and so got no term of their own.
@@ -173,6 +177,8 @@ class _Reader:
             name, params, inputs = "pow", {}, [*inputs, self.constant(params["y"])]
         total = _drawn(self.total(inputs))
         total = total._replace(has_plateau=total.has_plateau or name not in _STRICT)
+        if name in equations.SIGMOIDS and gain(inputs[0]) >= _STEEP:
+            self.ramps |= _sites(total, equation)
         outputs = []
         for index, variable in enumerate(equation.outvars):
             if name == "stop_gradient":

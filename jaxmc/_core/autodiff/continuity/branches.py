@@ -88,6 +88,16 @@ def never_turns(name: str, left: Term, right: Term) -> bool:
     return is_above(low, high, strictly=False) or is_above(high, low, strictly=True)
 
 
+def gain(term: Term, depth: int = 3) -> float:
+    """Find the constant factor by which the last few operations of a term scale what moves."""
+    moving = [operand for operand in term.operands if operand.moves]
+    if not (depth and moving and term.operation in ("add", "sub", "neg", "mul", "div")):
+        return 1.0
+    inner = max(gain(operand, depth - 1) for operand in moving)
+    factor = abs(next((x.constant for x in term.operands if x.constant), 1.0))
+    return inner * {"mul": factor, "div": 1 / factor}.get(term.operation, 1.0)
+
+
 def branches_meet(condition: Term, first: Term, second: Term) -> bool:
     """Whether `first` equals `second` wherever `condition` turns. False if that is unclear."""
     comparisons = _comparisons(condition)

@@ -35,6 +35,7 @@ _REAL = _names("tanh logistic atan asinh cbrt")
 # Continuous on a domain with an edge, past which they are NaN.
 PARTIAL = _names("""sqrt log log1p asin acos acosh atanh erf_inv lgamma igamma igammac cholesky
     regularized_incomplete_beta""")
+SIGMOIDS = _names("logistic tanh erf erfc")
 _STEPS = _names("floor ceil round sign rem")
 
 # Compiled functions that branch, or loop to a tolerance, on their way to a continuous result. A

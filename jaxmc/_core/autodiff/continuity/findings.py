@@ -31,6 +31,7 @@ class Jumps(NamedTuple):
     doubtful_parameters: list[bool]  # for each parameter: whether it would move a doubtful jump
     staged: Staged  # whose jaxpr holds the sites
     noise_trial: NoiseTrial | None = None  # as `trial`, for jumps that the noise locates
+    ramps: frozenset[Site] = frozenset()  # sigmoids so steep that they may be steps to the draws
 
     @property
     def parameters(self) -> list[bool]:
