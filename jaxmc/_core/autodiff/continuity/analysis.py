@@ -11,10 +11,8 @@ moves. So a step on the noise counts only if a parameter or the point's floats m
 
 import collections
 import dataclasses
-import functools
-import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -34,30 +32,32 @@ from jaxmc._core.autodiff.continuity.branches import (
 from jaxmc._core.autodiff.continuity.equations import hashable, is_continuous, is_number
 from jaxmc._core.autodiff.continuity.findings import NOISE, POINT, Jumps, Site
 from jaxmc._core.autodiff.continuity.search import NoiseTrial, Trial
+from jaxmc._core.autodiff.continuity.traces import (
+    DRAWS,
+    NONE,
+    Trace,
+    as_discrete,
+    as_draw,
+    as_held,
+    as_step,
+    as_trusted,
+    bits_of,
+    inputs_of,
+    locators,
+    may_stick,
+    noise_if,
+    sites_of,
+    union,
+)
 from jaxmc._core.autodiff.masking import MASKED
 from jaxmc._core.autodiff.staging import stage
 from jaxmc._core.trees import PyTree
 
-_DRAWS = frozenset({POINT, NOISE})
-_NONE: frozenset[Any] = frozenset()
 # Operations that are not constant over an interval, so that `==` holds on no interval either.
 _STRICT = {"unknown", "neg", "add", "sub", "mul", "div", "pow", "abs", "sqrt", "square", "exp"}
 _STRICT |= {"log", "slice", "squeeze", "reshape", "broadcast_in_dim", "reduce_sum", "dot_general"}
 _PATCHES = {"exp", "log", "log1p", "erf", "erfc", "lgamma", "sin", "cos"}
 _STEEP = 100  # the gain of a sigmoid's argument, from which the draws may miss its slope
-
-
-class _Trace(NamedTuple):
-    """The inputs that a value follows continuously, and the sites of its jumps."""
-
-    follows: frozenset[int] = _NONE
-    jumps: frozenset[Site] = _NONE
-    has_plateau: bool = False
-    reads_point: bool = False  # in any way, through its integers too
-    kinks: frozenset[Site] = _NONE  # the jumps of its derivative
-    doubts: frozenset[int] = _NONE  # the inputs that locate jumps which only its values can show
-    edges: frozenset[int] = _NONE  # those that locate where it turns NaN
-    bits: frozenset[int] = _NONE  # those that a key, or an integer of random bits, follows
 
 
 def find_jumps(fn: Callable[..., PyTree], point: PyTree, *parameters: jax.Array) -> Jumps:
@@ -66,14 +66,14 @@ def find_jumps(fn: Callable[..., PyTree], point: PyTree, *parameters: jax.Array)
     indices = range(len(parameters))
     leaves = staged.jaxpr.invars[: len(jax.tree.leaves(point))]
     inputs = [
-        _Trace(frozenset({POINT}), reads_point=True, bits=_noise_if(equations.holds_bits(v)))
+        Trace(frozenset({POINT}), reads_point=True, bits=noise_if(equations.holds_bits(v)))
         for v in leaves
     ]
-    outputs = reader.traces_of(staged.jaxpr, inputs + [_Trace(frozenset({i})) for i in indices])
-    total = _union(outputs)
+    outputs = reader.traces_of(staged.jaxpr, inputs + [Trace(frozenset({i})) for i in indices])
+    total = union(outputs)
     searched = staged.fn, staged.jaxpr, point, *parameters
     return Jumps(
-        outputs=[POINT in _inputs(trace.jumps) for trace in outputs],
+        outputs=[POINT in inputs_of(trace.jumps) for trace in outputs],
         varies=[trace.reads_point for trace in outputs],
         plateaus=[trace.has_plateau for trace in outputs],
         is_flat=POINT not in total.follows,
@@ -92,12 +92,12 @@ class _Reader:
     """Gives each variable of a jaxpr a term, and each term a trace."""
 
     def __init__(self) -> None:
-        self.traces: dict[Term, _Trace] = {}
+        self.traces: dict[Term, Trace] = {}
         self.terms: dict[Any, Term] = {}
         self.equations: dict[Any, list[int]] = collections.defaultdict(list)  # ids, by their key
         self.ramps: set[Site] = set()
 
-    def complete(self, sites: frozenset[Site], total: _Trace) -> frozenset[Site]:
+    def complete(self, sites: frozenset[Site], total: Trace) -> frozenset[Site]:
         """`sites`, with those of the equations that repeat theirs and so got no term of their own.
 
         A comparison is singular if any of its uses in `total` is.
@@ -112,33 +112,33 @@ class _Reader:
             for equation in {site.equation, *twins[site.equation]}
         )
 
-    def term(self, trace: _Trace, key: Any = None, **fields: Any) -> Term:
+    def term(self, trace: Trace, key: Any = None, **fields: Any) -> Term:
         """A new term, or the one that was made earlier for `key`."""
         if key not in self.terms or key is None:
-            term = Term(moves=bool(_DRAWS & trace.follows or trace.jumps), **fields)
+            term = Term(moves=bool(DRAWS & trace.follows or trace.jumps), **fields)
             self.terms[key] = dataclasses.replace(term, sign=sign_of(term))
             self.traces[self.terms[key]] = trace
         return self.terms[key]
 
-    def retraced(self, term: Term, trace: _Trace) -> Term:
+    def retraced(self, term: Term, trace: Trace) -> Term:
         if trace == self.traces[term]:
             return term
         return self.term(trace, (term, trace), operation=term.operation, operands=term.operands)
 
     def constant(self, value: Any) -> Term:
         number = float(value) if np.ndim(value) == 0 and is_number(value) else None
-        return self.term(_Trace(), None if number is None else repr(number), constant=number)
+        return self.term(Trace(), None if number is None else repr(number), constant=number)
 
-    def total(self, terms: Iterable[Term]) -> _Trace:
-        return _union(self.traces[term] for term in terms)
+    def total(self, terms: Iterable[Term]) -> Trace:
+        return union(self.traces[term] for term in terms)
 
-    def traces_of(self, jaxpr: Any, inputs: Sequence[_Trace]) -> list[_Trace]:
+    def traces_of(self, jaxpr: Any, inputs: Sequence[Trace]) -> list[Trace]:
         pairs = zip(jaxpr.invars, inputs, strict=True)
-        terms = [self.term(x if is_continuous(v) else _discrete(x)) for v, x in pairs]
+        terms = [self.term(x if is_continuous(v) else as_discrete(x)) for v, x in pairs]
         return [self.traces[term] for term in self.read(jaxpr, terms)]
 
     def read(self, jaxpr: Any, inputs: Sequence[Term]) -> list[Term]:
-        terms = {variable: self.term(_Trace()) for variable in jaxpr.constvars}
+        terms = {variable: self.term(Trace()) for variable in jaxpr.constvars}
         terms.update(zip(jaxpr.invars, inputs, strict=True))
 
         def lookup(variables: Sequence[Any]) -> list[Term]:
@@ -150,7 +150,7 @@ class _Reader:
             outputs = self.apply(equation, operands)
             if index in special:
                 given = self.total(operands)
-                outputs = [self.retraced(x, _trusted(self.traces[x], given)) for x in outputs]
+                outputs = [self.retraced(x, as_trusted(self.traces[x], given)) for x in outputs]
             terms.update(zip(equation.outvars, outputs, strict=True))
         return lookup(jaxpr.outvars)
 
@@ -175,32 +175,32 @@ class _Reader:
         name, params = equation.primitive.name, equation.params
         if name == "integer_pow":
             name, params, inputs = "pow", {}, [*inputs, self.constant(params["y"])]
-        total = _drawn(self.total(inputs))
+        total = as_draw(self.total(inputs))
         total = total._replace(has_plateau=total.has_plateau or name not in _STRICT)
         if name in equations.SIGMOIDS and gain(inputs[0]) >= _STEEP:
-            self.ramps |= _sites(total, equation)
+            self.ramps |= sites_of(total, equation)
         outputs = []
         for index, variable in enumerate(equation.outvars):
             if name == "stop_gradient":
-                trace = _held(total)
+                trace = as_held(total)
             elif self.is_rarely_equal(name, inputs) or (
                 len(inputs) == 2 and never_turns(name, *inputs)
             ):
-                trace = _discrete(total)
+                trace = as_discrete(total)
             elif name == "sort" and index >= params["num_keys"]:  # only the keys make steps
-                order = _step(self.total(inputs[: params["num_keys"]]), equation)
-                trace = _union([order._replace(bits=_NONE), self.traces[inputs[index]]])
-            elif total.bits - _DRAWS and NOISE in total.bits:  # a threshold among random integers
-                trace = _step(total)
+                order = as_step(self.total(inputs[: params["num_keys"]]), equation)
+                trace = union([order._replace(bits=NONE), self.traces[inputs[index]]])
+            elif total.bits - DRAWS and NOISE in total.bits:  # a threshold among random integers
+                trace = as_step(total)
             elif equations.is_step(equation, index):
-                trace = _step(self.difference(inputs) if name in COMPARISONS else total, equation)
+                trace = as_step(self.difference(inputs) if name in COMPARISONS else total, equation)
                 if equations.has_slope(equation, variable):
                     trace = trace._replace(follows=total.follows)
             else:
                 trace = self.singularities(equation, name, inputs, total)
-                trace = trace if is_continuous(variable) else _discrete(trace)
+                trace = trace if is_continuous(variable) else as_discrete(trace)
             if name != "sort":
-                trace = trace._replace(bits=_bits_of(equation, variable, total))
+                trace = trace._replace(bits=bits_of(equation, variable, total))
             key = name, index, *inputs, *map(hashable, params.items())
             self.equations[key].append(id(equation))
             is_real = not equations.is_complex(equation)  # signs and seams are of real numbers
@@ -208,43 +208,43 @@ class _Reader:
             outputs.append(self.term(trace, key, **fields))
         return outputs
 
-    def singularities(self, equation: Any, name: str, inputs: list[Term], total: _Trace) -> _Trace:
+    def singularities(self, equation: Any, name: str, inputs: list[Term], total: Trace) -> Trace:
         """`total`, with the kinks, poles and edges of an operation that is no step."""
         if not total.follows:
             return total
         first, last = inputs[0], inputs[-1]
-        kinks, doubts, edges = total.kinks, _NONE, _NONE
+        kinks, doubts, edges = total.kinks, NONE, NONE
         exponent = np.nan if last.constant is None else last.constant
         is_power = name == "pow" and exponent >= 0
         if name in equations.KINKS and not (name == "abs" and first.sign):
-            kinks |= _sites(total, equation)
+            kinks |= sites_of(total, equation)
         elif is_power and exponent.is_integer():
             pass
         elif name == "div":
             doubts = self.zeros(last)
         elif equations.is_complex(equation):
-            doubts = _NONE if equations.never_jumps(equation) else _moved(total)
+            doubts = NONE if equations.never_jumps(equation) else locators(total)
         elif is_power or name == "sqrt":
-            edges = _NONE if first.sign else self.zeros(first)
+            edges = NONE if first.sign else self.zeros(first)
         elif name in ("pow", "rsqrt"):
             doubts = self.zeros(first)
         elif name == "log" and first.sign:  # a pole with values on both sides, not an edge
             doubts = self.zeros(first)
             kinks = self.total(first.operands).kinks if first.operation == "abs" else kinks
         elif name in equations.PARTIAL:
-            edges = self.zeros(first) if name == "log" else _moved(total)
+            edges = self.zeros(first) if name == "log" else locators(total)
         elif not equations.never_jumps(equation):
-            doubts = _moved(total)
+            doubts = locators(total)
         return total._replace(kinks=kinks, doubts=total.doubts | doubts, edges=total.edges | edges)
 
     def call(self, equation: Any, bodies: list[Any], inputs: list[Term]) -> list[Term]:
         """The outputs of an operation that holds jaxprs."""
-        name, given = equation.primitive.name, _drawn(self.total(inputs))
+        name, given = equation.primitive.name, as_draw(self.total(inputs))
         if equations.is_sampler(equation):
             return self.sampler(equation, given, self.traces[inputs[-1]])
-        opaque = given._replace(has_plateau=True, doubts=given.doubts | _moved(given))
+        opaque = given._replace(has_plateau=True, doubts=given.doubts | locators(given))
         if equations.is_interpolation(equation):  # a knot that is given twice makes a step
-            return [self.term(opaque._replace(kinks=given.kinks | _sites(given)))]
+            return [self.term(opaque._replace(kinks=given.kinks | sites_of(given)))]
         if equations.is_solver(equation):
             return self.alike(equation, opaque)
         if name in equations.CALLS or equations.label(equation) == MASKED:
@@ -259,21 +259,21 @@ class _Reader:
         if name == "custom_linear_solve":  # the matrix decides the result, and the method does not
             bodies = bodies[:1]
         inner = (x for body in bodies for x in self.traces_of(body, [given] * len(body.invars)))
-        return self.alike(equation, _union([opaque, *inner]))
+        return self.alike(equation, union([opaque, *inner]))
 
-    def alike(self, equation: Any, trace: _Trace) -> list[Term]:
+    def alike(self, equation: Any, trace: Trace) -> list[Term]:
         """Outputs that any input may reach."""
-        return [self.term(trace if is_continuous(v) else _step(trace)) for v in equation.outvars]
+        return [self.term(trace if is_continuous(v) else as_step(trace)) for v in equation.outvars]
 
-    def sampler(self, equation: Any, given: _Trace, choices: _Trace) -> list[Term]:
+    def sampler(self, equation: Any, given: Trace, choices: Trace) -> list[Term]:
         """Give the draws of a distribution, which step only as the parameters of `choices` move."""
         draws = given.follows & {NOISE}
-        step = _step(choices._replace(follows=choices.follows | draws))
-        trace = _union([given, step])._replace(bits=_NONE)
+        step = as_step(choices._replace(follows=choices.follows | draws))
+        trace = union([given, step])._replace(bits=NONE)
         return [
-            self.term(trace if is_continuous(v) else _discrete(trace)._replace(bits=bits))
+            self.term(trace if is_continuous(v) else as_discrete(trace)._replace(bits=bits))
             for v in equation.outvars
-            for bits in [given.bits if equations.holds_bits(v) else _NONE]
+            for bits in [given.bits if equations.holds_bits(v) else NONE]
         ]
 
     def custom(self, body: Any, inputs: list[Term]) -> list[Term]:
@@ -284,7 +284,7 @@ class _Reader:
         outputs = []
         for term in self.read(body, inputs):
             trace = self.traces[term]
-            own = _inputs(trace.jumps - given.jumps)
+            own = inputs_of(trace.jumps - given.jumps)
             trace = trace._replace(
                 follows=trace.follows | own,
                 jumps=trace.jumps & given.jumps,
@@ -302,11 +302,11 @@ class _Reader:
                 own = {site._replace(is_singular=True) for site in test.jumps - inherited}
                 test = test._replace(jumps=inherited | own)
             if _only_poisons(cases):
-                total = total._replace(edges=_inputs(test.jumps - inherited))
+                total = total._replace(edges=inputs_of(test.jumps - inherited))
                 test = test._replace(jumps=inherited)
             elif branches_meet(condition, *cases):
                 test = test._replace(kinks=test.jumps - inherited, jumps=inherited)
-        trace = _union([total, test._replace(follows=_NONE, has_plateau=True, edges=_NONE)])
+        trace = union([total, test._replace(follows=NONE, has_plateau=True, edges=NONE)])
         trace = trace._replace(bits=total.bits)
         return self.term(trace, operation="select_n", operands=(condition, *cases))
 
@@ -316,7 +316,7 @@ class _Reader:
             return frozenset().union(*map(self.inherited_jumps, condition.operands))
         return self.total(condition.operands).jumps
 
-    def difference(self, sides: list[Term]) -> _Trace:
+    def difference(self, sides: list[Term]) -> Trace:
         """What decides a comparison."""
         total = self.total(sides)
         term, other = sorted(sides, key=lambda side: not side.moves)
@@ -326,7 +326,7 @@ class _Reader:
     def zeros(self, term: Term) -> frozenset[int]:
         """The inputs that locate where a term is zero."""
         term = _factor(term)
-        return _NONE if term.sign is Sign.POSITIVE else _moved(self.traces[term])
+        return NONE if term.sign is Sign.POSITIVE else locators(self.traces[term])
 
     def is_rarely_equal(self, name: str, inputs: list[Term]) -> bool:
         """Whether this is a guard such as `isfinite(x)` or `x == 0`, which no interval meets."""
@@ -335,9 +335,9 @@ class _Reader:
             return name == "is_finite" or (name in COMPARISONS and is_infinite)
         if inputs[0] is inputs[1] or is_infinite:
             return True
-        return not any(_sticks(self.traces[term]) for term in inputs if term.moves)
+        return not any(may_stick(self.traces[term]) for term in inputs if term.moves)
 
-    def loop(self, equation: Any, inputs: list[Term]) -> list[_Trace]:
+    def loop(self, equation: Any, inputs: list[Term]) -> list[Trace]:
         """Feed the carry back until it settles."""
         params, traces = equation.params, [self.traces[term] for term in inputs]
         is_scan = equation.primitive.name == "scan"
@@ -352,21 +352,14 @@ class _Reader:
         )
         while True:
             outputs = self.traces_of(body, traces)
-            merged = [_union(pair) for pair in zip(traces[carry], outputs, strict=False)]
+            merged = [union(pair) for pair in zip(traces[carry], outputs, strict=False)]
             if merged == traces[carry]:
                 break
             traces[carry] = merged
         if is_scan:
             return merged + outputs[count:]
         stop = self.traces_of(params["cond_jaxpr"].jaxpr, tested + merged)
-        return [_union([trace, *stop]) for trace in merged]
-
-
-def _union(traces: Iterable[_Trace]) -> _Trace:
-    def join(a: _Trace, b: _Trace) -> _Trace:
-        return _Trace(*map(operator.or_, a, b))
-
-    return functools.reduce(join, traces, _Trace())
+        return [union([trace, *stop]) for trace in merged]
 
 
 def _only_poisons(cases: Sequence[Term]) -> bool:
@@ -383,76 +376,3 @@ def _factor(term: Term) -> Term:
             break
         term = moving[0]
     return term
-
-
-def _moved(trace: _Trace) -> frozenset[int]:
-    """The inputs that locate where a value crosses a level, if draws can be moved across."""
-    is_noise_moved = NOISE in trace.follows and len(trace.follows) > 1
-    return trace.follows if POINT in trace.follows or is_noise_moved else _NONE
-
-
-def _sticks(trace: _Trace) -> bool:
-    """Tell whether a value may rest on one level, over a region that a derivative can move."""
-    if NOISE in trace.follows and POINT not in trace.follows:  # every sampler has a plateau
-        return bool(trace.kinks)
-    return trace.has_plateau
-
-
-def _noise_if(condition: bool) -> frozenset[int]:
-    return frozenset({NOISE}) if condition else _NONE
-
-
-def _drawn(trace: _Trace) -> _Trace:
-    """Take random bits for the continuous draw that they stand for."""
-    return trace._replace(follows=trace.follows | trace.bits) if NOISE in trace.bits else trace
-
-
-def _bits_of(equation: Any, variable: Any, total: _Trace) -> frozenset[int]:
-    """Find the inputs that an output follows as random bits. A remainder is on a lattice."""
-    name = equation.primitive.name
-    if is_continuous(variable) or variable.aval.dtype == bool or name == "rem":
-        return _NONE
-    if name == "convert_element_type" and equations.holds_bits(variable):
-        return total.follows - {POINT}
-    return total.bits | _noise_if(name.startswith(("random_", "threefry")) and total.reads_point)
-
-
-def _sites(trace: _Trace, equation: Any = None) -> frozenset[Site]:
-    """The site of an equation that steps or bends at a level of this value, if it can cross it."""
-    site = Site(0 if equation is None else id(equation), _moved(trace), bool(trace.kinks))
-    return frozenset({site}) if site.inputs else _NONE
-
-
-def _inputs(sites: frozenset[Site]) -> frozenset[int]:
-    return _NONE.union(*(site.inputs for site in sites))
-
-
-def _step(trace: _Trace, equation: Any = None) -> _Trace:
-    """The trace of a step function of a value."""
-    return _discrete(trace)._replace(jumps=trace.jumps | _sites(trace, equation))
-
-
-def _held(trace: _Trace) -> _Trace:
-    """The trace of a `stop_gradient`. Beside a slope it makes a straight-through estimator, which
-    stands in for the derivative of the steps. So may a score that is written by hand."""
-    jumps = trace.jumps
-    if POINT in trace.follows:
-        jumps = frozenset(Site(0, site.inputs) for site in jumps)
-    elif trace.follows:
-        jumps = frozenset(x if POINT in x.inputs else x._replace(is_singular=True) for x in jumps)
-    return trace._replace(follows=trace.follows & _DRAWS, jumps=jumps, kinks=_NONE)
-
-
-def _discrete(trace: _Trace) -> _Trace:
-    """No integer is NaN, so where a value turns NaN, one that is computed from it may jump."""
-    doubts = trace.doubts | trace.edges
-    return trace._replace(follows=_NONE, has_plateau=True, kinks=_NONE, doubts=doubts, edges=_NONE)
-
-
-def _trusted(trace: _Trace, given: _Trace) -> _Trace:
-    """The trace of a part of a smooth function, which adds nothing rough to what it was `given`."""
-    return trace._replace(
-        jumps=trace.jumps & given.jumps,
-        kinks=trace.kinks & given.kinks,
-        doubts=trace.doubts & given.doubts,
-    )
