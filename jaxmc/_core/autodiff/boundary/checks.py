@@ -13,6 +13,7 @@ from scipy import special
 from jaxmc._core.autodiff.boundary import kernels
 from jaxmc._core.autodiff.boundary.survey import Survey
 from jaxmc._core.autodiff.doubts import doubt
+from jaxmc._core.hardware.control import materialize
 from jaxmc._core.status import Verdict
 
 Result = TypeVar("Result", bound=Verdict)
@@ -42,6 +43,9 @@ _NARROWER = np.array(
     [3.0, 12.0]
 )  # kernels that have to agree with the one in use, by these factors
 _LEAST_IN_BAND = 50  # draws, below which a narrower kernel's error is too skewed to judge by
+# Stratified draws leave a narrow kernel few hits to vary by, and it may miss the rare large ones.
+# So its variance is taken to be at least this multiple of the summed squared weights.
+_LEAST_VARIANCE = np.array([0.02, 1.0])
 _FALSE_ALARMS = 2e-5  # for each such kernel and side
 NUM_MISFITS = len(_NARROWER) + 2
 BLOCKS = 32  # of draws, which stand for independent groups where there are none
@@ -96,7 +100,7 @@ def misfits(kernel: Callable[[Array], Array], depths: Array, weights: Array) -> 
     """
     depths, weights = lax.stop_gradient((depths, weights))
     counts = (jnp.abs(depths) < 1) & jnp.isfinite(weights)
-    depths, weights = jnp.where(counts, depths, 0), jnp.where(counts, weights, 0)
+    depths, weights = materialize((jnp.where(counts, depths, 0), jnp.where(counts, weights, 0)))
     narrower = [
         jnp.where(jnp.abs(r * depths) < 1, r * kernel(r * depths), 0) for r in _NARROWER.tolist()
     ]
@@ -110,9 +114,11 @@ def is_rough(sums: Array) -> Array:
     gaps, (size, squares), groups = sums[:-2], sums[-2:].sum(1), sums.shape[1]
     if groups < 2:
         return jnp.bool(False)
-    limit = float(special.stdtrit(groups - 1, 1 - _FALSE_ALARMS)) / groups**0.5
+    limit = float(special.stdtrit(groups - 1, 1 - _FALSE_ALARMS))
     is_judged = size**2 > _LEAST_IN_BAND * jnp.asarray(_NARROWER, sums.dtype) * squares
-    return jnp.any(is_judged & (jnp.abs(gaps.mean(1)) > limit * gaps.std(1, ddof=1)))
+    least = jnp.asarray(_LEAST_VARIANCE, sums.dtype) * squares
+    variance = jnp.maximum(groups * gaps.var(1, ddof=1), least)
+    return jnp.any(is_judged & (gaps.sum(1) ** 2 > limit**2 * variance))
 
 
 def is_rough_at(depths: Array, log_weights: Array) -> Array:
