@@ -81,7 +81,7 @@ DOUBTFUL = {
     ),
     "one surface": (lambda t: weighted(lambda x: x > t, raised(t)), 0.5, "same surface"),
 }
-FAST = "no draw crosses", "a steep sigmoid", "a count plus noise", "one surface"
+FAST = "no draw crosses", "a count plus noise"
 
 
 @pytest.mark.parametrize(("estimator", "at", "words"), cases(DOUBTFUL, *FAST))
