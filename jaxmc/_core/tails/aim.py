@@ -14,6 +14,7 @@ from jaxmc._core.trees import PyTree, matmul
 
 # From a point to vectors of numbers, each of which marks a threshold at zero
 Margins = Callable[[PyTree], list[Array]]
+Target = tuple[int, slice]  # one of those vectors, and ranks among its thresholds
 
 _NEAREST = 8  # thresholds of each vector that get a line
 
@@ -34,8 +35,8 @@ def margins_of(fn: Followed) -> Margins:
     return margins
 
 
-def targets(sizes: Sequence[int]) -> list[tuple[int, slice]]:
-    """List what to aim at, the most promising first: a vector, and ranks among its margins.
+def targets(sizes: Sequence[int]) -> list[Target]:
+    """List what to aim at, the most promising first.
 
     Several ranks at once lead to an event that needs all of them, as a joint failure does.
     """
@@ -49,7 +50,7 @@ def targets(sizes: Sequence[int]) -> list[tuple[int, slice]]:
     ]
 
 
-def gradients(margins: Margins, points: Array, wanted: Sequence[tuple[int, slice]]) -> Array:
+def gradients(margins: Margins, points: Array, wanted: Sequence[Target]) -> Array:
     """Compute the gradient of each target at one of `points` [n, dim], as [targets, dim]."""
     vectors, pull = jax.vjp(jax.vmap(margins), points)
 

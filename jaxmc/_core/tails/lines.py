@@ -13,6 +13,8 @@ from jaxmc._core.tails import aim
 from jaxmc._core.trees import matmul
 
 _MOST_RAYS, _LINES_AN_AIM, _FEWEST_AXES = 8, 2, 4
+_MOST_SEARCHING, _STRETCHES = 24, (1, 5, 3, 5, 5)
+_POINTS_TO_AIM = 32  # which show how far each threshold is
 _DRAWS_A_DIMENSION = 4  # for a covariance; with fewer, the variances serve
 
 
@@ -63,31 +65,60 @@ class Layout(NamedTuple):
 
 def make_lines(
     origins: Array, draws: Array | None, margins: aim.Margins, most: int
-) -> tuple[Line, Layout]:
-    """Lay at most `most` lines through `origins` [n, dim], each field on a leading axis.
+) -> tuple[Line, np.ndarray]:
+    """Lay at most `most` lines through `origins` [n, dim]. Return them, and their `groups`.
 
     `draws` [m, dim] show the shape of the density, which is that of unit normals if they are None.
     """
-    (count, dim), targets = origins.shape, []
-    if dim > 1:
-        targets = aim.targets([len(x) for x in jax.eval_shape(margins, origins[0])])
-    total = jax.grad(lambda x: sum(y.sum() for y in margins(x)))
-    if targets and not has_derivative(total, origins[0]):
-        targets = []
-    layout = Layout.within(most, dim, len(targets))
-    centre, regress, is_free = _shape(draws, dim)
+    targets = _targets(margins, origins[0])
+    layout = Layout.within(most, origins.shape[1], len(targets))
+    # Each is aimed from another draw than its own, which it would favour.
+    lines = _lay(layout, origins, draws, margins, targets, origins[::-1])
+    return lines, layout.groups(origins.shape[1])
 
-    slopes = origins[:0]
-    if layout.aimed:  # from other draws than their own, which they would favour
-        points = origins[-1 - np.arange(max(layout.aimed, min(count, 32))) % count]
-        slopes = aim.gradients(margins, points, (targets * _LINES_AN_AIM)[: layout.aimed])
+
+def make_twins(origins: Array, _: None, margins: aim.Margins, most: int) -> tuple[Line, np.ndarray]:
+    """Lay each direction through two unit normals: first all through one, then through the other.
+
+    They are aimed from far out too, where a function may follow another of its branches.
+    """
+    (count, dim), targets = origins.shape, _targets(margins, origins[0])
+    aimed = min(_MOST_SEARCHING, -(-most // 4)) * bool(targets)
+    layout = Layout(aimed, 0, min(-(-most // 2) - aimed, dim))
+    far = origins[::-1] * np.resize(_STRETCHES, count)[:, None].astype(origins.dtype)
+    lines = _lay(layout, origins, None, margins, targets, far)
+    twins = lines._replace(origin=jnp.roll(origins, count // 2, 0)[np.arange(sum(layout)) % count])
+    return jax.tree.map(lambda *x: jnp.concatenate(x), lines, twins), layout.groups(dim)
+
+
+def _targets(margins: aim.Margins, point: Array) -> list[aim.Target]:
+    if len(point) == 1:
+        return []
+    targets = aim.targets([len(x) for x in jax.eval_shape(margins, point)])
+    total = jax.grad(lambda x: sum(y.sum() for y in margins(x)))
+    return targets if targets and has_derivative(total, point) else []
+
+
+def _lay(
+    layout: Layout,
+    origins: Array,
+    draws: Array | None,
+    margins: aim.Margins,
+    targets: list[aim.Target],
+    aimed_from: Array,
+) -> Line:
+    (count, dim), slopes = origins.shape, origins[:0]
+    centre, regress, is_free = _shape(draws, dim)
+    if layout.aimed:
+        points = aimed_from[np.arange(max(layout.aimed, min(count, _POINTS_TO_AIM))) % count]
+        slopes = aim.gradients(margins, points, (targets * layout.aimed)[: layout.aimed])
     axes = jax.nn.one_hot(layout.coordinates(dim), dim, dtype=origins.dtype)
     straight = regress(jnp.concatenate([slopes, axes]) * is_free)
     origins = origins[np.arange(sum(layout)) % count]
     rays = origins[layout.aimed : layout.aimed + layout.rays] - centre
     directions = jnp.concatenate([straight[: layout.aimed], rays, straight[layout.aimed :]])
     rates = np.repeat([0, (2 * dim) ** -0.5, 0], layout).astype(origins.dtype)
-    return Line(origins, directions * is_free, jnp.asarray(rates)), layout
+    return Line(origins, directions * is_free, jnp.asarray(rates))
 
 
 def _shape(

@@ -6,7 +6,7 @@ degenerates in many dimensions.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,14 @@ from jaxmc._core.autodiff.boundary.function import Followed
 from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.hardware.chunks import chunk_size
 from jaxmc._core.hardware.footprint import footprint
+from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.tails.aim import Margins
 from jaxmc._core.tails.lines import Layout, Line, make_lines
 from jaxmc._core.tails.march import NODES, march
 from jaxmc._core.tails.unseen import Tails
 from jaxmc._core.trees import PyTree, is_float, partition, ravel, take, unravel
+
+Lay = Callable[[Array, Any, Margins, int], tuple[Line, np.ndarray]]  # as `make_lines`
 
 LINE_COST = 2 * NODES  # evaluations
 
@@ -65,6 +68,7 @@ def probe(
     draws: Array | None,
     margins: Sequence[Margins],
     reach: Reach,
+    lay: Lay = make_lines,
 ) -> Tails | None:
     """Evaluate `fn`, a vector, along lines through `origins`, whose leaves are [n, ...].
 
@@ -77,7 +81,7 @@ def probe(
         return None
     size = max(dim, LINE_COST * jax.eval_shape(fn, one).size)
     reach = reach._replace(lines=max(min(reach.lines, _MOST_NUMBERS // size), 1))
-    return detached(lambda: _probe(fn, log_density, origins, draws, margins, reach))
+    return detached(lambda: _probe(fn, log_density, origins, draws, margins, reach, lay))
 
 
 def floats_of(points: PyTree) -> Array:
@@ -92,14 +96,15 @@ def _probe(
     draws: Array | None,
     margins: Sequence[Margins],
     reach: Reach,
+    lay: Lay,
 ) -> Tails:
     first, flat = take(origins, 0), floats_of(origins)
 
     def all_margins(x: Array) -> list[Array]:
         return [vector for read in margins for vector in read(_moved(first, x))]
 
-    lines, layout = make_lines(flat, draws, all_margins, reach.lines)
-    homes = take(origins, np.arange(sum(layout)) % len(flat))
+    lines, groups = lay(flat, draws, all_margins, reach.lines)
+    homes = take(origins, np.arange(len(lines.rate)) % len(flat))
 
     def nodes(line: Line, home: PyTree) -> tuple[Array, Array]:
         def along(t: Array) -> Array:
@@ -113,12 +118,10 @@ def _probe(
         found = jax.vmap(lambda t: fn(_moved(home, line.at(t))))(t.ravel())
         return found.reshape(*t.shape, -1)
 
-    t, levels = _in_batches(
-        nodes, (lines, homes), max(chunk_size(2 * footprint(log_density, first)), 16)
-    )
+    at_a_time = max(chunk_size(2 * footprint(log_density, first)), NUM_GROUPS // 2)
+    t, levels = _in_batches(nodes, (lines, homes), at_a_time)
     found = _in_batches(values, (lines, homes, t), chunk_size(LINE_COST * footprint(fn, first)))
-    groups = jnp.asarray(layout.groups(flat.shape[1]), flat.dtype)
-    return Tails.along(t, levels, jnp.moveaxis(found, -1, 0), groups)
+    return Tails.along(t, levels, jnp.moveaxis(found, -1, 0), jnp.asarray(groups, flat.dtype))
 
 
 def _moved(point: PyTree, x: Array) -> PyTree:

@@ -49,7 +49,8 @@ class Tails(NamedTuple):
 
     values: Array  # [outputs, ...]
     masses: Array  # of each step, out of the whole line
-    is_past_valley: Array  # for each step
+    weights: Array  # of each node, by the trapezoid rule
+    is_past_valley: Array  # for each node
     is_whole: Array  # [lines], whether the density ends within reach
     edge: Array  # the highest density at which a line ends, as at a wall
     groups: Array  # as from `Layout.groups`
@@ -63,8 +64,10 @@ class Tails(NamedTuple):
         is_whole = (total[:, 0, 0] > 0) & (masses[..., -1].max(1) < _MAX_LAST_MASS)
         edge = jnp.max(jnp.exp(level[..., -1]) / total[..., 0], initial=0, where=is_whole[:, None])
         fallen = lax.cummax(level, 2) - level
-        is_past_valley = lax.cummax(lax.cummax(fallen, 2) - fallen, 2)[..., 1:] > _VALLEY
-        return Tails(values, masses, is_past_valley, is_whole, edge, groups)
+        is_past_valley = lax.cummax(lax.cummax(fallen, 2) - fallen, 2) > _VALLEY
+        widths = jnp.abs(jnp.gradient(t, axis=-1))
+        weights = jnp.where(total > 0, jnp.exp(level) * widths / total, 0)
+        return Tails(values, masses, weights, is_past_valley, is_whole, edge, groups)
 
     def spread(self, terms: Array, count: Array | int) -> Array:
         """Compute the root of the variance within the tails, for a mean of `count` such `terms`.
@@ -88,9 +91,14 @@ class Tails(NamedTuple):
 
     def lost_mode(self, deviations: Array, largest: Array) -> Array:
         """Compute the bias from modes whose `deviations` exceed the `largest` [outputs] drawn."""
-        excess = jnp.abs(deviations[..., 1:]) - largest[:, None, None, None]
+        excess = jnp.abs(deviations) - largest[:, None, None, None]
         is_lost = self.is_past_valley & (excess > 0) & jnp.isfinite(excess)
-        return self._whole(jnp.sum(self.masses * excess, (2, 3), where=is_lost))
+        return self._whole(jnp.sum(self.weights * excess, (2, 3), where=is_lost))
+
+    def confirmed(self, excess: Array) -> Array:
+        """Compute the mean of the positive part of `excess`, as far as both twins find it."""
+        found = jnp.sum(self.weights * excess, (2, 3), where=jnp.isfinite(excess) & (excess > 0))
+        return self._whole(jnp.minimum(*jnp.split(found, 2, -1)))
 
     def _whole(self, found: Array) -> Array:
         return matmul(found, self.groups.T.astype(found.dtype)).max(-1)

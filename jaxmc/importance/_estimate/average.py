@@ -1,6 +1,5 @@
 """From a stream of weighted draws to an `Estimate`, in constant memory."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ from jaxmc._core.parts import jointly
 from jaxmc._core.resolution import DENSITY_EVALUATIONS, flag_coarse, flag_density
 from jaxmc._core.status import Check, Status, flag, run_checks
 from jaxmc._core.stopping import flag_missed, is_met
-from jaxmc._core.tails.unseen import Tails, count_probes, is_outweighed, judged, unseen_error, widen
+from jaxmc._core.tails.unseen import Tails, count_probes, judged
 from jaxmc._core.trees import pick, ravel, take
 from jaxmc.diagnostics._pareto import tail_shape, tail_size
 from jaxmc.distributions._overhang import CUT_OFF, TOLERANCE
@@ -27,7 +26,7 @@ from jaxmc.importance._draws import MIN_DRAWS, has_heavy_tail
 from jaxmc.importance._estimate import causes
 from jaxmc.importance._estimate.coverage import FULL, Coverage, log_missed_share
 from jaxmc.importance._estimate.streams import Stream
-from jaxmc.importance._estimate.tails import probe_tails, reach_of, weighted_terms
+from jaxmc.importance._estimate.tails import probe_tails, reach_of, with_tails
 from jaxmc.importance._estimate.terms import Findings, Integrand, weigh
 from jaxmc.importance._fitting.objective import LOG_NEGLIGIBLE, Goal
 
@@ -75,16 +74,17 @@ def _accumulate(integrand: Integrand, stream: Stream, tails: Tails | None, log: 
         sums = _Sums(findings, moments, count)
         mean, missed, _ = _mean(integrand, stream, sums, log)
 
-        def meets(mean: _Mean, is_outweighed: Array | bool = False) -> Array:
-            error = _in_units(mean, findings.log_unit * integrand.goal.normalized, log).stderr
+        def meets(stderr: Array, is_outweighed: Array | bool = False) -> Array:
+            log_unit = findings.log_unit * integrand.goal.normalized
+            error = _in_units(mean._replace(stderr=stderr), log_unit, log).stderr
             error = jointly(jnp.hypot, error, integrand.outputs.like)
             is_seen = ~missed.any() & ~jnp.any(is_outweighed)
             return is_met(stream.tolerance, error, moments.of(slice(len(error)))) & is_seen
 
-        def with_tails() -> Array:
-            return meets(*_with_tails(integrand, stream, sums, mean, tails))
+        def meets_with_tails() -> Array:
+            return meets(*with_tails(mean.stderr, tails, integrand.goal, stream, sums))
 
-        return when(meets(mean), with_tails, jnp.bool(False))
+        return when(meets(mean.stderr), meets_with_tails, jnp.bool(False))
 
     until = None if stream.tolerance is None else Until(is_precise, stream.is_quasi)
     return _Sums(*accumulate(chunk, empty, stream.num_chunks, stream.num_draws, until))
@@ -141,18 +141,6 @@ def _mean(
     unseen = jnp.inf if log else _empty_bin_error(integrand, sums)
     stderr = jnp.where(missed, unseen, jnp.hypot(stderr, unresolved + lost))
     return _Mean(value, stderr, residuals), missed & (stderr == jnp.inf), broken
-
-
-def _with_tails(
-    integrand: Integrand, stream: Stream, sums: _Sums, mean: _Mean, tails: Tails | None
-) -> tuple[_Mean, Array]:
-    """Return `mean` with what the tails add to its errors, and for which outputs that is most."""
-    findings, moments, count = lax.stop_gradient(sums)
-    terms = functools.partial(weighted_terms, integrand.goal, findings, moments, count)
-    own = moments.of(slice(len(mean.value)))
-    unseen = unseen_error(tails, own, count, terms)
-    stderr = widen(mean.stderr, unseen, stream.is_quasi)
-    return mean._replace(stderr=stderr), is_outweighed(unseen, own.stderr)
 
 
 def _empty_bin_error(integrand: Integrand, sums: _Sums) -> Array:
@@ -282,8 +270,8 @@ def estimate(
     shift = findings.log_unit * integrand.goal.normalized
     status |= jnp.where(is_apart, 0, imprecise)
     planned = add_counts(add_counts(count, spent), probes)
-    mean, has_unseen_tail = _with_tails(integrand, stream, sums, mean, tails)
-    value, stderr, residuals = _in_units(mean, shift, log)
+    stderr, has_unseen_tail = with_tails(stderr, tails, integrand.goal, stream, sums)
+    value, stderr, residuals = _in_units(mean._replace(stderr=stderr), shift, log)
     if not log:
         limits = jnp.finfo(value.dtype)
         tiny = (shift < 0) & (jnp.maximum(jnp.abs(value), stderr) < limits.tiny / limits.eps**0.5)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtr
 from jax.sharding import Mesh
 
 from jaxmc._core.autodiff.rules import detached
@@ -18,6 +17,7 @@ from jaxmc._core.hardware.devices import spread
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.stopping import Target, largest_chunk
 from jaxmc._core.tails.aim import Margins
+from jaxmc._core.tails.lines import make_twins
 from jaxmc._core.tails.probe import Reach, probe
 from jaxmc._core.tails.unseen import Tails
 from jaxmc._core.trees import PyTree, to_last_axis
@@ -32,7 +32,9 @@ from jaxmc.importance._proposal.mixture import PLAIN, Blend, sobol_noise
 _MIN_CHUNK = 1024  # the tail of the weights is read from one number for each place in a chunk
 
 
-# Evaluates a function of a point in the proposal's tails, with the log weight as a last value
+# Evaluates a function of a point along lines. The last value is the log of the target over the
+# density of the lines. For a fitted proposal that is the unit normal, and its own log over that is
+# the last but one.
 Probe = Callable[[Callable[[PyTree], Array], Sequence[Margins], Reach], Tails | None]
 _ORIGINS = 256
 
@@ -137,16 +139,13 @@ def quasi_stream(
         if reach.is_charged:  # the fit has spent its calls on looking around
             return None
 
-        def log_ratio(z: Array) -> Array:
-            return blend.log_ratio(z[:, None])[0][0]
-
         def values(z: Array) -> Array:
-            return jnp.append(f(point_at(z)), place(z)[1] - log_ratio(z))
+            log_ratio = blend.log_ratio(z[:, None])[0][0]
+            return jnp.append(f(point_at(z)), jnp.stack([log_ratio, place(z)[1]]))
 
-        noise = normal(tail_key, (dimension + 1, _ORIGINS), dtype)
-        z = detached(lambda: blend.transform(ndtr(noise[0]), noise[1:]).T)
+        z = normal(tail_key, (_ORIGINS, dimension), dtype)
         reads = [lambda z, read=read: read(point_at(z)) for read in margins]
-        return probe(values, lambda z: log_ratio(z) - jnp.sum(z**2) / 2, z, z, reads, reach)
+        return probe(values, lambda z: -jnp.sum(z**2) / 2, z, None, reads, reach, make_twins)
 
     log_volume = jnp.max(jnp.abs(jnp.log(blend.components.scale)).sum(1))
     rounding = jnp.finfo(dtype).eps * (2 + dimension + log_volume) * (blend.shares[PLAIN] < 1)
