@@ -71,10 +71,10 @@ class Followed:
         rest = found._replace(steps=found.steps - steps, kinks=missed)
         has_trial = bool(found.trial) or any(site.is_singular for site in rest.on_point().steps)
         if (has_trial or found.noise_trial) and (steps or not found.trial):
-            searched = *_without(steps, found, point, parameters), point, *parameters
+            held, jaxpr = _without(steps, found, point, parameters)
             rest = rest._replace(
-                trial=Trial(*searched) if has_trial else None,
-                noise_trial=found.noise_trial and NoiseTrial(*searched),
+                trial=Trial(held, jaxpr, point, *parameters) if has_trial else None,
+                noise_trial=found.noise_trial and NoiseTrial(held, jaxpr, point, *parameters),
             )
         is_density = kind is Kind.LOG_DENSITY
         self._fn = guarded(name, converted, point, parameters, rest, is_density, overflows)

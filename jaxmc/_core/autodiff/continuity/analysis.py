@@ -71,7 +71,7 @@ def find_jumps(fn: Callable[..., PyTree], point: PyTree, *parameters: jax.Array)
     ]
     outputs = reader.traces_of(staged.jaxpr, inputs + [Trace(frozenset({i})) for i in indices])
     total = union(outputs)
-    searched = staged.fn, staged.jaxpr, point, *parameters
+    searched: tuple[Any, ...] = staged.fn, staged.jaxpr, point, *parameters
     return Jumps(
         outputs=[POINT in inputs_of(trace.jumps) for trace in outputs],
         varies=[trace.reads_point for trace in outputs],
