@@ -48,7 +48,8 @@ def test_overrelaxation_is_checked_too(kernel, chains):
     assert is_refuted(jax.vmap(run)(jnp.array([0.0, 0.05]))).tolist() == [False, True]
 
 
-@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=slow)])
+@slow
+@pytest.mark.parametrize("x64", [False, True])
 def test_rounding_in_a_large_model_refutes_nothing(x64):
     """A normal sample of any size, by its sufficient statistics, and a sure or an unsure switch."""
 

@@ -43,12 +43,12 @@ class Conditional(Kernel):
         draw_key, accept_key = jax.random.split(key)
         keys = jax.random.split(draw_key, count_chains(state.position))
         whole = target.constrain(state.position)
-        position, log_q_ratio = over_chains(self._propose)(keys, whole, state.position)
+        position, old, new = over_chains(self._propose)(keys, whole, state.position)
         proposed = self.evaluate(target, position)
         if target.is_plain:
             return proposed, None, {}
         # The conditional is that of the untempered density, so here it is only a proposal.
-        log_ratio = proposed.log_density - state.log_density + log_q_ratio
+        log_ratio = proposed.log_density - state.log_density + (old - new)
         state, info = accept(accept_key, log_ratio, proposed, state)
         return state, None, info
 
@@ -60,24 +60,23 @@ class Conditional(Kernel):
         return {"mismatch": try_block}
 
     @hoisted
-    def _propose(self, key: Array, whole: PyTree, block: PyTree) -> tuple[PyTree, Array]:
-        """One chain's new block, and log q(old) - log q(new)."""
+    def _propose(self, key: Array, whole: PyTree, block: PyTree) -> tuple[PyTree, Array, Array]:
+        """Return one chain's new block, log q(old) and log q(new)."""
         law = self._law(whole)
         drawn = take(draw(law, key, 1), 0)
         new = self._as_block(drawn, block)
-        return new, log_prob(law, self._as_draw(block, drawn)) - log_prob(law, drawn)
+        return new, log_prob(law, self._as_draw(block, drawn)), log_prob(law, drawn)
 
-    @hoisted
     def _try(self, key: Array, whole: PyTree, block: PyTree) -> tuple[PyTree, Array]:
-        """Make one chain's part of a `Trial`."""
-        law = self._law(whole)
-        drawn = draw(law, key, _REDRAWS)
-        like = take(drawn, 0)
-        blocks = cast_like(jax.vmap(lambda x: self._as_block(x, block))(drawn), block)
-        # A discrete draw often repeats the old value, which would test nothing.
+        """Make one chain's part of a `Trial`. All goes through `_propose`, so it is traced once."""
+        keys = jax.random.split(key, _REDRAWS + 4)
+        blocks, before, after = jax.vmap(lambda k: self._propose(k, whole, block))(keys[4:])
+        blocks, change = cast_like(blocks, block), jnp.nan_to_num(jnp.abs(after - before), posinf=0)
+        # The draw that tells most is kept. A discrete one often repeats the old value.
         differs = jax.vmap(lambda x: jnp.any(ravel(x) != ravel(block)))(blocks)
-        points = jax.tree.map(_around, block, take(blocks, jnp.argmax(differs)))
-        log_q = jax.vmap(lambda x: log_prob(law, self._as_draw(x, like)))(points)
+        best = jnp.argmax(jnp.where(differs, change, -1))
+        points = jax.tree.map(_around, block, take(blocks, best))
+        log_q = jax.vmap(lambda k, x: self._propose(k, whole, x)[1])(keys[:4], points)
         return take(points, slice(1, None)), log_q
 
     @property

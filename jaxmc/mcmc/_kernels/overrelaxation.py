@@ -28,11 +28,11 @@ class _Reversible(Conditional):
         raise NotImplementedError
 
     @hoisted
-    def _propose(self, key: Array, whole: PyTree, block: PyTree) -> tuple[PyTree, Array]:
+    def _propose(self, key: Array, whole: PyTree, block: PyTree) -> tuple[PyTree, Array, Array]:
         law = self._law(whole)
         check_same_shapes(self._title, example_draw(law), block)
         new = self._move(key, law, block)
-        return new, log_prob(law, block) - log_prob(law, new)
+        return new, log_prob(law, block), log_prob(law, new)
 
 
 class Overrelaxed(_Reversible):

@@ -21,7 +21,6 @@ from jaxmc.mcmc._kernel import NUM_WARMUP, Kernel, State, Target, all_finite, co
 from jaxmc.mcmc._loop.lag import Lag
 from jaxmc.mcmc._reparameterize.learning import Effort, equip
 from jaxmc.mcmc._target import make_target
-from jaxmc.mcmc._verdict.conditionals import no_mismatches
 from jaxmc.mcmc._verdict.energy import EnergyTrace
 from jaxmc.mcmc._verdict.mixing import MANY_CHAINS, Past
 from jaxmc.mcmc._verdict.stalls import Stalls
@@ -110,6 +109,7 @@ def prepare(
     )
     tuning, evaluations = counted(lambda: kernel.init(target, current), evaluations)
     zero, is_many = jnp.int32(0), source.num_chains >= MANY_CHAINS
+    conditionals = kernel._conditionals(target, current.position)
     return ChainState(
         key=words,
         step=zero,
@@ -130,7 +130,7 @@ def prepare(
         restarted_mass=jnp.float32(0),
         lag=Lag.none(source.num_chains) if is_many else None,
         has_moved=None if all(transform.free) else nothing_moved(current.position, transform),
-        mismatches=no_mismatches(kernel, target, strongly_typed(current.position)),
+        mismatches=dict.fromkeys(conditionals, jnp.float32(0)) or None,
         cut_off=zero if is_many and any(transform.free) else None,
     ), target
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.keys import fast_key
 from jaxmc._core.status import Check, Status
 from jaxmc._core.trees import PyTree
 from jaxmc.mcmc._kernel import Kernel, Target, count_chains
@@ -26,18 +25,6 @@ _TRIALS = 32  # at least, over all chains
 _TOLERANCE = 0.01
 _NOISE_FACTOR, _SPACINGS = 8, 16
 _NEGLIGIBLE = 8.0  # nats, by which a point that the conditional rules out may lie lower
-
-
-def no_mismatches(kernel: Kernel, target: Target, position: PyTree) -> dict[str, Array] | None:
-    """Start the record, if the kernel has conditionals.
-
-    Their trials are traced here, since constants that turn up late make a program trace anew.
-    """
-    blocks = kernel._conditionals(target, position)
-    jax.eval_shape(
-        lambda: [try_block(fast_key(jax.random.key(0))) for try_block in blocks.values()]
-    )
-    return dict.fromkeys(blocks, jnp.float32(0)) or None
 
 
 def mismatches(key: Array, kernel: Kernel, target: Target, position: PyTree) -> dict[str, Array]:
