@@ -36,8 +36,10 @@ from jaxmc._core.trees import PyTree, as_float, is_traced, pick, ravel, select, 
 from jaxmc.annealing._moves import check_can_move
 from jaxmc.annealing._path import Path
 from jaxmc.annealing._population import Plan, Population, anneal, effective_islands, rises_to_one
+from jaxmc.constraints._centred import may_hold_zero
 from jaxmc.constraints._transform import Transform
-from jaxmc.distributions._protocol import draw, example_draw
+from jaxmc.distributions._agreement import probe_key
+from jaxmc.distributions._protocol import draw, example_draw, log_prob
 from jaxmc.importance._draws import WeightedDraws, weighted_draws
 from jaxmc.mcmc._kernel import Kernel, count_chains, over_chains
 from jaxmc.mcmc._options import kernel_or_default
@@ -95,7 +97,7 @@ def sample(
     '0.8'
     """
     kernel = _kernel(kernel, log_density, reference)
-    plan = _plan(kernel, num_particles, num_steps, method, schedule, max_stages, mesh)
+    plan = _plan(kernel, num_particles, num_steps, method, schedule, max_stages, mesh, constraints)
     return report(_sample(*_problem(key, log_density, reference), constraints, plan))
 
 
@@ -127,7 +129,7 @@ def log_normalizer(
     '56'
     """
     kernel = _kernel(kernel, log_density, reference)
-    plan = _plan(kernel, num_particles, num_steps, method, schedule, max_stages, mesh)
+    plan = _plan(kernel, num_particles, num_steps, method, schedule, max_stages, mesh, constraints)
     return report(_estimate(*_problem(key, log_density, reference), constraints, plan, None))
 
 
@@ -160,7 +162,7 @@ def expectation(
     """
     check_callable("f", f)
     kernel = _kernel(kernel, log_density, reference)
-    plan = _plan(kernel, num_particles, num_steps, method, schedule, max_stages, mesh)
+    plan = _plan(kernel, num_particles, num_steps, method, schedule, max_stages, mesh, constraints)
     return report(_estimate(*_problem(key, log_density, reference), constraints, plan, f))
 
 
@@ -183,6 +185,7 @@ def _plan(
     schedule: Any,
     max_stages: int,
     mesh: Mesh | None,
+    constraints: Any,
 ) -> Plan:
     check_option("method", method, ("smc", "ais"))
     num_particles = check_count("num_particles", num_particles, 32)
@@ -197,22 +200,34 @@ def _plan(
                     f"jnp.linspace(0, 1, 100), got {schedule}"
                 )
     counts = check_count("num_steps", num_steps), check_count("max_stages", max_stages)
-    return Plan(kernel, schedule, num_particles, *counts, method == "smc", mesh)
+    return Plan(
+        kernel, schedule, num_particles, *counts, method == "smc", mesh, may_hold_zero(constraints)
+    )
 
 
-def _path(log_density: LogDensity, reference: Any, constraints: Any, kernel: Kernel) -> Path:
-    point = jax.tree.map(jnp.zeros_like, example_draw(reference))
+def _path(log_density: LogDensity, reference: Any, constraints: Any, plan: Plan) -> Path:
+    point, kernel = jax.tree.map(jnp.zeros_like, example_draw(reference)), plan.kernel
     check_can_move(kernel, "the reference", point)
     check_scalar_output("log_density", log_density, point)
-    return Path(log_density, reference, Transform(constraints, point, kernel.free_leaves(point)))
+    transform = Transform(constraints, point, kernel.free_leaves(point))
+    if constraints is not None:
+        start = detached(lambda: take(draw(reference, probe_key(0), 1), 0))
+        transform = transform.fitted(
+            lambda x: log_density(x) + log_prob(reference, x), start, plan.centres
+        )
+    return Path(log_density, reference, transform)
 
 
 def _judge(population: Population, draws: PyTree, log_weights: Array) -> WeightedDraws:
     weighted = weighted_draws(draws, log_weights, population.status)
-    details = weighted.details | {
-        "num_stages": population.stage,
-        "effective_islands": effective_islands(population.log_weights),
-    }
+    details = (
+        weighted.details
+        | population.details
+        | {
+            "num_stages": population.stage,
+            "effective_islands": effective_islands(population.log_weights),
+        }
+    )
     return dataclasses.replace(weighted, details=details)
 
 
@@ -221,7 +236,7 @@ def _sample(
     key: Array, log_density: LogDensity, reference: Any, constraints: Any, plan: Plan
 ) -> WeightedDraws:
     def run() -> WeightedDraws:
-        path = _path(log_density, reference, constraints, plan.kernel)
+        path = _path(log_density, reference, constraints, plan)
         population = anneal(fast_key(key), path, plan)
         draws = jax.vmap(lambda z: path.transform.constrain(z)[0], -1)(population.position)
         kept = take((draws, population.log_weights.ravel()), slice(plan.num_particles))
@@ -242,7 +257,7 @@ def _estimate(
     f: Callable[[PyTree], PyTree] | None,
 ) -> Estimate:
     """The expectation of `f`, or log Z if it is None."""
-    f, path = f and in_parts(f), _path(log_density, reference, constraints, plan.kernel)
+    f, path = f and in_parts(f), _path(log_density, reference, constraints, plan)
     population, evaluations = detached(lambda: counted(lambda: anneal(fast_key(key), path, plan)))
     fixed, (islands, size) = population.log_weights.ravel(), population.log_weights.shape
     verdict = _judge(population, None, fixed)

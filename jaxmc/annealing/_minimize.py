@@ -16,7 +16,7 @@ from jaxmc._core.compile import compiled
 from jaxmc._core.densities import FLOOR
 from jaxmc._core.hardware.devices import spread
 from jaxmc._core.keys import call_with_key, fast_key
-from jaxmc._core.status import Status, Verdict, flag, nan_if_invalid, report
+from jaxmc._core.status import Check, Status, Verdict, flag, nan_if_invalid, report
 from jaxmc._core.trees import PyTree, as_float, is_float, is_traced, pick, select, take
 from jaxmc.annealing._moves import TUNING_STEPS, check_can_move, move
 from jaxmc.constraints._transform import Transform
@@ -33,6 +33,12 @@ Energy = Callable[[PyTree], Array]
 
 # The last temperature over the first. Discrete states freeze, but floats go on gaining precision.
 _COOLING = {"integer": 1e-2, "float": 1e-8}
+
+_FOUND_ONCE = Check(
+    "found_once",
+    Status.NOT_CONVERGED,
+    "only one chain reached this energy, so a lower one may exist: raise num_steps or num_chains",
+)
 
 
 @jax.tree_util.register_dataclass
@@ -142,7 +148,11 @@ def _search(
 
     arguments = fresh.init, kernel, fresh.constraints, fresh.num_chains, mesh
     transform, flat, state, status, _ = start(
-        start_key, allowed, *arguments, landscape=lambda x: -4 * energy(x) / height
+        start_key,
+        allowed,
+        *arguments,
+        landscape=lambda x: -4 * energy(x) / height,
+        centres=fresh.centres,
     )
 
     def energies(position: PyTree) -> Array:
@@ -202,9 +212,9 @@ def _search(
     rounding = 8 * jnp.finfo(ends.dtype).eps * jnp.abs(lowest.min())
     tolerance = rounding + (10 * size * ends[1] if has_floats else 0)
     agreeing = jnp.sum(lowest <= lowest.min() + tolerance)
-    status |= flag(Status.NOT_CONVERGED, agreeing < min(2, fresh.num_chains))
+    alone, entry = _FOUND_ONCE(agreeing < min(2, fresh.num_chains))
     best = take(flat.constrain(pick(positions, jnp.argmin(lowest))), (..., 0))
-    return best, status, {"num_agreeing": agreeing, "hot": ends[0], "cold": ends[1]}
+    return best, status | alone, {"num_agreeing": agreeing, "hot": ends[0], "cold": ends[1]} | entry
 
 
 def _typical_gap(energies: Array) -> Array:

@@ -1,6 +1,7 @@
 """The path from the reference to the target, and the schedule along it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -44,7 +45,8 @@ class Path:
 
     def start(self, key: Array, count: int) -> tuple[PyTree, Array]:
         """Draws from the reference, and log weights of -inf for those outside the constraints."""
-        draws = jax.vmap(self.transform.unconstrain)(draw(self.reference, key, count))
+        unconstrain = functools.partial(self.transform.unconstrain, wraps=False)
+        draws = jax.vmap(unconstrain)(draw(self.reference, key, count))
         inside = jax.vmap(lambda z: jnp.isfinite(self.transform.constrain(z)[1]))(draws)
         inside &= all_finite(to_last_axis(draws))
         return to_last_axis(replace_uncounted(draws, inside)), jnp.where(inside, 0.0, -jnp.inf)

@@ -18,7 +18,7 @@ from jax.sharding import Mesh
 from jaxmc._core.hardware.devices import spread
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.resolution import flag_coarse, flag_noisy
-from jaxmc._core.status import Status, flag, is_invalid
+from jaxmc._core.status import Check, Status, flag, is_invalid
 from jaxmc._core.trees import PyTree, pick, strongly_typed
 from jaxmc.annealing._moves import TUNING_STEPS, move
 from jaxmc.annealing._path import Path, next_power
@@ -34,6 +34,20 @@ _RESAMPLE_BELOW = 0.7  # of an island's size, in effective particles
 _STAGE_VARIANCE = 0.15  # of the weights that one stage of SMC adds
 _RETUNE_AFTER = 0.7  # in the logit of the power: no width has then changed by more than √2
 
+_OUT_OF_STAGES = Check(
+    "out_of_stages",
+    Status.NOT_CONVERGED,
+    "the stages ran out, and the last one leapt to the target: raise max_stages, or use a "
+    "reference that is closer to the target",
+)
+_LEFT_REFERENCE = Check(
+    "left_reference",
+    Status.NARROW_REFERENCE,
+    "the density has mass outside the support of the reference, which never draws there: use a "
+    "reference that covers it; or, if it is to end there, add the log prior to log_density or "
+    "declare constraints",
+)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +59,7 @@ class Plan:
     max_stages: int = dataclasses.field(metadata={"static": True})
     resamples: bool = dataclasses.field(metadata={"static": True})
     mesh: Mesh | None = dataclasses.field(metadata={"static": True})
+    centres: bool = dataclasses.field(metadata={"static": True})  # as in `Transform.fitted`
 
     @property
     def num_islands(self) -> int:
@@ -64,6 +79,7 @@ class Population(NamedTuple):
     power: Array
     stage: Array
     status: Array
+    details: dict[str, Array]  # of the checks at the end
 
 
 def anneal(key: Array, path: Path, plan: Plan) -> Population:
@@ -78,7 +94,7 @@ def anneal(key: Array, path: Path, plan: Plan) -> Population:
     status = faults(path.reference) | flag(Status.INVALID_PARAMETER, ~rises_to_one(plan.schedule))
     status |= agreement.faults(path.reference).any
     log_weights = log_weights.reshape(shape).astype(zero.dtype)
-    population = Population(position, log_weights, zero, zero, jnp.int32(0), status)
+    population = Population(position, log_weights, zero, zero, jnp.int32(0), status, {})
 
     scouts, near_start = path.start(pilot_key, _PILOT_SIZE)[0], path.at(zero + 1e-20)
     tuning = plan.kernel.init(near_start, plan.kernel.evaluate(near_start, scouts))
@@ -98,22 +114,28 @@ def anneal(key: Array, path: Path, plan: Plan) -> Population:
         return (carry[1].power < 1) & ~is_invalid(carry[1].status)
 
     population = lax.while_loop(unfinished, stage, (pilot, population))[1]
-    return population._replace(status=population.status | _final_faults(path, population))
+    status, details = _final_faults(path, population)
+    return population._replace(status=population.status | status, details=details)
 
 
-def _final_faults(path: Path, population: Population) -> Array:
+def _final_faults(path: Path, population: Population) -> tuple[Array, dict[str, Array]]:
     log_weights, islands = population.log_weights.ravel(), len(population.log_weights)
     escaped = (log_weights > -jnp.inf) & (path.ends(population.position)[0] == -jnp.inf)
     rounded = jnp.sum(path.is_rounded(population.position) * jax.nn.softmax(log_weights), -1)
     ess = kish_ess(log_weights)
     alive = jnp.any(population.log_weights > -jnp.inf, axis=1)
-    return (
-        flag(Status.INVALID_WEIGHTS, alive.sum() < 2)  # one lucky draw gives no error bar
-        | flag(Status.NARROW_REFERENCE, escaped)
+    left, of_reference = _LEFT_REFERENCE(escaped)
+    cut, of_angles = path.transform.check_angles(path.log_density, population.position, log_weights)
+    status = (
+        left
+        | cut
+        | flag(Status.INVALID_WEIGHTS, alive.sum() < 2)  # one lucky draw gives no error bar
         | flag(Status.ISLANDS_DISAGREE, effective_islands(population.log_weights) < islands / 2)
         | flag_rounded(rounded * ess, ess)
         | _precision_faults(path, population.position, ess)
     )
+    of_stages = _OUT_OF_STAGES(population.status & Status.NOT_CONVERGED.value)[1]
+    return status, of_reference | of_angles | of_stages
 
 
 def _precision_faults(path: Path, position: PyTree, ess: Array) -> Array:
@@ -193,6 +215,7 @@ def _follow(
         power,
         old.stage + 1,
         old.status | status,
+        old.details,
     )
 
 

@@ -72,6 +72,7 @@ class Journal:
             "store_info": store_info,
             "the precision": jnp.result_type(float).name,
         }
+        del settings["centres"]  # it follows from the constraints
         encoded = {name: encode(x) for name, x in jax.tree.map(lambda x: x, settings).items()}
         self.settings = {name: files.digest(*x) for name, x in encoded.items()}
         # Another device may round a computed start, bound or coupling differently.

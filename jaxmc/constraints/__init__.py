@@ -5,7 +5,8 @@ the last axes, and leading axes are independent. The maps are those of the Stan 
 but for the simplex, which uses additive log ratios, and the circle.
 
     real, positive                 each coordinate
-    circular                       angles in (-π, π], with no cut between the two ends
+    circular                       angles in (-π, π], with no cut between the two ends; or in
+                                   (0, 2π], if the density is -inf below 0
     simplex                        positive entries that sum to 1; the density is of all but one
     ordered                        increasing entries
     cov_cholesky                   lower triangular, with a positive diagonal; the density is of

@@ -234,16 +234,17 @@ class Circle(Constraint):
     """
 
     _WIDTH = 0.15  # of the ring; its centre, where the angle turns fast, is 6.7 widths away
+    low: Array | float = -math.pi
 
     def constrain(self, z: Array) -> tuple[Array, Array]:
         x, y = as_float(z)[..., 0], as_float(z)[..., 1]
         offsets = (jnp.sqrt(x**2 + y**2) - 1) / self._WIDTH
         log_ring = -(offsets**2) / 2 - math.log(self._WIDTH * math.sqrt(2 * math.pi))
         angle = jnp.arctan2(y, x)
-        return jnp.where(angle <= -jnp.pi, -angle, angle), log_ring.sum()
+        return jnp.where(angle <= self.low, angle + 2 * math.pi, angle), log_ring.sum()
 
     def unconstrain(self, x: Array) -> Array:
         return jnp.stack([jnp.cos(as_float(x)), jnp.sin(as_float(x))], axis=-1)
 
     def contains(self, x: Array) -> Array:
-        return jnp.all(jnp.abs(x) <= jnp.pi)
+        return jnp.all((x >= self.low) & (x <= self.low + 2 * math.pi))

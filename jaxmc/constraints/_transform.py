@@ -1,18 +1,24 @@
 """The constraints of a whole position."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.autodiff.rules import score
+from jaxmc._core.autodiff.rules import detached, score
 from jaxmc._core.checks import describe
 from jaxmc._core.compile import watch
+from jaxmc._core.resolution import pick_typical
 from jaxmc._core.status import Status, flag
 from jaxmc._core.trees import Node, PyTree, children, is_float, is_leaf, is_own
-from jaxmc.constraints._sets import Constraint
+from jaxmc.constraints._angles import ANGLE_CUT_OFF, Turn, find_turn, has_mass_beyond
+from jaxmc.constraints._centred import MAX_ROOTED, Centred, Rooted
+from jaxmc.constraints._sets import Circle, Constraint, HalfLine, Interval, Ordered
+
+_TYPICAL = 32  # positions from which angles are probed
 
 
 class Transform(Node):
@@ -27,6 +33,61 @@ class Transform(Node):
     def __init__(self, constraints: Any, position: PyTree, free: PyTree) -> None:
         self.constraints = _for_each_leaf(constraints, position, "init")
         self.free = tuple(jax.tree.leaves(free))
+
+    def fitted(
+        self, log_density: Callable[[PyTree], Array], point: PyTree, centres: bool = True
+    ) -> "Transform":
+        """Choose for each set the map that suits this density, and this start of the user's.
+
+        Unless it `centres`, the bounds are known to leave zero outside.
+        """
+        leaves, structure = jax.tree.flatten(point)
+
+        def fit(index: int, constraint: Any) -> Constraint | None:
+            def along(x: Array) -> Array:
+                return log_density(structure.unflatten([*leaves[:index], x, *leaves[index + 1 :]]))
+
+            if type(constraint) is Circle and is_float(leaves[index]):
+                return find_turn(along, leaves[index])
+            if type(constraint) is Ordered and self.free[index]:
+                return (
+                    Rooted(leaves[index]) if leaves[index].shape[-1] <= MAX_ROOTED else constraint
+                )
+            is_bounded = type(constraint) in (HalfLine, Interval) and self.free[index]
+            return Centred(constraint, leaves[index]) if is_bounded and centres else constraint
+
+        return self._with([fit(*pair) for pair in enumerate(self.constraints)])
+
+    def with_bounds(self, constraints: Any, point: PyTree) -> "Transform":
+        """Keep the maps, but read bounds from the user's `constraints`, which may be traced."""
+
+        def renew(old: Any, new: Any) -> Constraint | None:
+            if isinstance(old, Centred):
+                return Centred(new, old.shift)
+            return old if isinstance(old, Rooted | Turn) else new
+
+        given = _for_each_leaf(constraints, point, "init")
+        return self._with(list(map(renew, self.constraints, given)))
+
+    def _with(self, constraints: list[Constraint | None]) -> "Transform":
+        new = copy.copy(self)
+        new.constraints = constraints
+        return new
+
+    def check_angles(
+        self, log_density: Callable[[PyTree], Array], position: PyTree, log_weights: Array
+    ) -> tuple[Array, dict[str, Array]]:
+        """Flag mass beyond the turn of an angle, from the kernel's weighted `position` [..., n]."""
+        circles = [x if isinstance(x, Circle) else None for x in self.constraints]
+        if not any(circles):
+            return jnp.int32(0), {}
+
+        def is_cut() -> Array:
+            typical = pick_typical(position, log_weights, min(_TYPICAL, len(log_weights)))
+            points = jax.vmap(lambda z: self.constrain(z)[0], -1, -1)(typical)
+            return has_mass_beyond(log_density, circles, points)
+
+        return ANGLE_CUT_OFF(detached(is_cut))
 
     def constrain(self, position: PyTree) -> tuple[PyTree, Array | float]:
         """The user's position, and the log Jacobian, which is -inf outside the constraints."""
@@ -62,15 +123,17 @@ class Transform(Node):
         bounded = [bound.constrain(z)[0] for bound, z in free if bound and bound._rank == 0]
         return [z for _, z in free] + bounded
 
-    def unconstrain(self, position: PyTree) -> PyTree:
-        """The kernel's position. A free leaf that breaks its constraint becomes NaN."""
+    def unconstrain(self, position: PyTree, wraps: bool = True) -> PyTree:
+        """The kernel's position. A free leaf that breaks its constraint becomes NaN.
+
+        An angle may be on any turn if it `wraps`.
+        """
         leaves, structure = jax.tree.flatten(position)
         for index, constraint in enumerate(self.constraints):
             if constraint is not None and self.free[index]:
                 x = leaves[index]
-                leaves[index] = jnp.where(
-                    constraint.contains(x), constraint.unconstrain(x), jnp.nan
-                )
+                is_valid = (wraps and isinstance(constraint, Circle)) or constraint.contains(x)
+                leaves[index] = jnp.where(is_valid, constraint.unconstrain(x), jnp.nan)
         return jax.tree.unflatten(structure, leaves)
 
 

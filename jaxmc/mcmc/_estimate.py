@@ -24,7 +24,6 @@ from jaxmc._core.tails.aim import margins_of
 from jaxmc._core.tails.probe import Reach, probe
 from jaxmc._core.tails.unseen import Tails, count_probes, judged, widen_for_chains
 from jaxmc._core.trees import PyTree, is_float, ravel, take
-from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._controls.choice import blend, choose
 from jaxmc.mcmc._controls.corrector import Corrector, gradients_at
 from jaxmc.mcmc._kernel import count_chains, over_chains
@@ -78,7 +77,7 @@ class Reader:
         self.point = transform.constrain(one)[0]
         self.like = output_shape("f", f, self.point)
         if constraints is not None:
-            transform = Transform(constraints, self.point, transform.free)
+            transform = transform.with_bounds(constraints, self.point)
         self.followed = guarded_f = Followed("f", lambda x: f(transform.constrain(x)[0]), one)
         self.target, self.density = guarded_density(
             log_density, transform, one, guarded_f.is_in_cells

@@ -37,6 +37,7 @@ from jaxmc.mcmc._options import (
 )
 from jaxmc.mcmc._reparameterize.learning import Effort, as_needed
 from jaxmc.mcmc._target import make_target
+from jaxmc.mcmc._verdict.angles import with_angles_checked
 from jaxmc.mcmc._verdict.audit import audit
 from jaxmc.mcmc._verdict.faults import precision_faults
 from jaxmc.mcmc._verdict.reach import identity_faults
@@ -194,9 +195,8 @@ def run_stream(
         status, total = detached(lambda: counted(lambda: precision_faults(state, sampled), total))
         state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: total})
         estimate = judge_terms(reader.conclude(state, stream, tails), surveys)
-        return dataclasses.replace(
-            estimate, status=estimate.status | status | identity_faults(state, log_density)
-        )
+        status |= estimate.status | identity_faults(state, log_density)
+        return with_angles_checked(dataclasses.replace(estimate, status=status), log_density)
 
     if not is_new:
         return warn_if_differentiated(_PARTIAL_GRADIENT, lambda: finish(*one_more(state, stream)))

@@ -11,6 +11,7 @@ from jaxmc._core.checks import MAX_COUNT, check_count, check_option, check_posit
 from jaxmc._core.hardware.devices import check_mesh
 from jaxmc._core.keys import check_key
 from jaxmc._core.trees import take
+from jaxmc.constraints._centred import may_hold_zero
 from jaxmc.mcmc._initialize.forms import PerChain, as_arrays, is_sampler, positions
 from jaxmc.mcmc._kernel import NUM_WARMUP, Kernel, check_kernel
 from jaxmc.mcmc._kernels.evolution import DifferentialEvolution
@@ -62,7 +63,8 @@ def check_fresh(
         num_warmup = check_count("num_warmup", num_warmup, 0)
     elif num_chains < CROWD or usual_warmup != NUM_WARMUP:
         num_warmup = usual_warmup
-    return Fresh(key, init, constraints, num_chains, num_warmup, check_count("thin", thin))
+    counts = num_chains, num_warmup, check_count("thin", thin)
+    return Fresh(key, init, constraints, *counts, may_hold_zero(constraints))
 
 
 def kernel_or_default(kernel: Kernel | None, log_density: Any, init: Any) -> Kernel:

@@ -36,6 +36,7 @@ from jaxmc.mcmc._options import (
     kernel_or_default,
 )
 from jaxmc.mcmc._reparameterize.learning import Effort, as_needed
+from jaxmc.mcmc._verdict.angles import with_angles_checked
 from jaxmc.mcmc._verdict.audit import audit
 from jaxmc.mcmc._verdict.faults import faults, precision_faults
 from jaxmc.mcmc._verdict.mixing import coordinates, judge_draws
@@ -177,7 +178,8 @@ def run_chains(
         state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: spent})
         state = audit(state, kernel, target)
         known = precision_faults(state, target) | identity_faults(state, log_density)
-        return _conclude(state, draws, info, kept(state.midway), known)
+        chains = _conclude(state, draws, info, kept(state.midway), known)
+        return with_angles_checked(chains, log_density)
 
     return held_constant("mcmc.sample", run)
 
@@ -215,9 +217,8 @@ def join(parts: list[Chains]) -> Chains:
     each_stalls = [part.state.stalls for part in parts if part.state.stalls]
     stalls = last.state.stalls and functools.reduce(Stalls.merge, each_stalls)
     state = dataclasses.replace(last.state, counts=counts, counted=counted, stalls=stalls)
-    return _rejudge(
-        state, draws, info, last.status & (Status.LOW_PRECISION | Status.LOW_BFMI).value
-    )
+    probed = Status.LOW_PRECISION | Status.LOW_BFMI | Status.NARROW_REFERENCE
+    return _rejudge(state, draws, info, last.status & probed.value)
 
 
 @lenient()

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jaxmc import constraints
+from jaxmc.constraints._centred import Centred, Rooted
 from jaxmc.constraints._transform import Transform
 
 # Each with the size of its real vector, and the coordinates that its density is taken over.
@@ -18,6 +19,11 @@ SETS = {
     "cov_cholesky": (constraints.cov_cholesky, 6, lambda x: x[np.tril_indices(3)]),
     "corr_cholesky": (constraints.corr_cholesky, 6, lambda x: x[np.tril_indices(4, -1)]),
 }
+BOUNDED = ["positive", "greater_than", "less_than", "interval"]
+SETS |= {
+    f"centred {name}": (Centred(SETS[name][0], np.float32(0)), *SETS[name][1:]) for name in BOUNDED
+}
+SETS["rooted"] = Rooted(jnp.array([-1e3, -5.0, 0.1, 7.0])), 4, lambda x: x
 
 
 @pytest.mark.parametrize("name", SETS)
@@ -38,7 +44,7 @@ def test_inverse_and_jacobian_match_autodiff(name):
     np.testing.assert_allclose([log_jacobian, batched], np.linalg.slogdet(matrix)[1], atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["positive", "greater_than", "less_than", "interval", "simplex"])
+@pytest.mark.parametrize("name", [*BOUNDED, *(f"centred {x}" for x in BOUNDED), "simplex"])
 def test_far_points_never_land_on_a_bound(name):
     constraint = SETS[name][0]
     inside = jax.jit(lambda z: constraint.contains(constraint.constrain(z)[0]))

@@ -57,6 +57,7 @@ def start(
     mesh: Mesh | None,
     climbs: bool = False,
     landscape: Callable[[PyTree], Array] | None = None,
+    centres: bool = True,
 ) -> Start:
     """The chains' first state, and `INVALID_START` as the status if one of them has none.
 
@@ -72,6 +73,7 @@ def start(
     floated = jax.tree.map(lambda x, moves: as_float(x) if moves else x, position, free)
     check_scalar_output("log_density", log_density, _one(floated))
     transform = Transform(constraints, _one(floated), free)
+    transform = transform.fitted(log_density, _one(floated), centres)
     target = make_target(log_density, transform)
     unconstrain = over_chains(transform.unconstrain)
     origin = _settle_dtypes(kernel, target, unconstrain(floated))

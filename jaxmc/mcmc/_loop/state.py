@@ -73,6 +73,7 @@ class Fresh:
     num_chains: int
     num_warmup: int | None  # None for a crowd, which takes `NUM_WARMUP` steps at most
     thin: int
+    centres: bool = True  # whether bounds may enclose zero
 
     @property
     def max_warmup(self) -> int:
@@ -80,7 +81,7 @@ class Fresh:
 
 
 jax.tree_util.register_dataclass(
-    Fresh, ["key", "init", "constraints"], ["num_chains", "num_warmup", "thin"]
+    Fresh, ["key", "init", "constraints"], ["num_chains", "num_warmup", "thin", "centres"]
 )
 
 
@@ -106,6 +107,7 @@ def prepare(
         source.num_chains,
         mesh,
         climbs=source.max_warmup > 0,
+        centres=source.centres,
     )
     tuning, evaluations = counted(lambda: kernel.init(target, current), evaluations)
     zero, is_many = jnp.int32(0), source.num_chains >= MANY_CHAINS
