@@ -81,7 +81,7 @@ _ADVICE = {
     Status.INVALID_PARAMETER: "a parameter is invalid: check that scales and rates are positive, "
     "bounds are ordered, covariances are positive semi-definite and nothing is NaN",
     Status.NONFINITE_VALUE: "the function returned NaN or an infinity at a draw: check its domain "
-    "against the support of the distribution",
+    "against the support of the distribution, or the limits of the integral",
     Status.INVALID_WEIGHTS: "a log weight is NaN or +inf, or all weights (or islands but "
     "one) are zero: return -inf from the log density outside its support, and use a proposal that "
     "overlaps it",
@@ -89,8 +89,8 @@ _ADVICE = {
     "or a constraint is broken; start inside the support",
     Status.BROKEN_ENVELOPE: "the envelope is broken, as the density exceeded M times the proposal: "
     "raise log_bound, or use a proposal with heavier tails",
-    Status.TRIALS_EXHAUSTED: "the budget of trials was used up: raise it, or use a proposal that "
-    "is closer to the target",
+    Status.TRIALS_EXHAUSTED: "the budget of trials was used up: check that log_bound is not far "
+    "over least_log_bound, use a proposal that is closer to the target, or raise max_trials",
     Status.INVALID_DENSITY: "the log density or the position became NaN or +inf: check that the "
     "density is bounded and proper, and that conditionals have valid parameters",
     Status.NONFINITE_GRADIENT: "a derivative is NaN or infinite at a draw: look for a root, a "
@@ -107,9 +107,11 @@ _ADVICE = {
     Status.INCONSISTENT_DISTRIBUTION: "a distribution's sample and log_prob disagree: check that "
     "both use the same parameters, and that log_prob is normalised and -inf outside the support",
     Status.NARROW_REFERENCE: "the target has mass where the proposal or the reference has none, "
-    "and that mass is left out: use one whose support covers the target's",
+    "or beyond one turn of a circular angle, and that mass is left out: use a support that covers "
+    "the target's, and make the density of an angle periodic",
     Status.LOW_PRECISION: "rounding to floats is too coarse for this problem: measure each "
-    "variable from a point near its values, or write tails with log or survival functions",
+    "variable from a point near its values, narrow a range that is far wider than the mass, or "
+    "write tails with log or survival functions",
     Status.ISLANDS_DISAGREE: "a few islands of particles carry most of the weight, so the error "
     "bar is unreliable: raise num_particles or num_steps, or use a finer schedule or better kernel",
     Status.NO_ROUND_TRIPS: "hardly any replica came down from the hottest temperature, so modes "

@@ -81,6 +81,7 @@ class Distribution(Node):
     _pathwise: ClassVar[bool] = True
     _piles_up: ClassVar[bool] = False  # see `_rounding`
     _is_gaussian: ClassVar[bool] = False  # normal or log-normal, provided that its parts are
+    _is_users: ClassVar[bool] = False  # given by a cdf or quantile, with atoms maybe, and a float u
     _solves: ClassVar[bool] = False  # whether `_from_standard` is far slower than `sample`
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> PyTree:

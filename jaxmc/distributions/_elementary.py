@@ -4,7 +4,7 @@ import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc.distributions._base import Univariate, is_finite, is_positive, outside
@@ -18,6 +18,13 @@ from jaxmc.distributions._special import (
     normal_log_cdf,
     seamless,
 )
+
+
+@seamless
+def _uniform_from_normal(low: Array, high: Array, z: Array, from_ends: Array) -> Array:
+    """Measure from the middle where that is nearer, as floats are finest there about zero."""
+    central = low / 2 + high / 2 + (high / 2 - low / 2) * lax.erf(z * math.sqrt(0.5))
+    return jnp.where(abs(z) < 0.5, central, from_ends)
 
 
 class Uniform(Univariate):
@@ -47,6 +54,9 @@ class Uniform(Univariate):
     def _invert(self, u: Array, v: Array) -> Array:
         width = self.high - self.low
         return jnp.where(u < v, self.low + width * u, self.high - width * v)
+
+    def _transform(self, z: Array) -> Array:
+        return _uniform_from_normal(self.low, self.high, z, super()._transform(z))
 
     def _support(self) -> tuple[Any, Any]:
         return self.low, self.high

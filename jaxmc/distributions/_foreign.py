@@ -86,6 +86,15 @@ def is_everywhere(p: Any) -> bool:
     return is_stock(p) and type(p).__name__.startswith(_EVERYWHERE)
 
 
+def piles_up(p: Any) -> bool:
+    """Whether `p` is, or is made of, a family whose small shapes put mass past the last float."""
+    if not is_known(p):
+        return False
+    values = [x for v in vars(p).values() for x in (v if type(v) in (list, tuple) else [v])]
+    names = {*_classes(p, "numpyro"), *_classes(p, "distrax")}
+    return bool(names & {"Beta", "Dirichlet", "Gamma"}) or any(map(piles_up, values))
+
+
 def confined_density(fn: Any) -> Any:
     """`fn`, made -inf outside the support if it is such a distribution's `log_prob`."""
     if inspect.ismethod(fn) and fn.__name__ == "log_prob" and is_known(fn.__self__):

@@ -76,6 +76,8 @@ class FromQuantile(Univariate):
     0.8647 -1.3069
     """
 
+    _is_users = True
+
     def __init__(self, quantile: Function) -> None:
         levels = jnp.linspace(0.001, 0.999, 129)
         self._function = checked_function("quantile", quantile, levels.dtype)
@@ -174,6 +176,8 @@ class FromCDF(Inverted):
     >>> die.quantile(jnp.array([0.1, 0.4, 0.9])).tolist()
     [1.0, 3.0, 6.0]
     """
+
+    _is_users = True
 
     def __init__(
         self, cdf: Function, low: ArrayLike = -math.inf, high: ArrayLike = math.inf

@@ -147,7 +147,12 @@ def _gives_nan(p: Any) -> Array:
 
 def piles_up(p: Any) -> bool:
     """Whether `p`, or a part of it, can have much mass past the last float before 0 or 1."""
-    return _any_part(p, "_piles_up")
+    return _any_part(p, "_piles_up") or any(map(foreign.piles_up, _foreign_parts(p)))
+
+
+def has_users_inverse(p: Any) -> bool:
+    """Whether a part of `p` is a `FromCDF` or a `FromQuantile`."""
+    return _any_part(p, "_is_users")
 
 
 def has_quick_map(p: Any) -> bool:

@@ -38,10 +38,16 @@ def log_pile(x: Array, at_zero: Array, at_one: Array | float = 1.0) -> Array:
     return jnp.where(_is_first(x), -jnp.log(low), 0) + jnp.where(_is_last(x), upper, 0)
 
 
+def _at_ends(x: Array) -> tuple[Array, Array]:
+    """Find the draws that were rounded. Other libraries round to 0, and to a float short of 1."""
+    return _is_first(x) | (x == 0), (x >= 1 - jnp.finfo(x.dtype).eps) & (x < 1)
+
+
 def _inward(x: Array) -> Array:
     if not is_float(x):
         return x
-    return jnp.where(_is_first(x), x * _INSIDE, jnp.where(_is_last(x), 1 - 16 * (1 - x), x))
+    (at_zero, at_one), inside = _at_ends(x), _INSIDE * float(jnp.finfo(x.dtype).tiny)
+    return jnp.where(at_zero, inside, jnp.where(at_one, 1 - 16 * (1 - x), x))
 
 
 def near_ends(point: PyTree) -> Array:
@@ -56,7 +62,7 @@ def near_ends(point: PyTree) -> Array:
 def _is_rounded(points: PyTree, weights: Array) -> Array:
     rounded = jnp.zeros(len(weights), bool)
     for x in filter(is_float, jax.tree.leaves(points)):
-        rounded |= (_is_first(x) | _is_last(x)).reshape(-1, len(weights)).any(0)
+        rounded |= jnp.logical_or(*_at_ends(x)).reshape(-1, len(weights)).any(0)
     return rounded & (weights > 0)
 
 

@@ -35,7 +35,7 @@ from jaxmc.importance import _targets as targets
 from jaxmc.importance._draws import WeightedDraws, kish_ess, weighted_draws
 from jaxmc.importance._estimate.average import estimate
 from jaxmc.importance._estimate.causes import POOR_OVERLAP, hardly_overlaps
-from jaxmc.importance._estimate.coverage import coverage
+from jaxmc.importance._estimate.coverage import check_atoms, coverage
 from jaxmc.importance._estimate.precision import Ends, less_probes
 from jaxmc.importance._estimate.streams import independent_stream, quasi_stream
 from jaxmc.importance._estimate.terms import Integrand
@@ -111,14 +111,15 @@ def _sample(
         imprecise = flag_coarse(points, ess)
         if not isinstance(target, Distribution):
             imprecise |= flag_density(log_target, points)
-        status |= covered.status | found | jnp.where(is_apart, 0, imprecise)
+        atoms, of_atoms = check_atoms(targets.base(target), base)
+        status |= covered.status | atoms | found | jnp.where(is_apart, 0, imprecise)
         if log_ratio := targets.doubtful_ratio(target, proposal):
             status |= flag_weights(log_ratio, to_last_axis(draws), jax.nn.softmax(log_weights))
         counted = log_weights != -jnp.inf
         log_weights += lazy_score(jax.vmap(log_target), replace_uncounted(draws, counted))
         log_weights = pareto_smooth(log_weights) if smooth else log_weights
         weighted = weighted_draws(draws, log_weights, status)
-        return dataclasses.replace(weighted, details=weighted.details | causes)
+        return dataclasses.replace(weighted, details=weighted.details | causes | of_atoms)
 
     check_peak(f"{n} weighted draws", run, n * footprint(log_target, point), IN_PARTS, mesh)
     return run()
@@ -210,7 +211,7 @@ def _expectation(
     elif isinstance(proposal, Adaptive):
         space = foreign_space(proposal.reference, target, followed.is_in_cells)
         sizes = budget, footprint(f, point), tolerance, mesh
-        stream = quasi_stream(key, space.place, space.point_at, proposal._blend, *sizes)
+        stream = quasi_stream(key, space.place, space.point_at, space.gap, proposal._blend, *sizes)
     else:
         elements = footprint(lambda x: (f(x), log_target(x)), point)
         log_weight = partial(targets.log_weight, log_target, proposal)
@@ -239,8 +240,13 @@ def _expectation(
     log_f = integrand.log_f if goal.normalized else None
     covered = coverage(targets.base(target), log_target, reference, log_f)
 
+    atoms, of_atoms = check_atoms(targets.base(target), reference)
+
     def run() -> Estimate:
-        return estimate(integrand, stream, log=log, spent=spent, status=status, coverage=covered)
+        found = estimate(
+            integrand, stream, log=log, spent=spent, status=status | atoms, coverage=covered
+        )
+        return dataclasses.replace(found, details=found.details | of_atoms)
 
     if smooth:
         remedy = "smooth=True stores all draws, so ask for fewer or leave it out"

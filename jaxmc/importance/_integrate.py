@@ -1,19 +1,20 @@
 """Integrals over boxes, with finite or infinite limits."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.special import erfc
+from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxmc._core import checks
 from jaxmc._core.autodiff.boundary.function import Followed
 from jaxmc._core.autodiff.doubts import doubt
+from jaxmc._core.autodiff.primitives import absorbing_product
 from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.compile import compiled
 from jaxmc._core.estimate import Estimate
@@ -24,17 +25,28 @@ from jaxmc._core.status import Check, Status, flag, report
 from jaxmc._core.stopping import Target, check_target
 from jaxmc._core.trees import is_traced
 from jaxmc.importance import _targets as targets
+from jaxmc.importance._box import Limits, box
 from jaxmc.importance._estimate.average import estimate
 from jaxmc.importance._estimate.precision import Ends, less_probes
 from jaxmc.importance._estimate.terms import Integrand
 from jaxmc.importance._fitting.budget import check_budget
 from jaxmc.importance._fitting.objective import Goal
-from jaxmc.importance._fitting.units import LEAST_BUDGET, NUM_SCANNED, find_unit
-from jaxmc.importance._proposal.reductions import total
-from jaxmc.importance._spaces import KINK, Space, prepare
+from jaxmc.importance._fitting.units import (
+    LEAST_BUDGET,
+    MAX_CORE_DIMENSION,
+    NUM_SCANNED,
+    count_core_probes,
+    find_cores,
+    find_unit,
+)
+from jaxmc.importance._spaces import KINK, prepare
 from jaxmc.importance._targets import Function
 
-_LOG_NORMAL_CONSTANT = 0.5 * np.log(2 * np.pi)
+_NEGATIVE = Check(
+    "negative_integral",
+    Status.INVALID_PARAMETER,
+    "the limits are reversed, so the integral is negative and has no logarithm: swap them",
+)
 _MOVING_LIMITS = doubt(
     "limits_cross_step",
     "the gradient in the limits may miss a boundary term, since f has a step that is not "
@@ -59,7 +71,7 @@ def integrate(
         key: A PRNG key.
         f: A function of one point, which has the shape that `low` and `high` broadcast to. It may
             return a pytree of arrays. It is never evaluated on the boundary.
-        low: The lower limits, which may be -inf.
+        low: The lower limits, which may be -inf. One above its upper limit flips the sign.
         high: The upper limits, which may be inf. An infinite range is followed to 1e9 units in
             float32. The unit is 1, unless a scan from its finite end, or 0, finds the mass far
             from that.
@@ -82,20 +94,26 @@ def integrate(
     if len(known) == 2:
         _check_limits(*known)
     # A traced limit is taken to be finite here, so that a plain box never pays for the scan.
-    scans = num_samples >= LEAST_BUDGET and any(np.isinf(x).any() for x in known)
-    options = num_samples, bool(log), scans, check_target(target_stderr), mesh
+    is_open = any(np.isinf(x).any() for x in known)
+    may_hold_zero = len(known) < 2 or _holds_zero(*known)
+    options = num_samples, bool(log), is_open, may_hold_zero, check_target(target_stderr), mesh
     return report(_integrate(key, f, low, high, *options))
+
+
+def _holds_zero(low: np.ndarray, high: np.ndarray) -> bool:
+    """Tell whether zero is inside a finite axis."""
+    return bool(np.any((np.sign(low) * np.sign(high) < 0) & np.isfinite(low) & np.isfinite(high)))
 
 
 def _check_limits(low: np.ndarray, high: np.ndarray) -> None:
     try:
-        ordered = low < high
+        widths = np.broadcast(low, high)
     except ValueError:
         raise ValueError(
             f"low and high must broadcast together, got shapes {low.shape} and {high.shape}"
         ) from None
-    if not (ordered.size and ordered.all()):
-        raise ValueError(f"each of low must be less than high, got {low} and {high}")
+    if not widths.size or np.isnan(low).any() or np.isnan(high).any():
+        raise ValueError(f"low and high must be numbers, got {low} and {high}")
 
 
 @compiled
@@ -106,7 +124,8 @@ def _integrate(
     high: Any,
     budget: int,
     log: bool,
-    scans: bool,
+    is_open: bool,
+    may_hold_zero: bool,
     tolerance: Target,
     mesh: Mesh | None,
 ) -> Estimate:
@@ -115,14 +134,20 @@ def _integrate(
     f = in_parts(f)
     outputs = targets.read_outputs(f, point, log)
     followed = targets.integrand(f, point, log, overflows=True)
-    limits = _guarded_limits(low, high, followed)
+    low, high, _ = limits = Limits.sort(*_guarded_limits(low, high, followed))
     goal, ends, read = Goal(is_log=log), Ends.at(low, high), targets.as_read(f, log)
-    unit = detached(lambda: find_unit(partial(goal.log_f, read), ends)) if scans else 1.0
-    space, scanned = _box(*limits, unit), NUM_SCANNED * scans
-    left = less_probes(budget - scanned, log)
+    log_f, scans = partial(goal.log_f, read), is_open and budget >= LEAST_BUDGET
+    unit = detached(lambda: find_unit(log_f, ends)) if scans else 1.0
+    # These are set aside even if known limits do not need them, so that jit changes no draw.
+    probes = count_core_probes(low.size) * (
+        budget >= LEAST_BUDGET and low.size <= MAX_CORE_DIMENSION
+    )
+    cores = detached(lambda: find_cores(log_f, ends, unit)) if probes and may_hold_zero else None
+    space, scanned = box(low, high, unit, cores), NUM_SCANNED * scans + probes * may_hold_zero
+    left = less_probes(budget - NUM_SCANNED * scans - probes, log)
     stream, _, spent, status = prepare(fast_key(key), space, read, goal, left, tolerance, mesh)
     status &= ~Status.NONFINITE_VALUE.value  # left to the estimate, which knows where f died out
-    status |= flag(Status.INVALID_PARAMETER, ~(low < high))
+    status |= flag(Status.INVALID_PARAMETER, ~(low <= high))
     open_sides = jnp.isinf(jnp.stack([low.ravel(), high.ravel()]))
     integrand = Integrand(
         targets.as_read(followed, log),
@@ -133,7 +158,8 @@ def _integrate(
         open_sides=open_sides,
         ends=ends,
     )
-    return estimate(integrand, stream, log=log, spent=scanned + spent, status=status)
+    result = estimate(integrand, stream, log=log, spent=scanned + spent, status=status)
+    return _scaled(result, limits, log)
 
 
 def _guarded_limits(low: Array, high: Array, f: Followed) -> tuple[Array, Array]:
@@ -148,44 +174,23 @@ def _guarded_limits(low: Array, high: Array, f: Followed) -> tuple[Array, Array]
     return guarded(limits, _MOVING_LIMITS, 1, rest.trial.jumps) if rest.trial else limits
 
 
-def _box(low: Array, high: Array, unit: Array | float) -> Space:
-    """Finite axes follow the normal cdf of z, half-infinite ones exp(2z), and the rest sinh(z).
+def _scaled(result: Estimate, limits: Limits, log: bool) -> Estimate:
+    """Apply the factor of `limits`. Over an empty box the integral is 0, whatever f is."""
+    factor, is_empty = limits.factor, limits.factor == 0
 
-    The infinite ones are measured in `unit`.
-    """
-    shape, limits = low.shape, jnp.finfo(low.dtype)
-    *_, first, last = Ends.at(low.ravel(), high.ravel())
-    has_low, has_high = jnp.isfinite(low.ravel()), jnp.isfinite(high.ravel())
-    is_finite, is_half = has_low & has_high, has_low != has_high
-    low, high = jnp.where(has_low, low.ravel(), 0), jnp.where(has_high, high.ravel(), 0)
-    width = jnp.where(is_finite, high - low, unit)
-    # In that unit a fourth power stays finite, and in any the point itself.
-    reach = jnp.minimum(
-        float(np.log(limits.max)) / 4.25, float(np.log(limits.max / 4)) - jnp.log(unit)
-    )
+    def scale(x: Array) -> Array:
+        if log:
+            return jnp.where(is_empty, -jnp.inf, x * jnp.where(factor < 0, jnp.nan, 1))
+        return absorbing_product(factor.astype(x.dtype), x)
 
-    def unclipped(z: Array) -> tuple[Array, Array]:
-        """The point, and how far out it is on each infinite axis, as a log."""
-        inset = width * erfc(jnp.abs(z) / np.sqrt(2)) / 2
-        finite = jnp.where(z < 0, low + inset, high - inset)
-        power = jnp.where(is_finite, 0, jnp.where(is_half, 2 * z, jnp.abs(z)))
-        far = unit * jnp.exp(jnp.minimum(power, reach))
-        half = jnp.where(has_low, low + far, high - far)
-        whole = unit * jnp.sinh(jnp.clip(z, -reach, reach))
-        return jnp.where(is_finite, finite, jnp.where(is_half, half, whole)), power
-
-    def place(z: Array) -> tuple[Array, Array, Array]:
-        x, power = unclipped(z)
-        log_slope = jnp.where(is_half, power + np.log(2), jnp.logaddexp(z, -z) - np.log(2))
-        logs = jnp.log(width) + jnp.where(is_finite, 0, log_slope + z**2 / 2 + _LOG_NORMAL_CONSTANT)
-        unresolved = ((x < first) | (x > last) | (power > reach - 2)).astype(z.dtype)
-        return z, jnp.where(power > reach, -jnp.inf, logs).sum(), total(unresolved) > 0
-
-    def locate(z: Array) -> tuple[Array, Array]:
-        x, _ = unclipped(z)
-        inside = jnp.clip(lax.stop_gradient(x), first, last) + (x - lax.stop_gradient(x))
-        return inside.reshape(shape), jnp.log(width).sum()
-
-    return Space(
-        low.size, jax.ShapeDtypeStruct(shape, low.dtype), place, locate, lambda z: locate(z)[0]
+    value, replicates = jax.tree.map(scale, (result.value, result._replicates))
+    negative, entry = _NEGATIVE((factor < 0) & log)
+    return dataclasses.replace(
+        result,
+        value=value,
+        stderr=jax.tree.map(lambda x: jnp.where(is_empty, 0, x), result.stderr),
+        status=jnp.where(is_empty, result.status & Status.INVALID_PARAMETER.value, result.status)
+        | negative,
+        details=result.details | entry,
+        _replicates=replicates,
     )

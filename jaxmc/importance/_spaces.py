@@ -13,9 +13,11 @@ from jaxmc._core.autodiff.boundary.function import Followed
 from jaxmc._core.autodiff.doubts import doubt
 from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.hardware.footprint import footprint
+from jaxmc._core.resolution import spacing
 from jaxmc._core.status import Status, flag
 from jaxmc._core.stopping import Target
 from jaxmc._core.trees import PyTree, ravel
+from jaxmc.distributions import Uniform
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._pathwise import choose_estimator, needs_score
 from jaxmc.importance._draws import kish_ess
@@ -45,6 +47,22 @@ class Space(NamedTuple):
     locate: Callable[[PyTree], tuple[PyTree, Array]]
     point_at: Callable[[Array], PyTree]  # z to the point, with its slopes in z
     density: Followed | None = None  # that log density, if its steps need boundary terms
+    gap: Callable[[Array], Array] = spacing  # the least change in z that the points resolve
+
+
+def _gap(p: Any) -> Callable[[Array], Array]:
+    """Most maps go through the normal cdf, which is coarse about 1/2, and some near 1 too."""
+    if protocol.is_gaussian(p) or isinstance(p, Uniform):
+        return spacing
+    if protocol.has_users_inverse(p):
+        return _gap_below_one
+    return lambda z: spacing(jnp.maximum(abs(z), 1))
+
+
+def _gap_below_one(z: Array) -> Array:
+    """Take one float of the cdf at the median of `z` [n, dimension], not out in its far tail."""
+    over_density = 2 * jnp.exp(jnp.clip(jnp.median(z, 0), 0, 6) ** 2 / 2)
+    return spacing(jnp.maximum(abs(z), over_density))
 
 
 def foreign_space(reference: Any, target: Any, follows: bool = False) -> Space:
@@ -58,7 +76,8 @@ def foreign_space(reference: Any, target: Any, follows: bool = False) -> Space:
 
     dimension = protocol.standard_size(reference) or 0
     point_at = partial(protocol.from_standard, reference)
-    return Space(dimension, point, place, lambda x: (x, log_target(x)), point_at, density)
+    gap = _gap(reference)
+    return Space(dimension, point, place, lambda x: (x, log_target(x)), point_at, density, gap)
 
 
 def own_space(key: Array, p: Any, f: Followed | None, budget: int) -> Space:
@@ -84,9 +103,9 @@ def own_space(key: Array, p: Any, f: Followed | None, budget: int) -> Space:
 
     if f is None or needs_score(f, p, point):
         log_target, density = followed_density(p, point, follows)
-        return Space(dimension, point, place, hold, point_at, density)
+        return Space(dimension, point, place, hold, point_at, density, _gap(p))
     (choose, misses_kinks), kinks = choose_estimator(f, p, point, budget), f.kink_movers
-    return Space(dimension, point, place, move, point_at)
+    return Space(dimension, point, place, move, point_at, None, _gap(p))
 
 
 def evaluator(space: Space, f: Function) -> Callable[[Array], tuple[Array, Array]]:
@@ -140,7 +159,6 @@ def prepare(
     pool = learned.pool
     status = fit_status(goal, pool.sample.values, pool.log_weights, learned.heaviest_nan)
     elements = footprint(f, space.point)
-    stream = quasi_stream(
-        draw_key, space.place, space.point_at, learned.blend, remaining, elements, tolerance, mesh
-    )
+    maps = space.place, space.point_at, space.gap
+    stream = quasi_stream(draw_key, *maps, learned.blend, remaining, elements, tolerance, mesh)
     return Prepared(stream, learned, stages.cost, status & ~Status.NO_HITS.value)

@@ -165,3 +165,21 @@ def test_float64_is_advised_only_where_it_is_not_in_use():
     with jax.enable_x64():
         assert "float" not in advice(np.float64).replace("floats", "")
         assert "cast the inputs" in advice(np.float32)
+
+
+@slow
+def test_atoms_have_no_weight_against_a_density():
+    p = dist.FromQuantile(lambda u: jnp.maximum(2 * u - 1, 0))
+    with pytest.raises(MonteCarloError, match="only one has atoms"):
+        importance.expectation(KEY, jnp.cos, p, UNIT, num_samples=1000)
+
+
+@slow
+def test_another_librarys_draws_that_pile_up_are_flagged():
+    from numpyro.distributions import Beta
+
+    def run(a):
+        return jaxmc.expectation(KEY, lambda x: (1 - x) ** 0.05, Beta(2.0, a), num_samples=10_000)
+
+    assert jax.jit(run)(0.05).status & Status.UNRESOLVED_INTEGRAL
+    assert jax.jit(run)(0.9).ok

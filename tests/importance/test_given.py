@@ -166,8 +166,8 @@ def test_misuse():
         importance.probability(KEY, jnp.sin, p, num_samples=999)
     with pytest.raises(TypeError, match="not a boolean"):
         importance.probability(KEY, lambda x: x > 5, p, **n)
-    with pytest.raises(ValueError, match="less than high"):
-        importance.integrate(KEY, jnp.sum, [0, 1], [1, 1], **n)
+    with pytest.raises(ValueError, match="must be numbers"):
+        importance.integrate(KEY, jnp.sum, [0, np.nan], [1, 1], **n)
     with pytest.raises(TypeError, match="optax"):
         importance.fit_proposal(KEY, jnp.sin, p, optimizer="adam")
     with pytest.raises(TypeError, match="no parameter"):

@@ -52,7 +52,7 @@ BROKEN = {
     "divergent": Integral(
         lambda xp, x: 1 / x[0], [1, 0, 0, 0], [np.inf, 1, 1, 1], Status.UNRESOLVED_INTEGRAL
     ),
-    "reversed": Integral(gauss, [1] * 4, [0] * 4, Status.INVALID_PARAMETER),
+    "NaN limit": Integral(gauss, [0] * 4, [np.nan] * 4, Status.INVALID_PARAMETER),
 }
 CASES = SOUND | BROKEN
 

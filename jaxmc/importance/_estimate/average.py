@@ -135,7 +135,10 @@ def _mean(
     stderr = fixed.stderr[: len(value)]
     if stream.is_quasi:
         held = sums._replace(moments=fixed), *lax.stop_gradient((residuals, value))
-        stderr = _scramble_error(*held, stream, integrand.outputs.jumps)
+        # The grid of z moves a step by a part of its gap, and beats against the grid of the points.
+        size = abs(held[-1]) if integrand.goal.normalized else stderr * jnp.sqrt(fixed.ess)
+        grid = size * stream.coarseness * (0.4 if integrand.outputs.jumps else 0.15)
+        stderr = jnp.hypot(_scramble_error(*held, stream, integrand.outputs.jumps), grid)
     unresolved, lost = findings.unresolved / count, findings.lost / count
     broken = ~jnp.isfinite(value) | (lost > math.exp(LOG_NEGLIGIBLE) * (jnp.abs(value) + stderr))
     unseen = jnp.inf if log else _empty_bin_error(integrand, sums)
@@ -163,11 +166,17 @@ def _in_units(mean: _Mean, log_unit: Array, log: bool) -> _Mean:
     return _Mean._make((x.T * half * half).T for x in mean)
 
 
-def _precision(integrand: Integrand, findings: Findings, count: Array) -> tuple[Array, int]:
+def _precision(
+    integrand: Integrand, stream: Stream, findings: Findings, count: Array
+) -> tuple[Array, int]:
     """Whether floats are too coarse for `count` effective draws, and the evaluations of f made."""
     points = integrand.points(findings.typical)
     is_integral = integrand.open_sides is not None
     status = flag_coarse(points, count, jumps=integrand.outputs.jumps, continuous=is_integral)
+    if (
+        stream.is_quasi
+    ):  # what was kept is mostly z, which a wide range makes the coarser of the two
+        status |= flag_coarse(findings.typical, count, jumps=integrand.outputs.jumps)
     if integrand.log_density is not None:
         status |= flag_density(integrand.log_density, points)
     if not integrand.goal.is_log:
@@ -207,6 +216,8 @@ def _is_cut_off(
 def _no_hits_check(integrand: Integrand) -> Check:
     if integrand.goal.is_event:
         return causes.EVENT_NOT_REACHED
+    if integrand.goal.is_log:
+        return causes.ZERO_IN_LOGS
     return causes.ZERO_TERMS if integrand.open_sides is None else causes.ZERO_INTEGRAND
 
 
@@ -266,7 +277,7 @@ def estimate(
         | flag_bias(findings.rounding / count, stderr)
     )
 
-    imprecise, probes = _precision(integrand, findings, jnp.fmax(ess, 1))
+    imprecise, probes = _precision(integrand, stream, findings, jnp.fmax(ess, 1))
     shift = findings.log_unit * integrand.goal.normalized
     status |= jnp.where(is_apart, 0, imprecise)
     planned = add_counts(add_counts(count, spent), probes)

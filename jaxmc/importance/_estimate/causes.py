@@ -35,6 +35,12 @@ ZERO_TERMS = Check(
     "overlaps it, from importance.fit_proposal, or for a rare event importance.probability"
     + _OR_UNDERFLOW,
 )
+ZERO_IN_LOGS = Check(
+    "zero_in_logs",
+    Status.NO_HITS,
+    "the logarithm of every term was -inf (no hits): compute it without a step through exp, and "
+    "narrow the limits to the mass, or use a proposal that overlaps it",
+)
 F_UNDERFLOWS = Check(
     "f_underflows",
     Status.OUT_OF_RANGE,

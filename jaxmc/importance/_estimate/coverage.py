@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.checks import is_distribution
 from jaxmc._core.hardware.control import materialize
-from jaxmc._core.status import Status, flag
+from jaxmc._core.status import Check, Status, flag
 from jaxmc._core.trees import PyTree, is_float, ravel, take
 from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._agreement import (
@@ -36,6 +36,13 @@ LogDensity = Callable[[PyTree], Array]
 _EVALUATIONS = 64  # of f, for each kind of probe, if any probe is missed
 # True draws pass the extreme of as many others this often once in 2**32 times.
 _MOST_BEYOND = 32
+_ATOM_DRAWS = 512
+_ATOMS = Check(
+    "unmatched_atoms",
+    Status.INCONSISTENT_DISTRIBUTION,
+    "of the target and the proposal only one has atoms, so their log_prob cannot be compared: "
+    "leave the proposal out, or give both the same atoms",
+)
 
 
 class Coverage(NamedTuple):
@@ -75,6 +82,24 @@ def coverage(
     if not (protocol.is_trusted(target) and may_overhang(proposal, target)):
         return found
     return found._replace(overhang=partial(find_overhang, log_target, proposal))
+
+
+def check_atoms(target: Any, proposal: Any) -> tuple[Array, dict[str, Array]]:
+    """Flag a pair of which only one has atoms, since a mass over a density is no weight."""
+    pair = target, proposal
+    may_have = is_distribution(target) and protocol.has_users_inverse(pair)
+    if not may_have or proposal is target or not protocol.can_draw(target):
+        return jnp.int32(0), {}
+
+    def repeats(p: Any) -> Array:
+        """Tell for each coordinate whether a hundredth of the draws are equal."""
+        x = jnp.sort(jax.vmap(ravel)(protocol.draw(p, probe_key(7), _ATOM_DRAWS)), axis=0)
+        lag = _ATOM_DRAWS // 100
+        return jnp.any(x[lag:] == x[:-lag], 0)
+
+    in_target, in_proposal = detached(lambda: (repeats(target), repeats(proposal)))
+    in_target |= in_proposal & protocol.has_users_inverse(target)  # its atoms may be rare
+    return _ATOMS(in_target != in_proposal)
 
 
 def log_missed_share(found: Overhang, log_f: LogDensity, log_means: Array) -> Array:

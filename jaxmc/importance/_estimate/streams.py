@@ -57,6 +57,7 @@ class Stream(NamedTuple):
     probe: Probe
     is_quasi: bool = False  # only the groups are independent
     rounding: Array | float = 0.0  # the relative bias that the weights may have
+    coarseness: Array | float = 0.0  # the gap between the values of z, in widths of the proposal
 
 
 def _chunk(elements_each: int, budget: int, tolerance: Target, mesh: Mesh | None) -> int:
@@ -108,6 +109,7 @@ def quasi_stream(
     key: Array,
     place: Callable[[Array], tuple[PyTree, Array, Array]],
     point_at: Callable[[Array], PyTree],
+    gap: Callable[[Array], Array],
     blend: Blend,
     budget: int,
     elements_each: int,
@@ -117,7 +119,7 @@ def quasi_stream(
     """Draws from `blend` on scrambled Sobol points.
 
     `place` maps z to a draw, the log of the target over the unit normal, and `unresolved`.
-    `point_at` maps it to the argument of `f`.
+    `point_at` maps it to the argument of `f`, and `gap` to the least change that this resolves.
     """
     groups, points = scrambles(budget)
     dimension, dtype = blend.components.loc.shape[1], blend.weights.dtype
@@ -149,6 +151,8 @@ def quasi_stream(
 
     log_volume = jnp.max(jnp.abs(jnp.log(blend.components.scale)).sum(1))
     rounding = jnp.finfo(dtype).eps * (2 + dimension + log_volume) * (blend.shares[PLAIN] < 1)
+    gaps = gap(blend.components.loc) / blend.components.scale
+    coarseness = jnp.sum(blend.weights * jnp.linalg.norm(gaps, axis=1)) * (blend.shares[PLAIN] < 1)
     return Stream(
         lambda index: detached(lambda: batch(index)),
         points // rows,
@@ -158,4 +162,5 @@ def quasi_stream(
         probe_tails,
         is_quasi=True,
         rounding=lax.stop_gradient(rounding),
+        coarseness=lax.stop_gradient(coarseness),
     )

@@ -1,4 +1,4 @@
-"""The unit in which an integral's infinite axes are measured, from a scan over all magnitudes."""
+"""The units of an integral's infinite or very wide axes, from scans over all magnitudes."""
 
 import math
 from collections.abc import Callable
@@ -15,6 +15,9 @@ LEAST_BUDGET = 16 * NUM_SCANNED
 _LOG_REACH = math.log(1e34)  # leaves room in float32 for tails beyond the largest
 _LOG_USUAL = math.log(100)  # within it the fit finds the mass by itself
 _LOG_NEGLIGIBLE = math.log(1e-4)
+MAX_CORE_DIMENSION = 32
+_NUM_CORE_SCANNED = 128  # a factor of 3 apart
+_WIDE = 100  # times the core
 
 
 def find_unit(log_f: Callable[[Array], Array], ends: Ends) -> Array:
@@ -36,3 +39,43 @@ def find_unit(log_f: Callable[[Array], Array], ends: Ends) -> Array:
     falls = jnp.append(masses, -jnp.inf)[best + 1] > -jnp.inf
     is_elsewhere = (usual < masses[best] + _LOG_NEGLIGIBLE) & (falls | (usual == -jnp.inf))
     return jnp.where(is_elsewhere, distances[0, best], 1)
+
+
+def count_core_probes(dimension: int) -> int:
+    return _NUM_CORE_SCANNED + 2 * dimension
+
+
+def find_cores(log_f: Callable[[Array], Array], ends: Ends, unit: Array | float) -> Array:
+    """Find the distance from zero that holds the mass, on axes that are far wider; else give 0.
+
+    A scan along the diagonal finds one distance. Then each axis has to show that little is far out.
+    """
+    has_low, has_high = jnp.isfinite(ends.low), jnp.isfinite(ends.high)
+    has_zero = has_low & has_high & (ends.low < 0) & (ends.high > 0)
+    extents = jnp.where(has_zero, jnp.maximum(-ends.low, ends.high), 0)
+    middle = jnp.where(has_high, ends.low / 2 + ends.high / 2, ends.low + unit)
+    middle = jnp.where(has_low, middle, jnp.where(has_high, ends.high - unit, unit))
+
+    def at(distances: Array) -> Array:  # well inside the limits, where f may vanish
+        return jnp.where(has_zero, jnp.clip(distances, 0.6 * ends.low, 0.6 * ends.high), middle)
+
+    def log_mass(distances: Array) -> Array:
+        sizes = jnp.log(jnp.minimum(jnp.abs(distances), extents))
+        height = jnp.nanmax(log_f(at(distances))) + jnp.sum(sizes, where=has_zero)
+        return jnp.where(height < jnp.inf, height, -jnp.inf)
+
+    shares = np.outer([1, -1], np.geomspace(1e-30, 1, _NUM_CORE_SCANNED // 2)).ravel()
+    distances = jnp.asarray(shares, extents.dtype) * extents.max()
+    masses = jax.vmap(lambda x: log_mass(jnp.full_like(extents, x)))(distances)
+    best = distances[jnp.argmax(masses)]
+
+    def far_out(is_moved: Array, limit: Array) -> Array:
+        return log_mass(jnp.where(is_moved, limit / _WIDE**0.5, best))
+
+    axes = np.eye(extents.size, dtype=bool).reshape(-1, *extents.shape)
+    limits = jnp.where(has_zero, jnp.stack([ends.low, ends.high]), 0)
+    far = jax.vmap(lambda limit: jax.vmap(far_out, (0, None))(axes, limit))(limits)
+    # On a lopsided axis, the short side may end within the core.
+    is_dead = (far.reshape(limits.shape) < masses.max() - 1) | (abs(limits) < _WIDE * abs(best))
+    is_wide = is_dead.all(0) & (extents > _WIDE * abs(best)) & (masses.max() > -jnp.inf)
+    return jnp.where(is_wide, abs(best), 0)
