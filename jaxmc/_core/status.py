@@ -182,7 +182,8 @@ class Check:
 
 def run_checks(*pairs: tuple[Check, ArrayLike]) -> tuple[Array, dict[str, Array]]:
     """Call each check with its condition, and merge what they return."""
-    status, details = jnp.int32(0), {}
+    status = jnp.int32(0)
+    details: dict[str, Array] = {}
     for check, fails in pairs:
         bit, entry = check(fails)
         status, details = status | bit, details | entry

@@ -64,7 +64,9 @@ def has_mass_beyond(
 
     def placed(origin: Array, angles: Array) -> PyTree:
         new = dict(zip(chosen, cast_like(unravel(angles, like), like), strict=True))
-        return structure.unflatten([new.get(i, x[..., origin]) for i, x in enumerate(leaves)])
+        return jax.tree.unflatten(
+            structure, [new.get(i, x[..., origin]) for i, x in enumerate(leaves)]
+        )
 
     def probe(origin: Array, axis: Array, side: Array, distance: Array) -> tuple[PyTree, PyTree]:
         angles = ravel([leaves[i][..., origin] for i in chosen])

@@ -44,9 +44,9 @@ def may_hold_zero(constraints: Any) -> bool:
             return False
         if is_traced(x):
             return True
-        x = jax.device_get(x)
-        inside = (x.low < 0) & (x.high > 0) if type(x) is Interval else x.direction * x.bound < 0
-        return bool(np.any(inside))
+        if isinstance(x, Interval):
+            return bool(np.any((np.asarray(x.low) < 0) & (np.asarray(x.high) > 0)))
+        return bool(np.any(x.direction * np.asarray(x.bound) < 0))
 
     return any(map(holds, jax.tree.leaves(constraints, lambda x: isinstance(x, Constraint))))
 
@@ -59,6 +59,7 @@ class Centred(Constraint):
 
     def __init__(self, base: HalfLine | Interval, like: Array) -> None:
         # The distances from zero to the ends that z = -inf and z = inf stand for, or 1 for none
+        ends: tuple[Any, Any]
         if isinstance(base, Interval):
             ends = jnp.negative(base.low), base.high
         else:

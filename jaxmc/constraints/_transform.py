@@ -45,7 +45,8 @@ class Transform(Node):
 
         def fit(index: int, constraint: Any) -> Constraint | None:
             def along(x: Array) -> Array:
-                return log_density(structure.unflatten([*leaves[:index], x, *leaves[index + 1 :]]))
+                moved = [*leaves[:index], x, *leaves[index + 1 :]]
+                return log_density(jax.tree.unflatten(structure, moved))
 
             if type(constraint) is Circle and is_float(leaves[index]):
                 return find_turn(along, leaves[index])

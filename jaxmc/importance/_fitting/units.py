@@ -72,7 +72,7 @@ def find_cores(log_f: Callable[[Array], Array], ends: Ends, unit: Array | float)
     def far_out(is_moved: Array, limit: Array) -> Array:
         return log_mass(jnp.where(is_moved, limit / _WIDE**0.5, best))
 
-    axes = np.eye(extents.size, dtype=bool).reshape(-1, *extents.shape)
+    axes = jnp.eye(extents.size, dtype=bool).reshape(-1, *extents.shape)
     limits = jnp.where(has_zero, jnp.stack([ends.low, ends.high]), 0)
     far = jax.vmap(lambda limit: jax.vmap(far_out, (0, None))(axes, limit))(limits)
     # On a lopsided axis, the short side may end within the core.
