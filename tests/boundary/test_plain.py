@@ -246,3 +246,9 @@ def test_thresholds_in_both_tails_of_a_skewed_margin_are_seen_with_few_draws():
         threshold = np.exp(spread * z)
         exact = norm.pdf(z) / (spread * threshold)
         assert_estimates(jax.jit(slope)(threshold, spread), exact, max_stderr=0.3 * exact)
+
+
+@pytest.mark.slow
+def test_the_steps_of_many_unrelated_margins_do_not_cancel():
+    count = run(lambda a, x: (x > a).sum(), dist.Normal(jnp.zeros(10_000), 1.0), 2000)
+    assert_estimates(jax.jit(gradient(count))(1.0), -10_000 * norm.pdf(1), 130)

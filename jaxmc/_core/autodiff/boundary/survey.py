@@ -104,4 +104,7 @@ def _trend(margins: Array) -> Array:
     size = jnp.abs(centered).mean(-1, keepdims=True)
     standard = centered / jnp.where(size > 0, size, 1)
     blend = jnp.sum(jnp.linspace(1, 2, len(few))[:, None] * standard, 0)
-    return jnp.sum(standard * blend, -1)
+    trend = jnp.sum(standard * blend, -1)
+    # Random signs would make the steps of unrelated margins cancel, and the weights heavy-tailed.
+    chance = min(4 / few.shape[1] ** 0.5, 0.7) * jnp.linalg.norm(standard, axis=-1)
+    return jnp.where(jnp.abs(trend) > chance * jnp.linalg.norm(blend), trend, 0)
