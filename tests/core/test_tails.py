@@ -71,6 +71,8 @@ DOUBTFUL = {
     "a loss, antithetic": plain(loss, UNIT, antithetic=True),
     "in a sum": plain(lambda x: x[0] + 1e5 * (x.sum() > 4.2 * 30**0.5), normals(30)),
     "a smooth one": plain(lambda x: x[0] + 1e6 * jax.nn.sigmoid(20 * x[7] - 90), normals(8)),
+    "a window": plain(lambda x: x + 1e6 * ((x - 0.3) ** 2 < 1e-10), UNIT),
+    "a slab": plain(lambda x: x[0] + 1e6 * ((x.sum() > 3) & (x.sum() < 3.0001)), normals(9)),
     "a rare class": plain(lambda k: jnp.array([0, 1e7, 1])[k], dist.Categorical([1, 1e-6, 1])),
     "another library's": plain(lambda x: x + 1e7 * (x > 13), Laplace()),
     "infinite variance": plain(lambda x: jnp.exp(0.4 * x**2), UNIT, 4096),
@@ -111,6 +113,11 @@ def test_the_message_names_the_cause_and_the_bar_holds_the_loss():
         (plain(lambda x: jnp.exp(x.sum() / 30**0.5), normals(30), 4096), np.exp(0.5), 0.04),
         (plain(lambda x: 1e30 * x + 1e30 * (x > 6), UNIT, 100), 0, 1.1e29),
         (plain(lambda u: u**-0.3, dist.Uniform(), 2**14, qmc=True), 1 / 0.7, 2e-3),
+        (
+            plain(lambda u: (abs(u - 0.3) + 1e-9) ** -0.3, dist.Uniform(), 2**14, qmc=True),
+            (0.3**0.7 + 0.7**0.7) / 0.7,
+            3e-3,
+        ),
         (plain(jnp.exp, UNIT, 2048, qmc=True), np.exp(0.5), 0.012),
         (
             plain(lambda x: jnp.maximum(x[0] - 1, x[1] - 4) > 0, normals(8), 2**14, qmc=True),
@@ -118,7 +125,14 @@ def test_the_message_names_the_cause_and_the_bar_holds_the_loss():
             2e-4,
         ),
     ],
-    ids=["lognormal", "harmless step", "Sobol, pole", "Sobol, exp", "Sobol, second region"],
+    ids=[
+        "lognormal",
+        "far step",
+        "Sobol, pole",
+        "Sobol, inner pole",
+        "Sobol, exp",
+        "Sobol, region",
+    ],
 )
 def test_a_tail_that_does_not_is_covered(run, exact, max_stderr):
     assert_covers(run, exact, 300, max_stderr)
@@ -162,6 +176,22 @@ def test_a_mode_past_a_valley_is_flagged():
     start = mcmc.PerChain(jnp.zeros(32))
     with pytest.warns(MonteCarloWarning, match="toward a mode that no draw reached"):
         chains(lambda x: x, two_modes, start, kernel=mcmc.RandomWalk(1.0))(KEY)
+
+
+@slow
+def test_a_second_region_that_a_fit_did_not_find_is_flagged_and_a_single_one_is_not():
+    def run(key, second):
+        def g(x):
+            return jnp.minimum(5.9 - x[0], second - x[1])
+
+        return importance.probability(key, g, normals(8), num_samples=2**14)
+
+    both = jax.jit(lambda second: jax.lax.map(lambda key: run(key, second), keys(40)))
+    for second, least_ok in (6.2, 0), (50.0, 0.9):
+        found = both(second)
+        assert found.ok.mean() >= least_ok
+        errors = abs(found.value - SF(5.9) - SF(second)) / found.stderr
+        assert np.all(errors[found.ok] < 4)
 
 
 def test_a_black_box_is_probed_within_its_budget_and_near_its_draws():

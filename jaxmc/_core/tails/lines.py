@@ -10,10 +10,12 @@ from jax import Array
 
 from jaxmc._core.autodiff.staging import has_derivative
 from jaxmc._core.tails import aim
+from jaxmc._core.tails.zoom import ZOOM_COST
 from jaxmc._core.trees import matmul
 
 _MOST_RAYS, _LINES_AN_AIM, _FEWEST_AXES = 8, 2, 4
-_MOST_SEARCHING, _STRETCHES = 24, (1, 5, 3, 5, 5)
+_MOST_SEARCHING, _STRETCHES = 24, (1, 6, 4, 8, 6)
+_MOST_ZOOMS, _LINES_A_ZOOM = 4, 6
 _POINTS_TO_AIM = 32  # which show how far each threshold is
 _DRAWS_A_DIMENSION = 4  # for a covariance; with fewer, the variances serve
 
@@ -50,75 +52,97 @@ class Layout(NamedTuple):
         lines = np.arange(self.axes)
         return lines % dim if self.axes >= dim else lines * dim // max(self.axes, 1)
 
-    def groups(self, dim: int) -> np.ndarray:
-        """Weights [groups, lines] that turn what each line found into estimates of the whole.
+    def groups(self, dim: int, zooms: int) -> np.ndarray:
+        """Weights [groups, lines + zooms] that turn what each found into estimates of the whole.
 
-        Tails along different axes are apart, and add up. All others may be the same one.
+        Tails along different axes are apart, and add up. Others may be one and the same.
         """
         coordinates, total = self.coordinates(dim), sum(self)
-        weights = np.zeros((self.aimed + 2, total))
+        weights = np.zeros((self.aimed + 3, total + zooms))
         weights[: self.aimed, : self.aimed] = np.eye(self.aimed)
-        weights[-2, self.aimed : self.aimed + self.rays] = 1 / max(self.rays, 1)
-        weights[-1, total - self.axes :] = 1 / np.bincount(coordinates)[coordinates]
+        weights[-3, self.aimed : self.aimed + self.rays] = 1 / max(self.rays, 1)
+        weights[-2, total - self.axes : total] = 1 / np.bincount(coordinates)[coordinates]
+        weights[-1, total:] = 1
         return weights
 
 
-def make_lines(
-    origins: Array, draws: Array | None, margins: aim.Margins, most: int
-) -> tuple[Line, np.ndarray]:
-    """Lay at most `most` lines through `origins` [n, dim]. Return them, and their `groups`.
+class Plan(NamedTuple):
+    """The lines of a probe, and then its zooms, each of which lies on one of those lines."""
+
+    lines: Line  # each field on a leading axis
+    parents: np.ndarray  # [zooms], their lines
+    thresholds: Array  # [zooms], among the margins of `f`
+    groups: np.ndarray  # as from `Layout.groups`
+    twins: np.ndarray  # for each line and zoom, the one that has to confirm what it finds
+
+
+def make_lines(origins: Array, draws: Array | None, margins: aim.Margins, most: int) -> Plan:
+    """Lay lines through `origins` [n, dim], at about the cost of `most` lines.
 
     `draws` [m, dim] show the shape of the density, which is that of unit normals if they are None.
     """
-    targets = _targets(margins, origins[0])
-    layout = Layout.within(most, origins.shape[1], len(targets))
+    targets, zooms = _targets(margins, origins[0], most)
+    layout = Layout.within(most - ZOOM_COST * zooms, origins.shape[1], len(targets))
     # Each is aimed from another draw than its own, which it would favour.
-    lines = _lay(layout, origins, draws, margins, targets, origins[::-1])
-    return lines, layout.groups(origins.shape[1])
+    return _lay(layout, zooms, origins, draws, margins, targets, origins[::-1])
 
 
-def make_twins(origins: Array, _: None, margins: aim.Margins, most: int) -> tuple[Line, np.ndarray]:
-    """Lay each direction through two unit normals: first all through one, then through the other.
+def make_twins(origins: Array, _: None, margins: aim.Margins, most: int) -> Plan:
+    """Lay each direction through two unit normals, so that what one meets by chance is dropped.
 
     They are aimed from far out too, where a function may follow another of its branches.
     """
-    (count, dim), targets = origins.shape, _targets(margins, origins[0])
-    aimed = min(_MOST_SEARCHING, -(-most // 4)) * bool(targets)
-    layout = Layout(aimed, 0, min(-(-most // 2) - aimed, dim))
+    (count, dim), each = origins.shape, -(-most // 2)
+    targets, zooms = _targets(margins, origins[0], each)
+    aimed = min(_MOST_SEARCHING, -(-each // 2)) * bool(targets)
+    layout = Layout(aimed, 0, min(each - aimed, dim))
     far = origins[::-1] * np.resize(_STRETCHES, count)[:, None].astype(origins.dtype)
-    lines = _lay(layout, origins, None, margins, targets, far)
-    twins = lines._replace(origin=jnp.roll(origins, count // 2, 0)[np.arange(sum(layout)) % count])
-    return jax.tree.map(lambda *x: jnp.concatenate(x), lines, twins), layout.groups(dim)
+    plan, size = _lay(layout, zooms, origins, None, margins, targets, far), sum(layout)
+    others = plan.lines._replace(origin=origins[(np.arange(size) + count // 2) % count])
+    zooms = len(plan.parents)
+    firsts = np.concatenate([np.arange(size), 2 * size + np.arange(zooms)])
+    groups, twins = np.zeros((len(plan.groups), 2 * len(firsts))), np.arange(2 * len(firsts))
+    groups[:, firsts], twins[firsts] = plan.groups, np.setdiff1d(twins, firsts)
+    lines = jax.tree.map(lambda *x: jnp.concatenate(x), plan.lines, others)
+    parents = np.concatenate([plan.parents, plan.parents + size])
+    return Plan(lines, parents, jnp.tile(plan.thresholds, 2), groups, twins)
 
 
-def _targets(margins: aim.Margins, point: Array) -> list[aim.Target]:
-    if len(point) == 1:
-        return []
-    targets = aim.targets([len(x) for x in jax.eval_shape(margins, point)])
+def _targets(margins: aim.Margins, point: Array, lines: int) -> tuple[list[aim.Target], int]:
+    """List what lines can aim at, and count the thresholds that get a zoom."""
+    sizes = [len(x) for x in jax.eval_shape(margins, point)]
+    targets = aim.targets(sizes) if len(point) > 1 else []
     total = jax.grad(lambda x: sum(y.sum() for y in margins(x)))
-    return targets if targets and has_derivative(total, point) else []
+    is_able = bool(targets) and has_derivative(total, point)
+    return targets * is_able, min(sizes[0], _MOST_ZOOMS, lines // _LINES_A_ZOOM)
 
 
 def _lay(
     layout: Layout,
+    zooms: int,
     origins: Array,
     draws: Array | None,
     margins: aim.Margins,
     targets: list[aim.Target],
     aimed_from: Array,
-) -> Line:
-    (count, dim), slopes = origins.shape, origins[:0]
+) -> Plan:
+    (count, dim), wanted = origins.shape, (targets * layout.aimed)[: layout.aimed]
+    points = aimed_from[np.arange(max(layout.aimed, min(count, _POINTS_TO_AIM))) % count]
+    slopes = aim.gradients(margins, points, wanted) if wanted else origins[:0]
     centre, regress, is_free = _shape(draws, dim)
-    if layout.aimed:
-        points = aimed_from[np.arange(max(layout.aimed, min(count, _POINTS_TO_AIM))) % count]
-        slopes = aim.gradients(margins, points, (targets * layout.aimed)[: layout.aimed])
     axes = jax.nn.one_hot(layout.coordinates(dim), dim, dtype=origins.dtype)
     straight = regress(jnp.concatenate([slopes, axes]) * is_free)
     origins = origins[np.arange(sum(layout)) % count]
     rays = origins[layout.aimed : layout.aimed + layout.rays] - centre
     directions = jnp.concatenate([straight[: layout.aimed], rays, straight[layout.aimed :]])
     rates = np.repeat([0, (2 * dim) ** -0.5, 0], layout).astype(origins.dtype)
-    return Line(origins, directions * is_free, jnp.asarray(rates))
+    lines = Line(origins, directions * is_free, jnp.asarray(rates))
+
+    singles = [aim.Target(0, slice(rank, rank + 1)) for rank in range(zooms)]
+    parents = [wanted.index(x) for x in singles if x in wanted] if dim > 1 else [0] * zooms
+    ranked = aim.nearest(jax.vmap(margins)(points)[0])[0] if parents else jnp.zeros(0, int)
+    groups, twins = layout.groups(dim, len(parents)), np.arange(len(rates) + len(parents))
+    return Plan(lines, np.array(parents, int), ranked[: len(parents)], groups, twins)
 
 
 def _shape(

@@ -19,12 +19,13 @@ from jaxmc._core.hardware.chunks import chunk_size
 from jaxmc._core.hardware.footprint import footprint
 from jaxmc._core.moments import NUM_GROUPS
 from jaxmc._core.tails.aim import Margins
-from jaxmc._core.tails.lines import Layout, Line, make_lines
+from jaxmc._core.tails.lines import Layout, Line, Plan, make_lines
 from jaxmc._core.tails.march import NODES, march
 from jaxmc._core.tails.unseen import Tails
+from jaxmc._core.tails.zoom import zoom
 from jaxmc._core.trees import PyTree, is_float, partition, ravel, take, unravel
 
-Lay = Callable[[Array, Any, Margins, int], tuple[Line, np.ndarray]]  # as `make_lines`
+Lay = Callable[[Array, Any, Margins, int], Plan]  # as `make_lines`
 
 LINE_COST = 2 * NODES  # evaluations
 
@@ -103,25 +104,36 @@ def _probe(
     def all_margins(x: Array) -> list[Array]:
         return [vector for read in margins for vector in read(_moved(first, x))]
 
-    lines, groups = lay(flat, draws, all_margins, reach.lines)
-    homes = take(origins, np.arange(len(lines.rate)) % len(flat))
+    def along(line: Line, home: PyTree) -> Callable[[Array], Array]:
+        return lambda t: log_density(_moved(home, line.at(t))) + line.log_jacobian(t)
 
-    def nodes(line: Line, home: PyTree) -> tuple[Array, Array]:
-        def along(t: Array) -> Array:
-            return log_density(_moved(home, line.at(t))) + line.log_jacobian(t)
+    def outward(line: Line, home: PyTree) -> tuple[Array, Array]:
+        sides = jnp.array([-1, 1], flat.dtype)
+        return jax.vmap(lambda side: march(along(line, home), side, reach.depth))(sides)
 
-        return jax.vmap(lambda side: march(along, side, reach.depth))(
-            jnp.array([-1, 1], flat.dtype)
-        )
+    def inward(line: Line, home: PyTree, threshold: Array) -> tuple[Array, Array]:
+        t = zoom(lambda t: margins[0](_moved(home, line.at(t)))[0][threshold], 0 * line.rate)
+        levels = jax.vmap(jax.vmap(along(line, home)))(t).astype(t.dtype)
+        return t, jnp.where(jnp.isfinite(levels), levels, -jnp.inf)
 
     def values(line: Line, home: PyTree, t: Array) -> Array:
         found = jax.vmap(lambda t: fn(_moved(home, line.at(t))))(t.ravel())
         return found.reshape(*t.shape, -1)
 
-    at_a_time = max(chunk_size(2 * footprint(log_density, first)), NUM_GROUPS // 2)
-    t, levels = _in_batches(nodes, (lines, homes), at_a_time)
-    found = _in_batches(values, (lines, homes, t), chunk_size(LINE_COST * footprint(fn, first)))
-    return Tails.along(t, levels, jnp.moveaxis(found, -1, 0), jnp.asarray(groups, flat.dtype))
+    plan = lay(flat, draws, all_margins, reach.lines)
+    own = np.arange(len(plan.lines.rate))
+    lines = plan.lines, take(origins, own % len(flat))
+    elements = footprint(log_density, first), footprint(fn, first)
+    nodes = _in_batches(outward, lines, max(chunk_size(2 * elements[0]), NUM_GROUPS // 2))
+    if len(plan.parents):
+        zooms = *take(lines, plan.parents), plan.thresholds
+        near = _in_batches(inward, zooms, chunk_size(LINE_COST * max(elements)))
+        nodes = jax.tree.map(lambda *x: jnp.concatenate(x), nodes, near)
+    parents = np.concatenate([own, plan.parents])
+    found = _in_batches(
+        values, (*take(lines, parents), nodes[0]), chunk_size(LINE_COST * elements[1])
+    )
+    return Tails.along(*nodes, jnp.moveaxis(found, -1, 0), parents, plan.groups, plan.twins)
 
 
 def _moved(point: PyTree, x: Array) -> PyTree:

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.estimate import Estimate
@@ -53,21 +54,30 @@ class Tails(NamedTuple):
     is_past_valley: Array  # for each node
     is_whole: Array  # [lines], whether the density ends within reach
     edge: Array  # the highest density at which a line ends, as at a wall
-    groups: Array  # as from `Layout.groups`
+    groups: Array  # these two as in `Plan`
+    twins: Array
 
     @staticmethod
-    def along(t: Array, log_density: Array, values: Array, groups: Array) -> "Tails":
-        level = log_density - log_density.max((1, 2), keepdims=True)
+    def along(
+        t: Array,
+        log_density: Array,
+        values: Array,
+        parents: np.ndarray,
+        groups: np.ndarray,
+        twins: np.ndarray,
+    ) -> "Tails":
+        """Normalise the density at the nodes `t` of each line by that on its line in `parents`."""
+        level = log_density - log_density.max((1, 2), keepdims=True)[parents]
         masses = jnp.exp(_midpoints(level)) * jnp.abs(jnp.diff(t))
-        total = masses.sum((1, 2), keepdims=True)
-        masses = jnp.where(total > 0, masses / total, 0)
-        is_whole = (total[:, 0, 0] > 0) & (masses[..., -1].max(1) < _MAX_LAST_MASS)
-        edge = jnp.max(jnp.exp(level[..., -1]) / total[..., 0], initial=0, where=is_whole[:, None])
+        total = masses.sum((1, 2), keepdims=True)[parents]
+        density, masses = (jnp.where(total > 0, x / total, 0) for x in (jnp.exp(level), masses))
+        is_whole = (total[:, 0, 0] > 0) & (masses[parents, :, -1].max(1) < _MAX_LAST_MASS)
+        edge = jnp.max(density[parents, :, -1], initial=0, where=is_whole[:, None])
         fallen = lax.cummax(level, 2) - level
         is_past_valley = lax.cummax(lax.cummax(fallen, 2) - fallen, 2) > _VALLEY
-        widths = jnp.abs(jnp.gradient(t, axis=-1))
-        weights = jnp.where(total > 0, jnp.exp(level) * widths / total, 0)
-        return Tails(values, masses, weights, is_past_valley, is_whole, edge, groups)
+        weights = density * jnp.abs(jnp.gradient(t, axis=-1))
+        sums = jnp.asarray(groups, t.dtype), jnp.asarray(twins)
+        return Tails(values, masses, weights, is_past_valley, is_whole, edge, *sums)
 
     def spread(self, terms: Array, count: Array | int) -> Array:
         """Compute the root of the variance within the tails, for a mean of `count` such `terms`.
@@ -98,7 +108,7 @@ class Tails(NamedTuple):
     def confirmed(self, excess: Array) -> Array:
         """Compute the mean of the positive part of `excess`, as far as both twins find it."""
         found = jnp.sum(self.weights * excess, (2, 3), where=jnp.isfinite(excess) & (excess > 0))
-        return self._whole(jnp.minimum(*jnp.split(found, 2, -1)))
+        return self._whole(jnp.minimum(found, found[:, self.twins]))
 
     def _whole(self, found: Array) -> Array:
         return matmul(found, self.groups.T.astype(found.dtype)).max(-1)
