@@ -15,7 +15,6 @@ from calibration.generated.report import Run, Summary, run_all
 TARGETS = ("wrong", "coverage", "false alarms")
 
 
-@pytest.mark.xfail(reason="rare losses and wide components are still missed")
 @pytest.mark.parametrize(
     ("family", "methods"),
     [

@@ -76,7 +76,8 @@ def gradients(margins: Margins, points: Array, wanted: Sequence[Target]) -> Arra
         chosen = np.zeros((len(points), len(ranked)), margins.dtype)
         for row, target in enumerate(wanted):
             chosen[row, target.ranks] = target.vector == vector
-        return matmul(chosen, jax.nn.one_hot(ranked, len(toward), dtype=toward.dtype)) * toward
+        entries = jax.nn.one_hot(ranked, len(toward), dtype=toward.dtype)
+        return matmul(jnp.asarray(chosen), entries) * toward
 
     (slopes,) = pull([cotangent(*x) for x in enumerate(vectors)])
     return jnp.where(jnp.isfinite(slopes), slopes, 0)[: len(wanted)]

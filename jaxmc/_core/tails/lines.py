@@ -73,7 +73,6 @@ class Plan(NamedTuple):
     parents: np.ndarray  # [zooms], their lines
     thresholds: Array  # [zooms], among the margins of `f`
     groups: np.ndarray  # as from `Layout.groups`
-    twins: np.ndarray  # for each line and zoom, the one that has to confirm what it finds
 
 
 def make_lines(origins: Array, draws: Array | None, margins: aim.Margins, most: int) -> Plan:
@@ -88,7 +87,7 @@ def make_lines(origins: Array, draws: Array | None, margins: aim.Margins, most: 
 
 
 def make_twins(origins: Array, _: None, margins: aim.Margins, most: int) -> Plan:
-    """Lay each direction through two unit normals, so that what one meets by chance is dropped.
+    """Lay each direction through two unit normals, so that one can confirm what the other finds.
 
     They are aimed from far out too, where a function may follow another of its branches.
     """
@@ -99,13 +98,9 @@ def make_twins(origins: Array, _: None, margins: aim.Margins, most: int) -> Plan
     far = origins[::-1] * np.resize(_STRETCHES, count)[:, None].astype(origins.dtype)
     plan, size = _lay(layout, zooms, origins, None, margins, targets, far), sum(layout)
     others = plan.lines._replace(origin=origins[(np.arange(size) + count // 2) % count])
-    zooms = len(plan.parents)
-    firsts = np.concatenate([np.arange(size), 2 * size + np.arange(zooms)])
-    groups, twins = np.zeros((len(plan.groups), 2 * len(firsts))), np.arange(2 * len(firsts))
-    groups[:, firsts], twins[firsts] = plan.groups, np.setdiff1d(twins, firsts)
     lines = jax.tree.map(lambda *x: jnp.concatenate(x), plan.lines, others)
     parents = np.concatenate([plan.parents, plan.parents + size])
-    return Plan(lines, parents, jnp.tile(plan.thresholds, 2), groups, twins)
+    return Plan(lines, parents, jnp.tile(plan.thresholds, 2), np.eye(2 * size + len(parents)))
 
 
 def _targets(margins: aim.Margins, point: Array, lines: int) -> tuple[list[aim.Target], int]:
@@ -141,8 +136,8 @@ def _lay(
     singles = [aim.Target(0, slice(rank, rank + 1)) for rank in range(zooms)]
     parents = [wanted.index(x) for x in singles if x in wanted] if dim > 1 else [0] * zooms
     ranked = aim.nearest(jax.vmap(margins)(points)[0])[0] if parents else jnp.zeros(0, int)
-    groups, twins = layout.groups(dim, len(parents)), np.arange(len(rates) + len(parents))
-    return Plan(lines, np.array(parents, int), ranked[: len(parents)], groups, twins)
+    groups = layout.groups(dim, len(parents))
+    return Plan(lines, np.array(parents, int), ranked[: len(parents)], groups)
 
 
 def _shape(

@@ -38,5 +38,5 @@ def march(
         return (t, level, jnp.maximum(top, level), step), (t, level)
 
     zero = jnp.zeros_like(side)
-    start = zero, zero - jnp.inf, zero - jnp.inf, _FIRST_STEP * side
+    start: tuple[Array, ...] = zero, zero - jnp.inf, zero - jnp.inf, _FIRST_STEP * side
     return lax.scan(advance, start, length=NODES)[1]

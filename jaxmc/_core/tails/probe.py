@@ -133,7 +133,8 @@ def _probe(
     found = _in_batches(
         values, (*take(lines, parents), nodes[0]), chunk_size(LINE_COST * elements[1])
     )
-    return Tails.along(*nodes, jnp.moveaxis(found, -1, 0), parents, plan.groups, plan.twins)
+    t, levels = nodes
+    return Tails.along(t, levels, jnp.moveaxis(found, -1, 0), parents, plan.groups)
 
 
 def _moved(point: PyTree, x: Array) -> PyTree:

@@ -54,8 +54,7 @@ class Tails(NamedTuple):
     is_past_valley: Array  # for each node
     is_whole: Array  # [lines], whether the density ends within reach
     edge: Array  # the highest density at which a line ends, as at a wall
-    groups: Array  # these two as in `Plan`
-    twins: Array
+    groups: Array  # as from `Layout.groups`
 
     @staticmethod
     def along(
@@ -64,7 +63,6 @@ class Tails(NamedTuple):
         values: Array,
         parents: np.ndarray,
         groups: np.ndarray,
-        twins: np.ndarray,
     ) -> "Tails":
         """Normalise the density at the nodes `t` of each line by that on its line in `parents`."""
         level = log_density - log_density.max((1, 2), keepdims=True)[parents]
@@ -75,9 +73,9 @@ class Tails(NamedTuple):
         edge = jnp.max(density[parents, :, -1], initial=0, where=is_whole[:, None])
         fallen = lax.cummax(level, 2) - level
         is_past_valley = lax.cummax(lax.cummax(fallen, 2) - fallen, 2) > _VALLEY
-        weights = density * jnp.abs(jnp.gradient(t, axis=-1))
-        sums = jnp.asarray(groups, t.dtype), jnp.asarray(twins)
-        return Tails(values, masses, weights, is_past_valley, is_whole, edge, *sums)
+        weights = density * jnp.abs(jnp.asarray(jnp.gradient(t, axis=-1)))
+        sums = jnp.asarray(groups, t.dtype)
+        return Tails(values, masses, weights, is_past_valley, is_whole, edge, sums)
 
     def spread(self, terms: Array, count: Array | int) -> Array:
         """Compute the root of the variance within the tails, for a mean of `count` such `terms`.
@@ -106,9 +104,9 @@ class Tails(NamedTuple):
         return self._whole(jnp.sum(self.weights * excess, (2, 3), where=is_lost))
 
     def confirmed(self, excess: Array) -> Array:
-        """Compute the mean of the positive part of `excess`, as far as both twins find it."""
+        """Compute the mean of the positive part of `excess`, as far as two lines find it."""
         found = jnp.sum(self.weights * excess, (2, 3), where=jnp.isfinite(excess) & (excess > 0))
-        return self._whole(jnp.minimum(found, found[:, self.twins]))
+        return lax.top_k(found, 2)[0][:, 1]
 
     def _whole(self, found: Array) -> Array:
         return matmul(found, self.groups.T.astype(found.dtype)).max(-1)

@@ -27,5 +27,5 @@ def zoom(margin: Callable[[Array], Array], zero: Array) -> Array:
         return t[jnp.argmin(jnp.nan_to_num(jnp.abs(jax.vmap(margin)(t)), nan=jnp.inf))], None
 
     reaches = _RANGE * (2 / (_POINTS - 1)) ** np.arange(_ROUNDS)
-    root = lax.scan(narrow, zero, reaches.astype(zero.dtype))[0]
+    root = lax.scan(narrow, zero, jnp.asarray(reaches, zero.dtype))[0]
     return root + np.outer([-1, 1], _DISTANCES).astype(zero.dtype)
