@@ -70,7 +70,7 @@ def test_the_derivative_in_a_limit_of_a_wide_range():
     def area(high):
         return importance.integrate(KEY, lambda x: 1 / (1 + x * x), -1e3, high, num_samples=5e4)
 
-    assert_estimates(jaxmc.gradient(area)(20.0), 1 / (1 + 20**2), 2.5e-4)
+    assert_estimates(jaxmc.gradient(area)(200.0), 1 / (1 + 200**2), 5e-6)
 
 
 @slow
