@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from jaxmc._core.compile import compiled
@@ -14,7 +13,6 @@ from jaxmc._core.trees import PyTree
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._loop.state import ChainState
 from jaxmc.mcmc._sample import join
-from jaxmc.mcmc._verdict.energy import EnergyTrace
 from jaxmc.mcmc._verdict.reach import identity_faults
 
 # The fields of a state that each stretch begins anew. Older checkpoints hold the first two.
@@ -37,9 +35,6 @@ def join_parts(
         return replace(last, state=state)
     blank = dict.fromkeys(_TALLIES)
     earlier = [replace(x, state=replace(state, **blank | x.state)) for x in earlier]
-    if state.energy is not None:
-        traces = [x.state.energy for x in earlier if x.state.energy is not None]
-        state = replace(state, energy=_merged([*traces, state.energy]))
     # This fault rests on the tallies, so it is judged on those of the whole run.
     last = replace(last, state=state, status=last.status & ~Status.LOW_BFMI.value)
     whole = join([*earlier, last])
@@ -47,15 +42,3 @@ def join_parts(
 
 
 _faults = compiled(identity_faults)
-
-
-def _merged(traces: list[EnergyTrace]) -> EnergyTrace:
-    """Pool the sums. The jumps between stretches are not known, and count as average ones."""
-    rows = np.stack([x.rows for x in traces], 1)
-    counts, means, latest, squares, jumps = rows.astype(np.float64)
-    count = counts.sum(0)
-    mean = (counts * means).sum(0) / count
-    squares = (squares + counts * (means - mean) ** 2).sum(0)
-    jumps = jumps.sum(0) * (count - 1) / np.maximum(count - len(traces), 1)
-    pooled: Any = np.stack([count, mean, latest[-1], squares, jumps], dtype=rows.dtype)
-    return EnergyTrace(pooled)

@@ -41,7 +41,6 @@ from jaxmc.mcmc._verdict.audit import audit
 from jaxmc.mcmc._verdict.faults import faults, precision_faults
 from jaxmc.mcmc._verdict.mixing import coordinates, judge_draws
 from jaxmc.mcmc._verdict.reach import identity_faults
-from jaxmc.mcmc._verdict.stalls import Stalls
 
 # A longer run is judged on evenly spaced draws: so many over all chains, but fewer if they would
 # hold more than so many numbers.
@@ -214,11 +213,16 @@ def join(parts: list[Chains]) -> Chains:
         name: sum(x.state.counts.get(name, 0) for x in parts) for name in last.state.counts
     }
     counted: Any = sum(part.state.counted for part in parts)
-    each_stalls = [part.state.stalls for part in parts if part.state.stalls]
-    stalls = last.state.stalls and functools.reduce(Stalls.merge, each_stalls)
-    state = dataclasses.replace(last.state, counts=counts, counted=counted, stalls=stalls)
+
+    def merged(name: str) -> Any:
+        tallies = [tally for part in parts if (tally := getattr(part.state, name))]
+        return getattr(last.state, name) and functools.reduce(type(tallies[0]).merge, tallies)
+
+    tallies = {"counts": counts, "counted": counted} | {x: merged(x) for x in ("stalls", "energy")}
+    state = dataclasses.replace(last.state, **tallies)
     probed = Status.LOW_PRECISION | Status.LOW_BFMI | Status.NARROW_REFERENCE
-    return _rejudge(state, draws, info, last.status & probed.value)
+    whole = _rejudge(state, draws, info, last.status & probed.value)
+    return dataclasses.replace(whole, details=last.details | whole.details)
 
 
 @lenient()

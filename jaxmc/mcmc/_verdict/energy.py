@@ -21,6 +21,15 @@ class EnergyTrace(NamedTuple):
         count, _, _, squares, jumps = self.rows
         return jnp.where(count[0] >= 100, jumps.sum() / squares.sum(), jnp.nan)
 
+    def merge(self, later: "EnergyTrace") -> "EnergyTrace":
+        """Pool the sums. The jump between the two is not known, and counts as an average one."""
+        counts, means, latest, squares, jumps = jnp.stack([self.rows, later.rows], 1)
+        count = counts.sum(0)
+        mean = means[0] + counts[1] / jnp.maximum(count, 1) * (means[1] - means[0])
+        squares = (squares + counts * (means - mean) ** 2).sum(0)
+        jumps = jumps.sum(0) * (count - 1) / jnp.maximum(count - 2, 1)
+        return EnergyTrace(jnp.stack([count, mean, latest[1], squares, jumps]))
+
 
 def add_energy(rows: tuple[Array, ...], energy: Array, counts: Array) -> tuple[Array, ...]:
     """Welford's update of the `rows` of an `EnergyTrace`, if this step `counts`."""
