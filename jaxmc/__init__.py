@@ -19,7 +19,7 @@ from jaxmc._plain.expectation import expectation
 from jaxmc._plain.quantile import quantile
 from jaxmc._plain.sample import sample
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 
 __all__ = [
     "Estimate",
