@@ -59,7 +59,8 @@ class Reach(NamedTuple):
 
     def charge(self, dim: int) -> int:
         """Count the evaluations to set aside for them, in so many dimensions."""
-        return self.is_charged * LINE_COST * sum(Layout.within(self.lines, dim, 0)) * (dim > 0)
+        cost = self.is_charged * LINE_COST * sum(Layout.within(self.lines, dim, 0)) * (dim > 0)
+        return cost + -cost % NUM_GROUPS  # so that the rest needs no padding
 
 
 def probe(
