@@ -179,10 +179,13 @@ class Moments(NamedTuple):
         )
 
 
-def no_hits(f: Callable[[PyTree], PyTree], point: PyTree, moments: Moments) -> Array:
+def no_hits(
+    f: Callable[[PyTree], PyTree], point: PyTree, moments: Moments, probed: Array | None
+) -> Array:
     """`NO_HITS` if an output of `f` had one value at every draw, but may have others elsewhere.
 
-    `point` gives the shapes of the argument. The outputs of `f` are the first ones of `moments`.
+    `point` gives the shapes of the argument. The outputs of `f` are the first ones of `moments`,
+    and of the values that were `probed` in the tails.
     """
     found = find_jumps(f, point)
     like = jax.eval_shape(lambda x: f(x), point)
@@ -190,6 +193,13 @@ def no_hits(f: Callable[[PyTree], PyTree], point: PyTree, moments: Moments) -> A
     varies, plateaus = np.repeat(found.varies, sizes), np.repeat(found.plateaus, sizes)
     may_differ = varies & (plateaus | (moments.center[: len(varies)] == 0))
     is_constant = jointly(jnp.logical_and, moments.is_constant[: len(varies)], like)
+    if probed is not None and not found.kinks:
+        # A smooth curve may be pinned, as a path is at its start. Its other entries vary.
+        rows = probed.reshape(len(probed), -1)[: len(varies)]
+        is_still = jointly(jnp.logical_and, (rows == rows[:, :1]).all(1), like)
+        leaves = jnp.split(is_constant, np.cumsum(sizes)[:-1])
+        is_curve = jnp.concatenate([jnp.full(len(x), ~x.all()) for x in leaves])
+        may_differ &= ~(is_still & is_curve & ~np.repeat(found.outputs, sizes))
     return flag(Status.NO_HITS, is_constant & may_differ)
 
 

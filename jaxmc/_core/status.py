@@ -120,8 +120,9 @@ _ADVICE = {
     Status.HEAVY_TAILS: "a few draws carry most of the variance (heavy tails), so the error bar is "
     "unreliable: check that the variance is finite, and take more draws; a proposal that you pass "
     "needs heavier tails, or importance.fit_proposal",
-    Status.NO_HITS: "the function had one value at every draw (no hits), so a rare event may have "
-    "been missed: use importance.probability, or a proposal that reaches the event. Or a "
+    Status.NO_HITS: "an output had one value at every draw (no hits; its stderr is 0), so a rare "
+    "event may have been missed: use importance.probability, or a proposal that reaches the event; "
+    "if it is constant by design, leave it out. Or a "
     "derivative was taken in a probability or weight of exactly 0 or 1, and misses the outcome "
     "that is never drawn: use logits, or move it off the boundary",
     Status.CHAINS_DISAGREE: "the chains disagree (high R-hat) or drift: run a longer warm-up and "
@@ -145,7 +146,8 @@ _ADVICE = {
     "there is an f, return its logarithm",
     Status.COARSE_DENSITY: "the log density is so large that rounding hides its differences: drop "
     "its constant terms",
-    Status.NOT_CONVERGED: "the budget ran out before the goal was reached: raise the budget",
+    Status.NOT_CONVERGED: "the budget ran out before the goal was reached: raise the budget, "
+    "num_samples or max_draws; half the error takes four times the draws",
 }
 _CURED_BY_FLOAT64 = (
     Status.LOW_PRECISION

@@ -130,7 +130,7 @@ def _expectation(
     )
     tail_key, margins = jax.random.fold_in(pilot_key, 1), [margins_of(guarded)]
     tails = probe_distribution(tail_key, p, evaluate, margins, reach, source.placement)
-    pilot += reach.is_charged * count_probes(tails)
+    pilot, probed = pilot + reach.is_charged * count_probes(tails), tails and tails.values
     layout = source.layout
     estimator = differentiable_draws(guarded, p, point, gradient, layout.total)
     has_jump = any(guarded.found.outputs)
@@ -157,9 +157,8 @@ def _expectation(
     def is_precise(_: PyTree, moments: Moments, count: Array) -> Array:
         def meets(unseen: Array | float) -> Array:
             error = jointly(jnp.hypot, source.error(moments, count, unseen)[reported], like)
-            is_seen = (no_hits(f, point, moments) == 0) & ~is_outweighed(unseen, moments.stderr)[
-                :size
-            ].any()
+            is_seen = no_hits(f, point, moments, probed) == 0
+            is_seen &= ~is_outweighed(unseen, moments.stderr)[:size].any()
             return is_seen & is_met(tolerance, error, moments.of(reported))
 
         return when(
@@ -174,7 +173,7 @@ def _expectation(
     replicates += (source.widening - 1) * (replicates - value[:, None])
     unseen = source.unseen(tails, lax.stop_gradient(moments), count)
     stderr, spent = source.error(moments, count, unseen)[reported], count * source.cost
-    status = moments.status | no_hits(f, point, moments)
+    status = moments.status | no_hits(f, point, moments, probed)
     status |= flag(Status.HEAVY_TAILS, moments.has_power_tail)
     status |= protocol.faults(p) | agreement.score_faults(p) | coarse
     if control is not None:

@@ -296,8 +296,8 @@ def _estimate(
             moments.ess
             * jnp.min(jnp.where(stderr > 0, jnp.minimum(moments.stderr / stderr, 1), 1)) ** 2
         )
-        status |= moments.status | no_hits(f, point, moments)
         tails = _probe_tails(guarded, target, density, position, islands)
+        status |= moments.status | no_hits(f, point, moments, tails and tails.values)
         held = lax.stop_gradient((stderr, tails, moments, ess))
         stderr, *unseen = widen_for_chains(*held)
         evaluations = add_counts(evaluations, count_probes(tails))

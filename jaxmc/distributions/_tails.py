@@ -11,13 +11,14 @@ from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.tails.aim import Margins
 from jaxmc._core.tails.probe import Reach, floats_of, probe
 from jaxmc._core.tails.unseen import Tails
-from jaxmc._core.trees import PyTree, is_float
+from jaxmc._core.trees import PyTree, is_float, select, take
 from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._discrete import Categorical
+from jaxmc.distributions._discrete import Bernoulli, Categorical
 from jaxmc.distributions._noise import normal
 from jaxmc.distributions._search import lookup
 
 _DRAWS = 32
+_RARE = 4  # a discrete choice has no slope to follow, but past this its rarest outcomes lie
 
 
 class Placement(NamedTuple):
@@ -51,7 +52,7 @@ def probe_distribution(
     if (size := protocol.standard_size(p)) is None:
         draws = detached(lambda: protocol.draw(p, key, count))
         return probe(fn, lambda x: protocol.log_prob(p, x), draws, floats_of(draws), margins, reach)
-    p = jax.tree.map(_rare_last, p, is_leaf=lambda node: type(node) is Categorical)
+    p = jax.tree.map(_rare_last, p, is_leaf=lambda node: type(node) in _RARE_LAST)
 
     def values(z: Array) -> Array:
         if placement is None:
@@ -62,24 +63,38 @@ def probe_distribution(
     def point(z: Array) -> PyTree:
         return protocol.from_standard(p, placement.place(z, False)[0] if placement else z)
 
-    reads = [lambda z, read=read: read(point(z)) for read in margins]
+    def total(z: Array) -> Array:
+        return floats_of(take((z[:0], point(z)), None)).sum()
+
     shape = count, placement.dimension if placement else size
     origins = normal(key, shape, jnp.result_type(float))
+    reads = [lambda z, read=read: read(point(z)) for read in margins]
+    if not protocol.is_pathwise(p) and size > 1:
+        is_choice = detached(lambda: jax.grad(total)(origins[0])) == 0
+        reads.append(lambda z: [jnp.where(is_choice, z - _RARE, jnp.nan)])
     return probe(values, lambda z: -jnp.sum(z**2) / 2, origins, None, reads, reach)
 
 
-class _RareLast(Categorical):
-    """The same law, with the rarest classes in the tail of its unit normal."""
-
+class _RareLastClass(Categorical):
     def _invert(self, u: Array, v: Array) -> Array:
         order = jnp.argsort(-self._parameter, -1)
         ordered = self._replace(_parameter=jnp.take_along_axis(self._parameter, order, -1))
         return lookup(order, Categorical._invert(ordered, u, v)).astype(jnp.int32)
 
 
+class _RareLastBit(Bernoulli):
+    def _invert(self, u: Array, v: Array) -> Array:
+        zero, one = self._masses()
+        return super()._invert(*select(zero < one, (v, u), (u, v)))
+
+
+_RARE_LAST = {Categorical: _RareLastClass, Bernoulli: _RareLastBit}
+
+
 def _rare_last(node: Any) -> Any:
-    if type(node) is not Categorical or node._parameter.shape[-1] < 3:
+    """Give the same law, with its rarest outcomes in the upper tail of its unit normal."""
+    if type(node) not in _RARE_LAST:
         return node
-    ordered = object.__new__(_RareLast)
+    ordered = object.__new__(_RARE_LAST[type(node)])
     vars(ordered).update(vars(node))
     return ordered

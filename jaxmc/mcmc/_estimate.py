@@ -168,7 +168,7 @@ class Reader:
         moments, mixing = fixed.moments.of(own), take(every, own)
         is_constant = moments.is_constant.all()
         status, details = faults(state)
-        status |= moments.status | no_hits(self.f, self.point, moments)
+        status |= moments.status | no_hits(self.f, self.point, moments, tails and tails.values)
         status |= mixing.status | mixing.ess_status
         status |= flag(Status.STUCK_CHAINS, _is_frozen(state) & is_constant)
         if fixed.snapshots.size:

@@ -137,15 +137,16 @@ def _expectation(
     carry = *start, jnp.int32(0), start_terms(guarded, target), no_tails
 
     def is_precise(carry: PyTree, moments: Moments, count: Array) -> Array:
+        tails = carry[-1]
+
         def meets(unseen: Array | float) -> Array:
-            is_seen = (no_hits(f, point, moments) == 0) & ~is_outweighed(
-                unseen, moments.stderr
-            ).any()
+            is_seen = no_hits(f, point, moments, tails and tails.values) == 0
+            is_seen &= ~is_outweighed(unseen, moments.stderr).any()
             error = jointly(jnp.hypot, widen(moments.stderr, unseen), like)
             return is_seen & is_met(tolerance, error, moments)
 
         is_done = when(
-            meets(0.0), lambda: meets(unseen_error(carry[-1], moments, count)), jnp.bool(False)
+            meets(0.0), lambda: meets(unseen_error(tails, moments, count)), jnp.bool(False)
         )
         return is_done | carry[0].fell_short.any()
 
@@ -159,7 +160,7 @@ def _expectation(
     bias *= float(num_samples) / count
     status, details = sampler.verdict(tally, typical, count, any(guarded.found.outputs))
     cut, cause, tried = check_mean(sampler, typical, guarded, moments.mean, moments.stderr)
-    doubts = moments.status | no_hits(f, point, moments) | cut
+    doubts = moments.status | no_hits(f, point, moments, tails and tails.values) | cut
     doubts |= flag(Status.HEAVY_TAILS, moments.has_power_tail) | flag_bias(bias, moments.stderr)
     unseen = unseen_error(tails, moments, count)
     probes += reach.is_charged * count_probes(tails)

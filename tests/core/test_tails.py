@@ -73,6 +73,12 @@ DOUBTFUL = {
     "a smooth one": plain(lambda x: x[0] + 1e6 * jax.nn.sigmoid(20 * x[7] - 90), normals(8)),
     "a window": plain(lambda x: x + 1e6 * ((x - 0.3) ** 2 < 1e-10), UNIT),
     "a slab": plain(lambda x: x[0] + 1e6 * ((x.sum() > 3) & (x.sum() < 3.0001)), normals(9)),
+    "three at once": plain(lambda u: u.sum() + 1e6 * (u < 0.02).all(), dist.Uniform(jnp.zeros(3))),
+    "three failures": plain(lambda b: b.sum() + 1e6 * (b == 0).all(), dist.Bernoulli([0.98] * 3)),
+    "two causes": plain(
+        lambda x: x[0] + 1e6 * x[1] * x[2],
+        dist.Product([UNIT, dist.Bernoulli(1e-3), dist.Bernoulli(0.01)]),
+    ),
     "a rare class": plain(lambda k: jnp.array([0, 1e7, 1])[k], dist.Categorical([1, 1e-6, 1])),
     "another library's": plain(lambda x: x + 1e7 * (x > 13), Laplace()),
     "infinite variance": plain(lambda x: jnp.exp(0.4 * x**2), UNIT, 4096),
@@ -206,6 +212,15 @@ def test_a_black_box_is_probed_within_its_budget_and_near_its_draws():
         estimate = jaxmc.expectation(KEY, box, UNIT, num_samples=2**14)
     assert estimate.num_evaluations == len(seen) == 2**14
     assert 2**14 * SF(np.abs(seen).max()) > 1e-3
+
+
+def test_a_curve_that_is_pinned_at_its_start_is_no_missed_event():
+    t = np.array([0.0, 0.5, 1.0])
+    estimate = plain(lambda x: (x * t, jnp.exp(1j * t * x)), dist.Normal(1.0, 1.0))(KEY)
+    estimate.check()
+    exact = t, np.exp(1j * t - t**2 / 2)
+    for value, stderr, right in zip(estimate.value, estimate.stderr, exact, strict=True):
+        assert np.all(np.abs(value - right) <= 4 * stderr) and stderr.max() < 0.011
 
 
 def test_a_formula_that_goes_on_outside_the_support_raises_no_alarm():

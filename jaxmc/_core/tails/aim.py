@@ -1,5 +1,6 @@
 """Directions in which a function may do what it did at no draw: grow, or pass a threshold."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ _NEAREST = 8  # entries of each vector that get a line
 
 class Target(NamedTuple):
     vector: int
-    ranks: slice  # among its entries, as from `nearest`
+    ranks: tuple[int, ...]  # among its entries, as from `nearest`
 
 
 def margins_of(fn: Followed) -> Margins:
@@ -45,10 +46,17 @@ def targets(sizes: Sequence[int]) -> list[Target]:
 
     Several ranks at once lead to an event that needs all of them, as a joint failure does.
     """
-    singles = [slice(rank, rank + 1) for rank in range(_NEAREST)]
-    order = [*singles[:2], slice(2), singles[2], slice(3), *singles[3:]]
-    found = [Target(i, ranks) for ranks in order for i, n in enumerate(sizes) if ranks.stop <= n]
-    return found + [Target(i, slice(_NEAREST)) for i, n in enumerate(sizes) if n > 3]
+
+    def in_order(size: int) -> list[tuple[int, ...]]:
+        near = range(min(size, _NEAREST))
+        singles, pairs = [(rank,) for rank in near], list(itertools.combinations(near[:4], 2))
+        first = [*singles[:1], tuple(near), *singles[1:2], *pairs[:1], tuple(near[:3])]
+        order = [ranks for ranks in dict.fromkeys(first + singles + pairs) if ranks]
+        # A line may pass the corner of a joint event far from its tip, so that gets a second one.
+        return order[:3] + [tuple(near)] * (size > 1) + order[3:]
+
+    each = [[Target(i, ranks) for ranks in in_order(size)] for i, size in enumerate(sizes)]
+    return [target for turn in itertools.zip_longest(*each) for target in turn if target]
 
 
 def nearest(margins: Array) -> tuple[Array, Array]:
@@ -65,8 +73,8 @@ def nearest(margins: Array) -> tuple[Array, Array]:
     return ranked, jnp.where(spread > 0, jnp.where(mean > 0, -1, 1) / spread, 0)
 
 
-def gradients(margins: Margins, points: Array, wanted: Sequence[Target]) -> Array:
-    """Compute the gradient of each target at one of `points` [n, dim], as [targets, dim]."""
+def gradients(margins: Margins, points: Array, wanted: Sequence[tuple[int, int]]) -> Array:
+    """Compute the gradient of each vector's entry of that rank, at one of `points` [n, dim]."""
     vectors, pull = jax.vjp(jax.vmap(margins), points)
 
     def cotangent(vector: int, margins: Array) -> Array:
@@ -74,8 +82,9 @@ def gradients(margins: Margins, points: Array, wanted: Sequence[Target]) -> Arra
             return margins
         ranked, toward = nearest(margins)
         chosen = np.zeros((len(points), len(ranked)), margins.dtype)
-        for row, target in enumerate(wanted):
-            chosen[row, target.ranks] = target.vector == vector
+        for row, (own, rank) in enumerate(wanted):
+            if own == vector:
+                chosen[row, rank] = 1
         entries = jax.nn.one_hot(ranked, len(toward), dtype=toward.dtype)
         return matmul(jnp.asarray(chosen), entries) * toward
 

@@ -15,7 +15,7 @@ from jaxmc._core.trees import matmul
 
 _MOST_RAYS, _LINES_AN_AIM, _FEWEST_AXES = 8, 2, 4
 _MOST_SEARCHING, _STRETCHES = 24, (1, 6, 4, 8, 6)
-_MOST_ZOOMS, _LINES_A_ZOOM = 4, 6
+_MOST_ZOOMS, _LINES_A_ZOOM = 4, 8
 _POINTS_TO_AIM = 32  # which show how far each threshold is
 _DRAWS_A_DIMENSION = 4  # for a covariance; with fewer, the variances serve
 
@@ -122,18 +122,22 @@ def _lay(
     aimed_from: Array,
 ) -> Plan:
     (count, dim), wanted = origins.shape, (targets * layout.aimed)[: layout.aimed]
-    points = aimed_from[np.arange(max(layout.aimed, min(count, _POINTS_TO_AIM))) % count]
-    slopes = aim.gradients(margins, points, wanted) if wanted else origins[:0]
+    entries = [(target.vector, rank) for target in wanted for rank in target.ranks]
+    points = aimed_from[np.arange(max(len(entries), min(count, _POINTS_TO_AIM))) % count]
+    slopes = aim.gradients(margins, points, entries) if wanted else origins[:0]
     centre, regress, is_free = _shape(draws, dim)
     axes = jax.nn.one_hot(layout.coordinates(dim), dim, dtype=origins.dtype)
     straight = regress(jnp.concatenate([slopes, axes]) * is_free)
     origins = origins[np.arange(sum(layout)) % count]
     rays = origins[layout.aimed : layout.aimed + layout.rays] - centre
-    directions = jnp.concatenate([straight[: layout.aimed], rays, straight[layout.aimed :]])
+    sizes = np.array([len(target.ranks) for target in wanted], int)
+    sums = jnp.asarray(np.repeat(np.diag(sizes**-0.5), sizes, 1), origins.dtype)
+    aimed = matmul(sums, straight[: len(entries)])
+    directions = jnp.concatenate([aimed, rays, straight[len(entries) :]])
     rates = np.repeat([0, (2 * dim) ** -0.5, 0], layout).astype(origins.dtype)
     lines = Line(origins, directions * is_free, jnp.asarray(rates))
 
-    singles = [aim.Target(0, slice(rank, rank + 1)) for rank in range(zooms)]
+    singles = [aim.Target(0, (rank,)) for rank in range(zooms)]
     parents = [wanted.index(x) for x in singles if x in wanted] if dim > 1 else [0] * zooms
     ranked = aim.nearest(jax.vmap(margins)(points)[0])[0] if parents else jnp.zeros(0, int)
     groups = layout.groups(dim, len(parents))
