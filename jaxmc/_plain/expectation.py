@@ -173,7 +173,7 @@ def _expectation(
     replicates += (source.widening - 1) * (replicates - value[:, None])
     unseen = source.unseen(tails, lax.stop_gradient(moments), count)
     stderr, spent = source.error(moments, count, unseen)[reported], count * source.cost
-    status = moments.status | no_hits(f, point, moments, probed)
+    status = moments.status
     status |= flag(Status.HEAVY_TAILS, moments.has_power_tail)
     status |= protocol.faults(p) | agreement.score_faults(p) | coarse
     if control is not None:
@@ -182,7 +182,7 @@ def _expectation(
             lax.stop_gradient(x[reported]) + (x - lax.stop_gradient(x))[:size]
             for x in (value, replicates)
         )
-    status |= flag_bias(bias * (layout.total / count), stderr)
+    doubts = no_hits(f, point, moments, probed) | flag_bias(bias * (layout.total / count), stderr)
     boundary_key, mean = jax.random.fold_in(key, layout.chunks), lax.stop_gradient(value)
     taken = layout.total if tolerance is None else spent
     terms, failures = boundary_terms(boundary_key, guarded, mean, p, estimator, layout, taken, mesh)
@@ -199,7 +199,7 @@ def _expectation(
         status=status,
         details=source.details,
     )
-    estimate = judged(estimate, is_outweighed(unseen, moments.stderr)[:size])
+    estimate = judged(estimate, doubts, is_outweighed(unseen, moments.stderr)[:size])
     return add_failures(flag_missed(estimate, tolerance), failures)
 
 

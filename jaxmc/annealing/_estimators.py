@@ -297,9 +297,10 @@ def _estimate(
             * jnp.min(jnp.where(stderr > 0, jnp.minimum(moments.stderr / stderr, 1), 1)) ** 2
         )
         tails = _probe_tails(guarded, target, density, position, islands)
-        status |= moments.status | no_hits(f, point, moments, tails and tails.values)
+        status |= moments.status
         held = lax.stop_gradient((stderr, tails, moments, ess))
-        stderr, *unseen = widen_for_chains(*held)
+        stderr, *found = widen_for_chains(*held)
+        unseen = no_hits(f, point, moments, tails and tails.values), *found
         evaluations = add_counts(evaluations, count_probes(tails))
     estimate = make_estimate(
         like,

@@ -1,6 +1,7 @@
 """Probes the tails of a distribution: in its unit normals if it has any, else by its density."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -68,7 +69,7 @@ def probe_distribution(
 
     shape = count, placement.dimension if placement else size
     origins = normal(key, shape, jnp.result_type(float))
-    reads = [lambda z, read=read: read(point(z)) for read in margins]
+    reads: list[Margins] = [partial(lambda read, z: read(point(z)), read) for read in margins]
     if not protocol.is_pathwise(p) and size > 1:
         is_choice = detached(lambda: jax.grad(total)(origins[0])) == 0
         reads.append(lambda z: [jnp.where(is_choice, z - _RARE, jnp.nan)])

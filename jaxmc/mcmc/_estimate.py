@@ -168,7 +168,8 @@ class Reader:
         moments, mixing = fixed.moments.of(own), take(every, own)
         is_constant = moments.is_constant.all()
         status, details = faults(state)
-        status |= moments.status | no_hits(self.f, self.point, moments, tails and tails.values)
+        status |= moments.status
+        missed = no_hits(self.f, self.point, moments, tails and tails.values)
         status |= mixing.status | mixing.ess_status
         status |= flag(Status.STUCK_CHAINS, _is_frozen(state) & is_constant)
         if fixed.snapshots.size:
@@ -178,7 +179,7 @@ class Reader:
         has_tail, has_mode = take(unseen, own)
         value, replicates, stderr = stream.moments.mean, stream.replicates, errors
         if fixed.controls:
-            is_sound = (status == 0) & ~jnp.any(state.counts.get(LEFT, 0))
+            is_sound = (status | missed == 0) & ~jnp.any(state.counts.get(LEFT, 0))
             is_sound &= ~jnp.any(has_tail | has_mode)
             edge = tails.edge if tails else 0.0
             choice = choose(fixed.controls, fixed.moments, every, errors, edge, is_sound)
@@ -198,7 +199,7 @@ class Reader:
             details=details
             | {"rhat": jnp.nanmax(mixing.rhat), "gain": jnp.exp(jnp.log(gains).mean())},
         )
-        estimate = judged(estimate, has_tail, has_mode)
+        estimate = judged(estimate, missed, has_tail, has_mode)
         return ChainEstimate(**vars(estimate), state=dataclasses.replace(state, stream=fixed))
 
 

@@ -160,9 +160,10 @@ def _expectation(
     bias *= float(num_samples) / count
     status, details = sampler.verdict(tally, typical, count, any(guarded.found.outputs))
     cut, cause, tried = check_mean(sampler, typical, guarded, moments.mean, moments.stderr)
-    doubts = moments.status | no_hits(f, point, moments, tails and tails.values) | cut
+    doubts = moments.status | cut
     doubts |= flag(Status.HEAVY_TAILS, moments.has_power_tail) | flag_bias(bias, moments.stderr)
     unseen = unseen_error(tails, moments, count)
+    missed = no_hits(f, point, moments, tails and tails.values)
     probes += reach.is_charged * count_probes(tails)
     estimate = make_estimate(
         like,
@@ -174,5 +175,5 @@ def _expectation(
         status=status | jnp.where(is_invalid(status), 0, doubts),
         details=details | cause,
     )
-    estimate = judge_terms(judged(estimate, is_outweighed(unseen, moments.stderr)), surveys)
+    estimate = judge_terms(judged(estimate, missed, is_outweighed(unseen, moments.stderr)), surveys)
     return flag_missed(estimate, tolerance)

@@ -284,13 +284,14 @@ def _by_distribution(settings):
     return lambda: jaxmc.expectation(KEY, lambda x: x, p, num_samples=4096)
 
 
-def _by_chains(kernel, init=0.0):
+def _by_chains(kernel, init=0.0, log_density=lambda x: 0.0):
     options = {"kernel": kernel, "num_warmup": 1, "num_draws": 128}
-    return lambda: mcmc.expectation(KEY, lambda x: x, lambda x: 0.0, init, **options)
+    return lambda: mcmc.expectation(KEY, lambda x: x, log_density, init, **options)
 
 
 def _by_conditional(settings):
-    return _by_chains(mcmc.Gibbs({"a": lambda _: Shifted(settings)}), {"a": 0.0})
+    kernel = mcmc.Gibbs({"a": lambda _: Shifted(settings)})
+    return _by_chains(kernel, {"a": 0.0}, lambda x: Shifted(settings).log_prob(x["a"]))
 
 
 def _by_proposal(settings):

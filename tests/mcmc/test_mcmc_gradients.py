@@ -79,7 +79,7 @@ def test_gradient_through_draws_warns():
     ("f", "log_density"),
     [
         (lambda x: x % 2, lambda x: -x),
-        (lambda x: x, lambda x: jnp.where(x < 2, jnp.log(2 - x), -jnp.inf)),
+        (lambda x: x, lambda x: jnp.where(x < 2, jnp.sqrt(2 - x), -jnp.inf)),
     ],
     ids=["step in f", "wall in the density"],
 )

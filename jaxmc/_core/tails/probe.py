@@ -33,7 +33,7 @@ _DRAWS_A_LINE = 512
 _FEWEST_LINES, _MOST_LINES = 2, 256
 _LINES_IF_STOPPING = 32  # at most, in a run that may need far less than its budget
 _FEWEST_DRAWS = 32  # with fewer, the tail would be the whole density
-_MOST_NUMBERS = 2**23  # that the lines keep
+_MOST_NUMBERS = 2**21  # that the lines keep
 # Past the log of the number of draws. One run in thirty gets as far by itself.
 _CAUTIOUS_DEPTH = 1.5
 

@@ -151,13 +151,18 @@ def is_outweighed(unseen: Array | float, seen: Array) -> Array:
     return (unseen > _MAX_SHARE * seen) & (seen > 0)
 
 
-def judged(estimate: E, has_unseen_tail: Array | bool, has_unseen_mode: Array | None = None) -> E:
-    """Add these findings last, so that `jit` drops them where only the value is used."""
+def judged(
+    estimate: E,
+    doubts: Array | int,
+    has_unseen_tail: Array | bool,
+    has_unseen_mode: Array | None = None,
+) -> E:
+    """Add what rests on the probes last, so that `jit` drops them if only the value is used."""
     status, details = _UNSEEN_TAIL(has_unseen_tail)
     if has_unseen_mode is not None:
         more, named = _UNSEEN_MODE(has_unseen_mode)
         status, details = status | more, details | named
-    status = jnp.where(is_invalid(estimate.status), 0, status)
+    status = jnp.where(is_invalid(estimate.status), 0, status | doubts)
     return dataclasses.replace(
         estimate, status=estimate.status | status, details=estimate.details | details
     )

@@ -297,5 +297,5 @@ def estimate(
         status=jnp.asarray(status),
         details={"pareto_k": jnp.max(k), "weights_pareto_k": weights_k} | details,
     )
-    result = judge_terms(judged(result, has_unseen_tail & ~is_apart), findings.surveys)
+    result = judge_terms(judged(result, 0, has_unseen_tail & ~is_apart), findings.surveys)
     return flag_missed(result, stream.tolerance)

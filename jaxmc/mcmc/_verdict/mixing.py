@@ -1,6 +1,7 @@
 """Error bars and a verdict on mixing, from sums over batches of consecutive draws."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -161,19 +162,24 @@ def _has_stray(sums: Array, sizes: Array, surprise: float) -> Array:
     """
     chains, used = sums.shape[-1], jnp.sum(sizes > 0)
     count = jnp.minimum(used, _STRETCHES)
-    members = jnp.arange(len(sizes)) * count // used == jnp.arange(_STRETCHES)[:, None]
-    lengths = jnp.sum(members * sizes, 1)[:, None, None]
-    means = jnp.sum(members[:, :, None, None] * sums, 1) / jnp.maximum(lengths, 1)
-    is_filled = lengths > 0
+    if len(sizes) > _STRETCHES:
+        members = jnp.arange(len(sizes)) * count // used == jnp.arange(_STRETCHES)[:, None]
+        sums, sizes = jnp.sum(members[:, :, None, None] * sums, 1), jnp.sum(members * sizes, 1)
+    lengths = sizes[:, None, None]
+    means, is_filled = sums * (1 / jnp.maximum(lengths, 1)), lengths > 0
 
-    def share(holds: Array, among: Array) -> Array:
-        return jnp.sum(holds & among, (0, 2), sums.dtype) / (among.sum() * chains)
+    def share(holds: Callable[[Array], Array], first: int = 0) -> Array:
+        def add(i: Array, total: Array) -> Array:  # in turn, so that no copy of all is stored
+            return total + jnp.sum(holds(i), -1, sums.dtype) * (lengths[i, 0, 0] > 0)
+
+        total = jax.lax.fori_loop(first, len(sums), add, jnp.zeros_like(sums[0, :, 0]))
+        return total / ((count - first) * chains)
 
     above = jnp.min(means, 0, where=is_filled, initial=jnp.inf).max(-1, keepdims=True)
     below = jnp.max(means, 0, where=is_filled, initial=-jnp.inf).min(-1, keepdims=True)
-    beyond = jnp.minimum(share(means >= above, is_filled), share(means <= below, is_filled))
+    beyond = jnp.minimum(share(lambda i: means[i] >= above), share(lambda i: means[i] <= below))
     # From signs, which a far chain cannot dominate: normals switch with probability acos(ρ) / π.
-    switches = share((means[1:] > 0) != (means[:-1] > 0), is_filled[1:])
+    switches = share(lambda i: (means[i] > 0) != (means[i - 1] > 0), 1)
     independent = 1 + (count - 1) * jnp.tan(jnp.pi / 2 * jnp.minimum(switches, 0.5)) ** 2
     return -independent * jnp.log(beyond) > surprise + _STRAY_MARGIN + math.log(2 * chains)
 
