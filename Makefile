@@ -10,7 +10,7 @@ PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
-# Short tests mostly wait for the compiler. The other targets run optimised code.
+# Short tests and the docs mostly wait for the compiler. The other targets run optimised code.
 test: $(VENV)/.test
 	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST)
 
@@ -23,7 +23,7 @@ test-platform: $(VENV)/.test
 	$(PYTEST) -m platform
 
 test-docs: $(VENV)/.test $(VENV)/.docs
-	$(PYTEST) -m "" --doctest-modules jaxmc tests/test_docs.py tests/test_recipes.py
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m "" --doctest-modules jaxmc tests/test_docs.py tests/test_recipes.py
 
 test-slow: $(VENV)/.test $(VENV)/.docs
 	$(PYTEST) -m slow

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxmc._core.autodiff.boundary.function import Followed
 from jaxmc._core.autodiff.boundary.sites import Sites, shiftable
 from jaxmc._core.autodiff.boundary.terms import Kind, Surfaces
+from jaxmc._core.compile import varying
 from jaxmc._core.trees import PyTree, matmul
 
 # From a point to vectors of numbers to aim at. The first holds the margins of `f`.
@@ -36,6 +37,8 @@ def margins_of(fn: Followed) -> Margins:
         if not (found.is_safe and (surfaces.count or has_slope)):
             return [jnp.zeros(0)]
         values, margins = surfaces.run(fn.inputs, point, jnp.zeros(surfaces.count), jnp.zeros(()))
+        if varying.is_possible():  # they come from inside the user's code, with its types
+            (margins,) = varying.hide([margins], varying.axes_of(margins))
         return [margins] + [values] * has_slope
 
     return margins
