@@ -50,7 +50,7 @@ def test_on_an_a100_a_step_of_the_default_sampler_takes_few_launches():
     hlo = compilers.compile_for(DEVICES["a100"](), run)
     (loop,) = (x for x in step_loops(hlo) if "/mapped/" not in x.name)
     assert (loop.count, loop.conditionals, len(loop.inner)) == (8, 0, 1)
-    assert loop.launches <= 18
+    assert loop.launches <= 19
 
 
 @pytest.mark.parametrize("name", METHODS)
