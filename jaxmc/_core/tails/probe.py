@@ -5,6 +5,7 @@ Koutsourelakis, Pradlwarter and Schuëller 2004). So no normalising constant is 
 degenerates in many dimensions.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -49,13 +50,13 @@ class Reach(NamedTuple):
         """A callback or a solver may raise far out, and each of its calls may count."""
         lines = min(num_draws // _DRAWS_A_LINE, _LINES_IF_STOPPING if may_stop else _MOST_LINES)
         if all(fn.found.is_safe for fn in functions):
-            return Reach(max(lines, _FEWEST_LINES * (num_draws >= _FEWEST_DRAWS)), np.inf)
-        return Reach(lines, np.log(num_draws) + _CAUTIOUS_DEPTH)
+            return Reach(max(lines, _FEWEST_LINES * (num_draws >= _FEWEST_DRAWS)), math.inf)
+        return Reach(lines, math.log(num_draws) + _CAUTIOUS_DEPTH)
 
     @property
     def is_charged(self) -> bool:
         """Whether the probes come out of the budget, and count among the evaluations."""
-        return self.depth < np.inf
+        return self.depth < math.inf
 
     def charge(self, dim: int) -> int:
         """Count the evaluations to set aside for them, in so many dimensions."""
