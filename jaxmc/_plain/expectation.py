@@ -27,7 +27,7 @@ from jaxmc._core.status import Status, flag, report
 from jaxmc._core.stopping import Target, check_target, flag_missed, is_met, largest_chunk
 from jaxmc._core.tails.aim import margins_of
 from jaxmc._core.tails.probe import Reach
-from jaxmc._core.tails.unseen import count_probes, is_outweighed, judged
+from jaxmc._core.tails.unseen import count_probes, is_outweighed, judged, widen
 from jaxmc._core.trees import PyTree, matmul, ravel, take, to_last_axis
 from jaxmc._plain import controls
 from jaxmc._plain.boundary import boundary_terms
@@ -125,9 +125,8 @@ def _expectation(
     at_a_time = min(chunk_size(footprint(evaluate, point)), largest_chunk(tolerance, budget))
     design = Design(qmc, antithetic, at_a_time, tolerance is not None, mesh)
     reach = Reach.of(budget, guarded, may_stop=tolerance is not None)
-    source = make_source(
-        key, guarded, p, design, budget - pilot - reach.charge(probed_dimension(p))
-    )
+    left = budget - pilot - reach.charge(probed_dimension(p))
+    source = make_source(key, guarded, p, design, left)
     tail_key, margins = jax.random.fold_in(pilot_key, 1), [margins_of(guarded)]
     tails = probe_distribution(tail_key, p, evaluate, margins, reach, source.placement)
     pilot, probed = pilot + reach.is_charged * count_probes(tails), tails and tails.values
@@ -173,8 +172,7 @@ def _expectation(
     replicates += (source.widening - 1) * (replicates - value[:, None])
     unseen = source.unseen(tails, lax.stop_gradient(moments), count)
     stderr, spent = source.error(moments, count, unseen)[reported], count * source.cost
-    status = moments.status
-    status |= flag(Status.HEAVY_TAILS, moments.has_power_tail)
+    status = moments.status | flag(Status.HEAVY_TAILS, moments.has_power_tail)
     status |= protocol.faults(p) | agreement.score_faults(p) | coarse
     if control is not None:
         status |= controls.check_means(moments.mean[2 * size :], moments.stderr[2 * size :])
@@ -188,7 +186,7 @@ def _expectation(
     terms, failures = boundary_terms(boundary_key, guarded, mean, p, estimator, layout, taken, mesh)
     value, replicates = value + terms.mean(1), replicates + terms
 
-    gain = jnp.where(stderr > 0, moments.stderr[:size] / stderr, 1) ** 2
+    gain = jnp.where(stderr > 0, widen(moments.stderr, unseen)[:size] / stderr, 1) ** 2
     estimate = make_estimate(
         like,
         value,

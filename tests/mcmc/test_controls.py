@@ -31,12 +31,13 @@ def test_polynomials_of_a_normal_are_all_but_exact_and_other_outputs_gain():
 
 
 @pytest.mark.slow
-def test_none_gives_the_mean_of_the_draws_for_the_same_evaluations_and_verdict():
+def test_none_gives_the_mean_of_the_draws_for_the_same_steps_and_verdict():
     controlled, plain = (mean(normal, control_variates=x) for x in ("auto", None))
     chains = mcmc.sample(KEY, normal, np.full(2, 0.5), **PLAIN)
     np.testing.assert_allclose(plain.value, chains.draws[..., 0].mean(), rtol=1e-5)
     assert plain.details["gain"] == 1
-    assert controlled.num_evaluations == plain.num_evaluations
+    # In the tails the controls need a gradient too, on 14 lines of 48 points.
+    assert controlled.num_evaluations - plain.num_evaluations == 14 * 48
     np.testing.assert_allclose(controlled.details["rhat"], plain.details["rhat"], rtol=1e-5)
 
 
