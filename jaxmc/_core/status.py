@@ -126,7 +126,8 @@ _ADVICE = {
     "derivative was taken in a probability or weight of exactly 0 or 1, and misses the outcome "
     "that is never drawn: use logits, or move it off the boundary",
     Status.CHAINS_DISAGREE: "the chains disagree (high R-hat) or drift: run a longer warm-up and "
-    "more draws; if there are several modes, use tempering; after a jump of the density, resume "
+    "more draws; if there are several modes, or a chain strays far into a wide tail, check that "
+    "the density is proper and use tempering; after a jump of the density, resume "
     "for some hundred steps and drop them",
     Status.LOW_ESS: "the effective sample size is too low to trust the error bar: take more draws",
     Status.DIVERGENCES: "trajectories diverged, or failed in a tail, so part of the target may be "
