@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxmc._core.hardware.control import materialize
+from jaxmc._core.runtime.control import materialize
 from jaxmc._core.trees import Node
-from jaxmc.distributions._noise import normal_quantile
+from jaxmc.distributions._math.noise import normal_quantile
 
 Bits = TypeVar("Bits", Array, np.ndarray)
 

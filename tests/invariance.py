@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from jaxmc._core.compile import compiled
-from jaxmc._core.keys import fast_key
+from jaxmc._core.random.keys import fast_key
+from jaxmc._core.runtime.compile import compiled
 from jaxmc.mcmc._kernel import Clock, Target, over_chains
 
 

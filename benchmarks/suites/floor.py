@@ -11,8 +11,8 @@ import jaxmc
 from benchmarks.timing import compare, print_table
 from jaxmc import distributions as dist
 from jaxmc import mcmc
-from jaxmc._core.hardware.control import materialize
-from jaxmc._core.keys import fast_key
+from jaxmc._core.random.keys import fast_key
+from jaxmc._core.runtime.control import materialize
 from jaxmc.mcmc._noise import numbered_key, step_noise, walk_noise
 
 DESIGN = np.random.default_rng(0).normal(size=(1000, 25)).astype(np.float32) / 5

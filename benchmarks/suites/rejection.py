@@ -11,7 +11,7 @@ from scipy.stats import norm
 from benchmarks.timing import compare, print_table
 from jaxmc import distributions as dist
 from jaxmc import rejection
-from jaxmc._core.hardware.control import materialize
+from jaxmc._core.runtime.control import materialize
 
 BATCH = 2**16
 

@@ -15,23 +15,23 @@ from jax import Array, lax
 from jax.scipy.special import erfinv
 from jax.sharding import Mesh
 
-from jaxmc._core.autodiff.boundary.checks import NUM_MISFITS, Failures
-from jaxmc._core.autodiff.boundary.function import Followed
-from jaxmc._core.autodiff.boundary.survey import Survey
-from jaxmc._core.autodiff.boundary.terms import Cells, Inputs, Kind, Margins, Surfaces
-from jaxmc._core.autodiff.continuity.equations import holds_bits, is_risky
-from jaxmc._core.autodiff.dormant import dormant
-from jaxmc._core.autodiff.primitives import score
-from jaxmc._core.autodiff.rules import detached
-from jaxmc._core.autodiff.staging import stage
-from jaxmc._core.hardware.control import bounded_while, materialize
-from jaxmc._core.hardware.devices import spread
-from jaxmc._core.keys import fast_key
+from jaxmc._core.gradients.boundary.checks import NUM_MISFITS, Failures
+from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.gradients.boundary.survey import Survey
+from jaxmc._core.gradients.boundary.terms import Cells, Inputs, Kind, Margins, Surfaces
+from jaxmc._core.gradients.dormant import dormant
+from jaxmc._core.gradients.primitives import score
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.jaxpr.equations import holds_bits, is_risky
+from jaxmc._core.jaxpr.staging import stage
+from jaxmc._core.random.keys import fast_key
+from jaxmc._core.runtime.control import bounded_while, materialize
+from jaxmc._core.runtime.devices import spread
 from jaxmc._core.trees import PyTree, matmul, to_last_axis
 from jaxmc._plain.designs import Draws, Layout
-from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._noise import normal
-from jaxmc.distributions._pathwise import FEW_DRAWS
+from jaxmc.distributions._checks.pathwise import FEW_DRAWS
+from jaxmc.distributions._interop import protocol
+from jaxmc.distributions._math.noise import normal
 
 _PIECES = 4  # of a chunk, since a draw needs several times the memory here
 # In a few dimensions a stratified draw is worth many. They are spent on a narrower band, since a

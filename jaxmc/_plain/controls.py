@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.status import Status, flag
+from jaxmc._core.results.status import Status, flag
 from jaxmc._core.trees import matmul
 
 

@@ -10,20 +10,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._core.autodiff.boundary.function import Followed
-from jaxmc._core.autodiff.boundary.terms import Kind
-from jaxmc._core.autodiff.doubts import doubt
-from jaxmc._core.autodiff.primitives import Condition
-from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
-from jaxmc._core.hardware.control import materialize
-from jaxmc._core.hardware.devices import spread
-from jaxmc._core.moments import NUM_GROUPS
+from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.gradients.boundary.terms import Kind
+from jaxmc._core.gradients.doubts import doubt
+from jaxmc._core.gradients.primitives import Condition
+from jaxmc._core.gradients.rules import detached, warn_if_differentiated
+from jaxmc._core.runtime.control import materialize
+from jaxmc._core.runtime.devices import spread
+from jaxmc._core.statistics.moments import NUM_GROUPS
 from jaxmc._core.trees import PyTree, is_float
 from jaxmc._sobol import Sobol
-from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._noise import normal
-from jaxmc.distributions._pathwise import choose_estimator, needs_score
+from jaxmc.distributions._checks.pathwise import choose_estimator, needs_score
+from jaxmc.distributions._interop import protocol
+from jaxmc.distributions._math.noise import normal
 
 Draw = Callable[[Array, int], tuple[PyTree, Array]]
 

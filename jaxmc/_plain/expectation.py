@@ -9,35 +9,35 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core import checks
-from jaxmc._core.autodiff.boundary.checks import add_failures
-from jaxmc._core.autodiff.boundary.function import Followed
-from jaxmc._core.autodiff.rules import detached, leave_one_out, score
-from jaxmc._core.compile import compiled
-from jaxmc._core.counting import add_counts
-from jaxmc._core.estimate import Estimate, make_estimate
-from jaxmc._core.hardware.chunks import chunk_size
-from jaxmc._core.hardware.control import materialize, when
-from jaxmc._core.hardware.devices import check_mesh, spread
-from jaxmc._core.hardware.footprint import footprint
-from jaxmc._core.keys import check_key, fast_key
-from jaxmc._core.moments import Moments, Until, accumulate, no_hits
-from jaxmc._core.parts import in_parts, jointly
-from jaxmc._core.resolution import flag_coarse
-from jaxmc._core.status import Status, flag, report
-from jaxmc._core.stopping import Target, check_target, flag_missed, is_met, largest_chunk
-from jaxmc._core.tails.aim import margins_of
-from jaxmc._core.tails.probe import Reach
-from jaxmc._core.tails.unseen import count_probes, is_outweighed, judged, widen
+from jaxmc._core.complex_parts import in_parts, jointly
+from jaxmc._core.gradients.boundary.checks import add_failures
+from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.gradients.rules import detached, leave_one_out, score
+from jaxmc._core.jaxpr.counting import add_counts
+from jaxmc._core.jaxpr.footprint import footprint
+from jaxmc._core.random.keys import check_key, fast_key
+from jaxmc._core.results.estimate import Estimate, make_estimate
+from jaxmc._core.results.status import Status, flag, report
+from jaxmc._core.runtime.chunks import chunk_size
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.control import materialize, when
+from jaxmc._core.runtime.devices import check_mesh, spread
+from jaxmc._core.statistics.moments import Moments, Until, accumulate, no_hits
+from jaxmc._core.statistics.precision import flag_coarse
+from jaxmc._core.statistics.stopping import Target, check_target, flag_missed, is_met, largest_chunk
+from jaxmc._core.statistics.tails.aim import margins_of
+from jaxmc._core.statistics.tails.probe import Reach
+from jaxmc._core.statistics.tails.unseen import count_probes, is_outweighed, judged, widen
 from jaxmc._core.trees import PyTree, matmul, ravel, take, to_last_axis
 from jaxmc._plain import controls
 from jaxmc._plain.boundary import boundary_terms
 from jaxmc._plain.designs import Design, check_has_map, differentiable_draws
 from jaxmc._plain.source import make_source
-from jaxmc.distributions import _agreement as agreement
-from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Univariate
-from jaxmc.distributions._rounding import flag_bias, rounding_bias
-from jaxmc.distributions._tails import probe_distribution, probed_dimension
+from jaxmc.distributions._checks import agreement
+from jaxmc.distributions._checks.tails import probe_distribution, probed_dimension
+from jaxmc.distributions._interop import protocol
+from jaxmc.distributions._math.rounding import flag_bias, rounding_bias
 
 Function = Callable[[PyTree], PyTree]
 

@@ -9,25 +9,25 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core import checks
-from jaxmc._core.autodiff.boundary.checks import Failures, add_failures
-from jaxmc._core.autodiff.doubts import doubt
-from jaxmc._core.autodiff.primitives import is_differentiated, score, tripwire
-from jaxmc._core.autodiff.rules import detached
-from jaxmc._core.compile import compiled
-from jaxmc._core.estimate import Estimate, make_estimate
-from jaxmc._core.hardware.chunks import chunk_size
-from jaxmc._core.hardware.control import materialize
-from jaxmc._core.hardware.footprint import footprint
-from jaxmc._core.hardware.memory import check_memory, size_in_bytes
-from jaxmc._core.keys import check_key, fast_key
-from jaxmc._core.moments import NUM_GROUPS
-from jaxmc._core.quantiles import Bracket, Levels, bracket, check_level
-from jaxmc._core.status import Status, flag, report
+from jaxmc._core.gradients.boundary.checks import Failures, add_failures
+from jaxmc._core.gradients.doubts import doubt
+from jaxmc._core.gradients.primitives import is_differentiated, score, tripwire
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.jaxpr.footprint import footprint
+from jaxmc._core.random.keys import check_key, fast_key
+from jaxmc._core.results.estimate import Estimate, make_estimate
+from jaxmc._core.results.status import Status, flag, report
+from jaxmc._core.runtime.chunks import chunk_size
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.control import materialize
+from jaxmc._core.runtime.memory import check_memory, size_in_bytes
+from jaxmc._core.statistics.moments import NUM_GROUPS
+from jaxmc._core.statistics.quantiles import Bracket, Levels, bracket, check_level
 from jaxmc._core.trees import PyTree, ravel
 from jaxmc._plain.expectation import expectation
 from jaxmc._plain.histogram import Histogram
-from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._noise import normal_cdf, normal_log_pdf
+from jaxmc.distributions._interop import protocol
+from jaxmc.distributions._math.noise import normal_cdf, normal_log_pdf
 
 Function = Callable[[PyTree], PyTree]
 

@@ -16,16 +16,16 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from jaxmc._core.autodiff.boundary.function import Followed
-from jaxmc._core.autodiff.staging import has_derivative
-from jaxmc._core.hardware.control import materialize, when
-from jaxmc._core.moments import accumulate
+from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.jaxpr.staging import has_derivative
+from jaxmc._core.runtime.control import materialize, when
+from jaxmc._core.statistics.moments import accumulate
 from jaxmc._core.trees import matmul, ravel
 from jaxmc._plain import splitting
 from jaxmc._plain.designs import Design, Layout
 from jaxmc._sobol import MAX_DIMENSION
-from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._noise import normal
+from jaxmc.distributions._interop import protocol
+from jaxmc.distributions._math.noise import normal
 
 Margin = Callable[[Array], Array] | None
 

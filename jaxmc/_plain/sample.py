@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core import checks
-from jaxmc._core.compile import compiled
-from jaxmc._core.hardware.memory import IN_PARTS, check_peak
-from jaxmc._core.keys import check_key, fast_key
+from jaxmc._core.random.keys import check_key, fast_key
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.memory import IN_PARTS, check_peak
 from jaxmc._core.trees import PyTree
 from jaxmc._plain.designs import check_has_map
 from jaxmc._sobol import Sobol
-from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._interop import protocol
 
 
 def sample(key: Array, p: Any, *, num_samples: int, qmc: bool = False) -> PyTree:

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.autodiff.boundary.function import Followed
-from jaxmc._core.autodiff.rules import detached
-from jaxmc._core.hardware.devices import spread
-from jaxmc._core.moments import Moments, student_factor
-from jaxmc._core.tails.unseen import Tails, unseen_error, widen
+from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.runtime.devices import spread
+from jaxmc._core.statistics.moments import Moments, student_factor
+from jaxmc._core.statistics.tails.unseen import Tails, unseen_error, widen
 from jaxmc._core.trees import take
 from jaxmc._plain import rotation, splitting
 from jaxmc._plain.designs import Design, Layout
-from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._tails import Placement
+from jaxmc.distributions._checks.tails import Placement
+from jaxmc.distributions._interop import protocol
 
 # Under Gaussian inputs the outermost Sobol points skew the errors, and with Student's factor alone
 # seven scrambles cover 90 to 94%. The tails of a value are probed, but not those of a derivative.

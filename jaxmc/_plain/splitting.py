@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from jaxmc._core.hardware.control import materialize
-from jaxmc.distributions._noise import normal_quantile
+from jaxmc._core.runtime.control import materialize
+from jaxmc.distributions._math.noise import normal_quantile
 
 COST = 4  # evaluations for each point: Newton's steps, and then f
 _REACH = 5  # standard deviations, beyond which float32 loses the mass on one side

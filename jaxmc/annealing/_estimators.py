@@ -11,8 +11,6 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._core.autodiff.boundary.function import Followed, add_terms, judge_terms, start_terms
-from jaxmc._core.autodiff.rules import detached, held_constant, lazy_score
 from jaxmc._core.checks import (
     check_callable,
     check_count,
@@ -21,25 +19,27 @@ from jaxmc._core.checks import (
     check_scalar_output,
     output_shape,
 )
-from jaxmc._core.compile import compiled
-from jaxmc._core.counting import add_counts, counted
-from jaxmc._core.estimate import Estimate, make_estimate
-from jaxmc._core.hardware.devices import check_mesh
-from jaxmc._core.keys import check_key, fast_key
-from jaxmc._core.moments import Moments, no_hits, student_factor
-from jaxmc._core.parts import in_parts
-from jaxmc._core.status import report
-from jaxmc._core.tails.aim import margins_of
-from jaxmc._core.tails.probe import Reach, floats_of, probe
-from jaxmc._core.tails.unseen import Tails, count_probes, judged, widen_for_chains
+from jaxmc._core.complex_parts import in_parts
+from jaxmc._core.gradients.boundary.function import Followed, add_terms, judge_terms, start_terms
+from jaxmc._core.gradients.rules import detached, held_constant, lazy_score
+from jaxmc._core.jaxpr.counting import add_counts, counted
+from jaxmc._core.random.keys import check_key, fast_key
+from jaxmc._core.results.estimate import Estimate, make_estimate
+from jaxmc._core.results.status import report
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.devices import check_mesh
+from jaxmc._core.statistics.moments import Moments, no_hits, student_factor
+from jaxmc._core.statistics.tails.aim import margins_of
+from jaxmc._core.statistics.tails.probe import Reach, floats_of, probe
+from jaxmc._core.statistics.tails.unseen import Tails, count_probes, judged, widen_for_chains
 from jaxmc._core.trees import PyTree, as_float, is_traced, pick, ravel, select, take
 from jaxmc.annealing._moves import check_can_move
 from jaxmc.annealing._path import Path
 from jaxmc.annealing._population import Plan, Population, anneal, effective_islands, rises_to_one
 from jaxmc.constraints._centred import may_hold_zero
 from jaxmc.constraints._transform import Transform
-from jaxmc.distributions._agreement import probe_key
-from jaxmc.distributions._protocol import draw, example_draw, log_prob
+from jaxmc.distributions._checks.agreement import probe_key
+from jaxmc.distributions._interop.protocol import draw, example_draw, log_prob
 from jaxmc.importance._draws import WeightedDraws, weighted_draws
 from jaxmc.mcmc._kernel import Kernel, count_chains, over_chains
 from jaxmc.mcmc._options import kernel_or_default

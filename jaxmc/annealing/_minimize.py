@@ -10,18 +10,18 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._core.autodiff.rules import held_constant
 from jaxmc._core.checks import check_callable, check_count, check_scalar_output
-from jaxmc._core.compile import compiled
 from jaxmc._core.densities import FLOOR
-from jaxmc._core.hardware.devices import spread
-from jaxmc._core.keys import call_with_key, fast_key
-from jaxmc._core.status import Check, Status, Verdict, flag, nan_if_invalid, report
+from jaxmc._core.gradients.rules import held_constant
+from jaxmc._core.random.keys import call_with_key, fast_key
+from jaxmc._core.results.status import Check, Status, Verdict, flag, nan_if_invalid, report
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.devices import spread
 from jaxmc._core.trees import PyTree, as_float, is_float, is_traced, pick, select, take
 from jaxmc.annealing._moves import TUNING_STEPS, check_can_move, move
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import ContinuousKernel
-from jaxmc.mcmc._initialize.forms import PerChain, as_arrays, is_sampler
+from jaxmc.mcmc._initialize.init_argument import PerChain, as_arrays, is_sampler
 from jaxmc.mcmc._initialize.start import start
 from jaxmc.mcmc._kernel import Clock, Kernel, Target, check_kernel, over_chains
 from jaxmc.mcmc._kernels.slice import Slice

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.autodiff.rules import replace_uncounted
-from jaxmc._core.bisection import bisect
-from jaxmc._core.counting import evaluated
 from jaxmc._core.densities import FLOOR
+from jaxmc._core.gradients.rules import replace_uncounted
+from jaxmc._core.jaxpr.counting import evaluated
+from jaxmc._core.statistics.bisection import bisect
 from jaxmc._core.trees import PyTree, as_float, to_last_axis
 from jaxmc.constraints._transform import Transform
-from jaxmc.distributions._protocol import draw, log_prob, piles_up
-from jaxmc.distributions._rounding import near_ends
+from jaxmc.distributions._interop.protocol import draw, log_prob, piles_up
+from jaxmc.distributions._math.rounding import near_ends
 from jaxmc.importance._draws import kish_ess
 from jaxmc.mcmc._kernel import Target, all_finite, over_chains
 from jaxmc.mcmc._target import make_target

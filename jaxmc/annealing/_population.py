@@ -15,16 +15,16 @@ from jax import Array, lax
 from jax.scipy.special import logit, logsumexp
 from jax.sharding import Mesh
 
-from jaxmc._core.hardware.devices import spread
-from jaxmc._core.moments import NUM_GROUPS
-from jaxmc._core.resolution import flag_coarse, flag_noisy
-from jaxmc._core.status import Check, Status, flag, is_invalid
+from jaxmc._core.results.status import Check, Status, flag, is_invalid
+from jaxmc._core.runtime.devices import spread
+from jaxmc._core.statistics.moments import NUM_GROUPS
+from jaxmc._core.statistics.precision import flag_coarse, flag_noisy
 from jaxmc._core.trees import PyTree, pick, strongly_typed
 from jaxmc.annealing._moves import TUNING_STEPS, move
 from jaxmc.annealing._path import Path, next_power
 from jaxmc.constraints._transform import flag_rounded
-from jaxmc.distributions import _agreement as agreement
-from jaxmc.distributions._protocol import example_draw, faults
+from jaxmc.distributions._checks import agreement
+from jaxmc.distributions._interop.protocol import example_draw, faults
 from jaxmc.importance._draws import kish_ess, systematic_indices
 from jaxmc.mcmc._initialize.start import check_population
 from jaxmc.mcmc._kernel import Clock, Kernel, over_chains

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.hardware.devices import to_host
-from jaxmc._core.keys import fast_key
+from jaxmc._core.random.keys import fast_key
+from jaxmc._core.runtime.devices import to_host
 from jaxmc._core.trees import Node, PyTree, is_leaf, is_traced, partition
 from jaxmc.checkpoint._arrays import pack, unpack
 from jaxmc.checkpoint._errors import CheckpointError

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._core.hardware.devices import to_host
+from jaxmc._core.runtime.devices import to_host
 
 Record = dict[str, Any]  # JSON data
 

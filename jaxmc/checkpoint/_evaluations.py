@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.compile import compiled
-from jaxmc._core.hardware.devices import to_host
-from jaxmc._core.parts import split
+from jaxmc._core.complex_parts import split
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.devices import to_host
 from jaxmc._core.trees import PyTree, as_float, to_last_axis
 from jaxmc.checkpoint._probes import probes
 from jaxmc.mcmc._kernel import count_chains

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from jaxmc._core.checks import check_count, check_option
-from jaxmc._core.compile import compiled
-from jaxmc._core.hardware.devices import to_host
-from jaxmc._core.progress import new_bar
-from jaxmc._core.status import is_invalid, report
+from jaxmc._core.results.status import is_invalid, report
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.devices import to_host
+from jaxmc._core.runtime.progress import new_bar
 from jaxmc._core.trees import PyTree
 from jaxmc.checkpoint import _files as files
 from jaxmc.checkpoint import _folders as folders

@@ -10,9 +10,9 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._core.checks import check_callable
-from jaxmc._core.estimate import Estimate
-from jaxmc._core.hardware.devices import to_host
-from jaxmc._core.status import report
+from jaxmc._core.results.estimate import Estimate
+from jaxmc._core.results.status import report
+from jaxmc._core.runtime.devices import to_host
 from jaxmc._core.trees import PyTree
 from jaxmc.checkpoint._journal import Journal
 from jaxmc.checkpoint._stretches import as_part, join_parts

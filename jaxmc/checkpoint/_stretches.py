@@ -7,8 +7,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxmc._core.compile import compiled
-from jaxmc._core.status import Status
+from jaxmc._core.results.status import Status
+from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.trees import PyTree
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._loop.state import ChainState

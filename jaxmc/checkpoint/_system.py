@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.hardware.devices import to_host
+from jaxmc._core.runtime.devices import to_host
 
 
 class Changes(NamedTuple):

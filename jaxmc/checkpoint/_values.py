@@ -16,7 +16,7 @@ from jaxmc.checkpoint._errors import CheckpointError, another_model
 from jaxmc.checkpoint._identity import Identity
 from jaxmc.checkpoint._migration import migrated
 from jaxmc.checkpoint._writer import on_first_process, reserved
-from jaxmc.mcmc._initialize.forms import as_arrays
+from jaxmc.mcmc._initialize.init_argument import as_arrays
 from jaxmc.mcmc._loop.state import ChainState
 
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.autodiff.rules import detached
-from jaxmc._core.counting import evaluated
 from jaxmc._core.densities import floored
-from jaxmc._core.status import Check, Status
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.jaxpr.counting import evaluated
+from jaxmc._core.results.status import Check, Status
 from jaxmc._core.trees import PyTree, as_float, cast_like, ravel, unravel
 from jaxmc.constraints._sets import Circle
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc._core.autodiff.continuity.equations import seamless
+from jaxmc._core.jaxpr.equations import seamless
 from jaxmc._core.trees import Node, as_float, is_traced
 
 # How far a sum or a length that should be 1 may be off, as typed by a user.

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.autodiff.rules import detached, score
 from jaxmc._core.checks import describe
-from jaxmc._core.compile import watch
-from jaxmc._core.resolution import pick_typical
-from jaxmc._core.status import Status, flag
+from jaxmc._core.gradients.rules import detached, score
+from jaxmc._core.results.status import Status, flag
+from jaxmc._core.runtime.compile import watch
+from jaxmc._core.statistics.precision import pick_typical
 from jaxmc._core.trees import Node, PyTree, children, is_float, is_leaf, is_own
 from jaxmc.constraints._angles import ANGLE_CUT_OFF, Turn, find_turn, has_mass_beyond
 from jaxmc.constraints._centred import MAX_ROOTED, Centred, Rooted

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc._core.hardware.control import materialize
+from jaxmc._core.runtime.control import materialize
 from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import as_float
 

@@ -5,12 +5,13 @@ Array parameters describe one draw with independent coordinates; batches of dist
 invalid parameter. If that is traced, densities and draws are NaN instead (-1 for integers).
 """
 
-from jaxmc.distributions._composite import Product
-from jaxmc.distributions._copula import GaussianCopula
-from jaxmc.distributions._counts import Binomial, Poisson
-from jaxmc.distributions._density import FromDensity
-from jaxmc.distributions._discrete import Bernoulli, Categorical
-from jaxmc.distributions._elementary import (
+from jaxmc.distributions._combinators.composite import Product
+from jaxmc.distributions._combinators.copula import GaussianCopula
+from jaxmc.distributions._combinators.mixture import Mixture
+from jaxmc.distributions._combinators.truncated import Truncated
+from jaxmc.distributions._families.counts import Binomial, Poisson
+from jaxmc.distributions._families.discrete import Bernoulli, Categorical
+from jaxmc.distributions._families.elementary import (
     Cauchy,
     Exponential,
     Gumbel,
@@ -20,15 +21,14 @@ from jaxmc.distributions._elementary import (
     Uniform,
     Weibull,
 )
-from jaxmc.distributions._gamma import Beta, Dirichlet, Gamma, InverseGamma, StudentT
-from jaxmc.distributions._inversion import FromCDF, FromQuantile
-from jaxmc.distributions._key import Key
-from jaxmc.distributions._mixture import Mixture
-from jaxmc.distributions._multivariate import MultivariateNormal, MultivariateStudentT
-from jaxmc.distributions._restricted import Truncated
-from jaxmc.distributions._transforms import box_muller, box_muller_polar, uniform_from_bits
-from jaxmc.distributions._truncated import TruncatedNormal
-from jaxmc.distributions._von_mises import VonMises
+from jaxmc.distributions._families.gamma import Beta, Dirichlet, Gamma, InverseGamma, StudentT
+from jaxmc.distributions._families.key import Key
+from jaxmc.distributions._families.multivariate import MultivariateNormal, MultivariateStudentT
+from jaxmc.distributions._families.truncated_normal import TruncatedNormal
+from jaxmc.distributions._families.von_mises import VonMises
+from jaxmc.distributions._numerical.density import FromDensity
+from jaxmc.distributions._numerical.inversion import FromCDF, FromQuantile
+from jaxmc.distributions._samplers.transforms import box_muller, box_muller_polar, uniform_from_bits
 
 __all__ = [
     "Bernoulli",

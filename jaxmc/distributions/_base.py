@@ -13,14 +13,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc._core.autodiff.continuity.equations import as_sampler
 from jaxmc._core.checks import check_count
-from jaxmc._core.compile import compiled
-from jaxmc._core.hardware.memory import IN_PARTS, check_peak
-from jaxmc._core.keys import check_key, fast_key
+from jaxmc._core.jaxpr.equations import as_sampler
+from jaxmc._core.random.keys import check_key, fast_key
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.memory import IN_PARTS, check_peak
 from jaxmc._core.trees import Node, PyTree, is_traced
-from jaxmc.distributions._noise import Shape, normal_quantile, normal_tails, uniform
-from jaxmc.distributions._special import strictly_inside
+from jaxmc.distributions._math.noise import Shape, normal_quantile, normal_tails, uniform
+from jaxmc.distributions._math.special import strictly_inside
 
 
 def as_parameters(*values: Any) -> list[Array]:

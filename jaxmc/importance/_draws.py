@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.checks import check_count
-from jaxmc._core.hardware.memory import check_peak
-from jaxmc._core.keys import fast_key
-from jaxmc._core.status import Status, Verdict, flag, is_invalid, nan_if_invalid
+from jaxmc._core.random.keys import fast_key
+from jaxmc._core.results.status import Status, Verdict, flag, is_invalid, nan_if_invalid
+from jaxmc._core.runtime.memory import check_peak
 from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import PyTree, take
 from jaxmc.diagnostics._pareto import tail_shape, tail_size

@@ -10,27 +10,27 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._core import checks
-from jaxmc._core.autodiff.rules import detached, lazy_score, replace_uncounted
-from jaxmc._core.compile import compiled
-from jaxmc._core.estimate import Estimate
-from jaxmc._core.hardware.devices import check_mesh, spread
-from jaxmc._core.hardware.footprint import footprint
-from jaxmc._core.hardware.memory import IN_PARTS, check_peak
-from jaxmc._core.keys import check_key, fast_key
-from jaxmc._core.moments import NUM_GROUPS
-from jaxmc._core.parts import in_parts
-from jaxmc._core.resolution import flag_coarse, flag_density, pick_typical
-from jaxmc._core.status import report, run_checks
-from jaxmc._core.stopping import Target, check_target
-from jaxmc._core.tails.probe import Reach
+from jaxmc._core.complex_parts import in_parts
+from jaxmc._core.gradients.rules import detached, lazy_score, replace_uncounted
+from jaxmc._core.jaxpr.footprint import footprint
+from jaxmc._core.random.keys import check_key, fast_key
+from jaxmc._core.results.estimate import Estimate
+from jaxmc._core.results.status import report, run_checks
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.devices import check_mesh, spread
+from jaxmc._core.runtime.memory import IN_PARTS, check_peak
+from jaxmc._core.statistics.moments import NUM_GROUPS
+from jaxmc._core.statistics.precision import flag_coarse, flag_density, pick_typical
+from jaxmc._core.statistics.stopping import Target, check_target
+from jaxmc._core.statistics.tails.probe import Reach
 from jaxmc._core.trees import PyTree, to_last_axis
 from jaxmc.diagnostics._pareto import pareto_smooth
-from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._foreign import confined_density
-from jaxmc.distributions._overhang import CUT_OFF, TOLERANCE
-from jaxmc.distributions._rounding import flag_weights
-from jaxmc.distributions._tails import probed_dimension
+from jaxmc.distributions._checks.overhang import CUT_OFF, TOLERANCE
+from jaxmc.distributions._checks.tails import probed_dimension
+from jaxmc.distributions._interop import protocol
+from jaxmc.distributions._interop.foreign import confined_density
+from jaxmc.distributions._math.rounding import flag_weights
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._draws import WeightedDraws, kish_ess, weighted_draws
 from jaxmc.importance._estimate.average import estimate

@@ -10,16 +10,16 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core import checks
-from jaxmc._core.autodiff.rules import detached
-from jaxmc._core.compile import compiled
-from jaxmc._core.hardware.devices import check_mesh
-from jaxmc._core.keys import check_key, fast_key
-from jaxmc._core.optimizers import check_optimizer
-from jaxmc._core.progress import interruptible
-from jaxmc._core.status import Verdict, report
-from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._fitting import fittable, judge_fitted, refuse_if_spoiled
-from jaxmc.distributions._foreign import confined_density
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.random.keys import check_key, fast_key
+from jaxmc._core.results.status import Verdict, report
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.devices import check_mesh
+from jaxmc._core.runtime.optimizers import check_optimizer
+from jaxmc._core.runtime.progress import interruptible
+from jaxmc.distributions._checks.fitting import fittable, judge_fitted, refuse_if_spoiled
+from jaxmc.distributions._interop import protocol
+from jaxmc.distributions._interop.foreign import confined_density
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._fitting.budget import check_budget, mixture_size, stages_for_fit
 from jaxmc.importance._fitting.objective import Goal

@@ -12,17 +12,17 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxmc._core import checks
-from jaxmc._core.autodiff.boundary.function import Followed
-from jaxmc._core.autodiff.doubts import doubt
-from jaxmc._core.autodiff.primitives import absorbing_product
-from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
-from jaxmc._core.compile import compiled
-from jaxmc._core.estimate import Estimate
-from jaxmc._core.hardware.devices import check_mesh
-from jaxmc._core.keys import check_key, fast_key
-from jaxmc._core.parts import in_parts
-from jaxmc._core.status import Check, Status, flag, report
-from jaxmc._core.stopping import Target, check_target
+from jaxmc._core.complex_parts import in_parts
+from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.gradients.doubts import doubt
+from jaxmc._core.gradients.primitives import absorbing_product
+from jaxmc._core.gradients.rules import detached, warn_if_differentiated
+from jaxmc._core.random.keys import check_key, fast_key
+from jaxmc._core.results.estimate import Estimate
+from jaxmc._core.results.status import Check, Status, flag, report
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.devices import check_mesh
+from jaxmc._core.statistics.stopping import Target, check_target
 from jaxmc._core.trees import is_traced
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._box import Limits, box

@@ -9,24 +9,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core import checks
-from jaxmc._core.autodiff.continuity.analysis import find_jumps
-from jaxmc._core.autodiff.continuity.equations import walk
-from jaxmc._core.autodiff.doubts import doubt
-from jaxmc._core.autodiff.primitives import absorbing_product, score
-from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
-from jaxmc._core.autodiff.staging import stage
-from jaxmc._core.compile import compiled
-from jaxmc._core.estimate import Estimate, make_estimate
-from jaxmc._core.hardware.footprint import footprint
-from jaxmc._core.hardware.memory import check_peak
-from jaxmc._core.keys import check_key, fast_key
-from jaxmc._core.moments import student_factor
-from jaxmc._core.status import Status, flag, report
+from jaxmc._core.gradients.continuity.analysis import find_jumps
+from jaxmc._core.gradients.doubts import doubt
+from jaxmc._core.gradients.primitives import absorbing_product, score
+from jaxmc._core.gradients.rules import detached, warn_if_differentiated
+from jaxmc._core.jaxpr.equations import walk
+from jaxmc._core.jaxpr.footprint import footprint
+from jaxmc._core.jaxpr.staging import stage
+from jaxmc._core.random.keys import check_key, fast_key
+from jaxmc._core.results.estimate import Estimate, make_estimate
+from jaxmc._core.results.status import Status, flag, report
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.memory import check_peak
+from jaxmc._core.statistics.moments import student_factor
 from jaxmc._core.trees import PyTree, is_float
-from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._foreign import confined_density
-from jaxmc.distributions._pathwise import has_jump, score_if
+from jaxmc.distributions._checks.pathwise import has_jump, score_if
+from jaxmc.distributions._interop import protocol
+from jaxmc.distributions._interop.foreign import confined_density
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._draws import kish_ess
 from jaxmc.importance._proposal.adaptive import Adaptive

@@ -10,21 +10,21 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._core import checks
-from jaxmc._core.autodiff.boundary.checks import Failures, add_failures, is_rough_at
-from jaxmc._core.autodiff.boundary.function import Followed
-from jaxmc._core.autodiff.boundary.kernels import smooth_step
-from jaxmc._core.autodiff.boundary.terms import Kind
-from jaxmc._core.autodiff.rules import score
-from jaxmc._core.autodiff.staging import if_differentiated
-from jaxmc._core.bisection import bisect
-from jaxmc._core.compile import compiled
-from jaxmc._core.estimate import Estimate
-from jaxmc._core.hardware.devices import check_mesh
-from jaxmc._core.keys import check_key, fast_key
-from jaxmc._core.status import report
-from jaxmc._core.stopping import Target, check_target
+from jaxmc._core.gradients.boundary.checks import Failures, add_failures, is_rough_at
+from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.gradients.boundary.kernels import smooth_step
+from jaxmc._core.gradients.boundary.terms import Kind
+from jaxmc._core.gradients.rules import score
+from jaxmc._core.jaxpr.staging import if_differentiated
+from jaxmc._core.random.keys import check_key, fast_key
+from jaxmc._core.results.estimate import Estimate
+from jaxmc._core.results.status import report
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.devices import check_mesh
+from jaxmc._core.statistics.bisection import bisect
+from jaxmc._core.statistics.stopping import Target, check_target
 from jaxmc._core.trees import PyTree, as_float
-from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._interop import protocol
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._estimate.average import estimate
 from jaxmc.importance._estimate.coverage import coverage

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._core.autodiff.boundary.function import Followed
-from jaxmc._core.autodiff.doubts import doubt
-from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
-from jaxmc._core.hardware.footprint import footprint
-from jaxmc._core.resolution import spacing
-from jaxmc._core.status import Status, flag
-from jaxmc._core.stopping import Target
+from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.gradients.doubts import doubt
+from jaxmc._core.gradients.rules import detached, warn_if_differentiated
+from jaxmc._core.jaxpr.footprint import footprint
+from jaxmc._core.results.status import Status, flag
+from jaxmc._core.statistics.precision import spacing
+from jaxmc._core.statistics.stopping import Target
 from jaxmc._core.trees import PyTree, ravel
 from jaxmc.distributions import Uniform
-from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._pathwise import choose_estimator, needs_score
+from jaxmc.distributions._checks.pathwise import choose_estimator, needs_score
+from jaxmc.distributions._interop import protocol
 from jaxmc.importance._draws import kish_ess
 from jaxmc.importance._estimate.streams import Stream, quasi_stream
 from jaxmc.importance._fitting.budget import mixture_size, split, split_for_tolerance

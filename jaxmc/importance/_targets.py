@@ -10,17 +10,17 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core import checks
-from jaxmc._core.autodiff.boundary.function import Followed
-from jaxmc._core.autodiff.boundary.terms import Kind
-from jaxmc._core.autodiff.continuity.analysis import find_jumps
-from jaxmc._core.autodiff.rules import detached
+from jaxmc._core.complex_parts import has_parts
 from jaxmc._core.densities import floored
-from jaxmc._core.parts import has_parts
+from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.gradients.boundary.terms import Kind
+from jaxmc._core.gradients.continuity.analysis import find_jumps
+from jaxmc._core.gradients.rules import detached
 from jaxmc._core.trees import PyTree, as_float, is_float
 from jaxmc.distributions import Normal, Product
-from jaxmc.distributions import _agreement as agreement
-from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._checks import agreement
+from jaxmc.distributions._interop import protocol
 from jaxmc.importance._proposal.adaptive import Adaptive
 
 Function = Callable[[PyTree], PyTree]

@@ -3,7 +3,7 @@
 from jaxmc.mcmc._chains import Chains, Summary
 from jaxmc.mcmc._estimate import ChainEstimate
 from jaxmc.mcmc._expectation import expectation
-from jaxmc.mcmc._initialize.forms import PerChain
+from jaxmc.mcmc._initialize.init_argument import PerChain
 from jaxmc.mcmc._kernel import Clock, Kernel, State, Target, accept
 from jaxmc.mcmc._kernels.enumerate import Enumerate
 from jaxmc.mcmc._kernels.evolution import DifferentialEvolution

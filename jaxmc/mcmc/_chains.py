@@ -12,11 +12,11 @@ from jax.typing import ArrayLike
 
 from jaxmc import diagnostics
 from jaxmc._core.checks import check_callable, describe, output_shape
-from jaxmc._core.compile import compiled
-from jaxmc._core.estimate import Estimate
-from jaxmc._core.hardware.memory import check_memory, size_in_bytes
-from jaxmc._core.quantiles import check_level
-from jaxmc._core.status import Verdict, explain, problems, report
+from jaxmc._core.results.estimate import Estimate
+from jaxmc._core.results.status import Verdict, explain, problems, report
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.memory import check_memory, size_in_bytes
+from jaxmc._core.statistics.quantiles import check_level
 from jaxmc._core.trees import PyTree, is_float, is_traced, take
 from jaxmc.mcmc._loop.state import ChainState
 from jaxmc.mcmc._quantile import stored_quantile

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.autodiff.boundary.function import Followed, Surveys, add_terms, start_terms
-from jaxmc._core.autodiff.rules import lazy_score
-from jaxmc._core.autodiff.staging import stage
 from jaxmc._core.checks import describe, output_shape
-from jaxmc._core.counting import add_counts
-from jaxmc._core.estimate import Estimate, make_estimate
-from jaxmc._core.hardware.chunks import chunk_size
-from jaxmc._core.hardware.footprint import footprint
-from jaxmc._core.moments import no_hits
-from jaxmc._core.parts import in_parts
-from jaxmc._core.status import Status, flag
-from jaxmc._core.tails.aim import margins_of
-from jaxmc._core.tails.probe import Reach, probe
-from jaxmc._core.tails.unseen import Tails, count_probes, judged, widen_for_chains
+from jaxmc._core.complex_parts import in_parts
+from jaxmc._core.gradients.boundary.function import Followed, Surveys, add_terms, start_terms
+from jaxmc._core.gradients.rules import lazy_score
+from jaxmc._core.jaxpr.counting import add_counts
+from jaxmc._core.jaxpr.footprint import footprint
+from jaxmc._core.jaxpr.staging import stage
+from jaxmc._core.results.estimate import Estimate, make_estimate
+from jaxmc._core.results.status import Status, flag
+from jaxmc._core.runtime.chunks import chunk_size
+from jaxmc._core.statistics.moments import no_hits
+from jaxmc._core.statistics.tails.aim import margins_of
+from jaxmc._core.statistics.tails.probe import Reach, probe
+from jaxmc._core.statistics.tails.unseen import Tails, count_probes, judged, widen_for_chains
 from jaxmc._core.trees import PyTree, is_float, ravel, take
 from jaxmc.mcmc._controls.choice import blend, choose
 from jaxmc.mcmc._controls.corrector import Corrector, gradients_at

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._core.autodiff.boundary.function import Surveys, judge_terms
-from jaxmc._core.autodiff.doubts import doubt
-from jaxmc._core.autodiff.rules import detached, warn_if_differentiated
 from jaxmc._core.checks import check_callable
-from jaxmc._core.compile import compiled
-from jaxmc._core.counting import counted
-from jaxmc._core.hardware.memory import size_in_bytes
-from jaxmc._core.progress import interruptible
-from jaxmc._core.status import Status, flag, is_invalid, report
-from jaxmc._core.tails.unseen import Tails
+from jaxmc._core.gradients.boundary.function import Surveys, judge_terms
+from jaxmc._core.gradients.doubts import doubt
+from jaxmc._core.gradients.rules import detached, warn_if_differentiated
+from jaxmc._core.jaxpr.counting import counted
+from jaxmc._core.results.status import Status, flag, is_invalid, report
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.memory import size_in_bytes
+from jaxmc._core.runtime.progress import interruptible
+from jaxmc._core.statistics.tails.unseen import Tails
 from jaxmc._core.trees import PyTree, ravel, take
 from jaxmc.mcmc._estimate import LEFT, ChainEstimate, Draws, Reader
 from jaxmc.mcmc._kernel import Info, Kernel, State, count_chains

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.hardware.control import when
+from jaxmc._core.runtime.control import when
 from jaxmc._core.trees import Node, PyTree, is_float, select
 
 Info = dict[str, Array]

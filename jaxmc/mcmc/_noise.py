@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.hardware.control import materialize
-from jaxmc._core.keys import fast_key
-from jaxmc.distributions._noise import normal_quantile, polynomial
+from jaxmc._core.random.keys import fast_key
+from jaxmc._core.runtime.control import materialize
+from jaxmc.distributions._math.noise import normal_quantile, polynomial
 
 # The normal quantile over s = 2u - 1, as a polynomial in -log(1 - s²), lowest order first.
 _QUANTILE = (1.253437, 0.3271, 0.01845218, -0.005001822, 0.0004065132, -1.196031e-05)

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.black_box import holds_black_box
 from jaxmc._core.checks import MAX_COUNT, check_count, check_option, check_positive
-from jaxmc._core.hardware.devices import check_mesh
-from jaxmc._core.keys import check_key
+from jaxmc._core.random.keys import check_key
+from jaxmc._core.runtime.black_box import holds_black_box
+from jaxmc._core.runtime.devices import check_mesh
 from jaxmc._core.trees import take
 from jaxmc.constraints._centred import may_hold_zero
-from jaxmc.mcmc._initialize.forms import PerChain, as_arrays, is_sampler, positions
+from jaxmc.mcmc._initialize.init_argument import PerChain, as_arrays, is_sampler, positions
 from jaxmc.mcmc._kernel import NUM_WARMUP, Kernel, check_kernel
 from jaxmc.mcmc._kernels.evolution import DifferentialEvolution
 from jaxmc.mcmc._kernels.hmc import HMC

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.autodiff.rules import held_constant
-from jaxmc._core.compile import compiled
-from jaxmc._core.estimate import Estimate, make_estimate
-from jaxmc._core.moments import NUM_GROUPS
-from jaxmc._core.quantiles import Levels, bracket
-from jaxmc._core.status import is_invalid
+from jaxmc._core.gradients.rules import held_constant
+from jaxmc._core.results.estimate import Estimate, make_estimate
+from jaxmc._core.results.status import is_invalid
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.statistics.moments import NUM_GROUPS
+from jaxmc._core.statistics.quantiles import Levels, bracket
 from jaxmc._core.trees import PyTree, ravel, take
 from jaxmc.mcmc._verdict.mixing import Past, judge_draws
 

@@ -10,9 +10,9 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._core.checks import MAX_COUNT, check_callable, check_count
-from jaxmc._core.hardware.devices import check_mesh
-from jaxmc._core.progress import interruptible
-from jaxmc._core.status import report
+from jaxmc._core.results.status import report
+from jaxmc._core.runtime.devices import check_mesh
+from jaxmc._core.runtime.progress import interruptible
 from jaxmc._core.trees import PyTree, is_traced
 from jaxmc.mcmc._expectation import run_stream
 from jaxmc.mcmc._kernel import Kernel, check_kernel, count_chains

@@ -13,14 +13,14 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._core.autodiff.rules import held_constant
 from jaxmc._core.checks import check_callable, output_shape
-from jaxmc._core.compile import compiled
-from jaxmc._core.hardware.chunks import chunk_size
-from jaxmc._core.hardware.control import only_if
-from jaxmc._core.hardware.memory import available, check_memory, size_in_bytes
-from jaxmc._core.progress import interruptible
-from jaxmc._core.status import Status, flag, is_invalid, nan_if_invalid, report
+from jaxmc._core.gradients.rules import held_constant
+from jaxmc._core.results.status import Status, flag, is_invalid, nan_if_invalid, report
+from jaxmc._core.runtime.chunks import chunk_size
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.control import only_if
+from jaxmc._core.runtime.memory import available, check_memory, size_in_bytes
+from jaxmc._core.runtime.progress import interruptible
 from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import PyTree, is_traced, take, to_last_axis
 from jaxmc.mcmc._chains import Chains

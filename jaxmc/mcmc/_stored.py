@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.autodiff.boundary.function import Surveys, judge_terms
-from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.checks import MAX_COUNT, describe
-from jaxmc._core.compile import compiled
-from jaxmc._core.estimate import Estimate
-from jaxmc._core.status import Status, flag, is_invalid
+from jaxmc._core.gradients.boundary.function import Surveys, judge_terms
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.results.estimate import Estimate
+from jaxmc._core.results.status import Status, flag, is_invalid
+from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.trees import PyTree, ravel, take, to_last_axis
 from jaxmc.constraints._sets import Circle
 from jaxmc.mcmc._controls.corrector import gradients_at

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.tails.probe import floats_of
+from jaxmc._core.statistics.tails.probe import floats_of
 from jaxmc._core.trees import PyTree, cast_like, is_float, take, unravel
 from jaxmc.mcmc._loop.stream import Stream
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.autodiff.boundary.function import Followed
-from jaxmc._core.autodiff.boundary.terms import Kind
-from jaxmc._core.counting import evaluated
+from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.gradients.boundary.terms import Kind
+from jaxmc._core.jaxpr.counting import evaluated
 from jaxmc._core.trees import PyTree, as_float, take
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._kernel import Target, over_chains

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc._core.keys import fast_key
+from jaxmc._core.random.keys import fast_key
 from jaxmc._core.trees import Node, as_float, is_float, is_traced
 from jaxmc.mrf._graph import Graph
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import describe
-from jaxmc._core.hardware.control import materialize
+from jaxmc._core.runtime.control import materialize
 from jaxmc._core.trees import PyTree
 from jaxmc.mcmc._kernel import BLOCK, Clock, Info, Kernel, State, Target, over_chains
 from jaxmc.mrf._field import Field, widened

@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.checks import check_count
-from jaxmc._core.compile import compiled
-from jaxmc._core.hardware.chunks import chunk_size
-from jaxmc._core.hardware.footprint import footprint
-from jaxmc._core.keys import fast_key
-from jaxmc._core.status import Status, Verdict, flag, nan_if_invalid, report
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.jaxpr.footprint import footprint
+from jaxmc._core.random.keys import fast_key
+from jaxmc._core.results.status import Status, Verdict, flag, nan_if_invalid, report
+from jaxmc._core.runtime.chunks import chunk_size
+from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.trees import PyTree, is_float, partition, select, take
-from jaxmc.distributions import _agreement as agreement
-from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._foreign import confined_density
+from jaxmc.distributions._checks import agreement
+from jaxmc.distributions._interop import protocol
+from jaxmc.distributions._interop.foreign import confined_density
 from jaxmc.rejection._envelope import (
     LogDensity,
     check_problem,

@@ -5,12 +5,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.autodiff.primitives import is_differentiated
-from jaxmc._core.autodiff.rules import detached
-from jaxmc._core.hardware.control import when
+from jaxmc._core.gradients.primitives import is_differentiated
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.runtime.control import when
 from jaxmc._core.trees import PyTree
-from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._overhang import (
+from jaxmc.distributions._checks.overhang import (
     CUT_OFF,
     TOLERANCE,
     Overhang,
@@ -18,6 +17,7 @@ from jaxmc.distributions._overhang import (
     find_overhang,
     may_overhang,
 )
+from jaxmc.distributions._interop import protocol
 from jaxmc.rejection._envelope import level
 from jaxmc.rejection._sampler import Sampler
 

@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxmc._core import checks
 from jaxmc._core.densities import floored
-from jaxmc._core.keys import check_key
+from jaxmc._core.random.keys import check_key
 from jaxmc._core.trees import PyTree, as_float, is_float
-from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._interop import protocol
 
 LogDensity = Callable[[PyTree], Array]
 

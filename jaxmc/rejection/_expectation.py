@@ -9,26 +9,33 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._core.autodiff.boundary.function import Followed, add_terms, judge_terms, start_terms
-from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.checks import check_callable, output_shape
-from jaxmc._core.compile import compiled
-from jaxmc._core.counting import add_counts
-from jaxmc._core.estimate import Estimate, make_estimate
-from jaxmc._core.hardware.control import when
-from jaxmc._core.hardware.footprint import footprint
-from jaxmc._core.keys import fast_key
-from jaxmc._core.moments import NUM_GROUPS, Moments, Until, accumulate, no_hits
-from jaxmc._core.parts import in_parts, jointly
-from jaxmc._core.status import Status, flag, is_invalid, report
-from jaxmc._core.stopping import Target, check_target, flag_missed, is_met
-from jaxmc._core.tails.aim import margins_of
-from jaxmc._core.tails.probe import Reach, floats_of, probe
-from jaxmc._core.tails.unseen import Tails, count_probes, is_outweighed, judged, unseen_error, widen
+from jaxmc._core.complex_parts import in_parts, jointly
+from jaxmc._core.gradients.boundary.function import Followed, add_terms, judge_terms, start_terms
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.jaxpr.counting import add_counts
+from jaxmc._core.jaxpr.footprint import footprint
+from jaxmc._core.random.keys import fast_key
+from jaxmc._core.results.estimate import Estimate, make_estimate
+from jaxmc._core.results.status import Status, flag, is_invalid, report
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.control import when
+from jaxmc._core.statistics.moments import NUM_GROUPS, Moments, Until, accumulate, no_hits
+from jaxmc._core.statistics.stopping import Target, check_target, flag_missed, is_met
+from jaxmc._core.statistics.tails.aim import margins_of
+from jaxmc._core.statistics.tails.probe import Reach, floats_of, probe
+from jaxmc._core.statistics.tails.unseen import (
+    Tails,
+    count_probes,
+    is_outweighed,
+    judged,
+    unseen_error,
+    widen,
+)
 from jaxmc._core.trees import PyTree, ravel, take, to_last_axis
-from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._foreign import confined_density
-from jaxmc.distributions._rounding import flag_bias, rounding_bias, rounding_cost
+from jaxmc.distributions._interop import protocol
+from jaxmc.distributions._interop.foreign import confined_density
+from jaxmc.distributions._math.rounding import flag_bias, rounding_bias, rounding_cost
 from jaxmc.rejection._cut import check_mean
 from jaxmc.rejection._envelope import LogDensity, point_of, ratios
 from jaxmc.rejection._reweight import density, reweighting

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxmc._core.autodiff.continuity.analysis import find_jumps
-from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.checks import check_count
-from jaxmc._core.compile import compiled
-from jaxmc._core.keys import fast_key
-from jaxmc._core.optimizers import check_optimizer, for_loop, take_step
-from jaxmc._core.status import Verdict, nan_if_invalid, report
+from jaxmc._core.gradients.continuity.analysis import find_jumps
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.random.keys import fast_key
+from jaxmc._core.results.status import Verdict, nan_if_invalid, report
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.optimizers import check_optimizer, for_loop, take_step
 from jaxmc._core.trees import PyTree, is_float, partition, select, take
-from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._fitting import fittable, judge_fitted, refuse_if_spoiled
-from jaxmc.distributions._foreign import confined_density
+from jaxmc.distributions._checks.fitting import fittable, judge_fitted, refuse_if_spoiled
+from jaxmc.distributions._interop import protocol
+from jaxmc.distributions._interop.foreign import confined_density
 from jaxmc.rejection._bound import NUM_CLIMBERS, climb, search
 from jaxmc.rejection._envelope import (
     NEGLIGIBLE,

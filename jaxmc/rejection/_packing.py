@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.hardware.control import repeat
+from jaxmc._core.runtime.control import repeat
 from jaxmc._core.trees import PyTree
 
 WORD = 32

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxmc._core.autodiff.boundary.function import Followed
-from jaxmc._core.autodiff.boundary.terms import Kind
-from jaxmc._core.autodiff.rules import detached, guard_jumps, score
+from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.gradients.boundary.terms import Kind
+from jaxmc._core.gradients.rules import detached, guard_jumps, score
 from jaxmc._core.trees import PyTree, as_float
-from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._interop import protocol
 from jaxmc.rejection._envelope import LogDensity
 
 

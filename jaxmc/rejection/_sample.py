@@ -9,20 +9,20 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._core.autodiff.rules import detached, lazy_score, warn_on_gradient
-from jaxmc._core.compile import compiled
-from jaxmc._core.counting import add_counts
-from jaxmc._core.estimate import Estimate, make_estimate
-from jaxmc._core.hardware.chunks import chunk_size
-from jaxmc._core.hardware.footprint import footprint
-from jaxmc._core.hardware.memory import IN_PARTS, check_peak
-from jaxmc._core.keys import fast_key
-from jaxmc._core.moments import NUM_GROUPS
-from jaxmc._core.status import Status, Verdict, flag, is_invalid, nan_if_invalid, report
+from jaxmc._core.gradients.rules import detached, lazy_score, warn_on_gradient
+from jaxmc._core.jaxpr.counting import add_counts
+from jaxmc._core.jaxpr.footprint import footprint
+from jaxmc._core.random.keys import fast_key
+from jaxmc._core.results.estimate import Estimate, make_estimate
+from jaxmc._core.results.status import Status, Verdict, flag, is_invalid, nan_if_invalid, report
+from jaxmc._core.runtime.chunks import chunk_size
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.memory import IN_PARTS, check_peak
+from jaxmc._core.statistics.moments import NUM_GROUPS
 from jaxmc._core.trees import PyTree, take, to_last_axis
-from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._foreign import confined_density
-from jaxmc.distributions._rounding import flag_weights, rounding_cost
+from jaxmc.distributions._interop import protocol
+from jaxmc.distributions._interop.foreign import confined_density
+from jaxmc.distributions._math.rounding import flag_weights, rounding_cost
 from jaxmc.rejection._cut import check_draws
 from jaxmc.rejection._envelope import LogDensity
 from jaxmc.rejection._reweight import density, reweighting

@@ -12,17 +12,22 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.checks import MAX_COUNT, check_count
-from jaxmc._core.hardware.chunks import chunk_size
-from jaxmc._core.hardware.control import materialize, when
-from jaxmc._core.hardware.devices import check_mesh, on_each_device
-from jaxmc._core.hardware.footprint import footprint
-from jaxmc._core.moments import NUM_GROUPS
-from jaxmc._core.resolution import DENSITY_EVALUATIONS, flag_coarse, flag_density, pick_typical
-from jaxmc._core.status import Status, flag, is_invalid
-from jaxmc._core.stopping import Target, largest_chunk
+from jaxmc._core.jaxpr.footprint import footprint
+from jaxmc._core.results.status import Status, flag, is_invalid
+from jaxmc._core.runtime.chunks import chunk_size
+from jaxmc._core.runtime.control import materialize, when
+from jaxmc._core.runtime.devices import check_mesh, on_each_device
+from jaxmc._core.statistics.moments import NUM_GROUPS
+from jaxmc._core.statistics.precision import (
+    DENSITY_EVALUATIONS,
+    flag_coarse,
+    flag_density,
+    pick_typical,
+)
+from jaxmc._core.statistics.stopping import Target, largest_chunk
 from jaxmc._core.trees import PyTree, as_float, to_last_axis
-from jaxmc.distributions import _agreement as agreement
-from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._checks import agreement
+from jaxmc.distributions._interop import protocol
 from jaxmc.rejection._envelope import (
     NUM_TAIL_PROBES,
     LogDensity,

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import pytest
 from jax import lax
 
-from jaxmc._core.autodiff.dormant import dormant
-from jaxmc._core.autodiff.primitives import score
+from jaxmc._core.gradients.dormant import dormant
+from jaxmc._core.gradients.primitives import score
 
 MODES = {"forward": jax.jacfwd, "reverse": jax.grad}
 

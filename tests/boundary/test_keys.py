@@ -11,7 +11,7 @@ import jaxmc
 from calibration import boundary as known
 from jaxmc import MonteCarloWarning, gradient, importance
 from jaxmc import distributions as dist
-from jaxmc._core.autodiff.boundary.function import Followed
+from jaxmc._core.gradients.boundary.function import Followed
 from tests.boundary.test_plain import cases
 from tests.core.test_doubtful_gradients import assert_doubted, mean
 from tests.helpers import assert_estimates

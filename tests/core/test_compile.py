@@ -16,8 +16,8 @@ from jax.tree_util import Partial
 import jaxmc
 from jaxmc import distributions as dist
 from jaxmc import mcmc, rejection
-from jaxmc._core.compile import compiled
-from jaxmc._core.keys import fast_key
+from jaxmc._core.random.keys import fast_key
+from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.trees import Node
 from tests.helpers import assert_estimates, compilations
 

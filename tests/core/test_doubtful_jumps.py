@@ -11,9 +11,9 @@ from jax.interpreters import ad
 from jax.scipy import linalg, special
 
 from jaxmc import MonteCarloWarning
-from jaxmc._core.autodiff.continuity.analysis import find_jumps
-from jaxmc._core.autodiff.continuity.search import jumps_between
-from jaxmc._core.autodiff.rules import guard_jumps
+from jaxmc._core.gradients.continuity.analysis import find_jumps
+from jaxmc._core.gradients.continuity.search import jumps_between
+from jaxmc._core.gradients.rules import guard_jumps
 
 TABLE = jnp.array([0.0, 1, 3, 2])
 POINTS = 2 * np.random.default_rng(0).normal(size=64).astype(np.float32)

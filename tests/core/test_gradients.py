@@ -5,8 +5,8 @@ import pytest
 from jax.scipy import special, stats
 
 from jaxmc import MonteCarloWarning
-from jaxmc._core.autodiff.continuity.analysis import find_jumps
-from jaxmc._core.autodiff.rules import detached, guard_jumps, held_constant, score
+from jaxmc._core.gradients.continuity.analysis import find_jumps
+from jaxmc._core.gradients.rules import detached, guard_jumps, held_constant, score
 
 POINT = jnp.ones(3)
 

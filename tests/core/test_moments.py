@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxmc import Status
-from jaxmc._core.moments import accumulate
+from jaxmc._core.statistics.moments import accumulate
 
 
 def fold(values, log_weights):

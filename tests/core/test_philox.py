@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from jaxmc._core.philox import PHILOX
+from jaxmc._core.random.philox import PHILOX
 
 
 def test_the_32_bit_stream_is_that_of_jax():

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 import jaxmc
 from jaxmc import MonteCarloWarning, annealing, importance, mcmc, rejection
 from jaxmc import distributions as dist
-from jaxmc._core.tails.march import march
+from jaxmc._core.statistics.tails.march import march
 from tests.helpers import assert_estimates, keys
 
 UNIT, KEY, SF = dist.Normal(0.0, 1.0), jax.random.key(0), stats.norm.sf

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._interop import protocol
 from tests.distributions.families import CASES, FAMILIES, cases, pair
 
 LEVELS = np.array([2**-20, 1e-3, 0.05, 0.3, 0.5, 0.6, 0.9, 0.999, 1 - 2**-20], np.float32)

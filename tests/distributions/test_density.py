@@ -8,7 +8,7 @@ from scipy import stats
 import jaxmc
 from jaxmc import MonteCarloError, MonteCarloWarning, Status
 from jaxmc import distributions as dist
-from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._interop import protocol
 
 INF = np.inf
 LEVELS = ((np.arange(4000) + 0.5) / 4000).astype(np.float32)

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from jaxmc import distributions as dist
-from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._interop import protocol
 from tests.helpers import assert_mean
 
 KEY = jax.random.key(0)

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from jaxmc import distributions as dist
-from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._interop import protocol
 from tests.distributions.families import cases
 from tests.helpers import assert_mean
 

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmc.distributions._search import count_at_most
+from jaxmc.distributions._math.search import count_at_most
 
 
 @pytest.mark.parametrize("size", [100, 2**15], ids=["binary", "guided"])

@@ -13,8 +13,8 @@ from jax.scipy import stats
 import jaxmc
 from jaxmc import MonteCarloError, MonteCarloWarning, Status, importance, rejection
 from jaxmc import distributions as dist
-from jaxmc.distributions import _agreement as agreement
-from jaxmc.distributions import _protocol as protocol
+from jaxmc.distributions._checks import agreement
+from jaxmc.distributions._interop import protocol
 from tests.helpers import assert_estimates
 
 KEY, OTHER = random.key(0), random.key(1)

@@ -13,7 +13,7 @@ from jax.scipy import stats
 import jaxmc
 from jaxmc import MonteCarloWarning, Status, importance, rejection
 from jaxmc import distributions as dist
-from jaxmc._core.hardware import memory
+from jaxmc._core.runtime import memory
 from tests.helpers import assert_estimates
 
 KEY, OTHER = jax.random.key(0), jax.random.key(1)

@@ -6,7 +6,7 @@ import pytest
 from jax.tree_util import Partial
 
 from jaxmc import MonteCarloWarning, constraints, mcmc
-from jaxmc._core.hardware import memory
+from jaxmc._core.runtime import memory
 from tests.helpers import assert_estimates
 
 KEY = jax.random.key(0)

@@ -131,7 +131,7 @@ class Widget:
         print(self.desc, self.n)
 
 import jax, jax.numpy as jnp
-from jaxmc._core.progress import tick
+from jaxmc._core.runtime.progress import tick
 
 sys.modules["ipykernel.zmqshell"] = types.SimpleNamespace()
 sys.modules["IPython"] = types.SimpleNamespace(get_ipython=ZMQInteractiveShell)

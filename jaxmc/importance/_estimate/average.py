@@ -7,21 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.autodiff.boundary.function import judge_terms, start_terms
-from jaxmc._core.autodiff.rules import detached, lazy_score, score
-from jaxmc._core.counting import add_counts
-from jaxmc._core.estimate import Estimate, make_estimate
-from jaxmc._core.hardware.control import when
-from jaxmc._core.moments import Moments, Until, accumulate, student_factor
-from jaxmc._core.parts import jointly
-from jaxmc._core.resolution import DENSITY_EVALUATIONS, flag_coarse, flag_density
-from jaxmc._core.status import Check, Status, flag, run_checks
-from jaxmc._core.stopping import flag_missed, is_met
-from jaxmc._core.tails.unseen import Tails, count_probes, judged
+from jaxmc._core.complex_parts import jointly
+from jaxmc._core.gradients.boundary.function import judge_terms, start_terms
+from jaxmc._core.gradients.rules import detached, lazy_score, score
+from jaxmc._core.jaxpr.counting import add_counts
+from jaxmc._core.results.estimate import Estimate, make_estimate
+from jaxmc._core.results.status import Check, Status, flag, run_checks
+from jaxmc._core.runtime.control import when
+from jaxmc._core.statistics.moments import Moments, Until, accumulate, student_factor
+from jaxmc._core.statistics.precision import DENSITY_EVALUATIONS, flag_coarse, flag_density
+from jaxmc._core.statistics.stopping import flag_missed, is_met
+from jaxmc._core.statistics.tails.unseen import Tails, count_probes, judged
 from jaxmc._core.trees import pick, ravel, take
 from jaxmc.diagnostics._pareto import tail_shape, tail_size
-from jaxmc.distributions._overhang import CUT_OFF, TOLERANCE
-from jaxmc.distributions._rounding import flag_bias
+from jaxmc.distributions._checks.overhang import CUT_OFF, TOLERANCE
+from jaxmc.distributions._math.rounding import flag_bias
 from jaxmc.importance._draws import MIN_DRAWS, has_heavy_tail
 from jaxmc.importance._estimate import causes
 from jaxmc.importance._estimate.coverage import FULL, Coverage, log_missed_share

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.status import Check, Status
+from jaxmc._core.results.status import Check, Status
 from jaxmc._core.trees import PyTree
 
 POOR_OVERLAP = Check(

@@ -9,13 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.checks import is_distribution
-from jaxmc._core.hardware.control import materialize
-from jaxmc._core.status import Check, Status, flag
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.results.status import Check, Status, flag
+from jaxmc._core.runtime.control import materialize
 from jaxmc._core.trees import PyTree, is_float, ravel, take
-from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._agreement import (
+from jaxmc.distributions._checks.agreement import (
     at_each,
     differ,
     has_atoms,
@@ -23,13 +22,14 @@ from jaxmc.distributions._agreement import (
     num_probes,
     probe_key,
 )
-from jaxmc.distributions._overhang import (
+from jaxmc.distributions._checks.overhang import (
     TOLERANCE,
     Overhang,
     find_overhang,
     may_overhang,
 )
-from jaxmc.distributions._reach import covers
+from jaxmc.distributions._checks.supports import covers
+from jaxmc.distributions._interop import protocol
 
 LogDensity = Callable[[PyTree], Array]
 

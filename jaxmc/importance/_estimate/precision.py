@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.autodiff.rules import detached
-from jaxmc._core.hardware.control import when
-from jaxmc._core.moments import NUM_GROUPS
-from jaxmc._core.resolution import DENSITY_EVALUATIONS
-from jaxmc._core.status import Status, flag
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.results.status import Status, flag
+from jaxmc._core.runtime.control import when
+from jaxmc._core.statistics.moments import NUM_GROUPS
+from jaxmc._core.statistics.precision import DENSITY_EVALUATIONS
 from jaxmc._core.trees import pick
 from jaxmc.distributions import TruncatedNormal, Uniform
 

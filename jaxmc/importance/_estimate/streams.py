@@ -9,23 +9,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._core.autodiff.rules import detached
 from jaxmc._core.checks import MAX_COUNT
-from jaxmc._core.hardware.chunks import chunk_size
-from jaxmc._core.hardware.control import materialize
-from jaxmc._core.hardware.devices import spread
-from jaxmc._core.moments import NUM_GROUPS
-from jaxmc._core.stopping import Target, largest_chunk
-from jaxmc._core.tails.aim import Margins
-from jaxmc._core.tails.lines import make_twins
-from jaxmc._core.tails.probe import Reach, probe
-from jaxmc._core.tails.unseen import Tails
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.runtime.chunks import chunk_size
+from jaxmc._core.runtime.control import materialize
+from jaxmc._core.runtime.devices import spread
+from jaxmc._core.statistics.moments import NUM_GROUPS
+from jaxmc._core.statistics.stopping import Target, largest_chunk
+from jaxmc._core.statistics.tails.aim import Margins
+from jaxmc._core.statistics.tails.lines import make_twins
+from jaxmc._core.statistics.tails.probe import Reach, probe
+from jaxmc._core.statistics.tails.unseen import Tails
 from jaxmc._core.trees import PyTree, to_last_axis
 from jaxmc._sobol import Sobol
 from jaxmc.diagnostics._pareto import pareto_smooth
-from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._noise import normal
-from jaxmc.distributions._tails import probe_distribution
+from jaxmc.distributions._checks.tails import probe_distribution
+from jaxmc.distributions._interop import protocol
+from jaxmc.distributions._math.noise import normal
 from jaxmc.importance._fitting.budget import scrambles
 from jaxmc.importance._proposal.mixture import PLAIN, Blend, sobol_noise
 

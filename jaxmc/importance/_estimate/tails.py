@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.moments import Moments
-from jaxmc._core.tails.aim import margins_of
-from jaxmc._core.tails.probe import Reach
-from jaxmc._core.tails.unseen import Tails, is_outweighed, unseen_error, widen
+from jaxmc._core.statistics.moments import Moments
+from jaxmc._core.statistics.tails.aim import margins_of
+from jaxmc._core.statistics.tails.probe import Reach
+from jaxmc._core.statistics.tails.unseen import Tails, is_outweighed, unseen_error, widen
 from jaxmc._core.trees import ravel
 from jaxmc.importance._estimate.streams import Stream
 from jaxmc.importance._estimate.terms import Findings, Integrand

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.autodiff.boundary.function import Followed, Surveys, add_terms
-from jaxmc._core.autodiff.rules import detached, lazy_score, replace_uncounted, score
-from jaxmc._core.hardware.control import materialize, when
-from jaxmc._core.resolution import pick_typical
+from jaxmc._core.gradients.boundary.function import Followed, Surveys, add_terms
+from jaxmc._core.gradients.rules import detached, lazy_score, replace_uncounted, score
+from jaxmc._core.runtime.control import materialize, when
+from jaxmc._core.statistics.precision import pick_typical
 from jaxmc._core.trees import PyTree, ravel
-from jaxmc.distributions._rounding import rounding_bias, rounding_cost
+from jaxmc.distributions._math.rounding import rounding_bias, rounding_cost
 from jaxmc.importance._estimate.overflow import (
     derivatives_matter,
     extend,

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.bisection import bisect
-from jaxmc._core.hardware.control import when
+from jaxmc._core.runtime.control import when
+from jaxmc._core.statistics.bisection import bisect
 from jaxmc._core.trees import PyTree, ravel
 from jaxmc.importance._proposal.reductions import log_total
 

@@ -15,14 +15,14 @@ import optax
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._core.autodiff.rules import replace_uncounted
-from jaxmc._core.hardware.control import materialize
-from jaxmc._core.hardware.devices import spread
-from jaxmc._core.optimizers import for_loop
-from jaxmc._core.progress import tick
+from jaxmc._core.gradients.rules import replace_uncounted
+from jaxmc._core.runtime.control import materialize
+from jaxmc._core.runtime.devices import spread
+from jaxmc._core.runtime.optimizers import for_loop
+from jaxmc._core.runtime.progress import tick
 from jaxmc._core.trees import PyTree, as_float, partition, ravel
-from jaxmc.distributions import _protocol as protocol
-from jaxmc.distributions._noise import normal
+from jaxmc.distributions._interop import protocol
+from jaxmc.distributions._math.noise import normal
 from jaxmc.importance._fitting.budget import Stages
 from jaxmc.importance._fitting.objective import Goal, heaviest_nan, relative_variance, temper
 from jaxmc.importance._fitting.refine import descend

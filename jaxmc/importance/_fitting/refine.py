@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxmc._core.hardware.control import materialize
-from jaxmc._core.optimizers import for_loop, take_step
+from jaxmc._core.runtime.control import materialize
+from jaxmc._core.runtime.optimizers import for_loop, take_step
 from jaxmc._core.trees import PyTree, matmul, select
 from jaxmc.importance._draws import spaced_indices
 from jaxmc.importance._proposal.components import Components, radial_log_density

@@ -14,9 +14,9 @@ import optax
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._core.hardware.control import materialize
-from jaxmc._core.hardware.devices import spread
-from jaxmc._core.progress import tick
+from jaxmc._core.runtime.control import materialize
+from jaxmc._core.runtime.devices import spread
+from jaxmc._core.runtime.progress import tick
 from jaxmc._core.trees import ravel, select
 from jaxmc._sobol import Sobol
 from jaxmc.importance._draws import spaced_indices

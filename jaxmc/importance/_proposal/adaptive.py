@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core import checks
-from jaxmc._core.hardware.memory import IN_PARTS, check_peak
-from jaxmc._core.keys import check_key, fast_key
+from jaxmc._core.random.keys import check_key, fast_key
+from jaxmc._core.runtime.memory import IN_PARTS, check_peak
 from jaxmc._core.trees import Node, PyTree
-from jaxmc.distributions import _protocol as protocol
 from jaxmc.distributions._base import as_shape, call_compiled
-from jaxmc.distributions._noise import normal
+from jaxmc.distributions._interop import protocol
+from jaxmc.distributions._math.noise import normal
 from jaxmc.importance._fitting.budget import mixture_size
 from jaxmc.importance._fitting.stages import FAMILIES
 from jaxmc.importance._proposal.mixture import MAX_COMPONENTS, Blend

@@ -12,7 +12,7 @@ from jax import Array
 from scipy.special import ndtr
 
 from jaxmc._core.trees import matmul
-from jaxmc.distributions._noise import normal_quantile
+from jaxmc.distributions._math.noise import normal_quantile
 from jaxmc.importance._proposal.reductions import count_above, total
 
 _NUM_BINS = 32

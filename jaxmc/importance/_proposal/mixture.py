@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.hardware.control import materialize, when
+from jaxmc._core.runtime.control import materialize, when
 from jaxmc._sobol import Sobol
 from jaxmc.importance._proposal.axes import AxisMap
 from jaxmc.importance._proposal.components import Components, radial_log_density, stretch_radius

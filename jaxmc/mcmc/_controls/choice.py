@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.autodiff.primitives import score
-from jaxmc._core.moments import Moments
+from jaxmc._core.gradients.primitives import score
+from jaxmc._core.statistics.moments import Moments
 from jaxmc.mcmc._controls.polynomials import Controls
 from jaxmc.mcmc._verdict.mixing import Mixing
 

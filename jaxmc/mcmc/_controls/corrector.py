@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.autodiff.boundary.function import Followed
-from jaxmc._core.autodiff.continuity.equations import contains
-from jaxmc._core.autodiff.dormant import dormant
-from jaxmc._core.autodiff.primitives import is_differentiated, score
-from jaxmc._core.autodiff.rules import detached, lazy_score
-from jaxmc._core.autodiff.staging import has_derivative, stage
-from jaxmc._core.counting import counted
+from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.gradients.dormant import dormant
+from jaxmc._core.gradients.primitives import is_differentiated, score
+from jaxmc._core.gradients.rules import detached, lazy_score
+from jaxmc._core.jaxpr.counting import counted
+from jaxmc._core.jaxpr.equations import contains
+from jaxmc._core.jaxpr.staging import has_derivative, stage
 from jaxmc._core.trees import PyTree, ravel, select, take
 from jaxmc.mcmc._continuous import flatten
 from jaxmc.mcmc._controls import validity

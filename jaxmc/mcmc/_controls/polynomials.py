@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxmc._core.hardware.control import when
+from jaxmc._core.runtime.control import when
 from jaxmc._core.trees import matmul
 from jaxmc.mcmc._kernels.hamiltonian import Tuning
 from jaxmc.mcmc._warmup.schedule import centered, cross

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.autodiff.boundary.function import Followed
-from jaxmc._core.autodiff.boundary.sites import Sites, shiftable
-from jaxmc._core.autodiff.boundary.terms import Surfaces
-from jaxmc._core.autodiff.continuity.equations import contains
-from jaxmc._core.autodiff.continuity.findings import Jumps
-from jaxmc._core.counting import evaluated
-from jaxmc._core.interpreter import bind, descend, evaluate, interpreted
+from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.gradients.boundary.sites import Sites, shiftable
+from jaxmc._core.gradients.boundary.terms import Surfaces
+from jaxmc._core.gradients.continuity.findings import Jumps
+from jaxmc._core.jaxpr.counting import evaluated
+from jaxmc._core.jaxpr.equations import contains
+from jaxmc._core.jaxpr.interpreter import bind, descend, evaluate, interpreted
 from jaxmc._core.trees import PyTree
 
 _STRETCH = 3  # takes the outermost of some hundred draws to 9 standard deviations

@@ -14,7 +14,7 @@ from jaxmc._core.trees import (
     PyTree,
     select,
 )
-from jaxmc.mcmc._initialize.cliffs import FIRST_LENGTH, is_steep, next_lengths, uphill
+from jaxmc.mcmc._initialize.climb import FIRST_LENGTH, is_steep, next_lengths, uphill
 from jaxmc.mcmc._initialize.units import rounded_units
 from jaxmc.mcmc._kernel import Kernel, State, Target, all_finite
 

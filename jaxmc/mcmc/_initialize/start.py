@@ -12,12 +12,12 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._core.checks import check_scalar_output, describe, output_shape
-from jaxmc._core.counting import counted
 from jaxmc._core.densities import FLOOR
-from jaxmc._core.hardware.devices import spread
-from jaxmc._core.hardware.memory import check_memory, size_in_bytes
-from jaxmc._core.keys import call_with_key
-from jaxmc._core.status import Status, flag
+from jaxmc._core.jaxpr.counting import counted
+from jaxmc._core.random.keys import call_with_key
+from jaxmc._core.results.status import Status, flag
+from jaxmc._core.runtime.devices import spread
+from jaxmc._core.runtime.memory import check_memory, size_in_bytes
 from jaxmc._core.trees import (
     PyTree,
     as_float,
@@ -29,7 +29,7 @@ from jaxmc._core.trees import (
 )
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import ContinuousKernel, flatten
-from jaxmc.mcmc._initialize.forms import PerChain, is_sampler, positions
+from jaxmc.mcmc._initialize.init_argument import PerChain, is_sampler, positions
 from jaxmc.mcmc._initialize.search import MAX_ATTEMPTS, Candidates, examine, search
 from jaxmc.mcmc._initialize.units import find_units
 from jaxmc.mcmc._kernel import Clock, Kernel, State, Target, all_finite, over_chains

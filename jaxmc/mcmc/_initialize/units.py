@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.densities import FLOOR
-from jaxmc._core.resolution import spacing
+from jaxmc._core.statistics.precision import spacing
 from jaxmc._core.trees import PyTree, is_float
 from jaxmc.mcmc._continuous import flatten
 from jaxmc.mcmc._kernel import Target

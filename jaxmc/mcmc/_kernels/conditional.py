@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.checks import check_distribution, check_same_shapes
-from jaxmc._core.compile import hoisted
+from jaxmc._core.runtime.compile import hoisted
 from jaxmc._core.trees import PyTree, cast_like, is_float, ravel, take
-from jaxmc.distributions._protocol import draw, log_prob
+from jaxmc.distributions._interop.protocol import draw, log_prob
 from jaxmc.mcmc._kernel import (
     Clock,
     Conditionals,

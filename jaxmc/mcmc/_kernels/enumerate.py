@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import check_count
-from jaxmc._core.hardware.chunks import chunk_size
+from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.trees import PyTree, is_float, is_traced
 from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, count_chains
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.checks import check_callable, check_same_shapes, check_scalar_output, output_shape
-from jaxmc._core.keys import call_with_key
+from jaxmc._core.random.keys import call_with_key
 from jaxmc._core.trees import PyTree
 from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, accept, count_chains, over_chains
 

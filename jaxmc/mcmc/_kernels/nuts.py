@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_count
-from jaxmc._core.hardware.control import materialize
+from jaxmc._core.runtime.control import materialize
 from jaxmc._core.trees import select
 from jaxmc.mcmc._kernel import Clock, Info, accept, accept_by
 from jaxmc.mcmc._kernels.hamiltonian import HamiltonianKernel, Tuning

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.checks import check_callable, check_count, check_same_shapes
-from jaxmc._core.compile import hoisted
+from jaxmc._core.runtime.compile import hoisted
 from jaxmc._core.trees import PyTree, is_traced, take
 from jaxmc.distributions import MultivariateNormal, Normal
 from jaxmc.distributions._base import Univariate
-from jaxmc.distributions._protocol import draw, example_draw, log_prob
+from jaxmc.distributions._interop.protocol import draw, example_draw, log_prob
 from jaxmc.mcmc._kernels.conditional import Conditional
 
 

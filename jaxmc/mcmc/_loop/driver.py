@@ -12,10 +12,10 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._core.hardware.control import skip_unless
-from jaxmc._core.hardware.devices import spread
-from jaxmc._core.hardware.memory import size_in_bytes
-from jaxmc._core.progress import tick
+from jaxmc._core.runtime.control import skip_unless
+from jaxmc._core.runtime.devices import spread
+from jaxmc._core.runtime.memory import size_in_bytes
+from jaxmc._core.runtime.progress import tick
 from jaxmc._core.trees import PyTree, select
 from jaxmc.mcmc._kernel import BLOCK, Info, Kernel, State, Target, over_chains, reports
 from jaxmc.mcmc._kernels.hamiltonian import HamiltonianKernel
@@ -28,7 +28,7 @@ from jaxmc.mcmc._verdict.mixing import watched
 from jaxmc.mcmc._verdict.reach import identity_terms
 from jaxmc.mcmc._verdict.stalls import Stalls
 from jaxmc.mcmc._verdict.unmoved import add_moves, exempt
-from jaxmc.mcmc._warmup.crowd import settle
+from jaxmc.mcmc._warmup.early_stop import settle
 from jaxmc.mcmc._warmup.stranded import rescue
 
 _COUNTED = ("accepted", "diverged", "nan_density", "round_trip", "wrong_target")

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.counting import add_counts, counted
 from jaxmc._core.densities import FLOOR
-from jaxmc._core.hardware.control import materialize
-from jaxmc._core.keys import fast_key
-from jaxmc._core.status import Status, flag
+from jaxmc._core.jaxpr.counting import add_counts, counted
+from jaxmc._core.random.keys import fast_key
+from jaxmc._core.results.status import Status, flag
+from jaxmc._core.runtime.control import materialize
 from jaxmc._core.trees import PyTree, cast_like, select, strongly_typed
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import ContinuousKernel

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.compile import watch
-from jaxmc._core.counting import counted
-from jaxmc._core.hardware.control import only_if, repeat
+from jaxmc._core.jaxpr.counting import counted
+from jaxmc._core.runtime.compile import watch
+from jaxmc._core.runtime.control import only_if, repeat
 from jaxmc._core.trees import PyTree, cast_like, is_own, ravel, select
 from jaxmc.mcmc._kernel import BLOCK, BlockClock, Clock, Info, Kernel, State, Target, over_chains
 from jaxmc.mcmc._noise import numbered_key

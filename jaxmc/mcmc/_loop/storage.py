@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._core.hardware.devices import spread
+from jaxmc._core.runtime.devices import spread
 from jaxmc._core.trees import PyTree, take
 from jaxmc.mcmc._kernel import Info
 

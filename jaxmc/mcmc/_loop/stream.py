@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.moments import NUM_GROUPS, Moments
+from jaxmc._core.statistics.moments import NUM_GROUPS, Moments
 from jaxmc.mcmc._controls.polynomials import Controls
 from jaxmc.mcmc._verdict.mixing import Mixing, Past, count_batches, judge, judge_draws
 

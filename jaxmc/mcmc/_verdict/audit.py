@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.hardware.control import only_if
+from jaxmc._core.runtime.control import only_if
 from jaxmc._core.trees import PyTree
 from jaxmc.mcmc._kernel import Kernel, Target
 from jaxmc.mcmc._loop.state import ChainState

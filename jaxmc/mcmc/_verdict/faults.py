@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.resolution import flag_coarse, flag_large, flag_noisy
-from jaxmc._core.status import Check, Status, flag
+from jaxmc._core.results.status import Check, Status, flag
+from jaxmc._core.statistics.precision import flag_coarse, flag_large, flag_noisy
 from jaxmc.constraints._transform import flag_rounded
 from jaxmc.mcmc._kernel import Target, all_finite, over_chains, reports
 from jaxmc.mcmc._loop.lag import MEMORY

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.status import Status, flag
+from jaxmc._core.results.status import Status, flag
 from jaxmc._core.trees import PyTree, as_float
 
 _MIN_ESS = 100

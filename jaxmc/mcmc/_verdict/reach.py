@@ -6,8 +6,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.autodiff.continuity.analysis import find_jumps
-from jaxmc._core.status import Status, flag
+from jaxmc._core.gradients.continuity.analysis import find_jumps
+from jaxmc._core.results.status import Status, flag
 from jaxmc._core.trees import PyTree, take
 from jaxmc.mcmc._continuous import flatten
 from jaxmc.mcmc._kernel import State

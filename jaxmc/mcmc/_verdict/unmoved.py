@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.status import Check, Status
+from jaxmc._core.results.status import Check, Status
 from jaxmc._core.trees import PyTree, is_float
 from jaxmc.constraints._transform import Transform
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.status import Check, Status
+from jaxmc._core.results.status import Check, Status
 from jaxmc._core.trees import PyTree
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._kernel import Target

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.hardware.control import only_if
-from jaxmc._core.resolution import spacing
+from jaxmc._core.runtime.control import only_if
+from jaxmc._core.statistics.precision import spacing
 from jaxmc._core.trees import PyTree, pick, select
 from jaxmc.mcmc._continuous import flatten
 from jaxmc.mcmc._kernel import BLOCK, Clock, State

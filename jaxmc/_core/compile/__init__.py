@@ -1,6 +1,0 @@
-"""Compiles a call once for each program that the user's code traces to."""
-
-from jaxmc._core.compile.call import hoisted, watch
-from jaxmc._core.compile.programs import compiled
-
-__all__ = ["compiled", "hoisted", "watch"]

@@ -1,0 +1,110 @@
+"""How wide a band around each threshold to average over, from the margins seen so far."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.runtime.control import materialize
+
+_ENOUGH = 64  # draws on a side, which fix its scale to a seventh
+_LEAST_CELL = 8  # draws, below which a cell's own scale is mostly noise
+# A band is _BAND * draws^_POWER of the scale, and at most _WIDEST. At the power -1/9 the bias of a
+# fourth-order kernel would keep pace with its error; at this one it falls behind.
+_BAND, _POWER, _WIDEST = 2.2, -1 / 7, 1.2
+
+
+class Bands(NamedTuple):
+    """For each margin."""
+
+    widths: Array  # 0 if no draw comes near. The signs make parallel thresholds shift together.
+    is_one_sided: Array  # whether draws pile up on the threshold, and none is past it
+
+
+class Survey(NamedTuple):
+    """Sums over draws, for each margin. Those with a leading 2 are for each side of zero."""
+
+    seen: Array  # a scalar
+    counts: Array
+    logs: Array  # of the distances to the threshold
+    squares: Array  # of those logs
+    least_logs: Array  # as `logs`, by the weights or in the nearest cell if that gives less
+    closeness: Array  # 1 over the least distance
+    ties: Array
+    trend: Array  # the covariance with a fixed blend of all margins
+
+    @staticmethod
+    def empty(count: int) -> "Survey":
+        sides, each = jnp.zeros((2, count)), jnp.zeros(count)
+        return Survey(jnp.zeros(()), sides, sides, sides, sides, each, each, each)
+
+    @property
+    def is_short(self) -> Array:
+        """Whether more draws could still change a width by much."""
+        return self.counts.min() < _ENOUGH
+
+    def add(self, margins: Array, log_weights: Array | None, cells: Array | None) -> "Survey":
+        """Add `margins` [count, n] of draws with `log_weights` [n], or with equal ones.
+
+        `cells` [n] label the pieces on which another factor of the terms is smooth.
+        """
+        counted = jnp.isfinite(margins)
+        counted &= True if log_weights is None else log_weights > -jnp.inf
+        ties, margins = counted & (margins == 0), jnp.where(counted, margins, 0)
+        logs = materialize(jnp.log(jnp.where(margins == 0, 1, jnp.abs(margins))))
+
+        def sums(side: Array) -> Array:
+            count, total = side.sum(-1, logs.dtype), logs.sum(-1, where=side)
+            least = total
+            if log_weights is not None:
+                shares = jax.nn.softmax(jnp.where(side, log_weights, -jnp.inf), where=side)
+                least = jnp.minimum(least, count * jnp.sum(shares * logs, -1, where=side))
+            if cells is not None:
+                inside = side & (
+                    cells == cells[jnp.argmin(jnp.where(side, logs, jnp.inf), -1), None]
+                )
+                within = count * logs.mean(-1, where=inside)
+                least = jnp.where(inside.sum(-1) < _LEAST_CELL, least, jnp.minimum(least, within))
+            return jnp.stack([count, total, jnp.sum(logs**2, -1, where=side), least])
+
+        by_side = jnp.stack([sums(margins < 0), sums(margins > 0)], 1)
+        nearest = jnp.min(jnp.abs(margins), -1, where=margins != 0, initial=jnp.inf)
+        seen = margins.shape[1] if log_weights is None else jnp.sum(log_weights > -jnp.inf)
+        total = jax.tree.map(
+            jnp.add, self, Survey._make([seen, *by_side, 0, ties.sum(-1), _trend(margins)])
+        )
+        return total._replace(closeness=jnp.maximum(self.closeness, 1 / nearest))
+
+    def bands(self, total: Array | float, is_density: bool) -> Bands:
+        """For an estimate from `total` draws. Past a density's threshold there may be no draws."""
+        is_seen, counts = self.counts > 0, jnp.maximum(self.counts, 1)
+        # On each side, the typical distance is the scale on which the margin's density changes:
+        # in a tail, and before the end of a support. Draws that keep their distance narrow it,
+        # unless those on the other side do not: far out in a skewed tail, the bulk always does.
+        spread = (self.squares - self.logs**2 / counts + 2) / (counts + 2)
+        typical = jnp.exp(self.least_logs / counts)
+        scale = typical * jnp.clip(jnp.max(spread, 0, where=is_seen, initial=0), 0, 1)
+        share = jnp.minimum(_BAND * (counts / self.seen * (1.0 * total)) ** _POWER, _WIDEST)
+        widths = jnp.min(scale * share, 0, where=is_seen, initial=jnp.inf)
+
+        is_crossed = is_seen.all(0)
+        is_one_sided = ~is_crossed & (self.ties > 0) & (not is_density)
+        # Draws on a lattice leave a gap around the threshold, and so do those that stay away.
+        is_near = jnp.any(is_seen & (3 * scale * self.closeness > jnp.sqrt(counts)), 0)
+        is_used = is_near & (is_crossed | is_one_sided | is_density)
+        widths *= jnp.where(is_one_sided | is_density, 2, 1) * jnp.where(self.trend < 0, -1, 1)
+        return Bands(jnp.where(is_used, widths, 0), is_one_sided)
+
+
+def _trend(margins: Array) -> Array:
+    """Its signs are opposite for two margins of which one falls as the other rises."""
+    few = margins[:, :: max(1, margins.shape[1] // 256)]
+    centered = few - few.mean(-1, keepdims=True)
+    size = jnp.abs(centered).mean(-1, keepdims=True)
+    standard = centered / jnp.where(size > 0, size, 1)
+    blend = jnp.sum(jnp.linspace(1, 2, len(few))[:, None] * standard, 0)
+    trend = jnp.sum(standard * blend, -1)
+    # Random signs would make the steps of unrelated margins cancel, and the weights heavy-tailed.
+    chance = min(4 / few.shape[1] ** 0.5, 0.7) * jnp.linalg.norm(standard, axis=-1)
+    return jnp.where(jnp.abs(trend) > chance * jnp.linalg.norm(blend), trend, 0)

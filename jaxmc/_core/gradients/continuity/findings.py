@@ -1,0 +1,61 @@
+"""What the analysis of a function reports."""
+
+from typing import NamedTuple
+
+from jaxmc._core.gradients.continuity.search import NoiseTrial, Trial
+from jaxmc._core.jaxpr.equations import is_risky
+from jaxmc._core.jaxpr.staging import Staged
+
+# Among the indices of parameters: the floats of the point, and the noise drawn from its keys.
+POINT, NOISE = -1, -2
+
+
+class Site(NamedTuple):
+    """An operation at which a function steps or bends as the point moves."""
+
+    equation: int  # its id; 0 if no single one is to blame
+    inputs: frozenset[int]  # those that locate it: the indices of parameters, POINT and NOISE
+    is_bent: bool = False  # whether what it compares has a kink
+    is_singular: bool = False  # whether a branch that it selects ends or bends there
+
+
+class Jumps(NamedTuple):
+    outputs: list[bool]  # for each leaf of the output: whether it is taken to jump
+    varies: list[bool]  # for each leaf of the output: whether it depends on the point
+    plateaus: list[bool]  # for each leaf of the output: whether it may be flat over a region
+    is_flat: bool  # whether all outputs change by steps alone
+    has_edge: bool  # whether an output, or a branch of one, may turn NaN somewhere
+    steps: frozenset[Site]
+    kinks: frozenset[Site]  # the steps of the derivative
+    trial: Trial | None  # the search that settles a doubtful output, if there is one
+    doubtful_parameters: list[bool]  # for each parameter: whether it would move a doubtful jump
+    staged: Staged  # whose jaxpr holds the sites
+    noise_trial: NoiseTrial | None = None  # as `trial`, for jumps that the noise locates
+    ramps: frozenset[Site] = frozenset()  # sigmoids so steep that they may be steps to the draws
+
+    @property
+    def parameters(self) -> list[bool]:
+        """For each parameter: whether it moves a step."""
+        return self.move(self.steps)
+
+    @property
+    def has_kink(self) -> bool:
+        return bool(self.kinks)
+
+    @property
+    def is_safe(self) -> bool:
+        """Whether the function may be run far from the draws."""
+        return not any(map(is_risky, self.staged.jaxpr.eqns))
+
+    def on_point(self) -> "Jumps":
+        """Keep what the point's floats cross as they move. Nothing moves the noise."""
+        steps, kinks = (
+            frozenset(site for site in sites if POINT in site.inputs)
+            for sites in (self.steps, self.kinks)
+        )
+        return self._replace(steps=steps, kinks=kinks, noise_trial=None)
+
+    def move(self, sites: frozenset[Site]) -> list[bool]:
+        """For each parameter: whether it moves one of `sites`."""
+        indices = range(len(self.doubtful_parameters))
+        return [any(index in site.inputs for site in sites) for index in indices]

@@ -1,1 +1,0 @@
-"""Sizes, devices and memory."""

@@ -1,0 +1,56 @@
+"""PRNG keys: any kind comes in, and one fast kind is used inside."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.random.philox import PHILOX
+from jaxmc._core.runtime.compile import hoisted
+
+T = TypeVar("T")
+
+# Philox compiles to one fused kernel. On CPUs JAX's default generator is a loop, several times
+# slower for large draws and far slower for the small ones inside a scan.
+_GENERATOR = PHILOX
+
+
+def check_key(key: Any) -> None:
+    """Raise unless `key` is one typed or legacy PRNG key."""
+    if isinstance(key, Array | np.ndarray):
+        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        if typed or (key.dtype == jnp.uint32 and key.ndim > 0):
+            if key.ndim == (0 if typed else 1):
+                return
+            raise ValueError(f"expected one PRNG key, got shape {key.shape}; vmap over many keys")
+    raise TypeError(
+        f"the first argument must be a PRNG key such as jax.random.key(0), got {key!r:.60}"
+    )
+
+
+def fast_key(key: Array) -> Array:
+    """The library's own kind of key, determined by `key`, which must not be used again."""
+    check_key(key)
+    words = jax.random.key_data(key)
+    if words.shape != (2,):
+        # Other sizes are hashed by Threefry, whose result under vmap depends on each key alone.
+        hashed = jax.random.key(0, impl="threefry2x32")
+        for word in words:
+            hashed = jax.random.fold_in(hashed, word)
+        words = jax.random.key_data(hashed)
+    elif jax.random.key_impl(key) == _GENERATOR:
+        return key
+    return jax.random.wrap_key_data(words, impl=_GENERATOR)
+
+
+@hoisted
+def call_with_key(fn: Callable[..., T], key: Array, *args: Any) -> T:
+    """Call a user's sampler with a fast key, or with a Threefry key if it takes no other."""
+    try:
+        return fn(key, *args)
+    except NotImplementedError:  # jax.random.poisson, for one
+        words = jax.random.key_data(key)
+        return fn(jax.random.wrap_key_data(words, impl="threefry2x32"), *args)

@@ -1,0 +1,1 @@
+"""How a call runs: compiled programs, control flow, devices, memory and the host."""

@@ -1,0 +1,234 @@
+"""The user's code in one call, traced once for each way in which the library uses it."""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.extend import linear_util
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+
+from jaxmc._core.jaxpr.signature import Signature, shape_of
+from jaxmc._core.runtime.compile import varying
+from jaxmc._core.runtime.compile.arguments import Slots, objects_in
+from jaxmc._core.strictness import Rules, full_precision
+from jaxmc._core.trees import PyTree, strongly_typed
+
+T = TypeVar("T")
+
+
+class Use(NamedTuple):
+    """`action(*arguments)`, in a form that a later call can trace with its own objects."""
+
+    action: Callable[..., PyTree]
+    structure: Any
+    shapes: tuple[jax.ShapeDtypeStruct, ...]
+    is_replayed: bool  # else the program runs the user's code itself, and holds its constants
+
+
+class Recording(NamedTuple):
+    jaxpr: Jaxpr
+    constants: list[Any]  # those that the program takes as arguments
+    results: Any  # their structure
+    signature: Signature
+
+
+class NewConstants(Exception):
+    """The program has to be traced again, with more arguments."""
+
+
+class NewAxes(BaseException):
+    """The user's code gave each device of a `shard_map` its own result, over these axes too.
+
+    It must pass the handlers of errors in that code.
+    """
+
+
+class Call:
+    """One call of a compiled function. It alone holds the user's objects, and soon ends.
+
+    Attributes:
+        recordings: In the order of their first use.
+        is_described: Whether they tell all that the program depends on.
+        axes: Those of the user's `shard_map` along which devices run different problems.
+    """
+
+    def __init__(self, arguments: tuple[Any, ...], axes: varying.Axes) -> None:
+        self.slots = Slots(arguments)
+        self.axes = axes | varying.axes_of(self.slots.data) if varying.is_possible() else axes
+        self.recordings: dict[Use, Recording] = {}
+        self.is_described = True
+        self._users_rules = Rules.current()
+        self._passed: dict[Use, list[Any]] = {}
+
+    @property
+    def constants(self) -> list[Any]:
+        return [x for recording in self.recordings.values() for x in recording.constants]
+
+    @property
+    def has_traced_all(self) -> bool:
+        """Whether each object is in a recording. The program could depend on any other unseen."""
+        seen = [objects_in(use.structure) for use in self.recordings]
+        return not objects_in(self.slots.structure).difference(*seen)
+
+    def record(self, use: Use) -> Recording:
+        if use not in self.recordings:
+            self.recordings[use] = self._trace(use)
+        return self.recordings[use]
+
+    def _trace(self, use: Use) -> Recording:
+        structures = []
+
+        def flat(*arrays: Any) -> list[Any]:  # a new function, so that JAX has no trace of it
+            arguments = self.slots.join(varying.reveal(list(arrays), self.axes), use.structure)
+            results, structure = self.slots.split(use.action(*arguments))
+            structures.append(structure)
+            if more := varying.axes_of(results) - self.axes:
+                raise NewAxes(self.axes | more)
+            return varying.hide(results, self.axes)
+
+        with running(None), full_precision():
+            with self._users_rules.applied() if use.action is _call else contextlib.nullcontext():
+                closed = jax.make_jaxpr(flat)(*use.shapes)
+            signature = Signature(closed.jaxpr, () if use.is_replayed else closed.consts)
+        constants = [_copied(x) for x in closed.consts if use.is_replayed]
+        return Recording(_with_copies(closed.jaxpr), constants, structures[0], signature)
+
+    @contextlib.contextmanager
+    def passing(self, constants: list[Any]) -> Iterator[None]:
+        """While the program is traced, these arguments of it stand for `self.constants`."""
+        rest = iter(constants)
+        self._passed = {
+            use: [next(rest) for _ in x.constants] for use, x in self.recordings.items()
+        }
+        try:
+            yield
+        finally:
+            self._passed = {}
+
+    def use(
+        self, action: Callable[..., PyTree], arguments: PyTree, is_replayed: bool
+    ) -> tuple[Use | None, list[Any]]:
+        """The use and its arrays. There is none for objects that the call did not bring."""
+        arrays, structure = self.slots.split(arguments)
+        if self.slots.met_stranger:
+            self.is_described = False
+            return None, arrays
+        shapes = tuple(shape_of(jax.typeof(x)) for x in arrays)
+        return Use(action, structure, shapes, is_replayed), arrays
+
+    def replay(self, action: Callable[..., T], arguments: tuple[PyTree, ...]) -> T:
+        use, arrays = self.use(action, arguments, is_replayed=True)
+        if use is None:
+            arguments = self.slots.join(*self.slots.split(arguments))
+            with running(None):
+                return action(*arguments)
+        recording = self.record(use)
+        if recording.constants and use not in self._passed:
+            raise NewConstants
+        results = jax.core.eval_jaxpr(recording.jaxpr, self._passed.get(use, []), *arrays)
+        return self.slots.join(results, recording.results)
+
+
+def _copied(value: Any) -> Any:
+    """JAX narrows a 64-bit NumPy array once, and reuses the result for as long as that is kept.
+
+    So whatever kept it would hide a later change of the array from every trace.
+    """
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
+@linear_util.transformation2
+def _precise(rule: Callable[..., T], *args: Any) -> T:
+    """A backward rule is traced only after the call has returned."""
+    with full_precision():
+        return rule(*args)
+
+
+def _has_backward_rule(equation: Any) -> bool:
+    inner = (x for body in jaxprs_in_params(equation.params) for x in body.eqns)
+    return equation.primitive.name == "custom_vjp_call" or any(map(_has_backward_rule, inner))
+
+
+def _with_copies(value: Any) -> Any:
+    """A jaxpr, or a parameter that may hold some, with `_copied` literals and precise rules."""
+    if type(value) is tuple:
+        return tuple(map(_with_copies, value))
+    if not isinstance(value, Jaxpr):
+        is_closed = isinstance(value, ClosedJaxpr)
+        return value.replace(jaxpr=_with_copies(value.jaxpr)) if is_closed else value
+
+    def copy(variables: list[Any]) -> list[Any]:
+        return [Literal(_copied(v.val), v.aval) if isinstance(v, Literal) else v for v in variables]
+
+    def rebuild(equation: Any) -> Any:
+        params = equation.params
+        # JAX keeps the jaxprs of a `jit`, and knows them by identity.
+        if equation.primitive.name != "jit" or _has_backward_rule(equation):
+            params = {name: _with_copies(x) for name, x in params.items()}
+        if equation.primitive.name == "custom_vjp_call":
+            params["bwd"] = _precise(params["bwd"])
+        return equation.replace(invars=copy(equation.invars), params=params)
+
+    return value.replace(eqns=list(map(rebuild, value.eqns)), outvars=copy(value.outvars))
+
+
+current: contextvars.ContextVar[Call | None] = contextvars.ContextVar("call", default=None)
+
+
+@contextlib.contextmanager
+def running(call: Call | None) -> Iterator[None]:
+    token = current.set(call)
+    try:
+        yield
+    finally:
+        current.reset(token)
+
+
+def hoisted(action: Callable[..., T]) -> Callable[..., T]:
+    """Marks a function that runs the user's code on arrays and returns arrays.
+
+    Every call traces it, and the arrays that the code reads become arguments of the program. A
+    user's function needs this only where it returns an object, or where errors are caught.
+    """
+
+    @functools.wraps(action)
+    def replayed(*arguments: PyTree) -> T:
+        call = current.get()
+        return action(*arguments) if call is None else call.replay(action, arguments)
+
+    return replayed
+
+
+def _call(fn: Callable[..., T], *arguments: PyTree) -> T:
+    return fn(*arguments)
+
+
+def run_stand_in(fn: Callable[..., T], *arguments: PyTree) -> T:
+    """A point is the same point whether or not its type is weak, so one trace serves both."""
+    if current.get() is None:
+        raise RuntimeError("a user's function was called after its program had been traced")
+    return hoisted(_call)(fn, *jax.tree.map(_firm, arguments))
+
+
+def _firm(x: Any) -> Any:
+    return strongly_typed(x) if jax.typeof(x).weak_type else x
+
+
+def watch(rehearsal: Callable[..., PyTree], *arguments: PyTree) -> None:
+    """Make the program depend on what `rehearsal(*arguments)` traces to, its constants included.
+
+    This is for objects that the library hands functions to, so that their traces
+    cannot be replayed: users' kernels and optimisers.
+    """
+    if (call := current.get()) is None:
+        return
+    use, _ = call.use(rehearsal, arguments, is_replayed=False)
+    try:
+        if use is not None:
+            call.record(use)
+    except Exception:  # if the real use fails too, it reports the cause
+        call.is_described = False

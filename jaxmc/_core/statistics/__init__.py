@@ -1,0 +1,1 @@
+"""Moments, stopping rules, quantiles, tails and the precision of floats."""

@@ -1,0 +1,46 @@
+"""Stopping at a tolerance, for methods whose draws come in independent chunks."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.checks import MAX_COUNT, check_positive
+from jaxmc._core.results.estimate import Estimate
+from jaxmc._core.results.status import Status, flag
+from jaxmc._core.runtime.chunks import chunk_size
+from jaxmc._core.statistics.moments import Moments
+from jaxmc._core.trees import ravel
+
+Target = Array | float | None  # the standard error at which to stop
+
+_LEAST_CHUNK, _LOOKS = 1024, 64
+# Draws behind an error bar, such as the hits of an event. With fewer, a run would stop just when
+# the bar happens to be too short.
+_MIN_VARIANCE_ESS = 50
+
+
+def check_target(target_stderr: Any) -> Target:
+    if np.ndim(target_stderr):
+        raise ValueError(f"target_stderr must be one number for all outputs, got {target_stderr}")
+    return check_positive("target_stderr", target_stderr)
+
+
+def largest_chunk(target: Target, budget: int) -> int:
+    """The draws between two looks at the error: few enough that little is spent past the goal."""
+    return MAX_COUNT if target is None else max(min(budget // _LOOKS, chunk_size(8)), _LEAST_CHUNK)
+
+
+def is_met(target: Target, error: Array, moments: Moments) -> Array:
+    """Whether to stop. More draws would not mend a NaN, so that stops too."""
+    assert target is not None
+    return ~(jnp.any(error > target) | jnp.any(moments.variance_ess < _MIN_VARIANCE_ESS))
+
+
+def flag_missed(estimate: Estimate, target: Target) -> Estimate:
+    if target is None:
+        return estimate
+    missed = flag(Status.NOT_CONVERGED, ravel(estimate.stderr) > target)
+    return dataclasses.replace(estimate, status=estimate.status | missed)

@@ -1,0 +1,174 @@
+"""Lines through draws: aimed at thresholds, along rays from the centre, and along the axes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.jaxpr.staging import has_derivative
+from jaxmc._core.statistics.tails import aim
+from jaxmc._core.statistics.tails.zoom import ZOOM_COST
+from jaxmc._core.trees import matmul
+
+_MOST_RAYS, _LINES_AN_AIM, _FEWEST_AXES = 8, 2, 4
+_MOST_SEARCHING, _STRETCHES = 24, (1, 6, 4, 8, 6)
+_MOST_ZOOMS, _LINES_A_ZOOM = 4, 8
+_POINTS_TO_AIM = 32  # which show how far each threshold is
+_DRAWS_A_DIMENSION = 4  # for a covariance; with fewer, the variances serve
+
+
+class Line(NamedTuple):
+    """A unit of t is about one standard deviation. On a ray, t scales the radius."""
+
+    origin: Array  # [dim]
+    direction: Array
+    rate: Array  # of the log radius; 0 unless it is a ray
+
+    def at(self, t: Array) -> Array:
+        return self.origin + self.direction * jnp.where(self.rate > 0, jnp.expm1(self.rate * t), t)
+
+    def log_jacobian(self, t: Array) -> Array:
+        return jnp.sum(self.direction != 0, dtype=t.dtype) * self.rate * t
+
+
+class Layout(NamedTuple):
+    """How many lines there are of each kind, in this order."""
+
+    aimed: int
+    rays: int
+    axes: int
+
+    @staticmethod
+    def within(lines: int, dim: int, targets: int) -> "Layout":
+        aimed = min(_LINES_AN_AIM * targets, -(-lines // 2))
+        rays = min(_MOST_RAYS, (lines - aimed) // 3) * (dim > 1)
+        return Layout(aimed, rays, min(lines - aimed - rays, max(dim, _FEWEST_AXES)))
+
+    def coordinates(self, dim: int) -> np.ndarray:
+        """Those of the axes: all in turn, or evenly spaced ones."""
+        lines = np.arange(self.axes)
+        return lines % dim if self.axes >= dim else lines * dim // max(self.axes, 1)
+
+    def groups(self, dim: int, zooms: int) -> np.ndarray:
+        """Weights [groups, lines + zooms] that turn what each found into estimates of the whole.
+
+        Tails along different axes are apart, and add up. Others may be one and the same.
+        """
+        coordinates, total = self.coordinates(dim), sum(self)
+        weights = np.zeros((self.aimed + 3, total + zooms))
+        weights[: self.aimed, : self.aimed] = np.eye(self.aimed)
+        weights[-3, self.aimed : self.aimed + self.rays] = 1 / max(self.rays, 1)
+        weights[-2, total - self.axes : total] = 1 / np.bincount(coordinates)[coordinates]
+        weights[-1, total:] = 1
+        return weights
+
+
+class Plan(NamedTuple):
+    """The lines of a probe, and then its zooms, each of which lies on one of those lines."""
+
+    lines: Line  # each field on a leading axis
+    parents: np.ndarray  # [zooms], their lines
+    thresholds: Array  # [zooms], among the margins of `f`
+    groups: np.ndarray  # as from `Layout.groups`
+
+
+def make_lines(origins: Array, draws: Array | None, margins: aim.Margins, most: int) -> Plan:
+    """Lay lines through `origins` [n, dim], at about the cost of `most` lines.
+
+    `draws` [m, dim] show the shape of the density, which is that of unit normals if they are None.
+    """
+    targets, zooms = _targets(margins, origins[0], most)
+    layout = Layout.within(most - ZOOM_COST * zooms, origins.shape[1], len(targets))
+    # Each is aimed from another draw than its own, which it would favour.
+    return _lay(layout, zooms, origins, draws, margins, targets, origins[::-1])
+
+
+def make_twins(origins: Array, _: None, margins: aim.Margins, most: int) -> Plan:
+    """Lay each direction through two unit normals, so that one can confirm what the other finds.
+
+    They are aimed from far out too, where a function may follow another of its branches.
+    """
+    (count, dim), each = origins.shape, -(-most // 2)
+    targets, zooms = _targets(margins, origins[0], each)
+    aimed = min(_MOST_SEARCHING, -(-each // 2)) * bool(targets)
+    layout = Layout(aimed, 0, min(each - aimed, dim))
+    far = origins[::-1] * np.resize(_STRETCHES, count)[:, None].astype(origins.dtype)
+    plan, size = _lay(layout, zooms, origins, None, margins, targets, far), sum(layout)
+    others = plan.lines._replace(origin=origins[(np.arange(size) + count // 2) % count])
+    lines = jax.tree.map(lambda *x: jnp.concatenate(x), plan.lines, others)
+    parents = np.concatenate([plan.parents, plan.parents + size])
+    return Plan(lines, parents, jnp.tile(plan.thresholds, 2), np.eye(2 * size + len(parents)))
+
+
+def _targets(margins: aim.Margins, point: Array, lines: int) -> tuple[list[aim.Target], int]:
+    """List what lines can aim at, and count the thresholds that get a zoom."""
+    sizes = [len(x) for x in jax.eval_shape(margins, point)]
+    targets = aim.targets(sizes) if len(point) > 1 else []
+    total = jax.grad(lambda x: sum(y.sum() for y in margins(x)))
+    is_able = bool(targets) and has_derivative(total, point)
+    return targets * is_able, min(sizes[0], _MOST_ZOOMS, lines // _LINES_A_ZOOM)
+
+
+def _lay(
+    layout: Layout,
+    zooms: int,
+    origins: Array,
+    draws: Array | None,
+    margins: aim.Margins,
+    targets: list[aim.Target],
+    aimed_from: Array,
+) -> Plan:
+    (count, dim), wanted = origins.shape, (targets * layout.aimed)[: layout.aimed]
+    entries = [(target.vector, rank) for target in wanted for rank in target.ranks]
+    points = aimed_from[np.arange(max(len(entries), min(count, _POINTS_TO_AIM))) % count]
+    slopes = aim.gradients(margins, points, entries) if wanted else origins[:0]
+    centre, regress, is_free = _shape(draws, dim)
+    axes = jax.nn.one_hot(layout.coordinates(dim), dim, dtype=origins.dtype)
+    straight = regress(jnp.concatenate([slopes, axes]) * is_free)
+    origins = origins[np.arange(sum(layout)) % count]
+    rays = origins[layout.aimed : layout.aimed + layout.rays] - centre
+    sizes = np.array([len(target.ranks) for target in wanted], int)
+    sums = jnp.asarray(np.repeat(np.diag(sizes**-0.5), sizes, 1), origins.dtype)
+    aimed = matmul(sums, straight[: len(entries)])
+    directions = jnp.concatenate([aimed, rays, straight[len(entries) :]])
+    rates = np.repeat([0, (2 * dim) ** -0.5, 0], layout).astype(origins.dtype)
+    lines = Line(origins, directions * is_free, jnp.asarray(rates))
+
+    singles = [aim.Target(0, (rank,)) for rank in range(zooms)]
+    parents = [wanted.index(x) for x in singles if x in wanted] if dim > 1 else [0] * zooms
+    ranked = aim.nearest(jax.vmap(margins)(points)[0])[0] if parents else jnp.zeros(0, int)
+    groups = layout.groups(dim, len(parents))
+    return Plan(lines, np.array(parents, int), ranked[: len(parents)], groups)
+
+
+def _shape(
+    draws: Array | None, dim: int
+) -> tuple[Array | float, Callable[[Array], Array], Array | bool]:
+    """Return the centre, a map from gradients to directions, and the coordinates that may move.
+
+    A direction is the regression of the draws on the gradient: the likeliest way to go uphill.
+    """
+    if draws is None:
+        return 0.0, _normalized, True
+    centre = draws[0] + jnp.mean(draws - draws[0], 0)
+    # Floats that repeat stand for discrete values, between which the density means nothing.
+    is_free = jnp.mean(draws[1:] == draws[:-1], 0, dtype=draws.dtype) < 0.02
+    unit = jnp.maximum(jnp.abs(draws - centre).max(0), jnp.finfo(draws.dtype).tiny)
+    scaled = (draws - centre) / unit / len(draws) ** 0.5
+
+    def regress(slopes: Array) -> Array:
+        if len(draws) >= _DRAWS_A_DIMENSION * dim:
+            return matmul(_normalized(matmul(_normalized(slopes * unit), scaled.T)), scaled) * unit
+        spread = unit * jnp.linalg.norm(scaled, axis=0)
+        return _normalized(slopes * spread) * spread
+
+    return centre, regress, is_free
+
+
+def _normalized(rows: Array) -> Array:
+    """Scale each row to unit length without overflow. A row of zeros stays."""
+    rows /= jnp.maximum(jnp.abs(rows).max(1, keepdims=True), jnp.finfo(rows.dtype).tiny)
+    return rows / jnp.maximum(jnp.linalg.norm(rows, axis=1, keepdims=True), 1)

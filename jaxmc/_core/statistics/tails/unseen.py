@@ -1,0 +1,192 @@
+"""What the tails add to an error bar, and when they make it doubtful.
+
+Of n draws, only a few fall where under 8 / n of the mass is left, so their spread cannot show the
+variance there. A region of probability P and height h that they miss shifts the mean by h P, and
+adds h √(P / n) to the standard error. For n P < 1 the second is the larger, so the bar covers.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.results.estimate import Estimate
+from jaxmc._core.results.status import Check, Status, is_invalid
+from jaxmc._core.statistics.moments import Moments
+from jaxmc._core.trees import matmul
+
+E = TypeVar("E", bound=Estimate)
+
+_TAIL_DRAWS, _WIDEST_TAIL = 8, 1 / 32  # at each end of a line
+# A region counts in full while one run in so many meets it, and beyond by ten times its bias.
+_RUNS = 100
+_MAX_SHARE = 1.5  # of the draws' own standard deviation
+_EVEN_SHARE = 0.7  # with all of it, errors that a tail skews would be covered 99.5% of the time
+_MAX_LAST_MASS = 0.1  # with more in its last step, a line has not reached the end of the density
+_STAY = 16  # a chain may enter a tail so much less often than its ESS suggests, and stay longer
+_VALLEY = 2  # the rise of the log density that marks a second mode
+
+_UNSEEN_TAIL = Check(
+    "unseen_tail",
+    Status.HEAVY_TAILS,
+    "most of the variance lies in a tail or a rare region that few draws reach, or none, so the "
+    "error bar is a rough one: take many more draws, or estimate that part on its own, by "
+    "importance.probability or by importance.expectation with a proposal that covers it",
+)
+_UNSEEN_MODE = Check(
+    "unseen_mode",
+    Status.CHAINS_DISAGREE,
+    "the density rises again toward a mode that no draw reached: start some chains there, or use "
+    "mcmc.ParallelTempering, or annealing from a reference that covers it",
+)
+
+
+class Tails(NamedTuple):
+    """A function along lines. Arrays end in [lines, 2 sides, nodes], or the steps between those."""
+
+    values: Array  # [outputs, ...]
+    masses: Array  # of each step, out of the whole line
+    weights: Array  # of each node, by the trapezoid rule
+    is_past_valley: Array  # for each node
+    is_whole: Array  # [lines], whether the density ends within reach
+    edge: Array  # the highest density at which a line ends, as at a wall
+    groups: Array  # as from `Layout.groups`
+
+    @staticmethod
+    def along(
+        t: Array,
+        log_density: Array,
+        values: Array,
+        parents: np.ndarray,
+        groups: np.ndarray,
+    ) -> "Tails":
+        """Normalise the density at the nodes `t` of each line by that on its line in `parents`."""
+        level = log_density - log_density.max((1, 2), keepdims=True)[parents]
+        masses = jnp.exp(_midpoints(level)) * jnp.abs(jnp.diff(t))
+        total = masses.sum((1, 2), keepdims=True)[parents]
+        density, masses = (jnp.where(total > 0, x / total, 0) for x in (jnp.exp(level), masses))
+        is_whole = (total[:, 0, 0] > 0) & (masses[parents, :, -1].max(1) < _MAX_LAST_MASS)
+        edge = jnp.max(density[parents, :, -1], initial=0, where=is_whole[:, None])
+        fallen = lax.cummax(level, 2) - level
+        is_past_valley = lax.cummax(lax.cummax(fallen, 2) - fallen, 2) > _VALLEY
+        weights = density * jnp.abs(jnp.asarray(jnp.gradient(t, axis=-1)))
+        sums = jnp.asarray(groups, t.dtype)
+        return Tails(values, masses, weights, is_past_valley, is_whole, edge, sums)
+
+    def spread(self, terms: Array, count: Array | int) -> Array:
+        """Compute the root of the variance within the tails, for a mean of `count` such `terms`.
+
+        `terms` are made from `values`, and `count` may differ for each of them.
+        """
+        count = jnp.asarray(count, self.masses.dtype).reshape(-1, 1, 1, 1)
+        beyond = lax.cumsum(self.masses, 2, reverse=True)
+        share = jnp.minimum(_TAIL_DRAWS / count, _WIDEST_TAIL)
+        terms = _midpoints(terms)
+        counts = jnp.isfinite(terms) & self.is_whole[:, None, None]
+        tail = jnp.where(counts, jnp.clip(share - (beyond - self.masses), 0, self.masses), 0)
+        # About the innermost value, so that a constant has no variance.
+        inner = jnp.max(terms, -1, keepdims=True, initial=-jnp.inf, where=_is_first(tail > 0))
+        terms = jnp.where(tail > 0, terms - inner, 0)
+        mean = jnp.sum(tail / share * terms, -1, keepdims=True)
+        parts = jnp.abs(terms - mean) * jnp.sqrt(tail * jnp.minimum(_RUNS * count * beyond, 1))
+        unit = jnp.maximum(parts.max((1, 2, 3)), jnp.finfo(parts.dtype).tiny)
+        variances = jnp.sum((parts / unit[:, None, None, None]) ** 2, (2, 3))
+        return unit * jnp.sqrt(self._whole(variances))
+
+    def lost_mode(self, deviations: Array, largest: Array) -> Array:
+        """Compute the bias from modes whose `deviations` exceed the `largest` [outputs] drawn."""
+        excess = jnp.abs(deviations) - largest[:, None, None, None]
+        is_lost = self.is_past_valley & (excess > 0) & jnp.isfinite(excess)
+        return self._whole(jnp.sum(self.weights * excess, (2, 3), where=is_lost))
+
+    def confirmed(self, excess: Array) -> Array:
+        """Compute the mean of the positive part of `excess`, as far as two lines find it."""
+        found = jnp.sum(self.weights * excess, (2, 3), where=jnp.isfinite(excess) & (excess > 0))
+        return lax.top_k(found, 2)[0][:, 1]
+
+    def _whole(self, found: Array) -> Array:
+        return matmul(found, self.groups.T.astype(found.dtype)).max(-1)
+
+
+def _midpoints(x: Array) -> Array:
+    return x[..., 1:] / 2 + x[..., :-1] / 2
+
+
+def _is_first(marks: Array) -> Array:
+    return jnp.arange(marks.shape[-1]) == jnp.argmax(marks, -1, keepdims=True)
+
+
+def count_probes(tails: Tails | None) -> int:
+    """Count the evaluations of the function, which are as many as those of the density."""
+    return math.prod(tails.values.shape[1:]) if tails else 0
+
+
+def unseen_error(
+    tails: Tails | None,
+    moments: Moments,
+    count: Array | int,
+    terms: Callable[[Array], Array] | None = None,
+) -> Array:
+    """Compute the standard error that the tails alone would give a mean of `count` draws.
+
+    `terms` makes what is averaged from the values, if that is not the values themselves.
+    """
+    if tails is None:
+        return jnp.zeros_like(moments.center)
+    spread = tails.spread(terms(tails.values) if terms else tails.values, count)
+    return lax.stop_gradient(spread / count**0.5).astype(moments.center.dtype)
+
+
+def widen(error: Array, unseen: Array | float, is_even: bool = False) -> Array:
+    """Add the error of the tails. For even points, such as Sobol's, it is the least error."""
+    return jnp.maximum(error, _EVEN_SHARE * unseen) if is_even else jnp.hypot(error, unseen)
+
+
+def is_outweighed(unseen: Array | float, seen: Array) -> Array:
+    """Compare standard deviations. An output that never varied is left to `NO_HITS`."""
+    return (unseen > _MAX_SHARE * seen) & (seen > 0)
+
+
+def judged(
+    estimate: E,
+    doubts: Array | int,
+    has_unseen_tail: Array | bool,
+    has_unseen_mode: Array | None = None,
+) -> E:
+    """Add what rests on the probes last, so that `jit` drops them if only the value is used."""
+    status, details = _UNSEEN_TAIL(has_unseen_tail)
+    if has_unseen_mode is not None:
+        more, named = _UNSEEN_MODE(has_unseen_mode)
+        status, details = status | more, details | named
+    status = jnp.where(is_invalid(estimate.status), 0, status | doubts)
+    return dataclasses.replace(
+        estimate, status=estimate.status | status, details=estimate.details | details
+    )
+
+
+class Widened(NamedTuple):
+    """For each output."""
+
+    errors: Array
+    has_unseen_tail: Array
+    has_unseen_mode: Array
+
+
+def widen_for_chains(errors: Array, tails: Tails | None, moments: Moments, ess: Array) -> Widened:
+    """Add to the `errors` of correlated draws, with this `ess`, what they may have missed."""
+    if tails is None:
+        return Widened(errors, *jnp.zeros((2, len(errors)), bool))
+    count, deviations = (
+        jnp.fmin(ess, moments.ess),
+        tails.values - moments.center[:, None, None, None],
+    )
+    spread, seen = tails.spread(deviations, count / _STAY), moments.stderr * jnp.sqrt(moments.ess)
+    # The more of the variance a tail holds, the less the ESS of the draws says of it.
+    stay = jnp.fmax(_STAY * (spread / jnp.hypot(spread, seen)) ** 2, 1)
+    mode = tails.lost_mode(deviations, moments.unit)
+    unseen = jnp.hypot(spread * jnp.sqrt(stay / count), mode).astype(errors.dtype)
+    return Widened(jnp.hypot(errors, unseen), is_outweighed(spread, seen), mode > errors)

@@ -1,0 +1,1 @@
+"""What the methods find out about a distribution before they rely on it."""

@@ -1,0 +1,101 @@
+"""Probes the tails of a distribution: in its unit normals if it has any, else by its density."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.statistics.tails.aim import Margins
+from jaxmc._core.statistics.tails.probe import Reach, floats_of, probe
+from jaxmc._core.statistics.tails.unseen import Tails
+from jaxmc._core.trees import PyTree, is_float, select, take
+from jaxmc.distributions._families.discrete import Bernoulli, Categorical
+from jaxmc.distributions._interop import protocol
+from jaxmc.distributions._math.noise import normal
+from jaxmc.distributions._math.search import lookup
+
+_DRAWS = 32
+_RARE = 4  # a discrete choice has no slope to follow, but past this its rarest outcomes lie
+
+
+class Placement(NamedTuple):
+    """A map from other unit normals, such as rotated Sobol points, to those of a distribution."""
+
+    dimension: int
+    # To those and their log weight. Unless it is asked to be exact, it only has to show directions.
+    place: Callable[[Array, bool], tuple[Array, Array]]
+
+
+def probed_dimension(p: Any) -> int:
+    """Count the numbers that a line moves. Keys have no tails."""
+    leaves = jax.tree.leaves(protocol.example_draw(p))
+    if all(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in leaves):
+        return 0
+    return protocol.standard_size(p) or sum(x.size for x in leaves if is_float(x))
+
+
+def probe_distribution(
+    key: Array,
+    p: Any,
+    fn: Callable[[PyTree], Array],
+    margins: Sequence[Margins],
+    reach: Reach,
+    placement: Placement | None = None,
+) -> Tails | None:
+    """Evaluate `fn` in the tails of `p`. With a `placement`, the last value is the weight."""
+    if not probed_dimension(p):
+        return None
+    count = max(reach.lines, _DRAWS)
+    if (size := protocol.standard_size(p)) is None:
+        draws = detached(lambda: protocol.draw(p, key, count))
+        return probe(fn, lambda x: protocol.log_prob(p, x), draws, floats_of(draws), margins, reach)
+    p = jax.tree.map(_rare_last, p, is_leaf=lambda node: type(node) in _RARE_LAST)
+
+    def values(z: Array) -> Array:
+        if placement is None:
+            return fn(protocol.from_standard(p, z))
+        z, log_weight = placement.place(z, True)
+        return jnp.append(fn(protocol.from_standard(p, z)), jnp.exp(log_weight))
+
+    def point(z: Array) -> PyTree:
+        return protocol.from_standard(p, placement.place(z, False)[0] if placement else z)
+
+    def total(z: Array) -> Array:
+        return floats_of(take((z[:0], point(z)), None)).sum()
+
+    shape = count, placement.dimension if placement else size
+    origins = normal(key, shape, jnp.result_type(float))
+    reads: list[Margins] = [partial(lambda read, z: read(point(z)), read) for read in margins]
+    if not protocol.is_pathwise(p) and size > 1:
+        is_choice = detached(lambda: jax.grad(total)(origins[0])) == 0
+        reads.append(lambda z: [jnp.where(is_choice, z - _RARE, jnp.nan)])
+    return probe(values, lambda z: -jnp.sum(z**2) / 2, origins, None, reads, reach)
+
+
+class _RareLastClass(Categorical):
+    def _invert(self, u: Array, v: Array) -> Array:
+        order = jnp.argsort(-self._parameter, -1)
+        ordered = self._replace(_parameter=jnp.take_along_axis(self._parameter, order, -1))
+        return lookup(order, Categorical._invert(ordered, u, v)).astype(jnp.int32)
+
+
+class _RareLastBit(Bernoulli):
+    def _invert(self, u: Array, v: Array) -> Array:
+        zero, one = self._masses()
+        return super()._invert(*select(zero < one, (v, u), (u, v)))
+
+
+_RARE_LAST = {Categorical: _RareLastClass, Bernoulli: _RareLastBit}
+
+
+def _rare_last(node: Any) -> Any:
+    """Give the same law, with its rarest outcomes in the upper tail of its unit normal."""
+    if type(node) not in _RARE_LAST:
+        return node
+    ordered = object.__new__(_RARE_LAST[type(node)])
+    vars(ordered).update(vars(node))
+    return ordered

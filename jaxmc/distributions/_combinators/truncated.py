@@ -1,0 +1,127 @@
+"""Any of the univariate distributions, on an interval."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmc._core.trees import PyTree, is_traced
+from jaxmc.distributions._base import Univariate, call_compiled, outside
+from jaxmc.distributions._math.noise import Shape
+from jaxmc.distributions._math.special import divide, rounded_into, seamless, strictly_inside
+from jaxmc.distributions._samplers.implicit import Inverted, previous_float
+
+_RESOLUTION = 1e3  # floats of the cdf within the interval; fewer would show in its shape
+
+
+def check_univariate(name: str, p: Any) -> None:
+    if not isinstance(p, Univariate):
+        raise TypeError(
+            f"{name} must be a family of jaxmc's with a cdf and a quantile, and no Mixture; got "
+            f"{p!r:.80}. FromCDF, FromQuantile and FromDensity make one of your own"
+        )
+
+
+def moves_smoothly(p: Univariate) -> bool:
+    """Whether its plain quantile is pathwise. An `Inverted` one may have gaps."""
+    return p._pathwise and not isinstance(p, Inverted)
+
+
+@seamless
+def _between(start: tuple[Array, Array], end: tuple[Array, Array]) -> Array:
+    """The mass between two points, from whichever of their tails is the smaller."""
+    return jnp.where(start[1] < end[0], start[1] - end[1], end[0] - start[0])
+
+
+class Truncated(Univariate):
+    """`base` given that low ≤ x ≤ high, for each coordinate. Either bound may be infinite.
+
+    Draws are by inversion (Devroye 1986), from the nearer tail. The interval must hold a mass that
+    floats resolve: over 1e-35 in float32, and over 1e-4 of the smaller tail that includes it.
+
+    >>> from jaxmc.distributions import Exponential
+    >>> print(f"{Truncated(Exponential(1.0), 50.0).quantile(0.5):.4f}")
+    50.6931
+    """
+
+    low: Array
+    high: Array
+
+    def __init__(
+        self, base: Univariate, low: ArrayLike = -math.inf, high: ArrayLike = math.inf
+    ) -> None:
+        check_univariate("base", base)
+        self.base = base
+        self._set(low=low, high=high)
+
+    @property
+    def _pathwise(self) -> bool:  # type: ignore[override]
+        return moves_smoothly(self.base)
+
+    @property
+    def _shape(self) -> Shape:
+        return np.broadcast_shapes(self.base._shape, self.low.shape, self.high.shape)
+
+    @property
+    def _dtype(self) -> Any:
+        return self.base._dtype
+
+    def _parts(self) -> list[Any]:
+        return [self.base]
+
+    def _ends(self) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """The tails of `base` just before `low`, and at `high`."""
+        low, high = (self._broadcast(x.astype(self._dtype)) for x in (self.low, self.high))
+        if not self.base._pathwise:  # an atom at the bound is inside
+            held = lax.stop_gradient(low)
+            low += jnp.where(jnp.isfinite(held), previous_float(held) - held, 0)
+        return self.base._tails(low), self.base._tails(high)
+
+    def _valid(self) -> Array:
+        start, end = lax.stop_gradient(self._ends())
+        limits = jnp.finfo(self._dtype)
+        spacing = jnp.maximum(limits.eps * jnp.minimum(start[1], end[0]), limits.tiny)
+        return self.base._valid() & (_between(start, end) > _RESOLUTION * spacing)
+
+    def _validate(self) -> None:
+        if is_traced(self) or is_traced(valid := call_compiled(self._valid)):
+            return
+        if not np.all(jax.device_get(valid)):
+            raise ValueError(
+                f"invalid parameter: [low, high] must hold a mass that floats resolve, got "
+                f"{self!r:.300}; TruncatedNormal and FromDensity reach further"
+            )
+
+    def _log_density(self, x: Array) -> Array:
+        inside = self.base._log_density(x) - jnp.log(_between(*self._ends()))
+        return outside((x < self.low) | (x > self.high), x, inside)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        (start, end), here = self._ends(), self.base._tails(x)
+        mass = _between(start, end)
+        below, above = (divide(_between(*pair), mass) for pair in ((start, here), (here, end)))
+        is_inner, is_past = (x >= self.low) & (x < self.high), x >= self.high
+        return jnp.where(is_inner, below, is_past), jnp.where(is_inner, above, ~is_past)
+
+    def _invert(self, u: Array, v: Array) -> Array:
+        start, end = self._ends()
+        mass = _between(start, end)
+        x = self.base._invert(start[0] + u * mass, end[1] + v * mass)
+        if jnp.issubdtype(x.dtype, jnp.integer):
+            return jnp.clip(x, jnp.ceil(self.low), jnp.floor(self.high)).astype(x.dtype)
+        return rounded_into(x, self.low, self.high)
+
+    def _finish(self, draws: Array) -> Array:
+        if self.base._pathwise:
+            draws = strictly_inside(draws, self.low, self.high)
+        return super()._finish(self.base._finish(draws))
+
+    def _free(self) -> PyTree:
+        return self.base._free()
+
+    def _moved(self, free: PyTree) -> Self:
+        return self._replace(base=self.base._moved(free))

@@ -1,0 +1,1 @@
+"""One protocol for the library's distributions and foreign ones."""

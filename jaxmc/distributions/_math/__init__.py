@@ -1,0 +1,1 @@
+"""Noise, special functions and searches."""

@@ -1,0 +1,119 @@
+"""Special functions in forms that keep their precision, and their derivatives, in float32."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.gradients.rules import score
+from jaxmc.distributions._math.noise import normal_cdf, normal_log_pdf, polynomial
+
+_STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
+
+
+def seamless(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Declare `fn` continuous, though it switches between formulas.
+
+    The gradient rules take a comparison for a jump, unless it is inside a custom derivative.
+    """
+    hidden = jax.custom_jvp(fn)
+    hidden.defjvp(functools.partial(jax.jvp, fn))
+    return functools.wraps(fn)(lambda *args: hidden(*args))
+
+
+def divide(x: Array, scale: Array) -> Array:
+    """x / scale. JAX's own derivative squares the scale, which in float32 fails beyond 1e±19."""
+    unit = lax.stop_gradient(scale)
+    return x / unit / (1 + score(scale / unit))
+
+
+@seamless
+def log_ratio(x: Array, y: Array) -> Array:
+    """log(x / y), precise when they are close, and finite when the ratio would underflow."""
+    apart = jnp.log(x) - jnp.log(y)
+    close = abs(apart) < 20
+    return jnp.where(close, jnp.log(divide(jnp.where(close, x, y), y)), apart)
+
+
+def at_zero(a: Array, if_one: Array) -> Array:
+    """The limit of a log density that goes as (a - 1) log x."""
+    return jnp.where(a == 1, if_one, jnp.where(a < 1, jnp.inf, -jnp.inf))
+
+
+def stirling_error(a: Array) -> Array:
+    """log Γ(a) less Stirling's formula. With it, large terms cancel on paper (Loader 2000)."""
+    is_large = a > (3 if a.dtype == jnp.float32 else 10)
+    small, large = jnp.where(is_large, 1, a), jnp.where(is_large, a, 10)
+    direct = lax.lgamma(small) - (small - 0.5) * jnp.log(small) + small - math.log(2 * math.pi) / 2
+    return jnp.where(is_large, polynomial(_STIRLING, 1 / large**2) / large, direct)
+
+
+def log_gamma_ratio(a: Array, b: Any) -> Array:
+    """log(Γ(a + b) / (Γ(a) a^b)), which tends to 0 for large a."""
+    return (a + b - 0.5) * jnp.log1p(b / a) - b + stirling_error(a + b) - stirling_error(a)
+
+
+@seamless
+def log1p_square(z: Array) -> Array:
+    """log(1 + z²) without overflow."""
+    far = abs(z) > 1e9
+    size = jnp.where(far, abs(z), 1)
+    return jnp.where(far, 2 * jnp.log(size), jnp.log1p(jnp.where(far, 0, z) ** 2))
+
+
+@functools.cache
+def _laplace_fraction(depth: int) -> tuple[list[Any], list[Any]]:
+    """1 / (1 + w / (1 + 2w / (1 + 3w / ...))), as the ratio of two polynomials in w."""
+    top = bottom = np.polynomial.Polynomial([1.0])
+    for k in range(depth, 0, -1):
+        top, bottom = bottom, bottom + np.polynomial.Polynomial([0.0, k]) * top
+    return top.coef.tolist(), bottom.coef.tolist()
+
+
+def mills_ratio(z: Array) -> Array:
+    """P(Z > z) / pdf(z) of the unit normal, for z ≥ 0."""
+    switch, depth = (3.0, 14) if z.dtype == jnp.float32 else (6.0, 24)
+    is_far = z > switch
+    near, far = jnp.where(is_far, 0, z), jnp.where(is_far, z, switch)
+    inverse = 1 / far
+    top, bottom = (polynomial(c, inverse * inverse) for c in _laplace_fraction(depth))
+    return jnp.where(
+        is_far, inverse * top / bottom, normal_cdf(-near) * jnp.exp(-normal_log_pdf(near))
+    )
+
+
+@seamless
+def normal_log_cdf(z: Array) -> Array:
+    size = jnp.where(z < 0, -z, z)
+    log_tail = normal_log_pdf(size) + jnp.log(mills_ratio(size))
+    return jnp.where(z < 0, log_tail, jnp.log1p(-jnp.exp(log_tail)))
+
+
+def follow_level(x: Array, lag: Array, slope: Array, bend: Array) -> Array:
+    """The fixed `x`, with the derivatives that hold a cdf constant there (Figurnov et al. 2018).
+
+    `lag` is (level - cdf) / density at x, where the difference is passed through `score`. `slope`
+    and `bend` are the first two derivatives of the log density. Reverting the cdf's series makes
+    three orders of derivative exact. Nothing is computed for the value.
+    """
+    tilt, bend = slope * lag, jnp.nan_to_num(lax.stop_gradient(bend))
+    return x + score(lag * (1 - tilt / 2 + (2 * tilt * tilt - bend * lag * lag) / 6))
+
+
+def rounded_into(x: Array, low: Array, high: Array) -> Array:
+    """Undo rounding errors that took x out of [low, high]. Its derivatives are kept."""
+    return lax.stop_gradient(jnp.clip(x, low, high)) + score(x)
+
+
+def strictly_inside(x: Array, low: Any, high: Any) -> Array:
+    """Move draws that were rounded to an end of the support, where a density may be 0 or inf."""
+    low, high = (lax.stop_gradient(jnp.asarray(end, x.dtype)) for end in (low, high))
+    tiny = jnp.finfo(x.dtype).tiny  # the neighbours of zero are flushed to zero
+    above = jnp.maximum(jnp.nextafter(low, high), low + tiny)
+    below = jnp.minimum(jnp.nextafter(high, low), high - tiny)
+    return rounded_into(x, above, below)

@@ -1,0 +1,1 @@
+"""Ways to draw, and to differentiate draws."""
