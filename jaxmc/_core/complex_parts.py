@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.tree_util import Partial
 
-from jaxmc._core.trees import PyTree
+from jaxmc._core.arrays import xp
+from jaxmc._core.trees import PyTree, as_pytree
 
 
 class Parts(NamedTuple):
@@ -28,12 +30,16 @@ def split(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: Parts(x.real, x.imag) if jnp.iscomplexobj(x) else x, tree)
 
 
-def join(tree: PyTree, by: Callable[[Array, Array], Array] = lax.complex) -> PyTree:
+def join(tree: PyTree, by: Callable[[Array, Array], Array] = xp.complex) -> PyTree:
     return jax.tree.map(lambda x: by(*x) if _is_parts(x) else x, tree, is_leaf=_is_parts)
 
 
 def in_parts(f: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
-    return lambda x: split(f(x))
+    return Partial(_in_parts, as_pytree(f))
+
+
+def _in_parts(f: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
+    return split(f(x))
 
 
 def jointly(by: Callable[[Array, Array], Array], x: Array, like: PyTree) -> Array:
@@ -46,4 +52,4 @@ def jointly(by: Callable[[Array, Array], Array], x: Array, like: PyTree) -> Arra
         if _is_parts(node):
             partners[start:end] = np.roll(partners[start:end], node.real.size)
         start = end
-    return jnp.where(partners == np.arange(len(x)), x, by(x, x[partners]))
+    return xp.where(partners == np.arange(len(x)), x, by(x, x[partners]))

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import GetAttrKey, Partial
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.strictness import lenient
 
 PyTree = Any
@@ -70,23 +70,31 @@ def as_pytree(fn: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def is_float(x: Any) -> bool:
-    return bool(jnp.issubdtype(jnp.result_type(x), jnp.floating))
+    return bool(xp.issubdtype(xp.result_type(x), xp.floating))
 
 
 def as_float(x: Any) -> Array:
     """An array of at least single precision. Integers and booleans get JAX's default float."""
-    x = jnp.asarray(x)
-    dtype = jnp.promote_types(x.dtype, jnp.float32) if is_float(x) else jnp.result_type(float)
+    x = xp.asarray(x)
+    dtype = xp.promote_types(x.dtype, xp.float32) if is_float(x) else xp.result_type(float)
     return x.astype(dtype)
 
 
 def cast_like(tree: PyTree, like: PyTree) -> PyTree:
-    return jax.tree.map(lambda x, y: jnp.asarray(x).astype(y.dtype), tree, like)
+    return jax.tree.map(lambda x, y: xp.asarray(x).astype(y.dtype), tree, like)
+
+
+def zeros_like(shapes: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: xp.zeros(x.shape, x.dtype), shapes)
+
+
+def shapes_of(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
 
 
 def strongly_typed(tree: PyTree) -> PyTree:
     """Arrays that keep their dtype in arithmetic, as what a loop carries has to."""
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), tree)
+    return jax.tree.map(lambda x: xp.asarray(x, xp.result_type(x)), tree)
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -109,21 +117,21 @@ def partition(tree: PyTree, keep: Callable[[Any], bool]) -> tuple[list[Any], Cal
 
 def ravel(tree: PyTree) -> Array:
     """All leaves as one float vector."""
-    return jnp.concatenate([as_float(leaf).ravel() for leaf in jax.tree.leaves(tree)])
+    return xp.concatenate([as_float(leaf).ravel() for leaf in jax.tree.leaves(tree)])
 
 
 def unravel(vector: Array, like: PyTree) -> PyTree:
     """Undo `ravel` on the last axis. Only the shapes of `like` are read; the dtype is kept."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])
-    parts = zip(jnp.split(vector, ends[:-1], axis=-1), leaves, strict=True)
+    parts = zip(xp.split(vector, ends[:-1], axis=-1), leaves, strict=True)
     shaped = [x.reshape(vector.shape[:-1] + leaf.shape) for x, leaf in parts]
     return jax.tree.unflatten(structure, shaped)
 
 
 def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
-    """`jnp.where` on every leaf. `condition` broadcasts against the trailing axes."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    """`xp.where` on every leaf. `condition` broadcasts against the trailing axes."""
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
 
 
 def take(tree: PyTree, index: Any) -> PyTree:
@@ -135,19 +143,19 @@ def pick(tree: PyTree, index: Array, axis: int = -1) -> PyTree:
     """One entry of `axis`, which is kept. As a masked sum, it gathers nothing across devices."""
 
     def pick_leaf(x: Array) -> Array:
-        chosen = jax.lax.broadcasted_iota(jnp.int32, x.shape, axis % x.ndim) == index
+        chosen = xp.arange(x.shape[axis]).reshape(-1, *[1] * (x.ndim - 1 - axis % x.ndim)) == index
         return x.sum(axis, x.dtype, keepdims=True, where=chosen)
 
     return jax.tree.map(pick_leaf, tree)
 
 
 def to_last_axis(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
+    return jax.tree.map(lambda leaf: xp.moveaxis(leaf, 0, -1), tree)
 
 
 def matmul(a: Array, b: Array) -> Array:
     """A full-precision product. By default TPUs multiply in bfloat16 and GPUs in TF32."""
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    return xp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 def children(tree: PyTree) -> tuple[dict[Any, PyTree], Callable[[dict[Any, PyTree]], PyTree]]:

@@ -124,10 +124,10 @@ def _expectation(
 
     at_a_time = min(chunk_size(footprint(evaluate, point)), largest_chunk(tolerance, budget))
     design = Design(qmc, antithetic, at_a_time, tolerance is not None, mesh)
-    reach = Reach.of(budget, guarded, may_stop=tolerance is not None)
+    reach = Reach.of(budget, guarded.found.is_safe, may_stop=tolerance is not None)
     left = budget - pilot - reach.charge(probed_dimension(p))
     source = make_source(key, guarded, p, design, left)
-    tail_key, margins = jax.random.fold_in(pilot_key, 1), [margins_of(guarded)]
+    tail_key, margins = jax.random.fold_in(pilot_key, 1), [margins_of(guarded.plain)]
     tails = probe_distribution(tail_key, p, evaluate, margins, reach, source.placement)
     pilot, probed = pilot + reach.is_charged * count_probes(tails), tails and tails.values
     layout = source.layout

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -26,7 +27,7 @@ from jaxmc._core.jaxpr.counting import add_counts, counted
 from jaxmc._core.random.keys import check_key, fast_key
 from jaxmc._core.results.estimate import Estimate, make_estimate
 from jaxmc._core.results.status import report
-from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.compile import at_points, compiled
 from jaxmc._core.runtime.devices import check_mesh
 from jaxmc._core.statistics.moments import Moments, no_hits, student_factor
 from jaxmc._core.statistics.tails.aim import margins_of
@@ -322,7 +323,10 @@ def _probe_tails(
     count = count_chains(position)
     order = np.arange(count).reshape(islands, -1).T[:: max(count // _ORIGINS, 1)].ravel()
     origins = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0)[order], lax.stop_gradient(position))
-    reach = Reach.of(count * _MOVES, f, density)
-    return probe(
-        f.plain, for_one_chain(target), origins, floats_of(origins), [margins_of(f)], reach
+    reach = Reach.of(count * _MOVES, f.found.is_safe and density.found.is_safe)
+    outputs = ravel(f.plain(take(origins, 0))).size
+    values, levels = (
+        partial(at_points, lambda x: ravel(f.plain(x))),
+        partial(at_points, for_one_chain(target)),
     )
+    return probe(values, outputs, levels, origins, floats_of(origins), [margins_of(f.plain)], reach)

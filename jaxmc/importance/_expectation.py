@@ -215,7 +215,8 @@ def _expectation(
     else:
         elements = footprint(lambda x: (f(x), log_target(x)), point)
         log_weight = partial(targets.log_weight, log_target, proposal)
-        reach = Reach.of(budget, followed, *filter(None, [density]), may_stop=tolerance is not None)
+        is_safe = all(fn.found.is_safe for fn in (followed, density) if fn)
+        reach = Reach.of(budget, is_safe, may_stop=tolerance is not None)
         options = (
             budget - reach.charge(probed_dimension(proposal)),
             elements,

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from jaxmc._core.jaxpr.staging import stage
 from jaxmc._core.results.estimate import Estimate, make_estimate
 from jaxmc._core.results.status import Status, flag
 from jaxmc._core.runtime.chunks import chunk_size
+from jaxmc._core.runtime.compile import at_points
 from jaxmc._core.statistics.moments import no_hits
 from jaxmc._core.statistics.tails.aim import margins_of
 from jaxmc._core.statistics.tails.probe import Reach, probe
@@ -149,11 +151,21 @@ class Reader:
             return jnp.append(values, values - explained.ravel().astype(values.dtype))
 
         # A kink of the density is a step of its gradient, and so of the controls.
-        margins = map(margins_of, [self.followed] + [self.density] * bool(stream.controls))
+        margins = [
+            margins_of(x.plain, x.kind)
+            for x in [self.followed] + [self.density] * bool(stream.controls)
+        ]
         draws = count_chains(state.midway) * (_BRIEF_DRAWS if is_brief else NUM_DRAWS)
         origins = recent_draws(fixed.current.position, stream)
-        reach = Reach.of(draws, self.followed, self.density)
-        tails = probe(outputs, for_one_chain(self.target), *origins, list(margins), reach)
+        reach = Reach.of(draws, self.followed.found.is_safe and self.density.found.is_safe)
+        tails = probe(
+            partial(at_points, outputs),
+            stream.sums.shape[1],
+            partial(at_points, for_one_chain(self.target)),
+            *origins,
+            margins,
+            reach,
+        )
         spent = add_counts(
             state.counts[EVALUATIONS], count_probes(tails) * (1 + bool(stream.controls))
         )

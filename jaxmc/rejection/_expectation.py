@@ -1,6 +1,7 @@
 """The mean of a function over draws by rejection."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.random.keys import fast_key
 from jaxmc._core.results.estimate import Estimate, make_estimate
 from jaxmc._core.results.status import Status, flag, is_invalid, report
-from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.compile import at_points, compiled
 from jaxmc._core.runtime.control import when
 from jaxmc._core.statistics.moments import NUM_GROUPS, Moments, Until, accumulate, no_hits
 from jaxmc._core.statistics.stopping import Target, check_target, flag_missed, is_met
@@ -97,7 +98,9 @@ def _expectation(
     sampler = Sampler(
         fast_key(key), log_density, proposal, *request, footprint(guarded, point), groups, tolerance
     )
-    reach = Reach.of(num_samples, guarded, target, may_stop=tolerance is not None)
+    reach = Reach.of(
+        num_samples, guarded.found.is_safe and target.found.is_safe, may_stop=tolerance is not None
+    )
     # A covariance about the sample's own mean falls short by this factor.
     bessel = num_samples / max(1, num_samples - 1)
 
@@ -113,8 +116,10 @@ def _expectation(
 
     def probe_tails(typical: PyTree) -> Tails | None:
         origins = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), typical)
-        shape, margins = floats_of(origins), [margins_of(guarded)]
-        return probe(guarded.plain, within_proposal, origins, shape, margins, reach)
+        shape, margins = floats_of(origins), [margins_of(guarded.plain)]
+        values, levels = partial(at_points, guarded.plain), partial(at_points, within_proposal)
+        outputs = jax.eval_shape(guarded.plain, point).size
+        return probe(values, outputs, levels, origins, shape, margins, reach)
 
     def chunk(carry: PyTree, index: Array) -> tuple[PyTree, Array, Array]:
         tally, typical, bias, probes, surveys, tails = carry

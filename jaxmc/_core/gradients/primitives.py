@@ -12,6 +12,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxmc._core.arrays import on_host, xp
 from jaxmc._core.gradients.doubts import raise_doubt
 from jaxmc._core.results.status import Check
 from jaxmc._core.trees import PyTree
@@ -41,6 +42,8 @@ ad.defjvp(_score, lambda tangent, _: tangent)
 
 def score(log_density: Array) -> Array:
     """Zeros with the derivatives of `log_density`, which is not computed unless they are needed."""
+    if on_host():
+        return xp.zeros_like(log_density)
     return _score.bind(log_density)
 
 
@@ -54,6 +57,8 @@ ad.primitive_jvps[_switch] = _turn_on
 
 def is_differentiated(x: Array) -> Array:
     """Zeros, which turn to ones when `x` is differentiated."""
+    if on_host():
+        return xp.zeros_like(x)
     return _switch.bind(x)
 
 
@@ -63,6 +68,8 @@ ad.defbilinear(_product, lambda c, _, b: _product.bind(c, b), lambda c, a, _: _p
 
 def absorbing_product(a: Array, b: Array) -> Array:
     """`a * b`, but 0 times NaN or an infinity is 0, in derivatives too."""
+    if on_host():
+        return xp.where((a == 0) | (b == 0), 0, a * b)
     return _product.bind(*jnp.broadcast_arrays(a, b))
 
 

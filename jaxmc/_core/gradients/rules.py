@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.arrays import on_host
 from jaxmc._core.gradients.continuity.analysis import find_jumps
 from jaxmc._core.gradients.continuity.findings import NOISE, Jumps
 from jaxmc._core.gradients.doubts import doubt
@@ -26,20 +27,25 @@ from jaxmc._core.gradients.primitives import (
 )
 from jaxmc._core.gradients.primitives import score as score
 from jaxmc._core.results.status import Check
+from jaxmc._core.runtime.compile import is_value_only
 from jaxmc._core.statistics.moments import Moments
-from jaxmc._core.trees import PyTree, is_float, partition, pick
+from jaxmc._core.trees import PyTree, is_float, partition, pick, zeros_like
 
 T = TypeVar("T")
 
 
 def detached(fn: Callable[[], T]) -> T:
     """`fn()` with all that it closes over held constant, so nothing of it reaches the tape."""
+    if on_host():
+        return fn()
     converted, parameters = jax.closure_convert(lambda: fn())
     return converted(*lax.stop_gradient(parameters))
 
 
 def held_constant(name: str, fn: Callable[[], T]) -> T:
     """As `detached`, for draws that go to the user: a derivative through them warns."""
+    if is_value_only():
+        return fn()
     converted, parameters = jax.closure_convert(lambda: fn())
     return warn_on_gradient(name, converted(*lax.stop_gradient(parameters)), parameters)
 
@@ -113,6 +119,8 @@ def warn_if_differentiated(
 
     Derivatives in `others` count toward that order too.
     """
+    if is_value_only():
+        return fn()
     converted, parameters = jax.closure_convert(lambda: fn())
     return converted(*tripwire((parameters, others), order, check, only_if)[0])
 
@@ -198,6 +206,8 @@ def lazy_score(fn: Callable[..., Array], *fixed: Any) -> Array:
 
     The compiler drops a plain score unless `fn` has side effects. This skips those too.
     """
+    if is_value_only():
+        return zeros_like(jax.eval_shape(fn, *fixed))
     converted, parameters = jax.closure_convert(lambda *x: fn(*x), *fixed)
     traced = jax.make_jaxpr(converted)(*fixed, *parameters)
     if not traced.effects:

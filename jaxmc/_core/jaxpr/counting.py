@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 from jax.interpreters import ad
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.checks import MAX_COUNT
 from jaxmc._core.gradients.primitives import elementwise
 from jaxmc._core.jaxpr.equations import scan_layout
@@ -28,7 +29,7 @@ def evaluated(values: Array) -> Array:
 def add_counts(total: Any, more: Any) -> Array:
     """Their sum, which stays at the largest int32 once it gets there."""
     more = min(more, MAX_COUNT) if isinstance(more, int) else more
-    return total + jnp.minimum(jnp.int32(more), MAX_COUNT - jnp.int32(total))
+    return total + xp.minimum(xp.int32(more), MAX_COUNT - xp.int32(total))
 
 
 class _Meter(NamedTuple):

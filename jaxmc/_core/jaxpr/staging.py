@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxmc._core.arrays import on_host, xp
 from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import PyTree, partition
 
@@ -34,6 +35,8 @@ def stage(fn: Callable[..., PyTree], *example: PyTree) -> Staged:
 
 def over_words(fn: Callable[..., PyTree], *example: PyTree) -> Callable[..., PyTree]:
     """`fn`, closing over the words of its keys. JAX takes a key that enters a `cond` as used up."""
+    if on_host():
+        return fn
     tracers, structure = jax.tree.flatten(stage(fn, *example).fn)
     keys, combine = partition(tracers, lambda x: jnp.issubdtype(x.dtype, jax.dtypes.prng_key))
     words = [(jax.random.key_data(key), jax.random.key_impl(key)) for key in keys]
@@ -56,6 +59,8 @@ def has_derivative(derivative: Callable[..., PyTree], *example: PyTree) -> bool:
 
 def if_differentiated(test: Callable[..., Array], *args: PyTree) -> Array:
     """`test(*args)` if a derivative is taken in `args`. Else False, and `test` is never traced."""
+    if on_host():
+        return xp.bool(False)
 
     @jax.custom_jvp
     def outcome(*args: PyTree) -> Array:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.random.philox import PHILOX
+from jaxmc._core.arrays import on_host, to_host_array, xp
+from jaxmc._core.random.philox import PHILOX, bits_of_words, fold_into_words, split_words
 from jaxmc._core.runtime.compile import hoisted
 
 T = TypeVar("T")
@@ -43,7 +44,49 @@ def fast_key(key: Array) -> Array:
         words = jax.random.key_data(hashed)
     elif jax.random.key_impl(key) == _GENERATOR:
         return key
-    return jax.random.wrap_key_data(words, impl=_GENERATOR)
+    return key_of(words)
+
+
+def words_of(key: Array) -> Array:
+    """Return the words of a fast key, as `xp` takes them."""
+    words = jax.random.key_data(key)
+    return to_host_array(jax.device_get(words)) if on_host() else words
+
+
+def key_of(words: Array) -> Array:
+    """Undo `words_of`."""
+    return jax.random.wrap_key_data(
+        jax.device_put(np.asarray(words)) if on_host() else words, impl=_GENERATOR
+    )
+
+
+# The functions of `jax.random`, for fast keys. The host draws the same numbers by itself.
+
+
+def split(key: Array, count: int = 2) -> list[Array]:
+    if on_host():
+        return list(map(key_of, split_words(words_of(key), (count,))))
+    return list(jax.random.split(key, count))
+
+
+def fold_in(key: Array, data: Array | int) -> Array:
+    return (
+        key_of(fold_into_words(words_of(key), data)) if on_host() else jax.random.fold_in(key, data)
+    )
+
+
+def bits(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    if on_host():
+        return bits_of_words(words_of(key), 8 * np.dtype(dtype).itemsize, shape)
+    return jax.random.bits(key, shape, dtype)
+
+
+def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    if not on_host():
+        return jax.random.uniform(key, shape, dtype)
+    info = xp.finfo(dtype)
+    cells = bits(key, shape, f"uint{info.bits}") >> (info.bits - info.nmant)
+    return cells.astype(dtype) * float(info.eps)
 
 
 @hoisted

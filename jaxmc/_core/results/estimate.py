@@ -7,12 +7,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc._core import complex_parts as parts
+from jaxmc._core.arrays import xp
 from jaxmc._core.checks import describe
 from jaxmc._core.results.status import Verdict, nan_if_invalid, problems
 from jaxmc._core.statistics.moments import NUM_GROUPS
@@ -136,16 +136,16 @@ def make_estimate(
     details: dict[str, Array] | None = None,
 ) -> Estimate:
     """Build an `Estimate` shaped like `like` from flat `value` and `stderr` vectors [outputs]."""
-    stderr, size, ess, details = jax.lax.stop_gradient((stderr, jnp.abs(value), ess, details or {}))
+    stderr, size, ess, details = xp.stop_gradient((stderr, xp.abs(value), ess, details or {}))
     # An error bar cannot be finer than the rounding of the value.
-    rounding = (jnp.nextafter(size, jnp.inf) - size) / math.sqrt(12)
-    stderr = jnp.where(stderr > 0, jnp.maximum(stderr, rounding), stderr)
+    rounding = (xp.nextafter(size, xp.inf) - size) / math.sqrt(12)
+    stderr = xp.where(stderr > 0, xp.maximum(stderr, rounding), stderr)
     value, stderr, replicates = nan_if_invalid(status, (value, stderr, replicates))
     return Estimate(
         parts.join(unravel(value, like)),
-        parts.join(unravel(stderr, like), jnp.hypot),
-        jnp.asarray(ess, value.dtype),
-        jnp.asarray(num_evaluations, jnp.int32),
+        parts.join(unravel(stderr, like), xp.hypot),
+        xp.asarray(ess, value.dtype),
+        xp.asarray(num_evaluations, xp.int32),
         status,
         details,
         replicates,

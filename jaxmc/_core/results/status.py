@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.runtime.callback_errors import original
 from jaxmc._core.trees import PyTree, is_float, is_traced
 
@@ -160,7 +160,7 @@ _CURED_BY_FLOAT64 = (
 
 def flag(status: Status, condition: ArrayLike) -> Array:
     """`status` as an int32 if any of `condition` holds, else 0. Combine flags with `|`."""
-    return jnp.where(jnp.any(condition), jnp.int32(status.value), jnp.int32(0))
+    return xp.where(xp.any(condition), xp.int32(status.value), xp.int32(0))
 
 
 _CHECKS: dict[str, "Check"] = {}
@@ -180,12 +180,12 @@ class Check:
 
     def __call__(self, fails: ArrayLike) -> tuple[Array, dict[str, Array]]:
         """Return the status to combine with `|`, and the entry to add to `details`."""
-        return flag(self.status, fails), {self.name: jnp.any(fails)}
+        return flag(self.status, fails), {self.name: xp.any(fails)}
 
 
 def run_checks(*pairs: tuple[Check, ArrayLike]) -> tuple[Array, dict[str, Array]]:
     """Call each check with its condition, and merge what they return."""
-    status = jnp.int32(0)
+    status = xp.int32(0)
     details: dict[str, Array] = {}
     for check, fails in pairs:
         bit, entry = check(fails)
@@ -199,7 +199,7 @@ def is_invalid(status: Array) -> Array:
 
 def nan_if_invalid(status: Array, tree: PyTree) -> PyTree:
     """Float leaves times NaN if `status` is invalid. A product makes their gradients NaN too."""
-    factor = jnp.where(is_invalid(status), jnp.nan, 1.0)
+    factor = xp.where(is_invalid(status), xp.nan, 1.0)
     return jax.tree.map(lambda x: x * factor.astype(x.dtype) if is_float(x) else x, tree)
 
 
@@ -236,7 +236,7 @@ def _precision_advice(result: Verdict) -> str:
     floats = [x for x in jax.tree.leaves(values) or jax.tree.leaves(result.details) if is_float(x)]
     if any(x.dtype == np.float64 for x in floats):
         return ""
-    if jnp.result_type(float) == np.float32:
+    if xp.result_type(float) == np.float32:
         return " Or go from float32 to float64, with jax.config.update('jax_enable_x64', True)."
     return " Or cast the inputs that are still float32 to double precision." if floats else ""
 

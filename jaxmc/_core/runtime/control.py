@@ -1,4 +1,4 @@
-"""Control flow in the form that suits the platform, which is chosen when a program is lowered.
+"""Control flow: Python's in a bare driver, and else the form of `lax` that suits the platform.
 
 A GPU reports to the host at every conditional, and at every turn of a loop whose count it does not
 know. So there, work that is not needed is done and dropped. A CPU skips it. The results are equal.
@@ -7,21 +7,79 @@ know. So there, work that is not needed is done and dropped. A CPU skips it. The
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.trees import select
+from jaxmc._core.arrays import on_host, xp
+from jaxmc._core.trees import PyTree, select, take
 
 T = TypeVar("T")
 
 _WORTH_SKIPPING = 2**16  # bytes; fewer are copied in about the time that a branch takes
 
 
+def cond(condition: Array | bool, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if on_host():
+        return if_true() if condition else if_false()
+    return lax.cond(condition, if_true, if_false)
+
+
+def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    if not on_host():
+        return lax.while_loop(goes_on, body, carry)
+    while goes_on(carry):
+        carry = body(carry)
+    return carry
+
+
+def fori_loop(low: Array | int, high: Array | int, body: Callable[[Array, T], T], carry: T) -> T:
+    if not on_host():
+        return lax.fori_loop(low, high, body, carry)
+    for index in range(low, high):
+        carry = body(xp.asarray(index), carry)
+    return carry
+
+
+def scan(
+    step: Callable[[T, PyTree], tuple[T, PyTree]],
+    carry: T,
+    rows: PyTree = None,
+    length: int | None = None,
+    *,
+    remat: bool = False,
+) -> tuple[T, PyTree]:
+    """Run `lax.scan`, for one step or more. With `remat`, a backward pass recomputes each step."""
+    if not on_host():
+        step = jax.checkpoint(step, prevent_cse=False) if remat else step
+        return lax.scan(step, carry, rows, length)
+    outputs, rows = [], jax.tree.map(xp.asarray, rows)
+    for index in range(length or len(jax.tree.leaves(rows)[0])):
+        carry, output = step(carry, take(rows, index))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *x: xp.stack(x), *outputs)
+
+
+def map_rows(fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """Run `lax.map`."""
+    return scan(lambda _, row: (None, fn(row)), None, rows)[1]
+
+
+def vmap(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Map over the leading axis of all arguments. The host loops, so that axis has to be short."""
+
+    def mapped(*rows: Any) -> PyTree:
+        return map_rows(lambda row: fn(*row), rows) if on_host() else jax.vmap(fn)(*rows)
+
+    return mapped
+
+
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition` holds."""
+    if on_host():
+        return compute() if condition else otherwise
     traced = jax.jit(lambda: compute())  # once, for both forms
     return lax.platform_dependent(
         cpu=lambda: lax.cond(condition, traced, lambda: otherwise),
@@ -31,6 +89,8 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 def repeat(body: Callable[[Array, T, Array], T], carry: T, count: Array | int, at_most: int) -> T:
     """Apply `body(index, carry, is_wanted)` `count` times. Unwanted, it must change nothing."""
+    if on_host():
+        return fori_loop(0, count, lambda i, x: body(xp.int32(i), x, xp.bool(True)), carry)
     traced = jax.jit(body)
 
     def exactly(carry: T) -> T:
@@ -48,6 +108,8 @@ def bounded_while(
     goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T, at_most: int
 ) -> T:
     """A `while` with a reverse mode. Its tape and its idle turns grow as the root of `at_most`."""
+    if on_host():
+        return while_loop(goes_on, body, carry)
 
     def turns(body: Callable[[T], T]) -> Callable[[T], T]:
         def turn(carry: T, _: None) -> tuple[T, None]:
@@ -67,19 +129,18 @@ def only_if(condition: Array, change: Callable[[T], T], value: T) -> T:
     Unlike a `cond`, a loop of at most one turn works in place, and under `vmap` it is still skipped
     if no member of the batch needs it.
     """
-    return lax.while_loop(
-        lambda c: c[0], lambda c: (jnp.bool(False), change(c[1])), (condition, value)
-    )[1]
+    return while_loop(lambda c: c[0], lambda c: (xp.bool(False), change(c[1])), (condition, value))[
+        1
+    ]
 
 
 def skip_unless(is_needed: Array, write: Callable[[T], T], value: T, num_bytes: int) -> T:
     """`write(value)`, which is harmless if not needed. A CPU then skips it, if it is large."""
-    if num_bytes < _WORTH_SKIPPING:
+    if num_bytes < _WORTH_SKIPPING or on_host():
         return write(value)
     return lax.platform_dependent(value, cpu=partial(only_if, is_needed, write), default=write)
 
 
-@jax.jit
 def materialize(tree: T) -> T:
     """`tree`, computed once and stored.
 
@@ -87,7 +148,11 @@ def materialize(tree: T) -> T:
     and inside reductions it does so without vector instructions. It fuses across a bare barrier in
     JAX 0.10, but never across a conditional.
     """
+    return tree if on_host() else _materialize(tree)
 
+
+@jax.jit
+def _materialize(tree: T) -> T:
     def fenced(tree: T) -> T:
         always = lax.optimization_barrier(True)
         return lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), tree)

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxmc._core.arrays import xp
+from jaxmc._core.runtime import control
 
 
 def bisect(
@@ -13,11 +15,11 @@ def bisect(
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
-        if jnp.issubdtype(low.dtype, jnp.integer):
+        if xp.issubdtype(low.dtype, xp.integer):
             middle = (low | high) - ((low ^ high) >> 1)  # rounded up, and without overflow
         else:
             middle = (low + high) / 2
         goes_up = holds(middle)
-        return jnp.where(goes_up, middle, low), jnp.where(goes_up, high, middle)
+        return xp.where(goes_up, middle, low), xp.where(goes_up, high, middle)
 
-    return lax.fori_loop(0, steps, halve, (low, high))
+    return control.fori_loop(0, steps, halve, (low, high))

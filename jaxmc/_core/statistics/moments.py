@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy import special
 
+from jaxmc._core.arrays import on_host, xp
 from jaxmc._core.complex_parts import jointly
-from jaxmc._core.gradients.continuity.analysis import find_jumps
+from jaxmc._core.gradients.continuity.description import describe_function
 from jaxmc._core.jaxpr.staging import over_words
 from jaxmc._core.results.status import Status, flag
-from jaxmc._core.runtime.control import bounded_while, when
-from jaxmc._core.trees import PyTree
+from jaxmc._core.runtime.control import bounded_while, scan, when
+from jaxmc._core.trees import PyTree, shapes_of
 
 # Enough groups for their spread to be a usable error bar.
 NUM_GROUPS = 32
@@ -48,9 +49,9 @@ class Moments(NamedTuple):
 
     @staticmethod
     def empty(num_outputs: int, num_groups: int, dtype: jnp.dtype) -> "Moments":
-        group, both = jnp.zeros(num_groups, dtype), jnp.zeros((num_outputs, num_groups), dtype)
+        group, both = xp.zeros(num_groups, dtype), xp.zeros((num_outputs, num_groups), dtype)
         sums = Sums(group, group, both, both, both, both)
-        return Moments(both[:, 0], both[:, 0], jnp.array(-jnp.inf, dtype), sums, sums, both)
+        return Moments(both[:, 0], both[:, 0], xp.array(-xp.inf, dtype), sums, sums, both)
 
     def add(self, values: Array, log_weights: Array, kept: Array | bool = True) -> "Moments":
         """Add `values` [rows, outputs, groups] with `log_weights` [rows, groups].
@@ -60,30 +61,30 @@ class Moments(NamedTuple):
         """
         dtype = self.center.dtype
         values, log_weights = values.astype(dtype), log_weights.astype(dtype)
-        counted = ((log_weights != -jnp.inf) & kept)[:, None]
+        counted = ((log_weights != -xp.inf) & kept)[:, None]
         # In this order, as XLA would reduce constant weights while it compiles, at 3 µs each.
-        log_unit = jnp.max(jnp.maximum(self.log_unit, lax.stop_gradient(log_weights)))
-        shift = jnp.where(log_unit == -jnp.inf, 0, log_unit)
-        w, shrink_w = jnp.exp(log_weights - shift) * kept, jnp.exp(self.log_unit - shift)
+        log_unit = xp.max(xp.maximum(self.log_unit, xp.stop_gradient(log_weights)))
+        shift = xp.where(log_unit == -xp.inf, 0, log_unit)
+        w, shrink_w = xp.exp(log_weights - shift) * kept, xp.exp(self.log_unit - shift)
 
-        fixed_values, fixed_w = lax.stop_gradient((values, w))
-        is_first = self.log_unit == -jnp.inf
+        fixed_values, fixed_w = xp.stop_gradient((values, w))
+        is_first = self.log_unit == -xp.inf
         center = when(is_first, lambda: _center(fixed_values, fixed_w), self.center)
-        d = jnp.where(counted, values - center[:, None], 0)
+        d = xp.where(counted, values - center[:, None], 0)
         wd = w[:, None] * d
-        peaks = jnp.maximum(self.peaks * shrink_w, jnp.abs(lax.stop_gradient(wd)).max(0))
+        peaks = xp.maximum(self.peaks * shrink_w, xp.abs(xp.stop_gradient(wd)).max(0))
         unit = peaks.max(-1)
 
         # The first moments keep their natural unit, and they alone carry derivatives.
-        scaled = lax.stop_gradient(wd) / _nonzero(unit)[:, None]
+        scaled = xp.stop_gradient(wd) / _nonzero(unit)[:, None]
         new = Sums(w, fixed_w**2, wd, fixed_w[:, None] * scaled, scaled**2, scaled**4)
         new = jax.tree.map(_sum_rows, new)
         shrink = (shrink_w * self.unit / _nonzero(unit))[:, None]
         factors = Sums(shrink_w, shrink_w**2, shrink_w, shrink_w * shrink, shrink**2, shrink**4)
-        old, lost = (jax.tree.map(jnp.multiply, x, factors) for x in (self.sums, self.lost))
-        new = jax.tree.map(jnp.add, new, lost)
-        sums = jax.tree.map(jnp.add, old, new)
-        lost = lax.stop_gradient(jax.tree.map(lambda s, o, n: n - (s - o), sums, old, new))
+        old, lost = (jax.tree.map(xp.multiply, x, factors) for x in (self.sums, self.lost))
+        new = jax.tree.map(xp.add, new, lost)
+        sums = jax.tree.map(xp.add, old, new)
+        lost = xp.stop_gradient(jax.tree.map(lambda s, o, n: n - (s - o), sums, old, new))
         return Moments(center, unit, log_unit, sums, lost, peaks)
 
     def of(self, outputs: slice) -> "Moments":
@@ -104,7 +105,7 @@ class Moments(NamedTuple):
 
     @property
     def log_total_weight(self) -> Array:
-        return self.log_unit + jnp.log(self.sums.w.sum())
+        return self.log_unit + xp.log(self.sums.w.sum())
 
     @property
     def ess(self) -> Array:
@@ -125,14 +126,14 @@ class Moments(NamedTuple):
         """The standard error of `mean` for independent draws, by the delta method."""
         w, ww, _, wwd, wd2, _ = (x.sum(-1) for x in self.sums)
         offset = self.offset / _nonzero(self.unit)
-        squares = jnp.maximum(wd2 - 2 * offset * wwd + offset**2 * ww, 0)
-        return self.unit / w * jnp.sqrt(squares / (1 - 1 / self.ess))
+        squares = xp.maximum(wd2 - 2 * offset * wwd + offset**2 * ww, 0)
+        return self.unit / w * xp.sqrt(squares / (1 - 1 / self.ess))
 
     @property
     def group_stderr(self) -> Array:
         """The standard error of `mean` if only the groups are independent of each other."""
         scaled = self.residuals / _nonzero(self.unit)[:, None]
-        return self.unit * jnp.std(scaled, axis=-1, ddof=1) / scaled.shape[-1] ** 0.5
+        return self.unit * xp.std(scaled, axis=-1, ddof=1) / scaled.shape[-1] ** 0.5
 
     @property
     def is_constant(self) -> Array:
@@ -143,13 +144,13 @@ class Moments(NamedTuple):
     def variance_ess(self) -> Array:
         """How many draws the variance of each output effectively rests on; inf if it is 0."""
         count = self.sums.wd2.sum(-1) / self.sums.wd4.sum(-1) * self.sums.wd2.sum(-1)
-        return jnp.where(self.is_constant, jnp.inf, count)
+        return xp.where(self.is_constant, xp.inf, count)
 
     @property
     def step(self) -> Array:
         """The height of the step in a two-valued output with this variance and kurtosis."""
         squares = self.sums.wd2.sum(-1)
-        return self.unit * jnp.sqrt(squares / self.variance_ess + 3 * squares / self.ess)
+        return self.unit * xp.sqrt(squares / self.variance_ess + 3 * squares / self.ess)
 
     @property
     def has_power_tail(self) -> Array:
@@ -159,21 +160,21 @@ class Moments(NamedTuple):
         for independent draws, once there are enough for light tails to show as light.
         """
         quartile = self.peaks.shape[-1] // 4
-        logs = jnp.log(jnp.sort(self.peaks, axis=-1)[:, max(0, quartile - 1) :])
-        shape = jnp.mean(logs[:, 1:] - logs[:, :1], axis=-1) / _FRECHET_EXCESS
+        logs = xp.log(xp.sort(self.peaks, axis=-1)[:, max(0, quartile - 1) :])
+        shape = xp.mean(logs[:, 1:] - logs[:, :1], axis=-1) / _FRECHET_EXCESS
         # A far larger shape comes from groups without a hit on a rare event, not from a tail.
         return (self.ess > 15_000) & (self.variance_ess < 40) & (shape > 0.45) & (shape < 1.5)
 
     @property
     def status(self) -> Array:
         """The faults that the sums alone reveal."""
-        bad_weights = ~jnp.isfinite(self.log_total_weight)
+        bad_weights = ~xp.isfinite(self.log_total_weight)
         # With fewer than ten draws behind it, a variance is itself uncertain by over a third. A
         # small sample of light tails has about ess / 3 of them, and is not blamed for that.
-        dominated = self.variance_ess < jnp.minimum(10, self.ess / 15)
+        dominated = self.variance_ess < xp.minimum(10, self.ess / 15)
         return (
             flag(Status.INVALID_WEIGHTS, bad_weights)
-            | flag(Status.NONFINITE_VALUE, ~bad_weights & ~jnp.isfinite(self.mean))
+            | flag(Status.NONFINITE_VALUE, ~bad_weights & ~xp.isfinite(self.mean))
             | flag(Status.TOO_FEW_DRAWS, self.ess < 9.5)
             | flag(Status.HEAVY_TAILS, dominated)
         )
@@ -187,19 +188,19 @@ def no_hits(
     `point` gives the shapes of the argument. The outputs of `f` are the first ones of `moments`,
     and of the values that were `probed` in the tails.
     """
-    found = find_jumps(f, point)
-    like = jax.eval_shape(lambda x: f(x), point)
+    found = describe_function(f, shapes_of(point))
+    like = found.like
     sizes = [leaf.size for leaf in jax.tree.leaves(like)]
     varies, plateaus = np.repeat(found.varies, sizes), np.repeat(found.plateaus, sizes)
     may_differ = varies & (plateaus | (moments.center[: len(varies)] == 0))
-    is_constant = jointly(jnp.logical_and, moments.is_constant[: len(varies)], like)
-    if probed is not None and not found.kinks:
+    is_constant = jointly(xp.logical_and, moments.is_constant[: len(varies)], like)
+    if probed is not None and not found.has_kink:
         # A smooth curve may be pinned, as a path is at its start. Its other entries vary.
         rows = probed.reshape(len(probed), -1)[: len(varies)]
-        is_still = jointly(jnp.logical_and, (rows == rows[:, :1]).all(1), like)
-        leaves = jnp.split(is_constant, np.cumsum(sizes)[:-1])
-        is_curve = jnp.concatenate([jnp.full(len(x), ~x.all()) for x in leaves])
-        may_differ &= ~(is_still & is_curve & ~np.repeat(found.outputs, sizes))
+        is_still = jointly(xp.logical_and, (rows == rows[:, :1]).all(1), like)
+        leaves = xp.split(is_constant, np.cumsum(sizes)[:-1])
+        is_curve = xp.concatenate([xp.full(len(x), ~x.all()) for x in leaves])
+        may_differ &= ~(is_still & is_curve & ~np.repeat(found.jumps, sizes))
     return flag(Status.NO_HITS, is_constant & may_differ)
 
 
@@ -215,15 +216,15 @@ def _sum_rows(x: Array) -> Array:
 
 
 def _nonzero(unit: Array) -> Array:
-    return jnp.where(unit > 0, unit, 1)
+    return xp.where(unit > 0, unit, 1)
 
 
 def _center(values: Array, w: Array) -> Array:
     """The weighted mean, taken about the heaviest draw so that it is exact for a constant."""
     # A reduction, since an index would gather the draws of all devices.
-    heaviest = jnp.where((w == w.max())[:, None], values, -jnp.inf).max(axis=(0, 2))
-    deviations = jnp.where(w[:, None] > 0, values - heaviest[:, None], 0)
-    return heaviest + jnp.sum(w[:, None] * deviations, axis=(0, 2)) / _nonzero(w.sum())
+    heaviest = xp.where((w == w.max())[:, None], values, -xp.inf).max(axis=(0, 2))
+    deviations = xp.where(w[:, None] > 0, values - heaviest[:, None], 0)
+    return heaviest + xp.sum(w[:, None] * deviations, axis=(0, 2)) / _nonzero(w.sum())
 
 
 class Until(NamedTuple):
@@ -243,6 +244,15 @@ class _Run(NamedTuple):
     streak: Array  # of precise looks
 
 
+def _with_shapes(chunk: Callable[..., PyTree], carry: PyTree) -> tuple[Callable[..., PyTree], Any]:
+    """Return `chunk`, and its values or their shapes. Neither is traced or computed twice."""
+    if on_host():
+        first = chunk(carry, xp.int32(0))
+        return (lambda carry, index: chunk(carry, index) if index else first), first[1]
+    traced = jax.jit(chunk)
+    return traced, jax.eval_shape(traced, carry, xp.int32(0))[1]
+
+
 def accumulate(
     chunk: Callable[[PyTree, Array], tuple[PyTree, Array, Array]],
     carry: PyTree,
@@ -256,43 +266,43 @@ def accumulate(
     With a `count`, only that many values are kept, row by row; the rest pad the last chunk.
     The last result is how many were taken, which `until` may make fewer.
     """
-    traced = jax.jit(chunk)  # traced once, for the shapes and for the loop
-    _, values, _ = jax.eval_shape(traced, carry, jnp.int32(0))
+    traced, values = _with_shapes(chunk, carry)
 
     def step(state: tuple[PyTree, Moments], index: Array) -> tuple[tuple[PyTree, Moments], None]:
         carry, values, log_weights = traced(state[0], index)
         rows, groups = log_weights.shape
         kept: Array | bool = True
-        if count is not None and (isinstance(count, Array) or count < num_chunks * rows * groups):
-            lengths = count // groups + (jnp.arange(groups) < count % groups)
-            kept = jnp.arange(rows)[:, None] < lengths - index * rows
+        if count is not None and (not isinstance(count, int) or count < num_chunks * rows * groups):
+            lengths = count // groups + (xp.arange(groups) < count % groups)
+            kept = xp.arange(rows)[:, None] < lengths - index * rows
         return (carry, state[1].add(values, log_weights, kept)), None
 
     state = carry, Moments.empty(values.shape[1], values.shape[2], values.dtype)
     if num_chunks == 1:
-        hidden = state[1]._replace(log_unit=lax.optimization_barrier(state[1].log_unit))
-        return *step((carry, hidden), jnp.int32(0))[0], count  # as in a loop, it is no constant
+        hidden = state[1]._replace(log_unit=xp.optimization_barrier(state[1].log_unit))
+        return *step((carry, hidden), xp.int32(0))[0], count  # as in a loop, it is no constant
     if count is None or (until is None and isinstance(count, int)):
-        indices = jnp.arange(num_chunks, dtype=jnp.int32)
-        return *lax.scan(jax.checkpoint(step, prevent_cse=False), state, indices)[0], count
+        indices = xp.arange(num_chunks, dtype=xp.int32)
+        return *scan(step, state, indices, remat=True)[0], count
 
     each = values.shape[0] * values.shape[2]
     needed = -(-count // each)
 
     def taken(chunks: Array) -> Array:
-        return jnp.where(chunks < needed, chunks * each, count)
+        return xp.where(chunks < needed, chunks * each, count)
 
     def look(run: _Run) -> _Run:
         state, chunks = step(run.state, run.chunks)[0], run.chunks + 1
         if until is None:
             return _Run(state, chunks, run.streak)
-        is_precise = until.is_precise(*lax.stop_gradient(state), taken(chunks))
+        carry, moments = xp.stop_gradient(state)
+        is_precise = until.is_precise(carry, moments, taken(chunks))
         is_due = (chunks & (chunks - 1) == 0) | (not until.is_quasi)
-        return _Run(state, chunks, jnp.where(is_due, is_precise * (run.streak + 1), run.streak))
+        return _Run(state, chunks, xp.where(is_due, is_precise * (run.streak + 1), run.streak))
 
     def goes_on(run: _Run) -> Array:
         return (run.chunks < needed) & (run.streak <= bool(until and until.is_quasi))
 
-    run = _Run(state, jnp.int32(0), jnp.int32(0))
+    run = _Run(state, xp.int32(0), xp.int32(0))
     run = bounded_while(goes_on, over_words(look, run), run, num_chunks)
     return *run.state, taken(run.chunks)

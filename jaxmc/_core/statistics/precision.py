@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.results.status import Status, flag
+from jaxmc._core.runtime import control
+from jaxmc._core.runtime.compile import at_points
 from jaxmc._core.trees import PyTree, is_float
 
 _MIN_POINTS = 4  # fewer may lie close by chance
@@ -25,7 +28,7 @@ _NOISE = 0.25
 
 def spacing(x: Array) -> Array:
     """The gap between floats at `x`, to within a factor of √2."""
-    return jnp.abs(x) * (0.7 * float(jnp.finfo(x.dtype).eps))
+    return xp.abs(x) * (0.7 * float(xp.finfo(x.dtype).eps))
 
 
 def flag_coarse(
@@ -37,13 +40,13 @@ def flag_coarse(
     the points are known to be `continuous`, a coordinate may rest on a round number such as 1.
     """
     allowed = 2 * count**-0.5 if jumps else 2 * count**-0.25
-    status = jnp.int32(0)
+    status = xp.int32(0)
     leaves = [x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(points) if is_float(x)]
     for dtype in dict.fromkeys(x.dtype for x in leaves):  # joined, so that few kernels compile
-        x = lax.stop_gradient(jnp.concatenate([x for x in leaves if x.dtype == dtype]))
+        x = xp.stop_gradient(xp.concatenate([x for x in leaves if x.dtype == dtype]))
         low, high = x.min(-1), x.max(-1)
         is_coarse = (high - low) * (allowed / _RANGE) < spacing(high)
-        is_atom = (low == high) & (high == lax.reduce_precision(high, 8, 7)) & (not continuous)
+        is_atom = (low == high) & (high == xp.reduce_precision(high, 8, 7)) & (not continuous)
         status |= flag(Status.LOW_PRECISION, is_coarse & ~is_atom & (x.shape[-1] >= _MIN_POINTS))
     return status
 
@@ -58,23 +61,23 @@ def flag_noisy(log_density: Callable[[PyTree], Array], points: PyTree, others: P
     def along(offset: Array, x: Array, other: Array | None) -> Array:
         if other is None or not is_float(x):
             return x
-        step = jnp.maximum(_PROBE_STEP * jnp.abs(other - x), 1.5 * spacing(x))
-        return x + offset.astype(x.dtype) * jnp.where(other < x, -step, step)
+        step = xp.maximum(_PROBE_STEP * xp.abs(other - x), 1.5 * spacing(x))
+        return x + offset.astype(x.dtype) * xp.where(other < x, -step, step)
 
     def level(offset: Array) -> Array:
         return log_density(jax.tree.map(lambda *x: along(offset, *x), points, others))
 
-    levels = lax.map(level, jnp.arange(NUM_PROBES))
+    levels = control.map_rows(level, xp.arange(NUM_PROBES))
     weights = (_FOURTH_DIFFERENCE / np.linalg.norm(_FOURTH_DIFFERENCE)).astype(levels.dtype)
-    noise = jnp.abs(jnp.sum(weights[:, None] * (levels - levels[:1]), axis=0))
-    is_rough = (noise > 0.67 * _NOISE) & jnp.isfinite(noise)  # the median of a normal's size
+    noise = xp.abs(xp.sum(weights[:, None] * (levels - levels[:1]), axis=0))
+    is_rough = (noise > 0.67 * _NOISE) & xp.isfinite(noise)  # the median of a normal's size
     return flag(Status.LOW_PRECISION, 2 * is_rough.sum() > len(is_rough))
 
 
 def flag_large(log_densities: Array) -> Array:
     """`COARSE_DENSITY` if all are so large that the gap between floats hides their differences."""
-    level = jnp.abs(log_densities).min()
-    is_coarse = jnp.isfinite(level) & (level * jnp.finfo(level.dtype).eps > _NOISE)
+    level = xp.abs(log_densities).min()
+    is_coarse = xp.isfinite(level) & (level * xp.finfo(level.dtype).eps > _NOISE)
     return flag(Status.COARSE_DENSITY, is_coarse)
 
 
@@ -83,10 +86,10 @@ def pick_typical(points: PyTree, log_weights: Array, count: int) -> PyTree:
     # The largest of log weight plus Gumbel noise is a draw by weight. Any even sequence will do.
     rows = len(log_weights) // count
     uniforms = (np.arange(1, rows + 1) * (math.sqrt(5) - 1) / 2) % 1
-    gumbel = jnp.asarray(-np.log(-np.log(uniforms)), log_weights.dtype)
-    gumbel = lax.optimization_barrier(gumbel)  # or XLA spends seconds on folding equal weights
-    best = jnp.argmax(log_weights[: rows * count].reshape(rows, count) + gumbel[:, None], 0)
-    chosen = jnp.arange(rows)[:, None] == best
+    gumbel = xp.asarray(-np.log(-np.log(uniforms)), log_weights.dtype)
+    gumbel = xp.optimization_barrier(gumbel)  # or XLA spends seconds on folding equal weights
+    best = xp.argmax(log_weights[: rows * count].reshape(rows, count) + gumbel[:, None], 0)
+    chosen = xp.arange(rows)[:, None] == best
 
     def gather(x: Array) -> Array:  # as a masked sum, which moves little across devices
         shaped = x[..., : rows * count].reshape(*x.shape[:-1], rows, count)
@@ -99,9 +102,9 @@ def flag_density(log_density: Callable[[PyTree], Array], points: PyTree) -> Arra
     """Whether rounding blurs a user's `log_density` at these typical `points` [..., n]."""
 
     def judge() -> Array:
-        at_all = jax.vmap(log_density, -1)
+        at_all = partial(at_points, log_density)
         large = flag_large(at_all(points))
-        noisy = flag_noisy(at_all, points, jax.tree.map(lambda x: jnp.roll(x, 1, -1), points))
-        return jnp.where(large, large, noisy)
+        noisy = flag_noisy(at_all, points, jax.tree.map(lambda x: xp.roll(x, 1, -1), points))
+        return xp.where(large, large, noisy)
 
     return detached(judge)

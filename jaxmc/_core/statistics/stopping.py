@@ -3,10 +3,10 @@
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.checks import MAX_COUNT, check_positive
 from jaxmc._core.results.estimate import Estimate
 from jaxmc._core.results.status import Status, flag
@@ -36,7 +36,7 @@ def largest_chunk(target: Target, budget: int) -> int:
 def is_met(target: Target, error: Array, moments: Moments) -> Array:
     """Whether to stop. More draws would not mend a NaN, so that stops too."""
     assert target is not None
-    return ~(jnp.any(error > target) | jnp.any(moments.variance_ess < _MIN_VARIANCE_ESS))
+    return ~(xp.any(error > target) | xp.any(moments.variance_ess < _MIN_VARIANCE_ESS))
 
 
 def flag_missed(estimate: Estimate, target: Target) -> Estimate:

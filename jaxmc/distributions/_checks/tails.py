@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.gradients.rules import detached
+from jaxmc._core.runtime.compile import at_points
 from jaxmc._core.statistics.tails.aim import Margins
-from jaxmc._core.statistics.tails.probe import Reach, floats_of, probe
+from jaxmc._core.statistics.tails.probe import Reach, floats_of, probe, unit_normal
 from jaxmc._core.statistics.tails.unseen import Tails
 from jaxmc._core.trees import PyTree, is_float, select, take
 from jaxmc.distributions._families.discrete import Bernoulli, Categorical
@@ -52,7 +53,10 @@ def probe_distribution(
     count = max(reach.lines, _DRAWS)
     if (size := protocol.standard_size(p)) is None:
         draws = detached(lambda: protocol.draw(p, key, count))
-        return probe(fn, lambda x: protocol.log_prob(p, x), draws, floats_of(draws), margins, reach)
+        log_density = partial(at_points, partial(protocol.log_prob, p))
+        outputs = jax.eval_shape(lambda: fn(take(draws, 0))).size
+        floats = floats_of(draws)
+        return probe(partial(at_points, fn), outputs, log_density, draws, floats, margins, reach)
     p = jax.tree.map(_rare_last, p, is_leaf=lambda node: type(node) in _RARE_LAST)
 
     def values(z: Array) -> Array:
@@ -73,7 +77,8 @@ def probe_distribution(
     if not protocol.is_pathwise(p) and size > 1:
         is_choice = detached(lambda: jax.grad(total)(origins[0])) == 0
         reads.append(lambda z: [jnp.where(is_choice, z - _RARE, jnp.nan)])
-    return probe(values, lambda z: -jnp.sum(z**2) / 2, origins, None, reads, reach)
+    outputs = jax.eval_shape(values, origins[0]).size
+    return probe(partial(at_points, values), outputs, unit_normal, origins, None, reads, reach)
 
 
 class _RareLastClass(Categorical):

@@ -9,23 +9,24 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax import Array, lax
-from jax.scipy.special import ndtri
+from jax import Array
+
+from jaxmc._core.arrays import on_host, xp
+from jaxmc._core.random import keys
 
 Shape = tuple[int, ...]
 
 
 def random_words(key: Array, shape: Shape, dtype: Any) -> Array:
     """Random unsigned integers as wide as the float `dtype`."""
-    return jax.random.bits(key, shape, f"uint{jnp.finfo(dtype).bits}")
+    return keys.bits(key, shape, f"uint{xp.finfo(dtype).bits}")
 
 
 def random_word_pairs(key: Array, shape: Shape, dtype: Any) -> tuple[Array, Array]:
     """Two arrays of words from a `fast_key`. A new key is two words for the cost of one."""
-    if dtype == jnp.float32:
+    if dtype == np.float32:
         words = jax.random.key_data(jax.random.split(key, shape))
         return words[..., 0], words[..., 1]
     first, second = jax.random.split(key)
@@ -55,17 +56,17 @@ def normal(key: Array, shape: Shape, dtype: Any) -> Array:
 def log_first(u: Array, v: Array) -> Array:
     """log(u), from whichever of the pair is the more precise."""
     small = u < v
-    return jnp.where(small, jnp.log(jnp.where(small, u, 1)), jnp.log1p(-jnp.where(small, 0, v)))
+    return xp.where(small, xp.log(xp.where(small, u, 1)), xp.log1p(-xp.where(small, 0, v)))
 
 
 def normal_cdf(z: Array) -> Array:
-    return 0.5 * lax.erfc(-z * math.sqrt(0.5))
+    return 0.5 * xp.erfc(-z * math.sqrt(0.5))
 
 
 def normal_tails(z: Array) -> tuple[Array, Array]:
     """The pair `(u, v)` of a normal `z`, which is held where its tail would underflow."""
-    limit = 12.9 if z.dtype == jnp.float32 else 37.5
-    z = jnp.clip(z, -limit, limit)
+    limit = 12.9 if z.dtype == np.float32 else 37.5
+    z = xp.clip(z, -limit, limit)
     return normal_cdf(z), normal_cdf(-z)
 
 
@@ -92,18 +93,24 @@ def _quantile_fit(low: float, high: float, power: int, degree: int) -> list[Any]
     return fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
 
 
-@jax.custom_jvp
 def normal_quantile(u: Array, v: Array) -> Array:
     """The unit normal's quantile. float32 has the form of Giles (2011), fitted down to 1e-38."""
-    if u.dtype != jnp.float32:
-        return jnp.where(u < v, 1, -1) * ndtri(jnp.minimum(u, v))
-    w = -jnp.log(4 * u * v)
+    return (_quantile if on_host() else _differentiable_quantile)(u, v)
+
+
+def _quantile(u: Array, v: Array) -> Array:
+    if u.dtype != np.float32:
+        return xp.where(u < v, 1, -1) * xp.ndtri(xp.minimum(u, v))
+    w = -xp.log(4 * u * v)
     centre = polynomial(_quantile_fit(0.0, 6.25, 1, 10), w - 3.125)
-    tail = polynomial(_quantile_fit(2.5, 9.5, 2, 14), jnp.sqrt(jnp.maximum(w, 1)) - 6.0)
-    return (u - v) * jnp.where(w < 6.25, centre, jnp.where(w == jnp.inf, w, tail))
+    tail = polynomial(_quantile_fit(2.5, 9.5, 2, 14), xp.sqrt(xp.maximum(w, 1)) - 6.0)
+    return (u - v) * xp.where(w < 6.25, centre, xp.where(w == xp.inf, w, tail))
 
 
-@normal_quantile.defjvp
+_differentiable_quantile = jax.custom_jvp(_quantile)
+
+
+@_differentiable_quantile.defjvp
 def _normal_quantile_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
     z = normal_quantile(*primals)
-    return z, jnp.where(z < 0, tangents[0], -tangents[1]) * jnp.exp(-normal_log_pdf(z))
+    return z, xp.where(z < 0, tangents[0], -tangents[1]) * xp.exp(-normal_log_pdf(z))

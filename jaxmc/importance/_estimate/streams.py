@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +13,14 @@ from jax.sharding import Mesh
 from jaxmc._core.checks import MAX_COUNT
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.runtime.chunks import chunk_size
+from jaxmc._core.runtime.compile import at_points
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.runtime.devices import spread
 from jaxmc._core.statistics.moments import NUM_GROUPS
 from jaxmc._core.statistics.stopping import Target, largest_chunk
 from jaxmc._core.statistics.tails.aim import Margins
 from jaxmc._core.statistics.tails.lines import make_twins
-from jaxmc._core.statistics.tails.probe import Reach, probe
+from jaxmc._core.statistics.tails.probe import Reach, probe, unit_normal
 from jaxmc._core.statistics.tails.unseen import Tails
 from jaxmc._core.trees import PyTree, to_last_axis
 from jaxmc._sobol import Sobol
@@ -147,7 +149,9 @@ def quasi_stream(
 
         z = normal(tail_key, (_ORIGINS, dimension), dtype)
         reads = [lambda z, read=read: read(point_at(z)) for read in margins]
-        return probe(values, lambda z: -jnp.sum(z**2) / 2, z, None, reads, reach, make_twins)
+        outputs = jax.eval_shape(values, z[0]).size
+        at_all = partial(at_points, values)
+        return probe(at_all, outputs, unit_normal, z, None, reads, reach, make_twins)
 
     log_volume = jnp.max(jnp.abs(jnp.log(blend.components.scale)).sum(1))
     rounding = jnp.finfo(dtype).eps * (2 + dimension + log_volume) * (blend.shares[PLAIN] < 1)

@@ -16,13 +16,13 @@ _ROUGHNESS = 2  # the coarse steps of a line find what a fit has missed within a
 
 
 def reach_of(integrand: Integrand, stream: Stream) -> Reach:
-    functions = [fn for fn in integrand.followed if fn]
+    is_safe = all(fn.found.is_safe for fn in integrand.followed if fn)
     spent = stream.num_draws * (1 + stream.is_quasi)  # a fit costs about as much again
-    return Reach.of(spent, *functions, may_stop=stream.tolerance is not None)
+    return Reach.of(spent, is_safe, may_stop=stream.tolerance is not None)
 
 
 def probe_tails(integrand: Integrand, stream: Stream) -> Tails | None:
-    margins = [margins_of(integrand.followed[0])]
+    margins = [margins_of(integrand.followed[0].plain, integrand.followed[0].kind)]
     return stream.probe(lambda x: ravel(integrand.f(x)), margins, reach_of(integrand, stream))
 
 

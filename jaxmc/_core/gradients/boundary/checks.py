@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy import special
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.boundary import kernels
 from jaxmc._core.gradients.boundary.survey import Survey
 from jaxmc._core.gradients.doubts import doubt
@@ -67,28 +67,28 @@ def add_failures(result: Result, failures: list[Failures]) -> Result:
     status, details = result.status, dict(result.details)
     for index, check in enumerate(_CHECKS):
         count = sum((x[index] for x in failures), 0.0)
-        found, entry = check((lax.stop_gradient(count) > 0) | details.get(check.name, False))
+        found, entry = check((xp.stop_gradient(count) > 0) | details.get(check.name, False))
         status, details = status | found, details | entry
     return dataclasses.replace(result, status=status, details=details)  # type: ignore[type-var]
 
 
 def few_cross(survey: Survey) -> Array:
     """Tell whether thresholds lie in a tail, so far out that hardly any draw is past one."""
-    past, counts = survey.counts.min(0), jnp.maximum(survey.counts.sum(0), 1)
+    past, counts = survey.counts.min(0), xp.maximum(survey.counts.sum(0), 1)
     mean_log = survey.logs.sum(0) / counts
-    typical, nearest = jnp.exp(mean_log), 1 / survey.closeness
-    spread = typical * jnp.sqrt(jnp.maximum(survey.squares.sum(0) / counts - mean_log**2, 0))
+    typical, nearest = xp.exp(mean_log), 1 / survey.closeness
+    spread = typical * xp.sqrt(xp.maximum(survey.squares.sum(0) / counts - mean_log**2, 0))
     # Draws that thin out toward a threshold, and get two thirds of the way, are likely to pass it.
     # Those that end within 2.5 of their spread have met the end of their support.
-    is_in_reach = typical - nearest > jnp.maximum(2.5 * spread, 2 * nearest)
-    are_few = jnp.sum(past + survey.ties) < jnp.minimum(_FEW, survey.seen / 100)
-    return are_few & jnp.any((past > 0) | is_in_reach)
+    is_in_reach = typical - nearest > xp.maximum(2.5 * spread, 2 * nearest)
+    are_few = xp.sum(past + survey.ties) < xp.minimum(_FEW, survey.seen / 100)
+    return are_few & xp.any((past > 0) | is_in_reach)
 
 
 def few_on_ramps(survey: Survey, total: Array | float) -> Array:
     """Tell whether under ten of `total` draws fall where the margins of sigmoids are within 2."""
-    typical = jnp.exp(survey.logs / jnp.maximum(survey.counts, 1))
-    shares = 2 * jnp.min(survey.counts / typical, 0) / survey.seen
+    typical = xp.exp(survey.logs / xp.maximum(survey.counts, 1))
+    shares = 2 * xp.min(survey.counts / typical, 0) / survey.seen
     is_steep = (shares > 0) & (typical.min(0) > _FEW)
     return is_steep.any() & (shares.sum() * total < _FEW)
 
@@ -98,43 +98,41 @@ def misfits(kernel: Callable[[Array], Array], depths: Array, weights: Array) -> 
 
     Returns [NUM_MISFITS, n], to be summed by groups for `is_rough`.
     """
-    depths, weights = lax.stop_gradient((depths, weights))
-    counts = (jnp.abs(depths) < 1) & jnp.isfinite(weights)
-    depths, weights = materialize((jnp.where(counts, depths, 0), jnp.where(counts, weights, 0)))
+    depths, weights = xp.stop_gradient((depths, weights))
+    counts = (xp.abs(depths) < 1) & xp.isfinite(weights)
+    depths, weights = materialize((xp.where(counts, depths, 0), xp.where(counts, weights, 0)))
     narrower = [
-        jnp.where(jnp.abs(r * depths) < 1, r * kernel(r * depths), 0) for r in _NARROWER.tolist()
+        xp.where(xp.abs(r * depths) < 1, r * kernel(r * depths), 0) for r in _NARROWER.tolist()
     ]
-    return jnp.stack(
-        [weights * (x - kernel(depths)) for x in narrower] + [abs(weights), weights**2]
-    )
+    return xp.stack([weights * (x - kernel(depths)) for x in narrower] + [abs(weights), weights**2])
 
 
 def is_rough(sums: Array) -> Array:
     """Tell whether the kernels disagree (Lepski 1991), from `misfits` of independent groups."""
     gaps, (size, squares), groups = sums[:-2], sums[-2:].sum(1), sums.shape[1]
     if groups < 2:
-        return jnp.bool(False)
+        return xp.bool(False)
     limit = float(special.stdtrit(groups - 1, 1 - _FALSE_ALARMS))
-    is_judged = size**2 > _LEAST_IN_BAND * jnp.asarray(_NARROWER, sums.dtype) * squares
-    least = jnp.asarray(_LEAST_VARIANCE, sums.dtype) * squares
-    variance = jnp.maximum(groups * gaps.var(1, ddof=1), least)
-    return jnp.any(is_judged & (gaps.sum(1) ** 2 > limit**2 * variance))
+    is_judged = size**2 > _LEAST_IN_BAND * xp.asarray(_NARROWER, sums.dtype) * squares
+    least = xp.asarray(_LEAST_VARIANCE, sums.dtype) * squares
+    variance = xp.maximum(groups * gaps.var(1, ddof=1), least)
+    return xp.any(is_judged & (gaps.sum(1) ** 2 > limit**2 * variance))
 
 
 def is_rough_at(depths: Array, log_weights: Array) -> Array:
     """Tell the same of independent draws [n], under the smooth kernel."""
-    each = misfits(kernels.smooth, depths, jnp.exp(log_weights - log_weights.max()))
+    each = misfits(kernels.smooth, depths, xp.exp(log_weights - log_weights.max()))
     return is_rough(each.reshape(NUM_MISFITS, -1, math.gcd(len(depths), BLOCKS)).sum(1))
 
 
 def share_surface(first: Array, second: Array, counted: Array) -> Array:
     """Tell whether a margin of each, [count, n], parts the `counted` draws in the same way."""
-    labels = lax.iota(jnp.uint32, len(counted)) * jnp.uint32(0x9E3779B9)
-    labels = (labels ^ labels >> 15) * jnp.uint32(0x85EBCA6B)
+    labels = lax.iota(xp.uint32, len(counted)) * xp.uint32(0x9E3779B9)
+    labels = (labels ^ labels >> 15) * xp.uint32(0x85EBCA6B)
 
     def hashes(sides: list[Array]) -> Array:
-        return jnp.stack([jnp.sum(labels * (x & counted), 1, jnp.uint32) for x in sides])
+        return xp.stack([xp.sum(labels * (x & counted), 1, xp.uint32) for x in sides])
 
     sides = [second > 0, second <= 0]
-    is_crossed = jnp.minimum(*(jnp.sum(x & counted, 1) for x in sides)) >= _FEW
-    return jnp.any(is_crossed & jnp.isin(hashes(sides), hashes([first > 0])))
+    is_crossed = xp.minimum(*(xp.sum(x & counted, 1) for x in sides)) >= _FEW
+    return xp.any(is_crossed & xp.isin(hashes(sides), hashes([first > 0])))

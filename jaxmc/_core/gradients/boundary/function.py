@@ -24,6 +24,7 @@ from jaxmc._core.gradients.dormant import dormant
 from jaxmc._core.gradients.rules import guarded
 from jaxmc._core.jaxpr.interpreter import descend, evaluate
 from jaxmc._core.jaxpr.staging import stage
+from jaxmc._core.runtime.compile import is_value_only
 from jaxmc._core.trees import PyTree
 
 
@@ -77,7 +78,10 @@ class Followed:
                 noise_trial=found.noise_trial and NoiseTrial(held, jaxpr, point, *parameters),
             )
         is_density = kind is Kind.LOG_DENSITY
-        self._fn = guarded(name, converted, point, parameters, rest, is_density, overflows)
+        if is_value_only():
+            self._fn, self.surfaces, self.ramps = fn, [], []
+        else:
+            self._fn = guarded(name, converted, point, parameters, rest, is_density, overflows)
         self.found, self.rest = found.on_point(), rest.on_point()
         self.kink_movers = list(itertools.compress(parameters, rest.move(rest.kinks)))
 

@@ -1,6 +1,23 @@
-"""Compiles a call once for each program that the user's code traces to."""
+"""Compiles a call, or each of its phases, once for each program that the user's code traces to."""
 
-from jaxmc._core.runtime.compile.call import hoisted, watch
-from jaxmc._core.runtime.compile.programs import compiled
+from jaxmc._core.runtime.compile.call import hoisted, is_value_only, watch
+from jaxmc._core.runtime.compile.phases import (
+    analysis,
+    at_points,
+    compiled,
+    driver,
+    phase,
+    statistics,
+)
 
-__all__ = ["compiled", "hoisted", "watch"]
+__all__ = [
+    "analysis",
+    "at_points",
+    "compiled",
+    "driver",
+    "hoisted",
+    "is_value_only",
+    "phase",
+    "statistics",
+    "watch",
+]

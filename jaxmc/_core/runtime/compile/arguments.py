@@ -21,7 +21,7 @@ from jaxmc._core.jaxpr.signature import Identity
 from jaxmc._core.trees import Node, PyTree, as_pytree, is_leaf, is_own, partition
 
 _ARRAYS = jax.Array | np.ndarray | np.generic | float | complex
-_OPTIONS = int | str | enum.Enum | np.dtype | Mesh
+_OPTIONS = int | str | enum.Enum | np.dtype | Mesh | jax.ShapeDtypeStruct
 _DATA = _ARRAYS | _OPTIONS
 _WATCHED = Node | optax.GradientTransformation  # see `watch`
 
@@ -79,6 +79,10 @@ class Slots:
         parts = jax.tree.leaves(jax.tree.unflatten(self.structure, self.arrays), _is_marker)
         return [x for x in parts if not _is_marker(x)]
 
+    @property
+    def options(self) -> list[Any]:
+        return [x.value for x in _markers(self.structure) if isinstance(x, _Option)]
+
     def _admit(self, value: Any, may_be_function: bool) -> PyTree:
         if isinstance(value, _DATA):
             return self._hide(value)
@@ -134,8 +138,16 @@ class Slots:
 
 def objects_in(structure: Any) -> set[int]:
     """The slots of the objects, functions aside."""
-    markers = jax.tree.leaves(structure.unflatten([0] * structure.num_leaves), _is_marker)
-    return {x.slot for x in markers if isinstance(x, _Object)}
+    return {x.slot for x in _markers(structure) if isinstance(x, _Object)}
+
+
+def slots_in(structure: Any) -> set[tuple[type, int]]:
+    """List the functions and the objects."""
+    return {(type(x), x.slot) for x in _markers(structure) if isinstance(x, _Object | _Function)}
+
+
+def _markers(structure: Any) -> list[Any]:
+    return jax.tree.leaves(structure.unflatten([0] * structure.num_leaves), _is_marker)
 
 
 def _only_root(root: Any) -> Callable[[Any], bool]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -13,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from jaxmc._core.jaxpr.signature import Signature, shape_of
 from jaxmc._core.runtime.compile import varying
-from jaxmc._core.runtime.compile.arguments import Slots, objects_in
+from jaxmc._core.runtime.compile.arguments import Slots, slots_in
 from jaxmc._core.strictness import Rules, full_precision
 from jaxmc._core.trees import PyTree, strongly_typed
 
@@ -36,8 +37,15 @@ class Recording(NamedTuple):
     signature: Signature
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Constants:
+    arrays: list[list[Any]]
+    uses: tuple[Use, ...] = dataclasses.field(metadata={"static": True})
+
+
 class NewConstants(Exception):
-    """The program has to be traced again, with more arguments."""
+    """The program has to be traced again, with the constants of this use as arguments."""
 
 
 class NewAxes(BaseException):
@@ -52,7 +60,9 @@ class Call:
 
     Attributes:
         recordings: In the order of their first use.
-        is_described: Whether they tell all that the program depends on.
+        is_described: Whether they tell all that its programs depend on.
+        is_value_only: Whether it is that of a bare driver, so that no derivative can be taken.
+        programs: Those that it has found so far, by their keys.
         axes: Those of the user's `shard_map` along which devices run different problems.
     """
 
@@ -60,19 +70,19 @@ class Call:
         self.slots = Slots(arguments)
         self.axes = axes | varying.axes_of(self.slots.data) if varying.is_possible() else axes
         self.recordings: dict[Use, Recording] = {}
-        self.is_described = True
+        self.is_described, self.is_value_only = True, False
+        self.programs: dict[Any, Any] = {}
         self._users_rules = Rules.current()
-        self._passed: dict[Use, list[Any]] = {}
+        self._passed: dict[Use, list[Any]] | None = None
 
-    @property
-    def constants(self) -> list[Any]:
-        return [x for recording in self.recordings.values() for x in recording.constants]
+    def uses_by(self, structure: Any) -> list[Use]:
+        """List the recorded uses that a program with arguments of this `structure` may hold."""
+        given = slots_in(structure)
+        return [use for use in self.recordings if slots_in(use.structure) <= given]
 
-    @property
-    def has_traced_all(self) -> bool:
-        """Whether each object is in a recording. The program could depend on any other unseen."""
-        seen = [objects_in(use.structure) for use in self.recordings]
-        return not objects_in(self.slots.structure).difference(*seen)
+    def constants_of(self, uses: list[Use]) -> Constants:
+        arrays = {use: self.recordings[use].constants for use in uses}
+        return Constants([x for x in arrays.values() if x], tuple(x for x in arrays if arrays[x]))
 
     def record(self, use: Use) -> Recording:
         if use not in self.recordings:
@@ -98,16 +108,13 @@ class Call:
         return Recording(_with_copies(closed.jaxpr), constants, structures[0], signature)
 
     @contextlib.contextmanager
-    def passing(self, constants: list[Any]) -> Iterator[None]:
-        """While the program is traced, these arguments of it stand for `self.constants`."""
-        rest = iter(constants)
-        self._passed = {
-            use: [next(rest) for _ in x.constants] for use, x in self.recordings.items()
-        }
+    def passing(self, constants: Constants) -> Iterator[None]:
+        """While a program is traced, let these arguments of it stand for the recorded constants."""
+        self._passed = dict(zip(constants.uses, constants.arrays, strict=True))
         try:
             yield
         finally:
-            self._passed = {}
+            self._passed = None
 
     def use(
         self, action: Callable[..., PyTree], arguments: PyTree, is_replayed: bool
@@ -127,9 +134,12 @@ class Call:
             with running(None):
                 return action(*arguments)
         recording = self.record(use)
-        if recording.constants and use not in self._passed:
-            raise NewConstants
-        results = jax.core.eval_jaxpr(recording.jaxpr, self._passed.get(use, []), *arrays)
+        constants = recording.constants
+        if constants and self._passed is not None:
+            if use not in self._passed:
+                raise NewConstants(use)
+            constants = self._passed[use]
+        results = jax.core.eval_jaxpr(recording.jaxpr, constants, *arrays)
         return self.slots.join(results, recording.results)
 
 
@@ -188,6 +198,11 @@ def running(call: Call | None) -> Iterator[None]:
         current.reset(token)
 
 
+def is_value_only() -> bool:
+    """Tell whether a bare driver runs, so that the terms of derivatives need not be traced."""
+    return (call := current.get()) is not None and call.is_value_only
+
+
 def hoisted(action: Callable[..., T]) -> Callable[..., T]:
     """Marks a function that runs the user's code on arrays and returns arrays.
 
@@ -211,10 +226,10 @@ def run_stand_in(fn: Callable[..., T], *arguments: PyTree) -> T:
     """A point is the same point whether or not its type is weak, so one trace serves both."""
     if current.get() is None:
         raise RuntimeError("a user's function was called after its program had been traced")
-    return hoisted(_call)(fn, *jax.tree.map(_firm, arguments))
+    return hoisted(_call)(fn, *jax.tree.map(_without_weak_type, arguments))
 
 
-def _firm(x: Any) -> Any:
+def _without_weak_type(x: Any) -> Any:
     return strongly_typed(x) if jax.typeof(x).weak_type else x
 
 

@@ -9,42 +9,45 @@ import dataclasses
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar, TypeVarTuple
+from typing import Any, NamedTuple
 
 import jax
 
+from jaxmc._core.arrays import host_mode
 from jaxmc._core.jaxpr.signature import OWN_PREFIX, Signature
 from jaxmc._core.results import status
-from jaxmc._core.runtime.callback_errors import Retrace
-from jaxmc._core.runtime.compile import varying
+from jaxmc._core.runtime.compile.arguments import objects_in
 from jaxmc._core.runtime.compile.call import (
     Call,
-    NewAxes,
+    Constants,
     NewConstants,
     Use,
     current,
     run_stand_in,
-    running,
 )
-from jaxmc._core.strictness import lenient
-from jaxmc._core.trees import is_traced
+from jaxmc._core.trees import PyTree, is_traced
 
-Arguments = TypeVarTuple("Arguments")
-T = TypeVar("T")
-
-_MAX_PROGRAMS = 128
-_MAX_RETRACES = 4  # black boxes that learn their shapes in one call
+_MAX_PROGRAMS = 256
 # Of the data that could not become arguments, such as that of a function under the user's own jit.
 _MAX_BYTES = 2**26
 
 
+class Request(NamedTuple):
+    """What to compile."""
+
+    fn: Callable[..., PyTree]
+    structure: Any  # of the arguments
+    options: tuple[tuple[str, Any], ...] = ()  # of the compiler
+    is_abstract: bool = False  # whether only the result's shapes and static leaves are wanted
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Program:
-    run: Callable[..., Any]
+    run: Any
     key_hash: int
     key: Any
     traces: dict[Use, tuple[Signature, Any]]
-    era: int | None
+    warning_epoch: int | None
 
     @property
     def size(self) -> int:
@@ -55,110 +58,95 @@ _programs: list[_Program] = []  # the latest first
 _lock = threading.Lock()
 
 
-def compiled(fn: Callable[[*Arguments], T]) -> Callable[..., T]:
-    """Compile `fn` once for each set of options, shapes and jaxprs of the user's functions.
-
-    Arrays, Python floats and the integer arguments of a `Partial` are traced, and so are the arrays
-    that functions close over. Other leaves are static, in the result too.
-    """
-
-    @functools.wraps(fn)
-    def door(*args: *Arguments) -> T:
-        axes: varying.Axes = frozenset()
-        retraces = 0
-        while True:  # each pass adds an axis, or the shapes of a black box
-            try:
-                return _enter(fn, args, Call(args, axes))
-            except NewAxes as more:
-                (axes,) = more.args
-            except Retrace:
-                if (retraces := retraces + 1) > _MAX_RETRACES:
-                    raise
-
-    return door
+def execute(request: Request, arrays: list[Any], call: Call) -> tuple[list[Any], Any]:
+    """Run the program for `request`. Return the leaves of its result, and their structure."""
+    with host_mode(False):
+        if call.slots.is_plain and call.is_described:
+            return _run(_plain_program(request, call.is_value_only), request, arrays, call, [])
+        types = tuple(map(jax.typeof, arrays))
+        key = request, types, call.axes, call.is_value_only, jax.dtypes.canonicalize_dtype(float)
+        if (known := call.programs.get(key)) is not None:
+            return _run(known.run, request, arrays, call, list(known.traces))
+        found, warned = _find(key, arrays, call), status.count_gradient_warnings()
+        run = found.run if found else _jit(request)
+        uses = list(found.traces) if found else call.uses_by(request.structure)
+        result = _run(run, request, arrays, call, uses)
+        traces = {use: _trace_of(call, use) for use in uses + call.uses_by(request.structure)}
+        program = found or _Program(run, hash(key), key, traces, None)  # type: ignore[arg-type]
+        call.programs[key] = program
+        _keep(program, _warning_epoch(arrays, call, warned), found is not None, call)
+        return result
 
 
-def _enter(fn: Callable[..., Any], args: tuple[Any, ...], call: Call) -> Any:
-    if call.slots.is_plain:
-        return _run(_plain_program(fn, call.slots.structure), call)
-    if current.get() is not None:  # the enclosing program has to learn what this one uses
-        return fn(*args)
-    types = tuple(map(jax.typeof, call.slots.arrays))
-    key = fn, call.slots.structure, types, call.axes, jax.dtypes.canonicalize_dtype(float)
-    found = _find(key, call)
-    run = found.run if found else _jit(fn, call.slots.structure)
-    warned = status.count_gradient_warnings()
-    result = _run(run, call)
-    _keep(found, run, key, call, _era(call, warned))
-    return result
-
-
-def _jit(fn: Callable[..., Any], structure: Any) -> Callable[..., Any]:
-    def run(arrays: list[Any], constants: list[Any]) -> Any:
+def _jit(request: Request) -> Any:
+    def run(arrays: list[Any], constants: Constants) -> Any:
         call = current.get()
         assert call is not None
         with call.passing(constants):
-            result = fn(*call.slots.join(arrays, structure, run_stand_in))
+            result = request.fn(*call.slots.join(arrays, request.structure, run_stand_in))
         results, layout = call.slots.split(result)
         return jax.tree.unflatten(layout, results)
 
-    run.__name__ = OWN_PREFIX + fn.__name__
-    return jax.jit(run)
+    run.__name__ = OWN_PREFIX + request.fn.__name__
+    return jax.jit(run, compiler_options=dict(request.options) or None)
 
 
-_plain_program = functools.lru_cache(maxsize=_MAX_PROGRAMS)(_jit)
+@functools.lru_cache(maxsize=_MAX_PROGRAMS)
+def _plain_program(request: Request, _is_value_only: bool) -> Any:
+    return _jit(request)
 
 
-def _run(run: Callable[..., Any], call: Call) -> Any:
-    with running(call), lenient(), status.explaining_solvers():
-        arrays = varying.hide(call.slots.arrays, call.axes)
-        while True:  # each pass adds a use, of which a program has few
-            with contextlib.suppress(NewConstants):
-                results, layout = jax.tree.flatten(run(arrays, call.constants))
-                return call.slots.join(varying.reveal(results, call.axes), layout)
+def _run(run: Any, request: Request, arrays: list[Any], call: Call, uses: list[Use]) -> Any:
+    run = run.eval_shape if request.is_abstract else run
+    while True:  # each pass adds a use, of which a program has few
+        try:
+            return jax.tree.flatten(run(arrays, call.constants_of(uses)))
+        except NewConstants as new:
+            uses += new.args
 
 
-def _era(call: Call, warned: int) -> int | None:
+def _warning_epoch(arrays: list[Any], call: Call, warned: int) -> int | None:
     """JAX keeps the derivatives of a program, and would not repeat a warning that they gave."""
-    return warned if is_traced((call.slots.arrays, call.constants)) else None
+    constants = [recording.constants for recording in call.recordings.values()]
+    return warned if is_traced((arrays, constants)) else None
 
 
 def _trace_of(call: Call, use: Use) -> tuple[Signature, Any] | None:
-    try:
+    with contextlib.suppress(Exception):  # it will fail again in the program, which explains why
         recording = call.record(use)
-    except Exception:  # it will fail again in the program, which explains the error
-        return None
-    return recording.signature, recording.results
+        return recording.signature, recording.results
+    return None
 
 
-def _find(key: Any, call: Call) -> _Program | None:
+def _find(key: Any, arrays: list[Any], call: Call) -> _Program | None:
     key_hash = hash(key)
     for program in _programs.copy():
         if (
             program.key_hash == key_hash
             and program.key == key
             and all(_trace_of(call, use) == trace for use, trace in program.traces.items())
-            and program.era == _era(call, status.count_gradient_warnings())
+            and program.warning_epoch
+            == _warning_epoch(arrays, call, status.count_gradient_warnings())
         ):
             return program
     return None
 
 
-def _keep(
-    found: _Program | None, run: Callable[..., Any], key: Any, call: Call, era: int | None
-) -> None:
-    traces = {use: (x.signature, x.results) for use, x in call.recordings.items()}
+def _keep(program: _Program, epoch: int | None, is_known: bool, call: Call) -> None:
+    # The program could depend, unseen, on an object that is in none of its traces.
+    unseen = objects_in(program.key[0].structure).difference(
+        *(objects_in(use.structure) for use in program.traces)
+    )
     is_safe = (
         call.is_described
-        and (found is not None or call.has_traced_all)
-        and not any(x.has_tracer for x, _ in traces.values())
+        and (is_known or not unseen)
+        and not any(signature.has_tracer for signature, _ in program.traces.values())
     )
     with _lock:
-        kept = [_Program(run, hash(key), key, traces, era)] if is_safe else []
-        room = _MAX_BYTES
-        for program in _programs:
-            is_live = program.era in (None, status.count_gradient_warnings())
-            if program is not found and is_live and program.size <= room:
-                kept.append(program)
-                room -= program.size
+        kept = [dataclasses.replace(program, warning_epoch=epoch)] if is_safe else []
+        room, live = _MAX_BYTES, (None, status.count_gradient_warnings())
+        for other in _programs:
+            if other.run is not program.run and other.warning_epoch in live and other.size <= room:
+                kept.append(other)
+                room -= other.size
         _programs[:] = kept[:_MAX_PROGRAMS]

@@ -1,5 +1,6 @@
 """Directions in which a function may do what it did at no draw: grow, or pass a threshold."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -7,13 +8,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.tree_util import Partial
 
-from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.boundary.sites import Sites, shiftable
-from jaxmc._core.gradients.boundary.terms import Kind, Surfaces
-from jaxmc._core.runtime.compile import varying
-from jaxmc._core.trees import PyTree, matmul
+from jaxmc._core.gradients.boundary.terms import Inputs, Kind, Surfaces
+from jaxmc._core.gradients.continuity.analysis import find_jumps
+from jaxmc._core.jaxpr.staging import has_derivative, stage
+from jaxmc._core.runtime.compile import analysis, phase, varying
+from jaxmc._core.trees import PyTree, as_pytree, cast_like, matmul
 
 # From a point to vectors of numbers to aim at. The first holds the margins of `f`.
 Margins = Callable[[PyTree], list[Array]]
@@ -26,22 +30,31 @@ class Target(NamedTuple):
     ranks: tuple[int, ...]  # among its entries, as from `nearest`
 
 
-def margins_of(fn: Followed) -> Margins:
+def margins_of(fn: Callable[[PyTree], PyTree], kind: Kind = Kind.VALUES) -> Margins:
     """Read what `fn` compares at its steps and kinks, and its values if they have a slope."""
-    found = fn.found
+    return Partial(_margins, as_pytree(fn), kind)
+
+
+def _margins(fn: Callable[[PyTree], PyTree], kind: Kind, point: PyTree) -> list[Array]:
+    found = find_jumps(fn, point).on_point()
     ids = {site.equation for site in found.steps | found.kinks} & shiftable(found.staged.jaxpr)
-    surfaces = Surfaces(found.staged.jaxpr, Sites(ids), fn.kind, 1, [])
-    has_slope = fn.kind is not Kind.LOG_DENSITY and not found.is_flat
+    surfaces = Surfaces(found.staged.jaxpr, Sites(ids), kind, 1, [])
+    has_slope = kind is not Kind.LOG_DENSITY and not found.is_flat
+    if not (found.is_safe and (surfaces.count or has_slope)):
+        return [jnp.zeros(0)]
+    inputs: Inputs = found.staged.constants, []
+    values, margins = surfaces.run(inputs, point, jnp.zeros(surfaces.count), jnp.zeros(()))
+    if varying.is_possible():  # they come from inside the user's code, with its types
+        (margins,) = varying.hide([margins], varying.axes_of(margins))
+    return [margins] + [values] * has_slope
 
-    def margins(point: PyTree) -> list[Array]:
-        if not (found.is_safe and (surfaces.count or has_slope)):
-            return [jnp.zeros(0)]
-        values, margins = surfaces.run(fn.inputs, point, jnp.zeros(surfaces.count), jnp.zeros(()))
-        if varying.is_possible():  # they come from inside the user's code, with its types
-            (margins,) = varying.hide([margins], varying.axes_of(margins))
-        return [margins] + [values] * has_slope
 
-    return margins
+@analysis
+def measure(margins: Margins, point: PyTree) -> tuple[list[int], bool]:
+    """Find the length of each vector, and whether they have gradients."""
+    staged = stage(margins, point)
+    total = jax.grad(lambda x: sum(y.sum() for y in staged.fn(x)))
+    return [v.aval.size for v in staged.jaxpr.outvars], has_derivative(total, point)
 
 
 def targets(sizes: Sequence[int]) -> list[Target]:
@@ -67,29 +80,49 @@ def nearest(margins: Array) -> tuple[Array, Array]:
 
     First come the nearest that no point passed, and then the others, from the rarest on.
     """
-    mean = jnp.nanmean(margins, 0)
-    spread = jnp.nanmean(jnp.abs(margins - mean), 0)
-    distance = jnp.abs(mean) / spread
+    mean = xp.nanmean(margins, 0)
+    spread = xp.nanmean(xp.abs(margins - mean), 0)
+    distance = xp.abs(mean) / spread
     is_passed = (margins > 0).any(0) & (margins < 0).any(0)
-    priority = jnp.nan_to_num(jnp.where(is_passed, -1e9 / distance, -distance), nan=-jnp.inf)
-    _, ranked = lax.top_k(priority, min(_NEAREST, len(mean)))
-    return ranked, jnp.where(spread > 0, jnp.where(mean > 0, -1, 1) / spread, 0)
+    priority = xp.nan_to_num(xp.where(is_passed, -1e9 / distance, -distance), nan=-xp.inf)
+    _, ranked = xp.top_k(priority, min(_NEAREST, len(mean)))
+    return ranked, xp.where(spread > 0, xp.where(mean > 0, -1, 1) / spread, 0)
 
 
-def gradients(margins: Margins, points: Array, wanted: Sequence[tuple[int, int]]) -> Array:
-    """Compute the gradient of each vector's entry of that rank, at one of `points` [n, dim]."""
-    vectors, pull = jax.vjp(jax.vmap(margins), points)
+def survey(
+    margins: Margins, points: Array, wanted: Sequence[tuple[int, int]]
+) -> tuple[Array, Array]:
+    """Compute the gradient of each vector's entry of that rank, at one of `points` [n, dim].
 
-    def cotangent(vector: int, margins: Array) -> Array:
-        if not margins.size:
-            return margins
-        ranked, toward = nearest(margins)
-        chosen = np.zeros((len(points), len(ranked)), margins.dtype)
+    Also rank the entries of the first vector.
+    """
+    vectors = _vectors(margins, points)
+    rankings = [nearest(x) if x.size else None for x in vectors]
+
+    def cotangent(vector: int) -> Array:
+        if (ranking := rankings[vector]) is None:
+            return vectors[vector]
+        ranked, toward = ranking
+        chosen = np.zeros((len(points), len(ranked)), toward.dtype)
         for row, (own, rank) in enumerate(wanted):
             if own == vector:
                 chosen[row, rank] = 1
-        entries = jax.nn.one_hot(ranked, len(toward), dtype=toward.dtype)
-        return matmul(jnp.asarray(chosen), entries) * toward
+        entries = xp.one_hot(ranked, len(toward), dtype=toward.dtype)
+        return matmul(xp.asarray(chosen), entries) * toward
 
-    (slopes,) = pull([cotangent(*x) for x in enumerate(vectors)])
-    return jnp.where(jnp.isfinite(slopes), slopes, 0)[: len(wanted)]
+    ranked = rankings[0][0] if rankings[0] else xp.zeros(0, int)
+    if not wanted:
+        return points[:0], ranked
+    slopes = _pull_back(margins, points, list(map(cotangent, range(len(vectors)))))
+    return xp.where(xp.isfinite(slopes), slopes, 0)[: len(wanted)], ranked
+
+
+@functools.partial(phase, is_brief=True)
+def _vectors(margins: Margins, points: Array) -> list[Array]:
+    return jax.vmap(margins)(points)
+
+
+@functools.partial(phase, is_brief=True)
+def _pull_back(margins: Margins, points: Array, cotangents: list[Array]) -> Array:
+    vectors, pull = jax.vjp(jax.vmap(margins), points)
+    return pull(cast_like(cotangents, vectors))[0]

@@ -4,14 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.jaxpr.staging import has_derivative
+from jaxmc._core.arrays import xp
 from jaxmc._core.statistics.tails import aim
 from jaxmc._core.statistics.tails.zoom import ZOOM_COST
-from jaxmc._core.trees import matmul
+from jaxmc._core.trees import matmul, shapes_of
 
 _MOST_RAYS, _LINES_AN_AIM, _FEWEST_AXES = 8, 2, 4
 _MOST_SEARCHING, _STRETCHES = 24, (1, 6, 4, 8, 6)
@@ -23,15 +22,18 @@ _DRAWS_A_DIMENSION = 4  # for a covariance; with fewer, the variances serve
 class Line(NamedTuple):
     """A unit of t is about one standard deviation. On a ray, t scales the radius."""
 
-    origin: Array  # [dim]
+    origin: Array  # [..., dim]
     direction: Array
-    rate: Array  # of the log radius; 0 unless it is a ray
+    rate: Array  # [...], of the log radius; 0 unless it is a ray
 
     def at(self, t: Array) -> Array:
-        return self.origin + self.direction * jnp.where(self.rate > 0, jnp.expm1(self.rate * t), t)
+        """Give the points [..., nodes, dim] at `t` [..., nodes]."""
+        rate = self.rate[..., None]
+        along = xp.where(rate > 0, xp.expm1(rate * t), t)
+        return self.origin[..., None, :] + self.direction[..., None, :] * along[..., None]
 
     def log_jacobian(self, t: Array) -> Array:
-        return jnp.sum(self.direction != 0, dtype=t.dtype) * self.rate * t
+        return (xp.sum(self.direction != 0, -1, t.dtype) * self.rate)[..., None] * t
 
 
 class Layout(NamedTuple):
@@ -98,18 +100,16 @@ def make_twins(origins: Array, _: None, margins: aim.Margins, most: int) -> Plan
     far = origins[::-1] * np.resize(_STRETCHES, count)[:, None].astype(origins.dtype)
     plan, size = _lay(layout, zooms, origins, None, margins, targets, far), sum(layout)
     others = plan.lines._replace(origin=origins[(np.arange(size) + count // 2) % count])
-    lines = jax.tree.map(lambda *x: jnp.concatenate(x), plan.lines, others)
+    lines = jax.tree.map(lambda *x: xp.concatenate(x), plan.lines, others)
     parents = np.concatenate([plan.parents, plan.parents + size])
-    return Plan(lines, parents, jnp.tile(plan.thresholds, 2), np.eye(2 * size + len(parents)))
+    return Plan(lines, parents, xp.tile(plan.thresholds, 2), np.eye(2 * size + len(parents)))
 
 
 def _targets(margins: aim.Margins, point: Array, lines: int) -> tuple[list[aim.Target], int]:
     """List what lines can aim at, and count the thresholds that get a zoom."""
-    sizes = [len(x) for x in jax.eval_shape(margins, point)]
-    targets = aim.targets(sizes) if len(point) > 1 else []
-    total = jax.grad(lambda x: sum(y.sum() for y in margins(x)))
-    is_able = bool(targets) and has_derivative(total, point)
-    return targets * is_able, min(sizes[0], _MOST_ZOOMS, lines // _LINES_A_ZOOM)
+    sizes, has_gradients = aim.measure(margins, shapes_of(point))
+    targets = aim.targets(sizes) if len(point) > 1 and has_gradients else []
+    return targets, min(sizes[0], _MOST_ZOOMS, lines // _LINES_A_ZOOM)
 
 
 def _lay(
@@ -124,22 +124,23 @@ def _lay(
     (count, dim), wanted = origins.shape, (targets * layout.aimed)[: layout.aimed]
     entries = [(target.vector, rank) for target in wanted for rank in target.ranks]
     points = aimed_from[np.arange(max(len(entries), min(count, _POINTS_TO_AIM))) % count]
-    slopes = aim.gradients(margins, points, entries) if wanted else origins[:0]
+    slopes, ranked = origins[:0], xp.zeros(0, int)
+    if wanted or zooms:
+        slopes, ranked = aim.survey(margins, points, entries)
     centre, regress, is_free = _shape(draws, dim)
-    axes = jax.nn.one_hot(layout.coordinates(dim), dim, dtype=origins.dtype)
-    straight = regress(jnp.concatenate([slopes, axes]) * is_free)
+    axes = xp.one_hot(layout.coordinates(dim), dim, dtype=origins.dtype)
+    straight = regress(xp.concatenate([slopes, axes]) * is_free)
     origins = origins[np.arange(sum(layout)) % count]
     rays = origins[layout.aimed : layout.aimed + layout.rays] - centre
     sizes = np.array([len(target.ranks) for target in wanted], int)
-    sums = jnp.asarray(np.repeat(np.diag(sizes**-0.5), sizes, 1), origins.dtype)
+    sums = xp.asarray(np.repeat(np.diag(sizes**-0.5), sizes, 1), origins.dtype)
     aimed = matmul(sums, straight[: len(entries)])
-    directions = jnp.concatenate([aimed, rays, straight[len(entries) :]])
+    directions = xp.concatenate([aimed, rays, straight[len(entries) :]])
     rates = np.repeat([0, (2 * dim) ** -0.5, 0], layout).astype(origins.dtype)
-    lines = Line(origins, directions * is_free, jnp.asarray(rates))
+    lines = Line(origins, directions * is_free, xp.asarray(rates))
 
     singles = [aim.Target(0, (rank,)) for rank in range(zooms)]
     parents = [wanted.index(x) for x in singles if x in wanted] if dim > 1 else [0] * zooms
-    ranked = aim.nearest(jax.vmap(margins)(points)[0])[0] if parents else jnp.zeros(0, int)
     groups = layout.groups(dim, len(parents))
     return Plan(lines, np.array(parents, int), ranked[: len(parents)], groups)
 
@@ -153,16 +154,16 @@ def _shape(
     """
     if draws is None:
         return 0.0, _normalized, True
-    centre = draws[0] + jnp.mean(draws - draws[0], 0)
+    centre = draws[0] + xp.mean(draws - draws[0], 0)
     # Floats that repeat stand for discrete values, between which the density means nothing.
-    is_free = jnp.mean(draws[1:] == draws[:-1], 0, dtype=draws.dtype) < 0.02
-    unit = jnp.maximum(jnp.abs(draws - centre).max(0), jnp.finfo(draws.dtype).tiny)
+    is_free = xp.mean(draws[1:] == draws[:-1], 0, dtype=draws.dtype) < 0.02
+    unit = xp.maximum(xp.abs(draws - centre).max(0), xp.finfo(draws.dtype).tiny)
     scaled = (draws - centre) / unit / len(draws) ** 0.5
 
     def regress(slopes: Array) -> Array:
         if len(draws) >= _DRAWS_A_DIMENSION * dim:
             return matmul(_normalized(matmul(_normalized(slopes * unit), scaled.T)), scaled) * unit
-        spread = unit * jnp.linalg.norm(scaled, axis=0)
+        spread = unit * xp.norm(scaled, axis=0)
         return _normalized(slopes * spread) * spread
 
     return centre, regress, is_free
@@ -170,5 +171,5 @@ def _shape(
 
 def _normalized(rows: Array) -> Array:
     """Scale each row to unit length without overflow. A row of zeros stays."""
-    rows /= jnp.maximum(jnp.abs(rows).max(1, keepdims=True), jnp.finfo(rows.dtype).tiny)
-    return rows / jnp.maximum(jnp.linalg.norm(rows, axis=1, keepdims=True), 1)
+    rows /= xp.maximum(xp.abs(rows).max(1, keepdims=True), xp.finfo(rows.dtype).tiny)
+    return rows / xp.maximum(xp.norm(rows, axis=1, keepdims=True), 1)

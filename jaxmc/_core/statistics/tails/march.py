@@ -2,8 +2,11 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxmc._core.arrays import xp
+from jaxmc._core.runtime import control
+from jaxmc._core.trees import to_last_axis
 
 NODES = 24  # on each side; under a normal density they reach some eight standard deviations
 
@@ -16,7 +19,7 @@ _STEEPEST = 3  # times that aim; a step that falls further is taken again, short
 def march(
     log_density: Callable[[Array], Array], side: Array, depth: Array | float
 ) -> tuple[Array, Array]:
-    """Step from 0 toward the sign of `side`. Return the nodes and their log densities, [NODES].
+    """Step from 0 toward the sign of `side`. Return nodes and log densities, [..., NODES].
 
     The steps grow along a heavy tail and shrink before a wall. A step that is refused repeats its
     node, and so do those that would go more than `depth` below the highest density.
@@ -24,19 +27,19 @@ def march(
 
     def advance(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
         t, level, top, step = state
-        is_first = level == -jnp.inf
-        fallen = jnp.where(is_first, 0, top - level)
+        is_first = level == -xp.inf
+        fallen = xp.where(is_first, 0, top - level)
         aim = 1 + fallen / _COARSENING
-        trial = jnp.where(is_first | (fallen + aim > depth), t, t + step)
+        trial = xp.where(is_first | (fallen + aim > depth), t, t + step)
         new = log_density(trial).astype(t.dtype)
-        fall = jnp.where(jnp.isfinite(new), level - new, jnp.inf)
+        fall = xp.where(xp.isfinite(new), level - new, xp.inf)
         is_taken = (fall < _STEEPEST * aim) & (fallen + fall < depth)
-        ratio = aim / jnp.maximum(fall, aim / _GROWTH)
-        shrink = jnp.where(fall < jnp.inf, jnp.clip(jnp.sqrt(ratio), 1 / 16, 1 / 2), 1 / 4)
-        step *= jnp.where(is_first, 1, jnp.where(is_taken, jnp.maximum(ratio, 1 / 2), shrink))
-        t, level = jnp.where(is_taken, trial, t), jnp.where(is_taken, new, level)
-        return (t, level, jnp.maximum(top, level), step), (t, level)
+        ratio = aim / xp.maximum(fall, aim / _GROWTH)
+        shrink = xp.where(fall < xp.inf, xp.clip(xp.sqrt(ratio), 1 / 16, 1 / 2), 1 / 4)
+        step *= xp.where(is_first, 1, xp.where(is_taken, xp.maximum(ratio, 1 / 2), shrink))
+        t, level = xp.where(is_taken, trial, t), xp.where(is_taken, new, level)
+        return (t, level, xp.maximum(top, level), step), (t, level)
 
-    zero = jnp.zeros_like(side)
-    start: tuple[Array, ...] = zero, zero - jnp.inf, zero - jnp.inf, _FIRST_STEP * side
-    return lax.scan(advance, start, length=NODES)[1]
+    zero = xp.zeros_like(side)
+    start: tuple[Array, ...] = zero, zero - xp.inf, zero - xp.inf, _FIRST_STEP * side
+    return to_last_axis(control.scan(advance, start, length=NODES)[1])

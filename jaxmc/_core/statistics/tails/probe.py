@@ -7,24 +7,33 @@ degenerates in many dimensions.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.tree_util import Partial
 
-from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.rules import detached
-from jaxmc._core.jaxpr.footprint import footprint
-from jaxmc._core.runtime.chunks import chunk_size
+from jaxmc._core.runtime.compile import phase
 from jaxmc._core.statistics.moments import NUM_GROUPS
 from jaxmc._core.statistics.tails.aim import Margins
 from jaxmc._core.statistics.tails.lines import Layout, Line, Plan, make_lines
 from jaxmc._core.statistics.tails.march import NODES, march
 from jaxmc._core.statistics.tails.unseen import Tails
 from jaxmc._core.statistics.tails.zoom import zoom
-from jaxmc._core.trees import PyTree, is_float, partition, ravel, take, unravel
+from jaxmc._core.trees import (
+    PyTree,
+    as_float,
+    cast_like,
+    is_float,
+    partition,
+    take,
+    to_last_axis,
+    unravel,
+)
 
 Lay = Callable[[Array, Any, Margins, int], Plan]  # as `make_lines`
 
@@ -46,10 +55,10 @@ class Reach(NamedTuple):
     depth: float
 
     @staticmethod
-    def of(num_draws: int, *functions: Followed, may_stop: bool = False) -> "Reach":
-        """A callback or a solver may raise far out, and each of its calls may count."""
+    def of(num_draws: int, is_safe: bool, may_stop: bool = False) -> "Reach":
+        """Unless the functions are safe, a solver may raise far out, and each call may count."""
         lines = min(num_draws // _DRAWS_A_LINE, _LINES_IF_STOPPING if may_stop else _MOST_LINES)
-        if all(fn.found.is_safe for fn in functions):
+        if is_safe:
             return Reach(max(lines, _FEWEST_LINES * (num_draws >= _FEWEST_DRAWS)), math.inf)
         return Reach(lines, math.log(num_draws) + _CAUTIOUS_DEPTH)
 
@@ -66,6 +75,7 @@ class Reach(NamedTuple):
 
 def probe(
     fn: Callable[[PyTree], Array],
+    num_outputs: int,
     log_density: Callable[[PyTree], Array],
     origins: PyTree,
     draws: Array | None,
@@ -73,83 +83,84 @@ def probe(
     reach: Reach,
     lay: Lay = make_lines,
 ) -> Tails | None:
-    """Evaluate `fn`, a vector, along lines through `origins`, whose leaves are [n, ...].
+    """Evaluate `fn` along lines through `origins`, whose leaves are [n, ...].
 
-    Only floats move. `draws` [m, floats] show their shape, and None stands for unit normals.
-    `margins` are what the lines aim at. The result is None if there is nothing to probe.
+    `fn` and `log_density` take many points [..., m], and give [num_outputs, m] and [m]. Only floats
+    move. `draws` [m, floats] show their shape, and None stands for unit normals. `margins` are what
+    the lines aim at. The result is None if there is nothing to probe.
     """
-    one = jax.eval_shape(lambda: take(origins, 0))
-    dim = sum(x.size for x in jax.tree.leaves(one) if is_float(x))
+    dim = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(origins) if is_float(x))
     if not (dim and reach.lines):
         return None
-    size = max(dim, LINE_COST * jax.eval_shape(fn, one).size)
-    reach = reach._replace(lines=max(min(reach.lines, _MOST_NUMBERS // size), 1))
-    return detached(lambda: _probe(fn, log_density, origins, draws, margins, reach, lay))
+    most = max(min(reach.lines, _MOST_NUMBERS // max(dim, LINE_COST * num_outputs)), 1)
+
+    def levels_at(lines: _Lines, t: Array) -> Array:
+        return log_density(lines.points(t)).reshape(t.shape) + lines.floats.log_jacobian(t)
+
+    def follow() -> Tails:
+        flat, aims = floats_of(origins), Partial(_all_margins, list(margins), take(origins, 0))
+        plan = lay(flat, draws, aims, most)
+        own = np.arange(len(plan.lines.rate))
+        lines = _Lines(plan.lines, take(origins, own % len(flat)))
+        sides = xp.tile(xp.asarray([-1, 1], flat.dtype), (len(own), 1))
+        t, levels = march(partial(levels_at, lines), sides, reach.depth)
+        if len(plan.parents):
+            zoomed = take(lines, plan.parents)
+            near = _zoom(margins[0], zoomed, plan.thresholds)
+            found = levels_at(zoomed, near.reshape(len(near), -1)).reshape(near.shape)
+            found = xp.where(xp.isfinite(found), found, -xp.inf).astype(t.dtype)
+            t, levels = xp.concatenate([t, near]), xp.concatenate([levels, found])
+        parents = np.concatenate([own, plan.parents])
+        values = fn(take(lines, parents).points(t.reshape(len(t), -1)))
+        return Tails.along(t, levels, values.reshape(-1, *t.shape), parents, plan.groups)
+
+    return detached(follow)
+
+
+def unit_normal(z: Array) -> Array:
+    """Compute the log density at `z` [dim, m], up to a constant."""
+    return -xp.sum(z**2, 0) / 2
 
 
 def floats_of(points: PyTree) -> Array:
     """Join the float leaves [n, ...] of `points` as [n, floats]."""
-    return jax.vmap(lambda point: ravel([jnp.zeros(0), *partition(point, is_float)[0]]))(points)
+    count = len(jax.tree.leaves(points)[0])
+    floats = [
+        as_float(x).reshape(count, math.prod(x.shape[1:])) for x in partition(points, is_float)[0]
+    ]
+    return xp.concatenate([xp.zeros((count, 0)), *floats], 1)
 
 
-def _probe(
-    fn: Callable[[PyTree], Array],
-    log_density: Callable[[PyTree], Array],
-    origins: PyTree,
-    draws: Array | None,
-    margins: Sequence[Margins],
-    reach: Reach,
-    lay: Lay,
-) -> Tails:
-    first, flat = take(origins, 0), floats_of(origins)
+class _Lines(NamedTuple):
+    floats: Line
+    homes: PyTree  # leaves [lines, ...], which give whatever does not move
 
-    def all_margins(x: Array) -> list[Array]:
-        return [vector for read in margins for vector in read(_moved(first, x))]
-
-    def along(line: Line, home: PyTree) -> Callable[[Array], Array]:
-        return lambda t: log_density(_moved(home, line.at(t))) + line.log_jacobian(t)
-
-    def outward(line: Line, home: PyTree) -> tuple[Array, Array]:
-        sides = jnp.array([-1, 1], flat.dtype)
-        return jax.vmap(lambda side: march(along(line, home), side, reach.depth))(sides)
-
-    def inward(line: Line, home: PyTree, threshold: Array) -> tuple[Array, Array]:
-        t = zoom(lambda t: margins[0](_moved(home, line.at(t)))[0][threshold], 0 * line.rate)
-        levels = jax.vmap(jax.vmap(along(line, home)))(t).astype(t.dtype)
-        return t, jnp.where(jnp.isfinite(levels), levels, -jnp.inf)
-
-    def values(line: Line, home: PyTree, t: Array) -> Array:
-        found = jax.vmap(lambda t: fn(_moved(home, line.at(t))))(t.ravel())
-        return found.reshape(*t.shape, -1)
-
-    plan = lay(flat, draws, all_margins, reach.lines)
-    own = np.arange(len(plan.lines.rate))
-    lines = plan.lines, take(origins, own % len(flat))
-    elements = footprint(log_density, first), footprint(fn, first)
-    nodes = _in_batches(outward, lines, max(chunk_size(2 * elements[0]), NUM_GROUPS // 2))
-    if len(plan.parents):
-        zooms = *take(lines, plan.parents), plan.thresholds
-        near = _in_batches(inward, zooms, chunk_size(LINE_COST * max(elements)))
-        nodes = jax.tree.map(lambda *x: jnp.concatenate(x), nodes, near)
-    parents = np.concatenate([own, plan.parents])
-    found = _in_batches(
-        values, (*take(lines, parents), nodes[0]), chunk_size(LINE_COST * elements[1])
-    )
-    t, levels = nodes
-    return Tails.along(t, levels, jnp.moveaxis(found, -1, 0), parents, plan.groups)
+    def points(self, t: Array) -> PyTree:
+        """Give the points [..., lines * nodes] at `t` [lines, nodes]."""
+        x = self.floats.at(t).reshape(t.size, -1)
+        homes = jax.tree.map(
+            lambda x: x if is_float(x) else xp.repeat(x, t.shape[1], 0), self.homes
+        )
+        floats, combine = partition(homes, is_float)
+        like = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in floats]
+        return to_last_axis(combine(cast_like(unravel(x, like), like)))
 
 
 def _moved(point: PyTree, x: Array) -> PyTree:
     """Put the vector `x` in the place of the floats of `point`."""
     floats, combine = partition(point, is_float)
-    return combine([a.astype(b.dtype) for a, b in zip(unravel(x, floats), floats, strict=True)])
+    return combine(cast_like(unravel(x, floats), floats))
 
 
-def _in_batches(fn: Callable[..., PyTree], args: PyTree, most: int) -> PyTree:
-    """Map `fn` over `args` in equal batches, which compiles it once."""
-    count = len(jax.tree.leaves(args)[0])
-    if (batches := -(-count // most)) == 1:
-        return jax.vmap(fn)(*args)
-    rows = np.resize(np.arange(count), (batches, -(-count // batches)))
-    results = lax.map(lambda row: jax.vmap(fn)(*take(args, row)), rows)
-    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], results)
+def _all_margins(margins: list[Margins], home: PyTree, x: Array) -> list[Array]:
+    return [vector for read in margins for vector in read(_moved(home, x))]
+
+
+@partial(phase, is_brief=True)
+def _zoom(margins: Margins, lines: _Lines, thresholds: Array) -> Array:
+    def along(line: Line, home: PyTree, threshold: Array) -> Array:
+        return zoom(
+            lambda t: margins(_moved(home, line.at(t[None])[0]))[0][threshold], 0 * line.rate
+        )
+
+    return jax.vmap(along)(*lines, thresholds)

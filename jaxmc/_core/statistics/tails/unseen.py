@@ -10,10 +10,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.results.estimate import Estimate
 from jaxmc._core.results.status import Check, Status, is_invalid
 from jaxmc._core.statistics.moments import Moments
@@ -66,15 +66,15 @@ class Tails(NamedTuple):
     ) -> "Tails":
         """Normalise the density at the nodes `t` of each line by that on its line in `parents`."""
         level = log_density - log_density.max((1, 2), keepdims=True)[parents]
-        masses = jnp.exp(_midpoints(level)) * jnp.abs(jnp.diff(t))
+        masses = xp.exp(_midpoints(level)) * xp.abs(xp.diff(t))
         total = masses.sum((1, 2), keepdims=True)[parents]
-        density, masses = (jnp.where(total > 0, x / total, 0) for x in (jnp.exp(level), masses))
+        density, masses = (xp.where(total > 0, x / total, 0) for x in (xp.exp(level), masses))
         is_whole = (total[:, 0, 0] > 0) & (masses[parents, :, -1].max(1) < _MAX_LAST_MASS)
-        edge = jnp.max(density[parents, :, -1], initial=0, where=is_whole[:, None])
-        fallen = lax.cummax(level, 2) - level
-        is_past_valley = lax.cummax(lax.cummax(fallen, 2) - fallen, 2) > _VALLEY
-        weights = density * jnp.abs(jnp.asarray(jnp.gradient(t, axis=-1)))
-        sums = jnp.asarray(groups, t.dtype)
+        edge = xp.max(density[parents, :, -1], initial=0, where=is_whole[:, None])
+        fallen = xp.cummax(level, 2) - level
+        is_past_valley = xp.cummax(xp.cummax(fallen, 2) - fallen, 2) > _VALLEY
+        weights = density * xp.abs(xp.asarray(xp.gradient(t, axis=-1)))
+        sums = xp.asarray(groups, t.dtype)
         return Tails(values, masses, weights, is_past_valley, is_whole, edge, sums)
 
     def spread(self, terms: Array, count: Array | int) -> Array:
@@ -82,31 +82,31 @@ class Tails(NamedTuple):
 
         `terms` are made from `values`, and `count` may differ for each of them.
         """
-        count = jnp.asarray(count, self.masses.dtype).reshape(-1, 1, 1, 1)
-        beyond = lax.cumsum(self.masses, 2, reverse=True)
-        share = jnp.minimum(_TAIL_DRAWS / count, _WIDEST_TAIL)
+        count = xp.asarray(count, self.masses.dtype).reshape(-1, 1, 1, 1)
+        beyond = xp.cumsum(self.masses[..., ::-1], 2)[..., ::-1]
+        share = xp.minimum(_TAIL_DRAWS / count, _WIDEST_TAIL)
         terms = _midpoints(terms)
-        counts = jnp.isfinite(terms) & self.is_whole[:, None, None]
-        tail = jnp.where(counts, jnp.clip(share - (beyond - self.masses), 0, self.masses), 0)
+        counts = xp.isfinite(terms) & self.is_whole[:, None, None]
+        tail = xp.where(counts, xp.clip(share - (beyond - self.masses), 0, self.masses), 0)
         # About the innermost value, so that a constant has no variance.
-        inner = jnp.max(terms, -1, keepdims=True, initial=-jnp.inf, where=_is_first(tail > 0))
-        terms = jnp.where(tail > 0, terms - inner, 0)
-        mean = jnp.sum(tail / share * terms, -1, keepdims=True)
-        parts = jnp.abs(terms - mean) * jnp.sqrt(tail * jnp.minimum(_RUNS * count * beyond, 1))
-        unit = jnp.maximum(parts.max((1, 2, 3)), jnp.finfo(parts.dtype).tiny)
-        variances = jnp.sum((parts / unit[:, None, None, None]) ** 2, (2, 3))
-        return unit * jnp.sqrt(self._whole(variances))
+        inner = xp.max(terms, -1, keepdims=True, initial=-xp.inf, where=_is_first(tail > 0))
+        terms = xp.where(tail > 0, terms - inner, 0)
+        mean = xp.sum(tail / share * terms, -1, keepdims=True)
+        parts = xp.abs(terms - mean) * xp.sqrt(tail * xp.minimum(_RUNS * count * beyond, 1))
+        unit = xp.maximum(parts.max((1, 2, 3)), xp.finfo(parts.dtype).tiny)
+        variances = xp.sum((parts / unit[:, None, None, None]) ** 2, (2, 3))
+        return unit * xp.sqrt(self._whole(variances))
 
     def lost_mode(self, deviations: Array, largest: Array) -> Array:
         """Compute the bias from modes whose `deviations` exceed the `largest` [outputs] drawn."""
-        excess = jnp.abs(deviations) - largest[:, None, None, None]
-        is_lost = self.is_past_valley & (excess > 0) & jnp.isfinite(excess)
-        return self._whole(jnp.sum(self.weights * excess, (2, 3), where=is_lost))
+        excess = xp.abs(deviations) - largest[:, None, None, None]
+        is_lost = self.is_past_valley & (excess > 0) & xp.isfinite(excess)
+        return self._whole(xp.sum(self.weights * excess, (2, 3), where=is_lost))
 
     def confirmed(self, excess: Array) -> Array:
         """Compute the mean of the positive part of `excess`, as far as two lines find it."""
-        found = jnp.sum(self.weights * excess, (2, 3), where=jnp.isfinite(excess) & (excess > 0))
-        return lax.top_k(found, 2)[0][:, 1]
+        found = xp.sum(self.weights * excess, (2, 3), where=xp.isfinite(excess) & (excess > 0))
+        return xp.top_k(found, 2)[0][:, 1]
 
     def _whole(self, found: Array) -> Array:
         return matmul(found, self.groups.T.astype(found.dtype)).max(-1)
@@ -117,7 +117,7 @@ def _midpoints(x: Array) -> Array:
 
 
 def _is_first(marks: Array) -> Array:
-    return jnp.arange(marks.shape[-1]) == jnp.argmax(marks, -1, keepdims=True)
+    return xp.arange(marks.shape[-1]) == xp.argmax(marks, -1, keepdims=True)
 
 
 def count_probes(tails: Tails | None) -> int:
@@ -136,14 +136,14 @@ def unseen_error(
     `terms` makes what is averaged from the values, if that is not the values themselves.
     """
     if tails is None:
-        return jnp.zeros_like(moments.center)
+        return xp.zeros_like(moments.center)
     spread = tails.spread(terms(tails.values) if terms else tails.values, count)
-    return lax.stop_gradient(spread / count**0.5).astype(moments.center.dtype)
+    return xp.stop_gradient(spread / count**0.5).astype(moments.center.dtype)
 
 
 def widen(error: Array, unseen: Array | float, is_even: bool = False) -> Array:
     """Add the error of the tails. For even points, such as Sobol's, it is the least error."""
-    return jnp.maximum(error, _EVEN_SHARE * unseen) if is_even else jnp.hypot(error, unseen)
+    return xp.maximum(error, _EVEN_SHARE * unseen) if is_even else xp.hypot(error, unseen)
 
 
 def is_outweighed(unseen: Array | float, seen: Array) -> Array:
@@ -162,7 +162,7 @@ def judged(
     if has_unseen_mode is not None:
         more, named = _UNSEEN_MODE(has_unseen_mode)
         status, details = status | more, details | named
-    status = jnp.where(is_invalid(estimate.status), 0, status | doubts)
+    status = xp.where(is_invalid(estimate.status), 0, status | doubts)
     return dataclasses.replace(
         estimate, status=estimate.status | status, details=estimate.details | details
     )
@@ -179,14 +179,14 @@ class Widened(NamedTuple):
 def widen_for_chains(errors: Array, tails: Tails | None, moments: Moments, ess: Array) -> Widened:
     """Add to the `errors` of correlated draws, with this `ess`, what they may have missed."""
     if tails is None:
-        return Widened(errors, *jnp.zeros((2, len(errors)), bool))
+        return Widened(errors, *xp.zeros((2, len(errors)), bool))
     count, deviations = (
-        jnp.fmin(ess, moments.ess),
+        xp.fmin(ess, moments.ess),
         tails.values - moments.center[:, None, None, None],
     )
-    spread, seen = tails.spread(deviations, count / _STAY), moments.stderr * jnp.sqrt(moments.ess)
+    spread, seen = tails.spread(deviations, count / _STAY), moments.stderr * xp.sqrt(moments.ess)
     # The more of the variance a tail holds, the less the ESS of the draws says of it.
-    stay = jnp.fmax(_STAY * (spread / jnp.hypot(spread, seen)) ** 2, 1)
+    stay = xp.fmax(_STAY * (spread / xp.hypot(spread, seen)) ** 2, 1)
     mode = tails.lost_mode(deviations, moments.unit)
-    unseen = jnp.hypot(spread * jnp.sqrt(stay / count), mode).astype(errors.dtype)
-    return Widened(jnp.hypot(errors, unseen), is_outweighed(spread, seen), mode > errors)
+    unseen = xp.hypot(spread * xp.sqrt(stay / count), mode).astype(errors.dtype)
+    return Widened(xp.hypot(errors, unseen), is_outweighed(spread, seen), mode > errors)

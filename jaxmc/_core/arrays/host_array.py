@@ -1,0 +1,154 @@
+"""NumPy arrays that follow JAX's rules: they never change, and they promote types as JAX does."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class HostArray(np.ndarray):
+    """Where NumPy would raise, as for an index out of bounds, JAX gives the answer."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method == "__call__" and not options:
+            return apply_ufunc(ufunc, *inputs)
+        return on_plain_arrays(getattr(ufunc, method))(*inputs, **options)
+
+    def __getitem__(self, index: Any) -> Any:
+        try:
+            return np.asarray(np.asarray(self)[index]).view(type(self))
+        except (IndexError, jax.errors.TracerArrayConversionError):
+            return _from_jax(jnp.asarray(self)[index])
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[i] for i in range(len(self)))
+
+    def __pow__(self, power: Any) -> Any:  # type: ignore[override]
+        if type(power) is int and power in (2, 4, 8):  # ten times as fast as NumPy's power
+            return self * self if power == 2 else (self * self) ** (power // 2)
+        return (
+            NotImplemented if isinstance(power, jax.Array) else apply_ufunc(np.power, self, power)
+        )
+
+    def astype(self, dtype: Any, **_: Any) -> "HostArray":  # type: ignore[override]
+        x, dtype = np.asarray(self), canonical(dtype)
+        if x.dtype.kind == "f" and dtype.kind in "iu":  # NaN is 0, and the rest saturates
+            limits = np.iinfo(dtype)
+            x = np.clip(
+                np.nan_to_num(x.astype(float)), limits.min, np.nextafter(limits.max + 1.0, 0)
+            )
+        return np.asarray(x, dtype).view(HostArray)
+
+    @property
+    def at(self) -> "_Update":
+        return _Update(self, None)
+
+
+class WeakArray(HostArray):
+    """Made from Python numbers alone, so it takes the precision of whatever it meets."""
+
+
+class _Update:
+    def __init__(self, array: HostArray, index: Any) -> None:
+        self.array, self.index = array, index
+
+    def __getitem__(self, index: Any) -> "_Update":
+        return _Update(self.array, index)
+
+    def set(self, values: Any) -> Any:
+        return self._apply("set", np.ndarray.__setitem__, values)
+
+    def add(self, values: Any) -> Any:
+        return self._apply("add", np.add.at, values)
+
+    def _apply(self, name: str, write: Callable[..., None], values: Any) -> Any:
+        new = np.array(self.array)
+        try:
+            write(new, jax.tree.map(_plain, self.index), np.asarray(values, new.dtype))
+        except (IndexError, jax.errors.TracerArrayConversionError):
+            return _from_jax(getattr(jnp.asarray(self.array).at[self.index], name)(values))
+        return new.view(HostArray)
+
+
+def canonical(dtype: Any) -> np.dtype:
+    """Narrow `dtype` to 32 bits, unless JAX has 64 enabled."""
+    return jax.dtypes.canonicalize_dtype(dtype)
+
+
+def is_weak(x: Any) -> bool:
+    return type(x) is WeakArray or (type(x) is not HostArray and jax.typeof(x).weak_type)
+
+
+def to_host_array(x: Any, weak: bool = False) -> Any:
+    x = np.asarray(x)
+    return np.asarray(x, canonical(x.dtype)).view(WeakArray if weak else HostArray)
+
+
+def _from_jax(x: jax.Array) -> Any:
+    return x if isinstance(x, jax.core.Tracer) else to_host_array(jax.device_get(x))
+
+
+def _plain(x: Any) -> Any:
+    if type(x) in (list, tuple):
+        return type(x)(map(_plain, x))
+    return np.asarray(x) if isinstance(x, HostArray) else x
+
+
+def on_plain_arrays(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a function of NumPy's take and return host arrays."""
+
+    def call(*args: Any, **options: Any) -> Any:
+        result = fn(*map(_plain, args), **{name: _plain(x) for name, x in options.items()})
+        if isinstance(result, list | tuple):
+            return (list if isinstance(result, list) else tuple)(map(to_host_array, result))
+        return to_host_array(result)
+
+    return call
+
+
+def promote(operands: Sequence[Any], to_float: bool = False) -> tuple[list[np.ndarray], bool]:
+    """Cast `operands` to the type of their result. Also tell whether that is weak."""
+    kinds = tuple([_kind(x) for x in operands])
+    dtype, weak = _result_type(kinds, to_float, jax.enable_x64.value)
+    return [np.asarray(x, dtype) for x in operands], weak
+
+
+def _kind(x: Any) -> tuple[Any, bool]:
+    if isinstance(x, np.ndarray | np.generic):
+        return x.dtype, type(x) is WeakArray
+    return (type(x), type(x) is not bool) if type(x) in (bool, int, float) else _kind(np.asarray(x))
+
+
+@functools.cache
+def _result_type(kinds: tuple[tuple[Any, bool], ...], to_float: bool, _x64: bool) -> Any:
+    examples = [
+        np.zeros((), dtype).item() if weak else np.zeros((), dtype) for dtype, weak in kinds
+    ]
+    with jax.numpy_dtype_promotion("standard"):
+        dtype, weak = jax.dtypes.result_type(*examples, return_weak_type_flag=True)
+    if to_float and dtype.kind in "biu":
+        dtype = np.dtype(np.float64 if dtype.itemsize == 8 else np.float32)
+    return dtype, weak
+
+
+@functools.cache
+def _needs_floats(ufunc: np.ufunc) -> bool:
+    return not any(loop.startswith(("i", "l", "q")) for loop in ufunc.types)
+
+
+def apply_ufunc(ufunc: np.ufunc, *operands: Any) -> Any:
+    arrays, weak = promote(operands, _needs_floats(ufunc))
+    result = ufunc(*arrays)
+    if ufunc.nout > 1:
+        return tuple(map(to_host_array, result))
+    result = np.asarray(result)
+    return result.view(WeakArray if weak and result.dtype != bool else HostArray)
+
+
+for _name in "all any argmax argmin cumsum max min prod sum".split():  # noqa: SIM905
+    setattr(HostArray, _name, on_plain_arrays(getattr(np.ndarray, _name)))
+for _name in "add sub mul truediv floordiv mod pow and or xor lshift rshift".split():  # noqa: SIM905
+    setattr(HostArray, f"__i{_name}__", lambda self, other: NotImplemented)  # x += y makes a new x

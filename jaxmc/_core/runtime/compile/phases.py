@@ -1,0 +1,200 @@
+"""The two ways to run a method.
+
+Under the user's `jit`, `vmap` or `grad`, a driver and all its phases are one program. Called bare,
+the driver runs in Python on host arrays, and each phase is compiled when it is first reached. So
+a call waits only for the code that holds the user's function, and for none that it skips.
+
+The arguments of a phase are pytrees. A function among them is one of the user's, or a
+`jax.tree_util.Partial` of a function at the top of a module: a closure would be compiled each time.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, TypeVarTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+
+from jaxmc._core.arrays import host_mode, is_tracing, is_weak, on_host, to_host_array
+from jaxmc._core.arrays.host_array import HostArray, WeakArray
+from jaxmc._core.jaxpr.footprint import footprint
+from jaxmc._core.results import status
+from jaxmc._core.runtime.callback_errors import Retrace
+from jaxmc._core.runtime.chunks import chunk_size
+from jaxmc._core.runtime.compile import varying
+from jaxmc._core.runtime.compile.call import Call, NewAxes, current, run_stand_in, running
+from jaxmc._core.runtime.compile.programs import Request, execute
+from jaxmc._core.strictness import lenient
+from jaxmc._core.trees import PyTree, take
+
+Arguments = TypeVarTuple("Arguments")
+T = TypeVar("T")
+
+_MAX_RETRACES = 4  # black boxes that learn their shapes in one call
+# Numbers in an array that goes to the host. On larger ones, compiled code soon repays its wait.
+MAX_HOST_SIZE = 2**20
+_LEAST_BATCH = 64  # points
+_UNOPTIMIZED = (("xla_backend_optimization_level", 0),)
+
+
+def compiled(fn: Callable[[*Arguments], T]) -> Callable[..., T]:
+    """Compile `fn` once for each set of options, shapes and jaxprs of the user's functions.
+
+    Arrays, Python floats and the integer arguments of a `Partial` are traced, and so are the arrays
+    that functions close over. Other leaves are static, in the result too.
+    """
+
+    @functools.wraps(fn)
+    def entry(*args: *Arguments) -> T:
+        return _run_phase(fn, args) if on_host() else _enter(_run_whole, fn, args)
+
+    return entry
+
+
+def driver(fn: Callable[[*Arguments], T]) -> Callable[..., T]:
+    """Like `compiled`, but run `fn` on the host if the call is bare."""
+
+    @functools.wraps(fn)
+    def entry(*args: *Arguments) -> T:
+        return fn(*args) if on_host() else _enter(_run_driver, fn, args)
+
+    return entry
+
+
+def phase(fn: Callable[[*Arguments], T], *, is_brief: bool = False) -> Callable[..., T]:
+    """Mark a part of a driver that holds the user's function, and so has to be compiled.
+
+    One that `is_brief` takes less time to run than to optimise.
+    """
+
+    @functools.wraps(fn)
+    def entry(*args: *Arguments) -> T:
+        return _run_phase(fn, args, is_brief) if on_host() else fn(*args)
+
+    return entry
+
+
+def statistics(fn: Callable[[*Arguments], T]) -> Callable[..., T]:
+    """Mark a part of a driver that is written with `xp`. It is compiled only for large arrays."""
+
+    @functools.wraps(fn)
+    def entry(*args: *Arguments) -> T:
+        is_large = on_host() and any(map(_is_large, jax.tree.leaves(args)))
+        return _run_phase(fn, args) if is_large else fn(*args)
+
+    return entry
+
+
+def analysis(fn: Callable[[*Arguments], T]) -> Callable[..., T]:
+    """Mark a function that reads jaxprs and shapes, so that a repeated bare call can skip it.
+
+    Its result is a pytree of integers, booleans, strings and `jax.ShapeDtypeStruct`s.
+    """
+
+    @functools.wraps(fn)
+    def entry(*args: *Arguments) -> T:
+        return _run_phase(fn, args, is_abstract=True) if on_host() else fn(*args)
+
+    return entry
+
+
+@functools.partial(phase, is_brief=True)
+def at_points(fn: Callable[[PyTree], PyTree], points: PyTree) -> PyTree:
+    """Evaluate `fn` at some `points`, in equal batches if all at once would take much memory.
+
+    The points and the results have the points on their last axis.
+    """
+    count, mapped = jax.tree.leaves(points)[0].shape[-1], jax.vmap(fn, -1, -1)
+    if count <= _LEAST_BATCH:
+        return mapped(points)
+    one = jax.eval_shape(lambda: take(points, (..., 0)))
+    batches = -(-count // max(chunk_size(footprint(fn, one)), _LEAST_BATCH))
+    if batches == 1:
+        return mapped(points)
+    rows = np.resize(np.arange(count), (batches, -(-count // batches)))
+    results = lax.map(lambda row: mapped(take(points, (..., row))), rows)
+    return jax.tree.map(lambda x: lax.collapse(jnp.moveaxis(x, 0, -2), -2)[..., :count], results)
+
+
+def _enter(run: Callable[..., Any], fn: Callable[..., T], args: tuple[Any, ...]) -> T:
+    axes: varying.Axes = frozenset()
+    retraces = 0
+    while True:  # each pass adds an axis, or the shapes of a black box
+        call = Call(args, axes)
+        if current.get() is not None and is_tracing() and not call.slots.is_plain:
+            return fn(*args)  # the enclosing program has to learn what this one uses
+        try:
+            with running(call), lenient(), status.explaining_solvers():
+                return run(fn, call)
+        except NewAxes as more:
+            (axes,) = more.args
+        except Retrace:
+            if (retraces := retraces + 1) > _MAX_RETRACES:
+                raise
+
+
+def _run_whole(fn: Callable[..., T], call: Call) -> T:
+    arrays = varying.hide(call.slots.arrays, call.axes)
+    results, layout = execute(Request(fn, call.slots.structure), arrays, call)
+    return call.slots.join(varying.reveal(results, call.axes), layout)
+
+
+def _run_driver(fn: Callable[..., T], call: Call) -> T:
+    slots = call.slots
+    devices = {d for x in slots.arrays if _is_committed(x) for d in x.devices()}
+    if is_tracing() or len(devices) > 1 or any(isinstance(x, Mesh) for x in slots.options):
+        return _run_whole(fn, call)
+    call.is_value_only = True
+    data = set(map(id, slots.data))  # the arrays of the user's functions stay where they are
+    arrays = [_fetch([x])[0] if id(x) in data else x for x in slots.arrays]
+    with jax.default_device(*devices) if devices else contextlib.nullcontext():
+        with host_mode():
+            result = fn(*slots.join(arrays, slots.structure, run_stand_in))
+        results, layout = slots.split(result)
+        return slots.join(jax.device_put(list(map(_for_device, results)), *devices), layout)
+
+
+def _run_phase(
+    fn: Callable[..., T], args: tuple[Any, ...], is_brief: bool = False, is_abstract: bool = False
+) -> T:
+    call = current.get()
+    assert call is not None
+    arrays, structure = call.slots.split(args)
+    call.is_described &= not call.slots.met_stranger
+    options = _UNOPTIMIZED if is_brief and jax.default_backend() == "cpu" else ()
+    request = Request(fn, structure, options, is_abstract)
+    results, layout = execute(request, list(map(_for_device, arrays)), call)
+    return call.slots.join(results if is_abstract else _fetch(results), layout, run_stand_in)
+
+
+def _is_committed(x: Any) -> bool:
+    return isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer) and x.committed
+
+
+def _is_key(x: Any) -> bool:
+    return isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def _is_large(x: Any) -> bool:
+    return isinstance(x, jax.Array | np.ndarray) and x.size > MAX_HOST_SIZE
+
+
+def _fetch(arrays: list[Any]) -> list[Any]:
+    """Bring the small arrays to the host."""
+    small = [
+        None if isinstance(x, jax.Array) and (_is_large(x) or _is_key(x)) else x for x in arrays
+    ]
+    return [
+        x if fetched is None else to_host_array(fetched, is_weak(x))
+        for x, fetched in zip(arrays, jax.device_get(small), strict=True)
+    ]
+
+
+def _for_device(x: Any) -> Any:
+    if type(x) is WeakArray and not x.ndim:
+        return x.item()
+    return np.asarray(x) if isinstance(x, HostArray) else x
