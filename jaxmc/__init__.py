@@ -11,9 +11,10 @@ from jaxmc import (
     mrf,
     rejection,
 )
+from jaxmc._core.errors import MonteCarloError, MonteCarloWarning
 from jaxmc._core.gradients.derivative import gradient
 from jaxmc._core.results.estimate import Estimate
-from jaxmc._core.results.status import MonteCarloError, MonteCarloWarning, Status
+from jaxmc._core.results.status import Status
 from jaxmc._core.runtime.black_box import black_box
 from jaxmc._plain.expectation import expectation
 from jaxmc._plain.quantile import quantile

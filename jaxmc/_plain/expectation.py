@@ -12,7 +12,7 @@ from jaxmc._core import checks
 from jaxmc._core.complex_parts import in_parts, jointly
 from jaxmc._core.gradients.boundary.checks import add_failures
 from jaxmc._core.gradients.boundary.function import Followed
-from jaxmc._core.gradients.rules import detached, leave_one_out, score
+from jaxmc._core.gradients.rules import detached, score
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.random.keys import check_key, fast_key
@@ -22,6 +22,7 @@ from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.runtime.control import materialize, when
 from jaxmc._core.runtime.devices import check_mesh, spread
+from jaxmc._core.statistics.baseline import leave_one_out
 from jaxmc._core.statistics.moments import Moments, Until, accumulate, no_hits
 from jaxmc._core.statistics.precision import flag_coarse
 from jaxmc._core.statistics.stopping import Target, check_target, flag_missed, is_met, largest_chunk

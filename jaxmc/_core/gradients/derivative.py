@@ -13,9 +13,9 @@ from jaxmc._core import complex_parts as parts
 from jaxmc._core.checks import check_callable, check_option
 from jaxmc._core.gradients.doubts import collect_doubts
 from jaxmc._core.results.estimate import Estimate, make_estimate, pooled_deviations
+from jaxmc._core.results.groups import NUM_GROUPS, student_factor
 from jaxmc._core.results.status import Check, Status, flag, is_invalid, report
 from jaxmc._core.runtime.compile import compiled
-from jaxmc._core.statistics.moments import NUM_GROUPS, student_factor
 from jaxmc._core.trees import PyTree, is_float, ravel, unravel
 
 _HEAVY_GRADIENT = Check(

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import jax
 
-from jaxmc._core.results.status import Check, Status, count_gradient_warnings, warn
+from jaxmc._core.errors import count_gradient_warnings, warn
+from jaxmc._core.results.status import Check, Status
 
 _collected: contextvars.ContextVar[tuple[list[Check], ...]] = contextvars.ContextVar(
     "doubts", default=()

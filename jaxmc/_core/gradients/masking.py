@@ -19,7 +19,6 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmc._core.gradients.dormant import of_some
-from jaxmc._core.gradients.primitives import absorbing_product
 from jaxmc._core.jaxpr.equations import (
     REARRANGEMENTS,
     contains,
@@ -28,6 +27,7 @@ from jaxmc._core.jaxpr.equations import (
     walk,
 )
 from jaxmc._core.jaxpr.interpreter import bind, descend, evaluate, interpreted
+from jaxmc._core.jaxpr.primitives import absorbing_product
 from jaxmc._core.jaxpr.staging import stage
 from jaxmc._core.trees import PyTree
 

@@ -28,7 +28,6 @@ from jaxmc._core.gradients.primitives import (
 from jaxmc._core.gradients.primitives import score as score
 from jaxmc._core.results.status import Check
 from jaxmc._core.runtime.compile import is_value_only
-from jaxmc._core.statistics.moments import Moments
 from jaxmc._core.trees import PyTree, is_float, partition, pick, zeros_like
 
 T = TypeVar("T")
@@ -75,23 +74,6 @@ def _tie_jvp(check: Check, primals: tuple[Array, ...], tangents: tuple[Array, ..
     x = primals[0]
     zero = absorbing_product(tangents[1], jnp.zeros_like(tangents[1]))
     return x, jnp.broadcast_to(alarm(zero, check).astype(x.dtype), x.shape)
-
-
-def leave_one_out(moments: Moments) -> tuple[Array, Array]:
-    """The mean and its replicates, for weights `exp(score(log p))` of a normalised p.
-
-    The baseline of each group is the mean of the other groups. Unlike self-normalising, that leaves
-    derivatives of every order unbiased, however few the draws. A lone group has a baseline of 0.
-    """
-    w, wd = moments.sums.w, moments.sums.wd
-    count, total, mean, offset = lax.stop_gradient((w, wd, moments.mean, moments.offset))
-    baseline = (total.sum(-1, keepdims=True) - total) / jnp.maximum(count.sum() - count, 1)
-    if len(count) == 1:
-        baseline = -moments.center[:, None]
-    residuals = (wd - (w - count) * baseline - count * offset[:, None]) / count.mean()
-    shift = residuals.mean(-1)
-    value = mean + (shift - lax.stop_gradient(shift))
-    return value, value[:, None] + (residuals - shift[:, None] * count / count.mean())
 
 
 def replace_uncounted(draws: PyTree, counted: Array, axis: int = 0) -> PyTree:

@@ -11,9 +11,9 @@ from jax.interpreters import ad
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.checks import MAX_COUNT
-from jaxmc._core.gradients.primitives import elementwise
 from jaxmc._core.jaxpr.equations import scan_layout
 from jaxmc._core.jaxpr.interpreter import bind, evaluate
+from jaxmc._core.jaxpr.primitives import elementwise
 
 T = TypeVar("T")
 

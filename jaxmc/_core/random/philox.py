@@ -17,7 +17,7 @@ from jax.extend.random import define_prng_impl
 from jax.interpreters import mlir
 
 from jaxmc._core.arrays import on_host, xp
-from jaxmc._core.gradients.primitives import elementwise
+from jaxmc._core.jaxpr.primitives import elementwise
 
 _MULTIPLIERS = np.uint32(0xD2511F53), np.uint32(0xCD9E8D57)
 _KEY_STEPS = np.uint32(0x9E3779B9), np.uint32(0xBB67AE85)

@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 from jaxmc._core import complex_parts as parts
 from jaxmc._core.arrays import xp
 from jaxmc._core.checks import describe
+from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.results.status import Verdict, nan_if_invalid, problems
-from jaxmc._core.statistics.moments import NUM_GROUPS
 from jaxmc._core.trees import PyTree, is_traced, unravel
 
 

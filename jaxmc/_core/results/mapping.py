@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxmc._core import complex_parts as parts
 from jaxmc._core.checks import check_callable, output_shape
-from jaxmc._core.gradients.primitives import score
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.results.estimate import Estimate, make_estimate, pooled_deviations
 from jaxmc._core.results.status import Status, flag, is_invalid, report
 from jaxmc._core.runtime.compile import compiled

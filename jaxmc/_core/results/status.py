@@ -1,14 +1,7 @@
 """The verdict on a result: what can go wrong, and how the user hears of it."""
 
-import contextlib
 import dataclasses
 import enum
-import inspect
-import os
-import traceback
-import warnings
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -17,16 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.runtime.callback_errors import original
+from jaxmc._core.errors import MonteCarloError, warn_caller
+from jaxmc._core.runtime.callback_errors import explaining_solvers
 from jaxmc._core.trees import PyTree, is_float, is_traced
-
-
-class MonteCarloError(RuntimeError):
-    """A result is invalid, or `check()` found it doubtful."""
-
-
-class MonteCarloWarning(UserWarning):
-    """A result or its gradient is doubtful."""
 
 
 @enum.unique
@@ -263,54 +249,6 @@ def explain(result: Verdict) -> str:
     return "\n".join(lines)
 
 
-_gradient_warnings = 0
-
-
-def warn(message: str) -> None:
-    """Warn of a doubtful derivative, while it is traced."""
-    global _gradient_warnings
-    _gradient_warnings += 1
-    _warn_caller(message)
-
-
-def count_gradient_warnings() -> int:
-    return _gradient_warnings
-
-
-def _warn_caller(message: str) -> None:
-    """Issue a `MonteCarloWarning` that points at the first caller outside jaxmc and JAX."""
-    packages = tuple(
-        str(Path(path).parent) + os.sep for path in (jax.__file__, Path(__file__).parent)
-    )
-    level = 1
-    for frame, _ in traceback.walk_stack(inspect.currentframe()):
-        if not frame.f_code.co_filename.startswith(packages):
-            break
-        level += 1
-    warnings.warn(message, MonteCarloWarning, stacklevel=level)
-
-
-_FAILED_SOLVE = (
-    "a solver in your function failed at a point that was tried, as it may far from the mass: pass "
-    "throw=False to it, and return -inf from a log density where its result is not successful; or "
-    "raise max_steps. It said: "
-)
-
-
-@contextlib.contextmanager
-def explaining_solvers() -> Iterator[None]:
-    """Black boxes and solvers raise from a callback, and the cause ends up below pages of JAX's."""
-    try:
-        yield
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        if (own := original(error)) is not None:
-            raise own from own.__cause__
-        _, found, cause = str(error).rpartition("EquinoxRuntimeError: ")
-        if not found:
-            raise
-        raise MonteCarloError(_FAILED_SOLVE + cause.partition("\n")[0]) from error
-
-
 Result = TypeVar("Result", bound=Verdict)
 
 
@@ -324,5 +262,5 @@ def report(result: Result) -> Result:
     if bits & _INVALID_BITS:
         raise MonteCarloError(explain(result))
     if bits:
-        _warn_caller(explain(result))
+        warn_caller(explain(result))
     return result

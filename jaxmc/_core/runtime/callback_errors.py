@@ -1,11 +1,14 @@
 """Carries an exception from a host callback, past XLA, to the call that ran the program."""
 
+import contextlib
 import functools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+
+from jaxmc._core.errors import MonteCarloError
 
 T = TypeVar("T")
 
@@ -42,3 +45,24 @@ def _is_news(record: logging.LogRecord) -> bool:
 def original(error: Exception) -> BaseException | None:
     """The exception behind an error of XLA's, if it was relayed."""
     return next((_pending.pop(tag) for tag in list(_pending) if tag in str(error)), None)
+
+
+_FAILED_SOLVE = (
+    "a solver in your function failed at a point that was tried, as it may far from the mass: pass "
+    "throw=False to it, and return -inf from a log density where its result is not successful; or "
+    "raise max_steps. It said: "
+)
+
+
+@contextlib.contextmanager
+def explaining_solvers() -> Iterator[None]:
+    """Black boxes and solvers raise from a callback, and the cause ends up below pages of JAX's."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if (own := original(error)) is not None:
+            raise own from own.__cause__
+        _, found, cause = str(error).rpartition("EquinoxRuntimeError: ")
+        if not found:
+            raise
+        raise MonteCarloError(_FAILED_SOLVE + cause.partition("\n")[0]) from error

@@ -12,18 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import special
 
 from jaxmc._core.arrays import on_host, xp
 from jaxmc._core.complex_parts import jointly
 from jaxmc._core.gradients.continuity.description import describe_function
 from jaxmc._core.jaxpr.staging import over_words
+from jaxmc._core.results.groups import NUM_GROUPS as NUM_GROUPS
+from jaxmc._core.results.groups import student_factor as student_factor
 from jaxmc._core.results.status import Status, flag
 from jaxmc._core.runtime.control import bounded_while, scan, when
 from jaxmc._core.trees import PyTree, shapes_of
 
-# Enough groups for their spread to be a usable error bar.
-NUM_GROUPS = 32
 # The mean excess of a unit Gumbel variable over its lower quartile.
 _FRECHET_EXCESS = 1.37
 
@@ -202,11 +201,6 @@ def no_hits(
         is_curve = xp.concatenate([xp.full(len(x), ~x.all()) for x in leaves])
         may_differ &= ~(is_still & is_curve & ~np.repeat(found.jumps, sizes))
     return flag(Status.NO_HITS, is_constant & may_differ)
-
-
-def student_factor(num_groups: int) -> float:
-    """Widens an error taken from the spread of few groups, so that 1.96 of it cover 95%."""
-    return float(special.stdtrit(num_groups - 1, 0.975) / special.ndtri(0.975))
 
 
 def _sum_rows(x: Array) -> Array:

@@ -22,8 +22,7 @@ from jax.sharding import Mesh
 from jaxmc._core.arrays import host_mode, is_tracing, is_weak, on_host, to_host_array
 from jaxmc._core.arrays.host_array import HostArray, WeakArray
 from jaxmc._core.jaxpr.footprint import footprint
-from jaxmc._core.results import status
-from jaxmc._core.runtime.callback_errors import Retrace
+from jaxmc._core.runtime.callback_errors import Retrace, explaining_solvers
 from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.runtime.compile import varying
 from jaxmc._core.runtime.compile.call import Call, NewAxes, current, run_stand_in, running
@@ -128,7 +127,7 @@ def _enter(run: Callable[..., Any], fn: Callable[..., T], args: tuple[Any, ...])
         if current.get() is not None and is_tracing() and not call.slots.is_plain:
             return fn(*args)  # the enclosing program has to learn what this one uses
         try:
-            with running(call), lenient(), status.explaining_solvers():
+            with running(call), lenient(), explaining_solvers():
                 return run(fn, call)
         except NewAxes as more:
             (axes,) = more.args

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxmc._core.arrays import host_mode
+from jaxmc._core.errors import count_gradient_warnings
 from jaxmc._core.jaxpr.signature import OWN_PREFIX, Signature
-from jaxmc._core.results import status
 from jaxmc._core.runtime.compile.arguments import objects_in
 from jaxmc._core.runtime.compile.call import (
     Call,
@@ -67,7 +67,7 @@ def execute(request: Request, arrays: list[Any], call: Call) -> tuple[list[Any],
         key = request, types, call.axes, call.is_value_only, jax.dtypes.canonicalize_dtype(float)
         if (known := call.programs.get(key)) is not None:
             return _run(known.run, request, arrays, call, list(known.traces))
-        found, warned = _find(key, arrays, call), status.count_gradient_warnings()
+        found, warned = _find(key, arrays, call), count_gradient_warnings()
         run = found.run if found else _jit(request)
         uses = list(found.traces) if found else call.uses_by(request.structure)
         result = _run(run, request, arrays, call, uses)
@@ -125,8 +125,7 @@ def _find(key: Any, arrays: list[Any], call: Call) -> _Program | None:
             program.key_hash == key_hash
             and program.key == key
             and all(_trace_of(call, use) == trace for use, trace in program.traces.items())
-            and program.warning_epoch
-            == _warning_epoch(arrays, call, status.count_gradient_warnings())
+            and program.warning_epoch == _warning_epoch(arrays, call, count_gradient_warnings())
         ):
             return program
     return None
@@ -144,7 +143,7 @@ def _keep(program: _Program, epoch: int | None, is_known: bool, call: Call) -> N
     )
     with _lock:
         kept = [dataclasses.replace(program, warning_epoch=epoch)] if is_safe else []
-        room, live = _MAX_BYTES, (None, status.count_gradient_warnings())
+        room, live = _MAX_BYTES, (None, count_gradient_warnings())
         for other in _programs:
             if other.run is not program.run and other.warning_epoch in live and other.size <= room:
                 kept.append(other)

@@ -10,7 +10,7 @@ import jax
 from jax import lax
 from jax.interpreters import ad
 
-from jaxmc._core.gradients.primitives import elementwise
+from jaxmc._core.jaxpr.primitives import elementwise
 from jaxmc._core.trees import PyTree
 
 Axes = frozenset[Any]

@@ -1,0 +1,44 @@
+"""The library's exception and warning, and how a warning reaches the user's own line."""
+
+import inspect
+import os
+import traceback
+import warnings
+from pathlib import Path
+
+import jax
+
+
+class MonteCarloError(RuntimeError):
+    """A result is invalid, or `check()` found it doubtful."""
+
+
+class MonteCarloWarning(UserWarning):
+    """A result or its gradient is doubtful."""
+
+
+_gradient_warnings = 0
+
+
+def warn(message: str) -> None:
+    """Warn of a doubtful derivative, while it is traced."""
+    global _gradient_warnings
+    _gradient_warnings += 1
+    warn_caller(message)
+
+
+def count_gradient_warnings() -> int:
+    return _gradient_warnings
+
+
+def warn_caller(message: str) -> None:
+    """Issue a `MonteCarloWarning` that points at the first caller outside jaxmc and JAX."""
+    packages = tuple(
+        str(Path(path).parent) + os.sep for path in (jax.__file__, Path(__file__).parent)
+    )
+    level = 1
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if not frame.f_code.co_filename.startswith(packages):
+            break
+        level += 1
+    warnings.warn(message, MonteCarloWarning, stacklevel=level)
