@@ -29,7 +29,8 @@ _ENTIRE = (KINKS | REARRANGEMENTS) | _names("""
     dynamic_update_slice gather scatter scatter-add scatter_add scatter-mul scatter_mul concatenate
     stack unstack split tile pad rev copy stop_gradient reduce_precision nextafter device_put name
     optimization_barrier sharding_constraint reshard pvary psum psum_invariant all_gather
-    jaxmc_score jaxmc_product jaxmc_tripwire jaxmc_toggle_varying jaxmc_dormant random_gamma""")
+    jaxmc_score jaxmc_product jaxmc_tripwire jaxmc_toggle_varying jaxmc_dormant jaxmc_estimate
+    random_gamma""")
 # Continuous on the real line. In the complex plane they have poles or cuts.
 _REAL = _names("tanh logistic atan asinh cbrt")
 # Continuous on a domain with an edge, past which they are NaN.
@@ -42,11 +43,6 @@ _STEPS = _names("floor ceil round sign rem")
 # name proves nothing, so their steps are doubted rather than ignored.
 _SOLVERS = _names("""hypot sinc gammasgn expm expm_frechet polar _sqrtm _lstsq diffeqsolve
     linear_solve root_find fixed_point least_squares minimise""")
-# So do the library's own estimators, when a function nests one.
-_ESTIMATORS = {
-    OWN_PREFIX + name
-    for name in _names("_expectation _probability _integrate _lower_bound _estimate run_stream")
-}
 # JAX's special functions that switch formulas, known by the equations they leave. Each is under an
 # operation that it contains, so that only those that may be present are traced.
 _SPECIAL: dict[str, list[Callable[[Any], Any]]] = {
@@ -165,7 +161,9 @@ def is_solver(equation: Any) -> bool:
     """Whether this call is meant to be continuous, although what it holds is not."""
     if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
         return contains(equation, lambda name: name == "while")
-    return equation.primitive.name in CALLS and label(equation) in _SOLVERS | _ESTIMATORS
+    if label(equation).startswith(OWN_PREFIX):
+        return contains(equation, lambda name: name == "jaxmc_estimate")
+    return equation.primitive.name in CALLS and label(equation) in _SOLVERS
 
 
 def seamless(fn: Callable[..., Any]) -> Callable[..., Any]:

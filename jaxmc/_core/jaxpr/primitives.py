@@ -50,3 +50,15 @@ def absorbing_product(a: Array, b: Array) -> Array:
     if on_host():
         return xp.where((a == 0) | (b == 0), 0, a * b)
     return _product.bind(*jnp.broadcast_arrays(a, b))
+
+
+_estimate = elementwise("estimate", lambda x: x)
+ad.deflinear2(_estimate, lambda cotangent, _: [_estimate.bind(ad.instantiate_zeros(cotangent))])
+
+
+def mark_estimate(value: Array) -> Array:
+    """Mark the value of an estimate, so that a function which nests its program can tell.
+
+    Like a solver, that program branches and loops on its way to a continuous result.
+    """
+    return value if on_host() else _estimate.bind(value)

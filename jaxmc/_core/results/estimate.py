@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxmc._core import complex_parts as parts
 from jaxmc._core.arrays import xp
 from jaxmc._core.checks import describe
+from jaxmc._core.jaxpr.primitives import mark_estimate
 from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.results.status import Verdict, nan_if_invalid, problems
 from jaxmc._core.trees import PyTree, is_traced, unravel
@@ -142,7 +143,7 @@ def make_estimate(
     stderr = xp.where(stderr > 0, xp.maximum(stderr, rounding), stderr)
     value, stderr, replicates = nan_if_invalid(status, (value, stderr, replicates))
     return Estimate(
-        parts.join(unravel(value, like)),
+        parts.join(unravel(mark_estimate(value), like)),
         parts.join(unravel(stderr, like), xp.hypot),
         xp.asarray(ess, value.dtype),
         xp.asarray(num_evaluations, xp.int32),
