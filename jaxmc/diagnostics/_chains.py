@@ -5,19 +5,23 @@ an array [chain, draw, ...] or a pytree of them, and returns [...] for each. The
 it cannot be estimated: for under four draws, or draws that are all equal or not finite.
 """
 
-import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import ndtri
-from jax.scipy.stats import rankdata
+import numpy as np
+from jax import Array
 
+from jaxmc._core.arrays import on_host, to_host_array, xp
 from jaxmc._core.checks import check_count
-from jaxmc._core.strictness import lenient
+from jaxmc._core.runtime.chunks import chunk_size
+from jaxmc._core.runtime.compile import driver, statistics
+from jaxmc._core.runtime.control import map_in_parallel
 from jaxmc._core.trees import PyTree, as_float
+
+_TAILS = 0.05, 0.95
+_CHUNKS_IN_BLOCK = 4  # so that a block of long chains still reads whole cache lines
 
 
 def rhat(x: PyTree) -> PyTree:
@@ -27,7 +31,7 @@ def rhat(x: PyTree) -> PyTree:
     >>> bool(rhat(x) < 1.01), bool(rhat(x.at[0].add(1.0)) > 1.05)
     (True, True)
     """
-    return _for_each(_rhat, x)
+    return _for_each("rhat", x)
 
 
 def ess_bulk(x: PyTree) -> PyTree:
@@ -36,7 +40,7 @@ def ess_bulk(x: PyTree) -> PyTree:
     >>> bool(ess_bulk(jax.random.normal(jax.random.key(0), (4, 1000))) > 3000)
     True
     """
-    return _for_each(_ess_bulk, x)
+    return _for_each("ess_bulk", x)
 
 
 def ess_tail(x: PyTree) -> PyTree:
@@ -45,7 +49,7 @@ def ess_tail(x: PyTree) -> PyTree:
     >>> bool(ess_tail(jax.random.normal(jax.random.key(0), (4, 1000))) > 3000)
     True
     """
-    return _for_each(_ess_tail, x)
+    return _for_each("ess_tail", x)
 
 
 def mcse(x: PyTree) -> PyTree:
@@ -54,7 +58,7 @@ def mcse(x: PyTree) -> PyTree:
     >>> f"{mcse(jax.random.normal(jax.random.key(0), (4, 2500))):.2f}"
     '0.01'
     """
-    return _for_each(_mcse, x)
+    return _for_each("mcse", x)
 
 
 def nested_rhat(x: PyTree, num_superchains: int) -> PyTree:
@@ -66,17 +70,7 @@ def nested_rhat(x: PyTree, num_superchains: int) -> PyTree:
     True
     """
     count = check_count("num_superchains", num_superchains, minimum=2)
-
-    def nested(leaf: Array) -> Array:
-        leaf = _as_draws(leaf)
-        if len(leaf) % count:
-            raise ValueError(f"{len(leaf)} chains do not divide into {count} superchains")
-        grouped = (leaf - leaf[0, 0]).reshape(count, -1, *leaf.shape[1:])
-        means = grouped.mean(2)
-        within = _variance(means, 1) + _variance(grouped, 2).mean(1)
-        return jnp.sqrt(1 + _variance(means.mean(1), 0) / within.mean(0))
-
-    return jax.tree.map(nested, x)
+    return jax.tree.map(lambda leaf: _nested_rhat(leaf, count), x)
 
 
 def bfmi(energy: Array) -> Array:
@@ -87,97 +81,204 @@ def bfmi(energy: Array) -> Array:
     >>> bool(bfmi(jax.random.normal(jax.random.key(0), (4, 1000))).min() > 1.5)
     True
     """
+    return _bfmi(energy)
+
+
+def summarize(x: Array) -> dict[str, Array]:
+    """Compute the mean, the spread and all diagnostics of each coordinate, from one sort."""
+
+    def table(x: Array) -> dict[str, Array]:
+        ranks, (mean, unit, scaled) = _rank(x), _standardize(x)
+        ordered = _sort(x) if x.shape[-1] % 2 else ranks.values
+        q5, q95 = (_quantile(ordered, level).astype(mean.dtype) for level in _TAILS)
+        return {"mean": mean, "sd": unit * scaled.std((1, 2)), "q5": q5, "q95": q95} | {
+            "mcse": _where_known(x, lambda: _mcse(unit, scaled)),
+            "ess_bulk": _where_known(x, lambda: _ess(ranks.scores)),
+            "ess_tail": _where_known(x, lambda: _ess_tail(x, ordered)),
+            "rhat": _where_known(x, lambda: _rhat(ranks)),
+        }
+
+    return _in_blocks(table, _as_draws(x))
+
+
+# Here and below, `x` is [coordinate, chain, draw].
+_DIAGNOSTICS: dict[str, Callable[[Array], Array]] = {
+    "rhat": lambda x: _rhat(_rank(x)),
+    "ess_bulk": lambda x: _ess(_rank(x).scores),
+    "ess_tail": lambda x: _ess_tail(x, _sort(x)),
+    "mcse": lambda x: _mcse(*_standardize(x)[1:]),
+}
+
+
+def _for_each(name: str, draws: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: _of_leaf(name, leaf), draws)
+
+
+@driver
+def _of_leaf(name: str, leaf: Array) -> Array:
+    if on_host() and jax.default_backend() == "cpu":  # NumPy sorts several times as fast as XLA
+        return _diagnose(name, to_host_array(jax.device_get(leaf)))
+    return statistics(_diagnose)(name, leaf)
+
+
+def _diagnose(name: str, leaf: Array) -> Array:
+    leaf = _as_draws(leaf)
+    if not leaf.size:
+        return xp.full(leaf.shape[2:], xp.nan, leaf.dtype)
+    return _in_blocks(lambda x: _where_known(x, lambda: _DIAGNOSTICS[name](x)), leaf)
+
+
+def _in_blocks(fn: Callable[[Array], PyTree], leaf: Array) -> PyTree:
+    """Apply `fn` to the coordinates of `leaf` [chain, draw, ...], a few at a time."""
+    (chains, draws), shape, count = leaf.shape[:2], leaf.shape[2:], math.prod(leaf.shape[2:])
+    rows = leaf.reshape(-1, count).T
+    blocks = -(-count // chunk_size(chains * draws // _CHUNKS_IN_BLOCK))
+    indices = np.resize(np.arange(count), (blocks, -(-count // blocks)))
+    results = map_in_parallel(lambda i: fn(rows[i].reshape(-1, chains, draws)), indices)
+    return jax.tree.map(lambda y: y.ravel()[:count].reshape(shape), results)
+
+
+def _where_known(x: Array, diagnostic: Callable[[], Array]) -> Array:
+    if x.shape[-1] < 4:
+        return xp.full(len(x), xp.nan, x.dtype)
+    is_known = xp.isfinite(x).all((1, 2)) & (x != x[:, :1, :1]).any((1, 2))
+    return xp.where(is_known, diagnostic(), xp.nan)
+
+
+@driver
+@statistics
+def _nested_rhat(x: Array, count: int) -> Array:
+    x = _as_draws(x)
+    if len(x) % count:
+        raise ValueError(f"{len(x)} chains do not divide into {count} superchains")
+    grouped = (x - x[0, 0]).reshape(count, -1, *x.shape[1:])
+    means = grouped.mean(2)
+    within = _variance(means, 1) + _variance(grouped, 2).mean(1)
+    return xp.sqrt(1 + _variance(means.mean(1), 0) / within.mean(0))
+
+
+@driver
+@statistics
+def _bfmi(energy: Array) -> Array:
     energy = _as_draws(energy)
-    return jnp.mean(jnp.diff(energy, axis=1) ** 2, axis=1) / jnp.var(energy, axis=1, ddof=1)
-
-
-def _autocovariance(x: Array) -> Array:
-    """Σ x[i] x[i + lag] along the last axis, for every lag."""
-    size = 2 ** math.ceil(math.log2(2 * x.shape[-1]))
-    spectrum = jnp.fft.rfft(x, size)
-    return jnp.fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[..., : x.shape[-1]]
+    return xp.mean(xp.diff(energy, axis=1) ** 2, axis=1) / xp.var(energy, axis=1, ddof=1)
 
 
 def _as_draws(x: Array) -> Array:
-    x = jnp.asarray(x)
+    x = xp.asarray(x)
     if x.ndim < 2:
         raise ValueError(f"draws must be [chain, draw, ...], got shape {x.shape}; use x[None]")
     # Large integers would be merged by rounding.
-    return as_float(x - x.min((0, 1)) if jnp.issubdtype(x.dtype, jnp.integer) else x)
+    return as_float(x - x.min((0, 1)) if xp.issubdtype(x.dtype, xp.integer) else x)
 
 
-@lenient()
-@functools.partial(jax.jit, static_argnums=0)
-def _for_each(statistic: Callable[[Array], Array], draws: PyTree) -> PyTree:
-    """Apply `statistic` of [chain, draw] to each coordinate."""
+class _Ranks(NamedTuple):
+    """The draws of the split chains."""
 
-    def checked(x: Array) -> Array:
-        known = jnp.all(jnp.isfinite(x)) & jnp.any(x != x[0, 0])
-        return jnp.where(known, statistic(x), jnp.nan)
+    values: Array  # [coordinate, draws], rising
+    order: Array  # their indices among all the draws of the block
+    scores: Array  # [coordinate, chain, draw], their normal scores
 
-    def apply(leaf: Array) -> Array:
-        leaf = _as_draws(leaf)
-        if leaf.shape[1] < 4:
-            return jnp.full(leaf.shape[2:], jnp.nan, leaf.dtype)
-        columns = jnp.moveaxis(leaf.reshape(*leaf.shape[:2], -1), -1, 0)
-        return lax.map(checked, columns).reshape(leaf.shape[2:])
 
-    return jax.tree.map(apply, draws)
+def _rank(x: Array) -> _Ranks:
+    x = _split(x) if x.shape[-1] > 1 else x
+    order = _argsort(x.reshape(len(x), -1), stable=False)
+    values = x.ravel()[order]
+    return _Ranks(values, order, _normal_scores(values, order).reshape(x.shape))
+
+
+def _argsort(rows: Array, stable: bool) -> Array:
+    """Find the indices into `rows.ravel()` that sort each row."""
+    return xp.argsort(rows, stable=stable) + xp.arange(len(rows))[:, None] * rows.shape[1]
+
+
+def _normal_scores(values: Array, order: Array) -> Array:
+    """Put the scores of sorted `values` at the indices `order`. Ties share their mean rank."""
+    size = values.shape[1]
+    ranks, rises = xp.arange(size, dtype=xp.int32), values[:, 1:] != values[:, :-1]
+    bounds = xp.pad(rises, [(0, 0), (1, 1)])
+    first = xp.cummax(bounds[:, :-1] * ranks, 1)
+    last = size - 1 - xp.cummax(bounds[:, :0:-1] * ranks, 1)[:, ::-1]
+    # Of the ranks 1, 1.5, 2 and so on. The upper half is mirrored, as floats near 1 are coarse.
+    lower = xp.ndtri((ranks.astype(values.dtype) / 2 + 5 / 8) / (size + 1 / 4))
+    table = xp.concatenate([lower, -lower[-2::-1]])
+    return xp.zeros(values.size, values.dtype).at[order].set(table[first + last])
+
+
+def _rhat(ranks: _Ranks) -> Array:
+    def classic(z: Array) -> Array:
+        return xp.sqrt(1 - 1 / z.shape[-1] + _variance(z.mean(2), 1) / _variance(z, 2).mean(1))
+
+    half = ranks.values.shape[1] // 2
+    values, order = (xp.hstack([x[:, half - 1 :: -1], x[:, half:]]) for x in ranks[:2])
+    # The distances from the median are now two sorted runs, which a stable sort only has to merge.
+    distances = xp.abs(values - (values[:, :1] / 2 + values[:, half, None] / 2))
+    merged = _argsort(distances, stable=True)
+    folded = _normal_scores(distances.ravel()[merged], order.ravel()[merged])
+    return xp.fmax(classic(ranks.scores), classic(folded.reshape(ranks.scores.shape)))
+
+
+def _ess_tail(x: Array, ordered: Array) -> Array:
+    def ess(level: float) -> Array:
+        # The lower draw gives the same events as interpolation, without its rounding.
+        below = _split(x <= ordered[:, int(level * (ordered.shape[1] - 1)), None, None])
+        is_constant = below.all((1, 2)) | ~below.any((1, 2))
+        return xp.where(is_constant, below[0].size, _ess(below.astype(x.dtype)))
+
+    return xp.minimum(*map(ess, _TAILS))
+
+
+def _mcse(unit: Array, scaled: Array) -> Array:
+    return unit * scaled.std((1, 2), ddof=1) / xp.sqrt(_ess(_split(scaled)))
+
+
+def _standardize(x: Array) -> tuple[Array, Array, Array]:
+    """Compute the mean, the largest deviation from it, and the deviations in that unit."""
+    mean = x.mean((1, 2), dtype=xp.promote_types(xp.result_type(float), x.dtype))
+    x = x - mean.astype(x.dtype)[:, None, None]
+    unit = xp.maximum(xp.abs(x).max((1, 2)), xp.finfo(x.dtype).tiny)
+    return mean, unit, x / unit[:, None, None]
+
+
+def _sort(x: Array) -> Array:
+    return xp.sort(x.reshape(len(x), -1))
+
+
+def _quantile(ordered: Array, level: float) -> Array:
+    index, share = divmod(level * (ordered.shape[1] - 1), 1)
+    low, high = ordered[:, int(index)], ordered[:, int(index) + (share > 0)]
+    return xp.where(xp.isnan(ordered[:, -1]), xp.nan, low + share * (high - low))
 
 
 def _variance(x: Array, axis: int) -> Array:
-    return jnp.var(x, axis, ddof=min(1, x.shape[axis] - 1))
+    return xp.var(x, axis, ddof=min(1, x.shape[axis] - 1))
 
 
 def _split(x: Array) -> Array:
-    half = x.shape[1] // 2
-    return jnp.concatenate([x[:, :half], x[:, -half:]])
+    """Halve the chains. A middle draw is left out."""
+    half = x.shape[-1] // 2
+    even = xp.concatenate([x[..., :half], x[..., -half:]], -1) if x.shape[-1] % 2 else x
+    return even.reshape(len(x), -1, half)
 
 
-def _normal_scores(x: Array) -> Array:
-    ranks = rankdata(x.ravel()).reshape(x.shape).astype(x.dtype)
-    # From the nearer end, since a share close to 1 would round to it.
-    nearer = jnp.minimum(ranks, x.size + 1 - ranks)
-    return jnp.sign(x.size + 1 - 2 * ranks) * ndtri((nearer - 3 / 8) / (x.size + 1 / 4))
-
-
-def _rhat(x: Array) -> Array:
-    def classic(x: Array) -> Array:
-        z = _normal_scores(x)
-        return jnp.sqrt(1 - 1 / z.shape[1] + _variance(z.mean(1), 0) / _variance(z, 1).mean())
-
-    x = _split(x)
-    return jnp.nanmax(lax.map(classic, jnp.stack([x, jnp.abs(x - jnp.median(x))])))
+def _autocovariance(x: Array) -> Array:
+    """Average the autocovariance of centred chains, at every lag."""
+    n = x.shape[-1]
+    size = 2 ** math.ceil(math.log2(2 * n))
+    spectrum = xp.rfft(x, size)
+    return xp.irfft((spectrum.real**2 + spectrum.imag**2).mean(1), size)[:, :n] / n
 
 
 def _ess(x: Array) -> Array:
-    """Geyer's initial monotone sequence, on autocorrelations pooled over the chains."""
-    n = x.shape[1]
-    covariance = _autocovariance(x - x.mean(1, keepdims=True)).mean(0) / n
-    within, total = covariance[0] * n / (n - 1), covariance[0] + _variance(x.mean(1), 0)
-    rho = (1 - (within - covariance) / total).at[0].set(1)
-    rho = rho[: 2 * max((n - 1) // 2, 1)].reshape(-1, 2)
-    pairs = rho.sum(1)
-    last = jnp.argmax((pairs <= 0).at[-1].set(True))
-    kept = jnp.where(jnp.arange(len(pairs)) < last, lax.cummin(pairs), 0)
-    extra = jnp.where(pairs[last] >= 0, rho[last, 0], jnp.maximum(rho[last, 0], 0))
-    return x.size / jnp.maximum(2 * kept.sum() - 1 + extra, 1 / math.log10(x.size))
-
-
-def _ess_bulk(x: Array) -> Array:
-    return _ess(_normal_scores(_split(x)))
-
-
-def _ess_tail(x: Array) -> Array:
-    def ess(quantile: Array) -> Array:
-        below = _split(x <= quantile)
-        return jnp.where(jnp.all(below == below[0, 0]), below.size, _ess(below.astype(x.dtype)))
-
-    # Between tied draws "lower" gives the same events as interpolation, without its rounding.
-    return lax.map(ess, jnp.quantile(x, jnp.array([0.05, 0.95]), method="lower")).min()
-
-
-def _mcse(x: Array) -> Array:
-    x = x - x.mean()
-    unit = jnp.abs(x).max()
-    return unit * jnp.std(x / unit, ddof=1) / jnp.sqrt(_ess(_split(x / unit)))
+    """Sum Geyer's initial monotone sequence, on autocorrelations pooled over the chains."""
+    n, size, means = x.shape[-1], x[0].size, x.mean(2)
+    covariance = _autocovariance(x - means[..., None])
+    within = covariance[:, :1] * n / (n - 1)
+    total = covariance[:, :1] + _variance(means, 1)[:, None]
+    rho = (1 - (within - covariance) / total).at[:, 0].set(1)
+    rho = rho[:, : 2 * max((n - 1) // 2, 1)].reshape(len(x), -1, 2)
+    pairs, lags = rho.sum(2), xp.arange(rho.shape[1])
+    last = xp.argmax((pairs <= 0).at[:, -1].set(True), 1)[:, None]
+    extra = xp.where(pairs >= 0, rho[..., 0], xp.maximum(rho[..., 0], 0))
+    terms = xp.where(lags < last, 2 * xp.cummin(pairs, 1), xp.where(lags == last, extra, 0))
+    return size / xp.maximum(terms.sum(1) - 1, 1 / math.log10(size))

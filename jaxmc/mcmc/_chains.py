@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc import diagnostics
+from jaxmc._core.arrays import host_mode
 from jaxmc._core.checks import check_callable, describe, output_shape
 from jaxmc._core.results.estimate import Estimate
 from jaxmc._core.results.status import Verdict, explain, problems, report
@@ -18,6 +18,7 @@ from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.runtime.memory import check_memory, size_in_bytes
 from jaxmc._core.statistics.quantiles import check_level
 from jaxmc._core.trees import PyTree, is_float, is_traced, take
+from jaxmc.diagnostics._chains import summarize
 from jaxmc.mcmc._loop.state import ChainState
 from jaxmc.mcmc._quantile import stored_quantile
 from jaxmc.mcmc._reparameterize.learning import map_of
@@ -64,17 +65,15 @@ class Chains(Verdict):
         """A table of each coordinate's mean, spread and diagnostics. Print it to read it."""
         self._check_single()
         names, columns = [], []
-        for name, leaf in named_leaves(self.draws).items():
+        for name, leaf in jax.device_get(named_leaves(self.draws)).items():
             names += [f"{name}{list(i) if i else ''}" for i in np.ndindex(leaf.shape[2:])]
-            columns.append(np.asarray(leaf).reshape(*leaf.shape[:2], -1))
-        x = np.concatenate(columns, axis=-1, dtype=float)
-        # Centred in double precision, so that the diagnostics lose nothing in single.
-        centred = x - np.median(x, axis=(0, 1))
-        low, high = np.quantile(x, [0.05, 0.95], axis=(0, 1))
-        statistics = diagnostics.mcse, diagnostics.ess_bulk, diagnostics.ess_tail, diagnostics.rhat
-        mcse, bulk, tail, rhat = (np.asarray(statistic(centred)) for statistic in statistics)
+            exact = np.asarray(leaf, leaf.dtype if leaf.dtype == np.float32 else float)
+            columns.append(exact.reshape(*leaf.shape[:2], -1))
+        with host_mode(), jax.enable_x64(True):  # for the means, and for large integers
+            x = np.concatenate(columns, -1) if len(columns) > 1 else columns[0]
+            table = jax.tree.map(np.array, summarize(x))
         verdict = explain(self) if self.status else "No problem was found."
-        if not self.status and np.any(rhat > 1.01):
+        if not self.status and np.any(table["rhat"] > 1.01):
             verdict += " R-hat is over 1.01, so each chain is short: more draws would be safer."
         if not self.status and (count := int(self.details["divergences"])):
             verdict += f" Trajectories diverged {count} times, too seldom to matter."
@@ -82,8 +81,7 @@ class Chains(Verdict):
             verdict += f" The warm-up moved {count} chains out of regions with next to no mass."
         if (learned := map_of(self.state.tuning)) and learned.is_used:
             verdict += f" {_describe_map(learned, self.state.current.position)}"
-        mean, sd = x.mean((0, 1)), x.std((0, 1))
-        return Summary(names, mean, sd, low, high, mcse, bulk, tail, rhat, verdict)
+        return Summary(names, **table, verdict=verdict)
 
     def expectation(
         self, f: Callable[[PyTree], PyTree], log_density: Callable[[PyTree], Array]

@@ -1,9 +1,13 @@
 import arviz
+import jax
 import numpy as np
 import pytest
 from scipy import signal
 
 from jaxmc import diagnostics
+from jaxmc._core.arrays import host_mode
+from jaxmc.diagnostics._chains import summarize
+from tests.helpers import compilations
 
 REFERENCES = {
     diagnostics.rhat: arviz.rhat,
@@ -44,6 +48,23 @@ def test_agrees_with_arviz_and_is_nan_for_stuck_or_broken_draws(statistic):
     expected = [float(REFERENCES[statistic](x[..., i].astype(float))) for i in range(9)]
     np.testing.assert_allclose(found[:9], expected, rtol=2e-3)
     assert np.isnan(found[9:]).all()
+    batched = jax.jit(jax.vmap(statistic))(np.stack([x, x[..., ::-1]]))
+    np.testing.assert_allclose(batched, [found, found[::-1]], rtol=1e-3)
+
+
+@pytest.mark.parametrize("draws", [1, 3, 500, 501])
+def test_a_summary_in_blocks_equals_its_parts_and_compiles_nothing(draws):
+    x = np.tile(cases()[:, :draws], 25) + np.arange(275, dtype=np.float32)
+    with compilations() as programs:
+        with host_mode():
+            table = summarize(x)
+        expected = {fn.__name__: fn(x) for fn in REFERENCES}
+    assert not programs
+    x = x.astype(float)
+    expected |= {"mean": x.mean((0, 1)), "sd": x.std((0, 1))}
+    expected |= dict(zip(["q5", "q95"], np.quantile(x, [0.05, 0.95], (0, 1)), strict=True))
+    for name, column in expected.items():
+        np.testing.assert_allclose(table[name], column, rtol=1e-5, atol=1e-5, err_msg=name)
 
 
 def test_too_few_draws_give_nan():

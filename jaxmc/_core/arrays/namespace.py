@@ -16,7 +16,7 @@ from jaxmc._core.arrays import twins
 from jaxmc._core.arrays.host_array import apply_ufunc, on_plain_arrays, to_host_array
 from jaxmc._core.arrays.mode import on_host
 
-_JAX = jnp, jnp.linalg, jax.scipy.linalg, jax.nn, jax.scipy.special, lax
+_JAX = jnp, jnp.linalg, jnp.fft, jax.scipy.linalg, jax.nn, jax.scipy.special, lax
 _NUMPY = np, np.linalg, scipy.special
 _SHARED = {"finfo", "iinfo", "result_type", "promote_types", "issubdtype", "shape", "ndim", "size"}
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.fft
 from jax import lax
 
 from jaxmc._core.arrays.host_array import (
@@ -85,6 +86,7 @@ def _multiplying(product: Callable[..., Any]) -> Callable[..., Any]:
 HOST |= {x.__name__: _joining(x) for x in (np.concatenate, np.stack, np.hstack, np.vstack)}
 HOST |= {"column_stack": _joining(np.column_stack), "array": asarray}
 HOST |= {"matmul": _multiplying(np.matmul), "tensordot": _multiplying(np.tensordot)}
+HOST |= {x.__name__: on_plain_arrays(x) for x in (scipy.fft.rfft, scipy.fft.irfft)}
 HOST["rsqrt"] = lambda x: 1 / apply_ufunc(np.sqrt, x)
 HOST["complex"] = on_plain_arrays(
     lambda real, imag: np.stack([real, imag], -1).view(np.result_type(real, np.complex64))[..., 0]
@@ -97,8 +99,8 @@ def unstack(x: Any, axis: int = 0) -> list[Any]:
 
 
 @_plain_twin
-def argsort(x: Any, axis: int = -1) -> Any:
-    return np.argsort(x, axis, kind="stable")
+def argsort(x: Any, axis: int = -1, *, stable: bool = True) -> Any:
+    return np.argsort(x, axis, stable=stable)
 
 
 @_plain_twin
@@ -123,8 +125,10 @@ def mean(
     """NumPy's own warns of an empty slice."""
     x = np.asarray(x)
     dtype = dtype or (x.dtype if x.dtype.kind in "fc" else np.float32)
-    count = np.sum(np.broadcast_to(where, x.shape), axis, dtype, keepdims=keepdims)
-    return np.sum(x, axis, dtype, keepdims=keepdims, where=where) / count
+    total = np.sum(x, axis, dtype, keepdims=keepdims, where=where)
+    if where is True:
+        return total / (x.size // max(total.size, 1))
+    return total / np.sum(np.broadcast_to(where, x.shape), axis, dtype, keepdims=keepdims)
 
 
 @_plain_twin

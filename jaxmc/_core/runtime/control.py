@@ -4,8 +4,11 @@ A GPU reports to the host at every conditional, and at every turn of a loop whos
 know. So there, work that is not needed is done and dropped. A CPU skips it. The results are equal.
 """
 
+import contextvars
 import math
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
 
@@ -18,6 +21,7 @@ from jaxmc._core.trees import PyTree, select, take
 
 T = TypeVar("T")
 
+_MOST_THREADS = 8  # more would wait for Python's lock
 _WORTH_SKIPPING = 2**16  # bytes; fewer are copied in about the time that a branch takes
 
 
@@ -65,6 +69,20 @@ def scan(
 def map_rows(fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     """Run `lax.map`."""
     return scan(lambda _, row: (None, fn(row)), None, rows)[1]
+
+
+def map_in_parallel(fn: Callable[[Array], PyTree], rows: Any) -> PyTree:
+    """Like `map_rows`, with threads on the host. `fn` may use `xp`, but no phase."""
+    if not on_host() or len(rows) == 1:
+        return map_rows(fn, rows)
+    context, has_x64 = contextvars.copy_context(), jax.enable_x64.value
+
+    def run(row: Array) -> PyTree:
+        with jax.enable_x64(has_x64):
+            return context.copy().run(fn, row)
+
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        return jax.tree.map(lambda *x: xp.stack(x), *pool.map(run, xp.asarray(rows)))
 
 
 def vmap(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
