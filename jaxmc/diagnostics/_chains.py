@@ -21,6 +21,7 @@ from jaxmc._core.runtime.control import map_in_parallel
 from jaxmc._core.trees import PyTree, as_float
 
 _TAILS = 0.05, 0.95
+_FEW_LAGS = 32
 _CHUNKS_IN_BLOCK = 4  # so that a block of long chains still reads whole cache lines
 
 
@@ -261,22 +262,25 @@ def _split(x: Array) -> Array:
     return even.reshape(len(x), -1, half)
 
 
-def _autocovariance(x: Array) -> Array:
-    """Average the autocovariance of centred chains, at every lag."""
-    n = x.shape[-1]
-    size = 2 ** math.ceil(math.log2(2 * n))
-    spectrum = xp.rfft(x, size)
-    return xp.irfft((spectrum.real**2 + spectrum.imag**2).mean(1), size)[:, :n] / n
-
-
 def _ess(x: Array) -> Array:
     """Sum Geyer's initial monotone sequence, on autocorrelations pooled over the chains."""
     n, size, means = x.shape[-1], x[0].size, x.mean(2)
-    covariance = _autocovariance(x - means[..., None])
-    within = covariance[:, :1] * n / (n - 1)
-    total = covariance[:, :1] + _variance(means, 1)[:, None]
-    rho = (1 - (within - covariance) / total).at[:, 0].set(1)
-    rho = rho[:, : 2 * max((n - 1) // 2, 1)].reshape(len(x), -1, 2)
+    x, between = x - means[..., None], _variance(means, 1)[:, None]
+
+    def in_pairs(products: Array) -> Array:
+        """Turn the mean of Σ x[i] x[i + lag] into autocorrelations [coordinate, pair, 2]."""
+        within, total = products[:, :1] / (n - 1), products[:, :1] / n + between
+        return (1 - (within - products / n) / total).at[:, 0].set(1).reshape(len(x), -1, 2)
+
+    rho = None
+    if on_host() and n > 4 * _FEW_LAGS:  # most sequences end early, and then need no FFT
+        sums = [xp.vecdot(x[..., lag:], x[..., : n - lag]) for lag in range(_FEW_LAGS)]
+        rho = in_pairs(xp.stack(sums, -1).mean(1))
+    if rho is None or (rho.sum(2) > 0).all(1).any():
+        length = 2 ** math.ceil(math.log2(2 * n))
+        spectrum = xp.rfft(x, length)
+        power = (spectrum.real**2 + spectrum.imag**2).mean(1)
+        rho = in_pairs(xp.irfft(power, length)[:, : 2 * max((n - 1) // 2, 1)])
     pairs, lags = rho.sum(2), xp.arange(rho.shape[1])
     last = xp.argmax((pairs <= 0).at[:, -1].set(True), 1)[:, None]
     extra = xp.where(pairs >= 0, rho[..., 0], xp.maximum(rho[..., 0], 0))

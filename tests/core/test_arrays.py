@@ -43,7 +43,7 @@ EXPRESSIONS = {
     "triangles": lambda x: xp.solve_triangular(spd(x), x, lower=True, trans="T"),
     "singular": lambda x: xp.isnan(xp.cholesky(-spd(x))),
     "updates": lambda x: [xp.dynamic_update_index_in_dim(x, -x[0], i, 0) for i in (1, -1, 5)],
-    "spectra": lambda x: xp.irfft(xp.rfft(x, 8) ** 2, 8),
+    "spectra": lambda x: (xp.irfft(xp.rfft(x, 8) ** 2, 8), xp.vecdot(x, x + 1)),
     "threads": lambda x: control.map_in_parallel(lambda row: xp.log(row) * xp.ones(4), x),
     "scan": lambda x: control.scan(lambda total, row: (total + row, total.sum()), x[0], x),
     "loops": lambda x: control.while_loop(lambda y: y.max() < 9, lambda y: 2 * y, x),

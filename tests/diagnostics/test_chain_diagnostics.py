@@ -48,6 +48,8 @@ def test_agrees_with_arviz_and_is_nan_for_stuck_or_broken_draws(statistic):
     expected = [float(REFERENCES[statistic](x[..., i].astype(float))) for i in range(9)]
     np.testing.assert_allclose(found[:9], expected, rtol=2e-3)
     assert np.isnan(found[9:]).all()
+    alone = [statistic(x[..., i]) for i in range(x.shape[-1])]  # some then need only a few lags
+    np.testing.assert_allclose(alone, found, rtol=1e-3)
     batched = jax.jit(jax.vmap(statistic))(np.stack([x, x[..., ::-1]]))
     np.testing.assert_allclose(batched, [found, found[::-1]], rtol=1e-3)
 
