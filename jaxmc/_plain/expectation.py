@@ -9,23 +9,37 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core import checks
-from jaxmc._core.complex_parts import in_parts, jointly
+from jaxmc._core.complex_parts import in_parts
 from jaxmc._core.gradients.boundary.checks import add_failures
 from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.gradients.continuity.description import describe_function
 from jaxmc._core.gradients.rules import detached, score
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.random.keys import check_key, fast_key
 from jaxmc._core.results.estimate import Estimate, make_estimate
-from jaxmc._core.results.status import Status, flag, report
+from jaxmc._core.results.status import report, run_checks
 from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.runtime.compile import compiled
-from jaxmc._core.runtime.control import materialize, when
+from jaxmc._core.runtime.control import materialize
 from jaxmc._core.runtime.devices import check_mesh, spread
 from jaxmc._core.statistics.baseline import leave_one_out
-from jaxmc._core.statistics.moments import Moments, Until, accumulate, no_hits
+from jaxmc._core.statistics.moments import (
+    CONSTANT_OUTPUT,
+    POWER_TAIL,
+    Moments,
+    Until,
+    accumulate,
+    has_no_hits,
+)
 from jaxmc._core.statistics.precision import flag_coarse
-from jaxmc._core.statistics.stopping import Target, check_target, flag_missed, is_met, largest_chunk
+from jaxmc._core.statistics.stopping import (
+    Target,
+    check_target,
+    flag_missed,
+    largest_chunk,
+    may_stop,
+)
 from jaxmc._core.statistics.tails.aim import margins_of
 from jaxmc._core.statistics.tails.probe import Reach
 from jaxmc._core.statistics.tails.unseen import count_probes, is_outweighed, judged, widen
@@ -117,7 +131,7 @@ def _expectation(
     f, point = in_parts(f), protocol.example_draw(p)
     like = checks.output_shape("f", f, point)
     size = sum(leaf.size for leaf in jax.tree.leaves(like))
-    guarded = Followed("f", lambda x: ravel(f(x)), point)
+    guarded, found = Followed("f", lambda x: ravel(f(x)), point), describe_function(f, point)
     evaluate: Function = guarded
     pilot = 0
     if control is not None:
@@ -155,15 +169,13 @@ def _expectation(
     reported = slice(size) if control is None else slice(size, 2 * size)
 
     def is_precise(_: PyTree, moments: Moments, count: Array) -> Array:
-        def meets(unseen: Array | float) -> Array:
-            error = jointly(jnp.hypot, source.error(moments, count, unseen)[reported], like)
-            is_seen = no_hits(f, point, moments, probed) == 0
-            is_seen &= ~is_outweighed(unseen, moments.stderr)[:size].any()
-            return is_seen & is_met(tolerance, error, moments.of(reported))
+        def with_tails() -> tuple[Array, Array]:
+            unseen = source.unseen(tails, moments, count)
+            error = source.error(moments, count, unseen)[reported]
+            return error, is_outweighed(unseen, moments.stderr)[:size]
 
-        return when(
-            meets(0.0), lambda: meets(source.unseen(tails, moments, count)), jnp.bool(False)
-        )
+        error, missed = source.error(moments, count)[reported], has_no_hits(found, moments, probed)
+        return may_stop(tolerance, like, moments.of(reported), error, missed, with_tails)
 
     until = None if tolerance is None else Until(is_precise, qmc)
     start = jnp.zeros(size), jnp.int32(0)
@@ -173,15 +185,17 @@ def _expectation(
     replicates += (source.widening - 1) * (replicates - value[:, None])
     unseen = source.unseen(tails, lax.stop_gradient(moments), count)
     stderr, spent = source.error(moments, count, unseen)[reported], count * source.cost
-    status = moments.status | flag(Status.HEAVY_TAILS, moments.has_power_tail)
-    status |= protocol.faults(p) | agreement.score_faults(p) | coarse
+    status = moments.status | protocol.faults(p) | agreement.score_faults(p) | coarse
     if control is not None:
         status |= controls.check_means(moments.mean[2 * size :], moments.stderr[2 * size :])
         value, replicates = (
             lax.stop_gradient(x[reported]) + (x - lax.stop_gradient(x))[:size]
             for x in (value, replicates)
         )
-    doubts = no_hits(f, point, moments, probed) | flag_bias(bias * (layout.total / count), stderr)
+    doubts, details = run_checks(
+        (POWER_TAIL, moments.has_power_tail), (CONSTANT_OUTPUT, has_no_hits(found, moments, probed))
+    )
+    doubts |= flag_bias(bias * (layout.total / count), stderr)
     boundary_key, mean = jax.random.fold_in(key, layout.chunks), lax.stop_gradient(value)
     taken = layout.total if tolerance is None else spent
     terms, failures = boundary_terms(boundary_key, guarded, mean, p, estimator, layout, taken, mesh)
@@ -196,7 +210,7 @@ def _expectation(
         ess=count * gain.min(),
         num_evaluations=add_counts(spent, pilot + source.pilot),
         status=status,
-        details=source.details,
+        details=source.details | details,
     )
     estimate = judged(estimate, doubts, is_outweighed(unseen, moments.stderr)[:size])
     return add_failures(flag_missed(estimate, tolerance), failures)

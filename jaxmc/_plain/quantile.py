@@ -16,7 +16,7 @@ from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.random.keys import check_key, fast_key
 from jaxmc._core.results.estimate import Estimate, make_estimate
-from jaxmc._core.results.status import Status, flag, report
+from jaxmc._core.results.status import Check, Status, flag, report
 from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.runtime.control import materialize
@@ -32,6 +32,11 @@ from jaxmc.distributions._math.noise import normal_cdf, normal_log_pdf
 Function = Callable[[PyTree], PyTree]
 
 _MIN_BEYOND = 50  # draws, for a derivative: its band holds only a part of them
+_FEW_FOR_SLOPE = Check(
+    "few_draws_for_derivative",
+    Status.TOO_FEW_DRAWS,
+    f"a derivative needs {_MIN_BEYOND} draws past the quantile, and has too few: raise num_samples",
+)
 _SECOND = doubt(
     "second_derivative_of_quantile",
     "a quantile has first derivatives only; take differences of those",
@@ -89,7 +94,7 @@ def _quantile(key: Array, f: Function, p: Any, levels: Levels, count: int) -> Es
     moves, density = _follow(slope_key, rows, p, tail, count, found, width, residuals)
     replicates = sign[:, None] * (found.value[:, None] + residuals + moves)
     is_moved = is_differentiated(moves.sum()) > 0
-    is_starved = is_moved & (held * count < _MIN_BEYOND)
+    is_starved, cause = _FEW_FOR_SLOPE(is_moved & (held * count < _MIN_BEYOND))
     # The bracket's slope is that of some four errors of draws, and has to match the kernel's.
     noise = (4 * jnp.sqrt(held * (1 - held) * count)) ** -0.5
     is_rough = ~found.is_atom & (jnp.abs(jnp.log(jnp.abs(density * found.slope))) > 4.5 * noise)
@@ -101,7 +106,8 @@ def _quantile(key: Array, f: Function, p: Any, levels: Levels, count: int) -> Es
         replicates,
         ess=count,
         num_evaluations=count,
-        status=status | flag(Status.TOO_FEW_DRAWS, is_starved),
+        status=status | is_starved,
+        details=cause,
     )
     return add_failures(estimate, [Failures(rough_band=is_moved & is_rough.any())])
 

@@ -13,7 +13,7 @@ from jaxmc._core.checks import check_count
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.random.keys import fast_key
-from jaxmc._core.results.status import Status, Verdict, flag, nan_if_invalid, report
+from jaxmc._core.results.status import Check, Status, Verdict, flag, nan_if_invalid, report
 from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.trees import PyTree, is_float, partition, select, take
@@ -34,6 +34,12 @@ _NUM_DRAWS = 4096
 _MARGIN = 0.005
 # An acceptance rate below e**-25 is beyond any budget, and mostly means that there is no bound.
 _HOPELESS = 25.0
+
+_NO_OVERLAP = Check(
+    "zero_at_all_proposals",
+    Status.INVALID_WEIGHTS,
+    "the density was zero or NaN at every proposal: use a proposal that overlaps it",
+)
 
 
 @jax.tree_util.register_dataclass
@@ -104,9 +110,9 @@ def search(key: Array, log_density: LogDensity, proposal: Any, num_steps: int) -
     position, highest = take(tops, top_heights.argmax()), top_heights.max()
     log_bound = ratios(log_density, proposal, position).log_ratio + _MARGIN
     log_rate = jax.nn.logsumexp(heights[0], b=1 / _NUM_DRAWS) - log_bound
-    status = flag(Status.INVALID_WEIGHTS, highest == -jnp.inf)
+    status, cause = _NO_OVERLAP(highest == -jnp.inf)
     status |= flag(Status.UNBOUNDED_RATIO, (highest > -jnp.inf) & ~(log_rate > -_HOPELESS))
-    details = {"largest_log_ratio": highest}
+    details = {"largest_log_ratio": highest} | cause
     return Bound(nan_if_invalid(status, log_bound), position, jnp.exp(log_rate), status, details)
 
 

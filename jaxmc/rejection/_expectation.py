@@ -11,18 +11,27 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_callable, output_shape
-from jaxmc._core.complex_parts import in_parts, jointly
+from jaxmc._core.complex_parts import in_parts
 from jaxmc._core.gradients.boundary.function import Followed, add_terms, judge_terms, start_terms
+from jaxmc._core.gradients.continuity.description import describe_function
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.random.keys import fast_key
 from jaxmc._core.results.estimate import Estimate, make_estimate
-from jaxmc._core.results.status import Status, flag, is_invalid, report
+from jaxmc._core.results.status import is_invalid, report, run_checks
 from jaxmc._core.runtime.compile import at_points, compiled
 from jaxmc._core.runtime.control import when
-from jaxmc._core.statistics.moments import NUM_GROUPS, Moments, Until, accumulate, no_hits
-from jaxmc._core.statistics.stopping import Target, check_target, flag_missed, is_met
+from jaxmc._core.statistics.moments import (
+    CONSTANT_OUTPUT,
+    NUM_GROUPS,
+    POWER_TAIL,
+    Moments,
+    Until,
+    accumulate,
+    has_no_hits,
+)
+from jaxmc._core.statistics.stopping import Target, check_target, flag_missed, may_stop
 from jaxmc._core.statistics.tails.aim import margins_of
 from jaxmc._core.statistics.tails.probe import Reach, floats_of, probe
 from jaxmc._core.statistics.tails.unseen import (
@@ -90,7 +99,7 @@ def _expectation(
 ) -> Estimate:
     f, point = in_parts(f), point_of(log_density, proposal)
     like = output_shape("f", f, point)
-    guarded = Followed("f", lambda x: ravel(f(x)), point)
+    guarded, found = Followed("f", lambda x: ravel(f(x)), point), describe_function(f, point)
     target = density(log_density, point, follows=guarded.is_in_cells)
     reweight = reweighting(guarded, target, proposal, point)
     groups = min(NUM_GROUPS, num_samples)
@@ -111,9 +120,10 @@ def _expectation(
         return bias, rounding_cost(points, shares)
 
     def within_proposal(x: PyTree) -> Array:
-        found = ratios(log_density, proposal, x)
-        return jnp.where(found.log_ratio > -jnp.inf, found.log_density, -jnp.inf)
+        both = ratios(log_density, proposal, x)
+        return jnp.where(both.log_ratio > -jnp.inf, both.log_density, -jnp.inf)
 
+    @jax.jit  # traced once, for its shapes and for the first chunk
     def probe_tails(typical: PyTree) -> Tails | None:
         origins = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), typical)
         shape, margins = floats_of(origins), [margins_of(guarded.plain)]
@@ -151,15 +161,12 @@ def _expectation(
     def is_precise(carry: PyTree, moments: Moments, count: Array) -> Array:
         tails = carry[-1]
 
-        def meets(unseen: Array | float) -> Array:
-            is_seen = no_hits(f, point, moments, tails and tails.values) == 0
-            is_seen &= ~is_outweighed(unseen, moments.stderr).any()
-            error = jointly(jnp.hypot, widen(moments.stderr, unseen), like)
-            return is_seen & is_met(tolerance, error, moments)
+        def with_tails() -> tuple[Array, Array]:
+            unseen = unseen_error(tails, moments, count)
+            return widen(moments.stderr, unseen), is_outweighed(unseen, moments.stderr)
 
-        is_done = when(
-            meets(0.0), lambda: meets(unseen_error(tails, moments, count)), jnp.bool(False)
-        )
+        missed = has_no_hits(found, moments, tails and tails.values)
+        is_done = may_stop(tolerance, like, moments, moments.stderr, missed, with_tails)
         return is_done | carry[0].fell_short.any()
 
     (tally, typical, bias, probes, surveys, tails), moments, count = accumulate(
@@ -172,10 +179,12 @@ def _expectation(
     bias *= float(num_samples) / count
     status, details = sampler.verdict(tally, typical, count, any(guarded.found.outputs))
     cut, cause, tried = check_mean(sampler, typical, guarded, moments.mean, moments.stderr)
-    doubts = moments.status | cut
-    doubts |= flag(Status.HEAVY_TAILS, moments.has_power_tail) | flag_bias(bias, moments.stderr)
+    doubts = moments.status | cut | flag_bias(bias, moments.stderr)
     unseen = unseen_error(tails, moments, count)
-    missed = no_hits(f, point, moments, tails and tails.values)
+    missed, causes = run_checks(
+        (POWER_TAIL, moments.has_power_tail),
+        (CONSTANT_OUTPUT, has_no_hits(found, moments, tails and tails.values)),
+    )
     probes += reach.is_charged * count_probes(tails)
     estimate = make_estimate(
         like,
@@ -185,7 +194,7 @@ def _expectation(
         ess=count,
         num_evaluations=add_counts(count, probes + tried),
         status=status | jnp.where(is_invalid(status), 0, doubts),
-        details=details | cause,
+        details=details | cause | causes,
     )
     estimate = judge_terms(judged(estimate, missed, is_outweighed(unseen, moments.stderr)), surveys)
     return flag_missed(estimate, tolerance)

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from jaxmc._core.checks import MAX_COUNT, check_count
 from jaxmc._core.jaxpr.footprint import footprint
-from jaxmc._core.results.status import Status, flag, is_invalid
+from jaxmc._core.results.status import Check, Status, flag, is_invalid, run_checks
 from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.runtime.control import materialize, when
 from jaxmc._core.runtime.devices import check_mesh, on_each_device
@@ -44,6 +44,18 @@ from jaxmc.rejection._packing import WORD, pack
 # A bound that is too low by this much in the logarithm biases nothing that a run could show.
 _TOLERANCE = 1e-5
 _BATCHES_IN_CHUNK = 4
+
+_INVALID_BOUND = Check(
+    "invalid_log_bound",
+    Status.INVALID_PARAMETER,
+    "log_bound is NaN or infinite: if it came from find_log_bound, check the status of that",
+)
+_NAN_PROPOSALS = Check(
+    "nan_proposals",
+    Status.NAN_DENSITY,
+    "proposals met a NaN log density and were rejected: if that is the edge of the support, return "
+    "-inf there, or use a proposal that ends there",
+)
 
 
 def check_request(
@@ -197,13 +209,14 @@ class Sampler:
     ) -> tuple[Array, dict[str, Array]]:
         """The status and its figures, from `typical` draws [..., n] among `count`."""
         is_broken = jnp.any(self._is_broken(tally))
-        status = (
+        status, causes = run_checks(
+            (_INVALID_BOUND, ~jnp.isfinite(self.log_bound)), (_NAN_PROPOSALS, tally.saw_nan)
+        )
+        status |= (
             protocol.faults(self.proposal)
             | self.agreement.shape
-            | flag(Status.INVALID_PARAMETER, ~jnp.isfinite(self.log_bound))
             | flag(Status.BROKEN_ENVELOPE, is_broken)
             | flag(Status.TRIALS_EXHAUSTED, tally.fell_short & ~is_broken)
-            | flag(Status.NAN_DENSITY, tally.saw_nan)
         )
         doubts = flag_coarse(typical, count, jumps=jumps)
         doubts |= flag_density(lambda x: level(self.log_density, x), typical)
@@ -216,7 +229,7 @@ class Sampler:
             "worst_ratio": jnp.exp(tally.worst.max() - self.log_bound),
             "least_log_bound": tally.worst.max(),
         }
-        return status, details
+        return status, details | causes
 
 
 def _accept(key: Array, chance: Array) -> Array:

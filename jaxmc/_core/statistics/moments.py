@@ -15,16 +15,30 @@ from jax import Array
 
 from jaxmc._core.arrays import on_host, xp
 from jaxmc._core.complex_parts import jointly
-from jaxmc._core.gradients.continuity.description import describe_function
+from jaxmc._core.gradients.continuity.description import Description, describe_function
 from jaxmc._core.jaxpr.staging import over_words
 from jaxmc._core.results.groups import NUM_GROUPS as NUM_GROUPS
 from jaxmc._core.results.groups import student_factor as student_factor
-from jaxmc._core.results.status import Status, flag
+from jaxmc._core.results.status import Check, Status, flag
 from jaxmc._core.runtime.control import bounded_while, scan, when
 from jaxmc._core.trees import PyTree, shapes_of
 
 # The mean excess of a unit Gumbel variable over its lower quartile.
 _FRECHET_EXCESS = 1.37
+
+POWER_TAIL = Check(
+    "power_tail",
+    Status.HEAVY_TAILS,
+    "the largest values follow a power law (heavy tails), so the variance may be infinite and the "
+    "error bar too short: sample the tail by importance.expectation, or estimate a quantile",
+)
+CONSTANT_OUTPUT = Check(
+    "constant_output",
+    Status.NO_HITS,
+    "an output had one value at every draw (no hits; its stderr is 0), so a rare event may have "
+    "been missed: use importance.probability, or a proposal that reaches the event; if it is "
+    "constant by design, leave it out",
+)
 
 
 class Sums(NamedTuple):
@@ -182,12 +196,16 @@ class Moments(NamedTuple):
 def no_hits(
     f: Callable[[PyTree], PyTree], point: PyTree, moments: Moments, probed: Array | None
 ) -> Array:
-    """`NO_HITS` if an output of `f` had one value at every draw, but may have others elsewhere.
-
-    `point` gives the shapes of the argument. The outputs of `f` are the first ones of `moments`,
-    and of the values that were `probed` in the tails.
-    """
+    """Flag `has_no_hits`, for an `f` of arguments shaped like `point`."""
     found = describe_function(f, shapes_of(point))
+    return flag(Status.NO_HITS, has_no_hits(found, moments, probed))
+
+
+def has_no_hits(found: Description, moments: Moments, probed: Array | None) -> Array:
+    """Find the outputs of a function that had one value at every draw, but may have others.
+
+    They are the first ones of `moments`, and of the values that were `probed` in the tails.
+    """
     like = found.like
     sizes = [leaf.size for leaf in jax.tree.leaves(like)]
     varies, plateaus = np.repeat(found.varies, sizes), np.repeat(found.plateaus, sizes)
@@ -200,7 +218,7 @@ def no_hits(
         leaves = xp.split(is_constant, np.cumsum(sizes)[:-1])
         is_curve = xp.concatenate([xp.full(len(x), ~x.all()) for x in leaves])
         may_differ &= ~(is_still & is_curve & ~np.repeat(found.jumps, sizes))
-    return flag(Status.NO_HITS, is_constant & may_differ)
+    return is_constant & may_differ
 
 
 def _sum_rows(x: Array) -> Array:

@@ -74,7 +74,7 @@ class Plan(NamedTuple):
     lines: Line  # each field on a leading axis
     parents: np.ndarray  # [zooms], their lines
     thresholds: Array  # [zooms], among the margins of `f`
-    groups: np.ndarray  # as from `Layout.groups`
+    groups: np.ndarray | None = None  # as from `Layout.groups`
 
 
 def make_lines(origins: Array, draws: Array | None, margins: aim.Margins, most: int) -> Plan:
@@ -85,7 +85,8 @@ def make_lines(origins: Array, draws: Array | None, margins: aim.Margins, most: 
     targets, zooms = _targets(margins, origins[0], most)
     layout = Layout.within(most - ZOOM_COST * zooms, origins.shape[1], len(targets))
     # Each is aimed from another draw than its own, which it would favour.
-    return _lay(layout, zooms, origins, draws, margins, targets, origins[::-1])
+    plan = _lay(layout, zooms, origins, draws, margins, targets, origins[::-1])
+    return plan._replace(groups=layout.groups(origins.shape[1], len(plan.parents)))
 
 
 def make_twins(origins: Array, _: None, margins: aim.Margins, most: int) -> Plan:
@@ -102,7 +103,7 @@ def make_twins(origins: Array, _: None, margins: aim.Margins, most: int) -> Plan
     others = plan.lines._replace(origin=origins[(np.arange(size) + count // 2) % count])
     lines = jax.tree.map(lambda *x: xp.concatenate(x), plan.lines, others)
     parents = np.concatenate([plan.parents, plan.parents + size])
-    return Plan(lines, parents, xp.tile(plan.thresholds, 2), np.eye(2 * size + len(parents)))
+    return Plan(lines, parents, xp.tile(plan.thresholds, 2))
 
 
 def _targets(margins: aim.Margins, point: Array, lines: int) -> tuple[list[aim.Target], int]:
@@ -141,8 +142,7 @@ def _lay(
 
     singles = [aim.Target(0, (rank,)) for rank in range(zooms)]
     parents = [wanted.index(x) for x in singles if x in wanted] if dim > 1 else [0] * zooms
-    groups = layout.groups(dim, len(parents))
-    return Plan(lines, np.array(parents, int), ranked[: len(parents)], groups)
+    return Plan(lines, np.array(parents, int), ranked[: len(parents)])
 
 
 def _shape(

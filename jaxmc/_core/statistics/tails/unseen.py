@@ -51,10 +51,10 @@ class Tails(NamedTuple):
     values: Array  # [outputs, ...]
     masses: Array  # of each step, out of the whole line
     weights: Array  # of each node, by the trapezoid rule
-    is_past_valley: Array  # for each node
+    levels: Array  # the log density at each node
     is_whole: Array  # [lines], whether the density ends within reach
     edge: Array  # the highest density at which a line ends, as at a wall
-    groups: Array  # as from `Layout.groups`
+    groups: Array | None  # as from `Layout.groups`; twins have none
 
     @staticmethod
     def along(
@@ -62,7 +62,7 @@ class Tails(NamedTuple):
         log_density: Array,
         values: Array,
         parents: np.ndarray,
-        groups: np.ndarray,
+        groups: np.ndarray | None,
     ) -> "Tails":
         """Normalise the density at the nodes `t` of each line by that on its line in `parents`."""
         level = log_density - log_density.max((1, 2), keepdims=True)[parents]
@@ -71,11 +71,9 @@ class Tails(NamedTuple):
         density, masses = (xp.where(total > 0, x / total, 0) for x in (xp.exp(level), masses))
         is_whole = (total[:, 0, 0] > 0) & (masses[parents, :, -1].max(1) < _MAX_LAST_MASS)
         edge = xp.max(density[parents, :, -1], initial=0, where=is_whole[:, None])
-        fallen = xp.cummax(level, 2) - level
-        is_past_valley = xp.cummax(xp.cummax(fallen, 2) - fallen, 2) > _VALLEY
         weights = density * xp.abs(xp.asarray(xp.gradient(t, axis=-1)))
-        sums = xp.asarray(groups, t.dtype)
-        return Tails(values, masses, weights, is_past_valley, is_whole, edge, sums)
+        sums = None if groups is None else xp.asarray(groups, t.dtype)
+        return Tails(values, masses, weights, level, is_whole, edge, sums)
 
     def spread(self, terms: Array, count: Array | int) -> Array:
         """Compute the root of the variance within the tails, for a mean of `count` such `terms`.
@@ -100,7 +98,9 @@ class Tails(NamedTuple):
     def lost_mode(self, deviations: Array, largest: Array) -> Array:
         """Compute the bias from modes whose `deviations` exceed the `largest` [outputs] drawn."""
         excess = xp.abs(deviations) - largest[:, None, None, None]
-        is_lost = self.is_past_valley & (excess > 0) & xp.isfinite(excess)
+        fallen = xp.cummax(self.levels, 2) - self.levels
+        is_past_valley = xp.cummax(xp.cummax(fallen, 2) - fallen, 2) > _VALLEY
+        is_lost = is_past_valley & (excess > 0) & xp.isfinite(excess)
         return self._whole(xp.sum(self.weights * excess, (2, 3), where=is_lost))
 
     def confirmed(self, excess: Array) -> Array:
@@ -109,6 +109,7 @@ class Tails(NamedTuple):
         return xp.top_k(found, 2)[0][:, 1]
 
     def _whole(self, found: Array) -> Array:
+        assert self.groups is not None
         return matmul(found, self.groups.T.astype(found.dtype)).max(-1)
 
 
