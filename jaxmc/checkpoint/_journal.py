@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from jaxmc._core.checks import check_count, check_option
 from jaxmc._core.results.status import is_invalid, report
-from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.compile import driver
 from jaxmc._core.runtime.devices import to_host
 from jaxmc._core.runtime.progress import new_bar
 from jaxmc._core.trees import PyTree
@@ -31,6 +31,7 @@ from jaxmc.mcmc._kernel import Kernel
 from jaxmc.mcmc._loop.driver import Driver
 from jaxmc.mcmc._loop.state import ChainState, Fresh, prepare
 from jaxmc.mcmc._reparameterize.learning import Effort
+from jaxmc.mcmc._target import Model
 
 
 class Journal:
@@ -204,9 +205,9 @@ def _discard(part: Path) -> None:
     remove_if_empty(part)
 
 
-@compiled
+@driver
 def _start(
     fresh: Fresh, log_density: Any, kernel: Kernel, mesh: Mesh | None, effort: Effort
 ) -> ChainState:
-    state, target = prepare(fresh, log_density, kernel, mesh, effort)
-    return Driver(kernel, target, state).reset_counts(state)
+    state = prepare(fresh, log_density, kernel, mesh, effort)
+    return Driver(Model(log_density, state.transform, kernel), state).reset_counts(state)

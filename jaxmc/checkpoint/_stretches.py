@@ -8,12 +8,12 @@ import jax
 from jax import Array
 
 from jaxmc._core.results.status import Status
-from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.compile import driver
 from jaxmc._core.trees import PyTree
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._loop.state import ChainState
 from jaxmc.mcmc._sample import join
-from jaxmc.mcmc._verdict.reach import identity_faults
+from jaxmc.mcmc._verdict.reach import UNREACHED, misses_identities
 
 # The fields of a state that each stretch begins anew. Older checkpoints hold the first two.
 _TALLIES = "counts", "counted", "stalls", "energy"
@@ -38,7 +38,10 @@ def join_parts(
     # This fault rests on the tallies, so it is judged on those of the whole run.
     last = replace(last, state=state, status=last.status & ~Status.LOW_BFMI.value)
     whole = join([*earlier, last])
-    return replace(whole, status=whole.status | _faults(whole.state, log_density))
+    status, entry = _check_identities(whole.state, log_density)
+    return replace(whole, status=whole.status | status, details=whole.details | entry)
 
 
-_faults = compiled(identity_faults)
+@driver
+def _check_identities(state: ChainState, log_density: Any) -> tuple[Array, dict[str, Array]]:
+    return UNREACHED(misses_identities(state, log_density))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.checks import describe
 from jaxmc._core.trees import PyTree, is_float, partition
 from jaxmc.mcmc._kernel import Kernel
@@ -36,10 +37,20 @@ def flatten(position: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     sizes = [math.prod(leaf.shape[:-1]) for leaf in leaves]
 
     def unflatten(flat: Array) -> PyTree:
-        parts = zip(jnp.split(flat, np.cumsum(sizes)[:-1]), leaves, strict=True)
+        parts = zip(xp.split(flat, np.cumsum(sizes)[:-1]), leaves, strict=True)
         return combine([part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts])
 
-    return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]), unflatten
+    return xp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]), unflatten
+
+
+def unflatten_like(like: PyTree, x: Array) -> PyTree:
+    """Undo `flatten` on `x` [..., dim, chains], for floats with the shapes `like` in one chain."""
+    leaves, structure = jax.tree.flatten(like)
+    parts = xp.split(x, np.cumsum([math.prod(leaf.shape) for leaf in leaves])[:-1], -2)
+    return structure.unflatten(
+        part.reshape(*x.shape[:-2], *leaf.shape, x.shape[-1]).astype(leaf.dtype)
+        for part, leaf in zip(parts, leaves, strict=True)
+    )
 
 
 def per_coordinate(name: str, value: PyTree, position: PyTree) -> Array:
@@ -49,7 +60,7 @@ def per_coordinate(name: str, value: PyTree, position: PyTree) -> Array:
         def column(leaf: Array) -> Array | None:
             if not is_float(leaf):
                 return None
-            return jnp.broadcast_to(part, leaf.shape[:-1])[..., None].astype(leaf.dtype)
+            return xp.broadcast_to(part, leaf.shape[:-1])[..., None].astype(leaf.dtype)
 
         return jax.tree.map(column, subtree)
 

@@ -6,41 +6,52 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.checks import describe, output_shape
 from jaxmc._core.complex_parts import in_parts
-from jaxmc._core.gradients.boundary.function import Followed, Surveys, add_terms, start_terms
-from jaxmc._core.gradients.rules import lazy_score
+from jaxmc._core.gradients.boundary.function import Surveys
+from jaxmc._core.gradients.boundary.terms import Kind
+from jaxmc._core.gradients.continuity.analysis import find_jumps
+from jaxmc._core.gradients.rules import detached, lazy_score
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.jaxpr.footprint import footprint
-from jaxmc._core.jaxpr.staging import stage
 from jaxmc._core.results.estimate import Estimate, make_estimate
-from jaxmc._core.results.status import Status, flag
+from jaxmc._core.results.status import Status, flag, run_checks
+from jaxmc._core.runtime import control
 from jaxmc._core.runtime.chunks import chunk_size
-from jaxmc._core.runtime.compile import at_points
+from jaxmc._core.runtime.compile import (
+    analysis,
+    at_points,
+    is_value_only,
+    result_shapes,
+    statistics,
+)
 from jaxmc._core.statistics.moments import no_hits
 from jaxmc._core.statistics.tails.aim import margins_of
 from jaxmc._core.statistics.tails.probe import Reach, probe
 from jaxmc._core.statistics.tails.unseen import Tails, count_probes, judged, widen_for_chains
-from jaxmc._core.trees import PyTree, is_float, ravel, take
+from jaxmc._core.trees import PyTree, as_pytree, is_float, ravel, shapes_of, take, zeros_like
 from jaxmc.mcmc._controls.choice import blend, choose
-from jaxmc.mcmc._controls.corrector import Corrector, gradients_at
-from jaxmc.mcmc._kernel import count_chains, over_chains
+from jaxmc.mcmc._controls.corrector import empty_controls, explained, fit_controls
+from jaxmc.mcmc._controls.polynomials import Controls
+from jaxmc.mcmc._kernel import count_chains
 from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState
 from jaxmc.mcmc._loop.stream import Stream
+from jaxmc.mcmc._observable import Observable, values_at
 from jaxmc.mcmc._options import NUM_DRAWS
+from jaxmc.mcmc._reweighting import Reweighting
 from jaxmc.mcmc._tails import recent_draws
-from jaxmc.mcmc._target import for_one_chain, guarded_density
 from jaxmc.mcmc._verdict.faults import faults
-from jaxmc.mcmc._verdict.mixing import coordinates, count_batches, watched
+from jaxmc.mcmc._verdict.mixing import Mixing, coordinates, count_batches, watched
+from jaxmc.mcmc._warmup.window import centered, cross
 
 LEFT = "left_support"  # among the counts of a run with controls
 # The tails get the probes of a run of the usual length, so that stretches end as one run does. A
 # step of a training loop gets those of so many draws.
 _BRIEF_DRAWS = 10
+MOST_ON_HOST = 2**24  # numbers in all draws; NumPy sums them in less time than compiling takes
 
 
 @jax.tree_util.register_dataclass
@@ -59,79 +70,94 @@ class Draws(NamedTuple):
     gradients: Array | None  # for controls
 
 
-class Reader:
-    """Evaluates `f` and the density at draws, this time with their derivatives.
+class Reader(NamedTuple):
+    """Sums `f` over draws, and concludes from the sums."""
 
-    `constraints` are the caller's own, which may be traced; with None, those in `state` serve.
-    `log_weights` are those of the chains.
-    """
+    observable: Observable
+    like: PyTree  # the shapes of f's output
+    elements: int  # in the largest array that one draw needs
+    is_safe: bool  # whether both functions may be run far from the draws
+    log_weights: Array | float  # of the chains
+    reweighting: Reweighting | None
 
-    def __init__(
-        self,
+    @staticmethod
+    def of(
         f: Callable[[PyTree], PyTree],
         log_density: Callable[[PyTree], Array],
         state: ChainState,
         constraints: Any,
         log_weights: Array | float = 0.0,
-    ) -> None:
-        one, transform = take(state.current.position, (..., 0)), state.transform
-        self.f = f = in_parts(f)
-        self.point = transform.constrain(one)[0]
-        self.like = output_shape("f", f, self.point)
-        if constraints is not None:
-            transform = transform.with_bounds(constraints, self.point)
-        self.followed = guarded_f = Followed("f", lambda x: f(transform.constrain(x)[0]), one)
-        self.target, self.density = guarded_density(
-            log_density, transform, one, guarded_f.is_in_cells
+    ) -> "Reader":
+        observable, position = (
+            Observable(in_parts(f), log_density, state.transform),
+            state.current.position,
         )
-        self.outputs = jax.jit(over_chains(lambda x: ravel(guarded_f(x))))
-        model = stage(log_density, self.point).jaxpr
-        self.corrector = Corrector(guarded_f, self.density, self.target, model, state.midway)
-        self.elements = footprint(
-            lambda x: (guarded_f(x), log_density(transform.constrain(x)[0])), one
-        )
-        # Less one reference value, a large term in the parameters alone cancels early.
-        self.reference = (
-            lazy_score(self.target, take(state.current.position, (..., slice(1)))) - log_weights
-        )
+        facts = _describe(observable, take(position, (..., 0)))
+        reweighting = None if is_value_only() else Reweighting(observable, position, constraints)
+        return Reader(observable, *facts, log_weights, reweighting)
+
+    @property
+    def num_outputs(self) -> int:
+        return sum(x.size for x in jax.tree.leaves(self.like))
 
     def empty_stream(self, state: ChainState, num_draws: int, is_controlled: bool) -> Stream:
-        chains, values = count_chains(state.midway), jax.eval_shape(self.outputs, state.midway)
+        chains, outputs = count_chains(state.midway), self.num_outputs
         batch = -(-num_draws // count_batches(chains))
         rows = -(-batch // -(-batch // chunk_size(chains * self.elements)))
-        controls = self.corrector.empty(state) if is_controlled else None
-        snapshot = _watched_floats(state.midway)
-        return Stream.empty(values, snapshot, rows, -(-num_draws // rows), controls)
+        controls = empty_controls(self.observable, state, outputs) if is_controlled else None
+        values = jax.ShapeDtypeStruct((outputs, chains), ravel(zeros_like(self.like)).dtype)
+        return Stream.empty(
+            values, _watched_floats(state.midway), rows, -(-num_draws // rows), controls
+        )
 
     def check_outputs(self, stream: Stream) -> None:
-        if stream.num_outputs != sum(x.size for x in jax.tree.leaves(self.like)):
+        if stream.num_outputs != self.num_outputs:
             raise ValueError(
                 f"f returns {describe(self.like)}, unlike the f of the run that is resumed"
             )
 
     def empty_surveys(self) -> Surveys:
-        return start_terms(self.followed, self.density)
+        return self.reweighting.empty_surveys() if self.reweighting else []
+
+    def fit_controls(
+        self, state: ChainState, like: Controls, spent: Array, total: int
+    ) -> tuple[Controls, Array]:
+        """Fit controls for a mean of `total` draws. Also return `spent` with their checks."""
+        fit = detached(lambda: fit_controls(self.observable, state, like, spent, total))
+        if not (self.reweighting and self.reweighting.follows(like)):
+            return fit.controls, fit.spent
+        outputs = self.reweighting.outputs
+
+        def leftover() -> Array:
+            values = control.map_rows(outputs, fit.positions).astype(fit.weights.dtype)
+            values -= self._explained(state, fit.controls, fit.positions, fit.gradients)
+            return cross(centered(values, fit.weights), fit.fitter)
+
+        # Slopes that follow the parameters are the controls of the derivatives.
+        return fit.controls._replace(slopes=fit.controls.slopes + lazy_score(leftover)), fit.spent
+
+    def _explained(
+        self, state: ChainState, controls: Controls, positions: PyTree, gradients: Array
+    ) -> Array:
+        if self.reweighting and self.reweighting.follows(controls):
+            gradients = self.reweighting.moving(positions, gradients)
+        return explained(self.observable, state, controls, positions, gradients)
 
     def fold(
         self, state: ChainState, stream: Stream, surveys: Surveys, draws: Draws, total: int
     ) -> tuple[Stream, Surveys]:
         """Add some `draws` that led to `state`, of `total` in all."""
         positions, kept, gradients = draws
-        log_weights = lazy_score(jax.vmap(self.target), positions) - self.reference
-        values = jax.vmap(self.outputs)(positions)
-        if any(surveys):
-            rows, chains = log_weights.shape
-            fixed = jnp.where(kept, log_weights, -jnp.inf)
-            batch: tuple[Array, Array, PyTree, Array] = jax.tree.map(
-                _join_rows, (values, log_weights, positions, fixed)
+        log_weights = xp.zeros((len(kept), count_chains(positions))) + self.log_weights
+        if self.reweighting:
+            surveys, values, log_weights = self.reweighting.weigh(
+                surveys, positions, log_weights, kept, total
             )
-            surveys, *added = add_terms(self.followed, self.density, surveys, *batch, total)
-            values, log_weights = (
-                jnp.moveaxis(x.reshape(*x.shape[:-1], chains, rows), -1, 0) for x in added
-            )
+        else:
+            values = values_at(self.observable, positions)
         if stream.controls and gradients is not None:
-            explained = self.corrector.explained(state, stream.controls, positions, gradients)
-            values = jnp.concatenate([values, values - explained.astype(values.dtype)], 1)
+            known = self._explained(state, stream.controls, positions, gradients)
+            values = xp.concatenate([values, values - known.astype(values.dtype)], 1)
         snapshot = _watched_floats(take(positions, -1), stream)
         return stream.add(values, log_weights, kept, snapshot), surveys
 
@@ -139,96 +165,105 @@ class Reader:
         self, state: ChainState, stream: Stream, is_brief: bool = False
     ) -> tuple[ChainState, Tails | None]:
         """Follow the outputs into the tails, and count the evaluations in `state`."""
-        fixed, stream = lax.stop_gradient((state, stream))
+        (fixed, stream), observable = xp.stop_gradient((state, stream)), self.observable
 
-        def outputs(position: PyTree) -> Array:
-            values = ravel(self.followed.plain(position))
+        def outputs(points: PyTree) -> Array:
             if not stream.controls:
-                return values
-            row = take(position, np.s_[None, ..., None])
-            slopes = gradients_at(self.target, row)
-            explained = self.corrector.predicted(fixed, stream.controls, row, slopes)
-            return jnp.append(values, values - explained.ravel().astype(values.dtype))
+                return at_points(as_pytree(observable.values), points)
+            values, slopes = at_points(as_pytree(observable.values_and_gradient), points)
+            known = explained(observable, fixed, stream.controls, *take((points, slopes), None))[0]
+            return xp.concatenate([values, values - known.astype(values.dtype)])
 
-        # A kink of the density is a step of its gradient, and so of the controls.
-        margins = [
-            margins_of(x.plain, x.kind)
-            for x in [self.followed] + [self.density] * bool(stream.controls)
-        ]
+        margins = [margins_of(observable.values)]
+        if stream.controls:  # a kink of the density is a step of its gradient, and so of them
+            margins.append(margins_of(observable.own_density, Kind.LOG_DENSITY))
         draws = count_chains(state.midway) * (_BRIEF_DRAWS if is_brief else NUM_DRAWS)
-        origins = recent_draws(fixed.current.position, stream)
-        reach = Reach.of(draws, self.followed.found.is_safe and self.density.found.is_safe)
+        levels, origins = (
+            partial(at_points, as_pytree(observable.density)),
+            recent_draws(fixed.current.position, stream),
+        )
         tails = probe(
-            partial(at_points, outputs),
-            stream.sums.shape[1],
-            partial(at_points, for_one_chain(self.target)),
-            *origins,
-            margins,
-            reach,
+            outputs, stream.sums.shape[1], levels, *origins, margins, Reach.of(draws, self.is_safe)
         )
         spent = add_counts(
             state.counts[EVALUATIONS], count_probes(tails) * (1 + bool(stream.controls))
         )
         return dataclasses.replace(state, counts=state.counts | {EVALUATIONS: spent}), tails
 
+    @statistics
     def conclude(self, state: ChainState, stream: Stream, tails: Tails | None) -> ChainEstimate:
-        fixed, midway = lax.stop_gradient(stream), state.midway
-        errors, every = fixed.judge(
-            lax.stop_gradient(self.outputs(midway)), state.past, state.counted // state.thin
-        )
+        fixed, midway, observable = xp.stop_gradient(stream), state.midway, self.observable
+        before = detached(lambda: at_points(as_pytree(observable.values), midway))
+        errors, every = fixed.judge(before, state.past, state.counted // state.thin)
         own = slice(stream.num_outputs)
         moments, mixing = fixed.moments.of(own), take(every, own)
         is_constant = moments.is_constant.all()
         status, details = faults(state)
-        status |= moments.status
-        missed = no_hits(self.f, self.point, moments, tails and tails.values)
-        status |= mixing.status | mixing.ess_status
-        status |= flag(Status.STUCK_CHAINS, _is_frozen(state) & is_constant)
-        if fixed.snapshots.size:
-            disagree = fixed.judge_positions(_watched_floats(midway, fixed), state.past)
-            status |= flag(Status.CHAINS_DISAGREE, disagree)
+        found, checks = run_checks(*_with_positions(mixing, fixed, state).checks)
+        status |= (
+            found | moments.status | flag(Status.STUCK_CHAINS, _is_frozen(state) & is_constant)
+        )
+        point = result_shapes(Observable.point, observable, take(midway, (..., 0)))
+        missed = no_hits(observable.f, point, moments, tails and tails.values)
+
         errors, *unseen = widen_for_chains(errors, tails, fixed.moments, every.ess)
         has_tail, has_mode = take(unseen, own)
         value, replicates, stderr = stream.moments.mean, stream.replicates, errors
         if fixed.controls:
-            is_sound = (status | missed == 0) & ~jnp.any(state.counts.get(LEFT, 0))
-            is_sound &= ~jnp.any(has_tail | has_mode)
+            is_sound = (status | missed == 0) & ~xp.any(state.counts.get(LEFT, 0))
+            is_sound &= ~xp.any(has_tail | has_mode)
             edge = tails.edge if tails else 0.0
             choice = choose(fixed.controls, fixed.moments, every, errors, edge, is_sound)
-            follows = self.corrector.is_differentiable(fixed.controls)
+            follows = self.reweighting is not None and self.reweighting.is_controlled(
+                fixed.controls
+            )
             value, replicates = (blend(choice, x, follows) for x in (value, replicates))
             stderr = choice.stderr
-        gains = jnp.where(stderr > 0, errors[own] / stderr, 1) ** 2
-        ess = jnp.where(is_constant, moments.sums.w.sum(), (gains * mixing.ess).min())
+        gains = xp.where(stderr > 0, errors[own] / stderr, 1) ** 2
+        ess = xp.where(is_constant, moments.sums.w.sum(), (gains * mixing.ess).min())
+        figures = {"rhat": xp.nanmax(mixing.rhat), "gain": xp.exp(xp.log(gains).mean())}
         estimate = make_estimate(
             self.like,
             value,
             stderr,
             replicates,
-            ess=jnp.where(status & Status.STUCK_CHAINS.value, jnp.nan, ess),
+            ess=xp.where(status & Status.STUCK_CHAINS.value, xp.nan, ess),
             num_evaluations=state.counts[EVALUATIONS],
             status=status,
-            details=details
-            | {"rhat": jnp.nanmax(mixing.rhat), "gain": jnp.exp(jnp.log(gains).mean())},
+            details=details | checks | figures,
         )
         estimate = judged(estimate, missed, has_tail, has_mode)
         return ChainEstimate(**vars(estimate), state=dataclasses.replace(state, stream=fixed))
 
 
-def _join_rows(x: Array) -> Array:
-    """From [rows, ..., chains] to [..., chains * rows], where a device's chains stay together."""
-    return jnp.moveaxis(x, 0, -1).reshape(*x.shape[1:-1], -1)
+@analysis
+def _describe(observable: Observable, one: PyTree) -> tuple[PyTree, int, bool]:
+    like = output_shape("f", observable.f, jax.eval_shape(observable.point, one))
+
+    def both(z: PyTree) -> PyTree:
+        return observable.values(z), observable.own_density(z)
+
+    return shapes_of(like), int(footprint(both, one)), find_jumps(both, one).is_safe
+
+
+def _with_positions(mixing: Mixing, stream: Stream, state: ChainState) -> Mixing:
+    """Add to the outputs' verdict whether the positions disagree or drift."""
+    if not stream.snapshots.size:
+        return mixing
+    found = stream.judge_positions(_watched_floats(state.midway, stream), state.past)
+    names = "is_apart", "has_outlier", "drifting"
+    return mixing._replace(**{x: getattr(mixing, x).any() | getattr(found, x).any() for x in names})
 
 
 def _watched_floats(position: PyTree, stream: Stream | None = None) -> Array:
     """Discrete states are left to `f`: their symmetric modes are common, and often harmless."""
     floats = [leaf for leaf in jax.tree.leaves(position) if is_float(leaf)]
-    every = coordinates(floats) if floats else jnp.zeros((0, count_chains(position)))
+    every = coordinates(floats) if floats else xp.zeros((0, count_chains(position)))
     # A stored run may have snapshots of only some coordinates.
     return watched(floats) if stream and stream.snapshots.shape[1] < len(every) else every
 
 
 def _is_frozen(state: ChainState) -> Array:
     pairs = zip(*map(jax.tree.leaves, (state.midway, state.current.position)), strict=True)
-    unmoved = jnp.all(jnp.stack([jnp.all(before == now) for before, now in pairs]))
+    unmoved = xp.all(xp.stack([xp.all(before == now) for before, now in pairs]))
     return unmoved & (state.counted * count_chains(state.midway) >= 20)

@@ -6,26 +6,33 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxmc._core.arrays import on_host, xp
 from jaxmc._core.checks import check_callable
 from jaxmc._core.gradients.boundary.function import Surveys, judge_terms
 from jaxmc._core.gradients.doubts import doubt
 from jaxmc._core.gradients.rules import detached, warn_if_differentiated
-from jaxmc._core.jaxpr.counting import counted
+from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.results.status import Status, flag, is_invalid, report
-from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime import control
+from jaxmc._core.runtime.compile import (
+    driver,
+    is_value_only,
+    phase,
+    statistics,
+)
 from jaxmc._core.runtime.memory import size_in_bytes
 from jaxmc._core.runtime.progress import interruptible
 from jaxmc._core.statistics.tails.unseen import Tails
-from jaxmc._core.trees import PyTree, ravel, take
-from jaxmc.mcmc._estimate import LEFT, ChainEstimate, Draws, Reader
-from jaxmc.mcmc._kernel import Info, Kernel, State, count_chains
+from jaxmc._core.trees import PyTree, ravel, take, zeros_like
+from jaxmc.mcmc._estimate import LEFT, MOST_ON_HOST, ChainEstimate, Draws, Reader
+from jaxmc.mcmc._kernel import Kernel, count_chains
 from jaxmc.mcmc._loop.driver import Driver, Plan, whole_blocks
 from jaxmc.mcmc._loop.lag import MEMORY
 from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, prepare
+from jaxmc.mcmc._loop.storage import rows_at_a_time
 from jaxmc.mcmc._loop.stream import Stream
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
@@ -36,11 +43,8 @@ from jaxmc.mcmc._options import (
     kernel_or_default,
 )
 from jaxmc.mcmc._reparameterize.learning import Effort, as_needed
-from jaxmc.mcmc._target import make_target
-from jaxmc.mcmc._verdict.angles import with_angles_checked
+from jaxmc.mcmc._target import Model
 from jaxmc.mcmc._verdict.audit import audit
-from jaxmc.mcmc._verdict.faults import precision_faults
-from jaxmc.mcmc._verdict.reach import identity_faults
 
 # A gradient keeps the draws for its backward pass up to this size. Beyond it, it draws them again.
 _MAX_TAPE_BYTES = 2**28
@@ -113,7 +117,7 @@ def expectation(
         )
 
 
-@compiled
+@driver
 def run_stream(
     source: Fresh | ChainState,
     f: Callable[[PyTree], PyTree],
@@ -126,91 +130,107 @@ def run_stream(
     progress: bool,
     effort: Effort = Effort.NONE,
 ) -> ChainEstimate:
-    """`expectation` without its checks."""
-    state = detached(lambda: prepare(source, log_density, kernel, mesh, effort)[0])
-    sampled = make_target(log_density, state.transform)
-    constraints = source.constraints if isinstance(source, Fresh) else None
+    """Run `expectation` without its checks."""
+    state = detached(lambda: prepare(source, log_density, kernel, mesh, effort))
+    model, plan = (
+        Model(log_density, state.transform, kernel),
+        Plan(source, num_draws, effort, mesh, progress),
+    )
     stream, state = state.stream, dataclasses.replace(state, stream=None)
     is_new = stream is None
     is_brief = is_new and isinstance(source, ChainState) and num_draws * state.thin <= MEMORY
     log_weights = state.lag.log_weights if state.lag and is_brief else 0.0
-    reader = Reader(f, log_density, state, constraints, log_weights)
+    reader = Reader.of(f, log_density, state, getattr(source, "constraints", None), log_weights)
+    chains = Driver(model, state, plan)
     if is_new:
         stream = reader.empty_stream(state, num_draws, is_controlled)
-        state = Driver(kernel, sampled, state).reset_counts(state, *[LEFT] * bool(stream.controls))
+        state = chains.reset_counts(state, *[LEFT] * bool(stream.controls))
     reader.check_outputs(stream)
-    num_chunks = -(-num_draws // stream.rows)
+    total = num_draws * count_chains(state.midway) * (goal.max_rounds if goal else 1)
 
-    def one_round(state: ChainState, stream: Stream) -> tuple[ChainState, Stream, Surveys]:
-        driver = Driver(kernel, sampled, state, Plan(source, num_draws, effort, mesh, progress))
-        room = min(whole_blocks(stream.rows, state.thin), num_chunks * stream.rows)
-        total = num_draws * count_chains(state.midway) * (goal.max_rounds if goal else 1)
-
-        keep = _gradient_of if stream.controls else None
-        # Controls are fitted once the warm-up is over, so it gets a turn of its own, numbered -1.
-        first = -1 if is_new and stream.controls else 0
-
-        def turn(carry: tuple[ChainState, PyTree], index: Array) -> PyTree:
-            (state, (stream, surveys)), index = carry, index + first
-            if first:
-                state, stream = _fit_if(index == 0, reader, num_draws, state, stream)
-            count = jnp.minimum(num_draws - index * room, room).astype(jnp.int32) * (index >= 0)
-            state, positions, info = detached(lambda: driver.draw(state, count, room, keep))
-            kept = jnp.arange(room) < count
-            drawn = Draws(positions, kept[:, None], info.get("gradient"))
-            if num_draws % room:  # a surplus repeats the last draw, of which a snapshot is kept
-                rows = jnp.where(kept, jnp.arange(room), count - 1)
-                drawn = take(drawn, rows)._replace(kept=drawn.kept)
-            chunks = jax.tree.map(lambda x: x.reshape(-1, stream.rows, *x.shape[1:]), drawn)
-
-            @partial(jax.checkpoint, prevent_cse=False)
-            def fold(sums: tuple[Stream, Surveys], draws: Draws) -> PyTree:
-                return reader.fold(state, *sums, draws, total), None
-
-            def add(sums: PyTree) -> PyTree:
-                return lax.scan(fold, sums, chunks)[0]
-
-            sums = stream, surveys
-            sums = lax.cond(index >= 0, add, lambda x: x, sums) if first else add(sums)
-            return (state, sums), None
-
-        start, turns = (state, (stream, reader.empty_surveys())), -(-num_draws // room) - first
-        tape = num_draws * size_in_bytes(state.current.position)
-        tape += (tape + turns * size_in_bytes(state.tuning)) * bool(stream.controls)
-        state, (stream, surveys) = _scan_within_tape(turn, start, turns, tape)
-        return state, stream, surveys
-
-    def probed(state: ChainState, stream: Stream, surveys: Surveys) -> _Run:
+    def one_round(state: ChainState, stream: Stream) -> _Run:
+        if goal or not is_new:
+            stream = stream.make_room(-(-num_draws // stream.rows))
+        state, stream, surveys = _sum_draws(
+            chains.from_step(state.step), reader, state, stream, num_draws, total, is_new
+        )
         state, tails = reader.probe(state, stream, is_brief)
         return _Run(state, stream, tails, surveys)
 
-    def one_more(state: ChainState, stream: Stream) -> _Run:
-        return probed(*one_round(state, stream.make_room(num_chunks)))
-
-    def finish(
-        state: ChainState, stream: Stream, tails: Tails | None, surveys: Surveys
-    ) -> ChainEstimate:
-        total = state.counts[EVALUATIONS]
-        state, total = detached(lambda: counted(lambda: audit(state, kernel, sampled), total))
-        status, total = detached(lambda: counted(lambda: precision_faults(state, sampled), total))
-        state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: total})
-        estimate = judge_terms(reader.conclude(state, stream, tails), surveys)
-        status |= estimate.status | identity_faults(state, log_density)
-        return with_angles_checked(dataclasses.replace(estimate, status=status), log_density)
-
     if not is_new:
-        return warn_if_differentiated(_PARTIAL_GRADIENT, lambda: finish(*one_more(state, stream)))
+        return warn_if_differentiated(
+            _PARTIAL_GRADIENT, lambda: _finish(model, reader, one_round(state, stream))
+        )
     if goal is None:
-        return finish(*probed(*one_round(state, stream)))
-    no_tails = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: probed(state, stream, []).tails))
-    start = _Run(state, stream, no_tails, reader.empty_surveys())
-    estimate = finish(*_pursue(goal, one_more, reader.conclude, start))
+        return _finish(model, reader, one_round(state, stream))
+    estimate = _finish(model, reader, _repeat_until(goal, one_round, reader, state, stream))
     missed = flag(Status.NOT_CONVERGED, ~_is_reached(goal, estimate))
     return dataclasses.replace(estimate, status=estimate.status | missed)
 
 
-def _gradient_of(current: State, _: Info) -> Info:
-    return {"gradient": current.gradient}
+def _sum_draws(
+    chains: Driver,
+    reader: Reader,
+    state: ChainState,
+    stream: Stream,
+    num_draws: int,
+    total: int,
+    is_new: bool,
+) -> tuple[ChainState, Stream, Surveys]:
+    """Warm up, fit the controls, and add `num_draws` of each chain to `stream`."""
+    size = sum(x.size for x in jax.tree.leaves(state.current.position))
+    least = min(whole_blocks(stream.rows, state.thin), -(-num_draws // stream.rows) * stream.rows)
+    room = rows_at_a_time(least, size, num_draws)
+    is_long = total * max(size, stream.sums.shape[1]) > MOST_ON_HOST
+    add = phase(_add_chunks) if is_long else statistics(_add_chunks)
+    # Controls are fitted once the warm-up is over, so it gets a turn of its own, numbered -1.
+    first = -1 if is_new and stream.controls else 0
+
+    def turn(carry: tuple[ChainState, PyTree], index: Array) -> PyTree:
+        (state, (stream, surveys)), index = carry, index + first
+        if first:
+            state, stream = _fit_if(index == 0, reader, num_draws, state, stream)
+        count = xp.minimum(num_draws - index * room, room).astype(xp.int32) * (index >= 0)
+        keep = "gradient" if stream.controls else None
+        state, positions, info = detached(lambda: chains.draw(state, count, room, keep))
+        draws = Draws(positions, (xp.arange(room) < count)[:, None], info.get("gradient"))
+
+        def added() -> tuple[Stream, Surveys]:
+            return add(
+                reader, state, (stream, surveys), draws, total, num_draws % room > 0, room > least
+            )
+
+        return (
+            state,
+            control.cond(index >= 0, added, lambda: (stream, surveys)) if first else added(),
+        ), None
+
+    start, turns = (state, (stream, reader.empty_surveys())), -(-num_draws // room) - first
+    tape = num_draws * size_in_bytes(state.current.position)
+    tape += (tape + turns * size_in_bytes(state.tuning)) * bool(stream.controls)
+    state, (stream, surveys) = _scan_within_tape(turn, start, turns, 0 if is_value_only() else tape)
+    return state, stream, surveys
+
+
+def _add_chunks(
+    reader: Reader,
+    state: ChainState,
+    sums: tuple[Stream, Surveys],
+    draws: Draws,
+    total: int,
+    has_surplus: bool,
+    may_be_empty: bool,
+) -> tuple[Stream, Surveys]:
+    if has_surplus:  # it repeats the last draw, of which a snapshot is kept
+        rows = xp.minimum(xp.arange(len(draws.kept)), draws.kept.sum() - 1)
+        draws = take(draws, rows)._replace(kept=draws.kept)
+
+    def fold(sums: tuple[Stream, Surveys], chunk: Draws) -> PyTree:
+        added = partial(reader.fold, state, *sums, chunk, total)
+        return control.when(chunk.kept.any(), added, sums) if may_be_empty else added(), None
+
+    chunks = jax.tree.map(lambda x: x.reshape(-1, sums[0].rows, *x.shape[1:]), draws)
+    return control.scan(fold, sums, chunks, remat=True)[0]
 
 
 def _fit_if(
@@ -223,15 +243,25 @@ def _fit_if(
         num_draws * count_chains(state.midway),
     )
 
-    @partial(jax.checkpoint, prevent_cse=False)
+    @control.remat
     def fit() -> PyTree:
-        return lax.cond(
-            stream.chunks == 0, lambda: reader.corrector.fit(state, *old, total), lambda: old
+        return control.cond(
+            stream.chunks == 0, lambda: reader.fit_controls(state, *old, total), lambda: old
         )
 
-    controls, spent = lax.cond(is_due, fit, lambda: old)
+    controls, spent = control.cond(is_due, fit, lambda: old)
     state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: spent})
     return state, dataclasses.replace(stream, controls=controls)
+
+
+def _finish(model: Model, reader: Reader, run: _Run) -> ChainEstimate:
+    state, status, details, cost = detached(lambda: audit(model, run.state))
+    spent = add_counts(state.counts[EVALUATIONS], cost)
+    state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: spent})
+    estimate = judge_terms(reader.conclude(state, run.stream, run.tails), run.surveys)
+    return dataclasses.replace(
+        estimate, status=estimate.status | status, details=estimate.details | details
+    )
 
 
 def _is_reached(goal: Goal, estimate: ChainEstimate) -> Array:
@@ -240,25 +270,35 @@ def _is_reached(goal: Goal, estimate: ChainEstimate) -> Array:
     return precise & (estimate.status & unsettled.value == 0)
 
 
-def _pursue(
-    goal: Goal, one_more: Callable[..., PyTree], conclude: Callable[..., ChainEstimate], run: _Run
+def _repeat_until(
+    goal: Goal,
+    one_round: Callable[[ChainState, Stream], _Run],
+    reader: Reader,
+    state: ChainState,
+    stream: Stream,
 ) -> _Run:
-    """Add rounds to `run` until the estimate meets `goal`."""
+    """Add rounds until the estimate meets `goal`."""
 
-    def goes_on(carry: PyTree) -> Array:
-        rounds, estimate = carry[0], conclude(*carry[1][:3])
+    def goes_on(carry: tuple[Array, _Run]) -> Array:
+        rounds, estimate = carry[0], reader.conclude(*carry[1][:3])
         done = _is_reached(goal, estimate) | is_invalid(estimate.status)
         return (rounds == 0) | ((rounds < goal.max_rounds) & ~done)
 
-    return lax.while_loop(goes_on, lambda carry: (carry[0] + 1, one_more(*carry[1][:2])), (0, run))[
-        1
-    ]
+    def once_more(carry: tuple[Array, _Run]) -> tuple[Array, _Run]:
+        return carry[0] + 1, one_round(*carry[1][:2])
+
+    # A traced loop needs the shapes of what it carries.
+    tails = (
+        None if on_host() else zeros_like(jax.eval_shape(lambda: reader.probe(state, stream)[1]))
+    )
+    start = xp.int32(0), _Run(state, stream, tails, reader.empty_surveys())
+    return control.while_loop(goes_on, once_more, start)[1]
 
 
 def _scan_within_tape(chunk: Callable[..., PyTree], carry: PyTree, count: int, tape: int) -> PyTree:
     """Scan `chunk` over `count` indices, recomputing the draws if their `tape` has many bytes."""
     if tape <= _MAX_TAPE_BYTES:
-        return lax.scan(chunk, carry, jnp.arange(count))[0]
+        return control.scan(chunk, carry, xp.arange(count))[0]
     length = max(int(count**0.5), 1)
 
     @jax.checkpoint
@@ -266,5 +306,5 @@ def _scan_within_tape(chunk: Callable[..., PyTree], carry: PyTree, count: int, t
         return lax.scan(chunk, carry, indices)
 
     whole = count - count % length
-    carry = lax.scan(stretch, carry, jnp.arange(whole).reshape(-1, length))[0]
-    return stretch(carry, jnp.arange(whole, count))[0] if whole < count else carry
+    carry = lax.scan(stretch, carry, xp.arange(whole).reshape(-1, length))[0]
+    return stretch(carry, xp.arange(whole, count))[0] if whole < count else carry

@@ -5,13 +5,13 @@ draws the noise of all chains, and arithmetic runs along contiguous memory.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.runtime.control import when
 from jaxmc._core.trees import Node, PyTree, is_float, select
 
@@ -80,7 +80,7 @@ class Clock(NamedTuple):
     @property
     def fraction(self) -> Array:
         """The share of the warm-up that is done after this step."""
-        return (self.step + 1) / jnp.maximum(self.num_warmup, 1)
+        return (self.step + 1) / xp.maximum(self.num_warmup, 1)
 
     def tune(self, adapt: Callable[[], PyTree], current: PyTree) -> PyTree:
         """`adapt()` during warm-up, and `current` after it."""
@@ -88,10 +88,10 @@ class Clock(NamedTuple):
 
 
 class BlockClock(Clock):
-    """The clock of a loop that has `Kernel._review` called between its blocks of steps."""
+    """The clock of a loop that calls `Kernel._refit` and `_review` between its blocks."""
 
 
-class Trial(NamedTuple):
+class TestPoints(NamedTuple):
     """Points at which to compare a conditional with the target: a draw from it, a point a short way
     toward that, and one far on the other side."""
 
@@ -99,7 +99,9 @@ class Trial(NamedTuple):
     log_q: Array  # [4, chains], the conditional's log density at the position and then at them
 
 
-Conditionals = dict[str, Callable[[Array], Trial]]  # functions of a key, by the name of the block
+Conditionals = dict[
+    str, Callable[[Array], TestPoints]
+]  # functions of a key, by the name of the block
 
 
 class Kernel(Node):
@@ -120,6 +122,8 @@ class Kernel(Node):
     """
 
     _num_warmup: ClassVar[int] = NUM_WARMUP  # by default
+    # Whether it only ever sees the floats as one vector, and its `init` is written with `xp`.
+    _is_flat: ClassVar[bool] = False
 
     def free_leaves(self, position: PyTree) -> PyTree:
         """For each leaf of one chain's start: whether the kernel moves it over all real numbers.
@@ -146,19 +150,23 @@ class Kernel(Node):
         """
         raise NotImplementedError(f"{type(self).__name__} must define step")
 
+    def _refit(self, tuning: PyTree, clock: Clock) -> PyTree:
+        """Fit to the recent draws what is due before this step, such as a metric. It uses `xp`."""
+        return tuning
+
     def _review(
         self, key: Array, target: Target, position: PyTree, tuning: PyTree, clock: Clock
     ) -> PyTree:
-        """`tuning` after any costly work that is due before this step, such as fitting a metric."""
+        """Update `tuning` with any check of the target that is due before this step."""
         return tuning
 
     def _reviewed(
         self, key: Array, target: Target, state: State, tuning: PyTree, clock: Clock
     ) -> PyTree:
-        """`_review` from within a step, for a loop or a combinator that does not know of it."""
+        """Refit and review within a step, for a loop or a combinator that knows of neither."""
         if isinstance(clock, BlockClock):
             return tuning
-        return self._review(key, target, state.position, tuning, clock)
+        return self._review(key, target, state.position, self._refit(tuning, clock), clock)
 
     def _held(self, position: PyTree, tuning: PyTree) -> PyTree:
         """Mark the coordinates that may stay constant by right, with masks that broadcast."""
@@ -175,15 +183,29 @@ def check_kernel(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a kernel such as mcmc.HMC(), got {value!r:.80}{hint}")
 
 
+def kernels_in(tree: PyTree) -> Iterator[Kernel]:
+    """Yield a kernel, and all that it holds."""
+    if isinstance(tree, Kernel):
+        yield tree
+    for child in jax.tree.leaves(tree, lambda node: node is not tree and isinstance(node, Kernel)):
+        if isinstance(child, Kernel):
+            yield from kernels_in(child)
+
+
+def has_own_steps(kernel: Kernel) -> bool:
+    """Tell whether each `step` in it is the library's. A user's would pass no refit on."""
+    return all(type(x).step.__module__.startswith("jaxmc.") for x in kernels_in(kernel))
+
+
 def count_chains(position: PyTree) -> int:
     return int(jax.tree.leaves(position)[0].shape[-1])
 
 
 def all_finite(tree: PyTree) -> Array:
     """For each chain, whether all its floats are finite."""
-    finite = jnp.ones(count_chains(tree), bool)
+    finite = xp.ones(count_chains(tree), bool)
     for leaf in filter(is_float, jax.tree.leaves(tree)):
-        finite &= jnp.isfinite(leaf).reshape(-1, len(finite)).all(0)
+        finite &= xp.isfinite(leaf).reshape(-1, len(finite)).all(0)
     return finite
 
 
@@ -216,8 +238,8 @@ def accept_by(
     uniform: Array, log_ratio: Array, proposed: PyTree, current: PyTree
 ) -> tuple[PyTree, Info]:
     """`accept`, with its uniforms [chains] drawn already."""
-    is_nan = jnp.isnan(log_ratio)
-    probability = jnp.where(is_nan, 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    is_nan = xp.isnan(log_ratio)
+    probability = xp.where(is_nan, 0, xp.exp(xp.minimum(log_ratio, 0)))
     # XLA stores a quotient, where it would repeat cheaper arithmetic for every coordinate.
     accepted = probability / uniform >= 1
     info = {"acceptance": probability, "accepted": accepted, "nan_density": is_nan}

@@ -3,11 +3,11 @@
 Each call, and each split of a key, is ten rounds of Philox to compile and to run.
 """
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmc._core.random.keys import fast_key
+from jaxmc._core.arrays import xp
+from jaxmc._core.random import keys
 from jaxmc._core.runtime.control import materialize
 from jaxmc.distributions._math.noise import normal_quantile, polynomial
 
@@ -20,14 +20,14 @@ def numbered_key(words: Array, index: Array | int) -> Array:
 
     Philox is built so that neighbouring keys give independent streams (Salmon et al. 2011).
     """
-    return fast_key(words + jnp.asarray(index).astype(jnp.uint32))
+    return keys.key_of(words + xp.asarray(index).astype(np.uint32))
 
 
 def step_noise(key: Array, like: Array, num_uniforms: int) -> tuple[Array, Array]:
     """Unit normals shaped `like` [dim, chains], and uniforms [num_uniforms, chains] in (0, 1)."""
     dim, chains = like.shape
-    info = jnp.finfo(like.dtype)
-    words = jax.random.bits(key, (dim + num_uniforms, chains), f"uint{info.bits}")
+    info = xp.finfo(like.dtype)
+    words = keys.bits(key, (dim + num_uniforms, chains), f"uint{info.bits}")
     # The midpoints of a grid on (0, 1), which is exactly symmetric.
     cell = (words >> (info.bits - info.nmant)).astype(f"int{info.bits}")
     u = materialize((2 * cell + 1).astype(like.dtype) * float(info.eps / 2))
@@ -40,10 +40,10 @@ def walk_noise(key: Array, like: Array) -> tuple[Array, Array]:
     A random walk is exact for any steps that are symmetric, and these are so to the last bit.
     """
     dim, chains = like.shape
-    words = materialize(jax.random.bits(key, ((dim + 1) // 2 + 1, chains), jnp.uint32))
-    halves = (words[1:] >> jnp.array([0, 16], jnp.uint32)[:, None, None]) & 0xFFFF
-    cell = halves.reshape(-1, chains)[:dim].astype(jnp.int32)
+    words = materialize(keys.bits(key, ((dim + 1) // 2 + 1, chains), xp.uint32))
+    halves = (words[1:] >> xp.array([0, 16], xp.uint32)[:, None, None]) & 0xFFFF
+    cell = halves.reshape(-1, chains)[:dim].astype(xp.int32)
     signed = (2 * cell - 0xFFFF).astype(like.dtype) * 2.0**-16
-    w = -jnp.log((1 - signed) * (1 + signed))
+    w = -xp.log((1 - signed) * (1 + signed))
     ratio = polynomial(_QUANTILE, w)
     return signed * ratio, (words[0].astype(like.dtype) + 0.5) * 2.0**-32

@@ -17,7 +17,7 @@ from jaxmc.mcmc._kernel import NUM_WARMUP, Kernel, check_kernel
 from jaxmc.mcmc._kernels.evolution import DifferentialEvolution
 from jaxmc.mcmc._kernels.hmc import HMC
 from jaxmc.mcmc._loop.state import Fresh
-from jaxmc.mcmc._warmup.schedule import CROWD
+from jaxmc.mcmc._warmup.window import ENOUGH_DRAWS
 
 NUM_CHAINS = 32
 NUM_DRAWS = 1000
@@ -61,7 +61,7 @@ def check_fresh(
     check_mesh(mesh, "num_chains", num_chains)
     if num_warmup is not None:
         num_warmup = check_count("num_warmup", num_warmup, 0)
-    elif num_chains < CROWD or usual_warmup != NUM_WARMUP:
+    elif num_chains < ENOUGH_DRAWS or usual_warmup != NUM_WARMUP:
         num_warmup = usual_warmup
     counts = num_chains, num_warmup, check_count("thin", thin)
     return Fresh(key, init, constraints, *counts, may_hold_zero(constraints))

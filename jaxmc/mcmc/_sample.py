@@ -13,21 +13,28 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.checks import check_callable, output_shape
 from jaxmc._core.gradients.rules import held_constant
-from jaxmc._core.results.status import Status, flag, is_invalid, nan_if_invalid, report
+from jaxmc._core.results.status import Status, flag, is_invalid, nan_if_invalid, report, run_checks
 from jaxmc._core.runtime.chunks import chunk_size
-from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.compile import (
+    driver,
+    phase,
+    result_shapes,
+    statistics,
+)
 from jaxmc._core.runtime.control import only_if
 from jaxmc._core.runtime.memory import available, check_memory, size_in_bytes
 from jaxmc._core.runtime.progress import interruptible
-from jaxmc._core.strictness import lenient
-from jaxmc._core.trees import PyTree, is_traced, take, to_last_axis
+from jaxmc._core.trees import PyTree, is_traced, shapes_of, take, to_last_axis
+from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._kernel import BLOCK, Info, Kernel, over_chains
-from jaxmc.mcmc._loop.driver import Driver, Plan, full_info, whole_blocks
+from jaxmc.mcmc._loop.driver import Driver, Plan, whole_blocks
 from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, prepare
-from jaxmc.mcmc._loop.storage import stack_draws
+from jaxmc.mcmc._loop.storage import rows_at_a_time, stack_draws
+from jaxmc.mcmc._loop.tallies import kept_info
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
     Goal,
@@ -36,17 +43,18 @@ from jaxmc.mcmc._options import (
     kernel_or_default,
 )
 from jaxmc.mcmc._reparameterize.learning import Effort, as_needed
-from jaxmc.mcmc._verdict.angles import with_angles_checked
+from jaxmc.mcmc._target import Model, constrained_rows
 from jaxmc.mcmc._verdict.audit import audit
-from jaxmc.mcmc._verdict.faults import faults, precision_faults
+from jaxmc.mcmc._verdict.faults import faults
 from jaxmc.mcmc._verdict.mixing import coordinates, judge_draws
-from jaxmc.mcmc._verdict.reach import identity_faults
+
+Store = Callable[[PyTree], PyTree] | None
 
 # A longer run is judged on evenly spaced draws: so many over all chains, but fewer if they would
 # hold more than so many numbers.
 _JUDGED_DRAWS, _FEWEST_JUDGED, _JUDGED_NUMBERS = 4096, 512, 2**23
 _LEAST_JUDGED = 16  # of each chain
-# Of the draws, that a look at a goal holds: the rounds, their join, and the summary's work on them.
+# Peak memory of one convergence check, as a multiple of the stored draws.
 _COPIES = 16
 _STORING = "the draws, and as much again to work on them,"
 _STORE_LESS = (
@@ -86,7 +94,7 @@ def sample(
         constraints: One constraint, or a dict of them for parts of the position.
         num_chains: 32 by default.
         num_warmup: Steps that tune the kernel and are discarded. By default 400, or with 1024
-            chains or more of a gradient kernel, as few of those as the crowd needs.
+            chains or more of a gradient kernel, as few of those as they need.
         reparameterize: Whether the warm-up of `HMC`, `MALA` or `NUTS` may learn a nonlinear change
             of variables, which straightens the funnels of hierarchical models.
         num_draws: Kept draws of each chain.
@@ -123,11 +131,11 @@ def sample(
             lambda x: run_chains(fresh, *options, None, x), (key, init), reparameterize
         )
         if goal is not None:
-            chains = _pursue(goal, chains, lambda state: run_chains(state, *options), mesh)
+            chains = _sample_until(goal, chains, lambda state: run_chains(state, *options), mesh)
         return report(chains)
 
 
-@compiled
+@driver
 def run_chains(
     source: Fresh | ChainState,
     log_density: Callable[[PyTree], Array],
@@ -140,65 +148,88 @@ def run_chains(
     max_steps: ArrayLike | None = None,
     effort: Effort = Effort.NONE,
 ) -> Chains:
-    """`sample` without its checks. With `max_steps`, the run may stop within its warm-up."""
+    """Run `sample` without its checks. With `max_steps`, it may stop within the warm-up."""
 
     def run() -> Chains:
-        state, target = prepare(source, log_density, kernel, mesh, effort)
-        driver = Driver(
-            kernel, target, state, Plan(source, num_draws, effort, mesh, progress, max_steps)
+        state = prepare(source, log_density, kernel, mesh, effort)
+        model = Model(log_density, state.transform, kernel)
+        chains = Driver(model, state, Plan(source, num_draws, effort, mesh, progress, max_steps))
+        state, draws, info = _stored_draws(
+            chains, chains.reset_counts(state), num_draws, store, store_info
         )
-        state = driver.reset_counts(state)
-
-        def kept(position: PyTree) -> PyTree:
-            whole = target.constrain(position)
-            if store is None:
-                return whole
-            output_shape("store", store, jax.tree.map(lambda x: x[..., 0], whole))
-            return jax.tree.map(jnp.asarray, over_chains(store)(whole))
-
-        size = sum(x.size for x in jax.tree.leaves(state.current.position))
-        room = min(whole_blocks(1, state.thin) * min(-(-chunk_size(size) // BLOCK), 4), num_draws)
-
-        # One at a time, since `store` may take much memory.
-        each = jax.vmap(kept) if store is None else functools.partial(lax.map, kept)
-
-        def draw(state: ChainState, count: Array) -> tuple[ChainState, PyTree]:
-            state, positions, info = driver.draw(
-                state, count, room, full_info if store_info else None
-            )
-            return state, (each(positions), info)
-
-        info = full_info(state.current, driver.blank_info) if store_info else {}
-        shapes = jax.eval_shape(lambda: (kept(state.current.position), info))
-        check_memory(_STORING, 2 * num_draws * size_in_bytes(shapes), _STORE_LESS, mesh)
-        state, (draws, info) = stack_draws(draw, state, shapes, num_draws, room, mesh)
         # Only an estimate reports evaluations, and it can take over those of a warm-up alone.
         spent = state.counts[EVALUATIONS] * (state.step <= state.num_warmup)
         state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: spent})
-        state = audit(state, kernel, target)
-        known = precision_faults(state, target) | identity_faults(state, log_density)
-        chains = _conclude(state, draws, info, kept(state.midway), known)
-        return with_angles_checked(chains, log_density)
+        state, status, details, _ = audit(model, state)
+        midway = phase(_kept_one, is_brief=True)(state.transform, store, state.midway)
+        return _conclude(state, draws, info, midway, status, details)
 
     return held_constant("mcmc.sample", run)
 
 
-def _conclude(state: ChainState, draws: PyTree, info: Info, midway: PyTree, known: Array) -> Chains:
-    """Judge a run, beside the `known` faults. `midway` has the chains last."""
+def _stored_draws(
+    chains: Driver, state: ChainState, num_draws: int, store: Store, store_info: bool
+) -> tuple[ChainState, PyTree, Info]:
+    """Warm up, and gather the draws and their info as [chain, draw, ...]."""
+    keep, mesh = "info" if store_info else None, chains.loop.mesh
+    size = sum(x.size for x in jax.tree.leaves(state.current.position))
+    room = whole_blocks(1, state.thin) * min(-(-chunk_size(size) // BLOCK), 4)
+    room = min(rows_at_a_time(room, size, num_draws), num_draws)
+    shapes = result_shapes(_kept_one, state.transform, store, state.midway)
+    shapes = shapes, shapes_of(kept_info(keep, state.current, chains.info))
+    check_memory(_STORING, 2 * num_draws * size_in_bytes(shapes), _STORE_LESS, mesh)
+
+    def draw(state: ChainState, count: Array) -> tuple[ChainState, PyTree]:
+        state, positions, info = chains.draw(state, count, room, keep)
+        return state, (_kept(state.transform, store, positions), info)
+
+    state, (draws, info) = stack_draws(draw, state, shapes, num_draws, room, mesh)
+    return state, draws, info
+
+
+def _kept(transform: Transform, store: Store, positions: PyTree) -> PyTree:
+    whole = constrained_rows(transform, positions)
+    return whole if store is None else _stored(store, whole)
+
+
+@phase
+def _stored(store: Callable[[PyTree], PyTree], positions: PyTree) -> PyTree:
+    """Apply `store` to one row at a time, since it may take much memory."""
+    output_shape("store", store, take(positions, (0, ..., 0)))
+    return lax.map(lambda x: jax.tree.map(jnp.asarray, over_chains(store)(x)), positions)
+
+
+def _kept_one(transform: Transform, store: Store, position: PyTree) -> PyTree:
+    return take(_kept(transform, store, take(position, None)), 0)
+
+
+def _conclude(
+    state: ChainState,
+    draws: PyTree,
+    info: Info,
+    midway: PyTree,
+    status: Array,
+    details: dict[str, Array],
+) -> Chains:
+    """Judge a run, beside what its audit found. `midway` has the chains last."""
+    found, figures = _judge(state, draws, midway)
+    status |= found
+    draws = only_if(is_invalid(status), lambda draws: nan_if_invalid(status, draws), draws)
+    return Chains(draws, info, state, status, details | figures)
+
+
+@statistics
+def _judge(state: ChainState, draws: PyTree, midway: PyTree) -> tuple[Array, dict[str, Array]]:
     num_chains, num_draws = jax.tree.leaves(draws)[0].shape[:2]
     before = coordinates(midway)
     total = min(max(_JUDGED_NUMBERS // len(before), _FEWEST_JUDGED), _JUDGED_DRAWS)
     stride = max(num_draws // max(total // num_chains, _LEAST_JUDGED), 1)
-    judged = jax.vmap(coordinates)(to_last_axis(take(draws, np.s_[:, stride - 1 :: stride])))
+    judged = coordinates(to_last_axis(take(draws, np.s_[:, stride - 1 :: stride])), rows=1)
     mixing = judge_draws(judged, before, state.past, len(judged))
-    status, details = faults(state)
-    status |= known | mixing.status | mixing.ess_status
-    status |= flag(
-        Status.STUCK_CHAINS, (judged.size > judged.shape[1]) & jnp.isinf(mixing.ess).all()
-    )
-    details |= {"rhat": jnp.nanmax(mixing.rhat), "ess": mixing.lowest_ess}
-    draws = only_if(is_invalid(status), lambda draws: nan_if_invalid(status, draws), draws)
-    return Chains(draws, info, state, status, details)
+    (status, details), (more, checks) = faults(state), run_checks(*mixing.checks)
+    is_frozen = (judged.size > judged.shape[1]) & xp.isinf(mixing.ess).all()
+    figures = {"rhat": xp.nanmax(mixing.rhat), "ess": mixing.lowest_ess}
+    return status | more | flag(Status.STUCK_CHAINS, is_frozen), details | checks | figures
 
 
 def join(parts: list[Chains]) -> Chains:
@@ -221,18 +252,18 @@ def join(parts: list[Chains]) -> Chains:
     tallies = {"counts": counts, "counted": counted} | {x: merged(x) for x in ("stalls", "energy")}
     state = dataclasses.replace(last.state, **tallies)
     probed = Status.LOW_PRECISION | Status.LOW_BFMI | Status.NARROW_REFERENCE
-    whole = _rejudge(state, draws, info, last.status & probed.value)
-    return dataclasses.replace(whole, details=last.details | whole.details)
+    return _rejudge(state, draws, info, last.status & probed.value, last.details)
 
 
-@lenient()
-@jax.jit
-def _rejudge(state: ChainState, draws: PyTree, info: Info, known: Array) -> Chains:
+@driver
+def _rejudge(
+    state: ChainState, draws: PyTree, info: Info, status: Array, details: dict[str, Array]
+) -> Chains:
     # The first draws stand in for the warm-up's, which `store` has not seen. That is stricter.
-    return _conclude(state, draws, info, to_last_axis(take(draws, np.s_[:, 0])), known)
+    return _conclude(state, draws, info, to_last_axis(take(draws, np.s_[:, 0])), status, details)
 
 
-def _pursue(
+def _sample_until(
     goal: Goal, first: Chains, resume: Callable[[ChainState], Chains], mesh: Mesh | None
 ) -> Chains:
     """Add rounds until `goal` is met or memory is full. Shapes grow, so it cannot be traced."""
@@ -254,7 +285,7 @@ def _pursue(
             return chains
         if len(parts) == max_rounds:
             return dataclasses.replace(chains, status=chains.status | Status.NOT_CONVERGED.value)
-        # Aim a little beyond the goal, as each look at a new length compiles anew.
+        # Aim a little beyond the goal, as each check at a new length compiles anew.
         wanted = math.ceil(len(parts) * (min(1.1 * shortfall, 8) if shortfall > 1 else 2))
         while len(parts) < min(wanted, max_rounds):
             parts.append(resume(parts[-1].state))

@@ -1,28 +1,109 @@
 """From the user's density and constraints to the density that kernels see."""
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.arrays import on_host
 from jaxmc._core.gradients.boundary.function import Followed
 from jaxmc._core.gradients.boundary.terms import Kind
-from jaxmc._core.jaxpr.counting import evaluated
-from jaxmc._core.trees import PyTree, as_float, take
+from jaxmc._core.jaxpr.counting import counted, evaluated
+from jaxmc._core.runtime.compile import phase, result_shapes, watch
+from jaxmc._core.trees import PyTree, as_float, is_own, ravel, take, zeros_like
 from jaxmc.constraints._transform import Transform
-from jaxmc.mcmc._kernel import Target, over_chains
+from jaxmc.mcmc._kernel import Kernel, State, Target, kernels_in, over_chains
 
 
 def make_target(log_density: Callable[[PyTree], Array], transform: Transform) -> Target:
     """The density of the position that kernels move, for all chains."""
-
-    def one_chain(position: PyTree) -> Array:
-        x, log_jacobian = transform.constrain(position)
-        return _add_jacobian(log_density(x), log_jacobian)
-
+    one_chain = functools.partial(density_at, log_density, transform)
     all_chains = jax.jit(lambda position: evaluated(over_chains(one_chain)(position)))
     return Target(all_chains, over_chains(lambda z: transform.constrain(z)[0]))
+
+
+class Model(NamedTuple):
+    """What the phases of a run take in place of a `Target`, which is no pytree."""
+
+    log_density: Callable[[PyTree], Array]
+    transform: Transform
+    kernel: Kernel
+
+    @property
+    def target(self) -> Target:
+        return make_target(self.log_density, self.transform)
+
+    @property
+    def is_flat(self) -> bool:
+        return self.kernel._is_flat and is_own(self.kernel)
+
+    def levels(self, position: PyTree) -> Array:
+        """Compute the log density of all chains. A bare call has a program for that already."""
+        return evaluate(self, position).level if on_host() else self.target(position)
+
+
+class Evaluation(NamedTuple):
+    state: State
+    level: Array  # the log density, which the state may lack
+    cost: Array  # in evaluations
+
+
+def evaluate(model: Model, position: PyTree) -> Evaluation:
+    cached, level, cost = _evaluate(model, position)
+    return Evaluation(cached._replace(position=position), level, cost)
+
+
+def blank_evaluation(model: Model, position: PyTree) -> Evaluation:
+    cached, level, cost = zeros_like(result_shapes(_evaluate, model, position))
+    return Evaluation(cached._replace(position=zeros_like(position)), level, cost)
+
+
+@phase
+def _evaluate(model: Model, position: PyTree) -> tuple[State, Array, Array]:
+    target = model.target
+    watch_start(model.kernel, position)
+
+    def both() -> tuple[State, Array]:
+        state = model.kernel.evaluate(target, position)
+        return state, target(position) if state.log_density is None else state.log_density
+
+    (state, level), cost = counted(both)
+    return state._replace(position=None), level, cost
+
+
+def density_at(log_density: Callable[[PyTree], Array], transform: Transform, z: PyTree) -> Array:
+    """Compute the density of the position `z` that a kernel moves, for one chain."""
+    x, log_jacobian = transform.constrain(z)
+    return _add_jacobian(log_density(x), log_jacobian)
+
+
+def constrained_rows(transform: Transform, positions: PyTree) -> PyTree:
+    """Map `positions` [rows, ..., chains] to the user's space."""
+    return _constrained_rows(transform, positions) if any(transform.constraints) else positions
+
+
+@phase
+def _constrained_rows(transform: Transform, positions: PyTree) -> PyTree:
+    return jax.vmap(over_chains(lambda z: transform.constrain(z)[0]))(positions)
+
+
+def rehearsal_target(is_plain: bool = True) -> Target:
+    """Make a target of no interest, on which to trace a user's kernel."""
+    return Target(over_chains(lambda x: jnp.sum(ravel(x))), power=1.0 if is_plain else 0.5)
+
+
+def watch_start(kernel: Kernel, position: PyTree) -> None:
+    """Make the program depend on how a user's kernel evaluates and starts."""
+    if any(not is_own(x) for x in kernels_in(kernel)):
+        watch(_rehearse_start, kernel, position)
+
+
+def _rehearse_start(kernel: Kernel, position: PyTree) -> PyTree:
+    state = kernel.evaluate(rehearsal_target(), position)
+    return state, kernel.init(rehearsal_target(), state)
 
 
 def guarded_density(

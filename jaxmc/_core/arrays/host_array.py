@@ -84,7 +84,9 @@ def is_weak(x: Any) -> bool:
 
 def to_host_array(x: Any, weak: bool = False) -> Any:
     x = np.asarray(x)
-    return np.asarray(x, canonical(x.dtype)).view(WeakArray if weak else HostArray)
+    return (x if x.itemsize < 8 else np.asarray(x, canonical(x.dtype))).view(
+        WeakArray if weak else HostArray
+    )
 
 
 def _from_jax(x: jax.Array) -> Any:
@@ -109,38 +111,35 @@ def on_plain_arrays(fn: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def promote(operands: Sequence[Any], to_float: bool = False) -> tuple[list[np.ndarray], bool]:
+def promote(
+    operands: Sequence[Any], ufunc: np.ufunc | None = None
+) -> tuple[list[np.ndarray], bool]:
     """Cast `operands` to the type of their result. Also tell whether that is weak."""
-    kinds = tuple([_kind(x) for x in operands])
-    dtype, weak = _result_type(kinds, to_float, jax.enable_x64.value)
+    kinds = [x.dtype if type(x) is HostArray else _kind(x) for x in operands]
+    dtype, weak = _result_type(ufunc, jax.enable_x64.value, *kinds)
     return [np.asarray(x, dtype) for x in operands], weak
 
 
-def _kind(x: Any) -> tuple[Any, bool]:
-    if isinstance(x, np.ndarray | np.generic):
-        return x.dtype, type(x) is WeakArray
-    return (type(x), type(x) is not bool) if type(x) in (bool, int, float) else _kind(np.asarray(x))
+def _kind(x: Any) -> Any:
+    """Give the dtype, or for a weak type the Python class."""
+    if type(x) in (int, float):
+        return type(x)
+    return type(np.zeros((), x.dtype).item()) if type(x) is WeakArray else np.asarray(x).dtype
 
 
-@functools.cache
-def _result_type(kinds: tuple[tuple[Any, bool], ...], to_float: bool, _x64: bool) -> Any:
-    examples = [
-        np.zeros((), dtype).item() if weak else np.zeros((), dtype) for dtype, weak in kinds
-    ]
+@functools.lru_cache(maxsize=None, typed=True)
+def _result_type(ufunc: np.ufunc | None, _x64: bool, *kinds: Any) -> Any:
+    examples = [kind(0) if isinstance(kind, type) else np.zeros((), kind) for kind in kinds]
     with jax.numpy_dtype_promotion("standard"):
         dtype, weak = jax.dtypes.result_type(*examples, return_weak_type_flag=True)
-    if to_float and dtype.kind in "biu":
+    takes_integers = not ufunc or any(loop.startswith(("i", "l", "q")) for loop in ufunc.types)
+    if dtype.kind in "biu" and not takes_integers:
         dtype = np.dtype(np.float64 if dtype.itemsize == 8 else np.float32)
     return dtype, weak
 
 
-@functools.cache
-def _needs_floats(ufunc: np.ufunc) -> bool:
-    return not any(loop.startswith(("i", "l", "q")) for loop in ufunc.types)
-
-
 def apply_ufunc(ufunc: np.ufunc, *operands: Any) -> Any:
-    arrays, weak = promote(operands, _needs_floats(ufunc))
+    arrays, weak = promote(operands, ufunc)
     result = ufunc(*arrays)
     if ufunc.nout > 1:
         return tuple(map(to_host_array, result))

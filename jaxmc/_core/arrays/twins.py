@@ -218,6 +218,11 @@ def reduce_precision(x: Any, exponent_bits: int, mantissa_bits: int) -> Any:
 
 
 @_plain_twin
+def bitcast_convert_type(x: Any, dtype: Any) -> Any:
+    return x.view(dtype)
+
+
+@_plain_twin
 def mulhi(a: Any, b: Any) -> Any:
     return (np.asarray(a, np.uint64) * np.asarray(b, np.uint64) >> np.uint64(32)).astype(np.uint32)
 

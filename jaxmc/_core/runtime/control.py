@@ -66,6 +66,11 @@ def scan(
     return carry, jax.tree.map(lambda *x: xp.stack(x), *outputs)
 
 
+def remat(compute: Callable[[], T]) -> Callable[[], T]:
+    """Have a backward pass repeat `compute`, and store nothing of it."""
+    return compute if on_host() else jax.checkpoint(compute, prevent_cse=False)
+
+
 def map_rows(fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     """Run `lax.map`."""
     return scan(lambda _, row: (None, fn(row)), None, rows)[1]

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxmc._core.arrays import on_host
 from jaxmc._core.extras import require
 from jaxmc._core.runtime.devices import call_on_each_device
 
@@ -46,6 +47,10 @@ def _tqdm() -> Any:
     return require("tqdm.auto", "progress", "progress=True")
 
 
+def steps_between_ticks(total: int) -> int:
+    return min(max(total // _UPDATES, 1), _MAX_STRIDE)
+
+
 def tick(
     label: str, done: Array, total: Array | int, mesh: Mesh | None = None, stride: int = 1
 ) -> None:
@@ -55,6 +60,10 @@ def tick(
     Ctrl-C would stop one device alone.
     """
     _tqdm()
+    if on_host():
+        if 0 < done <= total and _show(label, done, total):
+            raise KeyboardInterrupt
+        return
     done, total = _furthest(jnp.asarray(done), jnp.asarray(total))
     gap = jnp.clip(total // _UPDATES, 1, _MAX_STRIDE)
     due = (done % gap < stride) | (done <= stride) | (done == total)

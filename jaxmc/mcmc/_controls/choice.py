@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.primitives import score
 from jaxmc._core.statistics.moments import Moments
 from jaxmc.mcmc._controls.polynomials import Controls
@@ -38,20 +38,20 @@ def choose(
 ) -> Choice:
     """Use the controls where they lower `errors`, whose first half is that of the plain means."""
     size = len(errors) // 2
-    at_edge = _AT_EDGE * edge * moments.stderr[:size] * jnp.sqrt(moments.ess)
+    at_edge = _AT_EDGE * edge * moments.stderr[:size] * xp.sqrt(moments.ess)
     bias = (controls.rounding + at_edge).astype(errors.dtype)
-    error, least = errors[:size], jnp.hypot(errors[size:], bias)
+    error, least = errors[:size], xp.hypot(errors[size:], bias)
     # The difference is the mean of the controls, which has to be zero.
-    shift = jnp.abs(moments.mean[:size] - moments.mean[size:])
-    is_sound &= controls.is_valid & ~jnp.any(shift > _MAX_SHIFT * jnp.fmax(error, least))
+    shift = xp.abs(moments.mean[:size] - moments.mean[size:])
+    is_sound &= controls.is_valid & ~xp.any(shift > _MAX_SHIFT * xp.fmax(error, least))
     is_used = is_sound & ~mixing.drifting[size:] & (least * _MIN_GAIN**0.5 < error)
-    derivative_share = jnp.where(is_used, _DERIVATIVE_SHARE * least / error, 1)
-    return Choice(is_used, derivative_share, jnp.where(is_used, least, error))
+    derivative_share = xp.where(is_used, _DERIVATIVE_SHARE * least / error, 1)
+    return Choice(is_used, derivative_share, xp.where(is_used, least, error))
 
 
 def blend(choice: Choice, both: Array, is_differentiable: Array | bool) -> Array:
     """Pick from the plain half of `both` [2 outputs, ...] and the controlled one."""
-    plain, controlled = jnp.split(both.T, 2, -1)
-    share = jnp.where(is_differentiable, choice.derivative_share, 1)
-    derivatives = score(jnp.where(share < 1, controlled + share * (plain - controlled), plain))
-    return (lax.stop_gradient(jnp.where(choice.is_used, controlled, plain)) + derivatives).T
+    plain, controlled = xp.split(both.T, 2, -1)
+    share = xp.where(is_differentiable, choice.derivative_share, 1)
+    derivatives = score(xp.where(share < 1, controlled + share * (plain - controlled), plain))
+    return (xp.stop_gradient(xp.where(choice.is_used, controlled, plain)) + derivatives).T

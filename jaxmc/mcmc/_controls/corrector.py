@@ -1,153 +1,153 @@
 """Fits controls to the end of the warm-up, and subtracts them from later draws."""
 
-import functools
-import itertools
-from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.tree_util import Partial
 
-from jaxmc._core.gradients.boundary.function import Followed
-from jaxmc._core.gradients.dormant import dormant
-from jaxmc._core.gradients.primitives import is_differentiated, score
-from jaxmc._core.gradients.rules import detached, lazy_score
+from jaxmc._core.arrays import xp
+from jaxmc._core.gradients.continuity.analysis import find_jumps
+from jaxmc._core.gradients.continuity.findings import Jumps
 from jaxmc._core.jaxpr.counting import counted
 from jaxmc._core.jaxpr.equations import contains
 from jaxmc._core.jaxpr.staging import has_derivative, stage
-from jaxmc._core.trees import PyTree, ravel, select, take
-from jaxmc.mcmc._continuous import flatten
+from jaxmc._core.runtime.compile import analysis, phase
+from jaxmc._core.trees import PyTree, is_float, partition, select, take
+from jaxmc.mcmc._continuous import flatten, unflatten_like
 from jaxmc.mcmc._controls import validity
-from jaxmc.mcmc._controls.polynomials import Controls, Polynomials
-from jaxmc.mcmc._kernel import Clock, over_chains
+from jaxmc.mcmc._controls.polynomials import Controls, Polynomials, matched
+from jaxmc.mcmc._kernel import Clock
 from jaxmc.mcmc._kernels.hamiltonian import Tuning
 from jaxmc.mcmc._loop.state import ChainState
-from jaxmc.mcmc._warmup.schedule import CROWD, centered, cross
+from jaxmc.mcmc._observable import Observable, values_at
+from jaxmc.mcmc._target import make_target
+from jaxmc.mcmc._warmup.window import ENOUGH_DRAWS
 
 
-class Corrector:
-    """For `f` and `density` of one chain's position, and the `target` of all that they make.
+class Fit(NamedTuple):
+    """The controls, and what they were fitted to. Arrays are [slots, ..., chains]."""
 
-    `model` is the jaxpr of the user's density, without the constraints. `position` gives shapes.
-    """
-
-    def __init__(
-        self,
-        f: Followed,
-        density: Followed,
-        target: Callable[[PyTree], Array],
-        model: Any,
-        position: PyTree,
-    ) -> None:
-        self.f, self.density, self.target = f, density, target
-        self.outputs = jax.jit(over_chains(lambda x: ravel(f.plain(x))))
-        self.one = take(position, np.s_[..., :1])  # not flattened yet: it may hold no float
-        self.has_own_rules = validity.has_own_rules(model)
-
-    def empty(self, state: ChainState) -> Controls | None:
-        """None if the kernel keeps no gradients, or the controls could not be trusted."""
-        tuning, found = state.tuning, self.density.found
-        needs_probes = found.steps or found.trial or self.has_own_rules
-        if not (isinstance(tuning, Tuning) and tuning.window):
-            return None
-        if not validity.can_probe(found) or (needs_probes and not found.is_safe):
-            return None
-        controls = Controls.empty(tuning, len(jax.eval_shape(self.outputs, state.midway)))
-        return None if controls.is_matched and not self._has_curvature(state) else controls
-
-    def _has_curvature(self, state: ChainState) -> bool:
-        found, x = self.f.found, flatten(self.one)[0]
-        is_forward = not any(contains(x, "custom_vjp_call".__eq__) for x in found.staged.jaxpr.eqns)
-        is_open = is_forward and found.is_safe and not found.is_flat
-        return is_open and has_derivative(self._polynomials(state).matched, x, x, x)
-
-    def fit(
-        self, state: ChainState, like: Controls, spent: Array | int, total: int
-    ) -> tuple[Controls, Array]:
-        """Controls for a mean of `total` draws, and the evaluations `spent` with their probes."""
-        window, current = state.tuning.window, state.current
-        slots, _, chains = window.values[0].shape
-        kept = np.s_[..., :: max(slots * chains // CROWD, 1)]
-        is_filled = (window.weights(Clock(state.step, state.num_warmup))[kept] > 0) & (
-            state.step > 0
-        )
-        now, unflatten = flatten(take(current.position, kept))
-        # The user's functions must not see the zeros of a slot that was never filled.
-        x, g = select(is_filled, take(window.values, kept), (now, current.gradient[kept]))
-        weights = (is_filled | ~is_filled.any()).astype(x.dtype)
-
-        def regress() -> tuple[Controls, Array]:
-            values = lax.map(lambda x: self.outputs(unflatten(x)), x)
-            controls, fitter = self._polynomials(state).fit(like, x, g, values, weights, total)
-            is_valid = validity.has_no_step(self.density, x, unflatten)
-            if self.has_own_rules:
-                place = now, state.tuning.metric.scale
-                is_valid &= validity.is_gradient(
-                    current.gradient[kept], lambda x: self.target(unflatten(x)), *place
-                )
-            return controls._replace(is_valid=is_valid), fitter
-
-        (controls, fitter), spent = detached(lambda: counted(regress, spent))
-
-        def leftover() -> Array:
-            positions = jax.vmap(unflatten)(x)
-            values = lax.map(over_chains(lambda x: ravel(self.f(x))), positions).astype(x.dtype)
-            return cross(
-                centered(values - self.explained(state, controls, positions, g), weights), fitter
-            )
-
-        # Slopes that follow the parameters are the controls of the derivatives.
-        drift = lazy_score(leftover) if self._follows(controls) else 0
-        return controls._replace(slopes=controls.slopes + drift), spent
-
-    def is_differentiable(self, controls: Controls) -> Array | bool:
-        """Whether their derivatives have mean zero too. Where a kink moves, they lack a term."""
-        found, parameters = self.density.found, self.density.inputs[1]
-        movers = itertools.compress(parameters, found.move(found.kinks))
-        is_still = sum(is_differentiated(jnp.sum(x)) for x in movers) == 0
-        return self._follows(controls) and is_still
-
-    def _follows(self, controls: Controls) -> bool:
-        return not controls.is_matched and self._has_second_derivative
-
-    @functools.cached_property
-    def _has_second_derivative(self) -> bool:
-        point, unflatten = flatten(self.one)
-        slope = jax.grad(lambda x: self.target(unflatten(x)).sum())
-        return self.density.found.is_safe and has_derivative(
-            jax.grad(lambda x: slope(x).sum()), point
-        )
-
-    def explained(
-        self, state: ChainState, controls: Controls, positions: PyTree, gradients: Array
-    ) -> Array:
-        """The controls' part [rows, outputs, chains] of f at `positions` [rows, ..., chains]."""
-        if self._follows(controls):
-            target = stage(self.target, take(positions, 0)).fn
-            gradients += dormant(
-                lambda *x: score(gradients_at(*x)), (target, positions), gradients, 1, target
-            )
-        return self.predicted(state, controls, positions, gradients)
-
-    def predicted(
-        self, state: ChainState, controls: Controls, positions: PyTree, gradients: Array
-    ) -> Array:
-        """Compute `explained` without its derivatives."""
-        x = jax.vmap(lambda position: flatten(position)[0])(positions)
-        return jax.vmap(self._polynomials(state).predict, (None, 0, 0))(controls, x, gradients)
-
-    def _polynomials(self, state: ChainState) -> Polynomials:
-        unflatten = flatten(self.one)[1]
-        return Polynomials(state.tuning, lambda x: self.outputs(unflatten(x)).astype(x.dtype))
+    controls: Controls
+    spent: Array  # evaluations so far
+    positions: PyTree
+    gradients: Array
+    weights: Array
+    fitter: Array  # maps centred values to slopes
 
 
-def gradients_at(target: Callable[[PyTree], Array], positions: PyTree) -> Array:
-    """[rows, dim, chains], at `positions` [rows, ..., chains]."""
+def empty_controls(observable: Observable, state: ChainState, outputs: int) -> Controls | None:
+    """Return None if the kernel keeps no gradients, or the controls could not be trusted."""
+    if not (isinstance(state.tuning, Tuning) and state.tuning.window):
+        return None
+    one, controls = take(state.midway, (..., 0)), Controls.empty(state.tuning, outputs)
+    is_usable = _smoothness(observable, one).can_be_checked
+    return (
+        controls
+        if is_usable and (not controls.is_matched or _has_curvature(observable, one))
+        else None
+    )
 
-    def gradient(position: PyTree) -> Array:
-        x, unflatten = flatten(position)
-        return jax.grad(lambda x: target(unflatten(x)).sum())(x)
 
-    return jax.vmap(gradient)(positions)
+def fit_controls(
+    observable: Observable, state: ChainState, like: Controls, spent: Array, total: int
+) -> Fit:
+    """Fit controls for a mean of `total` draws, and test whether they are valid."""
+    window, current = state.tuning.window, state.current
+    slots, _, chains = window.values[0].shape
+    kept = np.s_[..., :: max(slots * chains // ENOUGH_DRAWS, 1)]
+    is_filled = (window.weights(Clock(state.step, state.num_warmup))[kept] > 0) & (state.step > 0)
+    now = flatten(take(current.position, kept))[0]
+    # The user's functions must not see the zeros of a slot that was never filled.
+    x, g = select(is_filled, take(window.values, kept), (now, current.gradient[kept]))
+    weights = (is_filled | ~is_filled.any()).astype(x.dtype)
+    positions = _unflatten_rows(take(current.position, kept), x)
+    values = values_at(observable, positions)
+    controls, fitter = _polynomials(observable, state).fit(like, x, g, values, weights, total)
+    is_valid = xp.bool(True)
+    if _smoothness(observable, take(state.midway, (..., 0))).needs_check:
+        here = take(current.position, kept), current.gradient[kept], state.tuning.metric.scale
+        is_valid, spent = _is_smooth(observable, x, *here, spent)
+    return Fit(controls._replace(is_valid=is_valid), spent, positions, g, weights, fitter)
+
+
+def explained(
+    observable: Observable,
+    state: ChainState,
+    controls: Controls,
+    positions: PyTree,
+    gradients: Array,
+) -> Array:
+    """Compute what they explain of f, [rows, outputs, chains], at `positions` [rows, ...]."""
+    floats = [x.reshape(len(x), -1, x.shape[-1]) for x in jax.tree.leaves(positions) if is_float(x)]
+    return _polynomials(observable, state).predict(controls, xp.concatenate(floats, 1), gradients)
+
+
+def _unflatten_rows(like: PyTree, x: Array) -> PyTree:
+    """Put each row of `x` [rows, dim, chains] in the place of the floats of the position `like`."""
+    rows = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (len(x), *leaf.shape)), like)
+    floats, combine = partition(rows, is_float)
+    return combine(
+        unflatten_like([jax.ShapeDtypeStruct(y.shape[1:-1], y.dtype) for y in floats], x)
+    )
+
+
+def _polynomials(observable: Observable, state: ChainState) -> Polynomials:
+    f = Partial(_of_vector, observable, take(state.midway, (..., 0)))
+    return Polynomials(state.tuning.metric, state.tuning.map, f)
+
+
+def _of_vector(observable: Observable, one: PyTree, x: Array) -> Array:
+    unflatten = flatten(take(one, (..., None)))[1]
+    return observable.values(take(unflatten(x[:, None]), (..., 0)))
+
+
+class _Smoothness(NamedTuple):
+    needs_check: bool
+    can_be_checked: bool
+
+
+@analysis
+def _smoothness(observable: Observable, one: PyTree) -> _Smoothness:
+    found, has_own_rules = _read_density(observable, one)
+    needs_probes = bool(found.steps or found.trial or has_own_rules)
+    can_probe = validity.can_probe(found) and (found.is_safe or not needs_probes)
+    return _Smoothness(bool(found.steps or has_own_rules), can_probe)
+
+
+def _read_density(observable: Observable, one: PyTree) -> tuple[Jumps, bool]:
+    """Find its jumps, and whether the user wrote part of its derivative."""
+    model = stage(observable.log_density, jax.eval_shape(observable.point, one)).jaxpr
+    return find_jumps(observable.own_density, one).on_point(), validity.has_own_rules(model)
+
+
+@analysis
+def _has_curvature(observable: Observable, one: PyTree) -> bool:
+    found, x = find_jumps(observable.values, one), flatten(take(one, (..., None)))[0]
+    is_forward = not any(contains(x, "custom_vjp_call".__eq__) for x in found.staged.jaxpr.eqns)
+    terms = partial(matched, partial(_of_vector, observable, one))
+    return (
+        is_forward
+        and found.is_safe
+        and not found.is_flat
+        and has_derivative(terms, x, x, x[None], x[None])
+    )
+
+
+@partial(phase, is_brief=True)
+def _is_smooth(
+    observable: Observable, x: Array, position: PyTree, gradient: Array, scale: Array, spent: Array
+) -> tuple[Array, Array]:
+    found, has_own_rules = _read_density(observable, take(position, (..., 0)))
+    now, unflatten = flatten(position)
+
+    def check() -> Array:
+        is_valid = validity.has_no_step(found, x, unflatten)
+        if has_own_rules:
+            target = make_target(observable.log_density, observable.transform)
+            is_valid &= validity.is_gradient(gradient, lambda x: target(unflatten(x)), now, scale)
+        return is_valid
+
+    return counted(check, spent)

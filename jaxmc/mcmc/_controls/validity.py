@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._core.gradients.boundary.function import Followed
 from jaxmc._core.gradients.boundary.sites import Sites, shiftable
-from jaxmc._core.gradients.boundary.terms import Surfaces
+from jaxmc._core.gradients.boundary.terms import Kind, Surfaces
 from jaxmc._core.gradients.continuity.findings import Jumps
 from jaxmc._core.jaxpr.counting import evaluated
 from jaxmc._core.jaxpr.equations import contains
@@ -31,17 +30,17 @@ def can_probe(found: Jumps) -> bool:
     return {site.equation for site in found.steps} <= shiftable(found.staged.jaxpr)
 
 
-def has_no_step(density: Followed, x: Array, unflatten: Callable[[Array], PyTree]) -> Array:
+def has_no_step(found: Jumps, x: Array, unflatten: Callable[[Array], PyTree]) -> Array:
     """Whether each comparison goes one way at draws `x` [slots, dim, chains], and far beyond."""
-    sites = Sites({site.equation for site in density.found.steps})
-    steps = Surfaces(density.found.staged.jaxpr, sites, density.kind, 1, [])
+    sites = Sites({site.equation for site in found.steps})
+    steps = Surfaces(found.staged.jaxpr, sites, Kind.LOG_DENSITY, 1, [])
     if not steps.count:
         return jnp.bool(True)
     centre = x.mean((0, 2))[:, None]
     is_stretched = np.indices(x[:, :1].shape).sum(0) % 2 == 1
 
     def sides(x: Array) -> Array:
-        margins = steps.all_margins(density.inputs, unflatten(x))
+        margins = steps.all_margins((found.staged.constants, []), unflatten(x))
         margins = jnp.concatenate([evaluated(margins[:1]), margins[1:]])
         return jnp.stack([margins < 0, margins == 0, margins > 0]).any(-1)
 

@@ -3,24 +3,32 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.checks import check_scalar_output, describe, output_shape
 from jaxmc._core.densities import FLOOR
-from jaxmc._core.jaxpr.counting import counted
+from jaxmc._core.jaxpr.counting import add_counts
+from jaxmc._core.random import keys
 from jaxmc._core.random.keys import call_with_key
 from jaxmc._core.results.status import Status, flag
+from jaxmc._core.runtime.compile import (
+    at_points,
+    phase,
+)
 from jaxmc._core.runtime.devices import spread
 from jaxmc._core.runtime.memory import check_memory, size_in_bytes
 from jaxmc._core.trees import (
     PyTree,
     as_float,
+    as_pytree,
     cast_like,
     is_float,
     pick,
@@ -34,7 +42,7 @@ from jaxmc.mcmc._initialize.search import MAX_ATTEMPTS, Candidates, examine, sea
 from jaxmc.mcmc._initialize.units import find_units
 from jaxmc.mcmc._kernel import Clock, Kernel, State, Target, all_finite, over_chains
 from jaxmc.mcmc._noise import numbered_key, step_noise
-from jaxmc.mcmc._target import make_target
+from jaxmc.mcmc._target import Model, density_at, make_target, watch_start
 
 _RADIUS = 2  # of the first dispersal, in units, as in Stan
 
@@ -64,53 +72,90 @@ def start(
     `key` has to come from a split, so that its words are random. If `climbs`, a start on a cliff
     is moved to its foot. Units are read from the `landscape`, which is the density by default.
     """
-    if is_sampler(init):
-        output_shape("init", lambda: call_with_key(init, jax.random.key(0)))
-    words = jax.random.key_data(key)
-    position = spread(positions(init, numbered_key(words, MAX_ATTEMPTS), num_chains), mesh, -1)
-    check_population(num_chains, _one(position), "chains", mesh)
-    free = kernel.free_leaves(_one(position))
-    floated = jax.tree.map(lambda x, moves: as_float(x) if moves else x, position, free)
-    check_scalar_output("log_density", log_density, _one(floated))
-    transform = Transform(constraints, _one(floated), free)
-    transform = transform.fitted(log_density, _one(floated), centres)
-    target = make_target(log_density, transform)
-    unconstrain = over_chains(transform.unconstrain)
-    origin = _settle_dtypes(kernel, target, unconstrain(floated))
-    _warn_of_held_integers(kernel, origin, free)
+    words = keys.words_of(key)
+    transform, origin = _first_positions(
+        words, log_density, init, kernel, constraints, num_chains, mesh, centres
+    )
+    model, free = (
+        Model(log_density, transform, kernel),
+        jax.tree.structure(origin).unflatten(transform.free),
+    )
+    first = pick(origin, xp.int32(0)) if mesh else take(origin, (..., slice(1)))
+
+    units, floor, spent = None, xp.asarray(FLOOR), xp.int32(0)
+    if any(transform.free):
+        probed = Partial(density_at, as_pytree(landscape or log_density), transform)
+        units, is_cliff, spent = find_units(functools.partial(at_points, probed), first, free)
+        floor = xp.where(is_cliff, -xp.inf, floor)
 
     def redrawn(attempt: Array) -> PyTree:
-        again = positions(init, numbered_key(words, attempt), num_chains)
-        return cast_like(unconstrain(cast_like(again, floated)), origin)
+        return cast_like(_redraw(numbered_key(words, attempt), init, transform, num_chains), origin)
 
-    def dispersed(units: Array, attempt: Array) -> PyTree:
-        radius = jnp.where(attempt > 0, 2 * _RADIUS * 0.5**attempt, 0)
+    def dispersed(attempt: Array) -> PyTree:
+        radius = xp.where(attempt > 0, 2 * _RADIUS * 0.5**attempt, 0)
         return _disperse(numbered_key(words, attempt), origin, free, radius * units)
 
-    first = pick(origin, jnp.int32(0)) if mesh else take(origin, (..., slice(1)))
+    if is_sampler(init):
+        state, valid, units, cost = search(
+            model, Candidates(redrawn, origin, False, floor), units, climbs
+        )
+    elif units is None or isinstance(init, PerChain):
+        state, level, cost = examine(model, origin, floor)
+        valid = all_finite((state, level))
+    else:
+        state, valid, units, cost = search(
+            model, Candidates(dispersed, origin, True, floor), units, climbs
+        )
 
-    def place() -> tuple[State, Array, Array | None]:
-        units, floor = None, jnp.asarray(FLOOR)
-        if any(transform.free):
-            probed = target if landscape is None else make_target(landscape, transform)
-            units, is_cliff = find_units(probed, first, free)
-            floor = jnp.where(is_cliff, -jnp.inf, floor)
-        if is_sampler(init):
-            return search(kernel, target, Candidates(redrawn, False, floor), units, climbs)
-        if units is None or isinstance(init, PerChain):
-            state, level = examine(kernel, target, origin, floor)
-            return state, all_finite((state, level)), units
-        around = Candidates(functools.partial(dispersed, units), True, floor)
-        return search(kernel, target, around, units, climbs)
-
-    (state, valid, units), evaluations = counted(place)
-    if units is not None:
-        target = dataclasses.replace(target, units=flatten(first)[1](units))
+    target = dataclasses.replace(
+        model.target, units=None if units is None else flatten(first)[1](units)
+    )
     status = flag(Status.INVALID_START, ~valid)
     if state.gradient is not None:
         is_inside = all_finite(state[:2]) & (state.log_density > FLOOR)
         status |= flag(Status.NONFINITE_GRADIENT, ~valid & is_inside & ~all_finite(state.gradient))
-    return Start(transform, target, state, status, evaluations)
+    return Start(transform, target, state, status, add_counts(spent, cost))
+
+
+@functools.partial(phase, is_brief=True)
+def _first_positions(
+    words: Array,
+    log_density: Callable[[PyTree], Array],
+    init: Any,
+    kernel: Kernel,
+    constraints: Any,
+    num_chains: int,
+    mesh: Mesh | None,
+    centres: bool,
+) -> tuple[Transform, PyTree]:
+    """Check the arguments, choose the maps of the constraints, and take `init` through them."""
+    if is_sampler(init):
+        output_shape("init", lambda: call_with_key(init, jax.random.key(0)))
+    position = spread(positions(init, numbered_key(words, MAX_ATTEMPTS), num_chains), mesh, -1)
+    check_population(num_chains, _one(position), "chains", mesh)
+    free = kernel.free_leaves(_one(position))
+    position = _floated(position, jax.tree.leaves(free))
+    check_scalar_output("log_density", log_density, _one(position))
+    transform = Transform(constraints, _one(position), free)
+    transform = transform.fitted(log_density, _one(position), centres)
+    origin = over_chains(transform.unconstrain)(position)
+    origin = _settle_dtypes(kernel, make_target(log_density, transform), origin)
+    watch_start(kernel, origin)
+    _warn_of_held_integers(kernel, origin, free)
+    return strongly_typed(transform), origin
+
+
+@functools.partial(phase, is_brief=True)
+def _redraw(key: Array, init: Any, transform: Transform, num_chains: int) -> PyTree:
+    position = _floated(positions(init, key, num_chains), transform.free)
+    return over_chains(transform.unconstrain)(position)
+
+
+def _floated(position: PyTree, free: Sequence[bool]) -> PyTree:
+    leaves, structure = jax.tree.flatten(position)
+    return structure.unflatten(
+        as_float(x) if moves else x for x, moves in zip(leaves, free, strict=True)
+    )
 
 
 def check_population(count: int, point: PyTree, name: str, mesh: Mesh | None) -> None:

@@ -3,17 +3,19 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.trees import select
 from jaxmc.mcmc._continuous import ContinuousKernel, flatten
 from jaxmc.mcmc._initialize.units import units_of
 from jaxmc.mcmc._kernel import Clock, Info, State, Target, accept_by
 from jaxmc.mcmc._noise import step_noise
-from jaxmc.mcmc._warmup.schedule import CROWD, SEARCH_END, SHAPE_END, StepSize
+from jaxmc.mcmc._warmup.schedule import SEARCH_END, SHAPE_END
+from jaxmc.mcmc._warmup.step_size import StepSize
+from jaxmc.mcmc._warmup.window import ENOUGH_DRAWS
 
 _LEAPS = 0.05  # the share of whole differences, which cross between modes
 _JIGGLES = 0.05  # and of steps along the axes, so that the chains cannot be caught in a subspace
@@ -40,12 +42,12 @@ class DifferentialEvolution(ContinuousKernel):
     '1.0'
     """
 
-    _num_warmup = 1000
+    _num_warmup, _is_flat = 1000, True
 
     def init(self, target: Target, state: State) -> Archive:
         x = flatten(state.position)[0]
         dim, chains = x.shape
-        slots = -(-max(CROWD, _DRAWS_PER_DIMENSION * dim) // chains)
+        slots = -(-max(ENOUGH_DRAWS, _DRAWS_PER_DIMENSION * dim) // chains)
         noise = np.random.default_rng(0).normal(size=(dim, slots, chains)).astype(x.dtype)
         draws = x[:, None] + units_of(target, state.position)[..., None] * noise
         return Archive(StepSize.start(2.38 / (2 * dim) ** 0.5, x[0]), draws.astype(x.dtype))
@@ -59,13 +61,13 @@ class DifferentialEvolution(ContinuousKernel):
         first, second = (_pick(tuning.draws, age, chain, clock) for age, chain in places)
         shared = tuning.step_size.shared * tuning.step_size.factors(clock)
         is_leap, is_jiggle = kind < _LEAPS, kind > 1 - _JIGGLES
-        factor = jnp.where(is_leap, 1, shared * jnp.exp(0.2 * ndtri(size)))
-        factor = jnp.where(is_jiggle, shared * _SMALLEST_JIGGLE**size * normals, factor)
+        factor = xp.where(is_leap, 1, shared * xp.exp(0.2 * ndtri(size)))
+        factor = xp.where(is_jiggle, shared * _SMALLEST_JIGGLE**size * normals, factor)
         proposed = self.evaluate(target, unflatten(x + factor * (first - second)))
         state, info = accept_by(accept, proposed.log_density - state.log_density, proposed, state)
         if not clock.is_frozen:
             best = 0.234 + 0.206 / len(x)  # as for `RandomWalk`
-            surplus = jnp.where(is_leap | is_jiggle, 0, info["acceptance"] - best).astype(x.dtype)
+            surplus = xp.where(is_leap | is_jiggle, 0, info["acceptance"] - best).astype(x.dtype)
             tuning = _adapt(tuning, flatten(state.position)[0], surplus, clock)
         return state, tuning, info
 
@@ -74,14 +76,14 @@ def _pick(draws: Array, age: Array, chain: Array, clock: Clock) -> Array:
     """A draw for each chain. While the chains still close in, recent ones have the right shape."""
     _, slots, chains = draws.shape
     is_searching = clock.in_warmup & (clock.fraction < SEARCH_END)
-    back = jnp.where(is_searching, age**4, age) * slots
-    slot = (_newest(clock, slots) - back.astype(jnp.int32)) % slots
-    return draws[:, slot, (chain * chains).astype(jnp.int32)]
+    back = xp.where(is_searching, age**4, age) * slots
+    slot = (_newest(clock, slots) - back.astype(xp.int32)) % slots
+    return draws[:, slot, (chain * chains).astype(xp.int32)]
 
 
 def _newest(clock: Clock, slots: int) -> Array:
     """The slot that was written last, before wrapping. They go round about four times in all."""
-    return clock.step // jnp.maximum(clock.num_warmup // (4 * slots), 1)
+    return clock.step // xp.maximum(clock.num_warmup // (4 * slots), 1)
 
 
 def _adapt(old: Archive, x: Array, surplus: Array, clock: Clock) -> Archive:

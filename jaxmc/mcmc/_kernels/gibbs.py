@@ -11,7 +11,16 @@ from jax import Array, lax
 
 from jaxmc._core.checks import check_option
 from jaxmc._core.trees import PyTree, children, is_float
-from jaxmc.mcmc._kernel import Clock, Conditionals, Info, Kernel, State, Target, Trial, check_kernel
+from jaxmc.mcmc._kernel import (
+    Clock,
+    Conditionals,
+    Info,
+    Kernel,
+    State,
+    Target,
+    TestPoints,
+    check_kernel,
+)
 from jaxmc.mcmc._kernels.conditional import Conditional
 
 Name = str | int | tuple[str | int, ...]
@@ -83,6 +92,9 @@ class Gibbs(Kernel):
         conditional, block = _given_rest(self.names[index], target, position)
         return conditional, self.kernels[index].evaluate(conditional, block)
 
+    def _refit(self, tuning: list[PyTree], clock: Clock) -> list[PyTree]:
+        return [kernel._refit(own, clock) for kernel, own in zip(self.kernels, tuning, strict=True)]
+
     def _review(
         self, key: Array, target: Target, position: PyTree, tuning: list[PyTree], clock: Clock
     ) -> list[PyTree]:
@@ -99,9 +111,11 @@ class Gibbs(Kernel):
         return held
 
     def _conditionals(self, target: Target, position: PyTree) -> Conditionals:
-        def in_whole(name: Name, try_block: Callable[[Array], Trial], key: Array) -> Trial:
+        def in_whole(
+            name: Name, try_block: Callable[[Array], TestPoints], key: Array
+        ) -> TestPoints:
             points, log_q = try_block(key)
-            return Trial(jax.vmap(lambda block: _put(position, name, block))(points), log_q)
+            return TestPoints(jax.vmap(lambda block: _put(position, name, block))(points), log_q)
 
         return {
             f"{_label(name)}.{inner}": functools.partial(in_whole, name, try_block)

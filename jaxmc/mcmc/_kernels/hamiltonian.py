@@ -3,11 +3,11 @@
 from typing import ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.checks import check_positive
 from jaxmc._core.trees import PyTree, is_traced, select
 from jaxmc.mcmc._continuous import ContinuousKernel, flatten
@@ -16,12 +16,12 @@ from jaxmc.mcmc._kernel import Clock, Info, State, Target
 from jaxmc.mcmc._kernels.leapfrog import Dynamics, Point
 from jaxmc.mcmc._reparameterize.map import Map
 from jaxmc.mcmc._warmup.metric import Metric, fit_fisher
-from jaxmc.mcmc._warmup.schedule import StepSize, Window, refit_if_due
+from jaxmc.mcmc._warmup.schedule import may_learn_map, refit_if_due
+from jaxmc.mcmc._warmup.step_size import StepSize
+from jaxmc.mcmc._warmup.window import Window
 
 # With the usual surplus of 0.2, the step settles where about 0.6% of trajectories fail.
 _FAILURE_WEIGHT = 32
-# Shares of the warm-up between which a misfit counts: chains have settled, and can still tune anew.
-_FIRST_LOOK, _LAST_LOOK = 0.38, 0.65
 _NO_GRADIENT = (
     "{kernel} needs a reverse-mode gradient, and log_density has none: pass "
     "kernel=mcmc.RandomWalk() or kernel=mcmc.Slice(), which need no gradient, or write loops with "
@@ -43,6 +43,7 @@ class HamiltonianKernel(ContinuousKernel):
     """A subclass defines `move`, which draws a momentum and picks a point on its trajectory."""
 
     _default_acceptance: ClassVar[float] = 0.8
+    _is_flat = True
 
     def __init__(
         self,
@@ -75,7 +76,7 @@ class HamiltonianKernel(ContinuousKernel):
         x, unflatten = flatten(position)
         try:
             log_density, pullback = jax.vjp(lambda x: target(unflatten(x)), x)
-            (gradient,) = pullback(jnp.ones_like(log_density))
+            (gradient,) = pullback(xp.ones_like(log_density))
         except (ValueError, NotImplementedError) as error:
             jax.eval_shape(lambda: target(position))  # a fault of the density itself shows as such
             raise ValueError(
@@ -85,15 +86,15 @@ class HamiltonianKernel(ContinuousKernel):
 
     def init(self, target: Target, state: State) -> Tuning:
         gradient, window = state.gradient, None
-        dim, zero = len(gradient), jnp.zeros((), gradient.dtype)
+        dim, zero = len(gradient), xp.zeros((), gradient.dtype)
         if self.inverse_mass is not None:
-            metric = _given_metric(jnp.asarray(self.inverse_mass, gradient.dtype), dim)
+            metric = _given_metric(xp.asarray(self.inverse_mass, gradient.dtype), dim)
         elif self.step_size is not None:  # a given step is in the user's own units
-            metric = Metric(jnp.ones_like(gradient[:, :1]))
+            metric = Metric(xp.ones_like(gradient[:, :1]))
         else:
             units = units_of(target, state.position)
-            steepness = jnp.mean(jnp.log1p(jnp.abs(gradient * units)), axis=1, keepdims=True)
-            metric = Metric.adaptable(units * jnp.exp(-steepness / 2), low_rank=True)
+            steepness = xp.mean(xp.log1p(xp.abs(gradient * units)), axis=1, keepdims=True)
+            metric = Metric.adaptable(units * xp.exp(-steepness / 2), low_rank=True)
             window = Window.empty((gradient, gradient), state.log_density)
         size = first_step_size(dim) if self.step_size is None else self.step_size
         return Tuning(StepSize.start(size, gradient[0]), metric, zero + 1, zero, window)
@@ -121,9 +122,7 @@ class HamiltonianKernel(ContinuousKernel):
             tuning = self._adapt(tuning._replace(window=window), end.gradient, info, clock)
         return State(unflatten(x), log_density, end.gradient), tuning, info
 
-    def _review(
-        self, key: Array, target: Target, position: PyTree, tuning: Tuning, clock: Clock
-    ) -> Tuning:
+    def _refit(self, tuning: Tuning, clock: Clock) -> Tuning:
         if (window := tuning.window) is None:
             return tuning
 
@@ -132,9 +131,9 @@ class HamiltonianKernel(ContinuousKernel):
             metric, width, misfit = fit_fisher(
                 tuning.metric, draws, gradients, window.weights(clock)
             )
-            width = jnp.where(jnp.isfinite(width) & (width > 0), width, tuning.width)
-            is_timely = (clock.fraction > _FIRST_LOOK) & (clock.fraction < _LAST_LOOK)
-            return metric, width, None if tuning.misfit is None else jnp.where(is_timely, misfit, 0)
+            width = xp.where(xp.isfinite(width) & (width > 0), width, tuning.width)
+            misfit = xp.where(may_learn_map(clock), misfit, 0)
+            return metric, width, None if tuning.misfit is None else misfit
 
         metric, width, misfit = refit_if_due(
             clock, refit, (tuning.metric, tuning.width, tuning.misfit)
@@ -146,15 +145,15 @@ class HamiltonianKernel(ContinuousKernel):
 
         def adapt() -> tuple[StepSize, Array]:
             # Where the gradient is NaN, as at an edge, only a shorter trajectory fares better.
-            is_blind = jnp.isnan(gradient).any(0) & (info["acceptance"] < 0.5)
+            is_blind = xp.isnan(gradient).any(0) & (info["acceptance"] < 0.5)
             is_lost = info["left_support"] | is_blind
             surplus, failed = self.judge_step(info | {"left_support": is_lost})
             # Where curvature varies, a step that suits most of the target fails outright in the
             # rest, and chains stick there. The mean acceptance hardly shows it.
-            failures = jnp.minimum(_FAILURE_WEIGHT * failed.mean(dtype=dtype), 1)
+            failures = xp.minimum(_FAILURE_WEIGHT * failed.mean(dtype=dtype), 1)
             log_reach = tuning.log_reach + 0.1 * (0.4 - is_lost.mean(dtype=dtype))
             step_size = tuning.step_size.update(surplus.astype(dtype), clock, failures)
-            return step_size, jnp.minimum(log_reach, 0)
+            return step_size, xp.minimum(log_reach, 0)
 
         step_size, log_reach = clock.tune(adapt, (tuning.step_size, tuning.log_reach))
         return tuning._replace(step_size=step_size, log_reach=log_reach)
@@ -191,5 +190,5 @@ def _given_metric(inverse_mass: Array, dim: int) -> Metric:
             f"({dim}, {dim}), got {inverse_mass.shape}"
         )
     if inverse_mass.ndim == 2:
-        return Metric(jnp.ones((dim, 1), inverse_mass.dtype), jnp.linalg.cholesky(inverse_mass))
-    return Metric(jnp.broadcast_to(jnp.sqrt(inverse_mass), dim)[:, None])
+        return Metric(xp.ones((dim, 1), inverse_mass.dtype), xp.cholesky(inverse_mass))
+    return Metric(xp.broadcast_to(xp.sqrt(inverse_mass), dim)[:, None])

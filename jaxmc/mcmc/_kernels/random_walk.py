@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.checks import check_positive
 from jaxmc._core.trees import PyTree
 from jaxmc.mcmc._continuous import ContinuousKernel, flatten, per_coordinate
@@ -13,7 +13,9 @@ from jaxmc.mcmc._initialize.units import units_of
 from jaxmc.mcmc._kernel import Clock, Info, State, Target, accept_by
 from jaxmc.mcmc._noise import walk_noise
 from jaxmc.mcmc._warmup.metric import Metric, fit_covariance
-from jaxmc.mcmc._warmup.schedule import StepSize, Window, refit_if_due
+from jaxmc.mcmc._warmup.schedule import refit_if_due
+from jaxmc.mcmc._warmup.step_size import StepSize
+from jaxmc.mcmc._warmup.window import Window
 
 
 class WalkTuning(NamedTuple):
@@ -40,6 +42,10 @@ class RandomWalk(ContinuousKernel):
     def __init__(self, scale: ArrayLike | PyTree | None = None) -> None:
         self.scale = check_positive("scale", scale)
 
+    @property
+    def _is_flat(self) -> bool:  # type: ignore[override]
+        return self.scale is None
+
     def init(self, target: Target, state: State) -> WalkTuning | None:
         if self.scale is not None:
             return None
@@ -64,9 +70,7 @@ class RandomWalk(ContinuousKernel):
             tuning = _adapt(tuning, flatten(state.position)[0], info["acceptance"], clock)
         return state, tuning, info
 
-    def _review(
-        self, key: Array, target: Target, position: PyTree, tuning: WalkTuning | None, clock: Clock
-    ) -> WalkTuning | None:
+    def _refit(self, tuning: WalkTuning | None, clock: Clock) -> WalkTuning | None:
         if tuning is None:
             return None
         draws = tuning.window.values
@@ -75,7 +79,7 @@ class RandomWalk(ContinuousKernel):
         def refit() -> Metric:
             # A well-tuned walk takes about 3 dim steps for an independent draw.
             weights = tuning.window.weights(clock)
-            count = jnp.minimum(chains * (1 + clock.step / (6 * dim)), weights.sum())
+            count = xp.minimum(chains * (1 + clock.step / (6 * dim)), weights.sum())
             return fit_covariance(tuning.metric, draws, weights, count.astype(draws.dtype))
 
         return tuning._replace(metric=refit_if_due(clock, refit, tuning.metric))

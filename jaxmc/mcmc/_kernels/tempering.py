@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_count
+from jaxmc._core.runtime import control
 from jaxmc._core.trees import PyTree, as_float, is_traced, take
 from jaxmc.mcmc._kernel import (
     Clock,
@@ -139,6 +140,12 @@ class ParallelTempering(Kernel):
         descending = descending.at[0].set(False).at[-1].set(True)
         ladder = Ladder(temperatures, take(positions, slice(1, None)), tunings, descending)
         return State(take(positions, 0)), ladder, info
+
+    def _refit(self, tuning: Ladder, clock: Clock) -> Ladder:
+        def refit(_: Array, inner: PyTree) -> PyTree:
+            return self.kernel._refit(inner, clock)
+
+        return tuning._replace(tunings=control.vmap(refit)(tuning.temperatures, tuning.tunings))
 
     def _review(
         self, key: Array, target: Target, position: PyTree, tuning: Ladder, clock: Clock

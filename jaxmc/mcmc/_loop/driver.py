@@ -1,60 +1,50 @@
-"""Takes a run through its warm-up and its draws, and keeps the counts that its verdict reads."""
+"""Takes a run through its warm-up and its draws, in stretches between two adaptations."""
 
+import copy
 import dataclasses
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._core.runtime.control import skip_unless
+from jaxmc._core.arrays import on_host, xp
+from jaxmc._core.checks import MAX_COUNT
+from jaxmc._core.runtime import control
+from jaxmc._core.runtime.compile import (
+    phase,
+    result_shapes,
+    statistics,
+)
 from jaxmc._core.runtime.devices import spread
-from jaxmc._core.runtime.memory import size_in_bytes
-from jaxmc._core.runtime.progress import tick
-from jaxmc._core.trees import PyTree, select
-from jaxmc.mcmc._kernel import BLOCK, Info, Kernel, State, Target, over_chains, reports
-from jaxmc.mcmc._kernels.hamiltonian import HamiltonianKernel
+from jaxmc._core.runtime.progress import steps_between_ticks, tick
+from jaxmc._core.trees import PyTree, shapes_of, take, zeros_like
+from jaxmc.constraints._transform import Transform
+from jaxmc.mcmc._kernel import BLOCK, Info, reports
+from jaxmc.mcmc._loop.program import Loop, describe_step, take_steps
 from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh
-from jaxmc.mcmc._loop.steps import LearningStepper, Run, Stepper
+from jaxmc.mcmc._loop.steps import Run, refit
 from jaxmc.mcmc._loop.storage import Rows
-from jaxmc.mcmc._reparameterize.learning import Effort, lacks_map, map_of
-from jaxmc.mcmc._verdict.energy import EnergyTrace, add_energy
+from jaxmc.mcmc._loop.tallies import EVENTS, as_run, as_state, kept_info
+from jaxmc.mcmc._reparameterize.learning import Effort, lacks_map, learn_if_due, map_of
+from jaxmc.mcmc._reparameterize.map import Map
+from jaxmc.mcmc._target import Model, constrained_rows, watch_start
+from jaxmc.mcmc._verdict.energy import EnergyTrace
 from jaxmc.mcmc._verdict.mixing import watched
 from jaxmc.mcmc._verdict.reach import identity_terms
 from jaxmc.mcmc._verdict.stalls import Stalls
-from jaxmc.mcmc._verdict.unmoved import add_moves, exempt
-from jaxmc.mcmc._warmup.early_stop import settle
+from jaxmc.mcmc._verdict.unmoved import exempt
+from jaxmc.mcmc._warmup.early_stop import stop_if_settled
+from jaxmc.mcmc._warmup.schedule import next_adaptation
 from jaxmc.mcmc._warmup.stranded import rescue
-
-_COUNTED = ("accepted", "diverged", "nan_density", "round_trip", "wrong_target")
-
-
-class Record(NamedTuple):
-    """The fields of `ChainState` by these names, and the latest draws."""
-
-    midway: PyTree
-    counts: dict[str, Array]
-    energy: tuple[Array, ...] | None  # its rows, which apart take no launch of their own
-    restarted: Array
-    restarted_mass: Array | None
-    has_moved: list[Array | None] | None
-    rows: Rows | None = None
 
 
 def whole_blocks(draws: int, thin: int) -> int:
-    """The least multiple of `draws` whose steps fill their blocks."""
+    """Find the least multiple of `draws` whose steps fill their blocks."""
     return draws * BLOCK // math.gcd(draws * thin, BLOCK)
-
-
-def full_info(current: State, info: Info) -> Info:
-    """What `Chains` holds."""
-    info = {name: x for name, x in info.items() if name not in reports(info, "left_support")}
-    return info if current.log_density is None else info | {"log_density": current.log_density}
 
 
 class Plan(NamedTuple):
@@ -74,148 +64,140 @@ class Driver:
     Its blocks are shorter if it has few steps, those of a `Fresh` source's warm-up included.
     """
 
-    def __init__(
-        self, kernel: Kernel, target: Target, state: ChainState, plan: Plan | None = None
-    ) -> None:
-        source, num_draws, effort, self.mesh, self.progress, max_steps = plan or Plan()
-        learns = map_of(state.tuning) is not None
-        self.stepper = (LearningStepper if learns else Stepper)(kernel, target)
-        self.only_looks = effort is Effort.LOOK and not learns
-        self.watch = lambda position: watched(target.constrain(position))
-        self.size = size_in_bytes(state.current.position)
-        self.is_rounded = over_chains(state.transform.is_rounded)
-        self.first_step, self.num_steps = state.step, num_draws * state.thin
-        self.limit = None if max_steps is None else state.step + max_steps
+    def __init__(self, model: Model, state: ChainState, plan: Plan | None = None) -> None:
+        source, num_draws, effort, mesh, self.progress, max_steps = plan or Plan()
         fresh = source if isinstance(source, Fresh) else None
-        self.length = min((fresh.max_warmup if fresh else 0) + self.num_steps, BLOCK)
+        self.first_step, self.num_steps = state.step, num_draws * state.thin
+        self.limit = MAX_COUNT if max_steps is None else state.step + max_steps
+        self.total = (fresh.max_warmup if fresh else 0) + self.num_steps
+        self.loop = Loop.of(model, state, min(self.total, BLOCK), mesh)
+        self.stops_for_map = effort is Effort.LOOK and not on_host() and not map_of(state.tuning)
+        self.has_gradient = state.current.gradient is not None
         # Other kernels hardly ever forget their place within a block.
-        self.is_crowd = fresh and fresh.num_warmup is None and isinstance(kernel, HamiltonianKernel)
-        self.blank_info = self.stepper.blank_info(state.key, _as_run(state))
+        self.stops_early = bool(fresh and fresh.num_warmup is None and self.loop.is_hamiltonian)
+        self.info, self.rounded = describe_step(self.loop, state.key, self.loop.pack(as_run(state)))
+
+    def from_step(self, step: Array) -> "Driver":
+        """Copy it, to count the progress of its draws from `step`."""
+        later = copy.copy(self)
+        later.first_step = step
+        return later
 
     def reset_counts(self, state: ChainState, *also: str) -> ChainState:
-        info = self.blank_info
-        counts = {name: x.astype(jnp.int32) for name, x in reports(info, *_COUNTED, *also).items()}
-        if (rounded := jax.eval_shape(self.is_rounded, state.current.position)).size:
-            counts["rounded"] = jnp.zeros(rounded.shape, jnp.int32)
-        counts |= jax.tree.map(jnp.zeros_like, self._terms(state.current, state.midway))
+        events = reports(self.info, *EVENTS, *also)
+        events |= {"rounded": self.rounded} if self.rounded.size else {}
+        counts = {name: xp.zeros(x.shape, xp.int32) for name, x in events.items()}
+        if self.loop.is_hamiltonian:
+            counts |= zeros_like(identity_terms(state.current, state.midway))
         counts[EVALUATIONS] = state.counts[EVALUATIONS]
-        energy = EnergyTrace.empty(info["energy"]) if "energy" in info else None
-        point = jax.eval_shape(self.watch, state.current.position)
-        stalls = Stalls.none(len(point), point.dtype) if "diverged" in counts else None
+        energy = EnergyTrace.empty(self.info["energy"]) if "energy" in self.info else None
+        stalls = None
+        if "diverged" in counts:
+            point = result_shapes(_watched_rows, state.transform, take(state.midway, None))
+            stalls = Stalls.none(point.shape[1], point.dtype)
         return dataclasses.replace(
-            state, counts=counts, counted=jnp.int32(0), energy=energy, stalls=stalls
+            state, counts=counts, counted=xp.int32(0), energy=energy, stalls=stalls
         )
 
     def draw(
-        self,
-        state: ChainState,
-        count: Array | int,
-        room: int,
-        keep: Callable[[State, Info], Info] | None,
+        self, state: ChainState, count: Array | int, room: int, keep: str | None
     ) -> tuple[ChainState, PyTree, Info]:
         """Step through whatever warm-up is left and through `count` draws, of at most `room`.
 
-        Returns their positions and what `keep` picks, with leaves [room, ..., chains]. Warm-up and
-        sampling share one loop body, so the model is compiled once.
+        Returns their positions and `kept_info`, with leaves [room, ..., chains]. Warm-up and
+        sampling share one loop, so the model is compiled once.
         """
-
-        def begin(run: Run) -> Array:
-            return jnp.maximum(state.step, run.clock.num_warmup)
+        loop, run = self.loop._replace(keep=keep), self.loop.pack(as_run(state))
+        info = kept_info(keep, run.state, zeros_like(self.info))
+        rows = Rows.filled(room + 1, *spread((run.state.position, info), loop.mesh, -1))
+        run = run._replace(record=run.record._replace(rows=rows))
 
         def stop(run: Run) -> Array:
-            end = begin(run) + count * state.thin
-            end = end if self.limit is None else jnp.minimum(end, self.limit)
-            return jnp.where(lacks_map(run.tuning), 0, end) if self.only_looks else end
-
-        def kept(current: State, info: Info) -> tuple[PyTree, Info]:
-            info = keep(current, info) if keep else {}
-            return spread((current.position, info), self.mesh, -1)
-
-        def observe(run: Run, current: State, info: Info, is_wanted: Array) -> Record:
-            # Every step writes to the row of the coming draw, and the last one to write is kept.
-            taken = run.step - begin(run)
-            row = jnp.where(is_wanted, jnp.maximum(taken, 0) // state.thin, room)
-            is_last = (taken >= 0) & ((taken + 1) % state.thin == 0)
-            rows = skip_unless(
-                is_last, lambda x: x.write(row, *kept(current, info)), run.record.rows, self.size
+            end = xp.minimum(
+                xp.maximum(state.step, run.num_warmup) + count * state.thin, self.limit
             )
-            return self._tally(run, current, info, is_wanted)._replace(rows=rows)
+            return xp.where(lacks_map(run.tuning), 0, end) if self.stops_for_map else end
 
-        run = _as_run(state, Rows.filled(room + 1, *kept(state.current, self.blank_info)))
-        run = self.stepper.advance(state.key, run, stop, observe, self._pause, self.length)
-        positions, info = run.record.rows.read(room, kept(state.current, self.blank_info)[1])
-        after = _as_state(run, state)
-        if state.stalls is not None:
-            drawn = (after.counted - state.counted) // state.thin
-            stalls = state.stalls.add(jax.vmap(self.watch)(positions), drawn)
-            after = dataclasses.replace(after, stalls=stalls)
-        if after.has_moved:
-            held = self.stepper.kernel._held(after.current.position, after.tuning)
-            after = dataclasses.replace(after, has_moved=exempt(after.has_moved, held))
-        return after, positions, info
+        def stretch(run: Run) -> Run:
+            tuning = statistics(refit)(loop.model.kernel, run.tuning, run.clock)
+            run = run._replace(tuning=learn_if_due(tuning, run.clock))
+            run = self._steps(loop, state, run, xp.minimum(self._next_pause(run), stop(run)))
+            return self._pause(run)
 
-    def _tally(self, run: Run, current: State, info: Info, is_wanted: Array) -> Record:
-        old, clock = run.record, run.clock
-        counts = is_wanted & ~clock.in_warmup
-        events = (
-            info | {"rounded": self.is_rounded(current.position)} | self._terms(current, old.midway)
-        )
-        is_midway = is_wanted & (clock.step == clock.num_warmup // 2)
-        return old._replace(
-            midway=skip_unless(
-                is_midway, partial(select, is_midway, current.position), old.midway, self.size
-            ),
-            counts={
-                name: n + jnp.where(counts, events[name], False) for name, n in old.counts.items()
-            },
-            energy=old.energy and add_energy(old.energy, info["energy"], counts),
-            has_moved=old.has_moved and add_moves(old.has_moved, current.position, old.midway),
-        )
+        run = control.while_loop(lambda run: run.step < stop(run), stretch, run)
+        positions, info = statistics(Rows.read)(run.record.rows, room, shapes_of(info))
+        positions, after = loop.unpacked(positions), as_state(loop.unpack(run), state)
+        return _after_draws(loop.model, state, after, positions), positions, info
 
-    def _terms(self, current: State, midway: PyTree) -> dict[str, Array]:
-        is_hamiltonian = isinstance(self.stepper.kernel, HamiltonianKernel)
-        return identity_terms(current, midway) if is_hamiltonian else {}
+    def _next_pause(self, run: Run) -> Array:
+        due = next_adaptation(run.clock, self.has_gradient, self.stops_early)
+        due = xp.where(run.clock.in_warmup, due, MAX_COUNT)
+        gap = BLOCK * -(-steps_between_ticks(self.total) // BLOCK)
+        return xp.minimum(due, (run.step // gap + 1) * gap) if self.progress else due
+
+    def _steps(self, loop: Loop, state: ChainState, run: Run, until: Array) -> Run:
+        """Step with the map if it is in use. Without it, the steps cost no more than plain ones."""
+        if (learned := map_of(run.tuning)) is None:
+            return take_steps(loop, state.key, state.step, run, until)
+
+        def steps(by: Map | None, run: Run) -> Run:
+            return _with_map(
+                take_steps(loop, state.key, state.step, _with_map(run, by), until), None
+            )
+
+        run = control.only_if(~learned.is_used, partial(steps, None), _with_map(run, None))
+        with jax.named_scope("mapped"):
+            run = control.only_if(learned.is_used, partial(steps, learned), run)
+        return _with_map(run, learned)
 
     def _pause(self, run: Run) -> Run:
-        has_settled: Array | bool = False
-        if self.is_crowd:
-            num_warmup, midway = settle(run.state.position, run.record.midway, run.clock)
-            has_settled = num_warmup < run.clock.num_warmup
+        """End the warm-up early, move stranded chains, and show the progress."""
+        has_settled, mesh = False, self.loop.mesh
+        if self.stops_early:
+            num_warmup, midway = stop_if_settled(run.state.position, run.record.midway, run.clock)
+            has_settled = num_warmup < run.num_warmup
             run = run._replace(num_warmup=num_warmup, record=run.record._replace(midway=midway))
         clock = run.clock
-        moved = rescue(spread(run.state, self.mesh, -1), run.tuning, clock, has_settled)
+        moved = rescue(spread(run.state, mesh, -1), run.tuning, clock, has_settled)
         if self.progress:
-            done = clock.step - jnp.maximum(self.first_step, clock.num_warmup)
-            tick("warm-up", clock.step, clock.num_warmup, self.mesh, BLOCK)
-            tick("sampling", done, self.num_steps, self.mesh, BLOCK)
+            done = clock.step - xp.maximum(self.first_step, clock.num_warmup)
+            tick("warm-up", clock.step, clock.num_warmup, mesh, MAX_COUNT)
+            tick("sampling", done, self.num_steps, mesh, MAX_COUNT)
         record = run.record._replace(restarted=run.record.restarted + moved.num_moved)
         if record.restarted_mass is not None:
-            record = record._replace(restarted_mass=jnp.maximum(record.restarted_mass, moved.mass))
+            record = record._replace(restarted_mass=xp.maximum(record.restarted_mass, moved.mass))
         return run._replace(state=moved.state, tuning=moved.tuning, record=record)
 
 
-def _as_run(state: ChainState, rows: Rows | None = None) -> Run:
-    counts = dict(state.counts)
-    evaluations = counts.pop(EVALUATIONS)
-    energy = state.energy and tuple(state.energy.rows)
-    restarts = state.restarted, state.restarted_mass
-    record = Record(state.midway, counts, energy, *restarts, state.has_moved, rows)
-    return Run(state.step, state.num_warmup, state.current, state.tuning, evaluations, record)
+def _with_map(run: Run, learned: Map | None) -> Run:
+    return run._replace(tuning=run.tuning._replace(map=learned))
 
 
-def _as_state(run: Run, before: ChainState) -> ChainState:
-    record, num_warmup = run.record, jnp.asarray(run.num_warmup)
-    return dataclasses.replace(
-        before,
-        step=run.step,
-        num_warmup=num_warmup,
-        current=run.state,
-        tuning=run.tuning,
-        midway=record.midway,
-        counts=record.counts | {EVALUATIONS: run.evaluations},
-        counted=before.counted + jnp.maximum(run.step - jnp.maximum(before.step, num_warmup), 0),
-        energy=record.energy and EnergyTrace(jnp.stack(record.energy)),
-        restarted=record.restarted,
-        restarted_mass=record.restarted_mass,
-        has_moved=record.has_moved,
-    )
+def _after_draws(
+    model: Model, before: ChainState, after: ChainState, positions: PyTree
+) -> ChainState:
+    """Add what the verdict reads from whole runs of draws."""
+    if before.stalls is not None:
+        drawn = (after.counted - before.counted) // before.thin
+        points = _watched_rows(model.transform, positions)
+        after = dataclasses.replace(
+            after, stalls=statistics(Stalls.add)(before.stalls, points, drawn)
+        )
+    if after.has_moved:
+        has_moved = _exempt_held(
+            model.kernel, after.has_moved, after.current.position, after.tuning
+        )
+        after = dataclasses.replace(after, has_moved=has_moved)
+    return after
+
+
+@partial(phase, is_brief=True)
+def _exempt_held(
+    kernel: PyTree, has_moved: list[Array | None], position: PyTree, tuning: PyTree
+) -> list[Array | None]:
+    watch_start(kernel, position)
+    return exempt(has_moved, kernel._held(position, tuning))
+
+
+def _watched_rows(transform: Transform, positions: PyTree) -> Array:
+    return statistics(watched)(constrained_rows(transform, positions), 1)

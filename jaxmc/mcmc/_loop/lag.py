@@ -6,9 +6,9 @@ in annealed importance sampling (Neal 2001).
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.trees import PyTree, select
 from jaxmc.mcmc._kernel import State
 from jaxmc.mcmc._verdict.mixing import has_forgotten, watched
@@ -28,20 +28,20 @@ class Lag(NamedTuple):
 
     @staticmethod
     def none(chains: int) -> "Lag":
-        return Lag(jnp.zeros(chains, jnp.float32), jnp.array(False), jnp.int32(0))
+        return Lag(xp.zeros(chains, xp.float32), xp.array(False), xp.int32(0))
 
     def follow(self, old: State, new: State, midway: PyTree, steps: Array) -> tuple["Lag", PyTree]:
         """The lag under the new density, `steps` after the last change; and the place to forget."""
         if old.log_density is None:  # a change cannot be seen, so it is assumed
-            return self._replace(has_moved=jnp.array(True)), midway
-        change = (new.log_density - old.log_density).astype(jnp.float32)
+            return self._replace(has_moved=xp.array(True)), midway
+        change = (new.log_density - old.log_density).astype(xp.float32)
         change -= change.mean()
         has_jumped = ~(change.std() <= _JUMP)
-        fading = jnp.minimum(jnp.exp(-steps / MEMORY), _CARRIED / self.log_weights.std())
-        log_weights = jnp.where(has_jumped, 0, fading * self.log_weights + change)
+        fading = xp.minimum(xp.exp(-steps / MEMORY), _CARRIED / self.log_weights.std())
+        log_weights = xp.where(has_jumped, 0, fading * self.log_weights + change)
         forgot = has_forgotten(watched(new.position), watched(midway), has_moved=True)
-        recovered = forgot * jnp.where(steps > MEMORY, _RECOVERIES, 1)
-        due = jnp.where(has_jumped, _RECOVERIES, jnp.maximum(self.recoveries - recovered, 0))
+        recovered = forgot * xp.where(steps > MEMORY, _RECOVERIES, 1)
+        due = xp.where(has_jumped, _RECOVERIES, xp.maximum(self.recoveries - recovered, 0))
         midway = select(has_jumped | (forgot & (due > 0)), new.position, midway)
         has_moved = self.has_moved | has_jumped | (change.std() > 1e-3)
-        return Lag(log_weights.astype(jnp.float32), has_moved, due.astype(jnp.int32)), midway
+        return Lag(log_weights.astype(xp.float32), has_moved, due.astype(xp.int32)), midway

@@ -1,26 +1,31 @@
 """What a run carries from call to call, and how a new or a resumed run begins."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.densities import FLOOR
 from jaxmc._core.jaxpr.counting import add_counts, counted
-from jaxmc._core.random.keys import fast_key
+from jaxmc._core.random import keys
 from jaxmc._core.results.status import Status, flag
+from jaxmc._core.runtime.compile import (
+    phase,
+    statistics,
+)
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.trees import PyTree, cast_like, select, strongly_typed
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._initialize.start import start
-from jaxmc.mcmc._kernel import NUM_WARMUP, Kernel, State, Target, all_finite, count_chains
+from jaxmc.mcmc._kernel import NUM_WARMUP, Kernel, State, all_finite, count_chains
 from jaxmc.mcmc._loop.lag import Lag
 from jaxmc.mcmc._reparameterize.learning import Effort, equip
-from jaxmc.mcmc._target import make_target
+from jaxmc.mcmc._target import Model, evaluate, watch_start
 from jaxmc.mcmc._verdict.energy import EnergyTrace
 from jaxmc.mcmc._verdict.mixing import MANY_CHAINS, Past
 from jaxmc.mcmc._verdict.stalls import Stalls
@@ -71,7 +76,7 @@ class Fresh:
     init: Any
     constraints: Any
     num_chains: int
-    num_warmup: int | None  # None for a crowd, which takes `NUM_WARMUP` steps at most
+    num_warmup: int | None  # None for 1024 chains or more, which take `NUM_WARMUP` steps at most
     thin: int
     centres: bool = True  # whether bounds may enclose zero
 
@@ -91,15 +96,15 @@ def prepare(
     kernel: Kernel,
     mesh: Any,
     effort: Effort,
-) -> tuple[ChainState, Target]:
-    """The state to step from, of a new run or a resumed one, and the target."""
+) -> ChainState:
+    """Make the state to step from, of a new run or a resumed one."""
     if isinstance(source, ChainState):
-        target = make_target(log_density, source.transform)
         source = dataclasses.replace(source, tuning=equip(kernel, source.tuning, effort, None))
-        return _refresh(source, kernel, target), target
-    start_words, words = materialize(jax.random.key_data(jax.random.split(fast_key(source.key))))
+        return _refresh(source, Model(log_density, source.transform, kernel))
+    start_key, key = keys.split(keys.fast_key(source.key))
+    start_words, words = materialize([keys.words_of(start_key), keys.words_of(key)])
     transform, target, current, status, evaluations = start(
-        fast_key(start_words),
+        keys.key_of(start_words),
         log_density,
         source.init,
         kernel,
@@ -109,13 +114,16 @@ def prepare(
         climbs=source.max_warmup > 0,
         centres=source.centres,
     )
-    tuning, evaluations = counted(lambda: kernel.init(target, current), evaluations)
-    zero, is_many = jnp.int32(0), source.num_chains >= MANY_CHAINS
-    conditionals = kernel._conditionals(target, current.position)
+    model, conditionals = Model(log_density, transform, kernel), []
+    if model.is_flat:
+        tuning = kernel.init(target, current)
+    else:
+        tuning, evaluations, conditionals = _init(model, current, target.units, evaluations)
+    zero, is_many = xp.int32(0), source.num_chains >= MANY_CHAINS
     return ChainState(
         key=words,
         step=zero,
-        num_warmup=jnp.int32(source.max_warmup),
+        num_warmup=xp.int32(source.max_warmup),
         current=strongly_typed(current),
         tuning=strongly_typed(equip(kernel, tuning, effort, source.max_warmup)),
         midway=current.position,
@@ -129,23 +137,42 @@ def prepare(
         stream=None,
         kernel_name=type(kernel).__name__,
         thin=source.thin,
-        restarted_mass=jnp.float32(0),
+        restarted_mass=xp.float32(0),
         lag=Lag.none(source.num_chains) if is_many else None,
         has_moved=None if all(transform.free) else nothing_moved(current.position, transform),
-        mismatches=dict.fromkeys(conditionals, jnp.float32(0)) or None,
+        mismatches=dict.fromkeys(conditionals, xp.float32(0)) or None,
         cut_off=zero if is_many and any(transform.free) else None,
-    ), target
+    )
 
 
-def _refresh(state: ChainState, kernel: Kernel, target: Target) -> ChainState:
+@functools.partial(phase, is_brief=True)
+def _init(
+    model: Model, state: State, units: PyTree, spent: Array
+) -> tuple[PyTree, Array, list[str]]:
+    """Return the first tuning, the evaluations so far, and the names of the conditionals."""
+    kernel, target = model.kernel, dataclasses.replace(model.target, units=units)
+    watch_start(kernel, state.position)
+    tuning, spent = counted(lambda: kernel.init(target, state), spent)
+    return tuning, spent, list(kernel._conditionals(target, state.position))
+
+
+def _refresh(state: ChainState, model: Model) -> ChainState:
     """Recompute what the state caches, since the density may have changed between the calls."""
+    old, evaluations = state.current, xp.int32(0)
+    if not jax.tree.leaves(old[1:]):
+        return _refreshed(state, old, evaluations)
+    new, _, evaluations = evaluate(model, old.position)
+    return _refreshed(state, cast_like(new, old), evaluations)
+
+
+@statistics
+def _refreshed(state: ChainState, new: State, evaluations: Array) -> ChainState:
     old = state.current
-    new, evaluations = counted(lambda: cast_like(kernel.evaluate(target, old.position), old))
     # A difference in rounding alone must not part the run from an unbroken one.
-    same = jnp.ones(count_chains(old.position), bool)
+    same = xp.ones(count_chains(old.position), bool)
     for before, now in zip(jax.tree.leaves(old[1:]), jax.tree.leaves(new[1:]), strict=True):
-        slack = 64 * jnp.finfo(now.dtype).eps * jnp.fmax(jnp.nanmax(jnp.abs(now)), 1)
-        same &= (jnp.abs(before - now) <= slack).reshape(-1, len(same)).all(0)
+        slack = 64 * xp.finfo(now.dtype).eps * xp.fmax(xp.nanmax(xp.abs(now)), 1)
+        same &= (xp.abs(before - now) <= slack).reshape(-1, len(same)).all(0)
     status = state.status | flag(Status.INVALID_START, ~all_finite(new[:2]))
     if new.log_density is not None:
         is_cut_off = (new.log_density <= FLOOR) & (old.log_density > FLOOR)

@@ -1,18 +1,23 @@
 """Where draws are put: step by step into a few rows, and those into arrays [chain, draw, ...]."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxmc._core.arrays import on_host, xp
+from jaxmc._core.runtime.compile import (
+    statistics,
+)
 from jaxmc._core.runtime.devices import spread
 from jaxmc._core.trees import PyTree, take
 from jaxmc.mcmc._kernel import Info
+
+_NUMBERS_A_TURN, _MOST_ROWS, _FEWEST_TURNS = 2**19, 4096, 4
 
 
 class Rows(NamedTuple):
@@ -24,7 +29,7 @@ class Rows(NamedTuple):
     @staticmethod
     def filled(count: int, position: PyTree, info: Info) -> "Rows":
         one = Rows(position, _join(info))
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), one)
+        return jax.tree.map(lambda x: xp.broadcast_to(x, (count, *x.shape)), one)
 
     def write(self, row: Array, position: PyTree, info: Info) -> "Rows":
         def put(rows: Array, x: Array) -> Array:
@@ -46,23 +51,35 @@ class Rows(NamedTuple):
 def _pack(x: Array) -> Array:
     """Booleans and 32-bit numbers as words, which can share a table."""
     if x.dtype == bool:
-        return x.astype(jnp.uint32)
-    return lax.bitcast_convert_type(x, jnp.uint32) if x.dtype.itemsize == 4 else x
+        return x.astype(xp.uint32)
+    return xp.bitcast_convert_type(x, xp.uint32) if x.dtype.itemsize == 4 else x
 
 
 def _unpack(x: Array, dtype: np.dtype) -> Array:
-    return lax.bitcast_convert_type(x, dtype) if dtype.itemsize == 4 else x.astype(dtype)
+    return xp.bitcast_convert_type(x, dtype) if dtype.itemsize == 4 else x.astype(dtype)
 
 
 def _kind(x: Array) -> str:
-    return jax.eval_shape(_pack, x).dtype.name
+    return "uint32" if x.dtype == bool or x.dtype.itemsize == 4 else x.dtype.name
 
 
 def _join(info: Info) -> dict[str, Array]:
     parts: dict[str, list[Array]] = {}
     for _, x in sorted(info.items()):
         parts.setdefault(_kind(x), []).append(_pack(x).reshape(-1, x.shape[-1]))
-    return {kind: jnp.concatenate(arrays) for kind, arrays in parts.items()}
+    return {kind: xp.concatenate(arrays) for kind, arrays in parts.items()}
+
+
+def rows_at_a_time(least: int, size: int, total: int) -> int:
+    """Choose a multiple of `least` rows of this `size`. A bare call pays for each turn."""
+    most = min(_NUMBERS_A_TURN // size, _MOST_ROWS, total // _FEWEST_TURNS) if on_host() else 0
+    return least * max(most // least, 1)
+
+
+@statistics
+def _join_parts(parts: Sequence[Array], total: int) -> Array:
+    last = parts[-1][: total - sum(map(len, parts[:-1]))]
+    return xp.concatenate([xp.moveaxis(x, -1, 0) for x in (*parts[:-1], last)], 1)
 
 
 def stack_draws(
@@ -73,24 +90,28 @@ def stack_draws(
     room: int,
     mesh: Mesh | None,
 ) -> tuple[PyTree, PyTree]:
-    """Gather `total` records with these `shapes` [..., chains].
+    """Gather `total` records with these `shapes` [..., chains], as [chains, total, ...].
 
     `draw(carry, count) -> (carry, records)` gives `room` of them, of which `count` are new.
     """
+    if on_host():  # where nothing is written in place
+        parts = []
+        for done in range(0, total, room):
+            carry, records = draw(carry, xp.int32(min(room, total - done)))
+            parts.append(records)
+        return carry, jax.tree.map(lambda *x: _join_parts(x, total), *parts)
     # The first turn takes the remainder, and the second writes over its surplus.
     turns = -(-total // room)
     surplus = turns * room - total
 
     def turn(index: Array, state: PyTree) -> PyTree:
-        carry, records = draw(
-            state[0], jnp.where(index == 0, room - surplus, room).astype(jnp.int32)
-        )
-        offset = jnp.maximum(index * room - surplus, 0)
+        carry, records = draw(state[0], xp.where(index == 0, room - surplus, room).astype(xp.int32))
+        offset = xp.maximum(index * room - surplus, 0)
 
         def put(table: Array, x: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(table, jnp.moveaxis(x, -1, 0), offset, 1)
+            return lax.dynamic_update_slice_in_dim(table, xp.moveaxis(x, -1, 0), offset, 1)
 
         return carry, spread(jax.tree.map(put, state[1], records), mesh)
 
-    tables = jax.tree.map(lambda x: jnp.zeros((x.shape[-1], total, *x.shape[:-1]), x.dtype), shapes)
+    tables = jax.tree.map(lambda x: xp.zeros((x.shape[-1], total, *x.shape[:-1]), x.dtype), shapes)
     return lax.fori_loop(0, turns, turn, (carry, tables))

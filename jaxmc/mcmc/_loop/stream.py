@@ -1,11 +1,12 @@
 """The running sums of a chain's outputs, in a memory that does not grow with its length."""
 
 import dataclasses
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.statistics.moments import NUM_GROUPS, Moments
 from jaxmc.mcmc._controls.polynomials import Controls
 from jaxmc.mcmc._verdict.mixing import Mixing, Past, count_batches, judge, judge_draws
@@ -31,18 +32,18 @@ class Stream:
 
     @staticmethod
     def empty(
-        values: Array, snapshot: Array, rows: int, num_chunks: int, controls: Controls | None
+        values: Any, snapshot: Array, rows: int, num_chunks: int, controls: Controls | None
     ) -> "Stream":
         """For `num_chunks` chunks of `rows` draws, each shaped like `values` [outputs, chains]."""
         outputs, chains = values.shape
         batches = count_batches(chains)
         moments = Moments.empty(outputs * (2 if controls else 1), chains, values.dtype)
         weights, sums, snapshots = jax.tree.map(
-            lambda x: jnp.zeros((batches, *x.shape), x.dtype),
+            lambda x: xp.zeros((batches, *x.shape), x.dtype),
             (moments.sums.w, moments.sums.wd, snapshot),
         )
-        batch_chunks = jnp.int32(-(-num_chunks // batches))
-        return Stream(moments, weights, sums, snapshots, jnp.int32(0), batch_chunks, rows, controls)
+        batch_chunks = xp.int32(-(-num_chunks // batches))
+        return Stream(moments, weights, sums, snapshots, xp.int32(0), batch_chunks, rows, controls)
 
     @property
     def num_outputs(self) -> int:
@@ -58,7 +59,7 @@ class Stream:
         chunks = self.chunks + kept.any()
         slot = (chunks - 1) // self.batch_chunks
         weights, sums, snapshots = jax.tree.map(
-            lambda history, x: lax.dynamic_update_index_in_dim(history, x, slot, 0),
+            lambda history, x: xp.dynamic_update_index_in_dim(history, x, slot, 0),
             (self.weights, self.sums, self.snapshots),
             (moments.sums.w, moments.sums.wd, snapshot),
         )
@@ -70,7 +71,7 @@ class Stream:
         """Merge batches until `num_chunks` more chunks fit."""
         batches = len(self.sums)
         factor = -(-(self.chunks + num_chunks) // (batches * self.batch_chunks))
-        ends = jnp.minimum((jnp.arange(batches) + 1) * factor, self.used) - 1
+        ends = xp.minimum((xp.arange(batches) + 1) * factor, self.used) - 1
         return dataclasses.replace(
             self,
             weights=self.weights[ends],
@@ -81,10 +82,13 @@ class Stream:
 
     def _pieces(self, count: int | None = None) -> tuple[Array, Array]:
         """The weight and the summed deviations of each batch, or of `count` runs of batches."""
-        ends = jnp.minimum(jnp.arange(len(self.sums)) + 1, self.used)
+        ends = xp.minimum(xp.arange(len(self.sums)) + 1, self.used)
         if count is not None:
-            ends = -(-(jnp.arange(count) + 1) * self.used // count)
-        w, wd = (jnp.diff(x[ends - 1], axis=0, prepend=0) for x in (self.weights, self.sums))
+            ends = -(-(xp.arange(count) + 1) * self.used // count)
+        w, wd = (
+            xp.diff(x[ends - 1], axis=0, prepend=xp.zeros_like(x[:1]))
+            for x in (self.weights, self.sums)
+        )
         return w, wd - self.moments.offset[:, None] * w[:, None]
 
     @property
@@ -94,31 +98,31 @@ class Stream:
         if chains >= NUM_GROUPS // 2:
             return self.moments.replicates
         w, deviations = self._pieces(-(-NUM_GROUPS // chains))
-        residuals = jnp.moveaxis(deviations, 0, 1).reshape(len(self.moments.mean), -1) / w.mean()
+        residuals = xp.moveaxis(deviations, 0, 1).reshape(len(self.moments.mean), -1) / w.mean()
         return self.moments.mean[:, None] + residuals
 
     def judge(self, midway_values: Array, past: Past, draws: Array) -> tuple[Array, Mixing]:
         """The standard errors of the outputs, and how well they mixed in each chain's `draws`."""
         w, deviations = self._pieces()
-        sd, sizes = self.moments.stderr * jnp.sqrt(self.moments.ess - 1), w.mean(1)
+        sd, sizes = self.moments.stderr * xp.sqrt(self.moments.ess - 1), w.mean(1)
         per_weight = draws.astype(w.dtype) / sizes.sum()
 
         def standardize(x: Array) -> Array:
-            return jnp.where(sd[:, None] > 0, x / sd[:, None], 0)
+            return xp.where(sd[:, None] > 0, x / sd[:, None], 0)
 
-        midway = jnp.tile(midway_values, (2 if self.controls else 1, 1))
+        midway = xp.tile(midway_values, (2 if self.controls else 1, 1))
         midway = standardize(midway - self.moments.mean[:, None])
         mixing = judge(
             standardize(deviations * per_weight),
-            jnp.round(sizes * per_weight),
+            xp.round(sizes * per_weight),
             midway,
             past,
             self.num_outputs,
         )
-        return sd / jnp.sqrt(mixing.ess), mixing
+        return sd / xp.sqrt(mixing.ess), mixing
 
-    def judge_positions(self, midway: Array, past: Past) -> Array:
-        """Whether they disagree: a slow coordinate can bias an output that looks well mixed."""
+    def judge_positions(self, midway: Array, past: Past) -> Mixing:
+        """Judge the snapshots, since a slow coordinate can bias an output that looks well mixed."""
         mixing = judge_draws(self.snapshots, midway, past, self.used)
         # Snapshots have no weights, so they drift after a density that moves.
-        return mixing.disagree | (mixing.drifting & ~jnp.asarray(past.has_moved))
+        return mixing._replace(drifting=mixing.drifting & ~xp.asarray(past.has_moved))

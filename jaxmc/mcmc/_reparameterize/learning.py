@@ -5,18 +5,24 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.arrays import is_tracing, on_host, xp
 from jaxmc._core.checks import check_option
-from jaxmc._core.trees import PyTree, is_own, is_traced, select, take
-from jaxmc.mcmc._kernel import Clock, Kernel
+from jaxmc._core.runtime import control
+from jaxmc._core.runtime.compile import (
+    phase,
+)
+from jaxmc._core.trees import PyTree, is_traced, select, take
+from jaxmc.mcmc._kernel import Clock, Kernel, has_own_steps
 from jaxmc.mcmc._kernels.hamiltonian import Tuning, first_step_size
 from jaxmc.mcmc._reparameterize.fit import fit_map
 from jaxmc.mcmc._reparameterize.map import Map
 from jaxmc.mcmc._warmup.metric import Whitening, fit_fisher
-from jaxmc.mcmc._warmup.schedule import CROWD, StepSize, centered
+from jaxmc.mcmc._warmup.schedule import is_refit_due
+from jaxmc.mcmc._warmup.step_size import StepSize
+from jaxmc.mcmc._warmup.window import ENOUGH_DRAWS, centered
 
 T = TypeVar("T")
 
@@ -32,7 +38,7 @@ class Effort(enum.Enum):
     """How much of this a program holds."""
 
     NONE = 0
-    LOOK = 1  # it stops where it finds need of a map
+    LOOK = 1  # a bare driver compiles a map when it needs one; a whole program stops there
     LEARN = 2
 
 
@@ -41,7 +47,7 @@ def as_needed(run: Callable[[Effort], T], inputs: PyTree, is_allowed: bool = Tru
     check_option("reparameterize", is_allowed, (False, True))
     if not is_allowed:
         return run(Effort.NONE)
-    if is_traced((inputs, lax.iota(jnp.int32, 1))):  # under `jit`, even the iota is
+    if is_tracing() and is_traced((inputs, lax.iota(np.int32, 1))):  # under `jit`, even the iota is
         return run(Effort.LEARN)
     result: Any = run(Effort.LOOK)
     tuning = result.state.tuning
@@ -53,11 +59,13 @@ def as_needed(run: Callable[[Effort], T], inputs: PyTree, is_allowed: bool = Tru
 
 def equip(kernel: Kernel, tuning: PyTree, effort: Effort, num_warmup: int | None) -> PyTree:
     """`tuning`, with room for what `effort` needs. A resumed run has no `num_warmup`."""
-    if not (isinstance(tuning, Tuning) and is_own(kernel) and tuning.window and effort.value):
+    if not (
+        isinstance(tuning, Tuning) and has_own_steps(kernel) and tuning.window and effort.value
+    ):
         return tuning
     dim, dtype = len(tuning.metric.scale), tuning.width.dtype
     if num_warmup is not None and num_warmup >= _MIN_WARMUP and dim > 1:
-        tuning = tuning._replace(misfit=jnp.zeros((), dtype))
+        tuning = tuning._replace(misfit=xp.zeros((), dtype))
     if effort is Effort.LEARN and tuning.misfit is not None and tuning.map is None:
         tuning = tuning._replace(map=Map.identity(dim, dtype))
     return tuning
@@ -76,6 +84,20 @@ def lacks_map(tuning: PyTree) -> Array | bool:
     return _looks(tuning) and tuning.misfit > _MAX_MISFIT
 
 
+def learn_if_due(tuning: PyTree, clock: Clock) -> PyTree:
+    """Fit a map after a refit of the metric, if one is in use or is needed."""
+    if not _looks(tuning) or (tuning.map is None and not on_host()):
+        return tuning
+    is_wanted = lacks_map(tuning) | (tuning.map is not None and tuning.map.is_used)
+
+    def learn(tuning: Tuning) -> Tuning:
+        old = tuning.map or Map.identity(len(tuning.metric.scale), tuning.width.dtype)
+        return relearn(tuning._replace(map=old), clock)
+
+    return control.only_if(is_refit_due(clock) & is_wanted, learn, tuning)
+
+
+@phase
 def relearn(plain: Tuning, clock: Clock) -> Tuning:
     """The tuning with the best of no map, its own and a new one, as held-out chains judge.
 
@@ -84,10 +106,10 @@ def relearn(plain: Tuning, clock: Clock) -> Tuning:
     old, window = plain.map, plain.window
     assert old is not None and window is not None
     slots, dim, chains = window.values[0].shape
-    kept = np.s_[..., :: max(slots * chains // CROWD, 1)]
+    kept = np.s_[..., :: max(slots * chains // ENOUGH_DRAWS, 1)]
     x, g, weights = (_as_columns(y[kept]) for y in (*window.values, window.weights(clock)))
-    weights = weights[0] * jnp.isfinite(x + g).all(0)
-    x, g = (jnp.where(weights > 0, y, 0) for y in (x, g))
+    weights = weights[0] * xp.isfinite(x + g).all(0)
+    x, g = (xp.where(weights > 0, y, 0) for y in (x, g))
     groups = np.arange(len(weights)) // (slots if chains >= 4 else 1)
     training, held_out = weights * (groups % 4 < 3), weights * (groups % 4 == 3)
 
@@ -97,12 +119,12 @@ def relearn(plain: Tuning, clock: Clock) -> Tuning:
         fit = fit_fisher(plain.metric, z[None], gradient[None], training[None, None])
         errors = fit.metric.whiten(centered(z[None], held_out[None, None])[0])
         errors += fit.metric.whiten_gradient(centered(gradient[None], held_out[None, None])[0])
-        return fit, jnp.nan_to_num(jnp.sum(errors**2), nan=jnp.inf, posinf=jnp.inf)
+        return fit, xp.nan_to_num(xp.sum(errors**2), nan=xp.inf, posinf=xp.inf)
 
     maps = Map.identity(dim, x.dtype), old, fit_map(old, x, g, training)
-    candidates = jax.tree.map(lambda *x: jnp.stack(x), *maps)
+    candidates = jax.tree.map(lambda *x: xp.stack(x), *maps)
     fits, divergences = lax.map(judge, candidates)
-    best = jnp.argmin((divergences + _SLIGHT) * np.array([_MIN_GAIN, 1, 1], x.dtype))
+    best = xp.argmin((divergences + _SLIGHT) * np.array([_MIN_GAIN, 1, 1], x.dtype))
     chosen, fit = take((candidates, fits), best)
     afresh = StepSize.start(first_step_size(dim), plain.step_size.log_own)
     step_size = select(chosen.is_used == old.is_used, plain.step_size, afresh)

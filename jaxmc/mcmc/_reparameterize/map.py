@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.trees import matmul
 
 MAX_SCALES = 32
@@ -29,14 +30,14 @@ Terms = Sequence[Array] | Array
 def width_and_basis(log_precisions: Terms) -> tuple[Array, Terms]:
     """1 / √P from the logs of its two terms, and the mean's basis [1, r, √(r (1 - r))]."""
     flat, steep = (
-        jnp.exp(jnp.clip(x, -_MAX_LOG_PRECISION, _MAX_LOG_PRECISION) / 2) for x in log_precisions
+        xp.exp(xp.clip(x, -_MAX_LOG_PRECISION, _MAX_LOG_PRECISION) / 2) for x in log_precisions
     )
-    width = lax.rsqrt(flat**2 + steep**2)
-    return width, [jnp.ones_like(width), (steep * width) ** 2, flat * steep * width**2]
+    width = xp.rsqrt(flat**2 + steep**2)
+    return width, [xp.ones_like(width), (steep * width) ** 2, flat * steep * width**2]
 
 
 def blend(basis: Terms, parts: Terms) -> Array:
-    return functools.reduce(jnp.add, map(jnp.multiply, basis, parts))
+    return functools.reduce(xp.add, map(xp.multiply, basis, parts))
 
 
 class Map(NamedTuple):
@@ -53,9 +54,7 @@ class Map(NamedTuple):
     def identity(dim: int, dtype: jnp.dtype) -> "Map":
         scales, hubs = min(MAX_SCALES, dim - 1), min(MAX_HUBS, dim - 1)
         shapes = (dim, 1), (scales, dim), (hubs, dim), (2, dim, 1 + scales), (3, dim, 1 + hubs)
-        return Map._make(
-            [*(jnp.zeros(shape, dtype) for shape in shapes), jnp.zeros((dim, 1), bool)]
-        )
+        return Map._make([*(xp.zeros(shape, dtype) for shape in shapes), xp.zeros((dim, 1), bool)])
 
     @property
     def is_used(self) -> Array:
@@ -71,7 +70,7 @@ class Map(NamedTuple):
         hubs: list[Array] = []
         for hub, pull in zip(own, pulls, strict=True):
             hubs.append(hub + sum(a * b for a, b in zip(pull, hubs, strict=False)))
-        return self._mean(basis, jnp.stack(hubs)) + width * z, jnp.log(width).sum(0)
+        return self._mean(basis, xp.stack(hubs)) + width * z, xp.log(width).sum(0)
 
     def inverse(self, x: Array) -> Array:
         width, basis = self._conditionals(x)
@@ -80,13 +79,13 @@ class Map(NamedTuple):
     def linearize(self, z: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
         """As `forward`, with what turns a log density's gradient in x into its gradient in z."""
         (x, log_jacobian), pullback = jax.vjp(self.forward, z)
-        return x, log_jacobian, lambda g: pullback((g, jnp.ones_like(log_jacobian)))[0]
+        return x, log_jacobian, lambda g: pullback((g, xp.ones_like(log_jacobian)))[0]
 
     def _conditionals(self, x: Array) -> tuple[Array, Terms]:
         width, basis = width_and_basis(
             _affine(self.log_precision, matmul(self.scales, x - self.centre))
         )
-        return jnp.where(self.is_mapped, width, 1), basis
+        return xp.where(self.is_mapped, width, 1), basis
 
     def _mean(self, basis: Terms, hubs: Array) -> Array:
         return blend(basis, _affine(self.mean, hubs))

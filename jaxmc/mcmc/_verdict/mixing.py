@@ -5,19 +5,48 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.results.status import Status, flag
+from jaxmc._core.arrays import xp
+from jaxmc._core.results.status import Check, Status
+from jaxmc._core.runtime import control
 from jaxmc._core.trees import PyTree, as_float
 
 _MIN_ESS = 100
 _MAX_RHAT = 1.05
 MANY_CHAINS = 100
-_STEPS_TO_STRAY = 100  # over fewer, a sound chain may well stay in a tail
-_STRETCHES = 12  # of a run, in each of which a stray chain has to be apart
-_STRAY_MARGIN = 3  # of surprise, since chains linger longer in a tail than in the bulk
+_STEPS_FOR_OUTLIERS = 100  # over fewer, a sound chain may well stay in a tail
+_STRETCHES = 12  # of a run, in each of which an outlier chain has to be apart
+_OUTLIER_MARGIN = 3  # of surprise, since chains linger longer in a tail than in the bulk
 _MAX_WATCHED = 2048
+
+HIGH_RHAT = Check(
+    "high_rhat",
+    Status.CHAINS_DISAGREE,
+    "the chains disagree (high R-hat): run a longer warm-up and more draws; if there are several "
+    "modes, or a wide tail, check that the density is proper and use tempering",
+)
+_OUTLIER_CHAIN = Check(
+    "has_outlier_chain",
+    Status.CHAINS_DISAGREE,
+    "a chain stayed apart from the others for the whole run, in another mode or far out in a wide "
+    "tail: check that the density is proper, and use tempering or more draws",
+)
+DRIFT = Check(
+    "drifts",
+    Status.CHAINS_DISAGREE,
+    "the chains still drift: run a longer warm-up, and check that the density is proper",
+)
+_TOO_SHORT = Check(
+    "too_short",
+    Status.TOO_FEW_DRAWS,
+    "the chains are too short to tell whether they mix: ask for more draws",
+)
+_LOW_ESS = Check(
+    "low_ess",
+    Status.LOW_ESS,
+    "the effective sample size is too low to trust the error bar: take more draws",
+)
 
 
 class Mixing(NamedTuple):
@@ -25,24 +54,29 @@ class Mixing(NamedTuple):
 
     ess: Array
     rhat: Array
-    disagree: Array
+    is_apart: Array
+    has_outlier: Array
     drifting: Array
     unchecked: Array
 
     @property
-    def status(self) -> Array:
-        return flag(Status.CHAINS_DISAGREE, self.disagree | self.drifting) | flag(
-            Status.TOO_FEW_DRAWS, self.unchecked
-        )
+    def disagree(self) -> Array:
+        return self.is_apart | self.has_outlier
 
     @property
-    def ess_status(self) -> Array:
-        return flag(Status.LOW_ESS, ~(self.ess >= _MIN_ESS))
+    def checks(self) -> list[tuple[Check, Array]]:
+        return [
+            (HIGH_RHAT, self.is_apart),
+            (_OUTLIER_CHAIN, self.has_outlier),
+            (DRIFT, self.drifting),
+            (_TOO_SHORT, self.unchecked),
+            (_LOW_ESS, ~(self.ess >= _MIN_ESS)),
+        ]
 
     @property
     def lowest_ess(self) -> Array:
         """NaN if nothing varied."""
-        return jnp.where(jnp.isinf(self.ess).all(), jnp.nan, self.ess.min())
+        return xp.where(xp.isinf(self.ess).all(), xp.nan, self.ess.min())
 
 
 class Past(NamedTuple):
@@ -51,21 +85,19 @@ class Past(NamedTuple):
     num_steps: Array | int = 0  # that the draws span, if they are spaced out
 
 
-def coordinates(position: PyTree) -> Array:
-    """Join all leaves as floats [quantities, chains]."""
-    return jnp.concatenate(
-        [as_float(x.reshape(-1, x.shape[-1])) for x in jax.tree.leaves(position)]
-    )
-
-
-def watched(position: PyTree) -> Array:
-    """Pick evenly spaced `coordinates` of each leaf, for work that recurs every few steps."""
+def coordinates(position: PyTree, rows: int = 0, most: int | None = None) -> Array:
+    """Join all leaves as floats [..., quantities, chains], past so many axes of `rows`."""
 
     def pick(leaf: Array) -> Array:
-        flat = leaf.reshape(-1, leaf.shape[-1])
-        return as_float(flat[:: max(-(-len(flat) // _MAX_WATCHED), 1)])
+        flat = leaf.reshape(*leaf.shape[:rows], math.prod(leaf.shape[rows:-1]), leaf.shape[-1])
+        return as_float(flat[..., :: max(-(-flat.shape[-2] // most), 1) if most else 1, :])
 
-    return jnp.concatenate([pick(leaf) for leaf in jax.tree.leaves(position)])
+    return xp.concatenate([pick(leaf) for leaf in jax.tree.leaves(position)], -2)
+
+
+def watched(position: PyTree, rows: int = 0) -> Array:
+    """Pick evenly spaced `coordinates` of each leaf, for work that recurs every few steps."""
+    return coordinates(position, rows, _MAX_WATCHED)
 
 
 def count_batches(num_chains: int) -> int:
@@ -87,11 +119,11 @@ def judge(sums: Array, sizes: Array, midway: Array, past: Past, tests: int = 0) 
     draws, surprise = sizes.sum(), _surprise(tests or quantities)
 
     # Split R-hat, from the share of the variance that lies between half chains.
-    early = jnp.cumsum(sizes) - sizes / 2 < draws / 2
-    parts = jnp.stack([early, ~early]).astype(sums.dtype)
-    lengths = jnp.sum(parts * sizes, axis=1)[:, None, None]
-    means = jnp.sum(parts[:, :, None, None] * sums, axis=1) / jnp.maximum(lengths, 1)
-    between = jnp.minimum(jnp.sum(lengths * means**2, axis=0).mean(-1) / draws, 1)
+    early = xp.cumsum(sizes) - sizes / 2 < draws / 2
+    parts = xp.stack([early, ~early]).astype(sums.dtype)
+    lengths = xp.sum(parts * sizes, axis=1)[:, None, None]
+    means = xp.sum(parts[:, :, None, None] * sums, axis=1) / xp.maximum(lengths, 1)
+    between = xp.minimum(xp.sum(lengths * means**2, axis=0).mean(-1) / draws, 1)
     half, freedom = draws / 2, 2 * chains - 1
     excess = (1 - 1 / half) * between * (1 + 1 / freedom) / (1 - between) - 1 / half
     noise = 2 * (math.sqrt(surprise / freedom) + surprise / freedom) / half  # of a chi-square
@@ -103,12 +135,12 @@ def judge(sums: Array, sizes: Array, midway: Array, past: Past, tests: int = 0) 
     # Many short chains differ by right. They only have to have forgotten the warm-up's middle.
     forgot = (chains >= MANY_CHAINS) & (past.num_warmup >= 10)
     forgot &= _is_unrelated(sums.sum(0) / draws, midway, surprise, past.has_moved)
-    is_long = jnp.maximum(draws, past.num_steps) >= _STEPS_TO_STRAY
-    strays = is_long & _has_stray(sums, sizes, surprise)
+    is_long = xp.maximum(draws, past.num_steps) >= _STEPS_FOR_OUTLIERS
     return Mixing(
-        ess=1 / _variance_of_mean(sums / draws, jnp.sum(sizes > 0)),
-        rhat=jnp.where(measurable, jnp.sqrt(jnp.maximum(1 + excess, 0)), jnp.nan),
-        disagree=(apart & ~forgot) | strays,
+        ess=1 / _variance_of_mean(sums / draws, xp.sum(sizes > 0)),
+        rhat=xp.where(measurable, xp.sqrt(xp.maximum(1 + excess, 0)), xp.nan),
+        is_apart=apart & ~forgot,
+        has_outlier=is_long & _has_outlier(sums, sizes, surprise),
         drifting=drifting,
         unchecked=~measurable & ~forgot,
     )
@@ -116,11 +148,11 @@ def judge(sums: Array, sizes: Array, midway: Array, past: Past, tests: int = 0) 
 
 def judge_draws(draws: Array, midway: Array, past: Past, count: Array | int) -> Mixing:
     """Judge the centre and the spread of the first `count` `draws` [draws, quantities, chains]."""
-    valid = (jnp.arange(len(draws)) < count).astype(draws.dtype)
+    valid = (xp.arange(len(draws)) < count).astype(draws.dtype)
     length = -(-len(draws) // count_batches(draws.shape[-1]))
 
     def batched(x: Array) -> Array:
-        padded = jnp.pad(x, [(0, -len(x) % length)] + [(0, 0)] * (x.ndim - 1))
+        padded = xp.pad(x, [(0, -len(x) % length)] + [(0, 0)] * (x.ndim - 1))
         return padded.reshape(-1, length, *x.shape[1:]).sum(1)
 
     values, before = _centre_and_spread(draws, midway, valid)
@@ -129,7 +161,7 @@ def judge_draws(draws: Array, midway: Array, past: Past, count: Array | int) -> 
 
 def has_forgotten(now: Array, before: Array, has_moved: bool = False) -> Array:
     """Whether many chains keep no trace of where they were. Both are [quantities, chains]."""
-    (now,), before = _centre_and_spread(now[None], before, jnp.ones(1, now.dtype))
+    (now,), before = _centre_and_spread(now[None], before, xp.ones(1, now.dtype))
     return _is_unrelated(now, before, _surprise(len(now)), has_moved).all() & now.any(-1).all()
 
 
@@ -137,51 +169,51 @@ def _centre_and_spread(draws: Array, before: Array, valid: Array) -> tuple[Array
     """The quantities and then their sizes, both standardised by the `valid` draws."""
 
     def average(x: Array) -> Array:
-        return jnp.sum(valid[:, None, None] * x, axis=0).mean(-1, keepdims=True) / valid.sum()
+        return xp.sum(valid[:, None, None] * x, axis=0).mean(-1, keepdims=True) / valid.sum()
 
     def standardize(x: Array, before: Array) -> tuple[Array, Array]:
         x, before = valid[:, None, None] * (x - x[0, :, :1]), before - x[0, :, :1]  # 0 if constant
-        unit = jnp.abs(x).max((0, 2))[:, None]  # in which no square overflows
-        x, before = (y / jnp.where(unit > 0, unit, 1) for y in (x, before))
+        unit = xp.abs(x).max((0, 2))[:, None]  # in which no square overflows
+        x, before = (y / xp.where(unit > 0, unit, 1) for y in (x, before))
         mean = average(x)
-        spread = jnp.sqrt(average((x - mean) ** 2))
-        scale = jnp.where(spread > 0, 1 / spread, 0)
+        spread = xp.sqrt(average((x - mean) ** 2))
+        scale = xp.where(spread > 0, 1 / spread, 0)
         return (x - mean) * scale, (before - mean) * scale
 
     x, before = standardize(draws, before)
     # Capped, so that a heavy tail does not pass for a chain apart.
-    size, size_before = standardize(jnp.minimum(jnp.abs(x), 3), jnp.minimum(jnp.abs(before), 3))
-    return jnp.concatenate([x, size], axis=1), jnp.concatenate([before, size_before])
+    size, size_before = standardize(xp.minimum(xp.abs(x), 3), xp.minimum(xp.abs(before), 3))
+    return xp.concatenate([x, size], axis=1), xp.concatenate([before, size_before])
 
 
-def _has_stray(sums: Array, sizes: Array, surprise: float) -> Array:
+def _has_outlier(sums: Array, sizes: Array, surprise: float) -> Array:
     """Test whether some chain was elsewhere all along, which R-hat dilutes by their number.
 
     If a share q of all stretches lies beyond some level, then whatever the tails, all m stretches
     of a sound chain do so with probability q^m. Correlated stretches count for fewer.
     """
-    chains, used = sums.shape[-1], jnp.sum(sizes > 0)
-    count = jnp.minimum(used, _STRETCHES)
+    chains, used = sums.shape[-1], xp.sum(sizes > 0)
+    count = xp.minimum(used, _STRETCHES)
     if len(sizes) > _STRETCHES:
-        members = jnp.arange(len(sizes)) * count // used == jnp.arange(_STRETCHES)[:, None]
-        sums, sizes = jnp.sum(members[:, :, None, None] * sums, 1), jnp.sum(members * sizes, 1)
+        members = xp.arange(len(sizes)) * count // used == xp.arange(_STRETCHES)[:, None]
+        sums, sizes = xp.sum(members[:, :, None, None] * sums, 1), xp.sum(members * sizes, 1)
     lengths = sizes[:, None, None]
-    means, is_filled = sums * (1 / jnp.maximum(lengths, 1)), lengths > 0
+    means, is_filled = sums * (1 / xp.maximum(lengths, 1)), lengths > 0
 
     def share(holds: Callable[[Array], Array], first: int = 0) -> Array:
         def add(i: Array, total: Array) -> Array:  # in turn, so that no copy of all is stored
-            return total + jnp.sum(holds(i), -1, sums.dtype) * (lengths[i, 0, 0] > 0)
+            return total + xp.sum(holds(i), -1, sums.dtype) * (lengths[i, 0, 0] > 0)
 
-        total = jax.lax.fori_loop(first, len(sums), add, jnp.zeros_like(sums[0, :, 0]))
+        total = control.fori_loop(first, len(sums), add, xp.zeros_like(sums[0, :, 0]))
         return total / ((count - first) * chains)
 
-    above = jnp.min(means, 0, where=is_filled, initial=jnp.inf).max(-1, keepdims=True)
-    below = jnp.max(means, 0, where=is_filled, initial=-jnp.inf).min(-1, keepdims=True)
-    beyond = jnp.minimum(share(lambda i: means[i] >= above), share(lambda i: means[i] <= below))
+    above = xp.min(means, 0, where=is_filled, initial=xp.inf).max(-1, keepdims=True)
+    below = xp.max(means, 0, where=is_filled, initial=-xp.inf).min(-1, keepdims=True)
+    beyond = xp.minimum(share(lambda i: means[i] >= above), share(lambda i: means[i] <= below))
     # From signs, which a far chain cannot dominate: normals switch with probability acos(ρ) / π.
     switches = share(lambda i: (means[i] > 0) != (means[i - 1] > 0), 1)
-    independent = 1 + (count - 1) * jnp.tan(jnp.pi / 2 * jnp.minimum(switches, 0.5)) ** 2
-    return -independent * jnp.log(beyond) > surprise + _STRAY_MARGIN + math.log(2 * chains)
+    independent = 1 + (count - 1) * xp.tan(xp.pi / 2 * xp.minimum(switches, 0.5)) ** 2
+    return -independent * xp.log(beyond) > surprise + _OUTLIER_MARGIN + math.log(2 * chains)
 
 
 def _surprise(quantities: int) -> float:
@@ -195,17 +227,19 @@ def _variance_of_mean(shares: Array, batches: Array) -> Array:
     If the chains have not mixed, no lag is cut off, and this is the variance between the chains.
     """
     chains = shares.shape[-1]
-    shares = jnp.pad(shares, [(0, len(shares) % 2), (0, 0), (0, 0)])
+    shares = xp.pad(shares, [(0, len(shares) % 2), (0, 0), (0, 0)])
     # Lag by lag: the batches are few, and XLA's FFT fails on chains spread over CPU devices.
-    lags, padded = jnp.arange(len(shares)), jnp.concatenate([shares, jnp.zeros_like(shares)])
-    covariance = jax.lax.map(lambda lag: jnp.sum(shares * padded[lags + lag], -1), lags).sum(1).T
+    lags, padded = xp.arange(len(shares)), xp.concatenate([shares, xp.zeros_like(shares)])
+    covariance = (
+        control.map_rows(lambda lag: xp.sum(shares * padded[lags + lag], -1), lags).sum(1).T
+    )
     pairs = covariance[:, 0::2] + covariance[:, 1::2]
-    kept = jnp.cumsum((pairs <= 0).at[:, 0].set(False), axis=1) == 0
-    total = 2 * jnp.sum(pairs, axis=1, where=kept) - covariance[:, 0]
+    kept = xp.cumsum((pairs <= 0).at[:, 0].set(False), axis=1) == 0
+    total = 2 * xp.sum(pairs, axis=1, where=kept) - covariance[:, 0]
     # Centring took a share of each product away, so more from a wide window of lags.
-    beyond = jnp.maximum(batches - 2 * kept.sum(1), 0)
+    beyond = xp.maximum(batches - 2 * kept.sum(1), 0)
     window = 1 - beyond * (beyond + 1) / batches**2
-    unbiased = jnp.maximum(total, covariance[:, 0] / 4) / (1 - window / chains)
+    unbiased = xp.maximum(total, covariance[:, 0] / 4) / (1 - window / chains)
     return (unbiased / float(chains) ** 2).astype(shares.dtype)
 
 
@@ -218,18 +252,18 @@ def _threshold(surprise: float, chains: int) -> float:
 def is_nonzero(differences: Array, surprise: float) -> Array:
     chains = differences.shape[-1]
     stderr = differences.std(-1) / math.sqrt(max(chains - 1, 1))
-    return jnp.abs(differences.mean(-1)) > _threshold(surprise, chains) * stderr
+    return xp.abs(differences.mean(-1)) > _threshold(surprise, chains) * stderr
 
 
 def _is_unrelated(now: Array, before: Array, surprise: float, has_moved: Array | bool) -> Array:
     """Whether `now` has forgotten `before`, and any bias in it. Both are [quantities, chains]."""
     chains = now.shape[-1]
-    covariance = jnp.mean(now * (before - before.mean(-1, keepdims=True)), axis=-1)
-    correlation = covariance / jnp.maximum(now.std(-1) * before.std(-1), 1e-30)
+    covariance = xp.mean(now * (before - before.mean(-1, keepdims=True)), axis=-1)
+    correlation = covariance / xp.maximum(now.std(-1) * before.std(-1), 1e-30)
     noise = _threshold(surprise, chains) / math.sqrt(chains)
-    # A crowd sees even the slight bias of a warm-up that still adapts. What is left of that shift
+    # Many chains show even the slight bias of a warm-up that adapts. What is left of that shift
     # is its product with the correlation. At the top of that one's own 95% interval, it has to stay
     # under half a standard error.
-    left = jnp.abs(jnp.mean(now - before, axis=-1)) * (jnp.abs(correlation) + 2 / math.sqrt(chains))
+    left = xp.abs(xp.mean(now - before, axis=-1)) * (xp.abs(correlation) + 2 / math.sqrt(chains))
     has_shifted = is_nonzero(now - before, surprise) & (left > 0.5 / math.sqrt(chains))
-    return (correlation <= max(0.1, noise)) & (has_moved | ~has_shifted) & jnp.isfinite(covariance)
+    return (correlation <= max(0.1, noise)) & (has_moved | ~has_shifted) & xp.isfinite(covariance)

@@ -3,17 +3,29 @@
 import math
 from collections.abc import Callable
 
-import jax.numpy as jnp
+import jax
 from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.continuity.analysis import find_jumps
-from jaxmc._core.results.status import Status, flag
-from jaxmc._core.trees import PyTree, take
+from jaxmc._core.results.status import Check, Status
+from jaxmc._core.runtime.compile import (
+    analysis,
+)
+from jaxmc._core.trees import PyTree
+from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import flatten
 from jaxmc.mcmc._kernel import State
 from jaxmc.mcmc._loop.state import ChainState
 from jaxmc.mcmc._verdict.mixing import is_nonzero
 
+UNREACHED = Check(
+    "has_unreached_region",
+    Status.LOW_BFMI,
+    "trajectories diverged and the gradient's mean is off, so a neck or a tail may be missed: "
+    "leave reparameterize on, with a warm-up of 400 steps or more, or rewrite heavy tails and "
+    "hierarchical scales",
+)
 _SUMS = "gradient", "virial"  # among the counts
 _SURPRISE = 9  # more than that of the tests of mixing, since these sums are skewed
 _SLIGHT = 0.02  # about the share of the mass that is then missed
@@ -25,22 +37,29 @@ def identity_terms(current: State, midway: PyTree) -> dict[str, Array]:
     return dict(zip(_SUMS, (current.gradient, offset * current.gradient + 1), strict=True))
 
 
-def identity_faults(state: ChainState, log_density: Callable[[PyTree], Array]) -> Array:
-    """Each mean is the flow through the edge of the region that the chains do cover.
+def misses_identities(state: ChainState, log_density: Callable[[PyTree], Array]) -> Array:
+    """Test those means. Each is the flow through the edge of the region that the chains cover.
 
     An edge or a step of the density itself breaks the identities too. So does an approximate
     gradient, but only a barrier also makes trajectories diverge.
     """
     if _SUMS[0] not in state.counts:
-        return jnp.int32(0)
-    point = state.transform.constrain(take(state.current.position, (..., 0)))[0]
-    if any(find_jumps(log_density, point).outputs):
-        return jnp.int32(0)
+        return xp.bool(False)
+    one = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), state.current.position
+    )
+    if _has_jump(log_density, state.transform, one):
+        return xp.bool(False)
     gradients, products = (state.counts[name] / state.counted for name in _SUMS)
     origins = flatten(state.midway)[0]
     origins -= origins.mean(-1, keepdims=True)
-    spread = jnp.abs(origins).mean(-1, keepdims=True)
-    means = jnp.vstack([gradients * spread, products + origins * gradients])
+    spread = xp.abs(origins).mean(-1, keepdims=True)
+    means = xp.vstack([gradients * spread, products + origins * gradients])
     is_off = is_nonzero(means, _SURPRISE + math.log(len(means))) & (abs(means.mean(-1)) > _SLIGHT)
-    is_barred = state.counts["diverged"].any() & ~jnp.asarray(state.past.has_moved)
-    return flag(Status.LOW_BFMI, is_off & is_barred)
+    is_barred = state.counts["diverged"].any() & ~xp.asarray(state.past.has_moved)
+    return is_off.any() & is_barred
+
+
+@analysis
+def _has_jump(log_density: Callable[[PyTree], Array], transform: Transform, one: PyTree) -> bool:
+    return any(find_jumps(log_density, jax.eval_shape(transform.constrain, one)[0]).outputs)

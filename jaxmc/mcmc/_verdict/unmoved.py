@@ -1,10 +1,10 @@
 """Coordinates that no chain has ever moved, on which all chains agree for no good reason."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.results.status import Check, Status
 from jaxmc._core.trees import PyTree, is_float
 from jaxmc.constraints._transform import Transform
@@ -38,13 +38,13 @@ def exempt(has_moved: list[Array | None], held: PyTree) -> list[Array | None]:
 
 
 def count_unmoved(has_moved: list[Array | None]) -> Array:
-    counts = (jnp.sum(~marks.any(-1), dtype=jnp.int32) for marks in jax.tree.leaves(has_moved))
-    return sum(counts, jnp.int32(0))
+    counts = (xp.sum(~marks.any(-1), dtype=xp.int32) for marks in jax.tree.leaves(has_moved))
+    return sum(counts, xp.int32(0))
 
 
 def _is_structural(leaf: Array) -> Array:
     """Mark the upper triangle of a square matrix, where factors and correlations have constants."""
     shape = leaf.shape[-3:-1]
     if not (is_float(leaf) and leaf.ndim > 2 and shape[0] == shape[1]):
-        return jnp.zeros_like(leaf, bool)
-    return jnp.zeros_like(leaf, bool) | ~np.tri(shape[0], k=-1, dtype=bool)[..., None]
+        return xp.zeros_like(leaf, bool)
+    return xp.zeros_like(leaf, bool) | ~np.tri(shape[0], k=-1, dtype=bool)[..., None]

@@ -4,14 +4,16 @@ R-hat dilutes them by the number of chains, and a short run cannot tell them fro
 But from a tail, the density rises toward the centre.
 """
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from collections.abc import Callable
 
+import jax
+from jax import Array
+
+from jaxmc._core.arrays import xp
 from jaxmc._core.results.status import Check, Status
+from jaxmc._core.runtime import control
 from jaxmc._core.trees import PyTree
 from jaxmc.constraints._transform import Transform
-from jaxmc.mcmc._kernel import Target
 
 CUT_OFF = Check(
     "has_cut_off_chains",
@@ -21,19 +23,22 @@ CUT_OFF = Check(
     "know that it has none, start nearer to the main mode",
 )
 
+EVALUATIONS_A_CHAIN = 4
 _DEPTH = 3.0  # nats
 _FEW = 0.05  # of the chains; more show in R-hat, and a ring or a curved ridge puts many there
 
 
-def count_cut_off(target: Target, transform: Transform, now: PyTree, earlier: PyTree) -> Array:
+def count_cut_off(
+    target: Callable[[PyTree], Array], transform: Transform, now: PyTree, earlier: PyTree
+) -> Array:
     """Count the chains that are behind a valley `now`, and were so at an `earlier` time."""
-    paths = jax.tree.map(lambda *x: jnp.stack(x), *_to_centre(now, earlier, transform))
-    levels = lax.map(target, paths)
+    paths = jax.tree.map(lambda *x: xp.stack(x), *_to_centre(now, earlier, transform))
+    levels = control.map_rows(target, paths)
     is_behind = levels[2:] < levels[:2] - _DEPTH
-    stayed, crossed = is_behind.all(0).sum(), jnp.sum(is_behind[0] != is_behind[1])
+    stayed, crossed = is_behind.all(0).sum(), xp.sum(is_behind[0] != is_behind[1])
     # Where chains cross the valley freely, far more are behind it once than twice.
     is_cut_off = (stayed > crossed) & (stayed <= _FEW * levels.shape[-1])
-    return jnp.where(is_cut_off, stayed, 0).astype(jnp.int32)
+    return xp.where(is_cut_off, stayed, 0).astype(xp.int32)
 
 
 def _to_centre(now: PyTree, earlier: PyTree, transform: Transform) -> list[PyTree]:

@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from jaxmc._core.arrays import xp
+from jaxmc._core.runtime import control
 from jaxmc._core.trees import matmul, select
-from jaxmc.mcmc._warmup.schedule import centered, cross
+from jaxmc.mcmc._warmup.window import centered, cross
 
 MAX_DENSE = 256  # dimensions; beyond them the metric is diagonal plus low rank
 _RANK = 16
@@ -29,9 +29,9 @@ class Metric(NamedTuple):
         """A diagonal metric with room for what a fit will add."""
         dim, dtype = len(scale), scale.dtype
         if 1 < dim <= MAX_DENSE:
-            return Metric(scale, jnp.eye(dim, dtype=dtype))
+            return Metric(scale, xp.eye(dim, dtype=dtype))
         if dim > 1 and low_rank:
-            return Metric(scale, jnp.eye(_RANK, dtype=dtype), jnp.eye(dim, _RANK, dtype=dtype))
+            return Metric(scale, xp.eye(_RANK, dtype=dtype), xp.eye(dim, _RANK, dtype=dtype))
         return Metric(scale)
 
     def color(self, white: Array) -> Array:
@@ -45,11 +45,7 @@ class Metric(NamedTuple):
 
     def whiten(self, x: Array) -> Array:
         """A⁻¹ times `x` [dim, chains]."""
-        return (
-            x / self.scale
-            if self.core is None
-            else self._mix(jnp.linalg.inv(self.core), x / self.scale)
-        )
+        return x / self.scale if self.core is None else self._mix(xp.inv(self.core), x / self.scale)
 
     def _mix(self, core: Array, x: Array) -> Array:
         if self.basis is None:
@@ -67,30 +63,30 @@ class Whitening(NamedTuple):
 
 
 def _variance(deviations: Array) -> Array:
-    return jnp.sum(deviations**2, axis=(0, 2))[:, None]
+    return xp.sum(deviations**2, axis=(0, 2))[:, None]
 
 
 def _if_finite(new: Metric, old: Metric) -> Metric:
-    finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(new)]
-    return select(jnp.all(jnp.stack(finite)), new, old)
+    finite = [xp.all(xp.isfinite(leaf)) for leaf in jax.tree.leaves(new)]
+    return select(xp.all(xp.stack(finite)), new, old)
 
 
 def fit_covariance(metric: Metric, draws: Array, weights: Array, count: Array) -> Metric:
     """The covariance of `draws` [slots, dim, chains], worth `count` independent ones."""
     x = centered(draws, weights) / metric.scale
-    spread = jnp.sqrt(_variance(x))
+    spread = xp.sqrt(_variance(x))
     usable = spread > 0
     # Noise in few draws would feed on itself: a scale set too small yields a smaller one.
-    change = jnp.log(jnp.where(usable, spread, 1))
+    change = xp.log(xp.where(usable, spread, 1))
     change = change.mean() + (change - change.mean()) * count / (count + 4)
-    scale = metric.scale * jnp.exp(change - change.mean())
+    scale = metric.scale * xp.exp(change - change.mean())
     if metric.core is None:
         return _if_finite(Metric(scale), metric)
-    x = jnp.where(usable, x / spread, 0)
-    ridge = (len(scale) / count) ** 2 + 10 * len(scale) * jnp.finfo(x.dtype).eps
-    core = jnp.linalg.cholesky(cross(x, x) + ridge * jnp.eye(len(scale), dtype=x.dtype))
+    x = xp.where(usable, x / spread, 0)
+    ridge = (len(scale) / count) ** 2 + 10 * len(scale) * xp.finfo(x.dtype).eps
+    core = xp.cholesky(cross(x, x) + ridge * xp.eye(len(scale), dtype=x.dtype))
     # The volume of a step stays as it is, so that the tuned step size still fits.
-    core /= jnp.exp(jnp.log(jnp.diag(core)).mean())
+    core /= xp.exp(xp.log(xp.diag(core)).mean())
     return _if_finite(Metric(scale, core), metric)
 
 
@@ -101,26 +97,26 @@ def fit_fisher(metric: Metric, draws: Array, gradients: Array, weights: Array) -
     Gaussian even before the chains have converged (Seyboldt, Carlson and Carpenter, as in nutpie).
     """
     # Each draw's pull is capped, or one chain on a cliff would set the metric for all.
-    log_size = jnp.log1p(jnp.sum((metric.scale * gradients) ** 2, axis=1, keepdims=True))
-    weights = jnp.where(jnp.isfinite(log_size), weights, 0)
-    typical = jnp.sum(jnp.where(weights > 0, log_size, 0)) / weights.sum()
-    weights = jnp.where(weights > 0, jnp.exp(jnp.minimum(typical + 3 - log_size, 0)), 0)
+    log_size = xp.log1p(xp.sum((metric.scale * gradients) ** 2, axis=1, keepdims=True))
+    weights = xp.where(xp.isfinite(log_size), weights, 0)
+    typical = xp.sum(xp.where(weights > 0, log_size, 0)) / weights.sum()
+    weights = xp.where(weights > 0, xp.exp(xp.minimum(typical + 3 - log_size, 0)), 0)
     x, g = centered(draws, weights) / metric.scale, centered(gradients, weights) * metric.scale
 
     # A smooth density has var(x) var(g) >= 1. The floor serves flat ones.
-    ratio = _variance(x) / jnp.maximum(_variance(g), 1e-2 / _variance(x))
-    change = jnp.where(ratio > 0, jnp.clip(ratio**0.25, 1e-4, 1e4), 1)
+    ratio = _variance(x) / xp.maximum(_variance(g), 1e-2 / _variance(x))
+    change = xp.where(ratio > 0, xp.clip(ratio**0.25, 1e-4, 1e4), 1)
     x, g, scale = x / change, g * change, metric.scale * change
     if metric.core is None:  # one dimension
-        width = jnp.sqrt(_variance(x).max())
+        width = xp.sqrt(_variance(x).max())
         return Whitening(_if_finite(Metric(scale), metric), width, 0 * width)
     if metric.basis is None:
         core, _, width, misfit = _geometric_mean(x, g, weights.sum())
         return Whitening(_if_finite(Metric(scale, core), metric), width, misfit)
     # Directions that were picked for their variance overstate it, so other draws measure it.
     picked, measured = _halves(x)
-    basis = jnp.concatenate([_principal(picked * y, _RANK // 2) for y in (x, g)], axis=1)
-    basis = jnp.linalg.qr(basis)[0]
+    basis = xp.concatenate([_principal(picked * y, _RANK // 2) for y in (x, g)], axis=1)
+    basis = xp.qr(basis)[0]
     inside_x, inside_g = matmul(basis.T, x), matmul(basis.T, g)
     core, inverse, _, misfit = _geometric_mean(
         measured * inside_x, measured * inside_g, weights.sum() / 2
@@ -134,26 +130,26 @@ def _geometric_mean(x: Array, g: Array, count: Array) -> tuple[Array, ...]:
 
     The root tends to a rotation for few draws.
     """
-    dim, both = x.shape[1], jnp.concatenate([x, g], axis=1)
+    dim, both = x.shape[1], xp.concatenate([x, g], axis=1)
     joint = cross(both, both)
-    cov_x, cov_g, eye = joint[:dim, :dim], joint[dim:, dim:], jnp.eye(dim, dtype=x.dtype)
-    ridge = eye * ((dim / count) ** 4 + 10 * jnp.finfo(x.dtype).eps * cov_g.max())
+    cov_x, cov_g, eye = joint[:dim, :dim], joint[dim:, dim:], xp.eye(dim, dtype=x.dtype)
+    ridge = eye * ((dim / count) ** 4 + 10 * xp.finfo(x.dtype).eps * cov_g.max())
     # Where the density is flat, the gradient says nothing, and the diagonal scale is kept.
-    flat = eye * jnp.where(cov_g < 1e-3 * cov_x, cov_x, 0)
-    root = lax.linalg.cholesky(cov_g + ridge + flat, symmetrize_input=False)
+    flat = eye * xp.where(cov_g < 1e-3 * cov_x, cov_x, 0)
+    root = xp.cholesky(cov_g + ridge + flat)
     product = matmul(root.T, matmul(cov_x + ridge, root))
-    values, vectors = jnp.linalg.eigh(product, symmetrize_input=False)
-    widths = jnp.maximum(values, 1e-6 * values[-1]) ** 0.25
-    rotated = solve_triangular(root, vectors, lower=True, trans="T")
-    widest = jnp.sum(root * vectors[:, -1], 1, keepdims=True)
-    misfit = 1 + jnp.sum(widest * joint[:dim, dim:] * rotated[:, -1]) / widths[-1] ** 2
+    values, vectors = xp.eigh(product)
+    widths = xp.maximum(values, 1e-6 * values[-1]) ** 0.25
+    rotated = xp.solve_triangular(root, vectors, lower=True, trans="T")
+    widest = xp.sum(root * vectors[:, -1], 1, keepdims=True)
+    misfit = 1 + xp.sum(widest * joint[:dim, dim:] * rotated[:, -1]) / widths[-1] ** 2
     return rotated * widths, matmul(vectors.T, root.T) / widths[:, None], widths[-1], misfit
 
 
 def _halves(x: Array) -> tuple[Array, Array]:
     """Factors that each keep half of the draws: alternate chains, or slots if there is one."""
     slots, _, chains = x.shape
-    odd = (jnp.arange(chains) if chains > 1 else jnp.arange(slots)[:, None, None]) % 2
+    odd = (xp.arange(chains) if chains > 1 else xp.arange(slots)[:, None, None]) % 2
     return (2**0.5 * odd).astype(x.dtype), (2**0.5 * (1 - odd)).astype(x.dtype)
 
 
@@ -162,16 +158,16 @@ def _principal(x: Array, rank: int) -> Array:
     rows = x.swapaxes(0, 1)  # once, where each product would copy it
 
     def iterate(_: Array, basis: Array) -> Array:
-        along = jnp.tensordot(basis, rows, (0, 0), precision=lax.Precision.HIGHEST)
-        grown = jnp.tensordot(rows, along, ((1, 2), (1, 2)), precision=lax.Precision.HIGHEST)
-        return jnp.linalg.qr(grown)[0] if rank > 1 else grown / jnp.linalg.norm(grown)
+        along = xp.tensordot(basis, rows, (0, 0), precision=lax.Precision.HIGHEST)
+        grown = xp.tensordot(rows, along, ((1, 2), (1, 2)), precision=lax.Precision.HIGHEST)
+        return xp.qr(grown)[0] if rank > 1 else grown / xp.norm(grown)
 
     # Any start does that is not orthogonal to the answer.
-    start = jnp.cos(jnp.outer(jnp.arange(1, x.shape[1] + 1), jnp.arange(1, rank + 1)) * 2.4)
-    return lax.fori_loop(0, 8, iterate, start.astype(x.dtype))
+    start = xp.cos(xp.outer(xp.arange(1, x.shape[1] + 1), xp.arange(1, rank + 1)) * 2.4)
+    return control.fori_loop(0, 8, iterate, start.astype(x.dtype))
 
 
 def _widest(x: Array) -> Array:
     picked, measured = _halves(x)
     along = matmul(_principal(picked * x, 1).T, measured * x)
-    return jnp.sqrt(jnp.fmax(_variance(along).max(), _variance(x).max()))
+    return xp.sqrt(xp.fmax(_variance(along).max(), _variance(x).max()))

@@ -6,21 +6,23 @@ bound on that of its own mode lies far below a lower bound on that of another ch
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 from jax import Array
 
+from jaxmc._core.arrays import xp
+from jaxmc._core.runtime.compile import (
+    statistics,
+)
 from jaxmc._core.runtime.control import only_if
 from jaxmc._core.statistics.precision import spacing
-from jaxmc._core.trees import PyTree, pick, select
+from jaxmc._core.trees import PyTree, is_float, pick, select
 from jaxmc.mcmc._continuous import flatten
-from jaxmc.mcmc._kernel import BLOCK, Clock, State
+from jaxmc.mcmc._kernel import Clock, State
 from jaxmc.mcmc._kernels.evolution import Archive
 from jaxmc.mcmc._kernels.hamiltonian import Tuning
-from jaxmc.mcmc._warmup.schedule import SEARCH_END, StepSize
+from jaxmc.mcmc._warmup.schedule import is_rescue_due
+from jaxmc.mcmc._warmup.step_size import StepSize
 
-# Shares of the warm-up by which a chain has reached its mode, with a gradient and without one.
-_ARRIVED, _ARRIVED_BLIND = 0.2, 0.38
-_MIN_WARMUP = 100
 _NEGLIGIBLE = 8.0  # nats; a run of the default length would not spend ten draws on such a region
 # A direction that a chain has not crossed is taken to be this many times as wide as what the chain
 # saw, or as the span of all chains, whichever is more.
@@ -48,46 +50,44 @@ class _History(NamedTuple):
         return self.is_recent.sum(dtype=self.draws.dtype)
 
     def recent(self, x: Array) -> Array:
-        return jnp.where(jnp.expand_dims(self.is_recent, range(1, x.ndim)), x, 0)
+        return xp.where(xp.expand_dims(self.is_recent, tuple(range(1, x.ndim))), x, 0)
 
     def mean(self, x: Array) -> Array:
         return self.recent(x).sum(0) / self.size
 
     def log_rms(self, x: Array) -> Array:
-        unit = jnp.abs(self.recent(x)).max(0) + jnp.finfo(x.dtype).tiny  # no square overflows in it
-        return jnp.log(unit) + jnp.log(self.mean((x / unit) ** 2)) / 2
+        unit = xp.abs(self.recent(x)).max(0) + xp.finfo(x.dtype).tiny  # no square overflows in it
+        return xp.log(unit) + xp.log(self.mean((x / unit) ** 2)) / 2
 
 
 def rescue(state: State, tuning: PyTree, clock: Clock, has_settled: Array | bool) -> Rescue:
     """After a block, move the chains whose region has next to no mass to the best one.
 
-    A crowd that `has_settled` just now will not reach the usual time.
+    A warm-up that `has_settled` just now will not reach the usual time.
     """
-    none = Rescue(state, tuning, jnp.int32(0), jnp.float32(0))
-    is_blind = isinstance(tuning, Archive)
-    if state.gradient is None and not is_blind:
+    none = Rescue(state, tuning, xp.int32(0), xp.float32(0))
+    has_gradient = state.gradient is not None
+    if not (has_gradient or isinstance(tuning, Archive)):
         return none
-    first = _ARRIVED_BLIND if is_blind else _ARRIVED
-    is_due = (clock.step % BLOCK == 0) & (clock.fraction > first) & (clock.fraction < SEARCH_END)
-    is_due &= clock.num_warmup >= _MIN_WARMUP
 
     def look(before: Rescue) -> Rescue:
         # The chains of one mode differ by about 3 √dim, and need no closer look.
-        dim = len(flatten(state.position)[0])
-        is_uneven = jnp.ptp(before.state.log_density) > _NEGLIGIBLE + 3 * dim**0.5
+        dim = sum(x.size // x.shape[-1] for x in jax.tree.leaves(state.position) if is_float(x))
+        is_uneven = xp.ptp(before.state.log_density) > _NEGLIGIBLE + 3 * dim**0.5
         return only_if(is_uneven, lambda x: _restart(x.state, x.tuning, clock), before)
 
-    return only_if(is_due | has_settled, look, none)
+    return only_if(is_rescue_due(clock, has_gradient) | has_settled, look, none)
 
 
+@statistics
 def _restart(state: State, tuning: PyTree, clock: Clock) -> Rescue:
     x, history = flatten(state.position)[0], _history(state, tuning, clock)
     least, most = _log_volumes(x, history)
     height = history.mean(history.heights)
-    rise = jnp.maximum(state.log_density - height, 0)  # a chain that climbs may gain as much again
-    best = jnp.nanargmax(height + least)
+    rise = xp.maximum(state.log_density - height, 0)  # a chain that climbs may gain as much again
+    best = xp.nanargmax(height + least)
     log_mass = height + 2 * rise + most - pick(height + least, best)
-    stranded = log_mass < -(_NEGLIGIBLE + 3 * jnp.sqrt(len(x) / history.size))
+    stranded = log_mass < -(_NEGLIGIBLE + 3 * xp.sqrt(len(x) / history.size))
 
     def moved(tree: PyTree) -> PyTree:
         return select(stranded, pick(tree, best), tree)
@@ -102,8 +102,8 @@ def _restart(state: State, tuning: PyTree, clock: Clock) -> Rescue:
     elif window := isinstance(tuning, Tuning) and tuning.window:
         window = window._replace(values=moved(window.values), heights=moved(window.heights))
         tuning = with_steps(tuning)._replace(window=window)
-    mass = jnp.max(jnp.where(stranded, jnp.exp(log_mass), 0)).astype(jnp.float32)
-    return Rescue(moved(state), tuning, stranded.sum(dtype=jnp.int32), mass)
+    mass = xp.max(xp.where(stranded, xp.exp(log_mass), 0)).astype(xp.float32)
+    return Rescue(moved(state), tuning, stranded.sum(dtype=xp.int32), mass)
 
 
 def _history(state: State, tuning: PyTree, clock: Clock) -> _History:
@@ -114,7 +114,7 @@ def _history(state: State, tuning: PyTree, clock: Clock) -> _History:
         return _History(draws, gradients, window.heights, window.weights(clock)[:, 0, 0] > 0)
     gradients = None if state.gradient is None else state.gradient[None]
     x = flatten(state.position)[0]
-    return _History(x[None], gradients, state.log_density[None], jnp.ones(1, bool))
+    return _History(x[None], gradients, state.log_density[None], xp.ones(1, bool))
 
 
 def _log_volumes(x: Array, history: _History) -> tuple[Array, Array]:
@@ -125,16 +125,16 @@ def _log_volumes(x: Array, history: _History) -> tuple[Array, Array]:
     those only in the directions that the chain has crossed.
     """
     offsets = history.draws - history.mean(history.draws)
-    finest = jnp.log(spacing(x) + jnp.finfo(x.dtype).tiny)
-    spread, slope_width, uncrossed = history.log_rms(offsets), finest, jnp.full(x.shape[1], len(x))
+    finest = xp.log(spacing(x) + xp.finfo(x.dtype).tiny)
+    spread, slope_width, uncrossed = history.log_rms(offsets), finest, xp.full(x.shape[1], len(x))
     if history.gradients is not None:
         slope_width = -history.log_rms(history.gradients)
         uncrossed = _count_uncrossed(offsets, history.gradients, history)
     # A wall has no gradient, so the lower bound heeds the spread too.
-    least = jnp.maximum(jnp.minimum(spread, slope_width), finest)
-    seen = jnp.maximum(jnp.maximum(spread, slope_width), finest)
-    span = jnp.log(_BEYOND_SPAN * jnp.ptp(x, axis=1).max())
-    unseen = jnp.maximum(span - seen, jnp.log(_BEYOND_SEEN)).mean(0)
+    least = xp.maximum(xp.minimum(spread, slope_width), finest)
+    seen = xp.maximum(xp.maximum(spread, slope_width), finest)
+    span = xp.log(_BEYOND_SPAN * xp.ptp(x, axis=1).max())
+    unseen = xp.maximum(span - seen, xp.log(_BEYOND_SEEN)).mean(0)
     return least.sum(0), seen.sum(0) + uncrossed.astype(x.dtype) * unseen
 
 
@@ -145,7 +145,7 @@ def _count_uncrossed(offsets: Array, gradients: Array, history: _History) -> Arr
     crossed, however it lies. Along a ridge that the chain only creeps on, it averages 0.
     """
     dim, count = offsets.shape[1], history.size
-    virial = -jnp.sum(offsets * gradients, 1) * count / jnp.maximum(count - 1, 1)
+    virial = -xp.sum(offsets * gradients, 1) * count / xp.maximum(count - 1, 1)
     crossed = history.mean(virial)
-    stderr = jnp.sqrt(history.mean((virial - crossed) ** 2) / count)
-    return jnp.fmin(jnp.abs(dim - crossed) + _ERRORS * stderr, dim)
+    stderr = xp.sqrt(history.mean((virial - crossed) ** 2) / count)
+    return xp.fmin(xp.abs(dim - crossed) + _ERRORS * stderr, dim)

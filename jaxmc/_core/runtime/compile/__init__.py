@@ -7,6 +7,7 @@ from jaxmc._core.runtime.compile.phases import (
     compiled,
     driver,
     phase,
+    result_shapes,
     statistics,
 )
 
@@ -18,6 +19,7 @@ __all__ = [
     "hoisted",
     "is_value_only",
     "phase",
+    "result_shapes",
     "statistics",
     "watch",
 ]

@@ -28,7 +28,7 @@ from jaxmc._core.runtime.compile import varying
 from jaxmc._core.runtime.compile.call import Call, NewAxes, current, run_stand_in, running
 from jaxmc._core.runtime.compile.programs import Request, execute
 from jaxmc._core.strictness import lenient
-from jaxmc._core.trees import PyTree, take
+from jaxmc._core.trees import PyTree, shapes_of, take
 
 Arguments = TypeVarTuple("Arguments")
 T = TypeVar("T")
@@ -101,6 +101,13 @@ def analysis(fn: Callable[[*Arguments], T]) -> Callable[..., T]:
     return entry
 
 
+def result_shapes(fn: Callable[..., T], *args: Any) -> T:
+    """Find the shapes of `fn(*args)`. If `fn` is a phase, running it later reuses the trace."""
+    if on_host():
+        return shapes_of(_run_phase(getattr(fn, "__wrapped__", fn), args, is_abstract=True))
+    return shapes_of(jax.eval_shape(lambda: fn(*args)))
+
+
 @functools.partial(phase, is_brief=True)
 def at_points(fn: Callable[[PyTree], PyTree], points: PyTree) -> PyTree:
     """Evaluate `fn` at some `points`, in equal batches if all at once would take much memory.
@@ -148,7 +155,8 @@ def _run_driver(fn: Callable[..., T], call: Call) -> T:
     if is_tracing() or len(devices) > 1 or any(isinstance(x, Mesh) for x in slots.options):
         return _run_whole(fn, call)
     call.is_value_only = True
-    data = set(map(id, slots.data))  # the arrays of the user's functions stay where they are
+    # The arrays of the user's functions stay where they are. So do weak ones, to stay weak.
+    data = {id(x) for x in slots.data if not (is_weak(x) and np.ndim(x))}
     arrays = [_fetch([x])[0] if id(x) in data else x for x in slots.arrays]
     with jax.default_device(*devices) if devices else contextlib.nullcontext():
         with host_mode():
@@ -165,8 +173,8 @@ def _run_phase(
     arrays, structure = call.slots.split(args)
     call.is_described &= not call.slots.met_stranger
     options = _UNOPTIMIZED if is_brief and jax.default_backend() == "cpu" else ()
-    request = Request(fn, structure, options, is_abstract)
-    results, layout = execute(request, list(map(_for_device, arrays)), call)
+    request = Request(fn, structure, options)
+    results, layout = execute(request, list(map(_for_device, arrays)), call, is_abstract)
     return call.slots.join(results if is_abstract else _fetch(results), layout, run_stand_in)
 
 
@@ -184,13 +192,12 @@ def _is_large(x: Any) -> bool:
 
 def _fetch(arrays: list[Any]) -> list[Any]:
     """Bring the small arrays to the host."""
-    small = [
-        None if isinstance(x, jax.Array) and (_is_large(x) or _is_key(x)) else x for x in arrays
-    ]
-    return [
-        x if fetched is None else to_host_array(fetched, is_weak(x))
-        for x, fetched in zip(arrays, jax.device_get(small), strict=True)
-    ]
+    stays = [isinstance(x, jax.Array) and (_is_large(x) or _is_key(x)) for x in arrays]
+    if jax.default_backend() != "cpu":  # all at once, so that the transfers overlap
+        jax.copy_to_host_async([x for x, is_left in zip(arrays, stays, strict=True) if not is_left])
+    with jax.transfer_guard_device_to_host("allow"):
+        pairs = zip(arrays, stays, strict=True)
+        return [x if is_left else to_host_array(x, is_weak(x)) for x, is_left in pairs]
 
 
 def _for_device(x: Any) -> Any:

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxmc._core.arrays import host_mode
 from jaxmc._core.errors import count_gradient_warnings
@@ -38,7 +39,6 @@ class Request(NamedTuple):
     fn: Callable[..., PyTree]
     structure: Any  # of the arguments
     options: tuple[tuple[str, Any], ...] = ()  # of the compiler
-    is_abstract: bool = False  # whether only the result's shapes and static leaves are wanted
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,19 +58,23 @@ _programs: list[_Program] = []  # the latest first
 _lock = threading.Lock()
 
 
-def execute(request: Request, arrays: list[Any], call: Call) -> tuple[list[Any], Any]:
-    """Run the program for `request`. Return the leaves of its result, and their structure."""
+def execute(
+    request: Request, arrays: list[Any], call: Call, is_abstract: bool = False
+) -> tuple[list[Any], Any]:
+    """Run the program for `request`, or only trace it. Return its result's leaves and structure."""
     with host_mode(False):
         if call.slots.is_plain and call.is_described:
-            return _run(_plain_program(request, call.is_value_only), request, arrays, call, [])
-        types = tuple(map(jax.typeof, arrays))
+            return _run(_plain_program(request, call.is_value_only), is_abstract, arrays, call, [])
+        types = tuple(
+            (x.shape, x.dtype) if type(x) is np.ndarray else jax.typeof(x) for x in arrays
+        )
         key = request, types, call.axes, call.is_value_only, jax.dtypes.canonicalize_dtype(float)
         if (known := call.programs.get(key)) is not None:
-            return _run(known.run, request, arrays, call, list(known.traces))
+            return _run(known.run, is_abstract, arrays, call, list(known.traces))
         found, warned = _find(key, arrays, call), count_gradient_warnings()
         run = found.run if found else _jit(request)
         uses = list(found.traces) if found else call.uses_by(request.structure)
-        result = _run(run, request, arrays, call, uses)
+        result = _run(run, is_abstract, arrays, call, uses)
         traces = {use: _trace_of(call, use) for use in uses + call.uses_by(request.structure)}
         program = found or _Program(run, hash(key), key, traces, None)  # type: ignore[arg-type]
         call.programs[key] = program
@@ -96,8 +100,8 @@ def _plain_program(request: Request, _is_value_only: bool) -> Any:
     return _jit(request)
 
 
-def _run(run: Any, request: Request, arrays: list[Any], call: Call, uses: list[Use]) -> Any:
-    run = run.eval_shape if request.is_abstract else run
+def _run(run: Any, is_abstract: bool, arrays: list[Any], call: Call, uses: list[Use]) -> Any:
+    run = run.eval_shape if is_abstract else run
     while True:  # each pass adds a use, of which a program has few
         try:
             return jax.tree.flatten(run(arrays, call.constants_of(uses)))

@@ -1,0 +1,105 @@
+"""The one program of a run that holds both the model and the kernel."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxmc._core.runtime.compile import analysis, phase
+from jaxmc._core.runtime.control import skip_unless
+from jaxmc._core.runtime.devices import spread
+from jaxmc._core.runtime.memory import size_in_bytes
+from jaxmc._core.trees import PyTree, is_float, shapes_of
+from jaxmc.mcmc._continuous import flatten, unflatten_like
+from jaxmc.mcmc._kernel import Info, State, Target, over_chains
+from jaxmc.mcmc._kernels.hamiltonian import HamiltonianKernel
+from jaxmc.mcmc._loop.state import ChainState
+from jaxmc.mcmc._loop.steps import Run, Stepper
+from jaxmc.mcmc._loop.tallies import Record, kept_info
+from jaxmc.mcmc._reparameterize.learning import map_of
+from jaxmc.mcmc._target import Model
+from jaxmc.mcmc._verdict.reach import identity_terms
+
+
+class Loop(NamedTuple):
+    """What that program is compiled for.
+
+    For a kernel that sees one vector, the loop carries one, however many leaves a position has.
+    """
+
+    model: Model
+    leaves: PyTree  # their shapes in one chain, or None if they are not packed
+    thin: int
+    length: int  # of a block
+    mesh: Mesh | None
+    keep: str | None = None  # as for `kept_info`
+
+    @staticmethod
+    def of(model: Model, state: ChainState, length: int, mesh: Mesh | None) -> "Loop":
+        position = state.current.position
+        packs = model.is_flat and state.has_moved is None
+        packs &= len({x.dtype for x in jax.tree.leaves(position)}) == 1
+        packs &= all(map(is_float, jax.tree.leaves(position)))
+        leaves = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), position)
+        return Loop(model, leaves if packs else None, state.thin, length, mesh)
+
+    @property
+    def is_hamiltonian(self) -> bool:
+        return isinstance(self.model.kernel, HamiltonianKernel)
+
+    def unpacked(self, x: PyTree) -> PyTree:
+        return x if self.leaves is None else unflatten_like(self.leaves, x)
+
+    def pack(self, run: Run) -> Run:
+        return run if self.leaves is None else _moved(run, lambda x: flatten(x)[0])
+
+    def unpack(self, run: Run) -> Run:
+        return _moved(run, self.unpacked)
+
+    def stepper(self) -> Stepper:
+        whole = self.model.target
+        target = Target(
+            lambda x: whole(self.unpacked(x)), lambda x: whole.constrain(self.unpacked(x))
+        )
+        return Stepper(self.model.kernel, target)
+
+    def is_rounded(self, position: PyTree) -> Array:
+        return over_chains(self.model.transform.is_rounded)(self.unpacked(position))
+
+
+def _moved(run: Run, change: Callable[[PyTree], PyTree]) -> Run:
+    state = run.state._replace(position=change(run.state.position))
+    return run._replace(state=state, record=run.record._replace(midway=change(run.record.midway)))
+
+
+@analysis
+def describe_step(loop: Loop, words: Array, run: Run) -> tuple[Info, jax.ShapeDtypeStruct]:
+    """Find the shapes of a step's info, and of its marks of rounded coordinates."""
+    if map_of(run.tuning) is not None:
+        run = run._replace(tuning=run.tuning._replace(map=None))
+    rounded = jax.eval_shape(loop.is_rounded, run.state.position)
+    return loop.stepper().info_shapes(words, run), shapes_of(rounded)
+
+
+@phase
+def take_steps(loop: Loop, words: Array, first_step: Array, run: Run, until: Array) -> Run:
+    """Step up to `until`, and record each step. The rows are of the draws since `first_step`."""
+    room = len(jax.tree.leaves(run.record.rows)[0]) - 1
+    size = size_in_bytes(run.state.position)
+
+    def observe(run: Run, current: State, info: Info, is_wanted: Array) -> Record:
+        # Every step writes to the row of the coming draw, and the last one to write is kept.
+        taken = run.step - jnp.maximum(first_step, run.clock.num_warmup)
+        row = jnp.where(is_wanted, jnp.maximum(taken, 0) // loop.thin, room)
+        is_last = (taken >= 0) & ((taken + 1) % loop.thin == 0)
+        kept = spread((current.position, kept_info(loop.keep, current, info)), loop.mesh, -1)
+        rows = skip_unless(is_last, lambda rows: rows.write(row, *kept), run.record.rows, size)
+        events = info | {"rounded": loop.is_rounded(current.position)}
+        if loop.is_hamiltonian:
+            events |= identity_terms(current, run.record.midway)
+        return run.record.add(current.position, events, run.clock, is_wanted)._replace(rows=rows)
+
+    return loop.stepper().advance(words, run, lambda _: until, observe, loop.length, refits=False)

@@ -1,0 +1,60 @@
+"""The user's `f` and density, as functions of the position that a kernel moves."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+from jax import Array, lax
+
+from jaxmc._core.jaxpr.footprint import footprint
+from jaxmc._core.runtime.chunks import chunk_size
+from jaxmc._core.runtime.compile import phase
+from jaxmc._core.trees import PyTree, ravel, shapes_of, take
+from jaxmc.constraints._transform import Transform
+from jaxmc.mcmc._continuous import flatten
+from jaxmc.mcmc._kernel import count_chains, over_chains
+from jaxmc.mcmc._target import density_at
+
+
+class Observable(NamedTuple):
+    """Its methods take the position of one chain."""
+
+    f: Callable[[PyTree], PyTree]
+    log_density: Callable[[PyTree], Array]
+    transform: Transform
+
+    def point(self, z: PyTree) -> PyTree:
+        return self.transform.constrain(z)[0]
+
+    def values(self, z: PyTree) -> Array:
+        return ravel(self.f(self.point(z)))
+
+    def own_density(self, z: PyTree) -> Array:
+        """Compute the user's log density, without the Jacobian."""
+        return self.log_density(self.point(z))
+
+    def density(self, z: PyTree) -> Array:
+        return density_at(self.log_density, self.transform, z)
+
+    def gradient(self, z: PyTree) -> Array:
+        x, unflatten = flatten(take(z, (..., None)))
+        return jax.grad(lambda x: self.density(take(unflatten(x), (..., 0))))(x)[:, 0]
+
+    def values_and_gradient(self, z: PyTree) -> tuple[Array, Array]:
+        return self.values(z), self.gradient(z)
+
+
+@phase
+def values_at(observable: Observable, positions: PyTree) -> Array:
+    """Evaluate f at `positions` [rows, ..., chains], row by row if they would take much memory."""
+    rows, one = len(jax.tree.leaves(positions)[0]), shapes_of(take(positions, (0, ..., 0)))
+    each = over_chains(observable.values)
+    if rows * count_chains(positions) <= chunk_size(footprint(observable.values, one)):
+        return jax.vmap(each)(positions)
+    return lax.map(each, positions)
+
+
+@phase
+def gradients_at(observable: Observable, positions: PyTree) -> Array:
+    """Compute the density's gradients [rows, dim, chains] at `positions` [rows, ..., chains]."""
+    return jax.vmap(over_chains(observable.gradient))(positions)
