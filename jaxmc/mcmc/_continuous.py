@@ -47,10 +47,11 @@ def unflatten_like(like: PyTree, x: Array) -> PyTree:
     """Undo `flatten` on `x` [..., dim, chains], for floats with the shapes `like` in one chain."""
     leaves, structure = jax.tree.flatten(like)
     parts = xp.split(x, np.cumsum([math.prod(leaf.shape) for leaf in leaves])[:-1], -2)
-    return structure.unflatten(
+    shaped = [
         part.reshape(*x.shape[:-2], *leaf.shape, x.shape[-1]).astype(leaf.dtype)
         for part, leaf in zip(parts, leaves, strict=True)
-    )
+    ]
+    return jax.tree.unflatten(structure, shaped)
 
 
 def per_coordinate(name: str, value: PyTree, position: PyTree) -> Array:

@@ -88,7 +88,7 @@ def _furthest_of_batch(_size: int, _batched: Any, done: Array, total: Array) -> 
     return _furthest(jnp.max(done), jnp.max(total)), (False, False)
 
 
-def _show(label: str, done_array: Array, total_array: Array) -> np.bool_:
+def _show(label: str, done_array: Array, total_array: Array | int) -> np.bool_:
     done, total = (int(x) for x in jax.device_get((done_array, total_array)))
     _display.has_ticked = True
     bar = _display.bars.get(label)

@@ -78,7 +78,7 @@ def start(
     )
     model, free = (
         Model(log_density, transform, kernel),
-        jax.tree.structure(origin).unflatten(transform.free),
+        jax.tree.unflatten(jax.tree.structure(origin), transform.free),
     )
     first = pick(origin, xp.int32(0)) if mesh else take(origin, (..., slice(1)))
 
@@ -153,9 +153,8 @@ def _redraw(key: Array, init: Any, transform: Transform, num_chains: int) -> PyT
 
 def _floated(position: PyTree, free: Sequence[bool]) -> PyTree:
     leaves, structure = jax.tree.flatten(position)
-    return structure.unflatten(
-        as_float(x) if moves else x for x, moves in zip(leaves, free, strict=True)
-    )
+    pairs = zip(leaves, free, strict=True)
+    return jax.tree.unflatten(structure, [as_float(x) if moves else x for x, moves in pairs])
 
 
 def check_population(count: int, point: PyTree, name: str, mesh: Mesh | None) -> None:

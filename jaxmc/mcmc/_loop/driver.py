@@ -131,9 +131,11 @@ class Driver:
 
     def _next_pause(self, run: Run) -> Array:
         due = next_adaptation(run.clock, self.has_gradient, self.stops_early)
-        due = xp.where(run.clock.in_warmup, due, MAX_COUNT)
+        if not self.progress:
+            return xp.where(run.clock.in_warmup, due, MAX_COUNT)
         gap = BLOCK * -(-steps_between_ticks(self.total) // BLOCK)
-        return xp.minimum(due, (run.step // gap + 1) * gap) if self.progress else due
+        due = xp.where(run.clock.in_warmup, xp.minimum(due, run.num_warmup), MAX_COUNT)
+        return xp.minimum(due, (run.step // gap + 1) * gap)
 
     def _steps(self, loop: Loop, state: ChainState, run: Run, until: Array) -> Run:
         """Step with the map if it is in use. Without it, the steps cost no more than plain ones."""
@@ -152,10 +154,11 @@ class Driver:
 
     def _pause(self, run: Run) -> Run:
         """End the warm-up early, move stranded chains, and show the progress."""
-        has_settled, mesh = False, self.loop.mesh
+        has_settled: Array | bool = False
+        mesh = self.loop.mesh
         if self.stops_early:
             num_warmup, midway = stop_if_settled(run.state.position, run.record.midway, run.clock)
-            has_settled = num_warmup < run.num_warmup
+            has_settled = num_warmup < run.clock.num_warmup
             run = run._replace(num_warmup=num_warmup, record=run.record._replace(midway=midway))
         clock = run.clock
         moved = rescue(spread(run.state, mesh, -1), run.tuning, clock, has_settled)

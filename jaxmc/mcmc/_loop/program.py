@@ -76,7 +76,7 @@ def _moved(run: Run, change: Callable[[PyTree], PyTree]) -> Run:
 
 
 @analysis
-def describe_step(loop: Loop, words: Array, run: Run) -> tuple[Info, jax.ShapeDtypeStruct]:
+def describe_step(loop: Loop, words: Array, run: Run) -> tuple[Info, Array]:
     """Find the shapes of a step's info, and of its marks of rounded coordinates."""
     if map_of(run.tuning) is not None:
         run = run._replace(tuning=run.tuning._replace(map=None))

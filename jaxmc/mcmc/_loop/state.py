@@ -114,7 +114,8 @@ def prepare(
         climbs=source.max_warmup > 0,
         centres=source.centres,
     )
-    model, conditionals = Model(log_density, transform, kernel), []
+    model = Model(log_density, transform, kernel)
+    conditionals: list[str] = []
     if model.is_flat:
         tuning = kernel.init(target, current)
     else:

@@ -17,7 +17,7 @@ from jaxmc._core.runtime.devices import spread
 from jaxmc._core.trees import PyTree, take
 from jaxmc.mcmc._kernel import Info
 
-_NUMBERS_A_TURN, _MOST_ROWS, _FEWEST_TURNS = 2**19, 4096, 4
+_FEWEST_NUMBERS, _MOST_NUMBERS, _MOST_ROWS = 2**16, 2**19, 4096  # in a turn of a bare call
 
 
 class Rows(NamedTuple):
@@ -72,8 +72,11 @@ def _join(info: Info) -> dict[str, Array]:
 
 def rows_at_a_time(least: int, size: int, total: int) -> int:
     """Choose a multiple of `least` rows of this `size`. A bare call pays for each turn."""
-    most = min(_NUMBERS_A_TURN // size, _MOST_ROWS, total // _FEWEST_TURNS) if on_host() else 0
-    return least * max(most // least, 1)
+    if not on_host():
+        return least
+    # The warm-up carries the rows too, so a run that has many numbers takes several turns.
+    numbers = min(max(total * size // 4, _FEWEST_NUMBERS), _MOST_NUMBERS)
+    return least * max(min(numbers // size // least, _MOST_ROWS // least, -(-total // least)), 1)
 
 
 @statistics

@@ -72,7 +72,7 @@ _STUCK = Check(
 
 def faults(state: ChainState) -> tuple[Array, dict[str, Array]]:
     """Return the status, and the checks and the figures behind it."""
-    figures = {
+    figures: dict[str, Any] = {
         "divergences": _total(state, "diverged"),
         "nan_proposals": _total(state, "nan_density"),
         "restarted_chains": state.restarted,
