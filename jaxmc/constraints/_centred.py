@@ -21,6 +21,7 @@ from jaxmc.constraints._sets import Constraint, HalfLine, Interval, Ordered
 _WINDOW = 0.5  # of z; beyond it x is of the size of the nearer bound
 _FAR = 64  # times the size of another entry: the first one would cost that entry six bits
 MAX_ROOTED = 64  # entries, whose sums take the square of that
+_MAX_FUSED = 12  # entries, up to which a fused sum is faster than a call of a matrix product
 
 
 def _expm1(z: Array) -> Array:
@@ -112,6 +113,8 @@ class Rooted(Ordered):
 
     def constrain(self, z: Array) -> tuple[Array, Array]:
         steps, log_jacobian = _steps(z, self.sides == 0)
+        if len(self.signs) <= _MAX_FUSED:
+            return (steps[..., None] * self.signs).sum(-2), log_jacobian
         return matmul(steps, self.signs), log_jacobian
 
     def unconstrain(self, x: Array) -> Array:

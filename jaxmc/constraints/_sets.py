@@ -107,12 +107,28 @@ class HalfLine(Constraint):
         return z < jnp.log(_reach(self.bound, z))
 
 
+def _rounding_scale(end: ArrayLike, width: ArrayLike) -> Array:
+    """Give the size at which an interval's `end` is rounded.
+
+    Within eps * width of an end, the user's (x - low) / (high - low) is 1. But an end that is far
+    smaller than the width keeps its own resolution, since the mass may lie there.
+    """
+    return jnp.clip(width, jnp.abs(end), 16 * jnp.abs(end))
+
+
 @seamless
-def _between(low: Array, high: Array, z: Array) -> Array:
-    """Measured from the nearer end, which keeps the resolution of an end at zero."""
-    above = low + jnp.maximum((high - low) * jax.nn.sigmoid(z), _margin(low, z))
-    below = high - jnp.maximum((high - low) * jax.nn.sigmoid(-z), _margin(high, z))
-    return jnp.where(lax.stop_gradient(z) < 0, above, below)
+def _logistic(low: Array, high: Array, z: Array) -> tuple[Array, Array]:
+    """Measure x from the nearer end, which keeps the resolution of an end at zero.
+
+    One exponential serves x, the log of its slope over the width, and their derivatives.
+    """
+    is_low, width = z < 0, high - low
+    log_odds = jnp.where(is_low, z, -z)
+    odds = jnp.exp(log_odds)
+    distance = width * odds / (1 + odds)
+    margin = jnp.where(is_low, *(_margin(_rounding_scale(end, width), z) for end in (low, high)))
+    distance = jnp.where(distance < margin, margin, distance)
+    return jnp.where(is_low, low + distance, high - distance), log_odds - 2 * jnp.log(1 + odds)
 
 
 class Interval(Constraint):
@@ -125,16 +141,17 @@ class Interval(Constraint):
     def constrain(self, z: Array) -> tuple[Array, Array]:
         z = as_float(z)
         low, high = jnp.asarray(self.low, z.dtype), jnp.asarray(self.high, z.dtype)
-        log_jacobian = jnp.log(high - low) + 2 * jax.nn.log_sigmoid(z) - z
-        return _between(low, high, z), log_jacobian.sum()
+        x, log_slope = _logistic(low, high, z)
+        return x, (jnp.log(high - low) + log_slope).sum()
 
     def unconstrain(self, x: Array) -> Array:
         x = as_float(x)
         return (jnp.log(x - self.low) - jnp.log(self.high - x)).astype(x.dtype)
 
     def _is_rounded(self, z: Array) -> Array:
-        log_width = jnp.log(jnp.subtract(self.high, self.low))
-        low, high = (jnp.log(_reach(end, z)) - log_width for end in (self.low, self.high))
+        width = jnp.subtract(self.high, self.low)
+        reaches = (_reach(_rounding_scale(end, width), z) for end in (self.low, self.high))
+        low, high = (jnp.log(x) - jnp.log(width) for x in reaches)
         return (z < low) | (-z < high)
 
 

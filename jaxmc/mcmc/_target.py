@@ -131,4 +131,9 @@ def for_one_chain(target: Callable[[PyTree], Array]) -> Callable[[PyTree], Array
 def _add_jacobian(value: Array, log_jacobian: Array | float) -> Array:
     if isinstance(log_jacobian, float):
         return as_float(value)
-    return jnp.where(log_jacobian == -jnp.inf, -jnp.inf, as_float(value) + log_jacobian)
+    total = as_float(value) + log_jacobian
+    # Beside a pole at a bound, the user's own arithmetic may round to +inf. A chain that took such
+    # a point would stay for good. As NaN it is rejected, and counted after the warm-up.
+    return jnp.where(
+        log_jacobian == -jnp.inf, -jnp.inf, jnp.where(total == jnp.inf, jnp.nan, total)
+    )

@@ -24,6 +24,7 @@ SETS |= {
     f"centred {name}": (Centred(SETS[name][0], np.float32(0)), *SETS[name][1:]) for name in BOUNDED
 }
 SETS["rooted"] = Rooted(jnp.array([-1e3, -5.0, 0.1, 7.0])), 4, lambda x: x
+SETS["long rooted"] = Rooted(jnp.linspace(-1e3, 1.0, 13)), 13, lambda x: x
 
 
 @pytest.mark.parametrize("name", SETS)

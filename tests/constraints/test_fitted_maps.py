@@ -11,7 +11,7 @@ import jaxmc
 from jaxmc import MonteCarloWarning, annealing, constraints, mcmc
 from jaxmc import distributions as dist
 from jaxmc.constraints._transform import Transform
-from tests.helpers import assert_estimates
+from tests.helpers import assert_estimates, keys
 
 KEY = jax.random.key(0)
 TURN = 2 * np.pi
@@ -84,6 +84,35 @@ def test_the_derivative_in_a_bound_beside_zero(bounds):
         )
 
     assert_estimates(jaxmc.gradient(mean)(-1e-6), 2 / np.pi, 0.02)
+
+
+def beta(low, high, a, b, x):
+    share = (x - low) / (high - low)
+    return (a - 1) * jnp.log(share) + (b - 1) * jnp.log1p(-share)
+
+
+@jax.jit
+def mean_shares(low, high, a, b):
+    def run(key):
+        density, bounds = Partial(beta, low, high, a, b), constraints.interval(low, high)
+        return mcmc.expectation(
+            key, lambda x: (x - low) / (high - low), density, (low + high) / 2, constraints=bounds
+        )
+
+    return jax.lax.map(run, keys(8))
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "a", "b"), [(0.0, 28.7, 0.6, 8.0), (0.0, 1e6, 0.3, 1.0), (-3.0, 1.0, 2.0, 0.6)]
+)
+def test_a_pole_that_the_users_arithmetic_rounds_to_infinity(low, high, a, b):
+    found = mean_shares(low, high, a, b)
+    assert not found.status.any()
+    assert np.all(np.abs(found.value - a / (a + b)) < 4 * found.stderr)
+
+
+def test_mass_that_such_rounding_hides_is_flagged():
+    assert not mean_shares(-1000.0, 1.0, 2.0, 0.25).ok.any()
 
 
 def angle_density(low, high, width, concentration, t):
