@@ -1,8 +1,8 @@
 """The constraints of a whole position."""
 
-import copy
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,23 +16,59 @@ from jaxmc._core.statistics.precision import pick_typical
 from jaxmc._core.trees import Node, PyTree, children, is_float, is_leaf, is_own
 from jaxmc.constraints._angles import ANGLE_CUT_OFF, Turn, find_turn, has_mass_beyond
 from jaxmc.constraints._centred import MAX_ROOTED, Centred, Rooted
+from jaxmc.constraints._joined import Joined, join_alike
+from jaxmc.constraints._packed import Packed, Storage
 from jaxmc.constraints._sets import Circle, Constraint, HalfLine, Interval, Ordered
 
 _TYPICAL = 32  # positions from which angles are probed
+
+
+class _Part(NamedTuple):
+    """A constraint with its array, which is one leaf or several that are joined."""
+
+    first: int  # the index of its first leaf
+    constraint: Any
+    is_free: bool
+    array: Array
+    split: Callable[[Array], dict[int, Array]]  # from such an array to leaves by index
 
 
 class Transform(Node):
     """Maps between the position that a kernel moves and the one that the user's functions take.
 
     Leaves marked `free` are mapped to the real numbers. The others stay as they are, and their
-    constraints only rule out points.
+    constraints only rule out points. `constraints` has an entry for each leaf: its constraint,
+    None, or a `Joined` that stands for later leaves too.
     """
 
     _static = ("free",)
 
     def __init__(self, constraints: Any, position: PyTree, free: PyTree) -> None:
-        self.constraints = _for_each_leaf(constraints, position, "init")
-        self.free = tuple(jax.tree.leaves(free))
+        leaves, answers = jax.tree.leaves(position), jax.tree.leaves(free)
+        entries = _for_each_leaf(constraints, position, "init")
+        for index, answer in enumerate(answers):
+            if answer is Storage.BYTES and entries[index] is None and not is_float(leaves[index]):
+                entries[index] = Packed()
+        self.free = tuple(map(bool, answers))
+        self.constraints = join_alike(entries, leaves, self.free)
+
+    def _parts(self, leaves: list[Array]) -> Iterator[_Part]:
+        """Yield each constraint once, with the array that it acts on."""
+        for index, (entry, is_free) in enumerate(zip(self.constraints, self.free, strict=True)):
+            if isinstance(entry, Joined):
+                yield _Part(index, entry.constraint, is_free, entry.join(leaves), entry.split)
+            elif entry is not None:
+                yield _Part(index, entry, is_free, leaves[index], partial(_as_leaves, index))
+
+    def _refitted(self, choose: Callable[[_Part], Constraint], point: PyTree) -> "Transform":
+        """Copy this transform, with the constraint that `choose` gives for each part."""
+        new = jax.tree.map(lambda x: x, self)
+        for part in self._parts(jax.tree.leaves(point)):
+            if isinstance(entry := new.constraints[part.first], Joined):
+                entry.constraint = choose(part)
+            else:
+                new.constraints[part.first] = choose(part)
+        return new
 
     def fitted(
         self, log_density: Callable[[PyTree], Array], point: PyTree, centres: bool = True
@@ -41,39 +77,31 @@ class Transform(Node):
 
         Unless it `centres`, the bounds are known to leave zero outside.
         """
-        leaves, structure = jax.tree.flatten(point)
 
-        def fit(index: int, constraint: Any) -> Constraint | None:
-            def along(x: Array) -> Array:
-                moved = [*leaves[:index], x, *leaves[index + 1 :]]
-                return log_density(jax.tree.unflatten(structure, moved))
+        def fit(part: _Part) -> Constraint:
+            constraint, x = part.constraint, part.array
+            if type(constraint) is Circle and is_float(x):
+                return find_turn(lambda x: log_density(_replaced(point, part.split(x))), x)
+            if type(constraint) is Ordered and part.is_free and x.shape[-1] <= MAX_ROOTED:
+                return Rooted(x)
+            if type(constraint) in (HalfLine, Interval) and part.is_free and centres:
+                return Centred(constraint, x)
+            return constraint
 
-            if type(constraint) is Circle and is_float(leaves[index]):
-                return find_turn(along, leaves[index])
-            if type(constraint) is Ordered and self.free[index]:
-                return (
-                    Rooted(leaves[index]) if leaves[index].shape[-1] <= MAX_ROOTED else constraint
-                )
-            is_bounded = type(constraint) in (HalfLine, Interval) and self.free[index]
-            return Centred(constraint, leaves[index]) if is_bounded and centres else constraint
-
-        return self._with([fit(*pair) for pair in enumerate(self.constraints)])
+        return self._refitted(fit, point)
 
     def with_bounds(self, constraints: Any, point: PyTree) -> "Transform":
         """Keep the maps, but read bounds from the user's `constraints`, which may be traced."""
+        given = _for_each_leaf(constraints, point, "init")
 
-        def renew(old: Any, new: Any) -> Constraint | None:
+        def renew(part: _Part) -> Constraint:
+            old, entry = part.constraint, self.constraints[part.first]
+            new = entry.join_bounds(given) if isinstance(entry, Joined) else given[part.first]
             if isinstance(old, Centred):
                 return Centred(new, old.shift)
-            return old if isinstance(old, Rooted | Turn) else new
+            return old if isinstance(old, Rooted | Turn | Packed) else new
 
-        given = _for_each_leaf(constraints, point, "init")
-        return self._with(list(map(renew, self.constraints, given)))
-
-    def _with(self, constraints: list[Constraint | None]) -> "Transform":
-        new = copy.copy(self)
-        new.constraints = constraints
-        return new
+        return self._refitted(renew, point)
 
     def check_angles(
         self, log_density: Callable[[PyTree], Array], position: PyTree, log_weights: Array
@@ -91,51 +119,60 @@ class Transform(Node):
         return ANGLE_CUT_OFF(detached(is_cut))
 
     def constrain(self, position: PyTree) -> tuple[PyTree, Array | float]:
-        """The user's position, and the log Jacobian, which is -inf outside the constraints."""
-        leaves, structure = jax.tree.flatten(position)
+        """Return the user's position, and the log Jacobian, which is -inf outside the sets."""
+        new: dict[int, Array] = {}
         total: Array | float = 0.0
-        for index, constraint in enumerate(self.constraints):
-            if constraint is not None and not is_own(constraint):
-                watch(_rehearse, constraint, leaves[index], self.free[index])
-            if constraint is not None and self.free[index]:
-                leaves[index], log_jacobian = constraint.constrain(leaves[index])
+        for _, constraint, is_free, z, split in self._parts(jax.tree.leaves(position)):
+            if not is_own(constraint):
+                watch(_rehearse, constraint, z, is_free)
+            if isinstance(constraint, Packed):
+                x = constraint.constrain(z)[0]
+            else:
+                x, log_jacobian = constraint.constrain(z) if is_free else _in_place(constraint, z)
                 total += log_jacobian
-            elif constraint is not None:
-                leaves[index], log_jacobian = _in_place(constraint, leaves[index])
-                total += log_jacobian
-        return jax.tree.unflatten(structure, leaves), total
-
-    def is_rounded(self, position: PyTree) -> Array:
-        """For each bounded free coordinate, whether it is nearer to its bound than floats reach."""
-        triples = zip(self.constraints, self.free, jax.tree.leaves(position), strict=True)
-        found = [bound._is_rounded(z).ravel() for bound, free, z in triples if bound and free]
-        return jnp.concatenate([jnp.zeros(0, bool), *found])
-
-    def only_free(self, position: PyTree) -> PyTree:
-        """`position`, with None for the leaves that are not free."""
-        leaves, structure = jax.tree.flatten(position)
-        pairs = zip(leaves, self.free, strict=True)
-        return jax.tree.unflatten(structure, [x if free else None for x, free in pairs])
-
-    def scalars(self, position: PyTree) -> list[Array]:
-        """The free leaves, and the user's values of those whose entries are bounded one by one."""
-        pairs = zip(self.constraints, jax.tree.leaves(position), strict=True)
-        free = [pair for pair, is_free in zip(pairs, self.free, strict=True) if is_free]
-        bounded = [bound.constrain(z)[0] for bound, z in free if bound and bound._rank == 0]
-        return [z for _, z in free] + bounded
+            new |= split(x)
+        return _replaced(position, new), total
 
     def unconstrain(self, position: PyTree, wraps: bool = True) -> PyTree:
-        """The kernel's position. A free leaf that breaks its constraint becomes NaN.
+        """Return the kernel's position. A free leaf that breaks its constraint becomes NaN.
 
         An angle may be on any turn if it `wraps`.
         """
-        leaves, structure = jax.tree.flatten(position)
-        for index, constraint in enumerate(self.constraints):
-            if constraint is not None and self.free[index]:
-                x = leaves[index]
+        new: dict[int, Array] = {}
+        for _, constraint, is_free, x, split in self._parts(jax.tree.leaves(position)):
+            if isinstance(constraint, Packed):
+                new |= split(constraint.unconstrain(x))
+            elif is_free:
                 is_valid = (wraps and isinstance(constraint, Circle)) or constraint.contains(x)
-                leaves[index] = jnp.where(is_valid, constraint.unconstrain(x), jnp.nan)
-        return jax.tree.unflatten(structure, leaves)
+                new |= split(jnp.where(is_valid, constraint.unconstrain(x), jnp.nan))
+        return _replaced(position, new)
+
+    def is_rounded(self, position: PyTree) -> Array:
+        """Mark each bounded free coordinate that is nearer to its bound than floats reach."""
+        parts = self._parts(jax.tree.leaves(position))
+        found = [x.constraint._is_rounded(x.array).ravel() for x in parts if x.is_free]
+        return jnp.concatenate([jnp.zeros(0, bool), *found])
+
+    def only_free(self, position: PyTree) -> PyTree:
+        """Return `position`, with None for the leaves that are not free."""
+        return _replaced(position, {i: None for i, is_free in enumerate(self.free) if not is_free})
+
+    def scalars(self, position: PyTree) -> list[Array]:
+        """List the free leaves, and the user's values of those that are bounded entry by entry."""
+        parts = self._parts(jax.tree.leaves(position))
+        bounded = [x for x in parts if x.is_free and x.constraint._rank == 0]
+        values = [x.constraint.constrain(x.array)[0] for x in bounded]
+        return jax.tree.leaves(self.only_free(position)) + values
+
+
+def _as_leaves(index: int, x: Array) -> dict[int, Array]:
+    return {index: x}
+
+
+def _replaced(tree: PyTree, new: Mapping[int, Any]) -> PyTree:
+    """Replace leaves of `tree`, by index."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [new.get(i, x) for i, x in enumerate(leaves)])
 
 
 def flag_rounded(count: Array, num_draws: Array) -> Array:
@@ -159,7 +196,7 @@ def _in_place(constraint: Constraint, x: Array) -> tuple[Array, Array]:
     return x + score(moved.astype(x.dtype)), inside + score(log_jacobian)
 
 
-def _for_each_leaf(constraints: Any, position: PyTree, path: str) -> list[Constraint | None]:
+def _for_each_leaf(constraints: Any, position: PyTree, path: str) -> list[Any]:
     leaves = jax.tree.leaves(position)
     if constraints is None:
         return [None] * len(leaves)

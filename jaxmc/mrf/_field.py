@@ -80,13 +80,13 @@ class Field(Node):
                     f"{list(given.shape)}"
                 )
             # An impossible value allows no state at all, so it cannot pass unnoticed when traced.
-            given = jnp.where(self._is_value(given), given, _IMPOSSIBLE).astype(self._clamp_dtype)
+            given = jnp.where(self._is_value(given), given, _IMPOSSIBLE).astype(self._narrow_dtype)
             if is_mask:
                 mask, observed = index.ravel(), jnp.broadcast_to(given, shape).ravel()
             else:
                 index = index.astype(int)
                 mask = jnp.zeros(count, bool).at[index].set(True)
-                observed = jnp.zeros(count, self._clamp_dtype).at[index].set(given)
+                observed = jnp.zeros(count, self._narrow_dtype).at[index].set(given)
                 bad = jnp.any((index < -count) | (index >= count) | (observed[index] != given))
                 mask, observed = mask | bad, jnp.where(bad, _IMPOSSIBLE, observed)
             broken = jnp.any(mask & (observed == _IMPOSSIBLE))
@@ -101,7 +101,7 @@ class Field(Node):
         return model
 
     @property
-    def _clamp_dtype(self) -> Any:
+    def _narrow_dtype(self) -> Any:
         return jnp.int8 if self.num_states < 128 else jnp.int32
 
     @property
@@ -115,7 +115,7 @@ class Field(Node):
                 f"a state must have shape {list(self.graph.shape)}, got {list(state.shape)}; "
                 "use jax.vmap for several"
             )
-        return widened(state.ravel())
+        return widened(state.ravel(), jnp.int32)
 
     def _hold(self, flat: Array) -> Array:
         """States [..., sites] with the clamped sites at their values."""
@@ -147,9 +147,9 @@ class Field(Node):
 _IMPOSSIBLE = -2
 
 
-def widened(state: Array) -> Array:
-    """Widen booleans and narrow integers, in which a product such as `s @ s` would overflow."""
-    return state if is_float(state) else state.astype(jnp.promote_types(state.dtype, jnp.int32))
+def widened(state: Array, dtype: Any) -> Array:
+    """Widen booleans and integers to hold all values of `dtype`."""
+    return state if is_float(state) else state.astype(jnp.promote_types(state.dtype, dtype))
 
 
 class UniformStates(Node):

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxmc._core.checks import describe
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.trees import PyTree
+from jaxmc.constraints._packed import Storage
 from jaxmc.mcmc._kernel import BLOCK, Clock, Info, Kernel, State, Target, over_chains
 from jaxmc.mrf._field import Field, widened
 
@@ -29,8 +30,12 @@ class FieldKernel(Kernel):
         """New `values` [sites, chains], at the temperature 1 / `coldness`."""
         raise NotImplementedError
 
+    def free_leaves(self, position: PyTree) -> PyTree:
+        fits = self.model._narrow_dtype == jnp.int8
+        return jax.tree.map(lambda _: Storage.BYTES if fits else False, position)
+
     def evaluate(self, target: Target, position: PyTree) -> State:
-        return State(jax.tree.map(widened, position))
+        return State(jax.tree.map(lambda x: widened(x, self.model._narrow_dtype), position))
 
     def init(self, target: Target, state: State) -> Array:
         name, shape = type(self).__name__, self.model.graph.shape
@@ -50,7 +55,7 @@ class FieldKernel(Kernel):
         wrong = self._reviewed(probe_key, target, state, tuning, clock)
         model, old = self.model, state.position
         assert target.power is not None  # `init` refused it
-        values = old.reshape(-1, old.shape[-1]).astype(jnp.int32)
+        values = old.reshape(-1, old.shape[-1]).astype(model._narrow_dtype)
         values = self._sweep(sweep_key, values, target.power * model._coldness)
         new = values.reshape(old.shape).astype(old.dtype)
         return State(new), wrong, {"wrong_target": jnp.broadcast_to(wrong, old.shape[-1:])}

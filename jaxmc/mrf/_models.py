@@ -55,7 +55,7 @@ class Ising(Field):
 
     def _draw(self, uniform: Array, pull: Array, sites: Array, coldness: Array) -> Array:
         mean = jnp.tanh(coldness * (pull + self._bias(sites)[:, None]))
-        return jnp.where(2 * uniform - 1 < mean, jnp.int32(1), jnp.int32(-1))
+        return jnp.where(2 * uniform - 1 < mean, jnp.int8(1), jnp.int8(-1))
 
 
 class _Labels(Field):

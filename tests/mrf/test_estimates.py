@@ -136,6 +136,19 @@ def test_draws_have_a_type_that_holds_their_products(model, kernel, init, dtype)
     assert chains.draws.dtype == dtype
 
 
+@pytest.mark.parametrize("kernel", [mrf.BlockGibbs, tempered])
+def test_chains_carry_spins_as_bytes(kernel):
+    options = KEY, LONG.log_density, LONG.random_state
+    chains = jax.eval_shape(lambda: mcmc.sample(*options, kernel=kernel(LONG)))
+    assert chains.state.current.position.dtype == np.int8
+
+
+def test_a_start_that_a_byte_would_wrap_to_a_spin_is_invalid():
+    with pytest.raises(jaxmc.MonteCarloError, match="INVALID_START"):
+        start, kernel = np.full(200, 257), mrf.BlockGibbs(LONG)
+        mcmc.expectation(KEY, bonds, lambda s: LONG.log_density(s), start, kernel=kernel)
+
+
 def test_annealed_spins_are_wide():
     options = KEY, LONG.log_density, LONG.uniform
     particles = jax.eval_shape(lambda: annealing.sample(*options, kernel=mrf.BlockGibbs(LONG)))

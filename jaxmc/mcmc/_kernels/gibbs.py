@@ -66,7 +66,7 @@ class Gibbs(Kernel):
             marks = kernel.free_leaves(_get(position, name))
             for part, mark in (marks if isinstance(name, tuple) else {name: marks}).items():
                 # A leaf that any block updates in the constrained space has to stay there.
-                free[part] = jax.tree.map(lambda a, b: a and b, free.get(part, mark), mark)
+                free[part] = jax.tree.map(lambda a, b: a == b and a, free.get(part, mark), mark)
         return children(super().free_leaves(position))[1](free)
 
     def _check_names(self, position: PyTree) -> None:
