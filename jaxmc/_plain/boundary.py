@@ -186,7 +186,7 @@ def _direction(
 ) -> Array:
     """A unit vector along which the margins change. Any would leave the estimate unbiased."""
     even = jnp.full(size, size**-0.5)
-    if place is None or any(map(is_risky, surfaces.jaxpr.eqns)):  # a while has no reverse mode
+    if place is None or is_risky(surfaces.jaxpr):  # a while has no reverse mode
         return even
 
     def blend(z: Array) -> Array:

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
+from jaxmc._core.jaxpr.equations import is_reference
+from jaxmc._core.jaxpr.structure import CUSTOM_CALLS, bodies, high_primitive, operation
 from jaxmc._core.trees import PyTree
 
 # A call is known by its body. Rules for derivatives do not change what it computes.
-_CALLS = {"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
+_CALLS = CUSTOM_CALLS | {"jit", "remat"}
 _IDENTITIES = {"copy", "device_put", "name", "sharding_constraint", "stop_gradient"}
 # Parameters that say where, how fast or how precisely to compute, or that only repeat a type.
 _INCIDENTAL = {"accuracy", "precision", "preferred_element_type", "out_dtype", "weak_type"}
@@ -79,9 +81,9 @@ def _graph(program: Any, inputs: Sequence[_Node] | None = None) -> list[_Node]:
 
 
 def _apply(equation: Any, inputs: list[_Node]) -> list[_Node]:
-    name, params = equation.primitive.name, equation.params
+    name, params = operation(equation), equation.params
     if name in _CALLS:
-        return _graph(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], inputs)
+        return _graph(bodies(equation)[0], inputs)
     if name in _IDENTITIES:
         return inputs
     if name == "convert_element_type":  # as a number passed as an array needs, and a literal not
@@ -91,10 +93,12 @@ def _apply(equation: Any, inputs: list[_Node]) -> list[_Node]:
         if isinstance(source.constant, np.ndarray) and _is_real_scalar(before.aval):
             return [_constant(after, source.constant)]
     options = [_parameter(k, x) for k, x in sorted(params.items()) if k not in _INCIDENTAL]
-    if list(jaxprs_in_params(params)):  # the objects beside a body only lay out its arguments
+    if bodies(equation) and not high_primitive(
+        equation
+    ):  # the objects beside a body only lay out its arguments
         options = [x for x in options if not x.is_opaque]
     # What was written to a reference is in no output, and so in no graph.
-    is_opaque = any(isinstance(v.aval, jax.ref.AbstractRef) for v in equation.invars)
+    is_opaque = any(map(is_reference, equation.invars))
     node = _Node(name, [*inputs, *(x for x in options if x.label)], is_opaque=is_opaque)
     return [_Node(f"output {i} {_type(v)}", [node]) for i, v in enumerate(equation.outvars)]
 

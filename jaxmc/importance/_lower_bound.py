@@ -13,9 +13,9 @@ from jaxmc._core.gradients.continuity.analysis import find_jumps
 from jaxmc._core.gradients.doubts import doubt
 from jaxmc._core.gradients.primitives import absorbing_product, score
 from jaxmc._core.gradients.rules import detached, warn_if_differentiated
-from jaxmc._core.jaxpr.equations import walk
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.jaxpr.staging import stage
+from jaxmc._core.jaxpr.structure import operations
 from jaxmc._core.random.keys import check_key, fast_key
 from jaxmc._core.results.estimate import Estimate, make_estimate
 from jaxmc._core.results.status import Status, flag, report
@@ -151,7 +151,7 @@ def _samples_smoothly(q: Any) -> bool:
         return bool(q.has_rsample)
     converted, parameters = jax.closure_convert(lambda: protocol.draw(q, jax.random.key(0), 1))
     found = find_jumps(lambda x: converted(*x), parameters)
-    is_held = any(x.primitive.name == "stop_gradient" for x in walk(found.staged.jaxpr))
+    is_held = "stop_gradient" in operations(found.staged.jaxpr)
     return all(found.varies) and not found.steps and not is_held
 
 

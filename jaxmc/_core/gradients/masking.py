@@ -19,16 +19,12 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmc._core.gradients.dormant import of_some
-from jaxmc._core.jaxpr.equations import (
-    REARRANGEMENTS,
-    contains,
-    is_continuous,
-    is_solver,
-    walk,
-)
+from jaxmc._core.jaxpr.custom_rules import has_backward_rule, is_unknown_high
+from jaxmc._core.jaxpr.equations import REARRANGEMENTS, is_continuous, is_solver
 from jaxmc._core.jaxpr.interpreter import bind, descend, evaluate, interpreted
 from jaxmc._core.jaxpr.primitives import absorbing_product
 from jaxmc._core.jaxpr.staging import stage
+from jaxmc._core.jaxpr.structure import operation, operations
 from jaxmc._core.trees import PyTree
 
 MASKED = "jaxmc_masked"  # the name in a jaxpr of a custom rule that changes no finite derivative
@@ -43,8 +39,7 @@ def mask_branches(
 ) -> Callable[..., PyTree]:
     """`fn`, with derivatives that ignore the branches not taken. `always`: even if it has none."""
     staged, jaxpr, structure, _ = stage(fn, *example)
-    names = {equation.primitive.name for equation in walk(jaxpr)}
-    if not (always or names & _MASKS):
+    if not (always or operations(jaxpr) & _MASKS):
         return fn
     # A custom rule may close over no tracer, not even an integer, so they become arguments.
     inputs = jax.tree.structure((staged, example))
@@ -53,7 +48,7 @@ def mask_branches(
         staged, args = jax.tree.unflatten(inputs, leaves)
         return jax.tree.leaves(staged(*args))
 
-    masked = interpreted(_mask_equation, run) if "custom_vjp_call" in names else _mask_jvp(run)
+    masked = interpreted(_mask_equation, run) if has_backward_rule(jaxpr) else _mask_jvp(run)
     return lambda *args: jax.tree.unflatten(structure, masked(*jax.tree.leaves((staged, args))))
 
 
@@ -66,7 +61,7 @@ def _mask_jvp(run: Flat) -> Flat:
         moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
         outputs, linear = jax.linearize(of_some(run, leaves), {i: leaves[i] for i in moving})
         closed = jax.make_jaxpr(linear)(moving)
-        return outputs, evaluate(_absorb, closed, [*moving.values()], [True] * len(moving))
+        return outputs, evaluate(_absorb, closed, [*moving.values()])
 
     jaxmc_masked.defjvp(jvp, symbolic_zeros=True)
     return jaxmc_masked
@@ -105,25 +100,25 @@ def _dense(x: Any) -> Any:
 
 def _mask_equation(equation: Any, inputs: list[Any], marks: list[bool]) -> list[Array]:
     """An equation of the function itself, with a masked derivative."""
-    name = equation.primitive.name
+    name = operation(equation)
 
     def run(*inputs: Array) -> list[Array]:
-        return bind(equation, inputs, equation.params)
+        return bind(equation, inputs)
 
     if name in _LINEAR or not any(marks) or not any(map(is_continuous, equation.outvars)):
         return run(*inputs)
-    if not contains(equation, lambda name: name == "custom_vjp_call"):
+    if not has_backward_rule(equation):
         return _mask_jvp(run)(*inputs)
-    if name == "custom_vjp_call" or is_solver(equation):
+    if name == "custom_vjp_call" or is_unknown_high(equation) or is_solver(equation):
         return _mask_vjp(run)(*inputs)
     return descend(_mask_equation, equation, inputs, marks)
 
 
 def _absorb(equation: Any, inputs: list[Any], is_tangent: list[bool]) -> list[Array]:
     """An equation of the linearised function, in which zero wins."""
-    name = equation.primitive.name
-    if not any(is_tangent):
-        return bind(equation, inputs, equation.params)
+    name = operation(equation)
+    if not any(is_tangent) or name == "while":  # which has no reverse mode
+        return bind(equation, inputs)
     if name in ("mul", "div") and equation.outvars[0].aval.dtype.kind == "f":
         a, b = (jnp.asarray(x, equation.outvars[0].aval.dtype) for x in inputs)
         return [absorbing_product(a, b if name == "mul" else 1 / b)]

@@ -1,43 +1,54 @@
 """What a jaxpr's equations and variables are, as far as continuity goes."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 from jax.interpreters import ad
 from jax.scipy import special
 
-from jaxmc._core.jaxpr.signature import OWN_PREFIX
+from jaxmc._core.jaxpr.structure import (
+    CALLS,
+    CUSTOM_CALLS,
+    bodies,
+    label,
+    operation,
+    operations,
+    walk,
+)
+
+OWN_PREFIX = "jaxmc."  # of the names of the library's own programs
 
 
 def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-CALLS = _names("jit pjit closed_call checkpoint remat remat2 shard_map")
-KINKS = _names("max min abs clamp reduce_max reduce_min cummax cummin sort")
+KINKS = _names("""max min abs clamp reduce_max reduce_min cummax cummin sort top_k
+    reduce_window_max reduce_window_min scatter-max scatter-min""")
 REARRANGEMENTS = _names("broadcast_in_dim convert_element_type reshape squeeze transpose")
 # Continuous on the whole real line, and on the complex plane where they take complex numbers.
 _ENTIRE = (KINKS | REARRANGEMENTS) | _names("""
-    add add_any sub mul neg square exp exp2 expm1 sin cos sinh cosh erf erfc bessel_i0e bessel_i1e
-    real imag conj complex dot_general conv_general_dilated fft reduce_sum reduce_prod cumsum
-    cumprod cumlogsumexp reduce_window_sum reduce_window_max reduce_window_min slice dynamic_slice
-    dynamic_update_slice gather scatter scatter-add scatter_add scatter-mul scatter_mul concatenate
-    stack unstack split tile pad rev copy stop_gradient reduce_precision nextafter device_put name
-    optimization_barrier sharding_constraint reshard pvary psum psum_invariant all_gather
-    jaxmc_score jaxmc_product jaxmc_tripwire jaxmc_toggle_varying jaxmc_dormant jaxmc_estimate
-    random_gamma""")
+    add add_any sub mul neg square one_minus_square fma fmuladd polynomial exp exp2 expm1 exp2m1 sin
+    cos sinpi cospi sinh cosh erf erfc bessel_i0e bessel_i1e real imag conj complex dot_general
+    conv_general_dilated fft reduce_sum reduce_prod cumsum cumprod cumlogsumexp reduce_window_sum
+    slice dynamic_slice dynamic_update_slice gather scatter scatter-add scatter-sub scatter-mul
+    concatenate stack unstack split tile pad rev copy stage stop_gradient reduce_precision nextafter
+    device_put name optimization_barrier sharding_constraint reshard pvary psum psum_invariant
+    all_gather all_to_all ppermute random_gamma jaxmc_score jaxmc_product jaxmc_tripwire
+    jaxmc_toggle_varying jaxmc_dormant jaxmc_estimate""")
 # Continuous on the real line. In the complex plane they have poles or cuts.
-_REAL = _names("tanh logistic atan asinh cbrt")
+_REAL = _names("tanh logistic atan atanpi asinh cbrt")
 # Continuous on a domain with an edge, past which they are NaN.
-PARTIAL = _names("""sqrt log log1p asin acos acosh atanh erf_inv lgamma igamma igammac cholesky
-    regularized_incomplete_beta""")
+PARTIAL = _names("""sqrt log log1p log2p1 asin acos asinpi acospi acosh atanh erf_inv lgamma igamma
+    igammac cholesky regularized_incomplete_beta""")
 SIGMOIDS = _names("logistic tanh erf erfc")
 _STEPS = _names("floor ceil round sign rem")
+# Of any other operation, an output that is no float is a step, and a float is doubtful.
 
 # Compiled functions that branch, or loop to a tolerance, on their way to a continuous result. A
 # name proves nothing, so their steps are doubted rather than ignored.
@@ -57,37 +68,16 @@ _SPECIAL: dict[str, list[Callable[[Any], Any]]] = {
 }
 
 
-def walk(jaxpr: Any) -> Iterator[Any]:
-    """The equations, at every depth."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for body in jaxprs_in_params(equation.params):
-            yield from walk(body)
-
-
-def contains(equation: Any, test: Callable[[str], bool]) -> bool:
-    """Whether the name of this primitive, or of one inside it, passes `test`."""
-    inner = (x for body in jaxprs_in_params(equation.params) for x in walk(body))
-    return test(equation.primitive.name) or any(test(x.primitive.name) for x in inner)
-
-
 def offsets(jaxpr: Any) -> list[float]:
     """The sizes of the numbers that are added, subtracted or compared with."""
-    sums = (x for x in walk(jaxpr) if x.primitive.name in ("add", "sub", "lt", "le", "gt", "ge"))
+    sums = (x for x in walk(jaxpr) if operation(x) in ("add", "sub", "lt", "le", "gt", "ge"))
     literals = (v.val for x in sums for v in x.invars if isinstance(v, Literal))
     return [float(np.abs(value).max()) for value in literals]
 
 
-def is_risky(equation: Any) -> bool:
-    """Whether this may never end, or raise, at a point where it was not meant to run."""
-    return contains(equation, lambda name: name == "while" or name.endswith(("callback", "print")))
-
-
-def label(equation: Any) -> str:
-    """The name of the function that is called, or else of the primitive."""
-    if equation.primitive.name == "custom_jvp_call":
-        return str(next(iter(jaxprs_in_params(equation.params))).debug_info.func_name)
-    return str(equation.params["name"] if "jit" in equation.primitive.name else equation.primitive)
+def is_risky(root: Any) -> bool:
+    """Tell whether a jaxpr or an equation may hang or raise where it was not meant to run."""
+    return any(x == "while" or x.endswith(("callback", "print")) for x in operations(root))
 
 
 def is_continuous(variable: Any) -> bool:
@@ -101,9 +91,13 @@ def holds_bits(variable: Any) -> bool:
     return bool(jnp.issubdtype(dtype, jax.dtypes.prng_key) or dtype in (np.uint32, np.uint64))
 
 
+def is_reference(variable: Any) -> bool:
+    return isinstance(variable.aval, jax.ref.AbstractRef)
+
+
 def makes_float(equation: Any) -> bool:
     """Tell whether this casts an integer to a float."""
-    is_cast = equation.primitive.name == "convert_element_type"
+    is_cast = operation(equation) == "convert_element_type"
     return is_cast and is_continuous(equation.outvars[0]) and not is_continuous(equation.invars[0])
 
 
@@ -125,20 +119,20 @@ def hashable(value: Any) -> Any:
 
 def only_recasts(equation: Any) -> bool:
     """Whether the output holds the same numbers as the input, in another dtype or shape."""
-    if equation.primitive.name == "convert_element_type":
+    if operation(equation) == "convert_element_type":
         return is_continuous(equation.outvars[0]) or not is_continuous(equation.invars[0])
-    return equation.primitive.name == "broadcast_in_dim" and not equation.invars[0].aval.shape
+    return operation(equation) == "broadcast_in_dim" and not equation.invars[0].aval.shape
 
 
 def never_jumps(equation: Any) -> bool:
     """Whether the floats that this primitive returns are continuous wherever they are defined."""
-    name = equation.primitive.name
+    name = operation(equation)
     return name in _ENTIRE or (name in _REAL | PARTIAL and not is_complex(equation))
 
 
 def is_step(equation: Any, index: int) -> bool:
     """Whether this output is a step function of the floats that go in, or has no derivative."""
-    name = equation.primitive.name
+    name = operation(equation)
     if not is_continuous(equation.outvars[index]):
         return name != "lu"  # pivots change the route of a solve, and not its result
     if name == "sort":
@@ -149,7 +143,7 @@ def is_step(equation: Any, index: int) -> bool:
 
 def has_slope(equation: Any, variable: Any) -> bool:
     """Tell whether this output of a step may change between its jumps, as a remainder does."""
-    return is_continuous(variable) and equation.primitive.name not in _STEPS - {"rem"}
+    return is_continuous(variable) and operation(equation) not in _STEPS - {"rem"}
 
 
 def is_interpolation(equation: Any) -> bool:
@@ -159,11 +153,11 @@ def is_interpolation(equation: Any) -> bool:
 
 def is_solver(equation: Any) -> bool:
     """Whether this call is meant to be continuous, although what it holds is not."""
-    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-        return contains(equation, lambda name: name == "while")
+    if operation(equation) in CUSTOM_CALLS:
+        return "while" in operations(equation)
     if label(equation).startswith(OWN_PREFIX):
-        return contains(equation, lambda name: name == "jaxmc_estimate")
-    return equation.primitive.name in CALLS and label(equation) in _SOLVERS
+        return "jaxmc_estimate" in operations(equation)
+    return operation(equation) in CALLS and label(equation) in _SOLVERS
 
 
 def seamless(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -205,7 +199,7 @@ def special_equations(equations: Sequence[Any]) -> set[int]:
 
 def _outline(equations: Sequence[Any]) -> tuple[list[int], list[str]]:
     """The equations that do not depend on shapes and dtypes: their indices and labels."""
-    kept = [i for i, x in enumerate(equations) if x.primitive.name not in REARRANGEMENTS]
+    kept = [i for i, x in enumerate(equations) if operation(x) not in REARRANGEMENTS]
     return kept, [label(equations[i]) for i in kept]
 
 
@@ -219,14 +213,6 @@ def _inner_outline(jaxpr: Any) -> list[str]:
     """The labels of a function's equations, under the `jit` that some versions of JAX add."""
     indices, labels = _outline(jaxpr.eqns)
     first = jaxpr.eqns[indices[0]]
-    if len(indices) == 1 and first.primitive.name in CALLS:
-        return _inner_outline(first.params["jaxpr"])
+    if len(indices) == 1 and operation(first) in CALLS:
+        return _inner_outline(bodies(first)[0])
     return labels
-
-
-def scan_layout(params: dict[str, Any]) -> tuple[int, int]:
-    """How many of a scan's operands are constants, and how many are carried."""
-    if "ft_in" in params:
-        constants, carried = params["ft_in"].unpack()[:2]
-        return len(constants), len(carried)
-    return params["num_consts"], params["num_carry"]

@@ -5,17 +5,30 @@ import functools
 import hashlib
 import re
 import weakref
-from collections.abc import Callable, Iterator
-from types import FunctionType, MethodType
+from collections.abc import Iterator
+from types import CodeType, FunctionType, MethodType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal
 from jax.extend.linear_util import WrappedFun
 
-OWN_PREFIX = "jaxmc."  # of the names of the library's own programs
+from jaxmc._core.jaxpr.custom_rules import expansion, has_rule, is_unknown_high, trace_rules
+from jaxmc._core.jaxpr.equations import OWN_PREFIX, hashable
+from jaxmc._core.jaxpr.structure import (
+    bodies,
+    constants,
+    high_primitive,
+    is_jaxpr,
+    label,
+    opened,
+    operation,
+    parameters,
+    walk,
+)
+
 _ATOMS = (int, float, str, type(None), np.dtype)
 _MAX_DEPTH = 12  # of the closures that are followed; a recursive function has no end
 _MAX_ORDER = 4  # of the derivatives whose rules are compared; each rule may bring in a new one
@@ -32,7 +45,7 @@ class Signature:
         has_tracer: Whether that data belongs to a transformation, and must not outlive it.
     """
 
-    def __init__(self, jaxpr: Jaxpr, constants: Any = (), with_rules: bool = True) -> None:
+    def __init__(self, jaxpr: Jaxpr, data: Any = (), with_rules: bool = True) -> None:
         self.size, self.has_tracer = 0, False
         numbers: dict[Any, Any] = {v: i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
@@ -42,10 +55,10 @@ class Signature:
                 for v in variables
             )
 
-        rows = [tuple(v.aval for v in numbers), tuple(map(self._data, constants))]
+        rows = [tuple(v.aval for v in numbers), tuple(map(self._data, data))]
         for equation in jaxpr.eqns:
-            operation = self._operation(equation, with_rules)
-            rows.append((equation.primitive, equation.ctx, names(equation.invars), operation))
+            computed = self._operation(equation, with_rules)
+            rows.append((equation.primitive, equation.ctx, names(equation.invars), computed))
             numbers.update((v, (len(rows), i)) for i, v in enumerate(equation.outvars))
         self._rows = (*rows, names(jaxpr.outvars))
         self._hash = hash(self._rows)
@@ -57,20 +70,25 @@ class Signature:
         return type(other) is Signature and self._hash == other._hash and self._rows == other._rows
 
     def _operation(self, equation: Any, with_rules: bool) -> Any:
-        if str(equation.params.get("name")).startswith(OWN_PREFIX):
-            return Identity(equation.params["jaxpr"])  # found by its own signatures
-        if equation.primitive.name not in _RULES:
-            return tuple((k, self._parameter(x, with_rules)) for k, x in equation.params.items())
+        if label(equation).startswith(OWN_PREFIX):
+            return Identity(bodies(equation)[0])  # found by its own signatures
+        if not has_rule(equation):
+            options = tuple(
+                (k, self._parameter(x, with_rules)) for k, x in parameters(equation).items()
+            )
+            return operation(equation), options
         # A rule is Python that has not run yet, so it is known by what it traces to.
-        bodies = [x for x in equation.params.values() if _is_jaxpr(x)]
-        bodies += _trace_rules(equation) if with_rules else []
-        return tuple(self._parameter(x, with_rules=False) for x in bodies)
+        try:
+            traced = [expansion(equation)] if is_unknown_high(equation) else bodies(equation)
+        except Exception:  # it may need the axes of a `shard_map` around it
+            return Identity(equation)
+        traced += _trace_rules(equation) if with_rules else []
+        return operation(equation), *(self._parameter(x, with_rules=False) for x in traced)
 
     def _parameter(self, value: Any, with_rules: bool) -> Any:
-        if _is_jaxpr(value):
+        if is_jaxpr(value):
             found = _known.setdefault(value, {})  # JAX reuses the jaxprs of its own functions
-            parts = getattr(value, "jaxpr", value), getattr(value, "consts", ())
-            inner = found.get(with_rules) or Signature(*parts, with_rules)
+            inner = found.get(with_rules) or Signature(opened(value), constants(value), with_rules)
             if not inner.has_tracer:
                 found[with_rules] = inner
             self.size += inner.size
@@ -170,26 +188,6 @@ def _is_same(a: Any, b: Any) -> bool:
     return a is b or (type(a) is type(b) and type(a).__hash__ is not None and (a == b) is True)
 
 
-def _is_jaxpr(value: Any) -> bool:
-    return isinstance(value, Jaxpr | ClosedJaxpr)
-
-
-def _forward(fn: Callable[..., Any], inputs: list[Any]) -> Any:
-    return jax.jvp(fn, inputs, inputs)
-
-
-def _backward(fn: Callable[..., Any], inputs: list[Any]) -> Any:
-    outputs, pullback = jax.vjp(fn, *inputs)
-    return pullback(outputs)
-
-
-def _batched(fn: Callable[..., Any], inputs: list[Any]) -> Any:
-    return jax.vmap(fn)(*(jnp.stack([x, x]) for x in inputs))
-
-
-_RULES = {"custom_jvp_call": _forward, "custom_vjp_call": _backward, "custom_vmap_call": _batched}
-
-
 def _trace_rules(equation: Any) -> list[Any]:
     """Trace the rule of `equation`, and those that its higher derivatives call, order by order.
 
@@ -199,22 +197,14 @@ def _trace_rules(equation: Any) -> list[Any]:
     rules: list[Any] = []
     calls, seen = [equation], {_rule_key(equation)}
     for _ in range(_MAX_ORDER):
-        traced = [_trace_rule(x) for x in calls]
+        traced = [rule for x in calls for rule in trace_rules(x)]
         rules += traced
         calls = []
-        for call in (x for rule in traced if _is_jaxpr(rule) for x in _custom_calls(rule)):
-            if not _is_installed(call) and (key := _rule_key(call)) not in seen:
+        for call in (x for rule in traced if is_jaxpr(rule) for x in walk(rule)):
+            if has_rule(call) and not _is_installed(call) and (key := _rule_key(call)) not in seen:
                 seen.add(key)
                 calls.append(call)
     return rules
-
-
-def _custom_calls(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        if equation.primitive.name in _RULES:
-            yield equation
-        for body in jaxprs_in_params(equation.params):
-            yield from _custom_calls(body)
 
 
 def _wrapped_rules(equation: Any) -> list[WrappedFun]:
@@ -228,6 +218,10 @@ def _source(rule: WrappedFun) -> str:
 
 def _is_installed(equation: Any) -> bool:
     sources = [_source(x) for x in _wrapped_rules(equation)]
+    if (high := high_primitive(equation)) is not None:  # its rules are methods and closures
+        parts = list(_parts((type(high).expand, *high.params.values())))
+        sources = [x.co_filename for x in parts if isinstance(x, CodeType)]
+        sources += ["" for x in parts if isinstance(x, FunctionType)]  # too deep to tell
     return bool(sources) and all(map(_INSTALLED.search, sources))
 
 
@@ -242,35 +236,7 @@ def _rule_key(equation: Any) -> Any:
     rules = [_unwrapped(x) for x in _wrapped_rules(equation)]
     # The last rule takes two arguments, after any static ones, which the equation does not show.
     if not rules or not isinstance(rules[-1], FunctionType) or rules[-1].__code__.co_argcount != 2:
-        return object()
-    bodies = jaxprs_in_params(equation.params)
-    return *map(Identity, rules), *(Signature(x, with_rules=False) for x in bodies)
-
-
-def _trace_rule(equation: Any) -> Any:
-    """The jaxpr of `equation` under the transformation that calls its rule, in its floats."""
-    first = equation.params.get("num_consts", 0)
-    moving = [i for i, v in enumerate(equation.invars) if i >= first and _is_inexact(v.aval)]
-
-    def transformed(*inputs: Any) -> Any:
-        def of_moving(*new: Any) -> list[Any]:
-            replaced = dict(enumerate(inputs)) | dict(zip(moving, new, strict=True))
-            params = equation.primitive.get_bind_params(equation.params)
-            outputs = equation.primitive.bind(*replaced.values(), **params)
-            return [x for x in outputs if _is_inexact(jax.typeof(x))]
-
-        return _RULES[equation.primitive.name](of_moving, [inputs[i] for i in moving])
-
-    try:
-        return jax.make_jaxpr(transformed)(*(shape_of(v.aval) for v in equation.invars))
-    except Exception as error:  # a rule may exist only to refuse
-        return type(error).__name__
-
-
-def _is_inexact(aval: Any) -> bool:
-    return bool(jnp.issubdtype(aval.dtype, jnp.inexact))
-
-
-def shape_of(aval: Any) -> jax.ShapeDtypeStruct:
-    typed = {"manual_axis_type": aval.mat, "sharding": aval.sharding} if aval.mat.varying else {}
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type, **typed)
+        return hashable(high_primitive(equation) or object())
+    return *map(Identity, rules), *(
+        Signature(opened(x), with_rules=False) for x in bodies(equation)
+    )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.checks import check_callable, check_option, describe
-from jaxmc._core.jaxpr.equations import walk
+from jaxmc._core.jaxpr.structure import walk
 from jaxmc._core.runtime.callback_errors import Retrace, relayed
 from jaxmc._core.trees import PyTree
 

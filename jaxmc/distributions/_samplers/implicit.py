@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.gradients.rules import detached, score
-from jaxmc._core.jaxpr.equations import walk
+from jaxmc._core.jaxpr.custom_rules import has_backward_rule
 from jaxmc._core.jaxpr.staging import stage
 from jaxmc._core.random.keys import fast_key
 from jaxmc._core.runtime.control import materialize
@@ -29,7 +29,7 @@ def elementwise(fn: Function, x: Array) -> Array:
 def value_and_derivative(fn: Function, x: Array) -> tuple[Array, Array]:
     """Of an elementwise function: in forward mode, unless a `custom_vjp` rules that out."""
     staged, jaxpr, *_ = stage(fn, x)
-    if any(equation.primitive.name == "custom_vjp_call" for equation in walk(jaxpr)):
+    if has_backward_rule(jaxpr):
         value, pull = jax.vjp(staged, x)
         return value, pull(jnp.ones_like(value))[0]
     return jax.jvp(staged, (x,), (jnp.ones_like(x),))

@@ -12,7 +12,7 @@ from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.continuity.analysis import find_jumps
 from jaxmc._core.gradients.continuity.findings import Jumps
 from jaxmc._core.jaxpr.counting import counted
-from jaxmc._core.jaxpr.equations import contains
+from jaxmc._core.jaxpr.custom_rules import has_backward_rule, has_own_derivative
 from jaxmc._core.jaxpr.staging import has_derivative, stage
 from jaxmc._core.runtime.compile import analysis, phase
 from jaxmc._core.trees import PyTree, is_float, partition, select, take
@@ -120,13 +120,13 @@ def _smoothness(observable: Observable, one: PyTree) -> _Smoothness:
 def _read_density(observable: Observable, one: PyTree) -> tuple[Jumps, bool]:
     """Find its jumps, and whether the user wrote part of its derivative."""
     model = stage(observable.log_density, jax.eval_shape(observable.point, one)).jaxpr
-    return find_jumps(observable.own_density, one).on_point(), validity.has_own_rules(model)
+    return find_jumps(observable.own_density, one).on_point(), has_own_derivative(model)
 
 
 @analysis
 def _has_curvature(observable: Observable, one: PyTree) -> bool:
     found, x = find_jumps(observable.values, one), flatten(take(one, (..., None)))[0]
-    is_forward = not any(contains(x, "custom_vjp_call".__eq__) for x in found.staged.jaxpr.eqns)
+    is_forward = not has_backward_rule(found.staged.jaxpr)
     terms = partial(matched, partial(_of_vector, observable, one))
     return (
         is_forward

@@ -5,7 +5,6 @@ controls leave. So the draws themselves cannot settle this.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +15,10 @@ from jaxmc._core.gradients.boundary.sites import Sites, shiftable
 from jaxmc._core.gradients.boundary.terms import Kind, Surfaces
 from jaxmc._core.gradients.continuity.findings import Jumps
 from jaxmc._core.jaxpr.counting import evaluated
-from jaxmc._core.jaxpr.equations import contains
-from jaxmc._core.jaxpr.interpreter import bind, descend, evaluate, interpreted
+from jaxmc._core.jaxpr.custom_rules import without_rules
 from jaxmc._core.trees import PyTree
 
 _STRETCH = 3  # takes the outermost of some hundred draws to 9 standard deviations
-_OWN_RULES = "custom_jvp_call", "custom_vjp_call", "stop_gradient"
 _ROUNDING = 100  # spacings of floats, by which two ways to a gradient may differ
 
 
@@ -48,29 +45,12 @@ def has_no_step(found: Jumps, x: Array, unflatten: Callable[[Array], PyTree]) ->
     return jnp.all(seen.any(0).sum(0) <= 1)
 
 
-def has_own_rules(jaxpr: Any) -> bool:
-    """Whether its derivative is, in part, whatever its author says."""
-    return any(contains(equation, _OWN_RULES.__contains__) for equation in jaxpr.eqns)
-
-
 def is_gradient(g: Array, target: Callable[[Array], Array], x: Array, scale: Array) -> Array:
-    """Whether `g` is the slope of `target` at `x`, both [dim, chains], without those rules."""
-
-    def rule(equation: Any, inputs: list[Any], marks: list[bool]) -> list[Array]:
-        if equation.primitive.name == "stop_gradient":
-            return inputs
-        if equation.primitive.name in _OWN_RULES:
-            return evaluate(rule, equation.params["call_jaxpr"], inputs, marks)
-        is_plain = not contains(equation, _OWN_RULES.__contains__)
-        return (
-            bind(equation, inputs, equation.params)
-            if is_plain
-            else descend(rule, equation, inputs, marks)
-        )
+    """Whether `g` is the slope of `target` at `x`, both [dim, chains], without custom rules."""
 
     step = scale * np.random.default_rng(0).normal(size=x.shape).astype(x.dtype)
     try:
-        value, slope = jax.jvp(lambda x: evaluated(interpreted(rule, target)(x)[0]), (x,), (step,))
+        value, slope = jax.jvp(lambda x: evaluated(without_rules(target)(x)[0]), (x,), (step,))
     except (NotImplementedError, ValueError):  # the rule stood in for one that JAX lacks
         return jnp.bool(False)
     slack = _ROUNDING * jnp.finfo(x.dtype).eps * (jnp.abs(g * step).sum(0) + jnp.abs(value) ** 0.5)

@@ -22,8 +22,9 @@ from jaxmc._core.gradients.continuity.findings import POINT, Jumps, Site
 from jaxmc._core.gradients.continuity.search import NoiseTrial, Trial
 from jaxmc._core.gradients.dormant import dormant
 from jaxmc._core.gradients.rules import guarded
-from jaxmc._core.jaxpr.interpreter import descend, evaluate
+from jaxmc._core.jaxpr.interpreter import bind, descend, evaluate
 from jaxmc._core.jaxpr.staging import stage
+from jaxmc._core.jaxpr.structure import walk
 from jaxmc._core.runtime.compile import is_value_only
 from jaxmc._core.trees import PyTree
 
@@ -240,12 +241,13 @@ def _without(
     def rule(equation: Any, inputs: list[Any], marks: list[bool]) -> list[Array]:
         if id(equation) in ids:
             return [jnp.ones(v.aval.shape, v.aval.dtype) for v in equation.outvars]
-        return descend(rule, equation, inputs, marks)
+        if ids.isdisjoint(map(id, walk(equation))):
+            return bind(equation, inputs)
+        return descend(rule, equation, inputs, marks, drops_rules=True)
 
     def held(*args: PyTree) -> list[Array]:
-        leaves = jax.tree.leaves(args)
         closed = ClosedJaxpr(found.staged.jaxpr, found.staged.constants)
-        return evaluate(rule, closed, leaves, [True] * len(leaves))
+        return evaluate(rule, closed, jax.tree.leaves(args))
 
     staged = stage(held, point, *parameters) if steps else found.staged
     return staged.fn, staged.jaxpr

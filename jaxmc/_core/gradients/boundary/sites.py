@@ -4,15 +4,15 @@ Each number that such a site compares has a *margin*, which is zero on the thres
 for each margin, its *position* is the shift at which it turns: -margin / width.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, jaxprs_in_params
+from jax import Array
 
-from jaxmc._core.jaxpr.equations import CALLS, SIGMOIDS, is_complex, scan_layout, walk
-from jaxmc._core.jaxpr.interpreter import bind, evaluate
+from jaxmc._core.jaxpr.equations import SIGMOIDS, is_complex
+from jaxmc._core.jaxpr.interpreter import bind, evaluate, inner_marks, rewrite
+from jaxmc._core.jaxpr.structure import bodies, operation, repeats, walk
 
 _COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
 # The nearest threshold of each function that rounds.
@@ -25,23 +25,15 @@ _SHIFTABLE = {*_COMPARISONS, *_LEVELS, *SIGMOIDS, "max", "min", "abs"}
 
 
 def shiftable(jaxpr: Any) -> set[int]:
-    """The ids of the equations that `Sites` can shift, wherever they are called."""
-    ids = {id(x) for x in walk(jaxpr) if x.primitive.name in _SHIFTABLE and not is_complex(x)}
-    return ids - set(map(id, _hidden(jaxpr)))
+    """Find the ids of the equations that `Sites` can shift, wherever they are called."""
+    reached = list(walk(jaxpr, _is_entered))
+    ids = {id(x) for x in reached if operation(x) in _SHIFTABLE and not is_complex(x)}
+    return ids - {id(y) for x in reached if not _is_entered(x) for b in bodies(x) for y in walk(b)}
 
 
-def _hidden(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        for body in jaxprs_in_params(equation.params):
-            yield from _hidden(body) if _bodies(equation) else walk(body)
-
-
-def _bodies(equation: Any) -> Sequence[Any]:
-    """The jaxprs that an equation holds, if it is known how to run them."""
-    name, params = equation.primitive.name, equation.params
-    if name in (CALLS | {"scan", "custom_jvp_call"}) - {"shard_map"}:
-        return [params.get("jaxpr") or params["call_jaxpr"]]
-    return params["branches"] if name == "cond" else []
+def _is_entered(equation: Any) -> bool:
+    """Tell whether the margins inside have a fixed number, and can be differentiated."""
+    return operation(equation) in ("jit", "remat", "scan", "cond", "custom_jvp_call")
 
 
 def positions(margins: Array, widths: Array) -> Array:
@@ -63,20 +55,25 @@ class Sites:
     def _count(self, equation: Any) -> int:
         if id(equation) in self.ids:
             return int(equation.outvars[0].aval.size)
-        repeats = equation.params["length"] if equation.primitive.name == "scan" else 1
-        return int(repeats * sum(map(self.count, _bodies(equation))))
+        inner = bodies(equation) if _is_entered(equation) else []
+        return repeats(equation) * sum(map(self.count, inner))
 
     def run(
-        self, body: Any, args: Sequence[Array], marks: Sequence[bool], widths: Array, shift: Array
+        self,
+        body: Any,
+        args: Sequence[Array],
+        marks: Sequence[bool] | None,
+        widths: Array,
+        shift: Array,
     ) -> tuple[list[Array], Array]:
         """The outputs, and all margins as a vector. Arguments that hold the point are marked."""
         found = [jnp.zeros(0, widths.dtype)]
 
         def rule(equation: Any, inputs: list[Any], marks: list[bool]) -> list[Array]:
-            if equation.primitive.name == "stop_gradient" and any(marks):
+            if operation(equation) == "stop_gradient" and any(marks):
                 return inputs  # a draw that moves crosses the threshold all the same
             if not (count := self._count(equation)):
-                return bind(equation, inputs, equation.params)
+                return bind(equation, inputs)
             start = sum(map(len, found))
             own = widths[start : start + count]
             outputs, margins = self._apply(equation, inputs, marks, own, shift)
@@ -90,54 +87,30 @@ class Sites:
     ) -> tuple[list[Array], Array]:
         if id(equation) in self.ids:
             return _shifted(equation, inputs, widths, shift)
-        if equation.primitive.name == "scan":
-            return self._scan(equation.params, inputs, widths, shift)
-        if equation.primitive.name == "cond":
-            return self._cond(equation.params["branches"], inputs, widths, shift)
-        return self.run(_bodies(equation)[0], inputs, marks, widths, shift)
 
-    def _scan(
-        self, params: dict[str, Any], inputs: list[Any], widths: Array, shift: Array
-    ) -> tuple[list[Array], Array]:
-        start, count = scan_layout(params)
+        def run(index: int, args: list[Any], widths: Array) -> tuple[list[Array], Array]:
+            *earlier, body = bodies(equation)[: index + 1]
+            start, count = sum(map(self.count, earlier)), self.count(body)
+            own, rest = widths[start : start + count], len(widths) - start - count
+            outputs, margins = self.run(body, args, inner_marks(equation, marks), own, shift)
+            if start or rest:  # the margins of the branches that are not taken
+                margins = jnp.pad(margins, (start, rest), constant_values=jnp.nan)
+            return outputs, margins
 
-        def step(carry: list[Array], x: tuple[list[Array], Array]) -> tuple[list[Array], Any]:
-            args = [*inputs[:start], *carry, *x[0]]
-            outputs, margins = self.run(params["jaxpr"], args, [True] * len(args), x[1], shift)
-            return outputs[:count], (outputs[count:], margins)
-
-        xs = inputs[start + count :], widths.reshape(params["length"], -1)
-        carry, (ys, margins) = lax.scan(
-            step, inputs[start : start + count], xs, reverse=params["reverse"]
-        )
-        return [*carry, *ys], margins.ravel()
-
-    def _cond(
-        self, branches: Sequence[ClosedJaxpr], inputs: list[Any], widths: Array, shift: Array
-    ) -> tuple[list[Array], Array]:
-        def branch(index: int) -> tuple[list[Array], Array]:
-            start = sum(map(self.count, branches[:index]))
-            own = slice(start, start + self.count(branches[index]))
-            args = inputs[1:]
-            outputs, margins = self.run(
-                branches[index], args, [True] * len(args), widths[own], shift
-            )
-            return outputs, jnp.full_like(widths, jnp.nan).at[own].set(margins)
-
-        return lax.switch(inputs[0], [lambda i=i: branch(i) for i in range(len(branches))])
+        return rewrite(equation, inputs, run, widths, is_sliced=True)
 
 
 def _shifted(
     equation: Any, inputs: list[Any], widths: Array, shift: Array
 ) -> tuple[list[Array], Array]:
-    name, (output,) = equation.primitive.name, bind(equation, inputs, equation.params)
+    name, (output,) = operation(equation), bind(equation, inputs)
     x = jnp.asarray(inputs[0], equation.invars[0].aval.dtype)
     if name in SIGMOIDS:  # only their margins are read
         return [output], x.astype(widths.dtype).ravel()
     level = _LEVELS[name](x) if name in _LEVELS else 0 if name == "abs" else inputs[1]
     margins = jnp.broadcast_to(x - level, output.shape).astype(widths.dtype)
     if name in _LEVELS:
-        (other,) = bind(equation, [level - jnp.sign(x - level) / 4], equation.params)
+        (other,) = bind(equation, [level - jnp.sign(x - level) / 4])
     elif name in _COMPARISONS:
         other = ~output
     else:

@@ -16,7 +16,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
 from jaxmc._core.gradients.continuity.branches import (
     COMPARISONS,
@@ -35,6 +35,7 @@ from jaxmc._core.gradients.continuity.traces import (
     NONE,
     Trace,
     as_discrete,
+    as_doubtful,
     as_draw,
     as_held,
     as_step,
@@ -49,8 +50,19 @@ from jaxmc._core.gradients.continuity.traces import (
 )
 from jaxmc._core.gradients.masking import MASKED
 from jaxmc._core.jaxpr import equations
+from jaxmc._core.jaxpr.custom_rules import is_unknown_high
 from jaxmc._core.jaxpr.equations import hashable, is_continuous, is_number
 from jaxmc._core.jaxpr.staging import stage
+from jaxmc._core.jaxpr.structure import (
+    CALLS,
+    CUSTOM_CALLS,
+    bodies,
+    label,
+    opened,
+    operation,
+    operations,
+    split_loop,
+)
 from jaxmc._core.trees import PyTree
 
 # Operations that are not constant over an interval, so that `==` holds on no interval either.
@@ -146,6 +158,9 @@ class _Reader:
 
         special = equations.special_equations(jaxpr.eqns)
         for index, equation in enumerate(jaxpr.eqns):
+            for reference in filter(equations.is_reference, equation.invars):
+                # What is written to it reaches later reads through no output.
+                terms[reference] = self.term(as_doubtful(self.total(lookup(equation.invars))))
             operands = lookup(equation.invars)
             outputs = self.apply(equation, operands)
             if index in special:
@@ -155,7 +170,7 @@ class _Reader:
         return lookup(jaxpr.outvars)
 
     def apply(self, equation: Any, inputs: list[Term]) -> list[Term]:
-        name = equation.primitive.name
+        name = operation(equation)
         if name == "select_n":
             return [self.select(inputs[0], inputs[1:])]
         makes_draw = equations.makes_float(equation) and self.total(inputs).bits
@@ -166,13 +181,13 @@ class _Reader:
         if name == "mul" and any(term.operation in COMPARISONS for term in inputs):
             mask, other = sorted(inputs, key=lambda term: term.operation not in COMPARISONS)
             return [self.select(mask, [self.constant(0.0), other])]
-        bodies = list(jaxprs_in_params(equation.params))
-        if bodies and not equations.never_jumps(equation):
-            return self.call(equation, bodies, inputs)
+        inner = [] if is_unknown_high(equation) else list(map(opened, bodies(equation)))
+        if inner and not equations.never_jumps(equation):
+            return self.call(equation, inner, inputs)
         return self.primitive(equation, inputs)
 
     def primitive(self, equation: Any, inputs: list[Term]) -> list[Term]:
-        name, params = equation.primitive.name, equation.params
+        name, params = operation(equation), equation.params
         if name == "integer_pow":
             name, params, inputs = "pow", {}, [*inputs, self.constant(params["y"])]
         total = as_draw(self.total(inputs))
@@ -237,28 +252,28 @@ class _Reader:
             doubts = locators(total)
         return total._replace(kinks=kinks, doubts=total.doubts | doubts, edges=total.edges | edges)
 
-    def call(self, equation: Any, bodies: list[Any], inputs: list[Term]) -> list[Term]:
+    def call(self, equation: Any, jaxprs: list[Any], inputs: list[Term]) -> list[Term]:
         """The outputs of an operation that holds jaxprs."""
-        name, given = equation.primitive.name, as_draw(self.total(inputs))
+        name, given = operation(equation), as_draw(self.total(inputs))
         if equations.is_sampler(equation):
             return self.sampler(equation, given, self.traces[inputs[-1]])
-        opaque = given._replace(has_plateau=True, doubts=given.doubts | locators(given))
+        opaque = as_doubtful(given)
         if equations.is_interpolation(equation):  # a knot that is given twice makes a step
             return [self.term(opaque._replace(kinks=given.kinks | sites_of(given)))]
         if equations.is_solver(equation):
             return self.alike(equation, opaque)
-        if name in equations.CALLS or equations.label(equation) == MASKED:
-            return self.read(bodies[0], inputs)
-        if name in ("custom_jvp_call", "custom_vjp_call"):
-            return self.custom(bodies[0], inputs)
+        if name in CALLS or label(equation) == MASKED:
+            return self.read(jaxprs[0], inputs)
+        if name in CUSTOM_CALLS:
+            return self.custom(jaxprs[0], inputs)
         if name == "cond":
-            branches = [self.read(body, inputs[1:]) for body in bodies]
+            branches = [self.read(body, inputs[1:]) for body in jaxprs]
             return [self.select(inputs[0], cases) for cases in zip(*branches, strict=True)]
         if name in ("scan", "while"):
             return [self.term(trace) for trace in self.loop(equation, inputs)]
         if name == "custom_linear_solve":  # the matrix decides the result, and the method does not
-            bodies = bodies[:1]
-        inner = (x for body in bodies for x in self.traces_of(body, [given] * len(body.invars)))
+            jaxprs = jaxprs[:1]
+        inner = (x for body in jaxprs for x in self.traces_of(body, [given] * len(body.invars)))
         return self.alike(equation, union([opaque, *inner]))
 
     def alike(self, equation: Any, trace: Trace) -> list[Term]:
@@ -280,7 +295,7 @@ class _Reader:
         """A custom derivative often spans patched formulas, but may also hide a step."""
         given = self.total(inputs)
         # Beside an exponential a maximum guards against overflow, as in softplus. In relu it bends.
-        is_patched = any(x.primitive.name in _PATCHES for x in equations.walk(body))
+        is_patched = bool(operations(body) & _PATCHES)
         outputs = []
         for term in self.read(body, inputs):
             trace = self.traces[term]
@@ -339,27 +354,16 @@ class _Reader:
 
     def loop(self, equation: Any, inputs: list[Term]) -> list[Trace]:
         """Feed the carry back until it settles."""
-        params, traces = equation.params, [self.traces[term] for term in inputs]
-        is_scan = equation.primitive.name == "scan"
-        if is_scan:
-            start, count = equations.scan_layout(params)
-        else:
-            start, count = params["body_nconsts"], len(equation.outvars)
-            tested, traces = traces[: params["cond_nconsts"]], traces[params["cond_nconsts"] :]
-        body, carry = (
-            params["jaxpr" if is_scan else "body_jaxpr"].jaxpr,
-            slice(start, start + count),
-        )
+        loop = split_loop(equation, [self.traces[term] for term in inputs])
+        (*tests, body), carry = map(opened, bodies(equation)), loop.carry
         while True:
-            outputs = self.traces_of(body, traces)
-            merged = [union(pair) for pair in zip(traces[carry], outputs, strict=False)]
-            if merged == traces[carry]:
+            outputs = self.traces_of(body, loop.constants + carry + loop.rows)
+            merged = [union(pair) for pair in zip(carry, outputs, strict=False)]
+            if merged == carry:
                 break
-            traces[carry] = merged
-        if is_scan:
-            return merged + outputs[count:]
-        stop = self.traces_of(params["cond_jaxpr"].jaxpr, tested + merged)
-        return [union([trace, *stop]) for trace in merged]
+            carry = merged
+        stop = [x for test in tests for x in self.traces_of(test, loop.test_constants + carry)]
+        return [union([trace, *stop]) for trace in carry] + outputs[len(carry) :]
 
 
 def _only_poisons(cases: Sequence[Term]) -> bool:

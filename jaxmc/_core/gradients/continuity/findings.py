@@ -45,7 +45,7 @@ class Jumps(NamedTuple):
     @property
     def is_safe(self) -> bool:
         """Whether the function may be run far from the draws."""
-        return not any(map(is_risky, self.staged.jaxpr.eqns))
+        return not is_risky(self.staged.jaxpr)
 
     def on_point(self) -> "Jumps":
         """Keep what the point's floats cross as they move. Nothing moves the noise."""

@@ -16,7 +16,6 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxmc._core.jaxpr.equations import (
-    CALLS,
     holds_bits,
     is_continuous,
     is_risky,
@@ -25,6 +24,7 @@ from jaxmc._core.jaxpr.equations import (
 )
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.jaxpr.interpreter import bind, descend, interpreted
+from jaxmc._core.jaxpr.structure import CONTROL_FLOW, operation
 from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import PyTree, is_float, ravel, take
@@ -252,8 +252,8 @@ def _defused(fn: Partial, parameters: list[Array]) -> Callable[[PyTree], PyTree]
 
     def rule(equation: Any, inputs: list[Any], marks: list[bool]) -> list[Array]:
         if not is_risky(equation):
-            return bind(equation, inputs, equation.params)
-        if equation.primitive.name in CALLS | {"scan", "cond"} and not is_solver(equation):
+            return bind(equation, inputs)
+        if operation(equation) in CONTROL_FLOW - {"while"} and not is_solver(equation):
             return descend(rule, equation, inputs, marks)
         floats = [x for x, v in zip(inputs, equation.invars, strict=True) if is_continuous(v)]
         # From near 0 to 7, as the made-up arrays are. A solver's own state holds infinities.

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from jaxmc._core.gradients.continuity.findings import NOISE, POINT, Site
 from jaxmc._core.jaxpr import equations
 from jaxmc._core.jaxpr.equations import is_continuous
+from jaxmc._core.jaxpr.structure import operation
 
 DRAWS = frozenset({POINT, NOISE})
 NONE: frozenset[Any] = frozenset()
@@ -57,7 +58,7 @@ def as_draw(trace: Trace) -> Trace:
 
 def bits_of(equation: Any, variable: Any, total: Trace) -> frozenset[int]:
     """Find the inputs that an output follows as random bits. A remainder is on a lattice."""
-    name = equation.primitive.name
+    name = operation(equation)
     if is_continuous(variable) or variable.aval.dtype == bool or name == "rem":
         return NONE
     if name == "convert_element_type" and equations.holds_bits(variable):
@@ -95,6 +96,11 @@ def as_discrete(trace: Trace) -> Trace:
     """No integer is NaN, so where a value turns NaN, one that is computed from it may jump."""
     doubts = trace.doubts | trace.edges
     return trace._replace(follows=NONE, has_plateau=True, kinks=NONE, doubts=doubts, edges=NONE)
+
+
+def as_doubtful(trace: Trace) -> Trace:
+    """Give the trace of an unknown function of a value."""
+    return trace._replace(has_plateau=True, doubts=trace.doubts | locators(trace))
 
 
 def as_trusted(trace: Trace, given: Trace) -> Trace:

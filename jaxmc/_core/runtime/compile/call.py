@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import numpy as np
-from jax.extend import linear_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr
 
-from jaxmc._core.jaxpr.signature import Signature, shape_of
+from jaxmc._core.jaxpr.recording import copied, recorded
+from jaxmc._core.jaxpr.signature import Signature
+from jaxmc._core.jaxpr.structure import refuse_unfinished_flags, shape_of
 from jaxmc._core.runtime.compile import varying
 from jaxmc._core.runtime.compile.arguments import Slots, slots_in
 from jaxmc._core.strictness import Rules, full_precision
@@ -67,6 +67,7 @@ class Call:
     """
 
     def __init__(self, arguments: tuple[Any, ...], axes: varying.Axes) -> None:
+        refuse_unfinished_flags()
         self.slots = Slots(arguments)
         self.axes = axes | varying.axes_of(self.slots.data) if varying.is_possible() else axes
         self.recordings: dict[Use, Recording] = {}
@@ -104,8 +105,8 @@ class Call:
             with self._users_rules.applied() if use.action is _call else contextlib.nullcontext():
                 closed = jax.make_jaxpr(flat)(*use.shapes)
             signature = Signature(closed.jaxpr, () if use.is_replayed else closed.consts)
-        constants = [_copied(x) for x in closed.consts if use.is_replayed]
-        return Recording(_with_copies(closed.jaxpr), constants, structures[0], signature)
+        constants = [copied(x) for x in closed.consts if use.is_replayed]
+        return Recording(recorded(closed.jaxpr), constants, structures[0], signature)
 
     @contextlib.contextmanager
     def passing(self, constants: Constants) -> Iterator[None]:
@@ -141,49 +142,6 @@ class Call:
             constants = self._passed[use]
         results = jax.core.eval_jaxpr(recording.jaxpr, constants, *arrays)
         return self.slots.join(results, recording.results)
-
-
-def _copied(value: Any) -> Any:
-    """JAX narrows a 64-bit NumPy array once, and reuses the result for as long as that is kept.
-
-    So whatever kept it would hide a later change of the array from every trace.
-    """
-    return value.copy() if isinstance(value, np.ndarray) else value
-
-
-@linear_util.transformation2
-def _precise(rule: Callable[..., T], *args: Any) -> T:
-    """A backward rule is traced only after the call has returned."""
-    with full_precision():
-        return rule(*args)
-
-
-def _has_backward_rule(equation: Any) -> bool:
-    inner = (x for body in jaxprs_in_params(equation.params) for x in body.eqns)
-    return equation.primitive.name == "custom_vjp_call" or any(map(_has_backward_rule, inner))
-
-
-def _with_copies(value: Any) -> Any:
-    """A jaxpr, or a parameter that may hold some, with `_copied` literals and precise rules."""
-    if type(value) is tuple:
-        return tuple(map(_with_copies, value))
-    if not isinstance(value, Jaxpr):
-        is_closed = isinstance(value, ClosedJaxpr)
-        return value.replace(jaxpr=_with_copies(value.jaxpr)) if is_closed else value
-
-    def copy(variables: list[Any]) -> list[Any]:
-        return [Literal(_copied(v.val), v.aval) if isinstance(v, Literal) else v for v in variables]
-
-    def rebuild(equation: Any) -> Any:
-        params = equation.params
-        # JAX keeps the jaxprs of a `jit`, and knows them by identity.
-        if equation.primitive.name != "jit" or _has_backward_rule(equation):
-            params = {name: _with_copies(x) for name, x in params.items()}
-        if equation.primitive.name == "custom_vjp_call":
-            params["bwd"] = _precise(params["bwd"])
-        return equation.replace(invars=copy(equation.invars), params=params)
-
-    return value.replace(eqns=list(map(rebuild, value.eqns)), outvars=copy(value.outvars))
 
 
 current: contextvars.ContextVar[Call | None] = contextvars.ContextVar("call", default=None)

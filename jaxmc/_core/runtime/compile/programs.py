@@ -16,7 +16,8 @@ import numpy as np
 
 from jaxmc._core.arrays import host_mode
 from jaxmc._core.errors import count_gradient_warnings
-from jaxmc._core.jaxpr.signature import OWN_PREFIX, Signature
+from jaxmc._core.jaxpr.equations import OWN_PREFIX
+from jaxmc._core.jaxpr.signature import Signature
 from jaxmc._core.runtime.compile.arguments import objects_in
 from jaxmc._core.runtime.compile.call import (
     Call,
