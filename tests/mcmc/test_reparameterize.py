@@ -19,7 +19,7 @@ FUNNEL = hard_posteriors.funnel(6)[:2]
 Y, SIGMA = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
 
-def test_a_map_is_a_bijection_with_the_jacobian_that_it_states():
+def test_a_map_is_a_bijection_with_the_jacobian_and_the_gradient_that_it_states():
     rng, picks = np.random.default_rng(0), np.eye(6)
     is_mapped = (np.arange(6) > 0)[:, None]
     mean = rng.normal(size=(3, 6, 3)) * is_mapped
@@ -27,10 +27,16 @@ def test_a_map_is_a_bijection_with_the_jacobian_that_it_states():
     arrays = rng.normal(size=(6, 1)), picks[:1], 2 * picks[[2, 4]], rng.normal(size=(2, 6, 2)), mean
     with jax.enable_x64(True):
         learned, z = Map(*map(jnp.asarray, arrays), is_mapped), rng.normal(size=(6, 1))
-        x, log_jacobian = jax.jit(learned.forward)(z)
-        np.testing.assert_allclose(jax.jit(learned.inverse)(x), z, atol=1e-10)
+        point = jax.jit(learned.forward)(z)
+        np.testing.assert_allclose(jax.jit(learned.inverse)(point.x).z, z, atol=1e-10)
         jacobian = jax.jit(jax.jacfwd(lambda z: learned.forward(z[:, None])[0][:, 0]))(z[:, 0])
-        assert log_jacobian[0] == pytest.approx(np.linalg.slogdet(jacobian)[1])
+        assert point.log_jacobian[0] == pytest.approx(np.linalg.slogdet(jacobian)[1])
+
+        def log_density(z):
+            return jnp.sin(learned.forward(z).x).sum() + learned.forward(z).log_jacobian[0]
+
+        pulled = jax.jit(learned.pull_back)(point, jnp.cos(point.x))
+        np.testing.assert_allclose(pulled, jax.jit(jax.grad(log_density))(z), atol=1e-9)
 
 
 @pytest.mark.slow
@@ -47,7 +53,7 @@ def test_draws_from_the_mouth_alone_give_the_neck(groups):
     rng, gradient = np.random.default_rng(0), jax.vmap(jax.grad(log_density), 1, 1)
     x = jnp.asarray(draws(rng.uniform(-1, 3, 768)))
     learned = jax.jit(fit_map)(Map.identity(groups + 2, x.dtype), x, gradient(x), jnp.ones(768))
-    mouth, neck = (learned.inverse(draws(np.full(4000, v)))[2:].std(1) for v in (1.0, -6.0))
+    mouth, neck = (learned.inverse(draws(np.full(4000, v))).z[2:].std(1) for v in (1.0, -6.0))
     np.testing.assert_allclose(neck / mouth, 1, atol=0.25)  # the widths in x differ 33-fold
 
 

@@ -13,12 +13,14 @@ import scipy.special
 from jax import lax
 
 from jaxmc._core.arrays import twins
+from jaxmc._core.arrays.blas import on_one_thread
 from jaxmc._core.arrays.host_array import apply_ufunc, on_plain_arrays, to_host_array
 from jaxmc._core.arrays.mode import on_host
 
 _JAX = jnp, jnp.linalg, jnp.fft, jax.scipy.linalg, jax.nn, jax.scipy.special, lax
 _NUMPY = np, np.linalg, scipy.special
 _SHARED = {"finfo", "iinfo", "result_type", "promote_types", "issubdtype", "shape", "ndim", "size"}
+_BLAS = {*np.linalg.__all__, "cho_solve", "solve_triangular"} - {"diagonal", "outer", "norm"}
 
 
 class _Namespace:
@@ -31,7 +33,7 @@ class _Namespace:
         elif isinstance(traced, type):
             found = _ScalarType(traced) if isinstance(traced, type(jnp.int32)) else traced
         else:
-            found = _dispatch(traced, _twin(name))
+            found = _dispatch(traced, on_one_thread(_twin(name)) if name in _BLAS else _twin(name))
         setattr(self, name, found)
         return found
 

@@ -23,7 +23,7 @@ from jaxmc._core.trees import matmul
 from jaxmc.mcmc._kernels.hamiltonian import Tuning
 from jaxmc.mcmc._reparameterize.map import Map
 from jaxmc.mcmc._warmup.metric import Metric
-from jaxmc.mcmc._warmup.window import centered, cross
+from jaxmc.mcmc._warmup.window import as_columns, centered, cross
 
 _MAX_TERMS = 256  # which bounds the cost of a draw, for each output
 _DRAWS_A_TERM = 4  # so that the noise of a fit adds at most a third to the variance
@@ -123,13 +123,11 @@ class Polynomials(NamedTuple):
         return xp.where(xp.isfinite(terms), terms, 0)  # f may have no slope at the centre
 
 
-@phase
 def _straightened(learned: Map, x: Array, g: Array) -> tuple[Array, Array]:
-    def one_row(x: Array, g: Array) -> tuple[Array, Array]:
-        z = learned.inverse(x)
-        return z, learned.linearize(z)[2](g)
-
-    return jax.vmap(one_row)(x, g)
+    rows, _, chains = x.shape
+    both = learned.straighten(as_columns(x), as_columns(g))
+    z, gradient = (y.reshape(-1, chains, rows).transpose(2, 0, 1) for y in both)
+    return z, gradient
 
 
 @phase

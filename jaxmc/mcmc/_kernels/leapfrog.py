@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc.mcmc._reparameterize.map import Map
+from jaxmc.mcmc._reparameterize.map import Map, Mapped
 from jaxmc.mcmc._warmup.metric import Metric
 
 MAX_ENERGY_ERROR = 1000.0  # beyond which a trajectory has diverged (Hoffman and Gelman 2014)
@@ -49,23 +49,31 @@ class Dynamics(NamedTuple):
     limit_force: Callable[[Array], Array] = lambda force: force
     map: Map | None = None
 
-    def at(self, z: Array, known: tuple[Array, Array] | None = None) -> Point:
-        """The point `z` at rest. The density's own value and gradient there may be `known`."""
-        x, log_jacobian, pull = self.map.linearize(z) if self.map else (z, 0, lambda g: g)
-        log_density, gradient = known or self.value_and_gradient(x)
-        # Any force that depends on x alone keeps the step valid, so one beyond the edge of the
-        # support may be zero.
-        force = self.metric.whiten_gradient(pull(jnp.where(jnp.isnan(gradient), 0, gradient)))
-        log_density = (log_density + log_jacobian).astype(log_density.dtype)
-        return Point(z, jnp.zeros_like(z), self.limit_force(force), gradient, log_density)
+    def at(self, z: Array) -> Point:
+        """Evaluate the point `z`, at rest."""
+        mapped = self.map and self.map.forward(z)
+        return self._point(z, mapped, *self.value_and_gradient(mapped.x if mapped else z))
 
     def at_rest(self, x: Array, log_density: Array, gradient: Array) -> Point:
-        return self.at(self.map.inverse(x) if self.map else x, (log_density, gradient))
+        mapped = self.map and self.map.inverse(x)
+        return self._point(mapped.z if mapped else x, mapped, log_density, gradient)
+
+    def _point(self, z: Array, mapped: Mapped | None, log_density: Array, gradient: Array) -> Point:
+        # Any force that depends on x alone keeps the step valid, so one beyond the edge of the
+        # support may be zero.
+        force = jnp.where(jnp.isnan(gradient), 0, gradient)
+        if self.map and mapped:
+            force = self.map.pull_back(mapped, force)
+            log_density = (log_density + mapped.log_jacobian).astype(log_density.dtype)
+        force = self.limit_force(self.metric.whiten_gradient(force))
+        return Point(z, jnp.zeros_like(z), force, gradient, log_density)
 
     def locate(self, point: Point) -> tuple[Array, Array]:
         """Undo `at_rest`: x, and the density's own value there."""
-        x, log_jacobian = self.map.forward(point.x) if self.map else (point.x, 0)
-        return x, (point.log_density - log_jacobian).astype(point.log_density.dtype)
+        if not self.map:
+            return point.x, point.log_density
+        mapped = self.map.forward(point.x)
+        return mapped.x, (point.log_density - mapped.log_jacobian).astype(point.log_density.dtype)
 
 
 def leapfrog(dynamics: Dynamics, point: Point, size: Array, count: Array | int = 1) -> Point:

@@ -22,11 +22,12 @@ from jaxmc.mcmc._reparameterize.map import Map
 from jaxmc.mcmc._warmup.metric import Whitening, fit_fisher
 from jaxmc.mcmc._warmup.schedule import is_refit_due
 from jaxmc.mcmc._warmup.step_size import StepSize
-from jaxmc.mcmc._warmup.window import ENOUGH_DRAWS, centered
+from jaxmc.mcmc._warmup.window import ENOUGH_DRAWS, as_columns, centered
 
 T = TypeVar("T")
 
 _MIN_WARMUP = 200
+_MOST_ON_HOST = 256  # dimensions; NumPy fits so many in less time than compiling takes
 _MAX_MISFIT = 0.5  # that is left to a metric alone
 # A map must bring the Fisher divergence below this share of that without one. On a funnel it leaves
 # a hundredth. Where it leaves half, it adds divergent trajectories and no effective draws.
@@ -92,12 +93,12 @@ def learn_if_due(tuning: PyTree, clock: Clock) -> PyTree:
 
     def learn(tuning: Tuning) -> Tuning:
         old = tuning.map or Map.identity(len(tuning.metric.scale), tuning.width.dtype)
-        return relearn(tuning._replace(map=old), clock)
+        fit = phase(relearn) if len(old.centre) > _MOST_ON_HOST else relearn
+        return fit(tuning._replace(map=old), clock)
 
     return control.only_if(is_refit_due(clock) & is_wanted, learn, tuning)
 
 
-@phase
 def relearn(plain: Tuning, clock: Clock) -> Tuning:
     """The tuning with the best of no map, its own and a new one, as held-out chains judge.
 
@@ -107,15 +108,14 @@ def relearn(plain: Tuning, clock: Clock) -> Tuning:
     assert old is not None and window is not None
     slots, dim, chains = window.values[0].shape
     kept = np.s_[..., :: max(slots * chains // ENOUGH_DRAWS, 1)]
-    x, g, weights = (_as_columns(y[kept]) for y in (*window.values, window.weights(clock)))
+    x, g, weights = (as_columns(y[kept]) for y in (*window.values, window.weights(clock)))
     weights = weights[0] * xp.isfinite(x + g).all(0)
     x, g = (xp.where(weights > 0, y, 0) for y in (x, g))
     groups = np.arange(len(weights)) // (slots if chains >= 4 else 1)
     training, held_out = weights * (groups % 4 < 3), weights * (groups % 4 == 3)
 
     def judge(candidate: Map) -> tuple[Whitening, Array]:
-        z = candidate.inverse(x)
-        gradient = candidate.linearize(z)[2](g)
+        z, gradient = candidate.straighten(x, g)
         fit = fit_fisher(plain.metric, z[None], gradient[None], training[None, None])
         errors = fit.metric.whiten(centered(z[None], held_out[None, None])[0])
         errors += fit.metric.whiten_gradient(centered(gradient[None], held_out[None, None])[0])
@@ -123,15 +123,10 @@ def relearn(plain: Tuning, clock: Clock) -> Tuning:
 
     maps = Map.identity(dim, x.dtype), old, fit_map(old, x, g, training)
     candidates = jax.tree.map(lambda *x: xp.stack(x), *maps)
-    fits, divergences = lax.map(judge, candidates)
+    fits, divergences = control.map_rows(judge, candidates)
     best = xp.argmin((divergences + _SLIGHT) * np.array([_MIN_GAIN, 1, 1], x.dtype))
     chosen, fit = take((candidates, fits), best)
     afresh = StepSize.start(first_step_size(dim), plain.step_size.log_own)
     step_size = select(chosen.is_used == old.is_used, plain.step_size, afresh)
     metric, width = select(chosen.is_used, fit[:2], (plain.metric, plain.width))
     return plain._replace(step_size=step_size, metric=metric, width=width, map=chosen)
-
-
-def _as_columns(x: Array) -> Array:
-    """[slots, dim, chains] as [dim, draws]. Each chain's draws stay together, and on its device."""
-    return x.transpose(1, 2, 0).reshape(x.shape[1], -1)

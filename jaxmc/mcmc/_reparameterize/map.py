@@ -8,10 +8,9 @@ and all between them (Papaspiliopoulos, Roberts and Sköld 2007).
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -40,6 +39,27 @@ def blend(basis: Terms, parts: Terms) -> Array:
     return functools.reduce(xp.add, map(xp.multiply, basis, parts))
 
 
+def slopes_of_mean(basis: Terms, means: Terms) -> Array:
+    """Differentiate `blend(basis, means)` in the steep term's log. In the flat one's, negate it."""
+    _, share, root = basis
+    return root * (root * means[1] + (0.5 - share) * means[2])
+
+
+class Mapped(NamedTuple):
+    """A point in both spaces, with its conditionals."""
+
+    x: Array
+    z: Array
+    width: Array
+    basis: Terms
+    means: Terms  # the coefficients of the basis
+
+    @property
+    def log_jacobian(self) -> Array:
+        """Compute log |dx/dz|, [chains]."""
+        return xp.log(self.width).sum(0)
+
+
 class Map(NamedTuple):
     """Between x and z, both [dim, chains]. Its tables have a row for each coordinate."""
 
@@ -60,26 +80,42 @@ class Map(NamedTuple):
     def is_used(self) -> Array:
         return self.is_mapped.any()
 
-    def forward(self, z: Array) -> tuple[Array, Array]:
-        """x, and log |dx/dz| [chains]."""
+    def forward(self, z: Array) -> Mapped:
         width, basis = self._conditionals(z)
         # The hubs solve a small triangular system for each chain, and the rest follows from them.
         own = matmul(self.hubs, blend(basis, self.mean[..., :1]) + width * z - self.centre)
-        at_hubs = [matmul(self.hubs != 0, weight)[:, None] for weight in basis]
-        pulls = blend(at_hubs, matmul(self.hubs, self.mean[..., 1:])[..., None])
-        hubs: list[Array] = []
-        for hub, pull in zip(own, pulls, strict=True):
-            hubs.append(hub + sum(a * b for a, b in zip(pull, hubs, strict=False)))
-        return self._mean(basis, xp.stack(hubs)) + width * z, xp.log(width).sum(0)
+        means = _affine(self.mean, _substitute(own, self._pulls(basis)))
+        return Mapped(blend(basis, means) + width * z, z, width, basis, means)
 
-    def inverse(self, x: Array) -> Array:
+    def inverse(self, x: Array) -> Mapped:
         width, basis = self._conditionals(x)
-        return (x - self._mean(basis, matmul(self.hubs, x - self.centre))) / width
+        means = _affine(self.mean, matmul(self.hubs, x - self.centre))
+        return Mapped(x, (x - blend(basis, means)) / width, width, basis, means)
 
-    def linearize(self, z: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
-        """As `forward`, with what turns a log density's gradient in x into its gradient in z."""
-        (x, log_jacobian), pullback = jax.vjp(self.forward, z)
-        return x, log_jacobian, lambda g: pullback((g, xp.ones_like(log_jacobian)))[0]
+    def pull_back(self, point: Mapped, gradient: Array) -> Array:
+        """Turn a log density's gradient in x into that of the density of z."""
+        _, z, width, basis, means = point
+        # A hub drags its dependants along, so it gains their gradients.
+        own = sum(
+            matmul(table[:, 1:].T, b * gradient) for table, b in zip(self.mean, basis, strict=True)
+        )
+        gains = _substitute(own[::-1], self._pulls(basis).swapaxes(0, 1)[::-1, ::-1])[::-1]
+        gradient += matmul(self.hubs.T, gains)
+        # A scale changes the widths, the Jacobian and the means.
+        of_width = self.is_mapped * (gradient * width * z + 1) / -2
+        of_steep = of_width * basis[1] + gradient * slopes_of_mean(basis, means)
+        flat, steep = self.log_precision[..., 1:]
+        of_scales = matmul(flat.T, of_width - of_steep) + matmul(steep.T, of_steep)
+        return gradient * width + matmul(self.scales.T, of_scales)
+
+    def straighten(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        point = self.inverse(x)
+        return point.z, self.pull_back(point, gradient)
+
+    def _pulls(self, basis: Terms) -> Array:
+        """Compute the slope of each hub's mean in each hub, [hubs, hubs, chains]."""
+        at_hubs = [matmul(self.hubs != 0, weight)[:, None] for weight in basis]
+        return blend(at_hubs, matmul(self.hubs, self.mean[..., 1:])[..., None])
 
     def _conditionals(self, x: Array) -> tuple[Array, Terms]:
         width, basis = width_and_basis(
@@ -87,8 +123,13 @@ class Map(NamedTuple):
         )
         return xp.where(self.is_mapped, width, 1), basis
 
-    def _mean(self, basis: Terms, hubs: Array) -> Array:
-        return blend(basis, _affine(self.mean, hubs))
+
+def _substitute(own: Array, pulls: Array) -> Array:
+    """Solve y = own + pulls y, where only the strict lower triangle of `pulls` counts."""
+    solved: list[Array] = []
+    for y, row in zip(own, pulls, strict=True):
+        solved.append(y + sum(a * b for a, b in zip(row, solved, strict=False)))
+    return xp.stack(solved)
 
 
 def _affine(tables: Array, x: Array) -> Terms:

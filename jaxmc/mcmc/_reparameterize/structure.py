@@ -6,9 +6,10 @@ Arrays are [dim, draws]. The size of a coordinate's gradient is the root of its 
 from typing import NamedTuple
 
 import jax
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._core.arrays import xp
+from jaxmc._core.runtime import control
 from jaxmc._core.trees import matmul
 
 MAX_PARENTS = 3
@@ -76,7 +77,7 @@ def find_structure(x: Array, g: Array, weights: Array, num_scales: int, num_hubs
         new = jax.tree.map(lambda a, b: xp.where(is_scale, a, b), left.given(k), left)
         return new, (k, is_scale, explained[:, k].mean(), left.slopes(k).mean())
 
-    chosen, is_scale, shares, usual_slopes = lax.scan(add_scale, whole, length=num_scales)[1]
+    chosen, is_scale, shares, usual_slopes = control.scan(add_scale, whole, length=num_scales)[1]
     scales = shortlist[chosen].astype(xp.int32)
     is_mapped = is_scale[0] & ~xp.any(is_scale & (xp.arange(dim)[:, None] == scales), 1)
 
@@ -92,9 +93,9 @@ def find_structure(x: Array, g: Array, weights: Array, num_scales: int, num_hubs
 
     def parents_of(cross: Array, variance: Array) -> tuple[Array, Array, Array]:
         own = _Regression(cross[None], whole.gram[chosen][:, chosen], variance[None])
-        return lax.scan(add_parent, (own, is_scale), length=min(MAX_PARENTS, num_scales))[1]
+        return control.scan(add_parent, (own, is_scale), length=min(MAX_PARENTS, num_scales))[1]
 
-    parents, has_parent, slopes = jax.vmap(parents_of)(whole.cross[:, chosen], variance)
+    parents, has_parent, slopes = control.vmap(parents_of)(whole.cross[:, chosen], variance)
     even = centered(g * xp.exp(-xp.sum(slopes[:, :, None] * x[scales][parents], 1) - typical))
     # A scale is no hub: a mean that followed it would leave the neck.
     even *= is_mapped[:, None] / xp.maximum(xp.norm(even, axis=1, keepdims=True), 1e-9)
@@ -109,4 +110,4 @@ def _most_related(rows: Array, others: Array, count: int) -> Array:
         scores = xp.sum(matmul(rows, others.T) ** 2, 1)
     else:
         scores = xp.sum(matmul(rows, matmul(others.T, others)) * rows, 1)
-    return lax.top_k(scores, count)[1].astype(xp.int32)
+    return xp.top_k(scores, count)[1].astype(xp.int32)

@@ -59,3 +59,8 @@ def centered(x: Array, weights: Array) -> Array:
 def cross(a: Array, b: Array) -> Array:
     """Σ a bᵀ over slots and chains: the covariance of `centered` arrays."""
     return xp.tensordot(a, b, ((0, 2), (0, 2)), precision=lax.Precision.HIGHEST)
+
+
+def as_columns(x: Array) -> Array:
+    """[slots, dim, chains] as [dim, draws]. Each chain's draws stay together, and on its device."""
+    return x.transpose(1, 2, 0).reshape(x.shape[1], -1)
