@@ -5,12 +5,12 @@ Array parameters describe one draw with independent coordinates; batches of dist
 invalid parameter. If that is traced, densities and draws are NaN instead (-1 for integers).
 """
 
-from jaxmc.distributions._combinators.composite import Product
 from jaxmc.distributions._combinators.copula import GaussianCopula
 from jaxmc.distributions._combinators.mixture import Mixture
+from jaxmc.distributions._combinators.product import Product
 from jaxmc.distributions._combinators.truncated import Truncated
+from jaxmc.distributions._families.categorical import Bernoulli, Categorical
 from jaxmc.distributions._families.counts import Binomial, Poisson
-from jaxmc.distributions._families.discrete import Bernoulli, Categorical
 from jaxmc.distributions._families.elementary import (
     Cauchy,
     Exponential,

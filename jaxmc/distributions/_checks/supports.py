@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from jaxmc.distributions._combinators.composite import Product
 from jaxmc.distributions._combinators.mixture import Mixture
+from jaxmc.distributions._combinators.product import Product
 from jaxmc.distributions._families.elementary import Cauchy, Exponential, Gumbel, LogNormal, Normal
 from jaxmc.distributions._families.gamma import Beta, Dirichlet, Gamma, StudentT
 from jaxmc.distributions._families.multivariate import MultivariateNormal, MultivariateStudentT

@@ -14,7 +14,7 @@ from jaxmc._core.statistics.tails.aim import Margins
 from jaxmc._core.statistics.tails.probe import Reach, floats_of, probe, unit_normal
 from jaxmc._core.statistics.tails.unseen import Tails
 from jaxmc._core.trees import PyTree, is_float, select, take
-from jaxmc.distributions._families.discrete import Bernoulli, Categorical
+from jaxmc.distributions._families.categorical import Bernoulli, Categorical
 from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._math.noise import normal
 from jaxmc.distributions._math.search import lookup

@@ -15,7 +15,7 @@ from jaxmc._core.gradients.rules import detached, score, warn_if_differentiated
 from jaxmc._core.trees import PyTree, is_float, take
 from jaxmc.distributions._base import Distribution, Univariate, as_point, call_compiled, spoil
 from jaxmc.distributions._combinators.composite import Composite, log_probs
-from jaxmc.distributions._families.discrete import Categorical
+from jaxmc.distributions._families.categorical import Categorical
 from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._math.search import first_float
 from jaxmc.distributions._samplers.implicit import follow_cdf

@@ -13,7 +13,8 @@ from jaxmc._core.trees import PyTree, is_traced
 from jaxmc.distributions._base import Univariate, call_compiled, outside
 from jaxmc.distributions._math.noise import Shape
 from jaxmc.distributions._math.special import divide, rounded_into, seamless, strictly_inside
-from jaxmc.distributions._samplers.implicit import Inverted, previous_float
+from jaxmc.distributions._samplers.implicit import previous_float
+from jaxmc.distributions._samplers.inverted import Inverted
 
 _RESOLUTION = 1e3  # floats of the cdf within the interval; fewer would show in its shape
 

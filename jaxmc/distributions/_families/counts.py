@@ -27,7 +27,7 @@ from jaxmc.distributions._math.noise import (
 )
 from jaxmc.distributions._math.special import log_ratio, seamless, stirling_error
 from jaxmc.distributions._samplers.log_gamma import LogGamma, LogitBeta
-from jaxmc.distributions._samplers.retries import accepted_draws
+from jaxmc.distributions._samplers.rejection import accepted_draws
 
 _SMALL_MEAN = 10  # from which Hörmann's hats hold
 _TERMS = {4: 40, 8: 56}  # by the bytes of a float: past them a small mean leaves no random bit

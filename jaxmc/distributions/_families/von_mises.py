@@ -17,7 +17,7 @@ from jaxmc.distributions._math.noise import Shape, random_word_pairs, to_uniform
 from jaxmc.distributions._math.search import first_float
 from jaxmc.distributions._math.special import seamless
 from jaxmc.distributions._samplers.implicit import follow_density
-from jaxmc.distributions._samplers.retries import accepted_draws
+from jaxmc.distributions._samplers.rejection import accepted_draws
 
 _TURN = 2 * math.pi
 

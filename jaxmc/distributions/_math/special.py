@@ -94,17 +94,6 @@ def normal_log_cdf(z: Array) -> Array:
     return jnp.where(z < 0, log_tail, jnp.log1p(-jnp.exp(log_tail)))
 
 
-def follow_level(x: Array, lag: Array, slope: Array, bend: Array) -> Array:
-    """The fixed `x`, with the derivatives that hold a cdf constant there (Figurnov et al. 2018).
-
-    `lag` is (level - cdf) / density at x, where the difference is passed through `score`. `slope`
-    and `bend` are the first two derivatives of the log density. Reverting the cdf's series makes
-    three orders of derivative exact. Nothing is computed for the value.
-    """
-    tilt, bend = slope * lag, jnp.nan_to_num(lax.stop_gradient(bend))
-    return x + score(lag * (1 - tilt / 2 + (2 * tilt * tilt - bend * lag * lag) / 6))
-
-
 def rounded_into(x: Array, low: Array, high: Array) -> Array:
     """Undo rounding errors that took x out of [low, high]. Its derivatives are kept."""
     return lax.stop_gradient(jnp.clip(x, low, high)) + score(x)

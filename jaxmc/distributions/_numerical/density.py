@@ -20,7 +20,8 @@ from jaxmc.distributions._math.special import strictly_inside
 from jaxmc.distributions._numerical.inversion import checked_bounds, checked_function, evaluate
 from jaxmc.distributions._numerical.mass_search import survey
 from jaxmc.distributions._numerical.table import place_in_cell, refine, rule, tail_masses, u_error
-from jaxmc.distributions._samplers.implicit import Function, Inverted, elementwise, follow_density
+from jaxmc.distributions._samplers.implicit import Function, elementwise, follow_density
+from jaxmc.distributions._samplers.inverted import Inverted
 
 # Errors in u above which a density counts as unresolved, and as beyond use.
 _DOUBTFUL = {"float32": 1e-4, "float64": 1e-8}

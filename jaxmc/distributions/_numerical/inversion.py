@@ -19,13 +19,13 @@ from jaxmc.distributions._math.noise import Shape, uniform
 from jaxmc.distributions._math.search import count_at_most, first_float
 from jaxmc.distributions._samplers.implicit import (
     Function,
-    Inverted,
     derivative,
     elementwise,
     follow_cdf,
     jump_at,
     previous_float,
 )
+from jaxmc.distributions._samplers.inverted import Inverted
 
 # How far a cdf may fall, or stop short of 0 and 1, before it is refused.
 _SLACK = 1e-3

@@ -1,7 +1,6 @@
 """Derivatives of draws that are found by inverting a cdf numerically."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +9,7 @@ from jax import Array, lax
 from jaxmc._core.gradients.rules import detached, score
 from jaxmc._core.jaxpr.custom_rules import has_backward_rule
 from jaxmc._core.jaxpr.staging import stage
-from jaxmc._core.random.keys import fast_key
-from jaxmc._core.runtime.control import materialize
 from jaxmc._core.trees import as_float
-from jaxmc.distributions._base import Univariate
-from jaxmc.distributions._math.noise import Shape, normal_tails, random_words, to_uniform
-from jaxmc.distributions._math.search import count_at_most
-from jaxmc.distributions._math.special import follow_level
 
 Function = Callable[[Array], Array]
 
@@ -53,6 +46,17 @@ def jump_at(cdf: Function, x: Array) -> Array:
     return jnp.where(jump > rounding, jump, 0)
 
 
+def follow_level(x: Array, lag: Array, slope: Array, bend: Array) -> Array:
+    """The fixed `x`, with the derivatives that hold a cdf constant there (Figurnov et al. 2018).
+
+    `lag` is (level - cdf) / density at x, where the difference is passed through `score`. `slope`
+    and `bend` are the first two derivatives of the log density. Reverting the cdf's series makes
+    three orders of derivative exact. Nothing is computed for the value.
+    """
+    tilt, bend = slope * lag, jnp.nan_to_num(lax.stop_gradient(bend))
+    return x + score(lag * (1 - tilt / 2 + (2 * tilt * tilt - bend * lag * lag) / 6))
+
+
 def follow_density(log_density: Function, x: Array, shortfall: Array) -> Array:
     """`follow_level`, where `shortfall` is the level less the cdf at x."""
     height, slope = value_and_derivative(log_density, x)
@@ -70,83 +74,3 @@ def follow_cdf(cdf: Function, x: Array, level: Array, movable: Array) -> Array:
         return jnp.log(jnp.where(movable, derivative(cdf, x), 1))
 
     return x + score(follow_density(log_density, safe, jnp.where(movable, level - cdf(safe), 0)))
-
-
-class Inverted(Univariate):
-    """A scalar distribution whose quantile is found by `_solve`, and differentiated implicitly.
-
-    The pathwise derivative cannot see mass that moves across a gap in the support, or a deep
-    valley. So for estimators the line is cut at those: the piece that a draw falls in counts as a
-    discrete choice, and its place in the piece is pathwise. Any fixed cuts keep that unbiased.
-    """
-
-    low: Array
-    high: Array
-
-    @property
-    def _shape(self) -> Shape:
-        return ()
-
-    @property
-    def _dtype(self) -> Any:
-        return self.low.dtype
-
-    def _solve(self, u: Array, v: Array) -> Array:
-        """The quantile, with no regard to derivatives."""
-        raise NotImplementedError
-
-    def _solve_for_draws(self, u: Array, v: Array) -> Array:
-        return self._solve(u, v)
-
-    def _follow(self, x: Array, u: Array, v: Array) -> Array:
-        """The fixed quantile `x`, with its derivatives."""
-        raise NotImplementedError
-
-    def _density(self, x: Array) -> Array:
-        """The density of the continuous part."""
-        raise NotImplementedError
-
-    def _lone_atom(self, x: Array) -> Array:
-        """The log mass of an atom with no density on either side of it, else 0."""
-        return jnp.zeros_like(x)
-
-    def _invert(self, u: Array, v: Array) -> Array:
-        return self._follow(detached(lambda: self._solve(u, v)), u, v)
-
-    def _levels_from(self, key: Array, shape: Shape) -> tuple[Array, Array]:
-        return to_uniform(materialize(random_words(key, shape, self._dtype)))
-
-    def _draw(self, key: Array, shape: Shape) -> Array:
-        u, v = self._levels_from(key, shape)
-        return self._follow(detached(lambda: self._solve_for_draws(u, v)), u, v)
-
-    def _cuts(self) -> Array:
-        """Sorted points in gaps and valleys, between quantiles. They are padded with repeats."""
-        ends = self._solve_for_draws(*normal_tails(jnp.linspace(-4.5, 4.5, 128, dtype=self._dtype)))
-        points = jnp.linspace(ends[:-1], ends[1:], 9)
-        density = self._density(points)
-        lowest = 1 + jnp.argmin(density[1:-1], 0, keepdims=True)
-        point, depth = (jnp.take_along_axis(x, lowest, 0)[0] for x in (points, density))
-        is_cut = (depth <= 0.5 * jnp.minimum(density[0], density[-1])) & (ends[:-1] < ends[1:])
-        return lax.cummax(jnp.where(is_cut, point, -jnp.inf))
-
-    def _in_pieces(self, x: Array, u: Array, v: Array) -> tuple[Array, Array]:
-        cuts = detached(self._cuts)
-        below, above = self._tails(jnp.pad(cuts, 1, constant_values=(-jnp.inf, jnp.inf)))
-        piece = count_at_most(cuts, previous_float(x))
-        start = jnp.where(below < above, below, -above)  # differs from the cdf by a constant
-        masses = jnp.where(above[:-1] < below[:-1], -jnp.diff(above), jnp.diff(below))
-        mass = jnp.where(masses > 0, masses, 1)[piece]
-        fraction = lax.stop_gradient(jnp.where(u < v, u - below[piece], above[piece] - v) / mass)
-        shift = score(start[piece] + fraction * mass)
-        atom = self._lone_atom(x)
-        draws = self._finish(self._follow(x, u + shift, v - shift))
-        return draws, jnp.where(atom < 0, atom, jnp.log(mass))
-
-    def _reparameterize(self, key: Array, n: int) -> tuple[Array, Array]:
-        u, v = self._levels_from(fast_key(key), (n,))
-        return self._in_pieces(detached(lambda: self._solve_for_draws(u, v)), u, v)
-
-    def _reparameterize_standard(self, z: Array) -> tuple[Array, Array]:
-        u, v = normal_tails(z.reshape(()).astype(self._dtype))
-        return self._in_pieces(detached(lambda: self._solve(u, v)), u, v)

@@ -15,7 +15,8 @@ from jax import Array, lax
 from jaxmc._core.gradients.rules import score
 from jaxmc._core.trees import Node
 from jaxmc.distributions._math.noise import Shape, normal_quantile, polynomial
-from jaxmc.distributions._math.special import follow_level, seamless, stirling_error
+from jaxmc.distributions._math.special import seamless, stirling_error
+from jaxmc.distributions._samplers.implicit import follow_level
 from jaxmc.distributions._samplers.marsaglia import log_gamma_draws
 
 _MAX_NEWTON_STEPS = 50

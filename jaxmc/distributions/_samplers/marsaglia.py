@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxmc._core.runtime.control import materialize
 from jaxmc.distributions._math.noise import Shape, normal_quantile, random_word_pairs, to_uniform
-from jaxmc.distributions._samplers.retries import accepted_draws
+from jaxmc.distributions._samplers.rejection import accepted_draws
 
 
 def _trial(key: Array, a: Array, shape: Shape) -> Array:
