@@ -103,7 +103,7 @@ class Rooted(Ordered):
     """Increasing entries, as one that is the root and the logs of the gaps on both sides of it."""
 
     def __init__(self, like: Array) -> None:
-        """The root is the first entry, unless in `like` that is far larger than another."""
+        """Take the first entry as the root, unless in `like` that is far larger than another."""
         sizes = jnp.abs(like).reshape(-1, like.shape[-1]).max(0)
         root = jnp.where(sizes[0] > _FAR * sizes.min(), sizes.argmin(), 0)
         self.sides = sides = (jnp.arange(len(sizes)) - root).astype(jnp.int32)

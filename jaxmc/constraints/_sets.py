@@ -28,30 +28,30 @@ class Constraint(Node):
     _rank: ClassVar[int] = 0  # of one member: a number, a vector or a square matrix
 
     def constrain(self, z: Array) -> tuple[Array, Array]:
-        """The member that the real array `z` stands for, and the scalar log Jacobian."""
+        """Return the member that the real array `z` stands for, and the scalar log Jacobian."""
         raise NotImplementedError
 
     def unconstrain(self, x: Array) -> Array:
-        """The inverse of `constrain`."""
+        """Invert `constrain`."""
         raise NotImplementedError
 
     def contains(self, x: Array) -> Array:
-        """Whether all of `x` lies in the set."""
+        """Tell whether all of `x` lies in the set."""
         return jnp.all(jnp.isfinite(self.unconstrain(x)))
 
     def _is_rounded(self, z: Array) -> Array:
-        """Which entries are so near a bound that floats lose mass; see `_reach`."""
+        """Mark the entries so near a bound that floats lose mass; see `_reach`."""
         return jnp.zeros(0, bool)
 
 
 def _margin(bound: ArrayLike, like: Array) -> Array:
-    """The least distance from `bound` that survives rounding, so that no draw lands on it."""
+    """Return the least distance from `bound` that survives rounding."""
     info = jnp.finfo(like.dtype)
     return lax.stop_gradient(jnp.maximum(jnp.abs(bound) * info.eps, info.tiny).astype(like.dtype))
 
 
 def _reach(bound: ArrayLike, like: Array) -> Array:
-    """A distance from `bound` within which draws are about as many as those that floats lose.
+    """Return a distance from `bound` that holds about as many draws as floats lose.
 
     The density stands still past the margin, so at zero, where only a sharp pole gets that far,
     few draws go on.
@@ -188,7 +188,7 @@ class Ordered(Constraint):
 
 
 def _to_triangle(z: Array, offset: int) -> Array:
-    """A matrix with `z` on and below the diagonal `offset`, row by row."""
+    """Return a matrix with `z` on and below the diagonal `offset`, row by row."""
     size = math.isqrt(2 * z.shape[-1]) - offset
     rows, columns = np.tril_indices(size, offset)
     return jnp.zeros((*z.shape[:-1], size, size), z.dtype).at[..., rows, columns].set(z)

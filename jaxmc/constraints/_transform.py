@@ -176,7 +176,7 @@ def _replaced(tree: PyTree, new: Mapping[int, Any]) -> PyTree:
 
 
 def flag_rounded(count: Array, num_draws: Array) -> Array:
-    """The verdict on how often `is_rounded` held. A pole as mild as x^-0.5 passes."""
+    """Judge how often `is_rounded` held. A pole as mild as x^-0.5 passes."""
     return flag(Status.UNRESOLVED_INTEGRAL, count > 3 + 1e-3 * num_draws)
 
 
@@ -188,7 +188,7 @@ def _rehearse(constraint: Constraint, leaf: Array, is_free: bool) -> PyTree:
 
 
 def _in_place(constraint: Constraint, x: Array) -> tuple[Array, Array]:
-    """`x` and 0, or -inf outside. In derivatives `x` follows the bounds, as a free leaf does."""
+    """Return `x` and 0, or -inf outside. In derivatives `x` follows the bounds, as if free."""
     inside = jnp.where(constraint.contains(x), 0.0, -jnp.inf)
     if not is_float(x):
         return x, inside

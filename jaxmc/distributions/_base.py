@@ -24,7 +24,7 @@ from jaxmc.distributions._math.special import strictly_inside
 
 
 def as_parameters(*values: Any) -> list[Array]:
-    """The values as arrays of one float dtype, of at least single precision."""
+    """Return the values as arrays of one float dtype, of at least single precision."""
     arrays = [jnp.asarray(value) for value in values]
     dtype = jnp.result_type(*arrays, float)
     if not jnp.issubdtype(dtype, jnp.floating):
@@ -38,7 +38,7 @@ def as_shape(shape: int | Sequence[int]) -> Shape:
 
 
 def as_point(x: PyTree) -> PyTree:
-    """A list of numbers as an array, so that `compiled` sees one argument and no static ints."""
+    """Turn a list into an array, so that `compiled` sees one argument and no static ints."""
     return x if isinstance(x, jax.Array | np.ndarray | float) else jnp.asarray(x)
 
 
@@ -50,8 +50,8 @@ def is_positive(x: Any) -> Any:
     return (x > 0) & (x < np.inf)
 
 
-def spoil(valid: Any, x: Array) -> Array:
-    """`x` where `valid`. Elsewhere NaN, with NaN derivatives, or -1 for integers."""
+def mask_invalid(valid: Any, x: Array) -> Array:
+    """Return `x` where `valid`. Elsewhere NaN, with NaN derivatives, or -1 for integers."""
     if jnp.issubdtype(x.dtype, jnp.integer):
         return jnp.where(valid, x, -1)
     return x * jnp.where(valid, 1, jnp.nan).astype(x.dtype)
@@ -76,21 +76,21 @@ def _choice_parameters(p: Any) -> list[Array]:
 
 
 class Distribution(Node):
-    """A pytree with `sample` and `log_prob`. The private methods serve `_protocol`."""
+    """A pytree with `sample` and `log_prob`. The private methods serve `_interop.protocol`."""
 
     _pathwise: ClassVar[bool] = True
-    _piles_up: ClassVar[bool] = False  # see `_rounding`
+    _piles_up: ClassVar[bool] = False  # whether draws may round to 0 or 1; see `_math.rounding`
     _is_gaussian: ClassVar[bool] = False  # normal or log-normal, provided that its parts are
-    _is_users: ClassVar[bool] = False  # given by a cdf or quantile, with atoms maybe, and a float u
-    _solves: ClassVar[bool] = False  # whether `_from_standard` is far slower than `sample`
+    _has_users_inverse: ClassVar[bool] = False  # a cdf or quantile of a float u, maybe with atoms
+    _has_slow_quantile: ClassVar[bool] = False  # `_from_standard` is far slower than `sample`
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> PyTree:
-        """Independent draws, with `shape` ahead of the shape of one draw."""
+        """Make independent draws, with `shape` ahead of the shape of one draw."""
         check_key(key)
         return call_compiled(self._sample_with_any_key, key, as_shape(shape))
 
     def log_prob(self, x: PyTree) -> Array:
-        """The log density or mass: a scalar for one draw, and one for each on leading axes."""
+        """Return the log density or mass: a scalar for one draw, or one for each of many."""
         return call_compiled(self._log_prob, as_point(x))
 
     def _sample_with_any_key(self, key: Array, shape: Shape) -> PyTree:
@@ -102,11 +102,11 @@ class Distribution(Node):
         return as_sampler(draw, _choice_parameters(self))
 
     def _draw_size(self) -> int:
-        """About how many numbers make a draw."""
+        """Count, roughly, the numbers in one draw."""
         return self._standard_size() or sum(map(np.size, jax.tree.leaves(self)))
 
     def _parts(self) -> list[Any]:
-        """The distributions that this one is made of."""
+        """Return the distributions that this one is made of."""
         return []
 
     def _sample(self, key: Array, shape: Shape) -> PyTree:
@@ -124,15 +124,15 @@ class Distribution(Node):
     def _to_standard(self, x: PyTree) -> Array:
         raise NotImplementedError(f"a {type(self).__name__} is no one-to-one map of normals")
 
-    def _free(self) -> PyTree:
-        """Unconstrained offsets from the present parameters, all zero."""
+    def _zero_offsets(self) -> PyTree:
+        """Return unconstrained offsets from the present parameters, all zero."""
         return {}
 
-    def _moved(self, free: PyTree) -> Self:
+    def _with_offsets(self, free: PyTree) -> Self:
         return self
 
     def _requirements(self) -> dict[str, Any]:
-        """Where each rule holds. Written with operators alone, so that NumPy can run it too."""
+        """Tell where each rule holds. Use operators alone, so that NumPy can run it too."""
         return {}
 
     def _valid(self) -> Any:
@@ -150,6 +150,16 @@ class Distribution(Node):
             if not np.all(holds):
                 raise ValueError(f"invalid parameter: {rule}, got {on_host!r:.300}")
 
+    def _check_event_shape(self, event_shape: Shape, x: ArrayLike) -> None:
+        if jnp.shape(x)[-len(event_shape) :] != event_shape:
+            raise self._shape_error(event_shape, x)
+
+    def _shape_error(self, event_shape: Shape, x: ArrayLike) -> ValueError:
+        return ValueError(
+            f"one draw of this {type(self).__name__} has shape {event_shape}, "
+            f"which does not match the last axes of shape {jnp.shape(x)}"
+        )
+
     def _replace(self, **fields: Any) -> Self:
         new = copy.copy(self)
         vars(new).update(fields)
@@ -165,33 +175,33 @@ class Univariate(Distribution):
     _positive: ClassVar[tuple[str, ...]] = ()
 
     def cdf(self, x: ArrayLike) -> Array:
-        """P(X ≤ x) for each coordinate."""
+        """Return P(X ≤ x) for each coordinate."""
         return call_compiled(self._checked_cdf, as_point(x))
 
     def quantile(self, u: ArrayLike) -> Array:
-        """The least x with cdf(x) ≥ u for each coordinate. NaN, or -1, for u outside [0, 1]."""
+        """Find each coordinate's least x with cdf(x) ≥ u. NaN, or -1, for u outside [0, 1]."""
         return call_compiled(self._checked_quantile, as_point(u))
 
     def _log_density(self, x: Array) -> Array:
         raise NotImplementedError
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        """P(X ≤ x) and P(X > x)."""
+        """Return P(X ≤ x) and P(X > x)."""
         raise NotImplementedError
 
     def _invert(self, u: Array, v: Array) -> Array:
-        """The quantile of u, where v = 1 - u."""
+        """Return the quantile of u, where v = 1 - u."""
         raise NotImplementedError
 
     def _support(self) -> tuple[Any, Any] | None:
-        """The ends that a draw must not reach, if it could."""
+        """Return the ends that a draw must not reach, if it could."""
         return None
 
     def _draw(self, key: Array, shape: Shape) -> Array:
         return self._invert(*uniform(key, shape, self._dtype))
 
     def _transform(self, z: Array) -> Array:
-        """The quantile of the normal cdf of z."""
+        """Return the quantile of the normal cdf of z."""
         return self._invert(*normal_tails(z))
 
     def _untransform(self, x: Array) -> Array:
@@ -230,52 +240,49 @@ class Univariate(Distribution):
         try:
             shape = np.broadcast_shapes(jnp.shape(x), self._shape)
         except ValueError:
-            raise ValueError(
-                f"one draw of this {type(self).__name__} has shape {self._shape}, "
-                f"which does not match the last axes of shape {jnp.shape(x)}"
-            ) from None
+            raise self._shape_error(self._shape, x) from None
         return jnp.broadcast_to(jnp.asarray(x, jnp.result_type(x, self._dtype)), shape)
 
-    def _finish(self, draws: Array) -> Array:
+    def _finalize_draws(self, draws: Array) -> Array:
         """Keep draws off the ends of the support, to which rounding or overflow can take them."""
         if (support := self._support()) is not None:
             draws = strictly_inside(draws, *support)
-        return spoil(self._valid(), draws)
+        return mask_invalid(self._valid(), draws)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        return self._finish(self._draw(key, shape + self._shape))
+        return self._finalize_draws(self._draw(key, shape + self._shape))
 
     def _log_prob(self, x: Array) -> Array:
-        terms = spoil(self._valid(), self._log_density(self._broadcast(x)))
+        terms = mask_invalid(self._valid(), self._log_density(self._broadcast(x)))
         return terms.sum(range(-len(self._shape), 0))
 
     def _checked_cdf(self, x: Array) -> Array:
         x = self._broadcast(x)
-        return spoil(self._valid() & ~jnp.isnan(x), self._tails(x)[0])
+        return mask_invalid(self._valid() & ~jnp.isnan(x), self._tails(x)[0])
 
     def _checked_quantile(self, u: Array) -> Array:
         u = self._broadcast(u)
         invert = functools.partial(self._invert, u, 1 - u)
-        is_searched = self._solves and not self._pathwise  # out of sight of derivatives
+        is_searched = self._has_slow_quantile and not self._pathwise  # out of sight of derivatives
         x = as_sampler(invert, [u, *_choice_parameters(self)]) if is_searched else invert()
-        return spoil(self._valid() & (u >= 0) & (u <= 1), x)
+        return mask_invalid(self._valid() & (u >= 0) & (u <= 1), x)
 
     def _standard_size(self) -> int:
         return math.prod(self._shape)
 
     def _from_standard(self, z: Array) -> Array:
-        return self._finish(self._transform(z.reshape(self._shape).astype(self._dtype)))
+        return self._finalize_draws(self._transform(z.reshape(self._shape).astype(self._dtype)))
 
     def _to_standard(self, x: Array) -> Array:
         if not self._pathwise:
             return super()._to_standard(x)
-        return spoil(self._valid(), self._untransform(self._broadcast(x))).ravel()
+        return mask_invalid(self._valid(), self._untransform(self._broadcast(x))).ravel()
 
-    def _free(self) -> PyTree:
+    def _zero_offsets(self) -> PyTree:
         names = self._positive + (("loc",) if "loc" in vars(self) else ())
         return {name: jnp.zeros(self._shape, self._dtype) for name in names}
 
-    def _moved(self, free: PyTree) -> Self:
+    def _with_offsets(self, free: PyTree) -> Self:
         old = vars(self)
         new = {name: old[name] * jnp.exp(free[name]) for name in self._positive}
         if "loc" in free:
@@ -283,6 +290,6 @@ class Univariate(Distribution):
         return self._replace(**new)
 
 
-def outside(condition: Array, x: Array, log_density: Array) -> Array:
-    """`log_density`, but -inf where `condition` puts x outside the support. NaN stays NaN."""
+def minus_inf_where(condition: Array, x: Array, log_density: Array) -> Array:
+    """Return `log_density`, but -inf where `condition` holds. A NaN x gives NaN."""
     return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(condition, -jnp.inf, log_density))

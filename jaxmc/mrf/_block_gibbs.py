@@ -41,13 +41,13 @@ class BlockGibbs(FieldKernel):
         # Up to eight neighbours are added in one fused loop, which is far faster than a reduction.
         count, rows = min(8, len(block.slots)), len(block.sites)
         slots, neighbours = (x.reshape(count, -1, rows) for x in (block.slots, block.neighbours))
-        pulls = (
-            model._pull(slots[i], values.at[neighbours[i]].get(mode="promise_in_bounds"))
+        terms = (
+            model._local_field(slots[i], values.at[neighbours[i]].get(mode="promise_in_bounds"))
             for i in range(count)
         )
-        pull = functools.reduce(operator.add, pulls).sum(0)
-        noise = uniform(site_words, chain_words, pull.dtype)
-        new = model._draw(noise, pull, block.sites, coldness).astype(values.dtype)
+        local_field = functools.reduce(operator.add, terms).sum(0)
+        noise = uniform(site_words, chain_words, local_field.dtype)
+        new = model._draw(noise, local_field, block.sites, coldness).astype(values.dtype)
         sites = block.sites
         if model._clamped is not None:
             sites = jnp.where(model._clamped.at[sites].get(mode="clip"), len(values), sites)

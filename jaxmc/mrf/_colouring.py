@@ -23,7 +23,7 @@ class Blocks(NamedTuple):
 
 
 def colour(edges: np.ndarray, num_sites: int) -> np.ndarray:
-    """A colour for each site, unlike its neighbours'. A bipartite graph gets two."""
+    """Return a colour for each site, unlike its neighbours'. A bipartite graph gets two."""
     first, second = np.concatenate([edges, edges[:, ::-1]]).T
     ones = np.ones(len(first), bool)
     # In the double cover, a site is joined to its own copy only through an odd cycle.
@@ -42,7 +42,7 @@ def colour(edges: np.ndarray, num_sites: int) -> np.ndarray:
 
 
 def make_blocks(edges: np.ndarray, num_sites: int) -> list[Blocks]:
-    """Blocks that hold every site once, in memory linear in the sites and edges.
+    """Return blocks that hold every site once, in memory linear in the sites and edges.
 
     Sites are grouped by degree, to within a factor of two, so a hub pads no other site's table.
     """
@@ -67,7 +67,7 @@ def make_blocks(edges: np.ndarray, num_sites: int) -> list[Blocks]:
 
 
 def _tabulate(sites: np.ndarray, colours: np.ndarray, width: int, padding: int) -> np.ndarray:
-    """The colour classes, cut into blocks of the length that wastes least: [blocks, rows]."""
+    """Cut the colour classes into blocks of the length that wastes least: [blocks, rows]."""
     sizes = np.bincount(colours)
     lengths = np.unique(-(-np.unique(sizes)[:, None] // 2 ** np.arange(5)))
     lengths = lengths[lengths > 0]

@@ -35,17 +35,17 @@ class Field(Node):
         self._observed: Any = None
 
     def energy(self, state: ArrayLike) -> Array:
-        """The energy of one state; +inf if it breaks a clamp or holds a value no site can take."""
+        """Return one state's energy; +inf if it breaks a clamp or holds an impossible value."""
         flat = self._flatten(state)
-        return jnp.where(self._allows(flat), -self._affinity(flat), jnp.inf)
+        return jnp.where(self._allows(flat), -self._negative_energy(flat), jnp.inf)
 
     def log_density(self, state: ArrayLike) -> Array:
-        """-energy / temperature for one state. It is not normalised."""
+        """Return -energy / temperature for one state. It is not normalised."""
         flat = self._flatten(state)
-        return jnp.where(self._allows(flat), self._affinity(flat) * self._coldness, -jnp.inf)
+        return jnp.where(self._allows(flat), self._negative_energy(flat) * self._coldness, -jnp.inf)
 
     def random_state(self, key: Array) -> Array:
-        """A state drawn uniformly, with the clamped sites at their values."""
+        """Return a state drawn uniformly, with the clamped sites at their values."""
         return self.uniform.sample(key)
 
     @property
@@ -118,29 +118,29 @@ class Field(Node):
         return widened(state.ravel(), jnp.int32)
 
     def _hold(self, flat: Array) -> Array:
-        """States [..., sites] with the clamped sites at their values."""
+        """Return states [..., sites] with the clamped sites at their values."""
         return flat if self._clamped is None else jnp.where(self._clamped, self._observed, flat)
 
     def _allows(self, flat: Array) -> Array:
         return jnp.all(self._is_value(flat) & (self._hold(flat) == flat), axis=-1)
 
     def _values(self, labels: Any) -> Any:
-        """The values that the labels 0 to num_states - 1 stand for."""
+        """Return the values that the labels 0 to num_states - 1 stand for."""
         return labels
 
     def _is_value(self, x: Array) -> Array:
         return (x >= 0) & (x < self.num_states) & (x == jnp.round(x))
 
-    def _affinity(self, flat: Array) -> Array:
-        """Minus the energy of an allowed state [sites]."""
+    def _negative_energy(self, flat: Array) -> Array:
+        """Return minus the energy of an allowed state [sites]."""
         raise NotImplementedError
 
-    def _pull(self, slots: Array, neighbours: Array) -> Array:
-        """What the edges at `slots` [...] add to a site's affinity, given values [..., chains]."""
+    def _local_field(self, slots: Array, neighbours: Array) -> Array:
+        """Return the local field from the edges at `slots` [...], given values [..., chains]."""
         raise NotImplementedError
 
-    def _draw(self, uniform: Array, pull: Array, sites: Array, coldness: Array) -> Array:
-        """Values [rows, chains] for `sites` [rows], given the total pull of their neighbours."""
+    def _draw(self, uniform: Array, local_field: Array, sites: Array, coldness: Array) -> Array:
+        """Draw values [rows, chains] for `sites` [rows], given their total local field."""
         raise NotImplementedError
 
 

@@ -27,7 +27,7 @@ class FieldKernel(Kernel):
         return self.model.temperature
 
     def _sweep(self, key: Array, values: Array, coldness: Array) -> Array:
-        """New `values` [sites, chains], at the temperature 1 / `coldness`."""
+        """Return new `values` [sites, chains], at the temperature 1 / `coldness`."""
         raise NotImplementedError
 
     def free_leaves(self, position: PyTree) -> PyTree:
@@ -78,7 +78,7 @@ class FieldKernel(Kernel):
         )
 
     def _differs(self, target: Target, positions: Array) -> Array:
-        """Whether target and model differ by more than a constant over some chain's `positions`."""
+        """Tell whether target and model differ by more than a constant in some chain."""
         own = over_chains(self.model.log_density)
         theirs, ours = lax.map(lambda x: (target(x), target.power * own(x)), positions)
         finite = jnp.isfinite(ours)
@@ -90,14 +90,14 @@ class FieldKernel(Kernel):
 
 
 def seeds(key: Array, shape: tuple[int, ...], num_chains: int) -> tuple[Array, Array]:
-    """A random word for each entry of `shape`, and one for each chain, to give to `uniform`."""
+    """Draw a word for each entry of `shape`, and one for each chain, to give to `uniform`."""
     site_key, chain_key = jax.random.split(key)
     site_words = jax.random.bits(site_key, shape, jnp.uint32)
     return materialize((site_words, jax.random.bits(chain_key, (num_chains,), jnp.uint32)))
 
 
 def uniform(site_words: Array, chain_words: Array, dtype: jnp.dtype) -> Array:
-    """Uniforms [..., chains] in (0, 1), for a fraction of the cost of drawing each.
+    """Return uniforms [..., chains] in (0, 1), for a fraction of the cost of drawing each.
 
     A draw from JAX's generator costs more than the rest of a spin update. Here each number is a
     bijection of its site's word, so every chain sees exactly independent uniforms. The chain's

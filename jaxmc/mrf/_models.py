@@ -43,36 +43,36 @@ class Ising(Field):
     def _is_value(self, x: Array) -> Array:
         return jnp.abs(x) == 1
 
-    def _affinity(self, flat: Array) -> Array:
+    def _negative_energy(self, flat: Array) -> Array:
         first, second = _ends(self.graph, flat)
         return _weigh(self.couplings, first * second) + _weigh(self.field, flat)
 
-    def _pull(self, slots: Array, neighbours: Array) -> Array:
+    def _local_field(self, slots: Array, neighbours: Array) -> Array:
         return _at_slots(self, slots)[..., None] * neighbours
 
     def _bias(self, sites: Array) -> Array:
         return self.field.ravel().at[sites].get(mode="clip")
 
-    def _draw(self, uniform: Array, pull: Array, sites: Array, coldness: Array) -> Array:
-        mean = jnp.tanh(coldness * (pull + self._bias(sites)[:, None]))
+    def _draw(self, uniform: Array, local_field: Array, sites: Array, coldness: Array) -> Array:
+        mean = jnp.tanh(coldness * (local_field + self._bias(sites)[:, None]))
         return jnp.where(2 * uniform - 1 < mean, jnp.int8(1), jnp.int8(-1))
 
 
 class _Labels(Field):
-    """A field whose sites take the values 0 to num_states - 1. Pulls are [..., K, rows, chains]."""
+    """Sites that take the values 0 to num_states - 1. Local fields are [..., K, rows, chains]."""
 
     def _bias(self, sites: Array) -> Array:
         table = jnp.broadcast_to(self.field, (*self.field.shape[:-1], self.num_states))
         return table.reshape(-1, self.num_states).at[sites].get(mode="clip").T
 
-    def _field_affinity(self, flat: Array) -> Array:
+    def _field_term(self, flat: Array) -> Array:
         if not self.field.ndim:
             return self.field * flat.size
         table = self.field.reshape(-1, self.num_states)
         return table.at[jnp.arange(flat.size), flat.astype(int)].get(mode="clip").sum()
 
-    def _draw(self, uniform: Array, pull: Array, sites: Array, coldness: Array) -> Array:
-        return choose(uniform, coldness * (pull + self._bias(sites)[..., None]))
+    def _draw(self, uniform: Array, local_field: Array, sites: Array, coldness: Array) -> Array:
+        return choose(uniform, coldness * (local_field + self._bias(sites)[..., None]))
 
 
 class Potts(_Labels):
@@ -106,11 +106,11 @@ class Potts(_Labels):
         field = _parameter("field", field, (), (k,), (*graph.shape, k))
         super().__init__(graph, couplings, field, temperature, k)
 
-    def _affinity(self, flat: Array) -> Array:
+    def _negative_energy(self, flat: Array) -> Array:
         first, second = _ends(self.graph, flat)
-        return jnp.where(first == second, self.couplings, 0).sum() + self._field_affinity(flat)
+        return jnp.where(first == second, self.couplings, 0).sum() + self._field_term(flat)
 
-    def _pull(self, slots: Array, neighbours: Array) -> Array:
+    def _local_field(self, slots: Array, neighbours: Array) -> Array:
         labels = jnp.arange(self.num_states, dtype=neighbours.dtype)[:, None, None]
         weights = _at_slots(self, slots)[..., None, :, None]
         return jnp.where(neighbours[..., None, :, :] == labels, weights, 0)
@@ -143,12 +143,12 @@ class Pairwise(_Labels):
         field = _parameter("field", field, (), (k,), (*graph.shape, k))
         super().__init__(graph, couplings, field, temperature, k)
 
-    def _affinity(self, flat: Array) -> Array:
+    def _negative_energy(self, flat: Array) -> Array:
         ends = _ends(self.graph, flat.astype(int))
         index = ends if self.couplings.ndim == 2 else (jnp.arange(self.graph.num_edges), *ends)
-        return self.couplings.at[index].get(mode="clip").sum() + self._field_affinity(flat)
+        return self.couplings.at[index].get(mode="clip").sum() + self._field_term(flat)
 
-    def _pull(self, slots: Array, neighbours: Array) -> Array:
+    def _local_field(self, slots: Array, neighbours: Array) -> Array:
         tables = jnp.moveaxis(_at_slots(self, slots), -2, -3)  # [..., own, rows, neighbour's]
         index = neighbours[..., None, :, :].astype(jnp.int32)
         if self.num_states <= 8:  # a choice among few vectorises, and a gather does not
@@ -159,7 +159,7 @@ class Pairwise(_Labels):
 
 
 def _ends(graph: Graph, flat: Array) -> tuple[Array, Array]:
-    """The values at the first and at the second site of each edge."""
+    """Return the values at the first and at the second site of each edge."""
     first, second = (flat.at[graph.edges[:, i]].get(mode="promise_in_bounds") for i in (0, 1))
     return first, second
 
@@ -169,7 +169,7 @@ def _weigh(weights: Array, terms: Array) -> Array:
 
 
 def _at_slots(model: Field, slots: Array) -> Array:
-    """The coupling of each slot, as seen from its own site; zero for padding."""
+    """Return the coupling of each slot, as seen from its own site; zero for padding."""
     count, is_table = model.graph.num_edges, isinstance(model, Pairwise)
     couplings, second = model.couplings, slots >= count
     if couplings.ndim in (1, 3) and count:

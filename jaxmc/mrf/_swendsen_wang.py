@@ -58,7 +58,7 @@ class SwendsenWang(FieldKernel):
         roots = find_clusters(model.graph, satisfied & (noise < -jnp.expm1(-gain)))
 
         def total(terms: Array) -> Array:
-            """The sum of `terms` over each cluster, at its root."""
+            """Return the sum of `terms` over each cluster, at its root."""
             add = over_chains(lambda x, roots: jnp.zeros_like(x).at[roots].add(x))
             return add(jnp.broadcast_to(terms, values.shape), roots)
 
@@ -76,7 +76,7 @@ class SwendsenWang(FieldKernel):
 
 
 def find_clusters(graph: Graph, bonds: Array) -> Array:
-    """The lowest site in each site's cluster, [sites, chains], given `bonds` [edges, chains].
+    """Label each site [sites, chains] by the lowest in its cluster, given `bonds` [edges, chains].
 
     Each round hooks every label under the lowest one next to it, and shortens the paths to the
     roots, as in Shiloach and Vishkin (1982). Labels only fall, and about log(sites) rounds do.

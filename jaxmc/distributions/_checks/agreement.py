@@ -39,32 +39,32 @@ class Faults(NamedTuple):
 
 
 def probe_key(index: int) -> Array:
-    """A fixed key, so that a verdict on a distribution is reached once for a whole `vmap`."""
+    """Make a fixed key, so that a distribution is judged once for a whole `vmap`."""
     # The barrier keeps XLA from making the draws while it compiles.
     return fast_key(lax.optimization_barrier(jnp.array([0, index], jnp.uint32)))
 
 
 def num_probes(point: PyTree) -> int:
-    """A power of two that resolves a few percent in a density, and takes milliseconds."""
+    """Return a power of two that resolves a few percent in a density, and takes milliseconds."""
     size = sum(leaf.size for leaf in jax.tree.leaves(point))
     return 2 ** min(max(19 - math.ceil(math.log2(size)), 8), 14)
 
 
 def at_each(fn: Callable[[PyTree], Array], points: PyTree) -> Array:
-    """`vmap(fn)` over a power of two of `points`, in bounded memory."""
+    """Map `fn` over a power of two of `points`, in bounded memory."""
     point = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), points)
     batch = 2 ** math.floor(math.log2(64 * chunk_size(footprint(fn, point))))
     return as_float(lax.map(fn, points, batch_size=batch))
 
 
 def is_numeric(point: PyTree) -> bool:
-    """Whether a draw is made of real numbers alone, with no PRNG key for one."""
+    """Tell whether a draw is made of real numbers alone, with no PRNG key for one."""
     kinds = jnp.floating, jnp.integer, jnp.bool
     return all(any(jnp.issubdtype(x.dtype, k) for k in kinds) for x in jax.tree.leaves(point))
 
 
 def differ(a: Array, b: Array) -> Array:
-    """Whether independent terms [n, ...] of size about 1 at most have different means, anywhere."""
+    """Test whether independent terms [n, ...] of size about 1 differ in any mean."""
     error = jnp.sqrt((a.var(0) + b.var(0)) / len(a))
     unseen = _SIGMAS**2 / len(a)  # what terms too rare to have come up may add
     allowed = _SIGMAS * error + unseen + _SLACK * jnp.abs(a).mean(0)
@@ -72,17 +72,17 @@ def differ(a: Array, b: Array) -> Array:
 
 
 def _is_lattice(x: Array) -> Array:
-    """Which columns hold whole numbers, and not because floats have no others there."""
+    """Mark the columns that hold whole numbers, though floats have others there."""
     return jnp.all((x == jnp.round(x)) & (jnp.abs(x) < 0.5 / jnp.finfo(x.dtype).eps), 0)
 
 
 def has_atoms(x: Array) -> Array:
-    """Whether rows [n, d] repeat values that are not whole, so that they have no one density."""
+    """Tell whether rows [n, d] repeat values that are not whole, and so have no density."""
     return jnp.any((jnp.sum(x[1:] == x[:-1], 0) > 2) & ~_is_lattice(x))
 
 
 def faults(p: Any) -> Faults:
-    """`INCONSISTENT_DISTRIBUTION` if the draws of `p` show it. A trusted `p` costs nothing."""
+    """Flag `INCONSISTENT_DISTRIBUTION` if the draws show it. A trusted `p` costs nothing."""
     if not protocol.is_trusted(p) and protocol.can_draw(p) and is_numeric(protocol.example_draw(p)):
         shape, mass = detached(lambda: _compare(p))
         return Faults(*(flag(Status.INCONSISTENT_DISTRIBUTION, x) for x in (shape, shape | mass)))
@@ -90,7 +90,7 @@ def faults(p: Any) -> Faults:
 
 
 def score_faults(p: Any) -> Array:
-    """`faults(p).shape`, but only in a derivative in `p`: a plain mean never reads `log_prob`."""
+    """Flag `faults(p).shape` in a derivative alone, since a plain mean never reads `log_prob`."""
     if protocol.is_trusted(p):
         return jnp.int32(0)
     differs = stage(lambda: faults(p).shape != 0).fn
@@ -125,7 +125,7 @@ class _Reference(NamedTuple):
         return self.center + self.spread * jnp.sinh(self.mean + matmul(z, self.root.T))
 
     def whiten(self, x: Array) -> tuple[Array, Array]:
-        """The unit normals behind `x`, and its log density."""
+        """Return the unit normals behind `x`, and its log density."""
         t = (x - self.center) / self.spread
         z = solve_triangular(self.root, (jnp.arcsinh(t) - self.mean).T, lower=True).T
         log_volume = jnp.sum(jnp.log(self.spread) + jnp.log(jnp.diag(self.root)))
@@ -133,7 +133,7 @@ class _Reference(NamedTuple):
 
 
 def _compare(p: Any) -> tuple[Array, Array]:
-    """Whether the density has another shape than the draws, and whether it has another mass."""
+    """Test whether the density has another shape than the draws, and another mass."""
     point = protocol.example_draw(p)
     n = num_probes(point)
     keys = jax.random.split(probe_key(0))
@@ -159,7 +159,7 @@ def _compare(p: Any) -> tuple[Array, Array]:
     counts = jnp.all((both >= pilot.min(0)) & (both <= pilot.max(0)), 1) & (log_p > -jnp.inf)
     counts &= ~jnp.tile(is_far, 2)
     logits = jnp.where(counts, log_p - log_reference, 0)
-    shape, mass = _test(logits, counts, jnp.where(counts[:, None], z, 0))
+    shape, mass = _bridge_test(logits, counts, jnp.where(counts[:, None], z, 0))
 
     # The box proves nothing if the support may be a curved part of it. A density then is zero all
     # over the box, or runs on without falling.
@@ -171,8 +171,8 @@ def _compare(p: Any) -> tuple[Array, Array]:
     return is_regular & (stray | fills_box & shape), is_regular & fills_box & mass
 
 
-def _test(logits: Array, counts: Array, z: Array) -> tuple[Array, Array]:
-    """From log(p / r) at n draws of p and then n of r, whose coordinates are `z`."""
+def _bridge_test(logits: Array, counts: Array, z: Array) -> tuple[Array, Array]:
+    """Test shape and mass, given log(p / r) and coordinates at n draws of p and then n of r."""
     sign = jnp.repeat(jnp.array([-1, 1], logits.dtype), len(logits) // 2)
 
     def terms(log_mass: Array | float) -> Array:

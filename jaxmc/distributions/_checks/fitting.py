@@ -1,4 +1,4 @@
-"""What a fit asks of a distribution before it moves the parameters, and after."""
+"""Checks that a distribution can be fitted, and that the fit left its parameters valid."""
 
 from typing import Any, TypeVar
 
@@ -19,7 +19,7 @@ _WHAT_TO_PASS = (
 
 
 def fittable(p: Any) -> Any:
-    """`p` in the form that fitting keeps: no broadcast parameter, logits for weights."""
+    """Return `p` in the form that fitting keeps: no broadcast parameter, logits for weights."""
     free, rebuild = protocol.unconstrain(p)
     if not jax.tree.leaves(free):
         raise TypeError(
@@ -31,7 +31,7 @@ def fittable(p: Any) -> Any:
 
 
 def judge_fitted(start: Any, fitted: Any) -> tuple[Array, dict[str, Array]]:
-    """The status and details of the start's faults, and of any that the fit added to them."""
+    """Flag the start's faults, and any that the fit added. Return a status and details."""
     before = agreement.faults(start)
     status = protocol.faults(start) | before.shape
     if not protocol.has_free_leaves(start):

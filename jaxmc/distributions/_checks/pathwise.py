@@ -36,14 +36,14 @@ Choice = Callable[[PyTree, Array], tuple[PyTree, Array]]
 
 
 def needs_score(f: Followed, p: Any, point: PyTree) -> bool:
-    """Whether the jaxpr of `f` settles that the draws are better held fixed."""
+    """Tell whether the jaxpr of `f` settles that the draws are better held fixed."""
     if not isinstance(p, Distribution) or not all(site.is_singular for site in f.rest.steps):
         return True
     return bool(f.found.steps) and f.found.is_flat and not protocol.support_parameters(p, point)
 
 
 def choose_estimator(f: Followed, p: Any, point: PyTree, budget: int) -> tuple[Choice, bool]:
-    """A function of one result of `reparameterize` that gives the score's where that is better.
+    """Build a map from a result of `reparameterize` to the score estimator's, where that is better.
 
     It is for a jump that only a search finds, for a step whose boundary term would be noisier, and
     for second derivatives across steps; but not in a parameter that moves the support. Also returns
@@ -69,7 +69,7 @@ def choose_estimator(f: Followed, p: Any, point: PyTree, budget: int) -> tuple[C
 
 
 def has_jump(f: Callable[[PyTree], PyTree], p: Any, is_safe: bool) -> Array:
-    """Whether a search finds one, in a staged `f` that `is_safe` to run far from the draws.
+    """Tell whether a search finds a jump, in a staged `f` that `is_safe` to run far from the draws.
 
     It runs only in a derivative, and on draws of its own, so a choice by it adds no bias.
     """
@@ -105,7 +105,7 @@ def _pilot_draws(p: Any, wider: float) -> PyTree:
 
 
 def _pairs(p: Any) -> tuple[PyTree, Array]:
-    """Draws, then one near each; and the squared length of the unit normals behind the first."""
+    """Draw points and a neighbour of each. Also return the squared norms of their normals."""
     shape = (2, _NUM_PAIRS, protocol.standard_size(p) or 0)
     z, other = normal(fast_key(jax.random.key(1)), shape, jnp.result_type(float))
     both = jnp.concatenate([z, np.cos(_ANGLE) * z + np.sin(_ANGLE) * other])

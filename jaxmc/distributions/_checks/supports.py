@@ -8,7 +8,7 @@ from jaxmc.distributions._combinators.product import Product
 from jaxmc.distributions._families.elementary import Cauchy, Exponential, Gumbel, LogNormal, Normal
 from jaxmc.distributions._families.gamma import Beta, Dirichlet, Gamma, StudentT
 from jaxmc.distributions._families.multivariate import MultivariateNormal, MultivariateStudentT
-from jaxmc.distributions._interop.foreign import is_everywhere
+from jaxmc.distributions._interop.foreign import has_full_support
 
 _WHOLE = -math.inf, math.inf
 _INTERVALS = {
@@ -20,8 +20,8 @@ _INTERVALS = {
 
 
 def covers(proposal: Any, target: Any) -> bool:
-    """Whether `proposal` is positive wherever `target` is, for any values of their parameters."""
-    if proposal is target or is_everywhere(proposal):
+    """Tell whether `proposal` is positive wherever `target` is, whatever their parameters."""
+    if proposal is target or has_full_support(proposal):
         return True
     if isinstance(proposal, Mixture):
         return any(covers(part, target) for part in proposal.components)

@@ -1,4 +1,4 @@
-"""Distributions made of others, which may be foreign."""
+"""The base of products and mixtures, whose parts may be foreign."""
 
 import functools
 import operator
@@ -16,7 +16,7 @@ from jaxmc.distributions._math.noise import Shape
 
 
 def log_probs(p: Any, x: PyTree) -> Array:
-    """The log density of each draw on the leading axes of `x`."""
+    """Return the log density of each draw on the leading axes of `x`."""
     if isinstance(p, Distribution):
         return p.log_prob(x)
     x = jax.tree.map(jnp.asarray, x)
@@ -46,10 +46,10 @@ class Composite(Distribution):
     def _invalid(self) -> Array:
         return functools.reduce(operator.or_, map(protocol.invalid, self._parts()))
 
-    def _free(self) -> PyTree:
+    def _zero_offsets(self) -> PyTree:
         return [protocol.unconstrain(p)[0] for p in self._parts()]
 
-    def _moved_parts(self, free: PyTree) -> list[Any]:
+    def _parts_with_offsets(self, free: PyTree) -> list[Any]:
         return [protocol.unconstrain(p)[1](x) for p, x in zip(self._parts(), free, strict=True)]
 
     def _sizes(self) -> list[int] | None:

@@ -1,4 +1,4 @@
-"""Given marginals, joined by correlated normals."""
+"""The Gaussian copula: given marginals, joined by correlated normals."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc._core.trees import PyTree
-from jaxmc.distributions._base import Distribution, Univariate, as_parameters, spoil
+from jaxmc.distributions._base import Distribution, Univariate, as_parameters, mask_invalid
 from jaxmc.distributions._combinators.truncated import check_univariate, moves_smoothly
 from jaxmc.distributions._families.multivariate import MultivariateNormal
 from jaxmc.distributions._math.noise import Shape, normal, normal_log_pdf
@@ -66,16 +66,14 @@ class GaussianCopula(Distribution):
     def _valid(self) -> Array:
         return jnp.stack([super()._valid(), *(p._valid() for p in self.marginals)]).all()
 
-    def _place(self, scores: Array) -> Array:
+    def _from_latent(self, scores: Array) -> Array:
         pairs = zip(self.marginals, jnp.unstack(scores, axis=-1), strict=True)
-        return spoil(self._valid(), jnp.stack([p._finish(p._transform(z)) for p, z in pairs], -1))
+        return mask_invalid(
+            self._valid(), jnp.stack([p._finalize_draws(p._transform(z)) for p, z in pairs], -1)
+        )
 
     def _columns(self, x: Array) -> list[tuple[Univariate, Array]]:
-        if jnp.shape(x)[-1:] != (len(self.marginals),):
-            raise ValueError(
-                f"one draw of this GaussianCopula has shape ({len(self.marginals)},), "
-                f"which does not match the last axis of shape {jnp.shape(x)}"
-            )
+        self._check_event_shape((len(self.marginals),), x)
         return [(p, p._broadcast(x[..., i])) for i, p in enumerate(self.marginals)]
 
     def _scores_of(self, x: Array) -> Array:
@@ -86,24 +84,24 @@ class GaussianCopula(Distribution):
         scores = self._scores_of(x)
         dependence = self._scores._log_prob(scores) - normal_log_pdf(scores).sum(-1)
         alone = sum(p._log_prob(column) for p, column in self._columns(x))
-        return spoil(self._valid(), alone + dependence)
+        return mask_invalid(self._valid(), alone + dependence)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         z = normal(key, (*shape, len(self.marginals)), self._scores.loc.dtype)
-        return self._place(self._scores._place(z))
+        return self._from_latent(self._scores._from_latent(z))
 
     def _standard_size(self) -> int:
         return len(self.marginals)
 
     def _from_standard(self, z: Array) -> Array:
-        return self._place(self._scores._from_standard(z))
+        return self._from_latent(self._scores._from_standard(z))
 
     def _to_standard(self, x: Array) -> Array:
         return self._scores._to_standard(self._scores_of(x))
 
-    def _free(self) -> PyTree:
-        return [p._free() for p in self.marginals]
+    def _zero_offsets(self) -> PyTree:
+        return [p._zero_offsets() for p in self.marginals]
 
-    def _moved(self, free: PyTree) -> Self:
+    def _with_offsets(self, free: PyTree) -> Self:
         pairs = zip(self.marginals, free, strict=True)
-        return self._replace(marginals=[p._moved(x) for p, x in pairs])
+        return self._replace(marginals=[p._with_offsets(x) for p, x in pairs])

@@ -13,12 +13,18 @@ from jaxmc._core.checks import check_distribution, describe
 from jaxmc._core.gradients.doubts import doubt
 from jaxmc._core.gradients.rules import detached, score, warn_if_differentiated
 from jaxmc._core.trees import PyTree, is_float, take
-from jaxmc.distributions._base import Distribution, Univariate, as_point, call_compiled, spoil
+from jaxmc.distributions._base import (
+    Distribution,
+    Univariate,
+    as_point,
+    call_compiled,
+    mask_invalid,
+)
 from jaxmc.distributions._combinators.composite import Composite, log_probs
 from jaxmc.distributions._families.categorical import Categorical
 from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._math.search import first_float
-from jaxmc.distributions._samplers.implicit import follow_cdf
+from jaxmc.distributions._samplers.implicit import implicit_by_cdf
 
 # Up to this many components, it is cheapest to handle each in turn.
 _FEW = 4
@@ -32,7 +38,7 @@ _FIXED_CHOICE = doubt(
 
 
 def _are_alike(components: Sequence[Any]) -> bool:
-    """Whether they are the library's own, and differ only in the values of their arrays."""
+    """Tell whether they are the library's own, and differ only in the values of their arrays."""
 
     def layout(p: Any) -> Any:
         leaves, structure = jax.tree.flatten(p)
@@ -55,7 +61,7 @@ def _check_draws(components: Sequence[Any]) -> None:
 
 
 def _choose(index: Array, options: Sequence[PyTree]) -> PyTree:
-    """For each entry of `index`, that option's entry."""
+    """Take each entry from the option that `index` names."""
 
     def choose(*leaves: Array) -> Array:
         dtype = jnp.result_type(*leaves)
@@ -99,15 +105,15 @@ class Mixture(Composite):
         return self._choice.probs
 
     def log_prob(self, x: PyTree) -> Array:
-        """The log density: a scalar for one draw, and one for each on leading axes."""
+        """Return the log density: a scalar for one draw, and one for each on leading axes."""
         return call_compiled(self._log_prob, x)
 
     def cdf(self, x: ArrayLike) -> Array:
-        """P(X ≤ x) for each coordinate, if the components are univariate."""
+        """Return P(X ≤ x) for each coordinate, if the components are univariate."""
         return call_compiled(self._cdf, as_point(x))
 
     def quantile(self, u: ArrayLike) -> Array:
-        """The least x with cdf(x) ≥ u for each coordinate, by bisection."""
+        """Return the least x with cdf(x) ≥ u for each coordinate, by bisection."""
         return call_compiled(self._quantile, as_point(u))
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
@@ -125,7 +131,7 @@ class Mixture(Composite):
         return below / (below + above), above / (below + above)
 
     def _cdf(self, x: Array) -> Array:
-        return spoil(~self._invalid() & ~jnp.isnan(x), self._tails(x)[0])
+        return mask_invalid(~self._invalid() & ~jnp.isnan(x), self._tails(x)[0])
 
     def _quantile(self, u: Array) -> Array:
         like = jax.eval_shape(self._cdf, u)
@@ -143,8 +149,8 @@ class Mixture(Composite):
             limits = jnp.where(used, limits, limits[jnp.argmax(self.weights)])
             x = jnp.where(u == 0, limits.min(0), jnp.where(u == 1, limits.max(0), x))
         x = lax.stop_gradient(x)
-        moving = follow_cdf(lambda x: self._tails(x)[0], x, u, (u > 0) & (u < 1))
-        return spoil(~self._invalid() & (u >= 0) & (u <= 1), moving)
+        moving = implicit_by_cdf(lambda x: self._tails(x)[0], x, u, (u > 0) & (u < 1))
+        return mask_invalid(~self._invalid() & (u >= 0) & (u <= 1), moving)
 
     def _parts(self) -> list[Any]:
         return [self._choice, *self.components]
@@ -159,13 +165,13 @@ class Mixture(Composite):
         unused = (logits == -jnp.inf) & jnp.isfinite(terms) & jnp.isfinite(total)
         log_ratios = jnp.minimum(jnp.where(unused, terms - total, -jnp.inf), _MAX_LOG_RATIO)
         added = jnp.log1p(jnp.sum(weights * jnp.exp(log_ratios), 0))
-        return spoil(~self._invalid(), total + score(added))
+        return mask_invalid(~self._invalid(), total + score(added))
 
     def _invalid(self) -> Array:
         return self._choice._invalid() | self._each(protocol.invalid).any()
 
     def _stacked(self) -> Any:
-        """Many like components as one batch, so that the program does not grow. Else None."""
+        """Stack many like components, so that the program does not grow. Else return None."""
         if len(self.components) > _FEW and _are_alike(self.components):
             return jax.tree.map(lambda *leaves: jnp.stack(leaves), *self.components)
         return None
@@ -176,7 +182,7 @@ class Mixture(Composite):
         return jnp.stack([fn(p) for p in self.components])
 
     def _to_gather(self) -> Any:
-        """The batch, if fetching parameters for a draw costs less than drawing from all."""
+        """Return the batch, if fetching parameters for a draw costs less than drawing from all."""
         first = self.components[0]
         if (stacked := self._stacked()) is None:
             return None
@@ -184,8 +190,8 @@ class Mixture(Composite):
         everything = len(self.components) * (protocol.standard_size(first) or 1)
         return stacked if parameters <= 4 * everything else None
 
-    def _spoil(self, draws: PyTree) -> PyTree:
-        return jax.tree.map(functools.partial(spoil, ~self._invalid()), draws)
+    def _mask_invalid(self, draws: PyTree) -> PyTree:
+        return jax.tree.map(functools.partial(mask_invalid, ~self._invalid()), draws)
 
     def _draw(self, key: Array, n: int) -> PyTree:
         choice = warn_if_differentiated(_FIXED_CHOICE, lambda: jax.tree.map(jnp.copy, self._choice))
@@ -200,7 +206,7 @@ class Mixture(Composite):
         else:
             pairs = zip(self.components, jax.random.split(key, len(self.components)), strict=True)
             draws, log_prob = _choose(index, [protocol.reparameterize(*pair, n) for pair in pairs])
-        return self._spoil(draws), log_weight + log_prob
+        return self._mask_invalid(draws), log_weight + log_prob
 
     def _standard_size(self) -> int | None:
         return None if (sizes := self._sizes()) is None else 1 + max(sizes[1:])
@@ -215,8 +221,8 @@ class Mixture(Composite):
             x, log_prob = one(take(stacked, index))
         else:
             x, log_prob = _choose(index, list(map(one, self.components)))
-        return self._spoil(x), log_weight + log_prob
+        return self._mask_invalid(x), log_weight + log_prob
 
-    def _moved(self, free: PyTree) -> Self:
-        choice, *components = self._moved_parts(free)
+    def _with_offsets(self, free: PyTree) -> Self:
+        choice, *components = self._parts_with_offsets(free)
         return self._replace(_choice=choice, components=components)

@@ -35,7 +35,7 @@ class Product(Composite):
             check_distribution("each leaf of a Product", p)
 
     def log_prob(self, x: PyTree) -> Array:
-        """The log density: a scalar for one draw, and one for each on leading axes."""
+        """Return the log density: a scalar for one draw, and one for each on leading axes."""
         structure = self._structure()
         try:
             values = structure.flatten_up_to(x)
@@ -80,5 +80,7 @@ class Product(Composite):
         values = self._structure().flatten_up_to(x)
         return jnp.concatenate(list(map(protocol.to_standard, self._parts(), values)))
 
-    def _moved(self, free: PyTree) -> Self:
-        return self._replace(distributions=self._structure().unflatten(self._moved_parts(free)))
+    def _with_offsets(self, free: PyTree) -> Self:
+        return self._replace(
+            distributions=self._structure().unflatten(self._parts_with_offsets(free))
+        )

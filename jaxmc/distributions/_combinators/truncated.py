@@ -1,4 +1,4 @@
-"""Any of the univariate distributions, on an interval."""
+"""Truncation of any univariate distribution to an interval."""
 
 import math
 from typing import Any, Self
@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core.trees import PyTree, is_traced
-from jaxmc.distributions._base import Univariate, call_compiled, outside
+from jaxmc.distributions._base import Univariate, call_compiled, minus_inf_where
 from jaxmc.distributions._math.noise import Shape
 from jaxmc.distributions._math.special import divide, rounded_into, seamless, strictly_inside
 from jaxmc.distributions._samplers.implicit import previous_float
@@ -28,13 +28,13 @@ def check_univariate(name: str, p: Any) -> None:
 
 
 def moves_smoothly(p: Univariate) -> bool:
-    """Whether its plain quantile is pathwise. An `Inverted` one may have gaps."""
+    """Tell whether its plain quantile is pathwise. An `Inverted` one may have gaps."""
     return p._pathwise and not isinstance(p, Inverted)
 
 
 @seamless
 def _between(start: tuple[Array, Array], end: tuple[Array, Array]) -> Array:
-    """The mass between two points, from whichever of their tails is the smaller."""
+    """Return the mass between two points, from whichever of their tails is the smaller."""
     return jnp.where(start[1] < end[0], start[1] - end[1], end[0] - start[0])
 
 
@@ -75,7 +75,7 @@ class Truncated(Univariate):
         return [self.base]
 
     def _ends(self) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        """The tails of `base` just before `low`, and at `high`."""
+        """Return the tails of `base` just before `low`, and at `high`."""
         low, high = (self._broadcast(x.astype(self._dtype)) for x in (self.low, self.high))
         if not self.base._pathwise:  # an atom at the bound is inside
             held = lax.stop_gradient(low)
@@ -99,7 +99,7 @@ class Truncated(Univariate):
 
     def _log_density(self, x: Array) -> Array:
         inside = self.base._log_density(x) - jnp.log(_between(*self._ends()))
-        return outside((x < self.low) | (x > self.high), x, inside)
+        return minus_inf_where((x < self.low) | (x > self.high), x, inside)
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         (start, end), here = self._ends(), self.base._tails(x)
@@ -116,13 +116,13 @@ class Truncated(Univariate):
             return jnp.clip(x, jnp.ceil(self.low), jnp.floor(self.high)).astype(x.dtype)
         return rounded_into(x, self.low, self.high)
 
-    def _finish(self, draws: Array) -> Array:
+    def _finalize_draws(self, draws: Array) -> Array:
         if self.base._pathwise:
             draws = strictly_inside(draws, self.low, self.high)
-        return super()._finish(self.base._finish(draws))
+        return super()._finalize_draws(self.base._finalize_draws(draws))
 
-    def _free(self) -> PyTree:
-        return self.base._free()
+    def _zero_offsets(self) -> PyTree:
+        return self.base._zero_offsets()
 
-    def _moved(self, free: PyTree) -> Self:
-        return self._replace(base=self.base._moved(free))
+    def _with_offsets(self, free: PyTree) -> Self:
+        return self._replace(base=self.base._with_offsets(free))

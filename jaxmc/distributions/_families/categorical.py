@@ -1,4 +1,4 @@
-"""Distributions on the integers. Their draws are int32."""
+"""The Bernoulli and categorical distributions. Their draws are int32."""
 
 from typing import Any, Self
 
@@ -11,13 +11,13 @@ from jaxmc._core.jaxpr.staging import if_differentiated
 from jaxmc._core.random.philox import high_word
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.trees import PyTree
-from jaxmc.distributions._base import Univariate, as_parameters, is_finite, outside
+from jaxmc.distributions._base import Univariate, as_parameters, is_finite, minus_inf_where
 from jaxmc.distributions._math.noise import Shape, random_word_pairs, random_words, to_uniform
 from jaxmc.distributions._math.search import count_at_most, lookup
 
 
 def _safe_log(p: Array) -> Array:
-    """log(p), with a derivative of 0 at 0, so that impossible outcomes spoil no gradient."""
+    """Take log(p), with a derivative of 0 at 0, so that impossible outcomes give no NaN."""
     return jnp.where(p == 0, -jnp.inf, jnp.log(jnp.where(p == 0, 1, p)))
 
 
@@ -47,15 +47,15 @@ class _Discrete(Univariate):
         return jnp.any(probs == 0)
 
     def _hides_derivative(self) -> Array:
-        """Whether a probability of zero is differentiated. No draw shows what it would add."""
+        """Tell whether a probability of zero is differentiated. No draw shows what it would add."""
         if self._is_logits:
             return jnp.asarray(False)
         return if_differentiated(self._excludes_outcome, self._parameter)
 
-    def _free(self) -> PyTree:
+    def _zero_offsets(self) -> PyTree:
         return {"logits": jnp.zeros_like(self._parameter)}
 
-    def _moved(self, free: PyTree) -> Self:
+    def _with_offsets(self, free: PyTree) -> Self:
         return self._replace(_is_logits=True, _parameter=self.logits + free["logits"])
 
 
@@ -97,7 +97,7 @@ class Bernoulli(_Discrete):
             inside = jax.nn.log_sigmoid(jnp.where(x == 1, p, -p))
         else:
             inside = jnp.where(x == 1, _safe_log(p), jnp.log1p(-jnp.where(x == 0, p, 0)))
-        return outside((x != 0) & (x != 1), x, inside)
+        return minus_inf_where((x != 0) & (x != 1), x, inside)
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         zero, one = self._masses()
@@ -155,7 +155,7 @@ class Categorical(_Discrete):
 
     def _log_density(self, x: Array) -> Array:
         index = jnp.clip(x, 0, self._parameter.shape[-1] - 1).astype(jnp.int32)
-        return outside(index != x, x, lookup(self.logits, index))
+        return minus_inf_where(index != x, x, lookup(self.logits, index))
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         sums = jnp.cumsum(self.probs, -1)

@@ -17,7 +17,7 @@ from jaxmc._core.jaxpr.staging import if_differentiated
 from jaxmc._core.runtime.control import materialize, when
 from jaxmc._core.statistics.bisection import bisect
 from jaxmc._core.trees import PyTree, select
-from jaxmc.distributions._base import Univariate, outside
+from jaxmc.distributions._base import Univariate, minus_inf_where
 from jaxmc.distributions._math.noise import (
     Shape,
     polynomial,
@@ -36,7 +36,7 @@ _LARGEST = {4: 1.6e7, 8: 2e9}  # so that floats, and int32, hold every draw exac
 
 @seamless
 def _deviance(k: Array, mean: Array, gap: Array) -> Array:
-    """k log(k / mean) - gap, where gap = k - mean."""
+    """Return k log(k / mean) - gap, where gap = k - mean."""
     v = gap / (k + mean)
     series = gap * v + 2 * k * v**3 * polynomial([1 / n for n in range(3, 27, 2)], v * v)
     return jnp.where(abs(v) < 0.25, series, k * log_ratio(k, mean) - gap)
@@ -54,14 +54,14 @@ class _Hat(NamedTuple):
 class _Count(Univariate):
     """A subclass gives the private methods below, which take whole numbers in the support."""
 
-    _pathwise, _solves = False, True
+    _pathwise, _has_slow_quantile = False, True
 
     @property
     def _mean(self) -> Array:
         raise NotImplementedError
 
     @property
-    def _most(self) -> Array | float:
+    def _max_count(self) -> Array | float:
         raise NotImplementedError
 
     def _log_mass(self, k: Array) -> Array:
@@ -71,18 +71,18 @@ class _Count(Univariate):
         raise NotImplementedError
 
     def _mass_ratio(self, k: int) -> Array:
-        """The mass of k over that of k - 1."""
+        """Return the mass of k over that of k - 1."""
         raise NotImplementedError
 
     def _hat(self) -> _Hat:
         raise NotImplementedError
 
     def _log_density(self, x: Array) -> Array:
-        is_count = (x >= 0) & (x <= self._most) & (x == jnp.floor(x)) & (x < jnp.inf)
-        return outside(~is_count, x, self._log_mass(jnp.where(is_count, x, 0)))
+        is_count = (x >= 0) & (x <= self._max_count) & (x == jnp.floor(x)) & (x < jnp.inf)
+        return minus_inf_where(~is_count, x, self._log_mass(jnp.where(is_count, x, 0)))
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        is_inner = (x >= 0) & (x < self._most)
+        is_inner = (x >= 0) & (x < self._max_count)
         below, above = self._inner_tails(jnp.where(is_inner, jnp.floor(x), 0))
         return jnp.where(is_inner, below, x >= 0), jnp.where(is_inner, above, x < 0)
 
@@ -96,10 +96,10 @@ class _Count(Univariate):
         sigmas = 14 if u.dtype == jnp.float32 else 40  # beyond which no tail is a float
         reach = sigmas * jnp.sqrt(fixed._mean) + sigmas**2 / 2 + 0 * u
         low = jnp.maximum(fixed._mean - reach, -1).astype(jnp.int32)
-        high = jnp.minimum(fixed._mean + reach, fixed._most).astype(jnp.int32)
+        high = jnp.minimum(fixed._mean + reach, fixed._max_count).astype(jnp.int32)
         steps = math.ceil(math.log2(3 * sigmas * _LARGEST[u.dtype.itemsize] ** 0.5))
         k = bisect(falls_short, low, high, steps)[1]
-        last = jnp.minimum(fixed._most, 2.0**31).astype(jnp.int32)
+        last = jnp.minimum(fixed._max_count, 2.0**31).astype(jnp.int32)
         return jnp.where(u == 0, 0, jnp.where(v == 0, last, k))
 
     def _draw(self, key: Array, shape: Shape) -> Array:
@@ -159,7 +159,7 @@ class Poisson(_Count):
         return self.rate
 
     @property
-    def _most(self) -> float:
+    def _max_count(self) -> float:
         return math.inf
 
     def _log_mass(self, k: Array) -> Array:
@@ -205,14 +205,14 @@ class Binomial(_Count):
 
     @property
     def _mean(self) -> Array:
-        return self._most * self.probs
+        return self._max_count * self.probs
 
     @property
-    def _most(self) -> Array:
+    def _max_count(self) -> Array:
         return lax.stop_gradient(self.count)
 
     def _log_mass(self, k: Array) -> Array:
-        n, p = self._most, self.probs
+        n, p = self._max_count, self.probs
         is_inner = (k > 0) & (k < n) & (p > 0) & (p < 1)
         hits, total, share = select(is_inner, (k, n, p), (1, 2, 0.5))
         misses, means = total - hits, (total * share, total * (1 - share))
@@ -225,7 +225,11 @@ class Binomial(_Count):
         return jnp.where(is_inner, inner, jnp.where((k == 0) | (k == n), none + every, -jnp.inf))
 
     def _inner_tails(self, k: Array) -> tuple[Array, Array]:
-        a, b, is_open = k + 1, jnp.maximum(self._most - k, 1), (self.probs > 0) & (self.probs < 1)
+        a, b, is_open = (
+            k + 1,
+            jnp.maximum(self._max_count - k, 1),
+            (self.probs > 0) & (self.probs < 1),
+        )
         p = jnp.where(is_open, self.probs, 0.5)
         y = jnp.where(is_open, log_ratio(p / (1 - p), a / b), (self.probs - 0.5) * jnp.inf)
         return LogitBeta(a, b).tails(y)[::-1]
@@ -245,9 +249,9 @@ class Binomial(_Count):
         k = _Count._draw(rarer, key, shape)
         return jnp.where(self.probs > 0.5, self.count.astype(jnp.int32) - k, k)
 
-    def _free(self) -> PyTree:
+    def _zero_offsets(self) -> PyTree:
         return {"logits": jnp.zeros(self._shape, self._dtype)}
 
-    def _moved(self, free: PyTree) -> Self:
+    def _with_offsets(self, free: PyTree) -> Self:
         logits = jax.scipy.special.logit(self.probs) + free["logits"]
         return self._replace(probs=jax.nn.sigmoid(logits))

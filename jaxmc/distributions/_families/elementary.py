@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc.distributions._base import Univariate, is_finite, is_positive, outside
+from jaxmc.distributions._base import Univariate, is_finite, is_positive, minus_inf_where
 from jaxmc.distributions._math.noise import log_first, normal_cdf, normal_log_pdf, normal_quantile
 from jaxmc.distributions._math.rounding import log_pile
 from jaxmc.distributions._math.special import (
@@ -45,7 +45,7 @@ class Uniform(Univariate):
         return {"low and high must be finite, with low < high": finite & (self.low < self.high)}
 
     def _log_density(self, x: Array) -> Array:
-        return outside((x < self.low) | (x > self.high), x, -jnp.log(self.high - self.low))
+        return minus_inf_where((x < self.low) | (x > self.high), x, -jnp.log(self.high - self.low))
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         x, width = jnp.clip(x, self.low, self.high), self.high - self.low
@@ -71,12 +71,39 @@ class LocationScale(Univariate):
         self._set(loc=loc, scale=scale)
 
     def _standardize(self, x: Array) -> Array:
-        """(x - loc) / scale. An infinite x passes through with derivatives of zero, not NaN."""
+        """Compute (x - loc) / scale. An infinite x has derivatives of zero, not NaN."""
         infinite = jnp.isinf(x)
         return jnp.where(infinite, x, divide(jnp.where(infinite, 0, x) - self.loc, self.scale))
 
 
-class Normal(LocationScale):
+class Positive(Univariate):
+    def _support(self) -> tuple[Any, Any]:
+        return 0, jnp.inf
+
+
+class ConcentrationScale(Positive):
+    concentration: Array
+    scale: Array
+    _positive = ("concentration", "scale")
+
+    def __init__(self, concentration: ArrayLike, scale: ArrayLike = 1.0) -> None:
+        self._set(concentration=concentration, scale=scale)
+
+
+class _FromNormal(LocationScale):
+    """A rising map of a unit normal, which a subclass gives as `_transform` and `_untransform`."""
+
+    _is_gaussian = True
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        z = self._untransform(x)
+        return normal_cdf(z), normal_cdf(-z)
+
+    def _invert(self, u: Array, v: Array) -> Array:
+        return self._transform(normal_quantile(u, v))
+
+
+class Normal(_FromNormal):
     """Normal with mean `loc` and standard deviation `scale`.
 
     >>> import jax
@@ -86,17 +113,8 @@ class Normal(LocationScale):
     ((5, 3), (5,))
     """
 
-    _is_gaussian = True
-
     def _log_density(self, x: Array) -> Array:
         return normal_log_pdf(divide(x - self.loc, self.scale)) - jnp.log(self.scale)
-
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        z = self._standardize(x)
-        return normal_cdf(z), normal_cdf(-z)
-
-    def _invert(self, u: Array, v: Array) -> Array:
-        return self._transform(normal_quantile(u, v))
 
     def _transform(self, z: Array) -> Array:
         return self.loc + self.scale * z
@@ -105,29 +123,19 @@ class Normal(LocationScale):
         return self._standardize(x)
 
 
-class LogNormal(LocationScale):
+class LogNormal(_FromNormal, Positive):
     """exp(y), where y is Normal(loc, scale).
 
     >>> float(LogNormal(0.0, 2.0).quantile(0.5))
     1.0
     """
 
-    _piles_up = _is_gaussian = True
+    _piles_up = True
 
     def _log_density(self, x: Array) -> Array:
         y = jnp.log(jnp.where(x > 0, x, 1))
         inside = normal_log_pdf((y - self.loc) / self.scale) - jnp.log(self.scale) - y
-        return outside(x <= 0, x, inside)
-
-    def _support(self) -> tuple[Any, Any]:
-        return 0, jnp.inf
-
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        z = self._untransform(x)
-        return normal_cdf(z), normal_cdf(-z)
-
-    def _invert(self, u: Array, v: Array) -> Array:
-        return self._transform(normal_quantile(u, v))
+        return minus_inf_where(x <= 0, x, inside)
 
     def _transform(self, z: Array) -> Array:
         return jnp.exp(self.loc + self.scale * z)
@@ -136,7 +144,7 @@ class LogNormal(LocationScale):
         return self._standardize(jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), -jnp.inf))
 
 
-class Exponential(Univariate):
+class Exponential(Positive):
     """Exponential with mean 1 / rate, drawn as -log(1 - u) / rate.
 
     >>> print(f"{Exponential(2.0).cdf(1.0):.4f}")
@@ -150,10 +158,7 @@ class Exponential(Univariate):
         self._set(rate=rate)
 
     def _log_density(self, x: Array) -> Array:
-        return outside(x < 0, x, jnp.log(self.rate) - self.rate * x)
-
-    def _support(self) -> tuple[Any, Any]:
-        return 0, jnp.inf
+        return minus_inf_where(x < 0, x, jnp.log(self.rate) - self.rate * x)
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         log_tail = -self.rate * jnp.clip(x, 0, jnp.finfo(x.dtype).max)
@@ -175,7 +180,7 @@ class Gumbel(LocationScale):
 
     def _log_density(self, x: Array) -> Array:
         z = divide(x - self.loc, self.scale)
-        return outside(jnp.isinf(x), x, -z - jnp.exp(-z) - jnp.log(self.scale))
+        return minus_inf_where(jnp.isinf(x), x, -z - jnp.exp(-z) - jnp.log(self.scale))
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         log_cdf = -jnp.exp(-jnp.maximum(self._standardize(x), -10))
@@ -222,7 +227,7 @@ class Laplace(LocationScale):
         return self.loc + self.scale * _laplace_quantile(normal_log_cdf(z), normal_log_cdf(-z))
 
 
-class Weibull(Univariate):
+class Weibull(ConcentrationScale):
     """Weibull, with cdf 1 - exp(-(x / scale)^concentration). Draws are by inversion.
 
     >>> print(f"{Weibull(2.0, 3.0).cdf(3.0):.4f}")
@@ -230,15 +235,9 @@ class Weibull(Univariate):
     """
 
     _piles_up = True
-    concentration: Array
-    scale: Array
-    _positive = ("concentration", "scale")
-
-    def __init__(self, concentration: ArrayLike, scale: ArrayLike = 1.0) -> None:
-        self._set(concentration=concentration, scale=scale)
 
     def _log_hazard(self, x: Array) -> Array:
-        """log (x / scale)^concentration, held where its exponential is finite."""
+        """Return log (x / scale)^concentration, held where its exponential is finite."""
         return jnp.minimum(self.concentration * log_ratio(x, self.scale), 80)
 
     def _log_density(self, x: Array) -> Array:
@@ -246,25 +245,22 @@ class Weibull(Univariate):
         y = self._log_hazard(safe)
         inside = jnp.log(k) - jnp.log(safe) + y - jnp.exp(y) + log_pile(x, k)
         edge = at_zero(k, -jnp.log(self.scale))
-        return outside((x < 0) | (x == jnp.inf), x, jnp.where(x == 0, edge, inside))
-
-    def _support(self) -> tuple[Any, Any]:
-        return 0, jnp.inf
+        return minus_inf_where((x < 0) | (x == jnp.inf), x, jnp.where(x == 0, edge, inside))
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         hazard = jnp.exp(self._log_hazard(jnp.where(is_positive(x), x, 1)))
         hazard = jnp.where(is_positive(x), hazard, jnp.where(x > 0, jnp.inf, 0))
         return -jnp.expm1(-hazard), jnp.exp(-hazard)
 
-    def _place(self, hazard: Array) -> Array:
+    def _from_latent(self, hazard: Array) -> Array:
         root = hazard ** (0.5 / self.concentration)  # its square alone could underflow
         return self.scale * root * root
 
     def _invert(self, u: Array, v: Array) -> Array:
-        return self._place(-log_first(v, u))
+        return self._from_latent(-log_first(v, u))
 
     def _transform(self, z: Array) -> Array:
-        return self._place(-normal_log_cdf(-z))
+        return self._from_latent(-normal_log_cdf(-z))
 
 
 @seamless

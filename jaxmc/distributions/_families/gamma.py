@@ -14,10 +14,10 @@ from jaxmc.distributions._base import (
     Univariate,
     as_parameters,
     is_positive,
-    outside,
-    spoil,
+    mask_invalid,
+    minus_inf_where,
 )
-from jaxmc.distributions._families.elementary import LocationScale
+from jaxmc.distributions._families.elementary import ConcentrationScale, LocationScale, Positive
 from jaxmc.distributions._math.noise import Shape, normal, normal_tails
 from jaxmc.distributions._math.rounding import log_pile
 from jaxmc.distributions._math.special import (
@@ -32,91 +32,79 @@ from jaxmc.distributions._math.special import (
 from jaxmc.distributions._samplers.log_gamma import LogGamma, LogitBeta
 
 
-class Gamma(Univariate):
+class _FromLogGamma(Positive):
+    """A monotone map of the log of a gamma variable."""
+
+    _has_slow_quantile = True
+    concentration: Array
+
+    @property
+    def _latent(self) -> LogGamma:
+        return LogGamma(self.concentration)
+
+    def _from_latent(self, y: Array) -> Array:
+        raise NotImplementedError
+
+    def _draw(self, key: Array, shape: Shape) -> Array:
+        return self._from_latent(self._latent.draw(key, shape))
+
+
+class Gamma(_FromLogGamma):
     """Gamma with mean concentration / rate, drawn by the method of Marsaglia and Tsang (2000).
 
     >>> print(f"{Gamma(2.0, 1.0).quantile(0.5):.4f}")
     1.6783
     """
 
-    _piles_up = _solves = True
-    concentration: Array
+    _piles_up = True
     rate: Array
     _positive = ("concentration", "rate")
 
     def __init__(self, concentration: ArrayLike, rate: ArrayLike = 1.0) -> None:
         self._set(concentration=concentration, rate=rate)
 
-    @property
-    def _law(self) -> LogGamma:
-        return LogGamma(self.concentration)
-
-    def _place(self, y: Array) -> Array:
+    def _from_latent(self, y: Array) -> Array:
         mean = divide(self.concentration, self.rate)
         return mean * jnp.exp(y / 2) * jnp.exp(y / 2)  # exp(y) alone could underflow
 
     def _log_density(self, x: Array) -> Array:
         safe = jnp.where(is_positive(x), x, 1)
         y = log_ratio(safe, divide(self.concentration, self.rate))
-        inside = self._law.log_density(y) - jnp.log(safe) + log_pile(x, self.concentration)
+        inside = self._latent.log_density(y) - jnp.log(safe) + log_pile(x, self.concentration)
         edge = at_zero(self.concentration, jnp.log(self.rate))
-        return outside((x < 0) | (x == jnp.inf), x, jnp.where(x == 0, edge, inside))
-
-    def _support(self) -> tuple[Any, Any]:
-        return 0, jnp.inf
+        return minus_inf_where((x < 0) | (x == jnp.inf), x, jnp.where(x == 0, edge, inside))
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         y = log_ratio(jnp.where(is_positive(x), x, 1), divide(self.concentration, self.rate))
-        return self._law.tails(jnp.where(is_positive(x), y, jnp.where(x > 0, jnp.inf, -jnp.inf)))
+        return self._latent.tails(jnp.where(is_positive(x), y, jnp.where(x > 0, jnp.inf, -jnp.inf)))
 
     def _invert(self, u: Array, v: Array) -> Array:
-        return self._place(self._law.quantile(u, v))
-
-    def _draw(self, key: Array, shape: Shape) -> Array:
-        return self._place(self._law.draw(key, shape))
+        return self._from_latent(self._latent.quantile(u, v))
 
 
-class InverseGamma(Univariate):
+class InverseGamma(_FromLogGamma, ConcentrationScale):
     """`scale` / y, where y is Gamma(concentration, 1).
 
     >>> print(f"{InverseGamma(2.0, 1.0).quantile(0.5):.4f}")
     0.5958
     """
 
-    _solves = True
-    concentration: Array
-    scale: Array
-    _positive = ("concentration", "scale")
-
-    def __init__(self, concentration: ArrayLike, scale: ArrayLike = 1.0) -> None:
-        self._set(concentration=concentration, scale=scale)
-
-    @property
-    def _law(self) -> LogGamma:
-        return LogGamma(self.concentration)
-
-    def _place(self, y: Array) -> Array:
+    def _from_latent(self, y: Array) -> Array:
         return divide(self.scale, self.concentration) * jnp.exp(-y / 2) * jnp.exp(-y / 2)
 
-    def _unplace(self, x: Array) -> Array:
+    def _to_latent(self, x: Array) -> Array:
         return -log_ratio(jnp.where(is_positive(x), x, 1), divide(self.scale, self.concentration))
 
     def _log_density(self, x: Array) -> Array:
-        inside = self._law.log_density(self._unplace(x)) - jnp.log(jnp.where(x > 0, x, 1))
-        return outside(~is_positive(x), x, inside)
-
-    def _support(self) -> tuple[Any, Any]:
-        return 0, jnp.inf
+        inside = self._latent.log_density(self._to_latent(x)) - jnp.log(jnp.where(x > 0, x, 1))
+        return minus_inf_where(~is_positive(x), x, inside)
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        y = jnp.where(is_positive(x), self._unplace(x), jnp.where(x > 0, -jnp.inf, jnp.inf))
-        return self._law.tails(y)[::-1]
+        y = jnp.where(is_positive(x), self._to_latent(x), jnp.where(x > 0, -jnp.inf, jnp.inf))
+        return self._latent.tails(y)[::-1]
 
     def _invert(self, u: Array, v: Array) -> Array:
-        return self._place(self._law.quantile(v, u))
-
-    def _draw(self, key: Array, shape: Shape) -> Array:
-        return self._place(self._law.draw(key, shape))
+        return self._from_latent(self._latent.quantile(v, u))
 
 
 class Beta(Univariate):
@@ -126,7 +114,7 @@ class Beta(Univariate):
     0.1133
     """
 
-    _piles_up = _solves = True
+    _piles_up = _has_slow_quantile = True
     a: Array
     b: Array
     _positive = ("a", "b")
@@ -135,20 +123,20 @@ class Beta(Univariate):
         self._set(a=a, b=b)
 
     @property
-    def _law(self) -> LogitBeta:
+    def _latent(self) -> LogitBeta:
         return LogitBeta(self.a, self.b)
 
-    def _place(self, y: Array) -> Array:
-        return self._law.shares(y)[0]
+    def _from_latent(self, y: Array) -> Array:
+        return self._latent.shares(y)[0]
 
     def _log_density(self, x: Array) -> Array:
         safe = jnp.where((x > 0) & (x < 1), x, 0.5)
         y = log_ratio(safe / (1 - safe), self.a / self.b)
-        inside = self._law.log_density(y) - jnp.log(safe) - jnp.log1p(-safe)
+        inside = self._latent.log_density(y) - jnp.log(safe) - jnp.log1p(-safe)
         inside += log_pile(x, self.a, self.b)
         inside = jnp.where(x == 0, at_zero(self.a, jnp.log(self.b)), inside)
         inside = jnp.where(x == 1, at_zero(self.b, jnp.log(self.a)), inside)
-        return outside((x < 0) | (x > 1), x, inside)
+        return minus_inf_where((x < 0) | (x > 1), x, inside)
 
     def _support(self) -> tuple[Any, Any]:
         return 0, 1
@@ -157,15 +145,15 @@ class Beta(Univariate):
         inside = (x > 0) & (x < 1)
         safe = jnp.where(inside, x, 0.5)
         y = log_ratio(safe / (1 - safe), self.a / self.b)
-        return self._law.tails(jnp.where(inside, y, jnp.where(x > 0, jnp.inf, -jnp.inf)))
+        return self._latent.tails(jnp.where(inside, y, jnp.where(x > 0, jnp.inf, -jnp.inf)))
 
     def _invert(self, u: Array, v: Array) -> Array:
-        return self._place(self._law.quantile(u, v))
+        return self._from_latent(self._latent.quantile(u, v))
 
     def _draw(self, key: Array, shape: Shape) -> Array:
         a_key, b_key = jax.random.split(key)
         y = LogGamma(self.a).draw(a_key, shape) - LogGamma(self.b).draw(b_key, shape)
-        return self._place(y)
+        return self._from_latent(y)
 
 
 class StudentT(LocationScale):
@@ -175,7 +163,7 @@ class StudentT(LocationScale):
     3.182
     """
 
-    _solves = True
+    _has_slow_quantile = True
 
     df: Array
     _positive = ("df", "scale")
@@ -184,7 +172,7 @@ class StudentT(LocationScale):
         self._set(df=df, loc=loc, scale=scale)
 
     @property
-    def _law(self) -> LogitBeta:
+    def _latent(self) -> LogitBeta:
         """The law of 2 asinh(t / sqrt(df))."""
         return LogitBeta(self.df / 2, self.df / 2)
 
@@ -198,10 +186,12 @@ class StudentT(LocationScale):
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         t = self._standardize(jnp.where(jnp.isinf(x), 0, x))
-        return self._law.tails(jnp.where(jnp.isinf(x), x, 2 * jnp.arcsinh(t / jnp.sqrt(self.df))))
+        return self._latent.tails(
+            jnp.where(jnp.isinf(x), x, 2 * jnp.arcsinh(t / jnp.sqrt(self.df)))
+        )
 
     def _invert(self, u: Array, v: Array) -> Array:
-        return self.loc + self.scale * jnp.sqrt(self.df) * jnp.sinh(self._law.quantile(u, v) / 2)
+        return self.loc + self.scale * jnp.sqrt(self.df) * jnp.sinh(self._latent.quantile(u, v) / 2)
 
     def _draw(self, key: Array, shape: Shape) -> Array:
         normal_key, gamma_key = jax.random.split(key)
@@ -219,7 +209,7 @@ class Dirichlet(Distribution):
     1.0000
     """
 
-    _piles_up = _solves = True
+    _piles_up = _has_slow_quantile = True
 
     def __init__(self, concentration: ArrayLike) -> None:
         (self.concentration,) = as_parameters(concentration)
@@ -233,37 +223,41 @@ class Dirichlet(Distribution):
     def _requirements(self) -> dict[str, Any]:
         return {"concentration must be positive and finite": is_positive(self.concentration).all()}
 
-    def _place(self, y: Array) -> Array:
+    def _from_latent(self, y: Array) -> Array:
         weights = self.concentration * jnp.exp(y - jax.lax.stop_gradient(y.max(-1, keepdims=True)))
-        return spoil(self._valid(), strictly_inside(weights / weights.sum(-1, keepdims=True), 0, 1))
+        return mask_invalid(
+            self._valid(), strictly_inside(weights / weights.sum(-1, keepdims=True), 0, 1)
+        )
 
     def _log_prob(self, x: Array) -> Array:
         a = self.concentration
-        if jnp.shape(x)[-a.ndim :] != a.shape:
-            raise ValueError(
-                f"one draw of this Dirichlet has shape {a.shape}, "
-                f"which does not match the last axes of shape {jnp.shape(x)}"
-            )
+        self._check_event_shape(a.shape, x)
         # Independent gammas at x times their expected total, over the density of that total.
         total = a.sum(-1, keepdims=True)
         terms = Gamma(a, total)._log_density(x).sum(-1)
         total = total[..., 0]
         inside = terms - 0.5 * jnp.log(total / (2 * math.pi)) + stirling_error(total)
         off = (x < 0).any(-1) | (abs(x.sum(-1) - 1) > 1e-4)
-        return spoil(self._valid(), jnp.where(off, -jnp.inf, inside).sum(range(1 - a.ndim, 0)))
+        return mask_invalid(
+            self._valid(), jnp.where(off, -jnp.inf, inside).sum(range(1 - a.ndim, 0))
+        )
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        return self._place(LogGamma(self.concentration).draw(key, shape + self.concentration.shape))
+        return self._from_latent(
+            LogGamma(self.concentration).draw(key, shape + self.concentration.shape)
+        )
 
     def _standard_size(self) -> int:
         return self.concentration.size
 
     def _from_standard(self, z: Array) -> Array:
         a = self.concentration
-        return self._place(LogGamma(a).quantile(*normal_tails(z.reshape(a.shape).astype(a.dtype))))
+        return self._from_latent(
+            LogGamma(a).quantile(*normal_tails(z.reshape(a.shape).astype(a.dtype)))
+        )
 
-    def _free(self) -> PyTree:
+    def _zero_offsets(self) -> PyTree:
         return {"concentration": jnp.zeros_like(self.concentration)}
 
-    def _moved(self, free: PyTree) -> Self:
+    def _with_offsets(self, free: PyTree) -> Self:
         return self._replace(concentration=self.concentration * jnp.exp(free["concentration"]))

@@ -36,6 +36,6 @@ class Key(Distribution):
         return 2
 
     def _from_standard(self, z: Array) -> Array:
-        """Any two distinct keys give independent streams, so the bits of `z` will do."""
+        """Use the bits of `z` as a key, since any two distinct keys give independent streams."""
         bits = lax.bitcast_convert_type(lax.stop_gradient(z).astype(jnp.float32), jnp.uint32)
         return _as_keys(bits)

@@ -12,7 +12,13 @@ from jax.typing import ArrayLike
 from jaxmc._core.checks import check_option
 from jaxmc._core.runtime.control import when
 from jaxmc._core.trees import PyTree, matmul
-from jaxmc.distributions._base import Distribution, as_parameters, is_finite, is_positive, spoil
+from jaxmc.distributions._base import (
+    Distribution,
+    as_parameters,
+    is_finite,
+    is_positive,
+    mask_invalid,
+)
 from jaxmc.distributions._math.matrix_roots import Factor, any_in_batch, factorize
 from jaxmc.distributions._math.noise import Shape, normal, normal_tails
 from jaxmc.distributions._math.special import log_gamma_ratio
@@ -48,28 +54,24 @@ class _Elliptical(Distribution):
             "not indefinite": is_finite(self._factor.root).all(),
         }
 
-    def _place(self, z: Array) -> Array:
-        return spoil(self._valid(), self.loc + matmul(z, self._factor.root.T))
+    def _from_latent(self, z: Array) -> Array:
+        return mask_invalid(self._valid(), self.loc + matmul(z, self._factor.root.T))
 
     def _log_spherical(self, squared_radius: Array, rank: Array) -> Array:
         raise NotImplementedError
 
     def _log_prob(self, x: Array) -> Array:
-        if jnp.shape(x)[-1:] != self.loc.shape:
-            raise ValueError(
-                f"one draw of this {type(self).__name__} has shape {self.loc.shape}, "
-                f"which does not match the last axis of shape {jnp.shape(x)}"
-            )
+        self._check_event_shape(self.loc.shape, x)
         factor = self._factor
         z = matmul(x - self.loc, factor.whitener.T)
         inside = self._log_spherical((z * z).sum(-1), lax.stop_gradient(factor.rank))
         penalty = _off_support(*lax.stop_gradient((x, z, self.loc, factor)))
-        return spoil(self._valid(), inside - factor.log_volume + penalty)
+        return mask_invalid(self._valid(), inside - factor.log_volume + penalty)
 
-    def _free(self) -> PyTree:
+    def _zero_offsets(self) -> PyTree:
         return {"loc": jnp.zeros_like(self.loc), "root": jnp.zeros_like(self._factor.root)}
 
-    def _moved(self, free: PyTree) -> Self:
+    def _with_offsets(self, free: PyTree) -> Self:
         root, whitener, log_volume, rank = self._factor
         kept = jnp.arange(len(root), dtype=rank.dtype) < rank
         change = free["root"] * (kept & kept[:, None])
@@ -80,7 +82,7 @@ class _Elliptical(Distribution):
 
 
 def _off_support(x: Array, z: Array, loc: Array, factor: Factor) -> Array:
-    """-inf where x is off the subspace of a singular matrix by more than rounding, else 0."""
+    """Return -inf where x is off a singular matrix's subspace by more than rounding, else 0."""
 
     def measure() -> Array:
         eps = jnp.finfo(loc.dtype).eps
@@ -124,16 +126,16 @@ class MultivariateNormal(_Elliptical):
         return -0.5 * (squared_radius + rank * math.log(2 * math.pi))
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        return self._place(normal(key, shape + self.loc.shape, self.loc.dtype))
+        return self._from_latent(normal(key, shape + self.loc.shape, self.loc.dtype))
 
     def _standard_size(self) -> int:
         return len(self.loc)
 
     def _from_standard(self, z: Array) -> Array:
-        return self._place(z.astype(self.loc.dtype))
+        return self._from_latent(z.astype(self.loc.dtype))
 
     def _to_standard(self, x: Array) -> Array:
-        return spoil(self._valid(), matmul(x - self.loc, self._factor.whitener.T))
+        return mask_invalid(self._valid(), matmul(x - self.loc, self._factor.whitener.T))
 
 
 class MultivariateStudentT(_Elliptical):
@@ -146,7 +148,7 @@ class MultivariateStudentT(_Elliptical):
     (3, 2)
     """
 
-    _solves = True
+    _has_slow_quantile = True
 
     def __init__(
         self, df: ArrayLike, loc: ArrayLike, scale_matrix: ArrayLike, *, method: str = "cholesky"
@@ -170,7 +172,9 @@ class MultivariateStudentT(_Elliptical):
     def _sample(self, key: Array, shape: Shape) -> Array:
         normal_key, gamma_key = jax.random.split(key)
         z = normal(normal_key, shape + self.loc.shape, self.loc.dtype)
-        return self._place(z * jnp.exp(-LogGamma(self.df / 2).draw(gamma_key, (*shape, 1)) / 2))
+        return self._from_latent(
+            z * jnp.exp(-LogGamma(self.df / 2).draw(gamma_key, (*shape, 1)) / 2)
+        )
 
     def _standard_size(self) -> int:
         return len(self.loc) + 1
@@ -178,10 +182,10 @@ class MultivariateStudentT(_Elliptical):
     def _from_standard(self, z: Array) -> Array:
         z = z.astype(self.loc.dtype)
         log_precision = LogGamma(self.df / 2).quantile(*normal_tails(-z[-1]))
-        return self._place(z[:-1] * jnp.exp(-log_precision / 2))
+        return self._from_latent(z[:-1] * jnp.exp(-log_precision / 2))
 
-    def _free(self) -> PyTree:
-        return super()._free() | {"df": jnp.zeros_like(self.df)}
+    def _zero_offsets(self) -> PyTree:
+        return super()._zero_offsets() | {"df": jnp.zeros_like(self.df)}
 
-    def _moved(self, free: PyTree) -> Self:
-        return super()._moved(free)._replace(df=self.df * jnp.exp(free["df"]))
+    def _with_offsets(self, free: PyTree) -> Self:
+        return super()._with_offsets(free)._replace(df=self.df * jnp.exp(free["df"]))

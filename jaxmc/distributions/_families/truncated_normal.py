@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc.distributions._base import outside
+from jaxmc.distributions._base import minus_inf_where
 from jaxmc.distributions._families.elementary import LocationScale
 from jaxmc.distributions._math.noise import (
     Shape,
@@ -24,7 +24,7 @@ from jaxmc.distributions._math.special import divide, mills_ratio, rounded_into,
 _REACH = 45.0
 
 
-class _Frame(NamedTuple):
+class _Standardized(NamedTuple):
     """x = mode + scale t, where t has a density proportional to `height` on [low, high]."""
 
     mode: Array
@@ -39,7 +39,7 @@ class _Frame(NamedTuple):
         return jnp.exp(self.log_height(t))
 
     def mass(self, start: Array, end: Array, width: Array) -> Array:
-        """The integral of `height`. `width` is end - start, before rounding took its digits."""
+        """Integrate `height`. `width` is end - start, before rounding took its digits."""
         left, right = self.tilt + start, self.tilt + end
         across = (left < 0) & (right > 0)
         erfs = lax.erf(right * math.sqrt(0.5)) - lax.erf(left * math.sqrt(0.5))
@@ -55,7 +55,7 @@ class _Frame(NamedTuple):
 
 
 def _outward_mass(a: Array, width: Array) -> Array:
-    """The unit normal's mass on [a, a + width] over its density at a ≥ 0."""
+    """Return the unit normal's mass on [a, a + width] over its density at a ≥ 0."""
     drop = width * (a + width / 2)
     narrow = jnp.where(drop < 0.5, width, 0)
     nodes, weights = np.polynomial.legendre.leggauss(5 if a.dtype == jnp.float32 else 10)
@@ -66,14 +66,14 @@ def _outward_mass(a: Array, width: Array) -> Array:
 
 
 def _distance_from_end(a: Array, s: Array) -> Array:
-    """The width at which `_outward_mass` is a small `s`, by the Taylor series of the quantile."""
+    """Solve for the width at which `_outward_mass` is a small `s`, by a Taylor series."""
     r, q = a * s, s * s
     terms = [1 + q / 6 + 7 / 120 * q * q, 1 / 2 + 7 / 24 * q, 1 / 3 + 23 / 60 * q, 1 / 4, 1 / 5]
     return s * polynomial(terms, r)
 
 
 def _distance_in_tail(a: Array, drop: Array) -> Array:
-    """How far past a large `a` the log of the normal's tail has fallen by `drop`."""
+    """Find how far past a large `a` the log of the normal's tail has fallen by `drop`."""
     slope, inverse = 1 / mills_ratio(a), 1 / (a * a + 2)
     curvature = 1 - inverse * (1 - 4 * inverse)
     t = 2 * drop / (slope + jnp.sqrt(slope * slope + 2 * curvature * drop))
@@ -109,38 +109,38 @@ class TruncatedNormal(LocationScale):
     def _support(self) -> tuple[Any, Any]:
         return self.low, self.high
 
-    def _steps(self, start: Array, end: Array) -> Array:
-        """(end - start) / scale, within reach. Infinities leave no NaN in the derivatives."""
+    def _scaled_gap(self, start: Array, end: Array) -> Array:
+        """Compute (end - start) / scale, clipped. Infinities leave no NaN in derivatives."""
         gap = end - start
         far = abs(gap) > 2 * _REACH * self.scale
         steps = divide(jnp.where(far, 0, gap), self.scale)
         return jnp.where(far, 2 * _REACH * jnp.sign(gap), steps)
 
-    def _frame(self) -> _Frame:
+    def _standardized(self) -> _Standardized:
         mode = lax.stop_gradient(jnp.clip(self.loc, self.low, self.high))
-        ends = (jnp.clip(self._steps(mode, end), -_REACH, _REACH) for end in self._support())
-        return _Frame(mode, divide(mode - self.loc, self.scale), *ends)
+        ends = (jnp.clip(self._scaled_gap(mode, end), -_REACH, _REACH) for end in self._support())
+        return _Standardized(mode, divide(mode - self.loc, self.scale), *ends)
 
     def _log_density(self, x: Array) -> Array:
-        frame = self._frame()
+        frame = self._standardized()
         inside = frame.log_height(divide(x - frame.mode, self.scale))
         inside -= jnp.log(frame.total()) + jnp.log(self.scale)
-        return outside((x < self.low) | (x > self.high), x, inside)
+        return minus_inf_where((x < self.low) | (x > self.high), x, inside)
 
     @seamless
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        frame = self._frame()
+        frame = self._standardized()
         inside = (x > self.low) & (x < self.high)
         safe = jnp.where(inside, x, frame.mode)
-        t = jnp.clip(self._steps(frame.mode, safe), -_REACH, _REACH)
-        below = frame.mass(frame.low, t, self._steps(self.low, safe))
-        above = frame.mass(t, frame.high, self._steps(safe, self.high))
+        t = jnp.clip(self._scaled_gap(frame.mode, safe), -_REACH, _REACH)
+        below = frame.mass(frame.low, t, self._scaled_gap(self.low, safe))
+        above = frame.mass(t, frame.high, self._scaled_gap(safe, self.high))
         total, ended = below + above, x > self.low
         return jnp.where(inside, below / total, ended), jnp.where(inside, above / total, ~ended)
 
-    def _estimate(self, u: Array, v: Array) -> Array:
-        """The quantile in closed form, good to about 1e-5 in probability, or 1e-9 in float64."""
-        frame = self._frame()
+    def _approximate_quantile(self, u: Array, v: Array) -> Array:
+        """Invert in closed form, to about 1e-5 in probability, or 1e-9 in float64."""
+        frame = self._standardized()
         total, single = frame.total(), u.dtype == jnp.float32
 
         limit = 8.0 if single else 30.0
@@ -175,11 +175,11 @@ class TruncatedNormal(LocationScale):
         return jnp.where(is_near, jnp.where(lower, self.low + step, self.high - step), x)
 
     def _draw(self, key: Array, shape: Shape) -> Array:
-        return self._estimate(*uniform(key, shape, self._dtype))
+        return self._approximate_quantile(*uniform(key, shape, self._dtype))
 
     @seamless
     def _invert(self, u: Array, v: Array) -> Array:
-        """Newton's method on the log of the smaller tail. It also gives the derivatives."""
+        """Run Newton's method on the log of the smaller tail. It also gives the derivatives."""
         lower = u < v
         goal, end = jnp.where(lower, u, v), jnp.where(lower, self.low, self.high)
         tiny = jnp.finfo(u.dtype).tiny
@@ -194,5 +194,5 @@ class TruncatedNormal(LocationScale):
             step = (jnp.log(jnp.where(usable, goal, 1)) - log_tail) * reach
             return jnp.where(x == end, end, x + jnp.where(lower, step, -step)), None
 
-        x, _ = lax.scan(improve, lax.stop_gradient(self._estimate(u, v)), length=3)
+        x, _ = lax.scan(improve, lax.stop_gradient(self._approximate_quantile(u, v)), length=3)
         return jnp.where(goal == 0, end, rounded_into(x, self.low, self.high))

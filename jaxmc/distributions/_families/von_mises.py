@@ -12,11 +12,11 @@ from jax.typing import ArrayLike
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.trees import PyTree
-from jaxmc.distributions._base import Univariate, outside
+from jaxmc.distributions._base import Univariate, minus_inf_where
 from jaxmc.distributions._math.noise import Shape, random_word_pairs, to_uniform
 from jaxmc.distributions._math.search import first_float
 from jaxmc.distributions._math.special import seamless
-from jaxmc.distributions._samplers.implicit import follow_density
+from jaxmc.distributions._samplers.implicit import implicit_by_density
 from jaxmc.distributions._samplers.rejection import accepted_draws
 
 _TURN = 2 * math.pi
@@ -27,7 +27,7 @@ def _wrap(angle: Array) -> Array:
 
 
 def _trial(key: Array, concentration: Array, shape: Shape) -> Array:
-    """From a wrapped Cauchy (Best and Fisher 1979), in half angles, which do not cancel."""
+    """Propose from a wrapped Cauchy (Best and Fisher 1979). Half angles do not cancel."""
     words = materialize(random_word_pairs(key, shape, concentration.dtype))
     (u, v), (level, _) = map(to_uniform, words)
     k = concentration
@@ -48,7 +48,7 @@ class VonMises(Univariate):
     """
 
     _pathwise = False  # a draw that crosses the cut jumps by a whole turn
-    _solves = True
+    _has_slow_quantile = True
     loc: Array
     concentration: Array
     _positive = ("concentration",)
@@ -59,37 +59,37 @@ class VonMises(Univariate):
     def _support(self) -> tuple[Any, Any]:
         return -math.pi, math.pi
 
-    def _log_height(self, offset: Array) -> Array:
+    def _centred_log_density(self, offset: Array) -> Array:
         k = self.concentration
         return -2 * k * jnp.sin(offset / 2) ** 2 - jnp.log(_TURN * i0e(k))
 
     def _log_density(self, x: Array) -> Array:
-        return outside(abs(x) > math.pi, x, self._log_height(x - self.loc))
+        return minus_inf_where(abs(x) > math.pi, x, self._centred_log_density(x - self.loc))
 
-    def _beyond(self, offset: Array) -> Array:
-        """The mass between an `offset` ≥ 0 from `loc` and the opposite angle, by Gauss's rule."""
+    def _tail_mass(self, offset: Array) -> Array:
+        """Integrate from an `offset` ≥ 0 past `loc` to the opposite angle, by Gauss's rule."""
         count, decay = (20, 20) if offset.dtype == jnp.float32 else (48, 42)
         last = lax.stop_gradient(jnp.sin(offset / 2) ** 2 + decay / (2 * self.concentration))
         width = 2 * jnp.arcsin(jnp.sqrt(jnp.minimum(last, 1))) - offset
 
         def add(total: Array, rule: Array) -> tuple[Array, None]:
-            height = jnp.exp(self._log_height(offset + width * (1 + rule[0]) / 2))
+            height = jnp.exp(self._centred_log_density(offset + width * (1 + rule[0]) / 2))
             return total + rule[1] * height, None
 
         rule = jnp.asarray(np.stack(np.polynomial.legendre.leggauss(count), 1), offset.dtype)
         return lax.scan(add, jnp.zeros_like(width), rule)[0] * width / 2
 
-    def _winding(self, angle: Array) -> tuple[Array, Array]:
-        """A cdf that gains 1 with each turn, as a whole number and a rest that keeps its digits."""
+    def _unwrapped_cdf(self, angle: Array) -> tuple[Array, Array]:
+        """Compute a cdf that gains 1 with each turn, as a whole number and a precise rest."""
         offset = _wrap(angle - self.loc)
         side = jnp.where(offset > 0, 1, -1)
         turns = jnp.round((angle - self.loc - offset) / _TURN) + (offset > 0)
-        return turns, -side * self._beyond(side * offset)
+        return turns, -side * self._tail_mass(side * offset)
 
     @seamless
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        turns, rest = self._winding(jnp.clip(x, -math.pi, math.pi))
-        cut_turns, cut_rest = self._winding(jnp.full(self._shape, -math.pi, x.dtype))
+        turns, rest = self._unwrapped_cdf(jnp.clip(x, -math.pi, math.pi))
+        cut_turns, cut_rest = self._unwrapped_cdf(jnp.full(self._shape, -math.pi, x.dtype))
         whole, part = turns - cut_turns, rest - cut_rest
         below, above = jnp.clip(whole + part, 0, 1), jnp.clip((1 - whole) - part, 0, 1)
         is_inner = abs(x) < math.pi
@@ -102,15 +102,17 @@ class VonMises(Univariate):
 
         end = jnp.full_like(u, math.pi)
         x = detached(lambda: first_float(lambda x: shortfall(x) <= 0, -end, end))
-        x = follow_density(lambda x: self._log_height(x - self.loc), x, shortfall(x))
+        x = implicit_by_density(lambda x: self._centred_log_density(x - self.loc), x, shortfall(x))
         return jnp.where(u == 0, -end, jnp.where(v == 0, end, x))
 
     def _draw(self, key: Array, shape: Shape) -> Array:
         offset = accepted_draws(_trial, key, lax.stop_gradient(self.concentration), shape)
-        size = follow_density(self._log_height, abs(offset), self._beyond(abs(offset)))
+        size = implicit_by_density(
+            self._centred_log_density, abs(offset), self._tail_mass(abs(offset))
+        )
         return _wrap(self.loc + jnp.sign(offset) * size)
 
-    def _moved(self, free: PyTree) -> Self:
+    def _with_offsets(self, free: PyTree) -> Self:
         return self._replace(
             loc=self.loc + free["loc"] * lax.rsqrt(1 + self.concentration),
             concentration=self.concentration * jnp.exp(free["concentration"]),

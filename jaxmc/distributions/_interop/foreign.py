@@ -1,7 +1,7 @@
 """What NumPyro and Distrax declare or document: supports, and the valid sets of parameters.
 
 Neither is imported unless one of its objects is at hand. Other classes declare nothing, and are
-judged by their draws alone; see `_agreement`.
+judged by their draws alone; see `_checks.agreement`.
 """
 
 import copy
@@ -68,35 +68,37 @@ def _classes(p: Any, library: str) -> list[str]:
     return [c.__name__ for c in type(p).__mro__ if c.__module__.startswith(f"{library}.")]
 
 
+def _attribute_values(p: Any) -> list[Any]:
+    return [x for v in vars(p).values() for x in (v if type(v) in (list, tuple) else [v])]
+
+
 def is_known(p: Any) -> bool:
     return is_distribution(p) and bool(_classes(p, "numpyro") or _classes(p, "distrax"))
 
 
-def is_stock(p: Any) -> bool:
-    """Whether `p` is all one of those libraries' own work, which is taken to be consistent."""
+def is_builtin(p: Any) -> bool:
+    """Tell whether `p` is all one of those libraries' own work, which is taken to be consistent."""
     if not type(p).__module__.startswith(("numpyro.", "distrax.")):
         return False
-    values = [x for v in vars(p).values() for x in (v if type(v) in (list, tuple) else [v])]
-    parts = filter(is_distribution, values)
-    return not type(p).__name__.startswith(_OPEN) and all(map(is_stock, parts))
+    parts = filter(is_distribution, _attribute_values(p))
+    return not type(p).__name__.startswith(_OPEN) and all(map(is_builtin, parts))
 
 
-def is_everywhere(p: Any) -> bool:
-    """Whether the class of `p` has a positive density at all real numbers."""
-    return is_stock(p) and type(p).__name__.startswith(_EVERYWHERE)
+def has_full_support(p: Any) -> bool:
+    """Tell whether the class of `p` has a positive density at all real numbers."""
+    return is_builtin(p) and type(p).__name__.startswith(_EVERYWHERE)
 
 
 def piles_up(p: Any) -> bool:
-    """Whether `p` is, or is made of, a family whose small shapes put mass past the last float."""
+    """Tell whether `p` holds a family whose small shapes put mass past the last float."""
     if not is_known(p):
         return False
-    values = [x for v in vars(p).values() for x in (v if type(v) in (list, tuple) else [v])]
     names = {*_classes(p, "numpyro"), *_classes(p, "distrax")}
-    return bool(names & {"Beta", "Dirichlet", "Gamma"}) or any(map(piles_up, values))
+    return bool(names & {"Beta", "Dirichlet", "Gamma"}) or any(map(piles_up, _attribute_values(p)))
 
 
 def confined_density(fn: Any) -> Any:
-    """`fn`, made -inf outside the support if it is such a distribution's `log_prob`."""
+    """Return `fn`, made -inf outside the support if it is such a distribution's `log_prob`."""
     if inspect.ismethod(fn) and fn.__name__ == "log_prob" and is_known(fn.__self__):
         return jax.tree_util.Partial(_confined_log_prob, fn.__self__)
     return fn
@@ -107,7 +109,7 @@ def _confined_log_prob(p: Any, x: PyTree) -> Array:
 
 
 def declares_sets(p: Any) -> bool:
-    """Whether `invalid` knows all the rules for the parameters of `p`."""
+    """Tell whether `invalid` knows all the rules for the parameters of `p`."""
     return bool(_classes(p, "numpyro")) and bool(p.arg_constraints)
 
 
@@ -132,7 +134,7 @@ def _support(p: Any) -> Test | None:
 
 
 def confined(p: Any) -> Any:
-    """A copy of `p` whose `log_prob` is -inf outside the support, as are those of its parts.
+    """Return a copy of `p` whose `log_prob` is -inf outside the support, as are those of its parts.
 
     A transformed distribution or a mixture knows its support only through theirs.
     """
@@ -152,7 +154,7 @@ def confined(p: Any) -> Any:
 
 
 def _rules(p: Any) -> dict[str, Test]:
-    """The valid set of each parameter that `p` holds."""
+    """Return the valid set of each parameter that `p` holds."""
     if _classes(p, "numpyro"):
         from numpyro.distributions import constraints
 
@@ -166,7 +168,7 @@ def _rules(p: Any) -> dict[str, Test]:
 
 
 def invalid(p: Any) -> Array:
-    """Whether a parameter of `p`, or of a part of it, is outside its declared set."""
+    """Tell whether a parameter of `p`, or of a part of it, is outside its declared set."""
     found = [jnp.asarray(False)]
     if is_known(p):
         found += [~jnp.all(rule(getattr(p, name))) for name, rule in _rules(p).items()]
@@ -184,7 +186,7 @@ def _move_covariance(covariance: Array, free: Array) -> Array:
 
 
 def _move(p: Any, name: str) -> Move | None:
-    """How an offset with no units moves this parameter within its set, if that is known."""
+    """Build the map by which an offset moves this parameter within its set, if that is known."""
     if name == "loc":
         return lambda loc, free: loc + _scale(p) * free
     if name in ("logits", "log_scale"):
@@ -209,7 +211,7 @@ def _move(p: Any, name: str) -> Move | None:
 
 
 def _scale(p: Any) -> Any:
-    """The spread of each coordinate, as the unit of `loc`."""
+    """Return the spread of each coordinate, as the unit of `loc`."""
     for name in ("scale_tril", "scale_tri"):
         if hasattr(p, name):
             return jnp.abs(getattr(p, name)).max(-1)
@@ -217,7 +219,7 @@ def _scale(p: Any) -> Any:
 
 
 def _arguments(p: Any) -> dict[str, Any] | None:
-    """What the constructor takes to make `p` again, or None if `p` does not tell."""
+    """Recover the arguments that would construct `p`, or None if `p` does not tell."""
     wanted, arguments = inspect.signature(type(p).__init__).parameters, {}
     for name, parameter in list(wanted.items())[1:]:
         attribute = _ATTRIBUTES.get(name, name)
@@ -233,7 +235,7 @@ def _arguments(p: Any) -> dict[str, Any] | None:
 
 
 def unconstrain(p: Any) -> tuple[PyTree, Callable[[PyTree], Any]]:
-    """As `_protocol.unconstrain`. Parameters whose sets are unknown stay fixed.
+    """Do as `protocol.unconstrain` does. Parameters whose sets are unknown stay fixed.
 
     The constructor makes each new distribution, since these objects hold values derived from their
     parameters, which have to move with them.

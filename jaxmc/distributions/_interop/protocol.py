@@ -24,7 +24,7 @@ _TRIAL_DRAWS = 4  # a NaN density at all of them is no accident of rounding
 
 
 def draw(p: Any, key: Array, n: int) -> PyTree:
-    """`n` independent draws, on the leading axis of each leaf."""
+    """Return `n` independent draws, on the leading axis of each leaf."""
     draws = p.sample(key, (n,)) if is_own(p) else _foreign_draws(p, key, n)
     if any(jnp.shape(leaf)[:1] != (n,) for leaf in jax.tree.leaves(draws)):
         raise ValueError(
@@ -45,12 +45,12 @@ def _foreign_draws(p: Any, key: Array, n: int) -> PyTree:
 
 
 def example_draw(p: Any) -> PyTree:
-    """The shapes and dtypes of one draw."""
+    """Return the shapes and dtypes of one draw."""
     return jax.eval_shape(lambda: take(draw(p, jax.random.key(0), 1), 0))
 
 
 def can_draw(p: Any) -> bool:
-    """False for a density that only poses as a distribution, such as an improper prior."""
+    """Tell a distribution from a density that only poses as one, such as an improper prior."""
     try:
         example_draw(p)
     except NotImplementedError:
@@ -65,17 +65,17 @@ def _foreign_parts(p: Any) -> list[Any]:
 
 
 def is_foreign(p: Any) -> bool:
-    """Whether `p` is, or is made of, a distribution from outside the library."""
+    """Tell whether `p` is, or is made of, a distribution from outside the library."""
     return bool(_foreign_parts(p))
 
 
 def is_trusted(p: Any) -> bool:
-    """Whether `log_prob` is known to be the density of the draws, outside the support too."""
-    return all(map(foreign.is_stock, _foreign_parts(p)))
+    """Tell whether `log_prob` is known to be the density of the draws, outside the support too."""
+    return all(map(foreign.is_builtin, _foreign_parts(p)))
 
 
 def log_prob(p: Any, x: PyTree) -> Array:
-    """The scalar log density of one draw."""
+    """Return the scalar log density of one draw."""
     return jnp.sum(p.log_prob(x)) if is_own(p) else _foreign_log_prob(p, x)
 
 
@@ -85,12 +85,12 @@ def _foreign_log_prob(p: Any, x: PyTree) -> Array:
 
 
 def standard_size(p: Any) -> int | None:
-    """How many unit normals `from_standard` takes, or None if `p` has no such map."""
+    """Count the unit normals that `from_standard` takes; None if `p` has no such map."""
     return p._standard_size() if isinstance(p, Distribution) else None
 
 
 def from_standard(p: Any, z: Array) -> PyTree:
-    """One draw of `p` from independent unit normals `z` [standard_size(p)].
+    """Make one draw of `p` from independent unit normals `z` [standard_size(p)].
 
     Tails are exact to |z| = 12.9 in float32 and 37.5 in float64, where their probability
     underflows. Further out the draw stays finite and in the support.
@@ -106,12 +106,12 @@ def to_standard(p: Any, x: PyTree) -> Array:
 
 
 def is_pathwise(p: Any) -> bool:
-    """Whether draws are known to be continuous, differentiable functions of all parameters."""
+    """Tell whether draws are known to be continuous, differentiable functions of all parameters."""
     return isinstance(p, Distribution) and p._pathwise
 
 
 def reparameterize(p: Any, key: Array, n: int) -> tuple[PyTree, Array]:
-    """Draws [n, ...], pathwise where that is valid, and the log_prob [n] of the other choices."""
+    """Draw [n, ...], pathwise where that is valid, with the log_prob [n] of the other choices."""
     if isinstance(p, Distribution) and hasattr(p, "_reparameterize"):
         return p._reparameterize(key, n)
     if is_pathwise(p):
@@ -121,7 +121,7 @@ def reparameterize(p: Any, key: Array, n: int) -> tuple[PyTree, Array]:
 
 
 def reparameterize_standard(p: Any, z: Array) -> tuple[PyTree, Array]:
-    """As `reparameterize`, for the one draw `from_standard(p, z)`."""
+    """Do as `reparameterize` does, for the one draw `from_standard(p, z)`."""
     if hasattr(p, "_reparameterize_standard"):
         return p._reparameterize_standard(z)
     if is_pathwise(p):
@@ -131,12 +131,12 @@ def reparameterize_standard(p: Any, z: Array) -> tuple[PyTree, Array]:
 
 
 def invalid(p: Any) -> Array:
-    """Whether a parameter is invalid, as a scalar, by the rules that `p` declares."""
+    """Tell whether a parameter is invalid, as a scalar, by the rules that `p` declares."""
     return p._invalid() if isinstance(p, Distribution) else foreign.invalid(p)
 
 
 def _gives_nan(p: Any) -> Array:
-    """Whether the density is NaN at its own draws, as most formulas are for a bad parameter."""
+    """Tell whether the density is NaN at its own draws, as is usual for a bad parameter."""
 
     def trial(key: Array) -> Array:
         return jnp.isnan(log_prob(p, take(draw(p, key, 1), 0)))
@@ -146,22 +146,22 @@ def _gives_nan(p: Any) -> Array:
 
 
 def piles_up(p: Any) -> bool:
-    """Whether `p`, or a part of it, can have much mass past the last float before 0 or 1."""
+    """Tell whether `p`, or a part of it, can have much mass past the last float before 0 or 1."""
     return _any_part(p, "_piles_up") or any(map(foreign.piles_up, _foreign_parts(p)))
 
 
 def has_users_inverse(p: Any) -> bool:
-    """Whether a part of `p` is a `FromCDF` or a `FromQuantile`."""
-    return _any_part(p, "_is_users")
+    """Tell whether a part of `p` is a `FromCDF` or a `FromQuantile`."""
+    return _any_part(p, "_has_users_inverse")
 
 
 def has_quick_map(p: Any) -> bool:
-    """Whether `from_standard` makes draws about as fast as `draw` does."""
-    return standard_size(p) is not None and not _any_part(p, "_solves")
+    """Tell whether `from_standard` makes draws about as fast as `draw` does."""
+    return standard_size(p) is not None and not _any_part(p, "_has_slow_quantile")
 
 
 def is_gaussian(p: Any) -> bool:
-    """Whether `p` is made of normal and log-normal parts, so that no axis of z is special."""
+    """Tell whether `p` is made of normal and log-normal parts, so that no axis of z is special."""
     parts = p._parts() if isinstance(p, Distribution) else []
     return getattr(p, "_is_gaussian", False) and all(map(is_gaussian, parts))
 
@@ -174,14 +174,14 @@ def _any_part(p: Any, attribute: str) -> bool:
 
 
 def support_parameters(p: Any, point: PyTree) -> list[Array]:
-    """The traced arrays that move the support of `p`, or a step in its density."""
+    """Return the traced arrays that move the support of `p`, or a step in its density."""
     converted, parameters = jax.closure_convert(lambda x: log_prob(p, x), point)
     moves = find_jumps(converted, point, *parameters).parameters
     return list(itertools.compress(parameters, moves))
 
 
 def faults(p: Any) -> Array:
-    """The status that `p` passes on to a result: its parameters, and its parts' own verdicts."""
+    """Flag the invalid parameters of `p`, and pass on the verdicts of its parts."""
     status = flag(Status.INVALID_PARAMETER, invalid(p))
     for part in filter(can_draw, _foreign_parts(p)):
         if not foreign.declares_sets(part):
@@ -195,7 +195,7 @@ def faults(p: Any) -> Array:
 
 
 def unconstrain(p: Any) -> tuple[PyTree, Callable[[PyTree], Any]]:
-    """Free float arrays, and a function from any values of them to a distribution like `p`.
+    """Return free float arrays, and a function from any values of them to a distribution like `p`.
 
     For the library's distributions, NumPyro's and Distrax's they are offsets from `p`, which start
     at zero and have no units: locations move in steps of the scale, positive parameters by factors.
@@ -203,7 +203,7 @@ def unconstrain(p: Any) -> tuple[PyTree, Callable[[PyTree], Any]]:
     leaves, and a fit has to check what it made of them.
     """
     if isinstance(p, Distribution):
-        return p._free(), p._moved
+        return p._zero_offsets(), p._with_offsets
     if foreign.is_known(p):
         return foreign.unconstrain(p)
 
@@ -228,5 +228,5 @@ def has_known_sets(p: Any) -> bool:
 
 
 def has_free_leaves(p: Any) -> bool:
-    """Whether `unconstrain` moves any leaf of `p` without knowing its valid set."""
+    """Tell whether `unconstrain` moves any leaf of `p` without knowing its valid set."""
     return not all(map(foreign.is_known, _foreign_parts(p)))

@@ -21,7 +21,7 @@ class Factor(NamedTuple):
 
 @jax.custom_batching.custom_vmap
 def any_in_batch(flag: Array) -> Array:
-    """`flag`, or under `vmap` whether it holds anywhere, so that a `cond` on it stays a branch."""
+    """Reduce `flag` over any `vmap`, so that a `cond` on it stays a branch."""
     return flag
 
 
@@ -59,7 +59,7 @@ def _by_eigenvectors(correlation: Array, scale: Array) -> Factor:
 
 
 def _near_singular(correlation: Array, scale: Array, factorable: Array) -> Factor:
-    """Cholesky where the matrix is `factorable` and of full rank, else eigenvectors."""
+    """Factor by Cholesky if the matrix is `factorable` and of full rank, else by eigenvectors."""
     spectral = _by_eigenvectors(correlation, scale)
     regular = factorable & (spectral.rank == len(scale))
     safe = jnp.where(regular, correlation, jnp.eye(len(scale), dtype=scale.dtype))

@@ -20,12 +20,12 @@ Shape = tuple[int, ...]
 
 
 def random_words(key: Array, shape: Shape, dtype: Any) -> Array:
-    """Random unsigned integers as wide as the float `dtype`."""
+    """Return random unsigned integers as wide as the float `dtype`."""
     return keys.bits(key, shape, f"uint{xp.finfo(dtype).bits}")
 
 
 def random_word_pairs(key: Array, shape: Shape, dtype: Any) -> tuple[Array, Array]:
-    """Two arrays of words from a `fast_key`. A new key is two words for the cost of one."""
+    """Return two arrays of words from a `fast_key`. A new key is two words for the cost of one."""
     if dtype == np.float32:
         words = jax.random.key_data(jax.random.split(key, shape))
         return words[..., 0], words[..., 1]
@@ -34,7 +34,7 @@ def random_word_pairs(key: Array, shape: Shape, dtype: Any) -> tuple[Array, Arra
 
 
 def to_uniform(words: Array) -> tuple[Array, Array]:
-    """The pair `(u, v)` from all the bits of `words`. Neither is ever 0."""
+    """Return the pair `(u, v)` from all the bits of `words`. Neither is ever 0."""
     width = 8 * words.dtype.itemsize
 
     def convert(words: Array) -> Array:
@@ -49,12 +49,12 @@ def uniform(key: Array, shape: Shape, dtype: Any) -> tuple[Array, Array]:
 
 
 def normal(key: Array, shape: Shape, dtype: Any) -> Array:
-    """Unit normals. In float32 they reach 6.3, where `jax.random.normal` stops at 5.4."""
+    """Return unit normals. In float32 they reach 6.3, where `jax.random.normal` stops at 5.4."""
     return normal_quantile(*uniform(key, shape, dtype))
 
 
 def log_first(u: Array, v: Array) -> Array:
-    """log(u), from whichever of the pair is the more precise."""
+    """Return log(u), from whichever of the pair is the more precise."""
     small = u < v
     return xp.where(small, xp.log(xp.where(small, u, 1)), xp.log1p(-xp.where(small, 0, v)))
 
@@ -64,7 +64,7 @@ def normal_cdf(z: Array) -> Array:
 
 
 def normal_tails(z: Array) -> tuple[Array, Array]:
-    """The pair `(u, v)` of a normal `z`, which is held where its tail would underflow."""
+    """Return the pair `(u, v)` of a normal `z`, which is held where its tail would underflow."""
     limit = 12.9 if z.dtype == np.float32 else 37.5
     z = xp.clip(z, -limit, limit)
     return normal_cdf(z), normal_cdf(-z)
@@ -75,13 +75,13 @@ def normal_log_pdf(z: Array) -> Array:
 
 
 def polynomial(coefficients: Any, x: Array) -> Array:
-    """Horner's rule, lowest order first, written out so that it fuses with its neighbours."""
+    """Apply Horner's rule, lowest order first, unrolled so that it fuses with its neighbours."""
     return functools.reduce(lambda total, c: total * x + c, coefficients[::-1])
 
 
 @functools.cache
 def _quantile_fit(low: float, high: float, power: int, degree: int) -> list[Any]:
-    """z / (u - v) as a polynomial in w^(1/power) - (low + high)/2, where w = -log(4uv)."""
+    """Return z / (u - v) as a polynomial in w^(1/power) - (low + high)/2, where w = -log(4uv)."""
 
     def ratio(s: np.ndarray) -> np.ndarray:
         w = (s + (low + high) / 2) ** power
@@ -94,7 +94,7 @@ def _quantile_fit(low: float, high: float, power: int, degree: int) -> list[Any]
 
 
 def normal_quantile(u: Array, v: Array) -> Array:
-    """The unit normal's quantile. float32 has the form of Giles (2011), fitted down to 1e-38."""
+    """Invert the normal cdf. float32 has the form of Giles (2011), fitted down to 1e-38."""
     return (_quantile if on_host() else _differentiable_quantile)(u, v)
 
 

@@ -31,7 +31,7 @@ def _is_last(x: Array) -> Array:
 
 
 def log_pile(x: Array, at_zero: Array, at_one: Array | float = 1.0) -> Array:
-    """What a log density with these shapes gains at those floats, from the mass that they hold."""
+    """Return what a log density with these shapes gains at the floats next to 0 and 1."""
     low, high = jnp.minimum(at_zero, 1), jnp.minimum(at_one, 1)
     # The last float stands for distances up to 1.5 of its own.
     upper = (high - 1) * jnp.log(1.5) - jnp.log(high)
@@ -51,7 +51,7 @@ def _inward(x: Array) -> Array:
 
 
 def near_ends(point: PyTree) -> Array:
-    """Which entries are on those floats or just inside, where a density may miss their mass."""
+    """Mark the entries on or near the floats next to 0 and 1, where a density may miss mass."""
     found = [
         (_is_last(x) | (x > 0) & (x <= _INSIDE * float(jnp.finfo(x.dtype).tiny))).ravel()
         for x in filter(is_float, jax.tree.leaves(point))
@@ -67,14 +67,14 @@ def _is_rounded(points: PyTree, weights: Array) -> Array:
 
 
 def rounding_cost(points: PyTree, weights: Array) -> Array:
-    """How often `rounding_bias` evaluates its functions."""
+    """Count the evaluations that `rounding_bias` makes."""
     return 2 * _PROBES * _is_rounded(points, weights).any().astype(jnp.int32)
 
 
 def rounding_bias(
     f: Function, points: PyTree, weights: Array, log_ratio: Function | None = None
 ) -> Array:
-    """Roughly what rounding does to the weighted sum of `f` [outputs] over `points` [..., n].
+    """Estimate what rounding does to the weighted sum of `f` [outputs] over `points` [..., n].
 
     It is the weight of the rounded draws, times the change in `f` when a few are moved inward.
     `log_ratio` is that of the weights, given if a density in it may not count the rounded mass.
@@ -103,6 +103,6 @@ def flag_bias(bias: Array, stderr: Array) -> Array:
 
 
 def flag_weights(log_ratio: Function, points: PyTree, weights: Array) -> Array:
-    """Whether rounding biases the total of `weights`, which sum to 1, beyond its own noise."""
+    """Tell whether rounding biases the total of `weights`, which sum to 1, beyond its own noise."""
     bias = rounding_bias(lambda _: jnp.ones(1, weights.dtype), points, weights, log_ratio)
     return flag_bias(bias, jnp.linalg.norm(weights))

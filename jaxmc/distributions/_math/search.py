@@ -17,7 +17,7 @@ _MANY_LEVELS = 2**15
 
 
 def lookup(table: Array, index: Array) -> Array:
-    """Entries of `table` [*coordinates, k] at a valid `index` [..., *coordinates]."""
+    """Return entries of `table` [*coordinates, k] at a valid `index` [..., *coordinates]."""
     *coordinates, length = table.shape
     if coordinates:
         index = index + length * np.arange(math.prod(coordinates)).reshape(coordinates)
@@ -25,7 +25,7 @@ def lookup(table: Array, index: Array) -> Array:
 
 
 def count_at_most(table: Array, level: Array) -> Array:
-    """How many entries of a sorted `table` [*coordinates, k] are ≤ `level` [..., *coordinates]."""
+    """Count the entries of a sorted `table` [*coordinates, k] ≤ `level` [..., *coordinates]."""
     length = table.shape[-1]
     count = jnp.zeros(level.shape, jnp.int32)
     if length <= _SHORT_TABLE:
@@ -67,7 +67,7 @@ def _ordered(bits: Array) -> Array:
 def first_float(
     holds: Callable[[Array], Array], low: Array, high: Array, steps: int | None = None
 ) -> Array:
-    """The least float in (low, high] at which a monotone condition holds, or else `high`.
+    """Return the least float in (low, high] at which a monotone condition holds, or else `high`.
 
     It bisects the floats themselves, so it is exact after one step for each bit.
     """

@@ -27,26 +27,26 @@ def seamless(fn: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def divide(x: Array, scale: Array) -> Array:
-    """x / scale. JAX's own derivative squares the scale, which in float32 fails beyond 1e±19."""
+    """Divide by `scale`. JAX's own derivative squares it, which fails in float32 beyond 1e±19."""
     unit = lax.stop_gradient(scale)
     return x / unit / (1 + score(scale / unit))
 
 
 @seamless
 def log_ratio(x: Array, y: Array) -> Array:
-    """log(x / y), precise when they are close, and finite when the ratio would underflow."""
+    """Return log(x / y), precise when they are close, and finite when the ratio would underflow."""
     apart = jnp.log(x) - jnp.log(y)
     close = abs(apart) < 20
     return jnp.where(close, jnp.log(divide(jnp.where(close, x, y), y)), apart)
 
 
 def at_zero(a: Array, if_one: Array) -> Array:
-    """The limit of a log density that goes as (a - 1) log x."""
+    """Return the limit of a log density that goes as (a - 1) log x."""
     return jnp.where(a == 1, if_one, jnp.where(a < 1, jnp.inf, -jnp.inf))
 
 
 def stirling_error(a: Array) -> Array:
-    """log Γ(a) less Stirling's formula. With it, large terms cancel on paper (Loader 2000)."""
+    """Return log Γ(a) less Stirling's formula, so large terms cancel on paper (Loader 2000)."""
     is_large = a > (3 if a.dtype == jnp.float32 else 10)
     small, large = jnp.where(is_large, 1, a), jnp.where(is_large, a, 10)
     direct = lax.lgamma(small) - (small - 0.5) * jnp.log(small) + small - math.log(2 * math.pi) / 2
@@ -54,13 +54,13 @@ def stirling_error(a: Array) -> Array:
 
 
 def log_gamma_ratio(a: Array, b: Any) -> Array:
-    """log(Γ(a + b) / (Γ(a) a^b)), which tends to 0 for large a."""
+    """Return log(Γ(a + b) / (Γ(a) a^b)), which tends to 0 for large a."""
     return (a + b - 0.5) * jnp.log1p(b / a) - b + stirling_error(a + b) - stirling_error(a)
 
 
 @seamless
 def log1p_square(z: Array) -> Array:
-    """log(1 + z²) without overflow."""
+    """Return log(1 + z²) without overflow."""
     far = abs(z) > 1e9
     size = jnp.where(far, abs(z), 1)
     return jnp.where(far, 2 * jnp.log(size), jnp.log1p(jnp.where(far, 0, z) ** 2))
@@ -68,7 +68,7 @@ def log1p_square(z: Array) -> Array:
 
 @functools.cache
 def _laplace_fraction(depth: int) -> tuple[list[Any], list[Any]]:
-    """1 / (1 + w / (1 + 2w / (1 + 3w / ...))), as the ratio of two polynomials in w."""
+    """Return 1 / (1 + w / (1 + 2w / (1 + 3w / ...))), as the ratio of two polynomials in w."""
     top = bottom = np.polynomial.Polynomial([1.0])
     for k in range(depth, 0, -1):
         top, bottom = bottom, bottom + np.polynomial.Polynomial([0.0, k]) * top
@@ -76,7 +76,7 @@ def _laplace_fraction(depth: int) -> tuple[list[Any], list[Any]]:
 
 
 def mills_ratio(z: Array) -> Array:
-    """P(Z > z) / pdf(z) of the unit normal, for z ≥ 0."""
+    """Return P(Z > z) / pdf(z) of the unit normal, for z ≥ 0."""
     switch, depth = (3.0, 14) if z.dtype == jnp.float32 else (6.0, 24)
     is_far = z > switch
     near, far = jnp.where(is_far, 0, z), jnp.where(is_far, z, switch)

@@ -14,13 +14,13 @@ from jaxmc._core.gradients.rules import detached, score
 from jaxmc._core.results.status import Status, Verdict, flag, is_invalid, report
 from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.runtime.control import materialize
-from jaxmc.distributions._base import outside
+from jaxmc.distributions._base import minus_inf_where
 from jaxmc.distributions._math.search import count_at_most, lookup
 from jaxmc.distributions._math.special import strictly_inside
 from jaxmc.distributions._numerical.inversion import checked_bounds, checked_function, evaluate
-from jaxmc.distributions._numerical.mass_search import survey
+from jaxmc.distributions._numerical.mass_search import locate_mass
 from jaxmc.distributions._numerical.table import place_in_cell, refine, rule, tail_masses, u_error
-from jaxmc.distributions._samplers.implicit import Function, elementwise, follow_density
+from jaxmc.distributions._samplers.implicit import Function, elementwise, implicit_by_density
 from jaxmc.distributions._samplers.inverted import Inverted
 
 # Errors in u above which a density counts as unresolved, and as beyond use.
@@ -29,7 +29,7 @@ _INVALID = 0.01
 
 
 def _rank(u: Array, v: Array) -> Array:
-    """An integer that grows with u, and keeps the precision of the smaller of the pair."""
+    """Return an integer that grows with u, and keeps the precision of the smaller of the pair."""
     bits = lax.bitcast_convert_type(jnp.minimum(u, v), f"uint{jnp.finfo(u.dtype).bits}")
     return jnp.where(u < v, bits, ~bits)
 
@@ -90,18 +90,18 @@ class FromDensity(Inverted, Verdict):
     def _support(self) -> tuple[Any, Any]:
         return self.low, self.high
 
-    def _live(self, x: Array) -> Array:
+    def _differentiable_log_density(self, x: Array) -> Array:
         return evaluate("log_density", self._function, x)
 
     def _at(self, x: Array) -> Array:
-        """The user's log density, without its derivatives where it is not finite."""
+        """Return the user's log density, without its derivatives where it is not finite."""
         value = detached(lambda: elementwise(self._function, x))
         finite = jnp.isfinite(value)
-        live = self._live(jnp.where(finite, x, self._centre))
+        live = self._differentiable_log_density(jnp.where(finite, x, self._centre))
         return value + score(jnp.where(finite, live, 0))
 
     def _integral(self, start: Array, end: Array, log_unit: Array) -> Array:
-        """The mass between two points of one cell, over exp(log_unit)."""
+        """Return the mass between two points of one cell, over exp(log_unit)."""
         nodes, weights = (
             jnp.expand_dims(x, range(1, start.ndim + 1)) for x in rule(self._dtype)[:2]
         )
@@ -111,8 +111,8 @@ class FromDensity(Inverted, Verdict):
         heights = jnp.where((heights < jnp.inf) & (width != 0), heights, -jnp.inf)
         return width / size * jnp.sum(weights * jnp.exp(heights + jnp.log(size)), 0)
 
-    def _slivers(self, log_unit: Array) -> Array:
-        """The mass that each bound sweeps over as it moves: none in value, but with derivatives."""
+    def _boundary_terms(self, log_unit: Array) -> Array:
+        """Return zeros, with the derivatives of the mass that each moving bound sweeps over."""
         bounds = jnp.stack([self.low, self.high])
         finite = jnp.isfinite(bounds)
         fixed = lax.stop_gradient(jnp.where(finite, bounds, self._centre))
@@ -130,7 +130,7 @@ class FromDensity(Inverted, Verdict):
 
     def _log_density(self, x: Array) -> Array:
         beyond = (x < self.low) | (x > self.high) | jnp.isinf(x)
-        return outside(
+        return minus_inf_where(
             beyond, x, self._at(jnp.where(beyond, self._centre, x)) - self.log_normalizer
         )
 
@@ -138,7 +138,7 @@ class FromDensity(Inverted, Verdict):
         return jnp.exp(self._log_density(x))
 
     def _tail(self, x: Array, lower: Array) -> Array:
-        """The mass below x if `lower`, else above it."""
+        """Return the mass below x if `lower`, else above it."""
         edges = self._edges
         x = jnp.where(x < edges[0], edges[0], jnp.where(x > edges[-1], edges[-1], x))
         edge = count_at_most(edges[1:-1], x) + ~lower
@@ -152,7 +152,7 @@ class FromDensity(Inverted, Verdict):
         return jnp.where(lower, tail, 1 - tail), jnp.where(lower, 1 - tail, tail)
 
     def _from_table(self, u: Array, v: Array) -> tuple[Array, Array, Array]:
-        """The interpolated quantile, and the edges of its cell."""
+        """Return the interpolated quantile, and the edges of its cell."""
         levels = materialize(jnp.concatenate([self._below, -self._above]))
         cell = count_at_most(self._ranks, _rank(u, v))
         lower = u < v
@@ -167,7 +167,7 @@ class FromDensity(Inverted, Verdict):
         return self._from_table(u, v)[0]
 
     def _solve(self, u: Array, v: Array) -> Array:
-        """The table is precise in u. A Newton step gives the tails relative precision too."""
+        """Read the table, which is precise in u, and refine the tails by a Newton step."""
         x, start, end = self._from_table(u, v)
         tail, goal = self._tail(x, u < v), jnp.minimum(u, v)
         step = jnp.where(u < v, 1, -1) * jnp.log(goal / tail) * tail / self._density(x)
@@ -176,34 +176,36 @@ class FromDensity(Inverted, Verdict):
             u == 0, self.low, jnp.where(v == 0, self.high, x + jnp.where(polish, step, 0))
         )
 
-    def _follow(self, x: Array, u: Array, v: Array) -> Array:
+    def _with_implicit_gradient(self, x: Array, u: Array, v: Array) -> Array:
         lower, fixed = u < v, detached(lambda: self._log_density(x))
         movable = (u > 0) & (v > 0) & (abs(fixed) < -math.log(jnp.finfo(x.dtype).tiny))
         safe = jnp.where(movable, x, self._centre)
         tail = self._tail(safe, lower)
         shortfall = jnp.where(movable, jnp.where(lower, u - tail, tail - v), 0)
-        moved = follow_density(lambda x: self._live(x) - self.log_normalizer, safe, shortfall)
+        moved = implicit_by_density(
+            lambda x: self._differentiable_log_density(x) - self.log_normalizer, safe, shortfall
+        )
         bound = jnp.where(u == 0, self.low, jnp.where(v == 0, self.high, 0))
         return x + score(moved + bound)
 
 
 @compiled
 def _tabulate(p: FromDensity, hints: Array, num_cells: int) -> dict[str, Array]:
-    """The fields of `p`. Cells are placed once and held fixed; their masses have derivatives."""
+    """Compute the fields of `p`. The cells are held fixed, and their masses have derivatives."""
 
     def log_density(x: Array) -> Array:
         return elementwise(p._function, x)
 
-    found = detached(lambda: survey(log_density, p.low, p.high, hints, num_cells))
+    found = detached(lambda: locate_mass(log_density, p.low, p.high, hints, num_cells))
     cells = detached(lambda: refine(log_density, found.edges))
     edges, p = cells.edges, p._replace(_centre=found.centre)
 
     log_unit = found.log_mass
     masses = p._integral(edges[:-1], edges[1:], log_unit)
-    slivers = p._slivers(log_unit)
-    total = masses.sum() - slivers[0] + slivers[1]
+    boundary_terms = p._boundary_terms(log_unit)
+    total = masses.sum() - boundary_terms[0] + boundary_terms[1]
     below, above = tail_masses(masses / total)
-    below, above = below - slivers[0] / total, above + slivers[1] / total
+    below, above = below - boundary_terms[0] / total, above + boundary_terms[1] / total
 
     error = u_error(cells) + found.lost
     unusable = found.has_nan | cells.has_nan | ~(error < _INVALID) | ~jnp.isfinite(jnp.log(total))

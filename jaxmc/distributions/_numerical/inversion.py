@@ -14,14 +14,14 @@ from jaxmc._core.gradients.continuity.analysis import find_jumps
 from jaxmc._core.gradients.rules import detached, guard_jumps, score
 from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.trees import as_pytree, is_traced
-from jaxmc.distributions._base import Univariate, as_parameters, is_finite, outside
+from jaxmc.distributions._base import Univariate, as_parameters, is_finite, minus_inf_where
 from jaxmc.distributions._math.noise import Shape, uniform
 from jaxmc.distributions._math.search import count_at_most, first_float
 from jaxmc.distributions._samplers.implicit import (
     Function,
     derivative,
     elementwise,
-    follow_cdf,
+    implicit_by_cdf,
     jump_at,
     previous_float,
 )
@@ -50,7 +50,7 @@ def checked_bounds(low: ArrayLike, high: ArrayLike) -> list[Array]:
 
 
 def evaluate(name: str, fn: Function, x: Array) -> Array:
-    """`fn` at every entry of x. It warns if differentiated in a parameter that moves a jump."""
+    """Apply `fn` to each entry. Warn if it is differentiated in a parameter that moves a jump."""
     return elementwise(guard_jumps(name, fn, jax.ShapeDtypeStruct((), x.dtype)), x)
 
 
@@ -60,7 +60,7 @@ def _below_one(u: Array) -> Array:
 
 @compiled
 def _largest_fall(quantile: Function, u: Array) -> Array:
-    """The largest decrease beyond rounding, or NaN if a value is not finite."""
+    """Return the largest decrease beyond rounding, or NaN if a value is not finite."""
     x = detached(lambda: elementwise(quantile, u))
     return jnp.where(jnp.isfinite(x).all(), jnp.max(-jnp.diff(x) - 1e-5 * abs(x[1:])), jnp.nan)
 
@@ -76,7 +76,7 @@ class FromQuantile(Univariate):
     0.8647 -1.3069
     """
 
-    _is_users = True
+    _has_users_inverse = True
 
     def __init__(self, quantile: Function) -> None:
         levels = jnp.linspace(0.001, 0.999, 129)
@@ -110,34 +110,34 @@ class FromQuantile(Univariate):
         return self._invert(_below_one(u), 1 - u)
 
     def _level(self, x: Array) -> Array:
-        """The greatest u with quantile(u) ≤ x, or 0."""
+        """Return the greatest u with quantile(u) ≤ x, or 0."""
         ends = jnp.zeros_like(x), jnp.ones_like(x)
         first_above = detached(lambda: first_float(lambda u: self._at(u) > x, *ends))
         return jnp.maximum(previous_float(first_above), 0)
 
-    def _followed_level(self, x: Array) -> tuple[Array, Array]:
-        """The cdf with its derivatives, and whether x is in a gap or outside the support."""
+    def _cdf_with_gradient(self, x: Array) -> tuple[Array, Array]:
+        """Return the cdf with its derivatives, and whether x is in a gap or outside the support."""
         u = self._level(x)
         safe = jnp.where(u > 0, u, 0.5)
         value, slope = detached(lambda: (self._at(safe), derivative(self._at, safe)))
         missed = (u == 0) | (x - value > 8 * jnp.finfo(x.dtype).eps * (slope * safe + abs(x)))
-        return jnp.where(u > 0, follow_cdf(self._at, safe, x, ~missed), 0), missed
+        return jnp.where(u > 0, implicit_by_cdf(self._at, safe, x, ~missed), 0), missed
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        u = self._followed_level(x)[0]
+        u = self._cdf_with_gradient(x)[0]
         u = jnp.where(u == _below_one(jnp.ones_like(u)), 1, u)
         return u, 1 - u
 
     def _log_density(self, x: Array) -> Array:
-        u, missed = self._followed_level(x)
+        u, missed = self._cdf_with_gradient(x)
         slope = derivative(lambda u: self._invert(u, 1 - u), jnp.where(missed, 0.5, u))
         mass = self._level(x) - self._level(previous_float(x))
         density = 1 / jnp.where(slope > 0, slope, 1)
-        return outside(missed, x, jnp.log(jnp.where(slope > 0, density, mass)))
+        return minus_inf_where(missed, x, jnp.log(jnp.where(slope > 0, density, mass)))
 
 
 def _binades(low: Array, high: Array) -> Array:
-    """Zero and every power of two, of either sign, in order and within the bounds."""
+    """Return zero and every power of two, of either sign, in order and within the bounds."""
     info = jnp.finfo(low.dtype)
     powers = np.append(2.0 ** np.arange(info.minexp, info.maxexp), info.max)
     return jnp.clip(np.concatenate([-powers[::-1], [0], powers]).astype(low.dtype), low, high)
@@ -145,7 +145,7 @@ def _binades(low: Array, high: Array) -> Array:
 
 @compiled
 def _tabulate(cdf: Function, low: Array, high: Array) -> Array:
-    """The cdf at `_binades`, made monotone from zero outwards. NaN if it is no cdf.
+    """Return the cdf at `_binades`, made monotone from zero outwards. NaN if it is no cdf.
 
     Formulas such as x / sqrt(1 + x²) overflow far out, after they have reached their limit.
     """
@@ -177,7 +177,7 @@ class FromCDF(Inverted):
     [1.0, 3.0, 6.0]
     """
 
-    _is_users = True
+    _has_users_inverse = True
 
     def __init__(
         self, cdf: Function, low: ArrayLike = -math.inf, high: ArrayLike = math.inf
@@ -196,7 +196,7 @@ class FromCDF(Inverted):
         return {rule: is_finite(self._levels[0]) & (self.low < self.high)}
 
     def _range(self) -> tuple[Array, Array]:
-        """The points beyond which the cdf no longer changes."""
+        """Return the points beyond which the cdf no longer changes."""
         points = _binades(*lax.stop_gradient((self.low, self.high)))
         first = jnp.sum(self._levels <= self._levels[0]) - 1
         return points[first], points[jnp.argmax(self._levels)]
@@ -217,9 +217,9 @@ class FromCDF(Inverted):
     def _log_density(self, x: Array) -> Array:
         jump = jump_at(self._at, x)
         size = jnp.where(jump > 0, jump, self._density(x))
-        return outside(~(size > 0), x, jnp.log(jnp.where(size > 0, size, 1)))
+        return minus_inf_where(~(size > 0), x, jnp.log(jnp.where(size > 0, size, 1)))
 
-    def _lone_atom(self, x: Array) -> Array:
+    def _isolated_atom(self, x: Array) -> Array:
         jump = jump_at(self._at, x)
         after = -previous_float(-x)
         lone = (jump > 0) & (self._density(previous_float(x)) == 0) & (self._density(after) == 0)
@@ -239,9 +239,9 @@ class FromCDF(Inverted):
         )
         return jnp.where(u == 0, self.low, jnp.where(v == 0, self.high, x))
 
-    def _follow(self, x: Array, u: Array, v: Array) -> Array:
+    def _with_implicit_gradient(self, x: Array, u: Array, v: Array) -> Array:
         # A bound moves the atom that sits on it, unless the cdf jumps there by itself.
         own = detached(lambda: jump_at(lambda x: elementwise(self._function, x), x)) > 0
         bound = jnp.where(x == self.low, self.low, jnp.where(x == self.high, self.high, 0))
         inside = (x > self.low) & (x < self.high)
-        return follow_cdf(self._at, x, u, inside) + score(jnp.where(own, 0, bound))
+        return implicit_by_cdf(self._at, x, u, inside) + score(jnp.where(own, 0, bound))

@@ -13,7 +13,7 @@ _PEAKS = 16
 NEGLIGIBLE = 1e-22
 
 
-class Survey(NamedTuple):
+class MassLocation(NamedTuple):
     edges: Array  # sorted first edges for the cells, padded with the last
     log_mass: Array  # roughly log Z
     centre: Array  # a point of high density
@@ -25,15 +25,15 @@ def finite_or_zero(log_density: Array) -> Array:
     return jnp.where(log_density < jnp.inf, log_density, -jnp.inf)
 
 
-def _ladder(dtype: np.dtype) -> np.ndarray:
-    """Distances over the whole range of floats, and closer together at everyday sizes."""
+def _geometric_grid(dtype: np.dtype) -> np.ndarray:
+    """Return distances over the whole range of floats, and closer together at everyday sizes."""
     reach, rungs = (120, 160) if dtype == jnp.float32 else (1000, 500)
     exponents = np.concatenate([np.linspace(-reach, reach, rungs), np.arange(-6, 18, 1 / 16)])
     return np.exp2(exponents).astype(dtype)
 
 
 def _distinct(points: list[Any], low: Array, high: Array) -> Array:
-    """The points, sorted and within the bounds. Repeats give way to copies of the last."""
+    """Return the points, sorted and within the bounds. Repeats give way to copies of the last."""
     x = jnp.sort(jnp.clip(jnp.concatenate([jnp.ravel(p) for p in points]), low, high))
     return _select(x, jnp.append(True, x[1:] > x[:-1]), len(x), x[-1])
 
@@ -51,8 +51,8 @@ def _sharp_peaks(height: Array) -> Array:
     return (height > left) & (height >= right) & sharp
 
 
-def _climb(log_density: Function, x: Array) -> tuple[Array, Array]:
-    """The tops of the highest peaks that the points x do not resolve, and their spacing there."""
+def _refine_peaks(log_density: Function, x: Array) -> tuple[Array, Array]:
+    """Find the tops of the highest peaks that the points x do not resolve, and their spacing."""
     height = finite_or_zero(log_density(x))
     _, index = lax.top_k(jnp.where(_sharp_peaks(height), height, -jnp.inf), _PEAKS)
     spacing = x[jnp.minimum(index + 1, len(x) - 1)] - x[jnp.maximum(index - 1, 0)]
@@ -68,15 +68,17 @@ def _climb(log_density: Function, x: Array) -> tuple[Array, Array]:
     return lax.fori_loop(0, steps, zoom, (x[index], spacing))[0], spacing
 
 
-def survey(log_density: Function, low: Array, high: Array, hints: Array, cells: int) -> Survey:
+def locate_mass(
+    log_density: Function, low: Array, high: Array, hints: Array, cells: int
+) -> MassLocation:
     """Probe geometric ladders around zero, the bounds and the hints, then around each peak."""
-    ladder = _ladder(low.dtype)
+    ladder = _geometric_grid(low.dtype)
     start, end = jnp.maximum(low, -ladder.max()), jnp.minimum(high, ladder.max())
     even = start + (end - start) * np.linspace(0, 1, 257, dtype=low.dtype)
     around = hints[:, None] + np.concatenate([-ladder[::4], ladder[::4]])
     probes: list[Any] = [start, end, jnp.zeros_like(low), hints, around, even, ladder, -ladder]
     x = _distinct([*probes, start + ladder, end - ladder], start, end)
-    tops, spacing = _climb(log_density, x)
+    tops, spacing = _refine_peaks(log_density, x)
     closer = spacing[:, None] * np.exp2(
         -np.linspace(0, jnp.finfo(x.dtype).nmant, 24, dtype=x.dtype)
     )
@@ -112,4 +114,4 @@ def survey(log_density: Function, low: Array, high: Array, hints: Array, cells: 
     remote = ((x[:-1] < start / 2**10) & (low < start)) | ((x[1:] > end / 2**10) & (high > end))
     remote |= jnp.maximum(abs(x[:-1]), abs(x[1:])) < ladder.min() * 2**10
     centre = x[jnp.argmax(jnp.minimum(height[:-1], height[1:]) + jnp.log(width))]
-    return Survey(edges, log_mass, centre, 10 * jnp.sum(masses * remote), has_nan)
+    return MassLocation(edges, log_mass, centre, 10 * jnp.sum(masses * remote), has_nan)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jaxmc._core.trees import matmul
+from jaxmc.distributions._math.noise import polynomial
 from jaxmc.distributions._numerical.mass_search import NEGLIGIBLE, finite_or_zero
 from jaxmc.distributions._samplers.implicit import Function
 
@@ -46,9 +47,7 @@ def rule(dtype: Any) -> Rule:
 class Cells(NamedTuple):
     edges: Array  # [cells + 1]
     masses: Array  # [cells], shares of the total
-    coefficients: (
-        Array  # [degree - 1, cells], of the place in the cell as a polynomial of the share
-    )
+    coefficients: Array  # [degree - 1, cells], for `place_in_cell`
     interpolation_error: Array  # [cells], in u
     quadrature_error: Array  # [cells], in u
     noise: Array  # [cells], the relative error that rounding puts into the density
@@ -56,14 +55,12 @@ class Cells(NamedTuple):
 
 
 def place_in_cell(coefficients: Any, share: Array) -> Array:
-    """The place, from 0 to 1, below which `share` of a cell's mass lies."""
-    centred = 2 * share - 1
-    bend = functools.reduce(lambda total, c: total * centred + c, coefficients[::-1])
-    return share + share * (1 - share) * bend
+    """Return the place, from 0 to 1, below which `share` of a cell's mass lies."""
+    return share + share * (1 - share) * polynomial(coefficients, 2 * share - 1)
 
 
 def _interpolate(shares: Array, places: np.ndarray) -> Array:
-    """The coefficients for `place_in_cell` through inner points [degree - 1, cells]."""
+    """Return the coefficients for `place_in_cell` through inner points [degree - 1, cells]."""
     knots = list(2 * shares - 1)
     column = list((places[:, None] - shares) / (shares * (1 - shares)))
     differences = []
@@ -117,12 +114,12 @@ def _fit(log_density: Function, edges: Array) -> Cells:
 
 
 def tail_masses(masses: Array) -> tuple[Array, Array]:
-    """The mass below and above each edge."""
+    """Return the mass below and above each edge."""
     return jnp.pad(jnp.cumsum(masses), (1, 0)), jnp.pad(lax.cumsum(masses, reverse=True), (0, 1))
 
 
 def _pieces(cells: Cells) -> Array:
-    """Into how many pieces to cut each cell, so that they all fit in the table."""
+    """Choose into how many pieces to cut each cell, so that they all fit in the table."""
     edges, masses = cells.edges, cells.masses
     info, width = jnp.finfo(edges.dtype), jnp.diff(edges)
     below, above = tail_masses(masses)
@@ -178,7 +175,7 @@ def refine(log_density: Function, edges: Array) -> Cells:
 
 
 def u_error(cells: Cells) -> Array:
-    """An estimate of the largest |cdf(quantile(u)) - u|, with the rounding of u and x."""
+    """Estimate the largest |cdf(quantile(u)) - u|, with the rounding of u and x."""
     edges, eps = cells.edges, jnp.finfo(cells.edges.dtype).eps
     # Half a spacing is lost in rounding x, and as much again in rounding the quadrature's nodes.
     spacing = eps * jnp.maximum(abs(edges[:-1]), abs(edges[1:]))

@@ -1,4 +1,4 @@
-"""Derivatives of draws that are found by inverting a cdf numerically."""
+"""Implicit reparameterisation: derivatives of draws that invert a cdf numerically."""
 
 from collections.abc import Callable
 
@@ -15,12 +15,12 @@ Function = Callable[[Array], Array]
 
 
 def elementwise(fn: Function, x: Array) -> Array:
-    """A user's function of one scalar, at every entry of x."""
+    """Apply a user's function of one scalar to every entry of x."""
     return as_float(jax.vmap(fn)(x.ravel())).astype(x.dtype).reshape(x.shape)
 
 
 def value_and_derivative(fn: Function, x: Array) -> tuple[Array, Array]:
-    """Of an elementwise function: in forward mode, unless a `custom_vjp` rules that out."""
+    """Differentiate an elementwise function, in forward mode unless it has a `custom_vjp`."""
     staged, jaxpr, *_ = stage(fn, x)
     if has_backward_rule(jaxpr):
         value, pull = jax.vjp(staged, x)
@@ -38,7 +38,7 @@ def previous_float(x: Array) -> Array:
 
 
 def jump_at(cdf: Function, x: Array) -> Array:
-    """The mass of the atom at x, or 0 if the cdf rises there no faster than its slope explains."""
+    """Return the mass of the atom at x, or 0 if the cdf's slope explains its rise there."""
     before = previous_float(x)
     jump = cdf(x) - cdf(before)
     slope = jnp.fmax(derivative(cdf, x), derivative(cdf, before))
@@ -46,8 +46,8 @@ def jump_at(cdf: Function, x: Array) -> Array:
     return jnp.where(jump > rounding, jump, 0)
 
 
-def follow_level(x: Array, lag: Array, slope: Array, bend: Array) -> Array:
-    """The fixed `x`, with the derivatives that hold a cdf constant there (Figurnov et al. 2018).
+def implicit_by_series(x: Array, lag: Array, slope: Array, bend: Array) -> Array:
+    """Give the fixed `x` the derivatives that hold a cdf constant there (Figurnov et al. 2018).
 
     `lag` is (level - cdf) / density at x, where the difference is passed through `score`. `slope`
     and `bend` are the first two derivatives of the log density. Reverting the cdf's series makes
@@ -57,15 +57,15 @@ def follow_level(x: Array, lag: Array, slope: Array, bend: Array) -> Array:
     return x + score(lag * (1 - tilt / 2 + (2 * tilt * tilt - bend * lag * lag) / 6))
 
 
-def follow_density(log_density: Function, x: Array, shortfall: Array) -> Array:
-    """`follow_level`, where `shortfall` is the level less the cdf at x."""
+def implicit_by_density(log_density: Function, x: Array, shortfall: Array) -> Array:
+    """Call `implicit_by_series`, where `shortfall` is the level less the cdf at x."""
     height, slope = value_and_derivative(log_density, x)
     bend = detached(lambda: derivative(lambda x: derivative(log_density, x), x))
-    return follow_level(x, score(shortfall) * jnp.exp(-height), slope, bend)
+    return implicit_by_series(x, score(shortfall) * jnp.exp(-height), slope, bend)
 
 
-def follow_cdf(cdf: Function, x: Array, level: Array, movable: Array) -> Array:
-    """The fixed `x`, with the derivatives that keep `cdf(x)` at `level`. Atoms stay in place."""
+def implicit_by_cdf(cdf: Function, x: Array, level: Array, movable: Array) -> Array:
+    """Give the fixed `x` the derivatives that keep `cdf(x)` at `level`. Atoms stay in place."""
     slope, jump = detached(lambda: (derivative(cdf, x), jump_at(cdf, x)))
     movable &= (jump == 0) & (slope > jnp.finfo(x.dtype).tiny) & (slope < jnp.inf)
     safe = jnp.where(jnp.isfinite(x), x, 0)
@@ -73,4 +73,6 @@ def follow_cdf(cdf: Function, x: Array, level: Array, movable: Array) -> Array:
     def log_density(x: Array) -> Array:
         return jnp.log(jnp.where(movable, derivative(cdf, x), 1))
 
-    return x + score(follow_density(log_density, safe, jnp.where(movable, level - cdf(safe), 0)))
+    return x + score(
+        implicit_by_density(log_density, safe, jnp.where(movable, level - cdf(safe), 0))
+    )

@@ -34,36 +34,36 @@ class Inverted(Univariate):
         return self.low.dtype
 
     def _solve(self, u: Array, v: Array) -> Array:
-        """The quantile, with no regard to derivatives."""
+        """Return the quantile, with no regard to derivatives."""
         raise NotImplementedError
 
     def _solve_for_draws(self, u: Array, v: Array) -> Array:
         return self._solve(u, v)
 
-    def _follow(self, x: Array, u: Array, v: Array) -> Array:
-        """The fixed quantile `x`, with its derivatives."""
+    def _with_implicit_gradient(self, x: Array, u: Array, v: Array) -> Array:
+        """Return the fixed quantile `x`, with its derivatives."""
         raise NotImplementedError
 
     def _density(self, x: Array) -> Array:
-        """The density of the continuous part."""
+        """Return the density of the continuous part."""
         raise NotImplementedError
 
-    def _lone_atom(self, x: Array) -> Array:
-        """The log mass of an atom with no density on either side of it, else 0."""
+    def _isolated_atom(self, x: Array) -> Array:
+        """Return the log mass of an atom with no density on either side of it, else 0."""
         return jnp.zeros_like(x)
 
     def _invert(self, u: Array, v: Array) -> Array:
-        return self._follow(detached(lambda: self._solve(u, v)), u, v)
+        return self._with_implicit_gradient(detached(lambda: self._solve(u, v)), u, v)
 
     def _levels_from(self, key: Array, shape: Shape) -> tuple[Array, Array]:
         return to_uniform(materialize(random_words(key, shape, self._dtype)))
 
     def _draw(self, key: Array, shape: Shape) -> Array:
         u, v = self._levels_from(key, shape)
-        return self._follow(detached(lambda: self._solve_for_draws(u, v)), u, v)
+        return self._with_implicit_gradient(detached(lambda: self._solve_for_draws(u, v)), u, v)
 
     def _cuts(self) -> Array:
-        """Sorted points in gaps and valleys, between quantiles. They are padded with repeats."""
+        """Find sorted points in gaps and valleys, between quantiles, padded with repeats."""
         ends = self._solve_for_draws(*normal_tails(jnp.linspace(-4.5, 4.5, 128, dtype=self._dtype)))
         points = jnp.linspace(ends[:-1], ends[1:], 9)
         density = self._density(points)
@@ -72,7 +72,7 @@ class Inverted(Univariate):
         is_cut = (depth <= 0.5 * jnp.minimum(density[0], density[-1])) & (ends[:-1] < ends[1:])
         return lax.cummax(jnp.where(is_cut, point, -jnp.inf))
 
-    def _in_pieces(self, x: Array, u: Array, v: Array) -> tuple[Array, Array]:
+    def _reparameterize_by_piece(self, x: Array, u: Array, v: Array) -> tuple[Array, Array]:
         cuts = detached(self._cuts)
         below, above = self._tails(jnp.pad(cuts, 1, constant_values=(-jnp.inf, jnp.inf)))
         piece = count_at_most(cuts, previous_float(x))
@@ -81,14 +81,14 @@ class Inverted(Univariate):
         mass = jnp.where(masses > 0, masses, 1)[piece]
         fraction = lax.stop_gradient(jnp.where(u < v, u - below[piece], above[piece] - v) / mass)
         shift = score(start[piece] + fraction * mass)
-        atom = self._lone_atom(x)
-        draws = self._finish(self._follow(x, u + shift, v - shift))
+        atom = self._isolated_atom(x)
+        draws = self._finalize_draws(self._with_implicit_gradient(x, u + shift, v - shift))
         return draws, jnp.where(atom < 0, atom, jnp.log(mass))
 
     def _reparameterize(self, key: Array, n: int) -> tuple[Array, Array]:
         u, v = self._levels_from(fast_key(key), (n,))
-        return self._in_pieces(detached(lambda: self._solve_for_draws(u, v)), u, v)
+        return self._reparameterize_by_piece(detached(lambda: self._solve_for_draws(u, v)), u, v)
 
     def _reparameterize_standard(self, z: Array) -> tuple[Array, Array]:
         u, v = normal_tails(z.reshape(()).astype(self._dtype))
-        return self._in_pieces(detached(lambda: self._solve(u, v)), u, v)
+        return self._reparameterize_by_piece(detached(lambda: self._solve(u, v)), u, v)

@@ -16,7 +16,7 @@ from jaxmc._core.gradients.rules import score
 from jaxmc._core.trees import Node
 from jaxmc.distributions._math.noise import Shape, normal_quantile, polynomial
 from jaxmc.distributions._math.special import seamless, stirling_error
-from jaxmc.distributions._samplers.implicit import follow_level
+from jaxmc.distributions._samplers.implicit import implicit_by_series
 from jaxmc.distributions._samplers.marsaglia import log_gamma_draws
 
 _MAX_NEWTON_STEPS = 50
@@ -26,21 +26,21 @@ class _LogConcave(Node):
     def log_density(self, y: Array) -> Array:
         raise NotImplementedError
 
-    def _fall(self, y: Array, step: Array) -> Array:
-        """log_density(y + step) - log_density(y), without the cancellation."""
+    def _log_density_change(self, y: Array, step: Array) -> Array:
+        """Compute log_density(y + step) - log_density(y), without the cancellation."""
         raise NotImplementedError
 
     def _geometry(self, y: Array) -> tuple[Array, Array, Array, Array]:
-        """Whether y counts as the upper side, the log density's slope and curvature there, and
+        """Return whether y is on the upper side, the log density's slope and curvature there, and
         the rate at which the tail on that side decays in the end."""
         raise NotImplementedError
 
     def _guess(self, z: Array) -> Array:
-        """Roughly the quantile of a unit normal z."""
+        """Return roughly the quantile of a unit normal z."""
         raise NotImplementedError
 
     def _outer_tail(self, y: Array) -> tuple[Array, Array]:
-        """The side of y, and the mass beyond y on that side divided by the density at y.
+        """Return the side of y, and the mass beyond y on that side divided by the density at y.
 
         The rule is the double-exponential one of Takahasi and Mori (1974).
         """
@@ -53,7 +53,7 @@ class _LogConcave(Node):
             t = first + k * spacing
             squeeze = jnp.exp(-t)
             distance = unit * jnp.exp(t - squeeze)
-            height = jnp.exp(self._fall(y, jnp.where(upper, distance, -distance)))
+            height = jnp.exp(self._log_density_change(y, jnp.where(upper, distance, -distance)))
             return total + height * distance * (1 + squeeze), None
 
         total, _ = lax.scan(add, jnp.zeros_like(spacing), jnp.arange(count, dtype=y.dtype))
@@ -70,7 +70,7 @@ class _LogConcave(Node):
         return jnp.where(upper, 1 - tail, tail), jnp.where(upper, tail, 1 - tail)
 
     def _solve(self, u: Array, v: Array) -> Array:
-        """Newton's method on the log of the smaller tail, which is concave."""
+        """Run Newton's method on the log of the smaller tail, which is concave."""
         want_upper = v < u
         at_end = ~(jnp.minimum(u, v) > 0)
         goal = jnp.log(jnp.where(at_end, 0.5, jnp.minimum(u, v)))
@@ -99,11 +99,11 @@ class _LogConcave(Node):
 
     def quantile(self, u: Array, v: Array) -> Array:
         fixed, *levels = lax.stop_gradient((self, u, v))
-        y = self._follow(fixed._solve(*levels), jnp.where(u < v, u, -v))
+        y = self._with_implicit_gradient(fixed._solve(*levels), jnp.where(u < v, u, -v))
         return jnp.where(u == 0, -jnp.inf, jnp.where(v == 0, jnp.inf, y))
 
-    def _follow(self, y: Array, level: Array | None = None) -> Array:
-        """`y`, with the derivatives that keep its cdf at `level`, or else where it is."""
+    def _with_implicit_gradient(self, y: Array, level: Array | None = None) -> Array:
+        """Return `y`, with the derivatives that keep its cdf at `level`, or else where it is."""
         log_density = self.log_density(y)
         fixed = lax.stop_gradient(log_density)
         scaled = jnp.exp(log_density - fixed)
@@ -111,7 +111,7 @@ class _LogConcave(Node):
         if level is not None:
             excess -= level * jnp.exp(-jnp.maximum(fixed, math.log(jnp.finfo(y.dtype).tiny)))
         _, slope, curvature, _ = self._geometry(y)
-        return follow_level(y, -score(excess) / scaled, slope, -curvature)
+        return implicit_by_series(y, -score(excess) / scaled, slope, -curvature)
 
 
 @jax.custom_jvp
@@ -121,7 +121,7 @@ def _signed_tail(law: _LogConcave, y: Array) -> Array:
 
 
 def _signed_tail_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """One forward pass for each input, so that no node of the quadrature reaches the tape."""
+    """Make one forward pass for each input, so that no quadrature node reaches the tape."""
     inputs, structure = jax.tree.flatten(primals)
     value = _signed_tail(*primals)
     change = jnp.zeros_like(value)
@@ -141,7 +141,7 @@ _signed_tail.defjvp(_signed_tail_jvp, symbolic_zeros=True)
 
 
 def _gamma_guess(w: Array) -> Array:
-    """Roughly the y, of the sign of w, with exp(y) - 1 - y = w² / 2."""
+    """Return roughly the y, of the sign of w, with exp(y) - 1 - y = w² / 2."""
     size = abs(w)
     bend = w * w * (2 + size / 2) / (6 + size)
     return jnp.where(w > 0, jnp.log1p(size + bend), w - w * w * (1 + size) / (6 + 2 * size))
@@ -155,13 +155,13 @@ class LogGamma(_LogConcave):
 
     def draw(self, key: Array, shape: Shape) -> Array:
         y = log_gamma_draws(key, lax.stop_gradient(self.a), shape)
-        return self._follow(y)
+        return self._with_implicit_gradient(y)
 
     def log_density(self, y: Array) -> Array:
         a = self.a
         return a * (y - jnp.expm1(y)) + 0.5 * jnp.log(a / (2 * math.pi)) - stirling_error(a)
 
-    def _fall(self, y: Array, step: Array) -> Array:
+    def _log_density_change(self, y: Array, step: Array) -> Array:
         step = jnp.minimum(step, 50)
         return self.a * (step - jnp.exp(y) * jnp.expm1(step))
 
@@ -175,7 +175,7 @@ class LogGamma(_LogConcave):
 
 
 def _log_mean_exp(p: Array, q: Array, y: Array) -> Array:
-    """log(q + p exp(y)), where p + q = 1 and p ≤ 1/2 or y ≥ 0."""
+    """Return log(q + p exp(y)), where p + q = 1 and p ≤ 1/2 or y ≥ 0."""
     far = y > 60
     near = jnp.log1p(p * jnp.expm1(jnp.where(far, 0, y)))
     return jnp.where(far, y + jnp.log(jnp.where(far, p + q * jnp.exp(-abs(y)), 1)), near)
@@ -192,15 +192,15 @@ class LogitBeta(_LogConcave):
         a, b = self.a, self.b
         errors = stirling_error(a + b) - stirling_error(a) - stirling_error(b)
         constant = 0.5 * jnp.log(a / (a + b) * b / (2 * math.pi)) + errors
-        return self._fall(jnp.zeros_like(y), y) + constant
+        return self._log_density_change(jnp.zeros_like(y), y) + constant
 
     def shares(self, y: Array) -> tuple[Array, Array]:
-        """x and 1 - x."""
+        """Return x and 1 - x."""
         shrink = jnp.exp(jnp.where(y < 0, y, -y))
         a, b = jnp.where(y < 0, self.a * shrink, self.a), jnp.where(y < 0, self.b, self.b * shrink)
         return a / (a + b), b / (a + b)
 
-    def _fall(self, y: Array, step: Array) -> Array:
+    def _log_density_change(self, y: Array, step: Array) -> Array:
         x, rest = self.shares(y)
         total, flip = self.a + self.b, x > rest
         turned = jnp.where(flip, -step, step)

@@ -9,7 +9,7 @@ from jaxmc.distributions._samplers.rejection import accepted_draws
 
 
 def _trial(key: Array, a: Array, shape: Shape) -> Array:
-    """One proposal for each draw, and +inf where it is rejected."""
+    """Make one proposal for each draw, and +inf where it is rejected."""
     words = materialize(random_word_pairs(key, shape, a.dtype))
     small = a < 1  # drawn as Gamma(a + 1) u^(1/a)
     d = jnp.where(small, a + 1, a) - 1 / 3
@@ -25,6 +25,6 @@ def _trial(key: Array, a: Array, shape: Shape) -> Array:
 
 
 def log_gamma_draws(key: Array, a: Array, shape: Shape) -> Array:
-    """log(x / a) for draws x of Gamma(a, 1). The log does not underflow for small a."""
+    """Return log(x / a) for draws x of Gamma(a, 1). The log does not underflow for small a."""
     y = accepted_draws(_trial, key, a, shape)
     return y + jnp.log1p(jnp.where(a < 1, 2 / 3, -1 / 3) / a)

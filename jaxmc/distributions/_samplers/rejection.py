@@ -23,8 +23,10 @@ _MANY = 2048
 
 
 def accepted_draws(trial: Trial, key: Array, parameters: PyTree, shape: Shape) -> Array:
-    """The first accepted trial for each entry. The leaves of `parameters` broadcast to `shape`."""
-    return (_few if math.prod(shape) < _MANY else _many)(trial, key, parameters, shape)
+    """Repeat `trial` until each entry is accepted. The `parameters` broadcast to `shape`."""
+    return (_retry_all if math.prod(shape) < _MANY else _retry_by_group)(
+        trial, key, parameters, shape
+    )
 
 
 def _repeat(
@@ -39,7 +41,7 @@ def _repeat(
     return lax.while_loop(unfinished, advance, (state, 0))[0]
 
 
-def _few(trial: Trial, key: Array, parameters: PyTree, shape: Shape) -> Array:
+def _retry_all(trial: Trial, key: Array, parameters: PyTree, shape: Shape) -> Array:
     def retry(key: Array, y: Array) -> Array:
         return jnp.where(y == jnp.inf, trial(key, parameters, shape), y)
 
@@ -47,8 +49,8 @@ def _few(trial: Trial, key: Array, parameters: PyTree, shape: Shape) -> Array:
     return _repeat(lambda y: y == jnp.inf, retry, key, jnp.full(shape, jnp.inf, dtype))
 
 
-def _many(trial: Trial, key: Array, parameters: PyTree, shape: Shape) -> Array:
-    """After one trial for all, each round retries only one rejected draw in each group."""
+def _retry_by_group(trial: Trial, key: Array, parameters: PyTree, shape: Shape) -> Array:
+    """Try all entries once, and then in each round one rejected entry of each group."""
     first_key, retry_key = jax.random.split(key)
     size = math.prod(shape)
     groups = -(-size // _GROUP)
