@@ -12,7 +12,6 @@ from jax import Array
 from jaxmc._core.arrays import xp
 from jaxmc._core.trees import Node
 from jaxmc.constraints._sets import (
-    Constraint,
     CorrCholesky,
     CovCholesky,
     HalfLine,
@@ -37,7 +36,7 @@ class Joined(Node):
         self.batch_shapes = tuple(leaves[i].shape[: leaves[i].ndim - rank] for i in indices)
         self.constraint = self.join_bounds(constraints)
 
-    def join_bounds(self, constraints: list[Any]) -> Constraint:
+    def join_bounds(self, constraints: list[Any]) -> Any:
         """Make one constraint of this group's entries among `constraints`."""
 
         def join(*bounds: Any) -> Any:

@@ -126,7 +126,8 @@ def _logistic(low: Array, high: Array, z: Array) -> tuple[Array, Array]:
     log_odds = jnp.where(is_low, z, -z)
     odds = jnp.exp(log_odds)
     distance = width * odds / (1 + odds)
-    margin = jnp.where(is_low, *(_margin(_rounding_scale(end, width), z) for end in (low, high)))
+    at_low, at_high = (_margin(_rounding_scale(end, width), z) for end in (low, high))
+    margin = jnp.where(is_low, at_low, at_high)
     distance = jnp.where(distance < margin, margin, distance)
     return jnp.where(is_low, low + distance, high - distance), log_odds - 2 * jnp.log(1 + odds)
 
