@@ -33,8 +33,8 @@ _RANK = 32  # later Sobol coordinates are hardly more even than independent ones
 _MIN_PILOT = 512  # which leaves 8 or 16 points to each scramble of the trial
 _STOPPING_PILOT = 4096  # at most, in a run that may need far less than its budget
 # The scrambles of each candidate in the trial, and the parts of the pilot: one for each of those,
-# `COST` if it splits, and the rest for gradients.
-_TRIAL, _TRIAL_WITH_STEP = (14, 32), (9, 64)
+# `COST` if it splits, and the rest for gradients and for points far out.
+_TRIAL, _TRIAL_WITH_STEP = (14, 32), (8, 64)
 # Of the variances, rotated over plain. Chance moves that ratio by a factor of 2.6 once in ten.
 _MAX_TYPICAL, _MAX_WORST = 0.5, 4
 # The first direction is drawn wider, and weighted back. Else its outermost point would make most of
@@ -45,9 +45,9 @@ _WIDER = 1.25
 _SHIFT, _MOST_SCRAMBLES = 0.1, 14
 _CENTRE_STEPS = 8  # of Newton's method, which from afar takes some four to come near
 _MAX_SLACK = 0.05  # in points of a scramble: the error of a step that is not split is about 1
-# Of plain draws past a step that is split. With fewer, a second region as likely could go unseen
-# beside a tiny error bar, and so could the step's derivative.
-_MIN_HITS, _FEWEST_SCRAMBLES = 50, 7
+# Of a scramble's plain draws past a step that is split. With fewer, its derivative, which rests on
+# plain draws, could be zero beside a value that is ok.
+_MIN_HITS = 7
 
 PLAIN, TURNED, SPLIT = range(3)
 
@@ -124,12 +124,13 @@ def pilot_size(f: Followed, p: Any, design: Design, layout: Layout) -> int:
 
 
 def find_rotation(key: Array, f: Followed, p: Any, design: Design, pilot: int) -> Rotation:
-    gradient_key, shift_key, trial_key = jax.random.split(key, 3)
+    gradient_key, shift_key, trial_key, far_key = jax.random.split(key, 4)
     size, margin = protocol.standard_size(p) or 0, only_margin(f, p)
     scrambles, parts = _TRIAL_WITH_STEP if margin else _TRIAL
     costs = (1, 1, splitting.COST) if margin else (1, 1)
     each = scrambles * (pilot // parts)
-    count = pilot - sum(costs) * each - _CENTRE_STEPS * bool(margin)
+    num_far = min(pilot // 8, splitting.MOST_FAR_POINTS)
+    count = pilot - sum(costs) * each - (_CENTRE_STEPS + num_far) * bool(margin)
     quantities = functools.partial(_quantities, f, p)
     directions = _active(gradient_key, quantities, size, count, design.chunk)
     shifts = jax.random.uniform(shift_key, (_MOST_SCRAMBLES,), minval=-_SHIFT, maxval=_SHIFT)
@@ -145,7 +146,10 @@ def find_rotation(key: Array, f: Followed, p: Any, design: Design, pilot: int) -
     def chunk(slack: Array, index: Array) -> tuple[Array, Array, Array]:
         plain, *others = jnp.split(points(index), len(costs), 1)
         zeros = jnp.zeros_like(plain[..., 0])
-        tried = [(plain[..., :size], zeros, zeros), rotation.turn(others[0], None, False)]
+        tried = [
+            (plain[..., :size], zeros, zeros),
+            rotation.turn(others[0], None, False),
+        ]
         tried += [rotation.turn(z, margin, True) for z in others[1:]]
         z, log_weights, slacks = map(jnp.hstack, zip(*tried, strict=True))
         values = jax.vmap(jax.vmap(lambda z: quantities(z)[0], 0, 1))(materialize(z))
@@ -161,8 +165,10 @@ def find_rotation(key: Array, f: Followed, p: Any, design: Design, pilot: int) -
         best = jnp.where(choice == TURNED, variances[TURNED], variances[PLAIN])
         # Where only a split saw both sides of the step, the others' calm is no merit.
         best = jnp.where(best < jnp.finfo(best.dtype).eps ** 1.5, jnp.inf, best)
-        hits = _FEWEST_SCRAMBLES * pilot * ndtr(-jnp.abs(rotation.crossing))
+        hits = pilot * ndtr(-jnp.abs(rotation.crossing))
         is_found = (slack * pilot < _MAX_SLACK) & (hits >= _MIN_HITS)
+        plane = directions[:, 0], rotation.crossing
+        is_found &= splitting.has_one_region(far_key, margin, *plane, num_far)
         choice = jnp.where(is_found & _is_lower(variances[SPLIT], best), SPLIT, choice)
     return rotation._replace(choice=choice, slack=jnp.where(choice == SPLIT, slack, 0))
 

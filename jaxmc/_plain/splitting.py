@@ -13,10 +13,14 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxmc._core.runtime.control import materialize
-from jaxmc.distributions._math.noise import normal_quantile
+from jaxmc._core.trees import matmul
+from jaxmc.distributions._math.noise import normal, normal_quantile
 
 COST = 4  # evaluations for each point: Newton's steps, and then f
 _REACH = 5  # standard deviations, beyond which float32 loses the mass on one side
+# Points with three times the spread pass a threshold at five standard deviations once in twenty.
+MOST_FAR_POINTS, _FAR = 256, 3
+_BEND = 1  # standard deviations by which the step may leave its plane out there
 
 
 def find_crossing(
@@ -33,6 +37,20 @@ def find_crossing(
     crossing, moves = lax.scan(newton, start, length=steps)
     next_move = moves[-1] * jnp.fmin(moves[-1] / moves[-2], 1)
     return crossing, next_move * (jnp.abs(crossing) + 1)
+
+
+def has_one_region(
+    key: Array, margin: Callable[[Array], Array], direction: Array, crossing: Array, count: int
+) -> Array:
+    """Tell whether `count` points far out lie on the sides that a flat step would predict.
+
+    A split leaves few points on the likelier side, and a tiny error bar. So a second region of the
+    event would go unseen there, and bias the mean by many times that bar.
+    """
+    z = _FAR * materialize(normal(key, (count, len(direction)), direction.dtype))
+    distances = matmul(z, direction) - crossing
+    sides = jnp.where(jnp.abs(distances) > _BEND, jnp.sign(distances) * jax.vmap(margin)(z), 0)
+    return ~(jnp.any(sides > 0) & jnp.any(sides < 0))
 
 
 def split(z: Array, crossing: Array) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from scipy import stats
 import jaxmc
 from calibration import options as known
 from jaxmc import distributions as dist
+from tests.core.test_tails import assert_covers
 from tests.helpers import assert_estimates
 
 KEY = jax.random.key(0)
@@ -103,3 +104,16 @@ def test_a_rare_event_in_two_regions_is_flagged_and_not_split_at_one():
             KEY, lambda x: (x - 0.01) ** 2 > 16, dist.Normal(), num_samples=2**13, qmc=True
         )
     assert not found.details["split"]
+
+
+def test_a_small_second_region_of_an_event_is_covered():
+    """Across a split at the first region, a third of these runs are ok and five errors off."""
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 2)))[0].T
+
+    def run(key):
+        def f(x):
+            return jnp.max(axes @ x - np.array([2, 3.8])) > 0
+
+        return jaxmc.expectation(key, f, dist.Normal(jnp.zeros(8), 1), num_samples=2**14, qmc=True)
+
+    assert_covers(run, 1 - stats.norm.cdf(2) * stats.norm.cdf(3.8), 300, 2e-4)
