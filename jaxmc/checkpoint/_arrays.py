@@ -14,7 +14,7 @@ _ORDINARY = re.compile(r"bool|u?int(8|16|32|64)|float(16|32|64)|bfloat16|complex
 
 
 def pack(array: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-    """An ordinary array as it is; any other as bytes, with JSON data that says how to read them."""
+    """Keep an ordinary array. Turn any other into bytes, and JSON data on how to read them."""
     dtype = array.dtype
     if dtype.isnative and _ORDINARY.fullmatch(dtype.name):
         return array, {}

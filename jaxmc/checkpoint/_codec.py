@@ -1,16 +1,13 @@
 """Pytrees as JSON data and a list of arrays.
 
-Built-in containers and jaxmc's own classes are rebuilt from their names. Any other type or function
-is only described, and must be shown again at loading: no checkpoint can import or run code.
+Built-in containers and the classes of `_schema` are rebuilt from their names. Any other type or
+function is only described, and must be shown again at loading, so no checkpoint can run code.
 """
 
 import collections
 import dataclasses
-import functools
-import inspect
 import re
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -20,26 +17,27 @@ from jax import Array
 
 from jaxmc._core.random.keys import fast_key
 from jaxmc._core.runtime.devices import to_host
-from jaxmc._core.trees import Node, PyTree, is_leaf, is_traced, partition
+from jaxmc._core.trees import Node, PyTree, is_leaf, is_own, is_traced
 from jaxmc.checkpoint._arrays import pack, unpack
 from jaxmc.checkpoint._errors import CheckpointError
+from jaxmc.checkpoint._schema import from_fields, to_fields
+
+Arrays = list[np.ndarray]
 
 _PLAIN = (type(None), bool, int, float, str)
-_SEQUENCES = {"list": list, "tuple": tuple}
 
 
-def encode(tree: PyTree) -> tuple[Any, list[np.ndarray]]:
-    """JSON data, and the arrays that it refers to by index."""
+def encode(tree: PyTree, arrays: Arrays) -> Any:
+    """Return `tree` as JSON data. Its arrays are appended to `arrays`, and referred to by index."""
     if is_traced(tree):
         raise TypeError("checkpoints are written on the host, so not under jit, vmap or grad")
-    arrays: list[np.ndarray] = []
 
     def visit(value: Any) -> Any:
         if type(value) in _PLAIN:
             return value
         if type(value) is complex:
             return {"complex": [value.real, value.imag]}
-        if type(value) in _SEQUENCES.values():
+        if type(value) in (list, tuple):
             return {type(value).__name__: [visit(x) for x in value]}
         if type(value) is dict:
             return {"dict": [[visit(key), visit(x)] for key, x in value.items()]}
@@ -59,44 +57,44 @@ def encode(tree: PyTree) -> tuple[Any, list[np.ndarray]]:
             array, layout = pack(np.asarray(to_host(value)))
             arrays.append(array)
             return {"jax" if isinstance(value, Array) else "numpy": len(arrays) - 1} | layout
-        if _is_ours(type(value)):
-            fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
-            name = _stored_name(type(value))
+        if is_ours(value):
+            name, fields = to_fields(value)
             return {"class": name, "fields": {key: visit(x) for key, x in fields.items()}}
-        return {"foreign": _describe(value), "leaves": visit(partition(value, _is_data)[0])}
+        description, leaves, _ = _flatten_foreign(value)
+        return {"foreign": description, "leaves": visit(leaves)}
 
-    return visit(tree), arrays
+    return visit(tree)
 
 
-def encode_checked(tree: PyTree) -> tuple[Any, list[np.ndarray]]:
-    """`encode`, but it refuses what could not be decoded, even with `tree` itself as `like`."""
-    content, arrays = encode(tree)
+def encode_checked(tree: PyTree, arrays: Arrays) -> Any:
+    """Encode `tree`, but refuse what could not be decoded, even with `tree` itself as `like`."""
+    content = encode(tree, arrays)
     try:
-        _decode(content, arrays, tree, np.asarray)
+        decode(content, arrays, tree, np.asarray)
     except (TypeError, ValueError) as error:
         raise CheckpointError(
             "this value could be saved but never loaded. Types from outside jaxmc cannot be the "
             f"keys of a dict, for one ({error!s:.300})"
         ) from error
-    return content, arrays
+    return content
 
 
-def decode(content: Any, arrays: list[np.ndarray], like: PyTree) -> PyTree:
-    """The inverse of `encode`. Types and functions from outside jaxmc are taken from `like`."""
-    return _decode(content, arrays, like, _to_device)
+def _to_device(array: np.ndarray) -> Array:
+    if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
+        raise CheckpointError(
+            f"the checkpoint holds {array.dtype} arrays: turn on jax_enable_x64 to load it"
+        )
+    return jax.device_put(array)
 
 
-def _decode(
-    content: Any, arrays: list[np.ndarray], like: PyTree, place: Callable[[np.ndarray], Any]
+def decode(
+    content: Any, arrays: Arrays, like: PyTree = None, place: Callable[..., Any] = _to_device
 ) -> PyTree:
-    examples = collections.defaultdict(collections.deque)  # type: ignore[var-annotated]
-    for example in filter(_is_foreign, jax.tree.leaves(like, is_leaf=_is_foreign)):
-        examples[_describe(example)].append(example)
-
-    def visit_all(items: dict[Any, Any], order: Any) -> dict[Any, Any]:
-        """Visit in the order of the leaves of `like`, but keep the order that was saved."""
-        found = {key: visit(items[key]) for key in order}
-        return {key: found[key] for key in items}
+    """Undo `encode`. Types and functions from outside jaxmc are taken from `like`."""
+    builders: dict[str, Any] = collections.defaultdict(collections.deque)
+    for example in foreign_objects(like):
+        description, _, unflatten = _flatten_foreign(example)
+        builders[description].append(unflatten)
 
     def visit(item: Any) -> Any:
         match item:
@@ -108,7 +106,8 @@ def _decode(
                 return tuple(visit(x) for x in items)
             case {"dict": pairs}:
                 items = {jax.tree.map(_as_scalar, visit(key)): x for key, x in pairs}
-                return visit_all(items, sorted(items))
+                found = {key: visit(items[key]) for key in sorted(items)}  # as `like` is flattened
+                return {key: found[key] for key in items}
             case {"key": words, "impl": impl}:
                 return jax.random.wrap_key_data(visit(words), impl=impl or _own_generator())
             case {"masked": parts}:
@@ -119,21 +118,61 @@ def _decode(
             case {"jax": index}:
                 return place(unpack(arrays[index], item))
             case {"class": name, "fields": fields}:
-                cls, fields = _find(name, fields)
-                order = sorted(fields) if issubclass(cls, Node) else fields
-                return _build(cls, visit_all(fields, order))
+                return from_fields(name, {key: visit(fields[key]) for key in sorted(fields)})
             case {"foreign": description, "leaves": leaves}:
-                if not (alike := examples[description]):
+                if not (alike := builders[description]):
                     raise CheckpointError(
                         f"the checkpoint holds {description:.300}, which is not jaxmc's own and is "
                         "not in `like`: pass an object built like the saved one, or for chains "
                         "their init"
                     )
                 alike.rotate(-1)  # lambdas look alike, so they are matched in order
-                return partition(alike[-1], _is_data)[1](visit(leaves))
+                return alike[-1](visit(leaves))
         return item
 
     return visit(content)
+
+
+def foreign_objects(tree: PyTree) -> Iterator[Any]:
+    """Yield the objects that only `like` can supply, in the order in which `decode` meets them."""
+    for leaf in jax.tree.leaves(tree, is_leaf=lambda x: type(x) not in (list, tuple, dict)):
+        if is_ours(leaf):
+            yield from foreign_objects(to_fields(leaf)[1])
+        elif not is_data(leaf):
+            yield leaf
+            yield from foreign_objects(_flatten_foreign(leaf)[1])
+
+
+def _flatten_foreign(value: Any) -> tuple[str, list[Any], Callable[[list[Any]], Any]]:
+    """Split an object into a description, the leaves to store, and a function that takes such.
+
+    The description is the same in every process. It names no class of jaxmc's: their objects count
+    as leaves, and methods lose their class.
+    """
+    leaves, structure = jax.tree.flatten(value, is_leaf=is_ours)
+    stored, names = [], []
+    for x in leaves:
+        if is_data(x) or is_ours(x):
+            stored.append(x)
+        else:
+            names.append(getattr(x, "__name__", type(x).__name__))
+
+    def unflatten(replacements: list[Any]) -> Any:
+        new = iter(replacements)
+        whole = [next(new) if is_data(x) or is_ours(x) else x for x in leaves]
+        return jax.tree.unflatten(structure, whole)
+
+    text = f"{type(value).__name__} {structure} {' '.join(names)}".strip()
+    text = re.sub(r" at 0x[0-9a-fA-F]+|[\w.]+\.<locals>\.", "", text)
+    return re.sub(r"(<function |<bound method )[\w.]+\.", r"\1", text), stored, unflatten
+
+
+def is_ours(value: Any) -> bool:
+    return is_own(value) and (isinstance(value, Node | tuple) or dataclasses.is_dataclass(value))
+
+
+def is_data(leaf: Any) -> bool:
+    return type(leaf) in _PLAIN or _is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 
 def _is_array(value: Any) -> bool:
@@ -141,7 +180,7 @@ def _is_array(value: Any) -> bool:
 
 
 def _is_other_array(value: Any) -> bool:
-    """Such as a data frame, a sparse matrix or an array with units: data that would be lost."""
+    """Recognise a data frame, a sparse matrix or an array with units, which would lose data."""
     cls = type(value)
     if isinstance(value, Array) or cls.__module__.partition(".")[0] in ("numpy", "jax", "jaxmc"):
         return False
@@ -154,68 +193,3 @@ def _as_scalar(value: Any) -> Any:
 
 def _own_generator() -> Any:
     return jax.random.key_impl(fast_key(jax.random.key(0)))
-
-
-def _is_data(leaf: Any) -> bool:
-    return type(leaf) in _PLAIN or _is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
-
-
-def _is_ours(cls: Any) -> bool:
-    if not isinstance(cls, type) or cls.__module__.partition(".")[0] != "jaxmc":
-        return False
-    return issubclass(cls, Node | tuple) or dataclasses.is_dataclass(cls)
-
-
-@functools.cache
-def own_classes() -> set[type]:
-    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jaxmc.")]
-    return {value for module in modules for value in vars(module).values() if _is_ours(value)}
-
-
-def _stored_name(cls: type) -> str:
-    """Such as "mcmc.ChainState". It leaves out the private module, so that a class can move."""
-    return f"{cls.__module__.split('.')[1]}.{cls.__name__}"
-
-
-def _is_foreign(value: Any) -> bool:
-    return not (type(value) in (list, tuple, dict) or _is_data(value) or _is_ours(type(value)))
-
-
-def _describe(value: Any) -> str:
-    """The same words in every process for objects that differ in their data alone."""
-    leaves, structure = jax.tree.flatten(value)
-    others = [getattr(x, "__name__", type(x).__name__) for x in leaves if not _is_data(x)]
-    text = f"{type(value).__name__} {structure} {' '.join(others)}".strip()
-    return re.sub(r" at 0x[0-9a-fA-F]+|[\w.]+\.<locals>\.", "", text)
-
-
-def _to_device(array: np.ndarray) -> Array:
-    if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
-        raise CheckpointError(
-            f"the checkpoint holds {array.dtype} arrays: turn on jax_enable_x64 to load it"
-        )
-    return jax.device_put(array)
-
-
-def _find(name: str, fields: dict[str, Any]) -> tuple[type, dict[str, Any]]:
-    """The class, and all its fields. One that it gained after the save is None."""
-    cls: Any = next((cls for cls in own_classes() if _stored_name(cls) == name), None)
-    if cls is None:
-        raise CheckpointError(f"the checkpoint holds a {name}, which this jaxmc does not have")
-    if issubclass(cls, Node):
-        return cls, fields
-    declared = inspect.signature(cls).parameters
-    fields = fields | {
-        key: None for key, x in declared.items() if x.default is None and key not in fields
-    }
-    if set(declared) != set(fields):
-        raise CheckpointError(f"the checkpoint's {name} is from another version of jaxmc")
-    return cls, fields
-
-
-def _build(cls: Any, fields: dict[str, Any]) -> Any:
-    if issubclass(cls, tuple):
-        return cls(**fields)
-    value = object.__new__(cls)
-    vars(value).update(fields)
-    return value

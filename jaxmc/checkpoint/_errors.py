@@ -15,7 +15,7 @@ _CAUSES = {
 
 
 class CheckpointError(ValueError):
-    """A checkpoint is damaged, has another format, or belongs to another model.
+    """A checkpoint is damaged, has a later format, or belongs to another model.
 
     Or it cannot be written: the directory is in use or read-only, or the disk is full.
     """

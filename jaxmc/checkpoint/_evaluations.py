@@ -19,16 +19,16 @@ from jaxmc.mcmc._loop.state import ChainState
 Function = Callable[[PyTree], PyTree]
 
 
-class Slack(NamedTuple):
+class Tolerance(NamedTuple):
     """How far two values may differ."""
 
     ulps: float  # of an output's largest value over the chains
     share: float  # of its spread over the chains
 
 
-HERE = Slack(2, 1e-4)
-ELSEWHERE = Slack(64, 1e-3)  # on other hardware, or in another order of summation
-IMMATERIAL = Slack(64, 0.05)
+SAME_DEVICE = Tolerance(2, 1e-4)
+OTHER_DEVICE = Tolerance(64, 1e-3)  # or another order of summation
+IMMATERIAL = Tolerance(64, 0.05)
 
 _REACH = 3.0  # of the probes, in spreads of the chains; further out, a loop may never end
 _PROBE_TOLERANCE = 1e-3  # relative; far from the chains a model is worse conditioned
@@ -49,7 +49,8 @@ def plan_probes(state: ChainState, values: PyTree) -> dict[str, Any]:
     return {"count": max(min(1024, 2**21 // inputs, 2**16 // outputs), 16), "reach": _REACH}
 
 
-def at_probes(fn: Function, state: ChainState, count: int, reach: float) -> Any:
+def at_probes(fn: Function, state: ChainState, plan: dict[str, Any]) -> Any:
+    count, reach = plan["count"], plan["reach"]
     transform, position = to_host((state.transform, state.current.position))
     points, batch = probes(position, count, reach), min(count_chains(position), count)
     try:
@@ -70,28 +71,32 @@ def _evaluate(fn: Function, transform: PyTree, points: PyTree, size: int) -> lis
     return to_last_axis([x[:count] for x in rows])
 
 
-def difference(name: str, fn: Function, state: ChainState, saved: Any, slack: Slack) -> str | None:
-    """Say how `fn` differs from the function whose values were `saved` under this `name`."""
-    values, old = at_chains(fn, state), saved[name]
-    if len(values) != len(old) or not all(
-        _is_close(a, b, slack) for a, b in zip(values, old, strict=True)
+def difference(
+    name: str, fn: Function, state: ChainState, saved: Any, tolerance: Tolerance
+) -> str | None:
+    """Say how `fn` differs from the function of this `name` in the `saved` fingerprint."""
+    values, old = at_chains(fn, state), saved["functions"][name]
+    if len(values) != len(old["at_chains"]) or not all(
+        _is_close(a, b, tolerance) for a, b in zip(values, old["at_chains"], strict=True)
     ):
         return "has other values at its positions"
-    if (probed := saved.get("marks", {}).get(name, {}).get("probed")) is None:
+    if (probed := old["at_probes"]) is None:
         return None
-    if (new := at_probes(fn, state, **saved["probes"])) is None:
+    if (new := at_probes(fn, state, saved["probes"])) is None:
         return "fails near its positions"
-    heights = saved["marks"].get("log_density", {}).get("probed")
+    density = saved["functions"].get("log_density", {})
+    heights = density.get("at_probes")
     if name == "log_density":  # as a wall may have been taken away
         heights = [np.fmax(new[0], probed[0])]
     # Far tails round in different ways, and no chain will be there.
-    heeded = heights is None or heights[0] > saved["log_density"][0].min() - _NEGLIGIBLE
-    if any((_differs(*x, slack) & heeded).any() for x in zip(new, probed, values, strict=True)):
+    matters = heights is None or heights[0] > density["at_chains"][0].min() - _NEGLIGIBLE
+    triples = zip(new, probed, values, strict=True)
+    if any((_differs(*x, tolerance) & matters).any() for x in triples):
         return "has other values near its positions"
     return None
 
 
-def are_telling(values: list[np.ndarray]) -> bool:
+def are_varied(values: list[np.ndarray]) -> bool:
     """Tell whether every output takes over two values, unlike an indicator or a rare payoff."""
     return all(((np.diff(np.sort(x)) != 0).sum(-1) >= 2).all() for x in values)
 
@@ -100,19 +105,21 @@ def _size(x: np.ndarray) -> np.ndarray:
     return np.abs(x).max(-1, initial=0, where=np.isfinite(x), keepdims=True)
 
 
-def _allowed(at_chains: np.ndarray, slack: Slack) -> np.ndarray:
+def _allowed(at_chains: np.ndarray, tolerance: Tolerance) -> np.ndarray:
     centre = np.median(np.where(np.isfinite(at_chains), at_chains, 0), -1, keepdims=True)
-    rounding = slack.ulps * jnp.finfo(at_chains.dtype).eps * _size(at_chains)
-    return rounding + slack.share * _size(at_chains - centre)
+    rounding = tolerance.ulps * jnp.finfo(at_chains.dtype).eps * _size(at_chains)
+    return rounding + tolerance.share * _size(at_chains - centre)
 
 
-def _is_close(a: np.ndarray, b: np.ndarray, slack: Slack) -> bool:
+def _is_close(a: np.ndarray, b: np.ndarray, tolerance: Tolerance) -> bool:
     with np.errstate(all="ignore"):
-        return a.shape == b.shape and np.allclose(a, b, 0, _allowed(a, slack), equal_nan=True)
+        return a.shape == b.shape and np.allclose(a, b, 0, _allowed(a, tolerance), equal_nan=True)
 
 
-def _differs(a: np.ndarray, b: np.ndarray, at_chains: np.ndarray, slack: Slack) -> np.ndarray:
+def _differs(
+    a: np.ndarray, b: np.ndarray, at_chains: np.ndarray, tolerance: Tolerance
+) -> np.ndarray:
     with np.errstate(all="ignore"):
-        allowed = _allowed(at_chains, slack) + _PROBE_TOLERANCE * _size(at_chains)
+        allowed = _allowed(at_chains, tolerance) + _PROBE_TOLERANCE * _size(at_chains)
         close = np.isclose(a, b, _PROBE_TOLERANCE, allowed)
     return ~(close | np.isnan(a) | np.isnan(b))

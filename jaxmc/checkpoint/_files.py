@@ -10,7 +10,7 @@ import os
 import shutil
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,8 +19,14 @@ from jaxmc._core.extras import require
 from jaxmc.checkpoint import _folders as folders
 from jaxmc.checkpoint._errors import CheckpointError, not_written
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VALUE, RUN, DRAWS = "a value from checkpoint.save", "a checkpointed run", "the draws of a run"
+
+
+class Save(NamedTuple):
+    version: int  # of the format
+    content: dict[str, Any]  # JSON data
+    arrays: list[np.ndarray]
 
 
 def as_path(path: Any) -> Path:
@@ -38,7 +44,7 @@ def orbax() -> Any:
 
 
 def digest(content: Any, arrays: list[np.ndarray]) -> str:
-    """A SHA-256 of JSON data and arrays."""
+    """Take a SHA-256 of JSON data and arrays."""
     total = hashlib.sha256(json.dumps(content, sort_keys=True).encode())
     for array in arrays:
         total.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
@@ -116,8 +122,8 @@ def _abandon(folder: Path) -> None:
             return
 
 
-def read(path: Path) -> tuple[Any, list[np.ndarray]]:
-    """What `write` stored last, verified against its checksum. It takes no lock."""
+def read(path: Path) -> Save:
+    """Read what `write` stored last, and verify its checksum. It takes no lock."""
     orbax()
     while True:
         entries, save = folders.candidates(path), folders.latest(path)
@@ -137,7 +143,7 @@ def read(path: Path) -> tuple[Any, list[np.ndarray]]:
         # Otherwise a writer has replaced the save meanwhile.
 
 
-def _read(save: Path) -> tuple[Any, list[np.ndarray]]:
+def _read(save: Path) -> Save:
     manifest = json.loads((save / folders.MANIFEST).read_bytes())
     _check_version(save.parent, manifest)
     arrays = [np.empty(**entry) for entry in manifest["arrays"]]
@@ -148,19 +154,19 @@ def _read(save: Path) -> tuple[Any, list[np.ndarray]]:
         arrays = [np.asarray(stored.get(str(i), x), x.dtype) for i, x in enumerate(arrays)]
     if digest(manifest["content"], arrays) != manifest["sha256"]:
         raise ValueError("its checksum is wrong")
-    return manifest["content"], arrays
+    return Save(manifest["format_version"], manifest["content"], arrays)
 
 
 def _check_version(path: Path, manifest: dict[str, Any]) -> None:
-    if (version := manifest.get("format_version")) != FORMAT_VERSION:
+    if (version := manifest.get("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise CheckpointError(
-            f"{path} has format version {version}, but this jaxmc reads {FORMAT_VERSION}: "
-            "use the jaxmc that wrote it"
+            f"{path} has format version {version}, but this jaxmc reads only up to "
+            f"{FORMAT_VERSION}: upgrade jaxmc to the version that wrote it, or a later one"
         )
 
 
 def _checkpointer() -> Any:
-    """One that involves no other process."""
+    """Make a checkpointer that involves no other process."""
     ocp, index = orbax(), jax.process_index()
     alone = ocp.options.MultiprocessingOptions(primary_host=index, active_processes={index})
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)

@@ -13,7 +13,7 @@ from jaxmc.checkpoint._writer import remove_if_empty
 MANIFEST = "manifest.json"
 _HEADER = b'{"format": "jaxmc"'
 _SAVE = re.compile(r"save-([0-9]+)(\.partial)?")
-# What Orbax writes, for saves that do not list their files: unfinished ones, and those of 0.1.0.
+# What Orbax writes, for saves that do not list their files, such as unfinished ones.
 _ORBAX = re.compile(
     r"arrays(\.orbax-checkpoint-tmp[-0-9]*)?(/ocdbt\.process_[0-9]+)?"
     r"(/(_METADATA|_CHECKPOINT_METADATA|_sharding|commit_success\.txt|manifest\.ocdbt"
@@ -22,7 +22,7 @@ _ORBAX = re.compile(
 
 
 def candidates(path: Path) -> list[Path]:
-    """The entries that are named like saves, whoever made them, oldest first."""
+    """List the entries that are named like saves, whoever made them, oldest first."""
     return sorted((x for x in path.glob("save-*") if _SAVE.fullmatch(x.name)), key=_number)
 
 
@@ -31,14 +31,14 @@ def next_save(path: Path) -> Path:
 
 
 def latest(path: Path) -> Path | None:
-    """The save to read: the newest that was written here, or else a copy, or else a wreck."""
+    """Find the save to read: the newest written here, or else a copy, or else a damaged one."""
     whole = [x for x in reversed(candidates(path)) if not x.suffix]
-    tests = is_ours, lambda x: manifest(x) is not None, _is_wreck
+    tests = is_ours, lambda x: manifest(x) is not None, _is_damaged
     return next((x for test in tests for x in whole if test(x)), None)
 
 
 def manifest(save: Path) -> dict[str, Any] | None:
-    """jaxmc's manifest, or None if there is none. One that is cut short is empty."""
+    """Read jaxmc's manifest, or give None if there is none. One that is cut short is empty."""
     try:
         text = (save / MANIFEST).read_bytes()
     except OSError:
@@ -51,7 +51,7 @@ def manifest(save: Path) -> dict[str, Any] | None:
 
 
 def is_ours(save: Path) -> bool:
-    """Whether jaxmc made this folder, under this name. A link or a renamed copy is the user's."""
+    """Tell whether jaxmc made this folder, under this name. A link or a copy is the user's."""
     if save.is_symlink() or not save.is_dir():
         return False
     if (found := manifest(save)) is not None:
@@ -82,7 +82,7 @@ def remove(save: Path) -> None:
 
 
 def _is_unfinished(save: Path) -> bool:
-    """Whether it holds only what a save has written before its manifest can be recognised."""
+    """Tell whether it holds only what a save writes before its manifest can be recognised."""
     return all(
         _HEADER.startswith((save / name).read_bytes())
         if name == MANIFEST
@@ -91,8 +91,8 @@ def _is_unfinished(save: Path) -> bool:
     )
 
 
-def _is_wreck(save: Path) -> bool:
-    """Whether it looks like a save that has lost its manifest. It is reported, never deleted."""
+def _is_damaged(save: Path) -> bool:
+    """Recognise a save that has lost its manifest. It is reported, never deleted."""
     if not save.is_dir():
         return False
     return (save / "arrays" / "manifest.ocdbt").exists() or (
@@ -101,7 +101,7 @@ def _is_wreck(save: Path) -> bool:
 
 
 def _walk(folder: Path) -> Iterator[Path]:
-    """All that is inside, each folder after its entries. Links are not followed."""
+    """Yield all that is inside, each folder after its entries. Links are not followed."""
     for name in os.listdir(folder):
         entry = folder / name
         if entry.is_dir() and not entry.is_symlink():

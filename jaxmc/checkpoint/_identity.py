@@ -1,4 +1,4 @@
-"""Telling one model from another.
+"""Telling one run from another, by its settings and the fingerprint of its functions.
 
 A function is known by its program: its operations and its constants, compared exactly. Its values
 decide only where that cannot be done: for code on the host, for data that another device has
@@ -17,9 +17,11 @@ import jax.numpy as jnp
 from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import PyTree, is_own, ravel, take
 from jaxmc.checkpoint import _evaluations as evaluations
+from jaxmc.checkpoint._codec import Arrays, encode
 from jaxmc.checkpoint._constants import has_replaced_array, is_close, is_equal, records
 from jaxmc.checkpoint._errors import another_model
-from jaxmc.checkpoint._evaluations import ELSEWHERE, HERE, IMMATERIAL, Function, Slack
+from jaxmc.checkpoint._evaluations import IMMATERIAL, OTHER_DEVICE, SAME_DEVICE, Function, Tolerance
+from jaxmc.checkpoint._files import digest
 from jaxmc.checkpoint._program import trace
 from jaxmc.checkpoint._system import Changes, changes, describe_system
 from jaxmc.mcmc._kernel import Clock, Kernel, Target, over_chains
@@ -29,111 +31,123 @@ _FAILURES = TypeError, ValueError, LookupError, AttributeError  # of a function 
 _OTHER_DATA = "has other constants or data"
 
 
+def describe_setting(value: PyTree) -> dict[str, Any]:
+    """Record a start, a kernel or an option, as JSON data."""
+    arrays: Arrays = []
+    layout = encode(jax.tree.map(lambda x: x, value), arrays)  # which sorts the keys of dicts
+    return {"layout": digest(layout, []), "constants": records(arrays)}
+
+
+def check_settings(path: Path, old: dict[str, Any], new: dict[str, Any], saved: Any) -> None:
+    """Raise unless the settings agree. Another device may round a computed start or bound."""
+    changed = changes(saved["system"])
+    for name, setting in new.items():
+        is_alike = name in old and old[name]["layout"] == setting["layout"]
+        if not (is_alike and _has_same_constants(old[name], setting, changed.rounding)):
+            raise another_model(path, f"{name} differs")
+
+
 class Identity:
     """The user's functions, and any of the user's code in the kernel."""
 
     def __init__(self, functions: dict[str, Function], kernel: Any = None) -> None:
         self.functions, self.kernel = functions, kernel
-        self._content: dict[str, Any] = {}
+        self._programs: dict[str, Any] = {}
 
     @lenient()
-    def describe(self, state: ChainState) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Make what a checkpoint holds of them: JSON data, and their values at `state`."""
-        values = self._examine(state)[0]
+    def fingerprint(self, state: ChainState) -> dict[str, Any]:
+        """Make what a checkpoint holds of them: their programs, and their values around `state`."""
+        values = self._examine(state)
         plan = evaluations.plan_probes(state, values)
-        marks = {
-            name: {"probed": evaluations.at_probes(fn, state, **plan)}
+        functions = {
+            name: {
+                "program": self._programs[name],
+                "at_chains": values[name],
+                "at_probes": evaluations.at_probes(fn, state, plan),
+            }
             for name, fn in self.functions.items()
         }
-        return self._content, values | {"marks": marks, "probes": plan}
+        step = self._programs.get("kernel")
+        return {"system": self._system, "probes": plan, "functions": functions, "kernel": step}
 
     @lenient()
-    def check(self, path: Path, content: Any, saved: dict[str, Any], state: ChainState) -> None:
-        """Raise unless `content` and the `saved` values describe these functions."""
+    def check(self, path: Path, saved: dict[str, Any], state: ChainState) -> None:
+        """Raise unless the `saved` fingerprint is that of these functions."""
         try:
-            programs = self._examine(state)[1]
+            self._examine(state)
         except _FAILURES as error:
             names = " or ".join(self.functions)
             raise another_model(path, f"{names} fails at its positions ({error!s:.200})") from error
-        for name, new in programs.items():
-            by_values = functools.partial(self._by_values, name, saved, state)
-            if "programs" not in content:  # of jaxmc 0.2 or before, which knew values alone
-                # On an accelerator it also rounded the operands of products.
-                is_precise = saved.get("system", "cpu").endswith("cpu")
-                reason = by_values(ELSEWHERE if is_precise else IMMATERIAL)
-            else:
-                old, changed = content["programs"].get(name), changes(content["system"])
-                if name == "kernel":
-                    reason = _step_difference(old, new, changed)
-                else:
-                    reason = _difference(old, new, changed, by_values, saved[name])
-            if reason:
+        changed = changes(saved["system"])
+        for name, fn in self.functions.items():
+            by_values = functools.partial(evaluations.difference, name, fn, state, saved)
+            old, new = saved["functions"][name], self._programs[name]
+            if reason := _difference(old, new, changed, by_values):
                 raise another_model(path, f"{name} {reason}")
+        old, new = saved["kernel"], self._programs.get("kernel")
+        if old and new and not changed.software:  # a step is mostly the code of libraries
+            is_alike = old["operations"] == new["operations"]
+            if not (is_alike and _has_same_constants(old, new, changed.rounding)):
+                raise another_model(path, "kernel holds another function, or other data")
 
-    def _by_values(self, name: str, saved: Any, state: ChainState, slack: Slack) -> str | None:
-        if name not in self.functions:
-            return None
-        return evaluations.difference(name, self.functions[name], state, saved, slack)
-
-    def _examine(self, state: ChainState) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _examine(self, state: ChainState) -> dict[str, Any]:
         """Evaluate the functions, and trace them once. A black box learns its shapes by running."""
         values = {name: evaluations.at_chains(fn, state) for name, fn in self.functions.items()}
-        if not self._content:
+        if not self._programs:
             point = jax.eval_shape(
                 lambda z: state.transform.constrain(take(z, (..., 0)))[0], state.current.position
             )
-            programs = {name: _describe(fn, point) for name, fn in self.functions.items()}
+            self._programs = {name: _describe(fn, point) for name, fn in self.functions.items()}
             if _has_users_code(self.kernel):
                 with contextlib.suppress(*_FAILURES):  # a kernel may insist on the real target
-                    programs["kernel"] = _describe_step(self.kernel, state)
-            self._content = {"programs": programs, "system": describe_system()}
-        return values, self._content["programs"]
+                    self._programs["kernel"] = _describe_step(self.kernel, state)
+            self._system = describe_system()
+        return values
 
 
 def _difference(
-    old: Any, new: Any, changed: Changes, by_values: Callable[[Slack], str | None], values: Any
+    saved: Any, new: Any, changed: Changes, by_values: Callable[[Tolerance], str | None]
 ) -> str | None:
-    """Say how a function differs from the stored one."""
+    """Say how the function whose program is `new` differs from the `saved` one."""
+    if (old := saved["program"]) is None:
+        return by_values(Tolerance(*saved["tolerance"]))
     if old["outputs"] != new["outputs"]:
         return "has other outputs"
     if old["operations"] != new["operations"]:
         if not changed.software:
             return "has other operations"
-        return by_values(ELSEWHERE) or _doubt(old, new, values, changed)
-    if not _is_same(old, new, is_close if changed.rounding else is_equal):
+        return by_values(OTHER_DEVICE) or _doubt(old, new, saved["at_chains"], changed)
+    if not _has_same_constants(old, new, changed.rounding):
         return _OTHER_DATA
     if new["is_opaque"]:
-        return by_values(ELSEWHERE if changed.rounding else HERE)
+        return by_values(OTHER_DEVICE if changed.rounding else SAME_DEVICE)
     # Beside a large offset, a constant may be within rounding and still matter.
-    return None if _is_same(old, new, is_equal) else by_values(IMMATERIAL)
-
-
-def _step_difference(old: Any, new: Any, changed: Changes) -> str | None:
-    if old is None or changed.software:  # a step is mostly the code of libraries
-        return None
-    is_same = _is_same(old, new, is_close if changed.rounding else is_equal)
-    return None if is_same else "holds another function, or other data"
+    return None if _has_same_constants(old, new, False) else by_values(IMMATERIAL)
 
 
 def _doubt(old: Any, new: Any, values: list[Any], changed: Changes) -> str | None:
     """Say why equal values do not show that two programs are one function, traced differently."""
     if has_replaced_array(old["constants"], new["constants"]):
         reason = _OTHER_DATA
-    elif not evaluations.are_telling(values):
+    elif not evaluations.are_varied(values):
         reason = "has other operations, and too few distinct values to be known by them"
     else:
         return None
     return f"{reason}. If it is unchanged, go on with {', '.join(changed.software):.300}"
 
 
-def _is_same(old: Any, new: Any, is_alike: Callable[[Any, Any], bool]) -> bool:
-    same_graph = old["operations"] == new["operations"]
-    return same_graph and all(map(is_alike, old["constants"], new["constants"]))
+def _has_same_constants(old: Any, new: Any, may_round: bool) -> bool:
+    return all(map(is_close if may_round else is_equal, old["constants"], new["constants"]))
 
 
 def _describe(fn: Callable[..., PyTree], *arguments: PyTree) -> dict[str, Any]:
     program = trace(fn, *arguments)
-    return program._asdict() | {"constants": records(program.constants)}
+    return {
+        "outputs": program.outputs,
+        "operations": program.operations,
+        "constants": records(program.constants),
+        "is_opaque": program.is_opaque,
+    }
 
 
 def _has_users_code(kernel: Any) -> bool:
@@ -150,7 +164,8 @@ def _describe_step(kernel: Kernel, state: ChainState) -> dict[str, Any]:
 
     def step(key: jax.Array, position: PyTree, clock: Clock) -> PyTree:
         current = kernel.evaluate(target, position)
-        return kernel.step(key, target, current, kernel.init(target, current), clock)
+        moved = kernel.step(key, target, current, kernel.init(target, current), clock)
+        return jax.tree.leaves(moved)  # without the names of a tuning's fields
 
     clock = Clock(state.step, state.num_warmup)
     return _describe(step, jax.random.key(0), state.current.position, clock)

@@ -19,12 +19,10 @@ from jaxmc._core.runtime.progress import new_bar
 from jaxmc._core.trees import PyTree
 from jaxmc.checkpoint import _files as files
 from jaxmc.checkpoint import _folders as folders
-from jaxmc.checkpoint._codec import decode, encode, encode_checked
-from jaxmc.checkpoint._constants import is_close, records
-from jaxmc.checkpoint._errors import CheckpointError, another_model, in_use
-from jaxmc.checkpoint._identity import Identity
-from jaxmc.checkpoint._migration import migrated
-from jaxmc.checkpoint._system import changes
+from jaxmc.checkpoint._codec import Arrays, decode, encode, encode_checked
+from jaxmc.checkpoint._errors import CheckpointError, in_use
+from jaxmc.checkpoint._identity import Identity, check_settings, describe_setting
+from jaxmc.checkpoint._migration import upgrade
 from jaxmc.checkpoint._writer import on_first_process, remove_if_empty, reserved
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._kernel import Kernel
@@ -66,21 +64,19 @@ class Journal:
         self.last_save: Path | None = None
         self.bar: Any = None
         self.identity = Identity(functions, kernel)
-        settings = vars(fresh) | {
+        self.arguments = {
             "key": jax.random.key_data(fresh.key),
+            "init": fresh.init,
+            "constraints": fresh.constraints,
+            "num_chains": fresh.num_chains,
+            "num_warmup": fresh.num_warmup,
+            "thin": fresh.thin,
             "kernel": kernel,
             "the choice of f or store": sorted(functions),
             "store_info": store_info,
             "the precision": jnp.result_type(float).name,
         }
-        del settings["centres"]  # it follows from the constraints
-        encoded = {name: encode(x) for name, x in jax.tree.map(lambda x: x, settings).items()}
-        self.settings = {name: files.digest(*x) for name, x in encoded.items()}
-        # Another device may round a computed start, bound or coupling differently.
-        self.outlines: dict[str, Any] = {
-            name: {"layout": files.digest(layout, []), "arrays": records(arrays)}
-            for name, (layout, arrays) in encoded.items()
-        }
+        self.settings = {name: describe_setting(x) for name, x in self.arguments.items()}
 
     @property
     def state(self) -> ChainState:
@@ -109,27 +105,15 @@ class Journal:
             )
             self.value = to_host(start)
             return
-        content, arrays = files.read(self.path)
-        for name, expected in self.settings.items():
-            if content["settings"].get(name) != expected and not self._is_rounded(name, content):
-                raise another_model(self.path, f"{name} differs")
-        saved = decode(content["tree"], arrays, like())
-        self.value = migrated(saved["value"])
-        self.parts = content.get("parts", list(range(content["num_parts"])))
-        self.identity.check(self.path, content, saved, self.state)
+        example = like()
+        content, arrays = upgrade(files.read(self.path), example, self.arguments)
+        fingerprint = decode(content["fingerprint"], arrays)
+        check_settings(self.path, content["settings"], self.settings, fingerprint)
+        self.value, self.parts = decode(content["tree"], arrays, example), content["parts"]
+        self.identity.check(self.path, fingerprint, self.state)
         if self.step > self.end:
             taken = (self.step - self.fresh.max_warmup) // self.fresh.thin
             raise ValueError(f"the run at {self.path} has {taken} draws; ask for at least as many")
-
-    def _is_rounded(self, name: str, content: Any) -> bool:
-        """Tell whether a setting differs from the stored one only as on another device."""
-        old, new = content.get("outlines", {}).get(name), self.outlines[name]
-        return (
-            old is not None
-            and changes(content["system"]).rounding
-            and old["layout"] == new["layout"]
-            and all(map(is_close, old["arrays"], new["arrays"]))
-        )
 
     def warm_up(self, advance: Callable[[ChainState, int], Chains]) -> None:
         """Finish a warm-up that is longer than a stretch, or was begun in stretches."""
@@ -138,7 +122,7 @@ class Journal:
             self.record(to_host(advance(self.state, min(self.every, length - self.step))))
 
     def stretches(self) -> Iterator[tuple[int, int]]:
-        """The draws and the steps of each stretch that is left."""
+        """Yield the draws and the steps of each stretch that is left."""
         while self.step < self.end:
             begin, thin = max(self.step, self.fresh.max_warmup), self.fresh.thin
             count = min(self.stretch, (self.end - begin) // thin)
@@ -149,25 +133,30 @@ class Journal:
         if is_invalid(result.status):
             report(result)
         self.value = result.state if isinstance(result, Chains) else result
-        model, values = self.identity.describe(self.state)
-        value = encode_checked({"value": self.value} | values)
-        draws = None if part is None else encode_checked(part)
-        on_first_process(lambda: self._write(model, *value, draws))
+        arrays: Arrays = []
+        part_arrays: Arrays = []
+        content = {
+            "tree": encode_checked(self.value, arrays),
+            "fingerprint": encode(self.identity.fingerprint(self.state), arrays),
+            "settings": self.settings,
+        }
+        draws = None
+        if part is not None:
+            draws = {"draws": encode_checked(part, part_arrays)}, part_arrays
+        on_first_process(lambda: self._write(content, arrays, draws))
         if self.bar is not None:
             self.bar.update(self.step - self.bar.n)
 
-    def _write(self, model: Any, tree: Any, arrays: list[Any], draws: Any) -> None:
+    def _write(self, content: dict[str, Any], arrays: Arrays, draws: Any) -> None:
         if folders.latest(self.path) not in (self.last_save, None):  # a writer that no lock reached
             raise in_use(self.path)
         if draws is not None:
             numbers = itertools.count(self.parts[-1] + 1 if self.parts else 0)
             self.parts.append(next(n for n in numbers if _is_free(self._part(n))))
-        content = {"tree": tree, "settings": self.settings, "outlines": self.outlines}
-        content |= model | {"num_parts": len(self.parts), "parts": self.parts}
         try:
             if draws is not None:
                 files.write(self._part(self.parts[-1]), *draws)
-            files.write(self.path, content, arrays)
+            files.write(self.path, content | {"parts": self.parts}, arrays)
         except CheckpointError:
             if draws is not None:  # no state counts these draws
                 _discard(self._part(self.parts[-1]))
@@ -177,9 +166,10 @@ class Journal:
     def read_parts(self, like: PyTree) -> list[PyTree]:
         def read(part: Path) -> PyTree:
             try:
-                return decode(*files.read(part), like)
+                content, arrays = upgrade(files.read(part), like)
             except FileNotFoundError as error:
                 raise CheckpointError(f"the run at {self.path} has lost {part.name}") from error
+            return decode(content["draws"], arrays, like)
 
         return [read(self._part(number)) for number in self.parts]
 
@@ -188,7 +178,7 @@ class Journal:
 
 
 def _is_free(part: Path) -> bool:
-    """Whether there is nothing by this name, or only draws that a crash left uncounted."""
+    """Tell whether there is nothing by this name, or only draws that a crash left uncounted."""
     if not os.path.lexists(part):
         return True
     try:

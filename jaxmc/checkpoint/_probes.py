@@ -11,7 +11,7 @@ from jaxmc._core.trees import PyTree, is_float
 
 
 def probes(position: PyTree, count: int, reach: float) -> PyTree:
-    """`count` positions at up to about `reach` times the spread of the chains, on the last axis."""
+    """Place `count` positions, on the last axis, within about `reach` spreads of the chains."""
     random = np.random.RandomState(0)  # NumPy promises that this stream never changes
     index = np.arange(count)
     distance = reach ** random.uniform(-0.25, 1, count)

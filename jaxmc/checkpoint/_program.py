@@ -93,9 +93,11 @@ def _apply(equation: Any, inputs: list[_Node]) -> list[_Node]:
         if isinstance(source.constant, np.ndarray) and _is_real_scalar(before.aval):
             return [_constant(after, source.constant)]
     options = [_parameter(k, x) for k, x in sorted(params.items()) if k not in _INCIDENTAL]
-    if bodies(equation) and not high_primitive(
-        equation
-    ):  # the objects beside a body only lay out its arguments
+    if name.startswith("jaxmc_"):  # the names of these and of their parameters are private
+        name, options = "jaxmc", [_parameter("option", x) for x in params.values()]
+        options.sort(key=lambda x: x.label)
+    # The objects beside a body only lay out its arguments.
+    if bodies(equation) and not high_primitive(equation):
         options = [x for x in options if not x.is_opaque]
     # What was written to a reference is in no output, and so in no graph.
     is_opaque = any(map(is_reference, equation.invars))

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxmc._core.results.status import Status
@@ -15,14 +16,20 @@ from jaxmc.mcmc._loop.state import ChainState
 from jaxmc.mcmc._sample import join
 from jaxmc.mcmc._verdict.reach import UNREACHED, misses_identities
 
-# The fields of a state that each stretch begins anew. Older checkpoints hold the first two.
-_TALLIES = "counts", "counted", "stalls", "energy"
+
+class Tallies(NamedTuple):
+    """The fields of a `ChainState` that each stretch begins anew."""
+
+    counts: dict[str, Array]
+    counted: Array
+    stalls: Any
+    energy: Any
 
 
 def as_part(chains: Chains, count: int) -> Chains:
     """Keep the first `count` draws of a stretch, and of its state what the next one resets."""
     draws, info = jax.tree.map(lambda x: x[:, :count], (chains.draws, chains.info))
-    tallies: Any = {name: getattr(chains.state, name) for name in _TALLIES}
+    tallies: Any = Tallies(*(getattr(chains.state, name) for name in Tallies._fields))
     return replace(chains, draws=draws, info=info, state=tallies)
 
 
@@ -33,8 +40,7 @@ def join_parts(
     *earlier, last = parts
     if not earlier:
         return replace(last, state=state)
-    blank = dict.fromkeys(_TALLIES)
-    earlier = [replace(x, state=replace(state, **blank | x.state)) for x in earlier]
+    earlier = [replace(x, state=_with_tallies(state, x.state)) for x in earlier]
     # This fault rests on the tallies, so it is judged on those of the whole run.
     last = replace(last, state=state, status=last.status & ~Status.LOW_BFMI.value)
     whole = join([*earlier, last])
@@ -45,3 +51,13 @@ def join_parts(
 @driver
 def _check_identities(state: ChainState, log_density: Any) -> tuple[Array, dict[str, Array]]:
     return UNREACHED(misses_identities(state, log_density))
+
+
+def _with_tallies(state: ChainState, tallies: Tallies) -> ChainState:
+    """Put in a stretch's tallies. One that `state` has and the stretch did not keep is empty."""
+    counts, stalls, energy = jax.tree.map(np.zeros_like, (state.counts, state.stalls, state.energy))
+    if state.stalls is not None:
+        stalls = tallies.stalls or stalls._replace(unit=state.stalls.unit)
+    counts = {name: tallies.counts.get(name, zero) for name, zero in counts.items()}
+    energy = energy and (tallies.energy or energy)
+    return replace(state, counts=counts, counted=tallies.counted, stalls=stalls, energy=energy)

@@ -11,10 +11,10 @@ from jax import Array
 from jaxmc._core.checks import check_callable
 from jaxmc._core.trees import PyTree
 from jaxmc.checkpoint import _files as files
-from jaxmc.checkpoint._codec import decode, encode_checked
+from jaxmc.checkpoint._codec import Arrays, decode, encode, encode_checked
 from jaxmc.checkpoint._errors import CheckpointError, another_model
 from jaxmc.checkpoint._identity import Identity
-from jaxmc.checkpoint._migration import migrated
+from jaxmc.checkpoint._migration import upgrade
 from jaxmc.checkpoint._writer import on_first_process, reserved
 from jaxmc.mcmc._initialize.init_argument import as_arrays
 from jaxmc.mcmc._loop.state import ChainState
@@ -49,13 +49,13 @@ def save(
     """
     directory = files.as_path(path)
     files.orbax()
-    model: dict[str, Any] = {"log_density": None}
-    content: dict[str, Any] = {}
+    fingerprint = None
     if log_density is not None:
-        content, model = Identity({"log_density": log_density}).describe(_state(value, log_density))
-    tree, arrays = encode_checked({"value": value} | model)
+        fingerprint = Identity({"log_density": log_density}).fingerprint(_state(value, log_density))
+    arrays: Arrays = []
+    content = {"tree": encode_checked(value, arrays), "fingerprint": encode(fingerprint, arrays)}
     with reserved(directory):
-        on_first_process(lambda: files.write(directory, content | {"tree": tree}, arrays))
+        on_first_process(lambda: files.write(directory, content, arrays))
 
 
 def load(
@@ -74,8 +74,8 @@ def load(
         log_density: The model that was passed to `save`, to check that it is still the same.
 
     Raises:
-        CheckpointError: If the checkpoint is truncated or damaged, has another format version, or
-            does not match `like` or `log_density`.
+        CheckpointError: If the checkpoint is truncated or damaged, has a later format, or does not
+            match `like` or `log_density`.
 
     >>> import tempfile
     >>> import jax.numpy as jnp
@@ -85,18 +85,17 @@ def load(
     {'x': Array([0, 1, 2], dtype=int32)}
     """
     directory = files.as_path(path)
-    content, arrays = files.read(directory)
+    content, arrays = upgrade(files.read(directory), like)
     if files.kind(content) == files.DRAWS:
         raise CheckpointError(f"{path} holds {files.DRAWS}: load the directory above it")
-    saved = decode(content["tree"], arrays, like)
-    value = migrated(saved["value"])
+    value = decode(content["tree"], arrays, like)
     if like is not None:
         _check_like(directory, value, like)
     if log_density is not None:
         state = _state(value, log_density)
-        if saved["log_density"] is None:
+        if (saved := decode(content["fingerprint"], arrays)) is None:
             raise ValueError(f"to check the model of {path}, pass log_density to `save` as well")
-        Identity({"log_density": log_density}).check(directory, content, saved, state)
+        Identity({"log_density": log_density}).check(directory, saved, state)
     return value
 
 

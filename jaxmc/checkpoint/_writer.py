@@ -17,7 +17,7 @@ _held: set[int] = set()  # the descriptors of the directories that this process 
 
 
 def on_first_process(action: Callable[[], object]) -> None:
-    """All processes call this and wait for the first, which acts. If it fails, all raise."""
+    """Act on the first process, while the others wait. If it fails, all raise."""
     if jax.process_count() == 1:
         action()
         return
@@ -66,7 +66,7 @@ else:
 
     @contextlib.contextmanager
     def _locked(path: Path) -> Iterator[None]:
-        """The system's lock on the directory itself, which needs no file and dies with us."""
+        """Take the system's lock on the directory, which needs no file and dies with us."""
         descriptor = os.open(path, os.O_RDONLY)
         _held.add(descriptor)
         try:
@@ -81,9 +81,9 @@ else:
             _held.discard(descriptor)
             os.close(descriptor)
 
-    def _let_go() -> None:
-        """A forked worker would hold its parent's locks for as long as it lives."""
+    def _release() -> None:
+        """Release the locks in a forked worker, which would hold them for as long as it lives."""
         while _held:
             os.close(_held.pop())
 
-    os.register_at_fork(after_in_child=_let_go)
+    os.register_at_fork(after_in_child=_release)

@@ -102,18 +102,21 @@ def values():
     return {"field": field(), "FromDensity": dist.FromDensity(gamma, 0.0, num_cells=256)}
 
 
-def write(folder):
-    for name, arguments in runs().items():
-        if name != "warm-up":
-            checkpoint.sample(**arguments, directory=folder / name, num_draws=8)
+def stop_in_warmup(arguments, directory):
     with mock.patch("jaxmc.checkpoint._journal.new_bar") as new_bar:
         new_bar().__enter__().update.side_effect = KeyboardInterrupt  # after the first checkpoint
         new_bar().__exit__.return_value = False
         try:
-            stopped = runs()["warm-up"]
-            checkpoint.sample(**stopped, directory=folder / "warm-up", every=100, progress=True)
+            checkpoint.sample(**arguments, directory=directory, every=100, progress=True)
         except KeyboardInterrupt:
             print("stopped in the warm-up")
+
+
+def write(folder):
+    for name, arguments in runs().items():
+        if name != "warm-up":
+            checkpoint.sample(**arguments, directory=folder / name, num_draws=8)
+    stop_in_warmup(runs()["warm-up"], folder / "warm-up")
     checkpoint.expectation(**estimate(), directory=folder / "expectation", num_draws=500)
     for name, value in values().items():
         checkpoint.save(folder / name, value)

@@ -137,12 +137,14 @@ def test_a_truncated_or_altered_file_never_gives_a_wrong_value(tmp_path):
         checkpoint.load(tmp_path)
 
 
-def test_another_format_version_is_refused(tmp_path):
+def test_a_later_format_is_neither_read_nor_replaced(tmp_path):
     checkpoint.save(tmp_path, 1.0)
     manifest = tmp_path / "save-0" / "manifest.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
-    with pytest.raises(CheckpointError, match="format version 2"):
-        checkpoint.load(tmp_path)
+    manifest.write_text(json.dumps({"format": "jaxmc", "format_version": 3}))
+    for use in (checkpoint.load, lambda path: checkpoint.save(path, 2.0)):
+        with pytest.raises(CheckpointError, match="format version 3.*up to 2: upgrade jaxmc"):
+            use(tmp_path)
+    assert [x.name for x in tmp_path.iterdir()] == ["save-0"]
 
 
 def test_a_save_replaces_its_forerunners_and_nothing_else(tmp_path):

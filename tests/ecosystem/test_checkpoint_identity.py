@@ -14,7 +14,9 @@ from jax.tree_util import Partial
 import jaxmc
 from jaxmc import checkpoint, mcmc
 from jaxmc import distributions as dist
+from jaxmc._core.jaxpr.primitives import elementwise
 from jaxmc.checkpoint import CheckpointError, _system
+from jaxmc.checkpoint._codec import decode, encode
 from jaxmc.checkpoint._identity import Identity
 from jaxmc.checkpoint._probes import probes
 
@@ -78,9 +80,9 @@ def state():
 
 
 def compare(state, old, new, system="here", kernels=(None, None)):
-    content, values = Identity({"f": old}, kernels[0]).describe(state)
-    content = json.loads(json.dumps(content | {"system": SYSTEMS[system](content["system"])}))
-    Identity({"f": new}, kernels[1]).check("run", content, values, state)
+    saved, arrays = Identity({"f": old}, kernels[0]).fingerprint(state), []
+    text = json.dumps(encode(saved | {"system": SYSTEMS[system](saved["system"])}, arrays))
+    Identity({"f": new}, kernels[1]).check("run", decode(json.loads(text), arrays), state)
 
 
 Y = np.float32([0.2, 0.5, 0.8])
@@ -173,13 +175,21 @@ def test_only_other_software_may_trace_differently(state):
         compare(state, lambda x: x[0] > 4, lambda x: ~(x[0] <= 4), "upgrade")
 
 
+def test_the_names_of_private_primitives_do_not_count(state):
+    def through(name):
+        primitive = elementwise(name, lambda x: x)
+        return lambda x: primitive.bind(x[0]) > 4
+
+    compare(state, through("old_name"), through("new_name"), "upgrade")
+
+
 def test_a_changed_closure_is_another_function(state):
     levels = [5.0]
     functions = {"f": lambda x: x[0] > levels[0]}
-    saved = Identity(functions).describe(state)
+    saved = Identity(functions).fingerprint(state)
     levels[0] = 6.0
     with pytest.raises(CheckpointError, match="another model"):
-        Identity(functions).check("run", *saved, state)
+        Identity(functions).check("run", saved, state)
 
 
 class Walk(mcmc.Kernel):

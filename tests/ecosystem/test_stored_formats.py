@@ -1,10 +1,10 @@
-"""What a release has stored must open in every later one. Never write the samples again."""
+"""What a release stored in format 1 must open in every later one. Never write the samples again."""
 
 import shutil
 import tarfile
-from collections import Counter
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,20 +12,18 @@ import pytest
 from scipy import stats
 
 from jaxmc import checkpoint, importance, mcmc, mrf
-from jaxmc.checkpoint._codec import own_classes
-from tests.ecosystem import released, released_0_2
+from jaxmc.checkpoint import _files
+from jaxmc.checkpoint._codec import decode
+from jaxmc.checkpoint._migration import upgrade
+from tests.ecosystem import released, released_0_2, user_types
 from tests.ecosystem.released import gamma
+from tests.ecosystem.test_checkpoint_runs import crash_after
 from tests.helpers import assert_estimates, assert_mean
 
 
 @pytest.fixture(scope="module")
 def stored():
     return checkpoint.load(Path(__file__).with_name("format_1"))
-
-
-def test_stored_names_are_unique():
-    names = Counter((cls.__module__.split(".")[1], cls.__name__) for cls in own_classes())
-    assert names.most_common(1)[0][1] == 1
 
 
 def test_an_estimate_by_hmc_goes_on(stored):
@@ -66,9 +64,10 @@ MEANS = {
 @pytest.fixture(scope="module")
 def archive(tmp_path_factory):
     folder = tmp_path_factory.mktemp("released")
-    for name, place in [("format_1", folder), ("format_1_release_0_2", folder / "0.2")]:
+    places = {"format_1": "", "format_1_user_types": "", "format_1_release_0_2": "0.2"}
+    for name, place in places.items():
         with tarfile.open(Path(__file__).with_name(f"{name}.tar.xz")) as file:
-            file.extractall(place, filter="data")
+            file.extractall(folder / place, filter="data")
     return folder
 
 
@@ -92,6 +91,71 @@ def test_a_run_goes_on_and_its_old_save_is_cleared(archive, tmp_path, name):
     chains = checkpoint.sample(**RUNS[name], directory=tmp_path, num_draws=3008, every=3000)
     assert_draws(chains, name)
     assert len(list(tmp_path.glob("save-*"))) == 1
+
+
+def test_a_crash_while_a_run_changes_its_format_loses_nothing(archive, tmp_path, monkeypatch):
+    def run(name):
+        options = {"directory": tmp_path / name, "num_draws": 6008, "every": 3000}
+        return checkpoint.sample(**RUNS["RandomWalk"], **options)
+
+    for name in ("whole", "broken"):
+        shutil.copytree(archive / "RandomWalk", tmp_path / name)
+    # After the draws of the first new stretch, and then after those of the second.
+    for writes, version, step in [(1, 1, 408), (3, 2, 3408)]:
+        with monkeypatch.context() as patch, pytest.raises(SystemExit):
+            crash_after(patch, writes)
+            run("broken")
+        assert _files.read(tmp_path / "broken").version == version
+        assert checkpoint.load(tmp_path / "broken").step == step
+    chains = run("broken")
+    chex.assert_trees_all_equal(chains, run("whole"))
+    old = _files.read(archive / "RandomWalk" / "draws-0")
+    np.testing.assert_array_equal(
+        chains.draws[:, :8], decode(old.content["fields"]["draws"], old.arrays)
+    )
+
+
+@pytest.mark.parametrize("change", [{"kernel": mcmc.RandomWalk(1.0)}, {"init": jnp.full(2, 2.0)}])
+def test_another_run_is_refused(archive, change):
+    with pytest.raises(checkpoint.CheckpointError, match=f"{next(iter(change))} differs"):
+        checkpoint.sample(**RUNS["RandomWalk"] | change, directory=archive / "RandomWalk")
+
+
+def test_a_state_gains_the_records_that_it_did_not_keep(archive):
+    old = checkpoint.load(archive / "many")
+    new = jax.eval_shape(lambda: mcmc.sample(**user_types.run())).state
+    for name in ("restarted_mass", "lag", "has_moved", "cut_off"):
+        chex.assert_trees_all_equal_shapes_and_dtypes(getattr(old, name), getattr(new, name))
+    assert old.counts["evaluations"] == 100 * 128
+    assert not any(x.any() for x in jax.tree.leaves(old.has_moved))  # it is yet to be shown
+    assert checkpoint.load(archive / "Enumerate").has_moved[0].all()
+
+
+def test_an_object_inside_the_users_own_opens(archive):
+    prior = checkpoint.load(archive / "prior", like=user_types.prior(0.0))
+    chex.assert_trees_all_equal(prior, user_types.prior(3.0))
+
+
+@pytest.mark.slow
+def test_many_chains_go_on_from_their_warmup_with_the_users_kernel(archive, tmp_path):
+    shutil.copytree(archive / "many", tmp_path, dirs_exist_ok=True)
+    with pytest.raises(checkpoint.CheckpointError, match="kernel differs"):
+        checkpoint.sample(**user_types.run(1.0), directory=tmp_path)
+    assert_draws(checkpoint.sample(**user_types.run(), directory=tmp_path), "Gibbs")
+
+
+def test_an_estimate_with_snapshots_of_only_some_coordinates_goes_on(archive):
+    """Those of a leaf with over 2048, which would make too large a sample."""
+    save = _files.read(archive / "expectation")
+    estimate = dict(save.content["tree"]["dict"])["value"]
+    index = estimate["fields"]["state"]["fields"]["stream"]["fields"]["snapshots"]["numpy"]
+    save.arrays[index] = save.arrays[index][:, :1]
+    content, arrays = upgrade(save, None)
+    old, whole = decode(content["tree"], arrays), checkpoint.load(archive / "expectation")
+    new, expected = (mcmc.resume(x.state, gamma, f=released.exceeds) for x in (old, whole))
+    assert_estimates(new, np.full(2, 3 * np.exp(-2)), max_stderr=0.02)
+    np.testing.assert_allclose(new.value, expected.value, rtol=1e-5)
+    np.testing.assert_allclose(new.stderr, expected.stderr, rtol=4 / np.sqrt(2 * 15))  # 16 chains
 
 
 @pytest.mark.slow
