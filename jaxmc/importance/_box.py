@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc
 
-from jaxmc.importance._estimate.precision import Ends
+from jaxmc.importance._estimate.resolution import Ends
 from jaxmc.importance._proposal.reductions import total
 from jaxmc.importance._spaces import Space
 

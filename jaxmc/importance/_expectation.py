@@ -36,8 +36,8 @@ from jaxmc.importance._draws import WeightedDraws, kish_ess, weighted_draws
 from jaxmc.importance._estimate.average import estimate
 from jaxmc.importance._estimate.causes import POOR_OVERLAP, hardly_overlaps
 from jaxmc.importance._estimate.coverage import check_atoms, coverage
-from jaxmc.importance._estimate.precision import Ends, less_probes
-from jaxmc.importance._estimate.streams import independent_stream, quasi_stream
+from jaxmc.importance._estimate.resolution import Ends, less_probes
+from jaxmc.importance._estimate.samplers import independent_stream, quasi_stream
 from jaxmc.importance._estimate.terms import Integrand
 from jaxmc.importance._fitting.budget import check_budget
 from jaxmc.importance._fitting.objective import Goal

@@ -27,7 +27,7 @@ from jaxmc._core.trees import is_traced
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._box import Limits, box
 from jaxmc.importance._estimate.average import estimate
-from jaxmc.importance._estimate.precision import Ends, less_probes
+from jaxmc.importance._estimate.resolution import Ends, less_probes
 from jaxmc.importance._estimate.terms import Integrand
 from jaxmc.importance._fitting.budget import check_budget
 from jaxmc.importance._fitting.objective import Goal

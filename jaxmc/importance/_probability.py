@@ -28,7 +28,7 @@ from jaxmc.distributions._interop import protocol
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._estimate.average import estimate
 from jaxmc.importance._estimate.coverage import coverage
-from jaxmc.importance._estimate.precision import flag_saturated
+from jaxmc.importance._estimate.resolution import flag_saturated
 from jaxmc.importance._estimate.terms import Integrand
 from jaxmc.importance._fitting.budget import check_budget
 from jaxmc.importance._fitting.objective import Goal

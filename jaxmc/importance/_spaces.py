@@ -21,7 +21,7 @@ from jaxmc.distributions import Uniform
 from jaxmc.distributions._checks.pathwise import choose_estimator, needs_score
 from jaxmc.distributions._interop import protocol
 from jaxmc.importance._draws import kish_ess
-from jaxmc.importance._estimate.streams import Stream, quasi_stream
+from jaxmc.importance._estimate.samplers import Stream, quasi_stream
 from jaxmc.importance._fitting.budget import mixture_size, split, split_for_tolerance
 from jaxmc.importance._fitting.objective import LOG_NEGLIGIBLE, Goal
 from jaxmc.importance._fitting.stages import Learned, learn

@@ -25,7 +25,7 @@ from jaxmc.distributions._math.rounding import flag_bias
 from jaxmc.importance._draws import MIN_DRAWS, has_heavy_tail
 from jaxmc.importance._estimate import causes
 from jaxmc.importance._estimate.coverage import FULL, Coverage, log_missed_share
-from jaxmc.importance._estimate.streams import Stream
+from jaxmc.importance._estimate.samplers import Stream
 from jaxmc.importance._estimate.tails import probe_tails, reach_of, with_tails
 from jaxmc.importance._estimate.terms import Findings, Integrand, weigh
 from jaxmc.importance._fitting.objective import LOG_NEGLIGIBLE, Goal

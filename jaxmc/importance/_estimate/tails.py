@@ -8,7 +8,7 @@ from jaxmc._core.statistics.tails.aim import margins_of
 from jaxmc._core.statistics.tails.probe import Reach
 from jaxmc._core.statistics.tails.unseen import Tails, is_outweighed, unseen_error, widen
 from jaxmc._core.trees import ravel
-from jaxmc.importance._estimate.streams import Stream
+from jaxmc.importance._estimate.samplers import Stream
 from jaxmc.importance._estimate.terms import Findings, Integrand
 from jaxmc.importance._fitting.objective import Goal
 

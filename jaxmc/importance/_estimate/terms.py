@@ -21,8 +21,8 @@ from jaxmc.importance._estimate.overflow import (
     largest_finite,
     lost_mass,
 )
-from jaxmc.importance._estimate.precision import Ends, unresolved_mass
-from jaxmc.importance._estimate.streams import Batch, Stream
+from jaxmc.importance._estimate.resolution import Ends, unresolved_mass
+from jaxmc.importance._estimate.samplers import Batch, Stream
 from jaxmc.importance._fitting.objective import LOG_NEGLIGIBLE, Goal
 from jaxmc.importance._targets import Outputs
 

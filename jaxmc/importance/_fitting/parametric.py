@@ -25,7 +25,7 @@ from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._math.noise import normal
 from jaxmc.importance._fitting.budget import Stages
 from jaxmc.importance._fitting.objective import Goal, heaviest_nan, relative_variance, temper
-from jaxmc.importance._fitting.refine import descend
+from jaxmc.importance._fitting.polish import descend
 from jaxmc.importance._targets import log_weight
 
 _STEPS = 40  # in a stage

@@ -23,8 +23,8 @@ from jaxmc.importance._draws import spaced_indices
 from jaxmc.importance._fitting.budget import Stages
 from jaxmc.importance._fitting.em import cluster
 from jaxmc.importance._fitting.objective import Goal, heaviest_nan, relative_variance, temper
+from jaxmc.importance._fitting.polish import polish
 from jaxmc.importance._fitting.pool import Pool, Sample
-from jaxmc.importance._fitting.refine import polish
 from jaxmc.importance._fitting.trials import SCRAMBLES, best_trial, trial_error
 from jaxmc.importance._proposal.axes import fit_axes
 from jaxmc.importance._proposal.components import Components

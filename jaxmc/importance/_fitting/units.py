@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.importance._estimate.precision import Ends
+from jaxmc.importance._estimate.resolution import Ends
 
 NUM_SCANNED = 256  # half on each side of zero, a factor of 3.5 apart
 LEAST_BUDGET = 16 * NUM_SCANNED
