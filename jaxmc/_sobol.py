@@ -1,4 +1,4 @@
-"""Scrambled Sobol points, made on the device.
+"""Scrambled Sobol points.
 
 The direction numbers are SciPy's (Joe and Kuo 2008). The scramble is nested (Owen 1995) and done by
 hashing (Burley 2020): unlike a linear scramble, it leaves errors that are close to normal, so a few
@@ -6,14 +6,16 @@ independent scrambles give a sound error bar.
 """
 
 import functools
+from pathlib import Path
 from typing import TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxmc._core.arrays import xp
+from jaxmc._core.random import keys
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.trees import Node
 from jaxmc.distributions._math.noise import normal_quantile
@@ -21,7 +23,8 @@ from jaxmc.distributions._math.noise import normal_quantile
 Bits = TypeVar("Bits", Array, np.ndarray)
 
 MAX_DIMENSION = 21201
-_SCIPY_BITS = 30
+# Read from the file, since importing `scipy.stats` takes longer than most estimates.
+_TABLE = Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz"
 
 
 class Sobol(Node):
@@ -38,14 +41,14 @@ class Sobol(Node):
                 f"{dimension}; use qmc=False"
             )
         num_bits = max(1, (num_points - 1).bit_length())
-        self._generators = jnp.asarray(_generators(dimension, num_bits))
-        self._seeds = jax.random.bits(key, (4, dimension, num_scrambles, 1), jnp.uint32)
+        self._generators = xp.asarray(_generators(dimension, num_bits))
+        self._seeds = keys.bits(key, (4, dimension, num_scrambles, 1), np.uint32)
 
     def _bits(self, indices: Array) -> Array:
         """The points `indices` [n] as uint32 fractions, [dimension, scrambles, n]."""
-        places = jnp.arange(len(self._generators), dtype=jnp.uint32)
-        chosen = (indices.astype(jnp.uint32) >> places[:, None]) & 1
-        x = jnp.bitwise_xor.reduce(self._generators[:, :, None] * chosen[:, None], axis=0)
+        places = xp.arange(len(self._generators), dtype=xp.uint32)
+        chosen = (indices.astype(xp.uint32) >> places[:, None]) & 1
+        x = xp.xor_reduce(self._generators[:, :, None] * chosen[:, None], axis=0)
         # The digits are stored in reverse, so that sums and products change each one by a function
         # of the digits before it alone: a nested scramble.
         a, b, c, d = self._seeds
@@ -57,32 +60,37 @@ class Sobol(Node):
 
     def uniform(self, indices: Array, dtype: DTypeLike = float) -> Array:
         """Points strictly inside the unit cube, [n, scrambles, dimension]."""
-        dtype = jnp.result_type(dtype)
-        digits = min(32, jnp.finfo(dtype).nmant)
+        dtype = xp.result_type(dtype)
+        digits = min(32, xp.finfo(dtype).nmant)
         cells = self._bits(indices) >> (32 - digits)
         return materialize((cells.astype(dtype) + 0.5) * 2.0**-digits).T
 
     def normal(self, indices: Array, dtype: DTypeLike = float) -> Array:
         """Standard normal points, [n, scrambles, dimension]. Both tails reach 6.3 in float32."""
-        bits, dtype = self._bits(indices), jnp.result_type(dtype)
+        bits, dtype = self._bits(indices), xp.result_type(dtype)
         below, above = ((x.astype(dtype) + 0.5) * 2.0**-32 for x in (bits, ~bits))
         return materialize(normal_quantile(below, above)).T
 
 
 @functools.lru_cache(maxsize=32)
 def _generators(dimension: int, num_bits: int) -> np.ndarray:
-    """Points 1, 2, 4, ... with their bits reversed, [num_bits, dimension].
+    """Compute points 1, 2, 4, ... with their bits reversed, [num_bits, dimension].
 
     Any other point is the XOR of those that the bits of its index select.
     """
-    from scipy.stats import qmc  # slow to import
-
-    sequence = qmc.Sobol(max(1, dimension), scramble=False, bits=_SCIPY_BITS)
-    points = [
-        sequence.fast_forward(2**bit - sequence.num_generated).random(1)[0, :dimension]
-        for bit in range(num_bits)
-    ]
-    return _reverse_bits((np.array(points) * 2.0**32).astype(np.uint32))
+    with np.load(_TABLE) as table:
+        polynomials, initial = table["poly"][:dimension], table["vinit"][:dimension]
+    degrees, odd = np.frexp(polynomials)[1] - 1, np.zeros((num_bits, dimension), np.int64)
+    for bit in range(num_bits):  # the recurrence of Bratley and Fox (1988)
+        new = odd[np.maximum(bit - degrees, 0), np.arange(dimension)]
+        for lag in range(1, bit + 1):
+            has_term = (lag <= degrees) & (polynomials >> np.maximum(degrees - lag, 0) & 1)
+            new ^= has_term * odd[bit - lag] << lag
+        given = initial[:, min(bit, initial.shape[1] - 1)]
+        odd[bit] = np.where(degrees == 0, 1, np.where(bit < degrees, given, new))
+    directions = (odd << 31 - np.arange(num_bits)[:, None]).astype(np.uint32)
+    directions[1:] ^= directions[:-1].copy()  # for the order of the Gray code
+    return _reverse_bits(directions)
 
 
 def _reverse_bits(x: Bits) -> Bits:

@@ -3,10 +3,10 @@
 import math
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import as_float
@@ -20,43 +20,43 @@ def tail_size(num_draws: int) -> int:
 
 
 def _fit(excess: Array) -> tuple[Array, Array]:
-    """Shape and scale from `excess`, which descends and ends in zeros that do not count.
+    """Fit the shape and scale to `excess` [..., n], which descends. Zeros at its end do not count.
 
     This is the posterior mean over a grid (Zhang and Stephens 2009), pulled toward a shape of 0.5.
     """
-    count = jnp.sum(excess > 0)
+    count = xp.sum(excess > 0, -1, keepdims=True)
     n = count.astype(excess.dtype)
-    grid_size = 30 + jnp.floor(jnp.sqrt(n))
-    places = jnp.arange(1, 31 + math.isqrt(excess.size), dtype=excess.dtype)
-    quartile = excess[count - (count + 2) // 4]
-    rates = 1 / excess[0] + (1 - jnp.sqrt(grid_size / (places - 0.5))) / (3 * quartile)
-    shapes = jnp.log1p(-rates[:, None] * excess).sum(-1) / n
-    likelihood = n * (jnp.log(-rates / shapes) - shapes - 1)
-    usable = (places <= grid_size) & jnp.isfinite(likelihood)
-    rate = jnp.sum(rates * jax.nn.softmax(likelihood, where=usable))
-    shape = jnp.log1p(-rate * excess).sum() / n
+    grid_size = 30 + xp.floor(xp.sqrt(n))
+    places = xp.arange(1, 31 + math.isqrt(excess.shape[-1]), dtype=excess.dtype)
+    quartile = xp.take_along_axis(excess, count - (count + 2) // 4, -1, mode="clip")
+    rates = 1 / excess[..., :1] + (1 - xp.sqrt(grid_size / (places - 0.5))) / (3 * quartile)
+    shapes = xp.log1p(-rates[..., None] * excess[..., None, :]).sum(-1) / n
+    likelihood = n * (xp.log(-rates / shapes) - shapes - 1)
+    usable = (places <= grid_size) & xp.isfinite(likelihood)
+    rate = xp.sum(rates * xp.softmax(likelihood, where=usable), -1, keepdims=True)
+    shape = xp.log1p(-rate * excess).sum(-1, keepdims=True) / n
     k = (n * shape + 5) / (n + 10)
-    k = jnp.where((count < _MIN_TAIL) | jnp.isnan(k), jnp.inf, k)
-    return jnp.where(count == 0, -jnp.inf, k), -shape / rate
+    k = xp.where((count < _MIN_TAIL) | xp.isnan(k), xp.inf, k)
+    return xp.where(count == 0, -xp.inf, k)[..., 0], (-shape / rate)[..., 0]
 
 
 def _largest(x: Array, count: int) -> tuple[Array, Array]:
-    """`top_k`. Without the fence XLA merges it with later slices, and then sorts all of `x`."""
-    return materialize(lax.top_k(x, count))
+    """Run `top_k`. Without the fence XLA merges it with later slices, and sorts all of `x`."""
+    return materialize(xp.top_k(x, count))
 
 
 def _excess(largest: Array) -> tuple[Array, Array]:
-    """Weights above the last of the descending logs `largest`, and that one; the first is 1."""
-    weights = jnp.exp(largest - largest[0])
-    return weights[:-1] - weights[-1], weights[-1]
+    """Split weights with descending logs into their excess over the last, and the last."""
+    weights = xp.exp(largest - largest[..., :1])
+    return weights[..., :-1] - weights[..., -1:], weights[..., -1]
 
 
 def tail_shape(log_weights: Array, size: int) -> Array:
-    """Pareto k of the `size` largest of `log_weights` [n]."""
+    """Fit Pareto k to the `size` largest of `log_weights` [..., n]."""
     if size < _MIN_TAIL:
-        return jnp.array(jnp.inf, log_weights.dtype)
+        return xp.full(log_weights.shape[:-1], xp.inf, log_weights.dtype)
     k, _ = _fit(_excess(_largest(log_weights, size + 1)[0])[0])
-    return jnp.where(jnp.isfinite(jnp.max(log_weights)), k, jnp.nan)
+    return xp.where(xp.isfinite(xp.max(log_weights, -1)), k, xp.nan)
 
 
 def _check(log_weights: ArrayLike) -> Array:
@@ -71,7 +71,7 @@ def _check(log_weights: ArrayLike) -> Array:
 @lenient()
 @jax.jit
 def _pareto_k(log_weights: Array) -> Array:
-    return tail_shape(lax.stop_gradient(log_weights), tail_size(log_weights.size))
+    return tail_shape(xp.stop_gradient(log_weights), tail_size(log_weights.size))
 
 
 def pareto_k(log_weights: ArrayLike) -> Array:
@@ -95,13 +95,13 @@ def _pareto_smooth(log_weights: Array) -> Array:
     size = tail_size(log_weights.size)
     if size < _MIN_TAIL:
         return log_weights
-    largest, places = _largest(lax.stop_gradient(log_weights), size + 1)
+    largest, places = _largest(xp.stop_gradient(log_weights), size + 1)
     excess, threshold = _excess(largest)
     k, scale = _fit(excess)
-    log_survival = jnp.log((jnp.arange(size, dtype=k.dtype) + 0.5) / jnp.sum(excess > 0))
-    quantiles = scale * jnp.where(k == 0, -log_survival, jnp.expm1(-k * log_survival) / k)
-    change = jnp.minimum(jnp.log(threshold + quantiles), 0) - (largest[:-1] - largest[0])
-    return log_weights.at[places[:-1]].add(jnp.where(jnp.isfinite(k) & (excess > 0), change, 0))
+    log_survival = xp.log((xp.arange(size, dtype=k.dtype) + 0.5) / xp.sum(excess > 0))
+    quantiles = scale * xp.where(k == 0, -log_survival, xp.expm1(-k * log_survival) / k)
+    change = xp.minimum(xp.log(threshold + quantiles), 0) - (largest[:-1] - largest[0])
+    return log_weights.at[places[:-1]].add(xp.where(xp.isfinite(k) & (excess > 0), change, 0))
 
 
 def pareto_smooth(log_weights: ArrayLike) -> Array:

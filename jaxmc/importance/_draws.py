@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.checks import check_count
 from jaxmc._core.random.keys import fast_key
 from jaxmc._core.results.status import Status, Verdict, flag, is_invalid, nan_if_invalid
@@ -75,19 +76,19 @@ def systematic_indices(key: Array, log_weights: Array, n: int) -> Array:
 
 def spaced_indices(offset: Array, log_weights: Array, n: int) -> Array:
     """`systematic_indices`, given its one uniform number."""
-    weights = jnp.exp(log_weights - jnp.max(log_weights))
-    total = jnp.cumsum(weights)
-    points = (jnp.arange(n, dtype=total.dtype) + offset) * (total[-1] / n)
-    chosen = jnp.minimum(jnp.searchsorted(total, points, side="right"), weights.size - 1)
+    weights = xp.exp(log_weights - xp.max(log_weights))
+    total = xp.cumsum(weights)
+    points = (xp.arange(n, dtype=total.dtype) + offset) * (total[-1] / n)
+    chosen = xp.minimum(xp.searchsorted(total, points, side="right"), weights.size - 1)
     # Rounding in the running sum must not pick a draw of weight zero.
-    return jnp.where(weights[chosen] > 0, chosen, jnp.argmax(weights))
+    return xp.where(weights[chosen] > 0, chosen, xp.argmax(weights))
 
 
 def kish_ess(log_weights: Array) -> Array:
     """The effective sample size over the last axis; 0 if all weights are zero."""
-    largest = jnp.max(log_weights, axis=-1, keepdims=True)
-    weights = jnp.exp(log_weights - jnp.where(largest == -jnp.inf, 0, largest))
-    return weights.sum(-1) ** 2 / jnp.maximum(jnp.sum(weights**2, axis=-1), 1)
+    largest = xp.max(log_weights, axis=-1, keepdims=True)
+    weights = xp.exp(log_weights - xp.where(largest == -xp.inf, 0, largest))
+    return weights.sum(-1) ** 2 / xp.maximum(xp.sum(weights**2, axis=-1), 1)
 
 
 def has_heavy_tail(k: Array, size: int, variance_ess: Array) -> Array:

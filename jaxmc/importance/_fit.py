@@ -4,29 +4,33 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
 from jaxmc._core import checks
+from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.rules import detached
+from jaxmc._core.random import keys
 from jaxmc._core.random.keys import check_key, fast_key
 from jaxmc._core.results.status import Verdict, report
-from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.compile import driver, phase
 from jaxmc._core.runtime.devices import check_mesh
 from jaxmc._core.runtime.optimizers import check_optimizer
 from jaxmc._core.runtime.progress import interruptible
+from jaxmc._core.trees import PyTree, ravel
 from jaxmc.distributions._checks.fitting import fittable, judge_fitted, refuse_if_spoiled
 from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._interop.foreign import confined_density
 from jaxmc.importance import _targets as targets
+from jaxmc.importance._fitted import judge_fit
 from jaxmc.importance._fitting.budget import check_budget, mixture_size, stages_for_fit
-from jaxmc.importance._fitting.objective import Goal
+from jaxmc.importance._fitting.objective import Objective
 from jaxmc.importance._fitting.parametric import arrays_of, fit_parameters
-from jaxmc.importance._fitting.stages import learn
+from jaxmc.importance._fitting.stages import Task, learn
 from jaxmc.importance._proposal.adaptive import Adaptive, with_blend
-from jaxmc.importance._spaces import evaluator, fit_status, foreign_space
+from jaxmc.importance._spaces import ReferenceSpace, evaluate
 from jaxmc.importance._targets import Function
 
 
@@ -101,7 +105,7 @@ def fit_proposal(
         return report(refuse_if_spoiled(fit))
 
 
-@compiled
+@driver
 def _fit(
     key: Array,
     f: Function,
@@ -113,32 +117,36 @@ def _fit(
     mesh: Mesh | None,
     progress: bool,
 ) -> Fit:
-    key, reference_key = jax.random.split(fast_key(key))
-    goal, stages = Goal(checks.is_distribution(target), log), stages_for_fit(budget)
+    key, reference_key = keys.split(fast_key(key))
+    objective, stages = Objective(checks.is_distribution(target), log), stages_for_fit(budget)
     if proposal is None:
         reference = targets.reference_for(reference_key, target)
         count, _ = mixture_size(protocol.standard_size(reference) or 1, stages.size)
         proposal = Adaptive(reference, num_components=count)
-    arrays, combine = arrays_of(proposal if isinstance(proposal, Adaptive) else fittable(proposal))
-    start, point = combine(lax.stop_gradient(arrays)), targets.example_point(proposal)
-    checks.output_shape("f", f, point)
-    f = targets.as_read(f, log)
+    arrays, combine = arrays_of(proposal if isinstance(proposal, Adaptive) else _fittable(proposal))
+    start, point = combine(xp.stop_gradient(arrays)), targets.example_point(proposal)
+    outputs, f = targets.read_outputs(f, point).count, targets.as_read(f, log)
+    targets.check_density(target, point)
 
-    options = optimizer, mesh, progress
     if isinstance(start, Adaptive):
-        evaluate = evaluator(foreign_space(start.reference, target), f)
-        blend, pool, history, worst_nan = detached(
-            lambda: learn(key, evaluate, goal, start._blend, stages, start.family, *options)
-        )
-        fitted, values, log_weights = with_blend(start, blend), pool.sample.values, pool.log_weights
+        at_normals = Partial(evaluate, ReferenceSpace(start.reference, target), f)
+        task = Task(at_normals, outputs, objective, stages, mesh, start.family, optimizer)
+        learned = detached(lambda: learn(key, task, start._blend, progress))
+        fitted = with_blend(start, learned.fitted)
     else:
-        log_target = targets.log_density(target, point)
-        arrays, history, values, log_weights, worst_nan = detached(
-            lambda: fit_parameters(key, f, log_target, goal, start, stages, *options)
-        )
-        fitted = combine(arrays)
-    status = fit_status(goal, values, log_weights, worst_nan)
-    faults, details = judge_fitted(targets.base(proposal), fitted)
-    status |= faults | targets.faults(target)
-    details["relative_variance"] = history[-1]
-    return Fit(fitted, history, jnp.int32(stages.cost), status, details)
+        at_point = Partial(_evaluate_point, f, target)
+        task = Task(at_point, outputs, objective, stages, mesh, optimizer=optimizer)
+        learned = detached(lambda: fit_parameters(key, task, start, progress))
+        fitted = combine(learned.fitted)
+    faults = judge_fit(objective, learned) | _judge_fitted(
+        targets.base(proposal), targets.base(fitted)
+    )
+    faults |= targets.faults(target), {"relative_variance": learned.history[-1]}
+    return Fit(fitted, learned.history, xp.int32(stages.cost), *faults)
+
+
+def _evaluate_point(f: Function, target: Any, x: PyTree) -> tuple[Array, Array]:
+    return ravel(f(x)), targets.log_density(target)(x)
+
+
+_fittable, _judge_fitted = phase(fittable, is_brief=True), phase(judge_fitted)

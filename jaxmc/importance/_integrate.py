@@ -1,56 +1,43 @@
 """Integrals over boxes, with finite or infinite limits."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxmc._core import checks
+from jaxmc._core.arrays import xp
 from jaxmc._core.complex_parts import in_parts
-from jaxmc._core.gradients.boundary.function import Followed
-from jaxmc._core.gradients.doubts import doubt
 from jaxmc._core.gradients.primitives import absorbing_product
-from jaxmc._core.gradients.rules import detached, warn_if_differentiated
 from jaxmc._core.random.keys import check_key, fast_key
 from jaxmc._core.results.estimate import Estimate
 from jaxmc._core.results.status import Check, Status, flag, report
-from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.compile import driver
 from jaxmc._core.runtime.devices import check_mesh
-from jaxmc._core.statistics.stopping import Target, check_target
-from jaxmc._core.trees import is_traced
+from jaxmc._core.statistics.stopping import check_target
+from jaxmc._core.statistics.tails.aim import margins_of
+from jaxmc._core.trees import is_traced, shapes_of
+from jaxmc.importance import _derivatives as derivatives
 from jaxmc.importance import _targets as targets
-from jaxmc.importance._box import Limits, box
+from jaxmc.importance._box import Box, Limits
 from jaxmc.importance._estimate.average import estimate
+from jaxmc.importance._estimate.integrand import Integrand
 from jaxmc.importance._estimate.resolution import Ends, less_probes
-from jaxmc.importance._estimate.terms import Integrand
+from jaxmc.importance._estimate.samplers import Budget
+from jaxmc.importance._fitted import fit_sampler
 from jaxmc.importance._fitting.budget import check_budget
-from jaxmc.importance._fitting.objective import Goal
-from jaxmc.importance._fitting.units import (
-    LEAST_BUDGET,
-    MAX_CORE_DIMENSION,
-    NUM_SCANNED,
-    count_core_probes,
-    find_cores,
-    find_unit,
-)
-from jaxmc.importance._spaces import KINK, prepare
+from jaxmc.importance._fitting.objective import Objective
+from jaxmc.importance._fitting.units import scan_box
 from jaxmc.importance._targets import Function
 
 _NEGATIVE = Check(
     "negative_integral",
     Status.INVALID_PARAMETER,
     "the limits are reversed, so the integral is negative and has no logarithm: swap them",
-)
-_MOVING_LIMITS = doubt(
-    "limits_cross_step",
-    "the gradient in the limits may miss a boundary term, since f has a step that is not "
-    "followed: split the integral at the step, or write it as a comparison and leave log off",
 )
 
 
@@ -80,6 +67,7 @@ def integrate(
         target_stderr: Stop once every output has this standard error. `num_samples` is the budget.
         mesh: Devices to spread the draws over.
 
+    >>> import jax.numpy as jnp
     >>> area = integrate(jax.random.key(0), lambda x: x * jnp.sin(x), 0, jnp.pi, num_samples=10_000)
     >>> print(f"{area.value:.2f}")
     3.14
@@ -96,8 +84,8 @@ def integrate(
     # A traced limit is taken to be finite here, so that a plain box never pays for the scan.
     is_open = any(np.isinf(x).any() for x in known)
     may_hold_zero = len(known) < 2 or _holds_zero(*known)
-    options = num_samples, bool(log), is_open, may_hold_zero, check_target(target_stderr), mesh
-    return report(_integrate(key, f, low, high, *options))
+    budget = Budget(num_samples, check_target(target_stderr), mesh)
+    return report(_integrate(key, f, low, high, budget, bool(log), is_open, may_hold_zero))
 
 
 def _holds_zero(low: np.ndarray, high: np.ndarray) -> bool:
@@ -116,62 +104,43 @@ def _check_limits(low: np.ndarray, high: np.ndarray) -> None:
         raise ValueError(f"low and high must be numbers, got {low} and {high}")
 
 
-@compiled
+@driver
 def _integrate(
     key: Array,
     f: Function,
     low: Any,
     high: Any,
-    budget: int,
+    budget: Budget,
     log: bool,
     is_open: bool,
     may_hold_zero: bool,
-    tolerance: Target,
-    mesh: Mesh | None,
 ) -> Estimate:
-    low, high = jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in (low, high)))
-    point = jax.ShapeDtypeStruct(low.shape, low.dtype)
-    f = in_parts(f)
-    outputs = targets.read_outputs(f, point, log)
-    followed = targets.integrand(f, point, log, overflows=True)
-    low, high, _ = limits = Limits.sort(*_guarded_limits(low, high, followed))
-    goal, ends, read = Goal(is_log=log), Ends.at(low, high), targets.as_read(f, log)
-    log_f, scans = partial(goal.log_f, read), is_open and budget >= LEAST_BUDGET
-    unit = detached(lambda: find_unit(log_f, ends)) if scans else 1.0
-    # These are set aside even if known limits do not need them, so that jit changes no draw.
-    probes = count_core_probes(low.size) * (
-        budget >= LEAST_BUDGET and low.size <= MAX_CORE_DIMENSION
-    )
-    cores = detached(lambda: find_cores(log_f, ends, unit)) if probes and may_hold_zero else None
-    space, scanned = box(low, high, unit, cores), NUM_SCANNED * scans + probes * may_hold_zero
-    left = less_probes(budget - NUM_SCANNED * scans - probes, log)
-    stream, _, spent, status = prepare(fast_key(key), space, read, goal, left, tolerance, mesh)
-    status &= ~Status.NONFINITE_VALUE.value  # left to the estimate, which knows where f died out
-    status |= flag(Status.INVALID_PARAMETER, ~(low <= high))
-    open_sides = jnp.isinf(jnp.stack([low.ravel(), high.ravel()]))
+    bounds = xp.broadcast_arrays(xp.asarray(low, float), xp.asarray(high, float))
+    f, point, objective = in_parts(f), shapes_of(bounds[0]), Objective(is_log=log)
+    outputs, read = targets.read_outputs(f, point, log), targets.as_read(f, log)
+    followed = derivatives.follow(f, point, log, overflows=True)
+    low, high, _ = limits = Limits.sort(*derivatives.guard_limits(bounds, followed))
+
+    ends = Ends.at(low, high)
+    scan = scan_box(objective.log_of(read), ends, budget.num_draws, is_open, may_hold_zero)
+    box = Box.of(ends, low, high, scan.unit, scan.cores)
+    budget = budget._replace(num_draws=less_probes(budget.num_draws - scan.reserved, log))
+    fit = fit_sampler(fast_key(key), box, read, outputs, objective, budget)
+    # The estimate judges a NaN, since it knows where f died out.
+    faults = fit.faults.without(Status.NONFINITE_VALUE)
+    faults |= flag(Status.INVALID_PARAMETER, ~(low <= high))
+
     integrand = Integrand(
-        targets.as_read(followed, log),
-        space.locate,
-        goal,
+        read,
+        objective,
         outputs,
-        (followed, None),
-        open_sides=open_sides,
+        margins_of(targets.as_read(f, False)),
+        derivatives.of_integral(followed, box, log),
+        open_sides=xp.isinf(xp.stack([low.ravel(), high.ravel()])),
         ends=ends,
     )
-    result = estimate(integrand, stream, log=log, spent=scanned + spent, status=status)
+    result = estimate(integrand, fit.sampler, log, scan.spent + fit.spent, faults)
     return _scaled(result, limits, log)
-
-
-def _guarded_limits(low: Array, high: Array, f: Followed) -> tuple[Array, Array]:
-    """The limits, made to warn of a derivative that moves the draws across a step or a kink."""
-
-    def guarded(limits: tuple[Array, Array], check: Check, *options: Any) -> tuple[Array, Array]:
-        return warn_if_differentiated(check, lambda: (limits[0] + 0, limits[1] + 0), *options)
-
-    if (rest := f.rest).steps:
-        return guarded((low, high), _MOVING_LIMITS)
-    limits = guarded((low, high), KINK, 2, None, f.kink_movers) if rest.has_kink else (low, high)
-    return guarded(limits, _MOVING_LIMITS, 1, rest.trial.jumps) if rest.trial else limits
 
 
 def _scaled(result: Estimate, limits: Limits, log: bool) -> Estimate:
@@ -180,7 +149,7 @@ def _scaled(result: Estimate, limits: Limits, log: bool) -> Estimate:
 
     def scale(x: Array) -> Array:
         if log:
-            return jnp.where(is_empty, -jnp.inf, x * jnp.where(factor < 0, jnp.nan, 1))
+            return xp.where(is_empty, -xp.inf, x * xp.where(factor < 0, xp.nan, 1))
         return absorbing_product(factor.astype(x.dtype), x)
 
     value, replicates = jax.tree.map(scale, (result.value, result._replicates))
@@ -188,8 +157,8 @@ def _scaled(result: Estimate, limits: Limits, log: bool) -> Estimate:
     return dataclasses.replace(
         result,
         value=value,
-        stderr=jax.tree.map(lambda x: jnp.where(is_empty, 0, x), result.stderr),
-        status=jnp.where(is_empty, result.status & Status.INVALID_PARAMETER.value, result.status)
+        stderr=jax.tree.map(lambda x: xp.where(is_empty, 0, x), result.stderr),
+        status=xp.where(is_empty, result.status & Status.INVALID_PARAMETER.value, result.status)
         | negative,
         details=result.details | entry,
         _replicates=replicates,

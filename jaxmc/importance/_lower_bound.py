@@ -81,7 +81,8 @@ def lower_bound(key: Array, log_density: Any, proposal: Any, *, num_samples: int
 @compiled
 def _lower_bound(key: Array, target: Any, q: Any, n: int) -> Estimate:
     point = protocol.example_draw(q)
-    log_target = targets.log_density(target, point)
+    targets.check_density(target, point)
+    log_target, _ = targets.guarded_density(target, point)
     draw = _differentiable_draws(targets.plain_density(target), q, point)
     converted, parameters = jax.closure_convert(lambda x: protocol.log_prob(q, x), point)
     # Doubly reparameterising integrates by parts, which leaves a term on a support that moves.

@@ -3,37 +3,35 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
 from jaxmc._core import checks
-from jaxmc._core.gradients.boundary.checks import Failures, add_failures, is_rough_at
-from jaxmc._core.gradients.boundary.function import Followed
-from jaxmc._core.gradients.boundary.kernels import smooth_step
 from jaxmc._core.gradients.boundary.terms import Kind
-from jaxmc._core.gradients.rules import score
-from jaxmc._core.jaxpr.staging import if_differentiated
+from jaxmc._core.random import keys
 from jaxmc._core.random.keys import check_key, fast_key
 from jaxmc._core.results.estimate import Estimate
 from jaxmc._core.results.status import report
-from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.compile import analysis, driver
 from jaxmc._core.runtime.devices import check_mesh
-from jaxmc._core.statistics.bisection import bisect
-from jaxmc._core.statistics.stopping import Target, check_target
-from jaxmc._core.trees import PyTree, as_float
+from jaxmc._core.statistics.stopping import check_target
+from jaxmc._core.statistics.tails.aim import margins_of
+from jaxmc._core.trees import PyTree
 from jaxmc.distributions._interop import protocol
+from jaxmc.importance import _derivatives as derivatives
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._estimate.average import estimate
+from jaxmc.importance._estimate.causes import G_SATURATES
 from jaxmc.importance._estimate.coverage import coverage
-from jaxmc.importance._estimate.resolution import flag_saturated
-from jaxmc.importance._estimate.terms import Integrand
+from jaxmc.importance._estimate.integrand import Integrand
+from jaxmc.importance._estimate.resolution import is_saturated
+from jaxmc.importance._estimate.samplers import Budget
+from jaxmc.importance._fitted import fit_sampler
 from jaxmc.importance._fitting.budget import check_budget
-from jaxmc.importance._fitting.objective import Goal
-from jaxmc.importance._fitting.pool import Pool
-from jaxmc.importance._spaces import own_space, prepare
+from jaxmc.importance._fitting.objective import Objective
+from jaxmc.importance._spaces import space_of
+from jaxmc.importance._targets import Function, Outputs
 
 
 def probability(
@@ -62,6 +60,7 @@ def probability(
         target_stderr: Stop once the result has this standard error. `num_samples` is the budget.
         mesh: Devices to spread the draws over.
 
+    >>> import jax.numpy as jnp
     >>> from jaxmc.distributions import Normal
     >>> p = Normal(jnp.zeros(2), 1.0)
     >>> failure = probability(jax.random.key(0), lambda x: 3 - x[0] * x[1], p, num_samples=100_000)
@@ -74,75 +73,46 @@ def probability(
     checks.check_option("log", log, (False, True))
     num_samples = check_budget("num_samples", num_samples)
     check_mesh(mesh, "num_samples", 0)  # chunks are padded, so any count will do
-    return report(
-        _probability(key, g, p, num_samples, bool(log), check_target(target_stderr), mesh)
+    budget = Budget(num_samples, check_target(target_stderr), mesh)
+    return report(_probability(key, g, p, budget, bool(log)))
+
+
+@driver
+def _probability(key: Array, g: Function, p: Any, budget: Budget, log: bool) -> Estimate:
+    key, space_key = keys.split(fast_key(key))
+    point, objective = targets.example_point(p), Objective(is_event=True)
+    outputs, g = _read_margin(g, point), targets.as_read(g, False)
+    space, reference = space_of(space_key, p)
+
+    fit = fit_sampler(key, space, g, outputs, objective, budget)
+    may_step = outputs.jumps or not protocol.is_pathwise(p)
+    saturates = is_saturated(fit.learned.values[0], fit.learned.log_weights, may_step)
+    faults = fit.faults | G_SATURATES(saturates) | targets.faults(p)
+
+    smoothed, judge_band = derivatives.of_event(g, p, space, point, fit.learned, budget.num_draws)
+    integrand = Integrand(
+        Partial(_fails, g),
+        objective,
+        outputs._replace(leaf_varies=[True], jumps=True),
+        margins_of(g, Kind.EVENT),
+        smoothed,
+        covers_target=True,
+        piles_up=protocol.piles_up(p),
     )
+    covered = coverage(p, reference)
+    return judge_band(estimate(integrand, fit.sampler, log, fit.spent, faults, covered))
 
 
-@compiled
-def _probability(
-    key: Array,
-    g: Callable[[PyTree], Array],
-    p: Any,
-    budget: int,
-    log: bool,
-    tolerance: Target,
-    mesh: Mesh | None,
-) -> Estimate:
-    key, space_key = jax.random.split(fast_key(key))
-    point = targets.example_point(p)
+@analysis
+def _read_margin(g: Function, point: PyTree) -> Outputs:
     checks.check_scalar_output("g", g, point)
     if checks.output_shape("g", g, point).dtype == bool:
         raise TypeError(
             "g must return a number that is negative in the event, not a boolean: for the event "
             "x > 5, return 5 - x"
         )
-    followed = Followed("g", lambda x: as_float(g(x)), point, Kind.EVENT)
-    has_jump = any(followed.found.outputs)
-    space = own_space(
-        space_key, p, followed if protocol.support_parameters(p, point) else None, budget
-    )
-    goal = Goal(is_event=True)
-    stream, learned, spent, status = prepare(key, space, g, goal, budget, tolerance, mesh)
-    bandwidth = _bandwidth(learned.pool, budget)
-
-    def indicator(x: PyTree) -> Array:
-        margin = followed(x)
-        smoothed = smooth_step(-margin / bandwidth)
-        return jnp.where(jnp.isnan(margin), jnp.nan, margin < 0) + score(smoothed)
-
-    outputs = targets.Outputs(bandwidth, np.ones(1, bool), jumps=True)
-    integrand = Integrand(
-        indicator,
-        space.locate,
-        goal,
-        outputs,
-        (followed, None),
-        covers_target=True,
-        piles_up=protocol.piles_up(p),
-    )
-    may_step = has_jump or not protocol.is_pathwise(p)
-    status |= flag_saturated(learned.pool.sample.values[0], learned.pool.log_weights, may_step)
-    status |= targets.faults(p)
-    log_p = targets.plain_log_density(p)
-    covered = coverage(p, log_p, targets.reference_for(space_key, p))
-    result = estimate(integrand, stream, log=log, spent=spent, status=status, coverage=covered)
-    band = learned.pool.sample.values[0] / bandwidth, learned.pool.log_weights
-    is_rough = if_differentiated(lambda _, band: is_rough_at(*band), followed.inputs[1], band)
-    return add_failures(result, [Failures(rough_band=is_rough)])
+    return targets.read_outputs(g, point)
 
 
-def _bandwidth(pool: Pool, budget: int) -> Array:
-    """A band about g = 0 that holds a set share of the mass of the event, or of its complement."""
-    margins = pool.sample.values[0]
-    log_event, log_rest = (
-        jax.nn.logsumexp(pool.log_weights, where=side) for side in (margins < 0, margins >= 0)
-    )
-    weights = jnp.exp(jnp.minimum(pool.log_weights - jnp.minimum(log_event, log_rest), 0))
-    share = min(0.4 * (budget / 1e5) ** -0.2, 0.8)
-
-    def is_narrow(log_width: Array) -> Array:
-        return jnp.sum(weights, where=jnp.abs(margins) < jnp.exp(log_width)) < share
-
-    reach = jnp.array(80, margins.dtype)
-    return jnp.exp(bisect(is_narrow, -reach, reach, 14)[0])
+def _fails(g: Function, x: PyTree) -> Array:
+    return derivatives.indicator(g(x))

@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxmc._core import checks
 from jaxmc._core.complex_parts import has_parts
 from jaxmc._core.densities import floored
 from jaxmc._core.gradients.boundary.function import Followed
 from jaxmc._core.gradients.boundary.terms import Kind
-from jaxmc._core.gradients.continuity.analysis import find_jumps
+from jaxmc._core.gradients.continuity.description import describe_function, largest_array
 from jaxmc._core.gradients.rules import detached
-from jaxmc._core.trees import PyTree, as_float, is_float
+from jaxmc._core.runtime.compile import analysis, phase
+from jaxmc._core.trees import PyTree, as_float, as_pytree, is_float, shapes_of
 from jaxmc.distributions import Normal, Product
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._checks import agreement
@@ -24,6 +26,7 @@ from jaxmc.distributions._interop import protocol
 from jaxmc.importance._proposal.adaptive import Adaptive
 
 Function = Callable[[PyTree], PyTree]
+LogDensity = Callable[[PyTree], Array]
 
 _MATCHING_DRAWS = 4096
 
@@ -52,81 +55,86 @@ def base(p: Any) -> Any:
     return p.reference if isinstance(p, Adaptive) else p
 
 
+@analysis
 def example_point(p: Any) -> PyTree:
-    """The shapes of one draw."""
-    return protocol.example_draw(base(p))
+    """Find the shapes of one draw."""
+    return shapes_of(protocol.example_draw(base(p)))
 
 
-def log_density(target: Any, point: PyTree) -> Callable[[PyTree], Array]:
-    """The target's scalar log density at points shaped like `point`, with guarded derivatives."""
-    return followed_density(target, point, follows=False)[0]
-
-
-def followed_density(
-    target: Any, point: PyTree, follows: bool
-) -> tuple[Callable[[PyTree], Array], Followed]:
-    """`log_density`, for an estimate that adds the boundary terms of the second result."""
-
-    def follow(fn: Callable[[PyTree], Array]) -> Followed:
-        return Followed("target", fn, point, Kind.LOG_DENSITY, follows=follows)
-
+@analysis
+def check_density(target: Any, point: PyTree) -> None:
+    """Raise unless the target has a scalar density at points shaped like `point`."""
     if not checks.is_distribution(target):
         checks.check_scalar_output("target", target, point)
-        guarded = follow(lambda x: as_float(target(x)))
-        return lambda x: floored(guarded(x)), guarded
-    if protocol.can_draw(target):
+    elif protocol.can_draw(target):
         checks.check_same_shapes("the proposal", point, example_point(target))
-    guarded = follow(lambda x: protocol.log_prob(target, x))
+
+
+def plain_density(target: Any) -> LogDensity:
+    """Give the target's log density as it is written."""
+    return Partial(_written, target)
+
+
+def _written(target: Any, x: PyTree) -> Array:
+    return protocol.log_prob(target, x) if checks.is_distribution(target) else as_float(target(x))
+
+
+def log_density(target: Any) -> LogDensity:
+    """Give the target's log density for weights and verdicts, with no guard on its derivatives."""
+    return Partial(_cleaned, target, plain_density(target))
+
+
+def guarded_density(
+    target: Any, point: PyTree, follows: bool = False
+) -> tuple[LogDensity, Followed]:
+    """Guard the derivatives of `log_density`. The second result holds its boundary terms."""
+    guarded = Followed("target", plain_density(target), point, Kind.LOG_DENSITY, follows=follows)
+    return partial(_cleaned, target, guarded), guarded
+
+
+def _cleaned(target: Any, written: LogDensity, x: PyTree) -> Array:
+    level = written(x)
     if protocol.is_foreign(target):  # a formula may be NaN past its support; `faults` sees others
-        return lambda x: floored(_nan_as_zero(guarded(x))), guarded
-    return guarded, guarded
+        level = jnp.where(jnp.isnan(level), -jnp.inf, level)
+    elif checks.is_distribution(target):
+        return level
+    return floored(level)
 
 
-def plain_density(target: Any) -> Callable[[PyTree], Array]:
-    """The target's log density as it is written."""
-    return partial(protocol.log_prob, target) if checks.is_distribution(target) else target
+def log_weight(target: Any, proposal: Any, x: PyTree) -> Array:
+    return log_weight_of(proposal, x, log_density(target)(x))
 
 
-def plain_log_density(p: Any) -> Callable[[PyTree], Array]:
-    """That of a distribution, for a verdict. With no guard, it warns of no derivative."""
-    return lambda x: floored(_nan_as_zero(protocol.log_prob(p, x)))
-
-
-def _nan_as_zero(log_density: Array) -> Array:
-    return jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)
-
-
-def log_weight(log_target: Callable[[PyTree], Array], proposal: Any, x: PyTree) -> Array:
-    """Of a draw `x` of `proposal`. A foreign one may round a rare draw out of its own support."""
+def log_weight_of(proposal: Any, x: PyTree, log_target: Array) -> Array:
+    """Weigh a draw `x` of `proposal`. A foreign one may round a rare draw out of its support."""
     log_q = protocol.log_prob(proposal, x)
-    ratio = as_float(log_target(x) - log_q)
+    ratio = as_float(log_target - log_q)
     return jnp.where(log_q == -jnp.inf, -jnp.inf, ratio) if protocol.is_foreign(proposal) else ratio
 
 
-def integrand(f: Function, point: PyTree, log: bool, overflows: bool = False) -> Followed:
-    """`f` with float outputs and guarded derivatives. Steps are not followed in a log."""
-
-    def floats(x: PyTree) -> PyTree:
-        return jax.tree.map(as_float, f(x))
-
-    return Followed("f", floats, point, overflows=overflows, follows=not log)
-
-
 def as_read(f: Function, log: bool) -> Function:
-    """`f`, with -inf in place of the stand-ins for it if `f` gives a log."""
-    return (lambda x: jax.tree.map(lambda y: floored(as_float(y)), f(x))) if log else f
+    """Give `f` float outputs, and -inf in place of the stand-ins for it if `f` gives a log."""
+    return Partial(_floored_logs if log else _floats, as_pytree(f))
 
 
-def doubtful_ratio(target: Any, proposal: Any) -> Callable[[PyTree], Array] | None:
-    """The log of target / proposal, if the target may not count mass that the proposal rounds."""
+def _floats(f: Function, x: PyTree) -> PyTree:
+    return jax.tree.map(as_float, f(x))
+
+
+def _floored_logs(f: Function, x: PyTree) -> PyTree:
+    return jax.tree.map(floored, _floats(f, x))
+
+
+def doubtful_ratio(target: Any, proposal: Any) -> LogDensity | None:
+    """Give the log weight, if the target may not count mass that the proposal rounds."""
     if isinstance(target, Distribution) or not protocol.piles_up(proposal):
         return None
-    log_target = log_density(target, example_point(proposal))
-    return lambda x: log_target(x) - protocol.log_prob(base(proposal), x)
+    return Partial(log_weight, target, base(proposal))
 
 
-def faults(target: Any, proposal: Any = None, *, normalized: bool = True) -> Array:
-    """What the two pass on to a result, to which their masses matter if it is `normalized`."""
+@phase
+def faults(target: Any, proposal: Any = None, normalized: bool = True) -> Array:
+    """Find what the two pass on to a result, to which their masses matter if it is `normalized`."""
     status = jnp.int32(0)
     for p in (base(target), base(proposal)):
         found = agreement.faults(p)
@@ -135,24 +143,42 @@ def faults(target: Any, proposal: Any = None, *, normalized: bool = True) -> Arr
 
 
 class Outputs(NamedTuple):
+    """What the jaxpr of `f` shows."""
+
     like: PyTree  # their shapes
-    varies: np.ndarray  # [outputs]: whether each depends on the point at all
+    leaf_varies: list[bool]
     jumps: bool  # whether any may be discontinuous
+    is_safe: bool  # whether `f` may be run far from the draws
+    footprint: int
+    point_size: int
+
+    @property
+    def varies(self) -> np.ndarray:
+        """Tell for each output whether it depends on the point at all."""
+        return np.repeat(self.leaf_varies, [leaf.size for leaf in jax.tree.leaves(self.like)])
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return len(self.varies)
 
 
+@analysis
 def read_outputs(f: Function, point: PyTree, log: bool = False) -> Outputs:
     like = checks.output_shape("f", f, point)
     if log and has_parts(like):
         raise TypeError("log=True needs a real f; for a complex one return jnp.exp of it")
-    found = find_jumps(lambda x: jax.tree.map(jnp.asarray, f(x)), point)
-    varies = np.repeat(found.varies, [leaf.size for leaf in jax.tree.leaves(like)])
-    return Outputs(like, varies, any(found.outputs))
+    found = describe_function(f, point)
+    sizes = largest_array(f, point), sum(x.size for x in jax.tree.leaves(point))
+    return Outputs(found.like, found.varies, any(found.jumps), found.is_safe, *sizes)
 
 
 def reference_for(key: Array, p: Any) -> Any:
-    """`p` if it is a known map of normals, or else normals with its means and deviations."""
-    if protocol.standard_size(p) is not None:
-        return p
+    """Give `p` if it is a known map of normals, or else normals with its means and deviations."""
+    return p if protocol.standard_size(p) is not None else _matching_normals(key, p)
+
+
+@phase
+def _matching_normals(key: Array, p: Any) -> Any:
     point = example_point(p)
     if not all(map(is_float, jax.tree.leaves(point))):
         raise TypeError(

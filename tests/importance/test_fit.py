@@ -68,8 +68,8 @@ def test_every_part_of_the_blend_draws_from_its_density(rank):
     def moments(part, selector, noise):
         chosen = blend.relying_on(part)
         z = chosen.transform(selector, noise)
-        log_ratio, control = chosen.log_ratio(z)
-        w = jnp.exp(-log_ratio)
+        densities = chosen.densities(z)
+        w, control = jnp.exp(-densities.log_ratio), chosen.control(densities)
         return jnp.column_stack([control, w, w * z[0], w * z[1] ** 2, w * z[0] * z[2]])
 
     for part in (PLAIN, AXES, COMPONENTS):

@@ -23,6 +23,7 @@ HOST: dict[str, Callable[..., Any]] = {}
 TRACED: dict[str, Callable[..., Any]] = {
     "cholesky": functools.partial(lax.linalg.cholesky, symmetrize_input=False),
     "eigh": functools.partial(jnp.linalg.eigh, symmetrize_input=False),
+    "xor_reduce": jnp.bitwise_xor.reduce,
 }
 
 
@@ -88,6 +89,7 @@ HOST |= {"column_stack": _joining(np.column_stack), "array": asarray}
 HOST |= {"matmul": _multiplying(np.matmul), "tensordot": _multiplying(np.tensordot)}
 HOST |= {x.__name__: on_plain_arrays(x) for x in (scipy.fft.rfft, scipy.fft.irfft)}
 HOST["vecdot"] = _multiplying(np.vecdot)
+HOST["xor_reduce"] = on_plain_arrays(np.bitwise_xor.reduce)
 HOST["rsqrt"] = lambda x: 1 / apply_ufunc(np.sqrt, x)
 HOST["complex"] = on_plain_arrays(
     lambda real, imag: np.stack([real, imag], -1).view(np.result_type(real, np.complex64))[..., 0]
@@ -102,6 +104,21 @@ def unstack(x: Any, axis: int = 0) -> list[Any]:
 @_plain_twin
 def argsort(x: Any, axis: int = -1, *, stable: bool = True) -> Any:
     return np.argsort(x, axis, stable=stable)
+
+
+@_plain_twin
+def take_along_axis(x: Any, indices: Any, axis: int, mode: str | None = None) -> Any:
+    return np.take_along_axis(x, indices.clip(0, x.shape[axis] - 1) if mode else indices, axis)
+
+
+@_twin
+def log1p(x: Any) -> HostArray:
+    """Correct the log of the rounded sum. NumPy's own has no vector instructions on most CPUs."""
+    if type(x) is not HostArray or x.dtype != np.float32 or x.size < 512:
+        return apply_ufunc(np.log1p, x)
+    rounded, most = np.asarray(x) + 1, np.finfo(np.float32).eps
+    lost = (np.asarray(x) - (rounded - 1)) / rounded
+    return to_host_array(np.log(rounded) + np.fmin(np.fmax(lost, -most), most))
 
 
 @_plain_twin

@@ -1,11 +1,12 @@
 """Why an estimate from weighted draws failed, where the status bit alone would mislead."""
 
 import math
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.results.status import Check, Status
 from jaxmc._core.trees import PyTree
 
@@ -52,8 +53,46 @@ F_OVERFLOWS = Check(
     "f is infinite at a draw: if it overflows, return its logarithm and pass log=True; if it has "
     "a pole, check that the integral converges",
 )
+FEW_HITS = Check(
+    "few_hits",
+    Status.TOO_FEW_DRAWS,
+    "an output is not zero at under ten draws, too few draws to estimate the error: ask for more, "
+    "or use a proposal that reaches it, from importance.fit_proposal",
+)
+FIT_NOT_CONVERGED = Check(
+    "fit_not_converged",
+    Status.NOT_CONVERGED,
+    "the budget ran out before the fit reached the mass, which may be missed: raise num_samples, "
+    "or start nearer to it, with narrower limits or another proposal",
+)
+MASS_AT_LIMIT = Check(
+    "mass_at_limit",
+    Status.UNRESOLVED_INTEGRAL,
+    "part of the integral is beyond the reach of floats, at a limit or far out: check that it "
+    "converges, and move a singular limit to 0",
+)
+G_SATURATES = Check(
+    "g_saturates",
+    Status.LOW_PRECISION,
+    "rounding in g decides part of the event, as g is infinite there or enters it by a stair: "
+    "write tails with log or survival functions, and measure each variable from near its values",
+)
 
 _MIN_BINS = 3
+
+
+class Faults(NamedTuple):
+    """A status with its details. `|` adds another status, or what a `Check` returns."""
+
+    status: Array | int
+    details: dict[str, Array]
+
+    def __or__(self, other: Array | tuple[Array | int, dict[str, Array]]) -> "Faults":
+        status, details = other if isinstance(other, tuple) else (other, {})
+        return Faults(self.status | status, self.details | details)
+
+    def without(self, bit: Status) -> "Faults":
+        return self._replace(status=self.status & ~bit.value)
 
 
 def hardly_overlaps(ess: Array, count: Array | int) -> Array:
@@ -63,8 +102,8 @@ def hardly_overlaps(ess: Array, count: Array | int) -> Array:
 
 def is_flushed(log_largest: Array) -> Array:
     """Tell from the largest log |f| whether values that matter beside it fall below all floats."""
-    limits = jnp.finfo(log_largest.dtype)
-    return (log_largest > -jnp.inf) & (log_largest < math.log(limits.tiny) - math.log(limits.eps))
+    limits = xp.finfo(log_largest.dtype)
+    return (log_largest > -xp.inf) & (log_largest < math.log(limits.tiny) - math.log(limits.eps))
 
 
 def largest_in_histogram(like: PyTree, hits: Array, log_peaks: Array, count: Array | int) -> Array:
@@ -80,6 +119,6 @@ def largest_in_histogram(like: PyTree, hits: Array, log_peaks: Array, count: Arr
         # Hits are summed in floats, which lose a little.
         is_exclusive = hits[part].reshape(-1, bins).sum(1) <= 1.001 * count
         largest = log_peaks[part].reshape(-1, bins).max(1)
-        largest = jnp.where(is_exclusive & (bins >= _MIN_BINS), largest, -jnp.inf)
-        found.append(jnp.repeat(largest, bins))
-    return jnp.concatenate(found)
+        largest = xp.where(is_exclusive & (bins >= _MIN_BINS), largest, -xp.inf)
+        found.append(xp.repeat(largest, bins))
+    return xp.concatenate(found)

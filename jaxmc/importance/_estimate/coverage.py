@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.checks import is_distribution
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.results.status import Check, Status, flag
+from jaxmc._core.runtime.compile import analysis, phase
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.trees import PyTree, is_float, ravel, take
 from jaxmc.distributions._checks.agreement import (
@@ -30,8 +33,8 @@ from jaxmc.distributions._checks.overhang import (
 )
 from jaxmc.distributions._checks.supports import covers
 from jaxmc.distributions._interop import protocol
-
-LogDensity = Callable[[PyTree], Array]
+from jaxmc.importance._estimate.causes import Faults
+from jaxmc.importance._targets import LogDensity, base, example_point, log_density
 
 _EVALUATIONS = 64  # of f, for each kind of probe, if any probe is missed
 # True draws pass the extreme of as many others this often once in 2**32 times.
@@ -56,10 +59,11 @@ class Coverage(NamedTuple):
 
     def is_narrow(self, log_error: Array) -> Array:
         """Tell whether the missed mass matters, beside a standard error with this log."""
-        return jnp.any(self.log_missed > log_error + math.log(TOLERANCE))
+        return xp.any(self.log_missed > log_error + math.log(TOLERANCE))
 
 
 FULL = Coverage()
+_find_overhang = phase(find_overhang)
 
 
 class _Probes(NamedTuple):
@@ -69,39 +73,44 @@ class _Probes(NamedTuple):
     log_q: Array
 
 
-def coverage(
-    target: Any, log_target: LogDensity, proposal: Any, log_f: LogDensity | None = None
-) -> Coverage:
+def coverage(target: Any, proposal: Any, log_f: LogDensity | None = None) -> Coverage:
     """Probe where `proposal` has no mass. `log_f` gives log |f| [outputs], if only f p matters."""
-    is_doubted = not (protocol.is_trusted(target) and protocol.is_trusted(proposal))
-    if not is_numeric(protocol.example_draw(proposal)):
+    is_trusted = protocol.is_trusted(base(target))
+    is_doubted = not (is_trusted and protocol.is_trusted(proposal))
+    may_miss, found = not covers(proposal, base(target)), FULL
+    if not (is_doubted or may_miss) or not is_numeric(example_point(proposal)):
         return FULL
-    found = FULL
-    if is_doubted or (is_distribution(target) and not covers(proposal, target)):
-        found = detached(lambda: _probe(target, log_target, proposal, log_f, is_doubted))
-    if not (protocol.is_trusted(target) and may_overhang(proposal, target)):
-        return found
-    return found._replace(overhang=partial(find_overhang, log_target, proposal))
+    if is_doubted or is_distribution(target):
+        found = detached(
+            lambda: _probe(base(target), log_density(target), proposal, log_f, is_doubted)
+        )
+    if may_miss and is_trusted and analysis(may_overhang)(proposal):
+        return found._replace(overhang=Partial(_find_overhang, log_density(target), proposal))
+    return found
 
 
-def check_atoms(target: Any, proposal: Any) -> tuple[Array, dict[str, Array]]:
+def check_atoms(target: Any, proposal: Any) -> Faults:
     """Flag a pair of which only one has atoms, since a mass over a density is no weight."""
-    pair = target, proposal
-    may_have = is_distribution(target) and protocol.has_users_inverse(pair)
-    if not may_have or proposal is target or not protocol.can_draw(target):
-        return jnp.int32(0), {}
+    may_have = is_distribution(target) and protocol.has_users_inverse((target, proposal))
+    return _atoms(target, proposal) if may_have and proposal is not target else Faults(0, {})
 
+
+@phase
+def _atoms(target: Any, proposal: Any) -> Faults:
     def repeats(p: Any) -> Array:
         """Tell for each coordinate whether a hundredth of the draws are equal."""
         x = jnp.sort(jax.vmap(ravel)(protocol.draw(p, probe_key(7), _ATOM_DRAWS)), axis=0)
         lag = _ATOM_DRAWS // 100
         return jnp.any(x[lag:] == x[:-lag], 0)
 
+    if not protocol.can_draw(target):
+        return Faults(0, {})
     in_target, in_proposal = detached(lambda: (repeats(target), repeats(proposal)))
     in_target |= in_proposal & protocol.has_users_inverse(target)  # its atoms may be rare
-    return _ATOMS(in_target != in_proposal)
+    return Faults(*_ATOMS(in_target != in_proposal))
 
 
+@partial(phase, is_brief=True)
 def log_missed_share(found: Overhang, log_f: LogDensity, log_means: Array) -> Array:
     """Estimate the log of the integral of |f| p [outputs] over the overhang.
 
@@ -114,6 +123,7 @@ def log_missed_share(found: Overhang, log_f: LogDensity, log_means: Array) -> Ar
     return jax.nn.logsumexp(terms, 0)
 
 
+@phase
 def _probe(
     target: Any, log_target: LogDensity, proposal: Any, log_f: LogDensity | None, is_doubted: bool
 ) -> Coverage:

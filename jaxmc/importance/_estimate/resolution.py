@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.rules import detached
-from jaxmc._core.results.status import Status, flag
+from jaxmc._core.runtime.compile import phase
 from jaxmc._core.runtime.control import when
 from jaxmc._core.statistics.moments import NUM_GROUPS
 from jaxmc._core.statistics.precision import DENSITY_EVALUATIONS
@@ -31,67 +32,71 @@ class Ends(NamedTuple):
 
     @staticmethod
     def at(low: Array, high: Array) -> "Ends":
-        low, high = lax.stop_gradient((low, high))
+        low, high = xp.stop_gradient((low, high))
         # Below this, a distance is flushed to zero, or else its share of the width is.
-        width = jnp.where(jnp.isfinite(high - low), high - low, 1)
-        least = jnp.finfo(low.dtype).tiny * jnp.maximum(width, 1)
-        first = jnp.maximum(jnp.nextafter(low, high), low + least)
-        return Ends(low, high, first, jnp.minimum(jnp.nextafter(high, low), high - least))
+        width = xp.where(xp.isfinite(high - low), high - low, 1)
+        least = xp.finfo(low.dtype).tiny * xp.maximum(width, 1)
+        first = xp.maximum(xp.nextafter(low, high), low + least)
+        return Ends(low, high, first, xp.minimum(xp.nextafter(high, low), high - least))
 
     @staticmethod
     def of(p: Any) -> "Ends | None":
-        """Those of a distribution whose density is positive at them."""
+        """Give the ends of a distribution whose density is positive at them."""
         return Ends.at(p.low, p.high) if isinstance(p, Uniform | TruncatedNormal) else None
 
-    def are_met(self, x: Array) -> Array:
-        return jnp.any((x <= self.first) | (x >= self.last))
+    def are_met(self, points: Array) -> Array:
+        """Tell which of `points` [..., n] have a coordinate on an end."""
+        is_met = (points <= self.first[..., None]) | (points >= self.last[..., None])
+        return is_met.reshape(-1, points.shape[-1]).any(0)
 
-    def pole_gain(self, log_f: Callable[[Array], Array], x: Array) -> Array:
-        """By what factor [outputs] f at `x` understates the mass between `x` and an end.
 
-        At a distance d, d**-a has 1 / (1 - a) times that, and rounding gives `x` half of d.
-        """
-        inward = jnp.where(x <= self.first, self.low + _INWARD * (self.first - self.low), x)
-        inward = jnp.where(x >= self.last, self.high - _INWARD * (self.high - self.last), inward)
-        here, inside = jax.vmap(log_f)(jnp.stack([x, inward]))
-        power = jnp.clip(jnp.nan_to_num(here - inside) / math.log(_INWARD), 0, _STRONGEST_POLE)
-        return 2 / (1 - power) - 1
+@partial(phase, is_brief=True)
+def _pole_gain(ends: Ends, log_f: Callable[[Array], Array], x: Array) -> Array:
+    """Find by what factor [outputs] f at `x` understates the mass between `x` and an end.
+
+    At a distance d, d**-a has 1 / (1 - a) times that, and rounding gives `x` half of d.
+    """
+    inward = xp.where(x <= ends.first, ends.low + _INWARD * (ends.first - ends.low), x)
+    inward = xp.where(x >= ends.last, ends.high - _INWARD * (ends.high - ends.last), inward)
+    here, inside = jax.vmap(log_f)(xp.stack([x, inward]))
+    power = xp.clip(xp.nan_to_num(here - inside) / math.log(_INWARD), 0, _STRONGEST_POLE)
+    return 2 / (1 - power) - 1
 
 
 def unresolved_mass(
     ends: Ends, log_f: Callable[[Array], Array], points: Array, terms: Array, marked: Array
 ) -> tuple[Array, Array]:
-    """What the `marked` draws stand for in the sum of `terms` [outputs, n]; evaluations made."""
-    sizes = jnp.abs(terms)
-    mass = jnp.sum(sizes * marked, axis=1)
+    """Sum what the `marked` draws stand for in `terms` [outputs, n], and count the evaluations."""
+    sizes = xp.abs(terms)
+    mass = xp.sum(sizes * marked, axis=1)
     # A function without a pole has about one float's share of its mass there.
-    matters = jnp.any(mass > _INWARD * jnp.finfo(mass.dtype).eps * sizes.sum(1))
+    matters = xp.any(mass > _INWARD * xp.finfo(mass.dtype).eps * sizes.sum(1))
 
     def gain() -> Array:
-        shares = jnp.nan_to_num(sizes * marked / mass[:, None]).sum(0)
-        return ends.pole_gain(log_f, pick(points, jnp.argmax(shares))[..., 0]).astype(mass.dtype)
+        shares = xp.nan_to_num(sizes * marked / mass[:, None]).sum(0)
+        return _pole_gain(ends, log_f, pick(points, xp.argmax(shares))[..., 0]).astype(mass.dtype)
 
-    gains = detached(lambda: when(matters, gain, jnp.ones_like(mass)))
-    return mass * gains, 2 * matters.astype(jnp.int32)
+    gains = detached(lambda: when(matters, gain, xp.ones_like(mass)))
+    return mass * gains, 2 * matters.astype(xp.int32)
 
 
 def less_probes(budget: int, log: bool) -> int:
-    """What is left of `budget` once `flag_density` has its share for an f that gives a log."""
+    """Give what is left of `budget` once `flag_density` has its share for an f that gives a log."""
     return budget - log * DENSITY_EVALUATIONS * NUM_GROUPS
 
 
-def flag_saturated(margins: Array, log_weights: Array, may_step: bool) -> Array:
-    """Whether rounding in g decides a material share of the event g < 0.
+def is_saturated(margins: Array, log_weights: Array, may_step: bool) -> Array:
+    """Tell whether rounding in g decides a material share of the event g < 0.
 
     It does where g is infinite, or where g enters the event by a stair. If g `may_step` by right,
     only a stair as low as the rounding of its other values counts.
     """
     in_event = margins < 0
-    weights = jax.nn.softmax(log_weights, where=in_event & jnp.isfinite(log_weights))
-    first = jnp.max(margins, where=in_event, initial=-jnp.inf)
-    is_stair = jnp.sum(margins == first) > 8  # a few draws may be equal by chance
+    weights = xp.softmax(log_weights, where=in_event & xp.isfinite(log_weights))
+    first = xp.max(margins, where=in_event, initial=-xp.inf)
+    is_stair = xp.sum(margins == first) > 8  # a few draws may be equal by chance
     if may_step:
-        usual = jnp.sum(jax.nn.softmax(log_weights) * jnp.nan_to_num(abs(margins), posinf=0))
-        is_stair &= -first < 4 * jnp.finfo(margins.dtype).eps * usual
-    stuck = (margins == -jnp.inf) | (is_stair & (margins == first))
-    return flag(Status.LOW_PRECISION, jnp.sum(weights, where=stuck) > _MATERIAL)
+        usual = xp.sum(xp.softmax(log_weights) * xp.nan_to_num(abs(margins), posinf=0))
+        is_stair &= -first < 4 * xp.finfo(margins.dtype).eps * usual
+    stuck = (margins == -xp.inf) | (is_stair & (margins == first))
+    return xp.sum(weights, where=stuck) > _MATERIAL

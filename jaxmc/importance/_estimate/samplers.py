@@ -1,19 +1,23 @@
-"""The draws behind an estimate, chunk by chunk. They carry no derivatives."""
+"""The draws behind an estimate, chunk by chunk. They carry no derivatives.
+
+`propose` does the part that needs none of the user's code, and `place` the rest.
+"""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.checks import MAX_COUNT
-from jaxmc._core.gradients.rules import detached
+from jaxmc._core.random import keys
 from jaxmc._core.runtime.chunks import chunk_size
-from jaxmc._core.runtime.compile import at_points
+from jaxmc._core.runtime.compile import at_points, phase
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.runtime.devices import spread
 from jaxmc._core.statistics.moments import NUM_GROUPS
@@ -22,23 +26,19 @@ from jaxmc._core.statistics.tails.aim import Margins
 from jaxmc._core.statistics.tails.lines import make_twins
 from jaxmc._core.statistics.tails.probe import Reach, probe, unit_normal
 from jaxmc._core.statistics.tails.unseen import Tails
-from jaxmc._core.trees import PyTree, to_last_axis
+from jaxmc._core.trees import PyTree, ravel, to_last_axis
 from jaxmc._sobol import Sobol
 from jaxmc.diagnostics._pareto import pareto_smooth
 from jaxmc.distributions._checks.tails import probe_distribution
 from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._math.noise import normal
-from jaxmc.importance._fitting.budget import scrambles
+from jaxmc.importance._fitting.budget import draw_cost, scrambles
 from jaxmc.importance._proposal.mixture import PLAIN, Blend, sobol_noise
+from jaxmc.importance._spaces import Space, evaluate
+from jaxmc.importance._targets import Function, example_point, log_weight
 
 _MIN_CHUNK = 1024  # the tail of the weights is read from one number for each place in a chunk
-
-
-# Evaluates a function of a point along lines. The last value is the log of the target over the
-# density of the lines. For a fitted proposal that is the unit normal, and its own log over that is
-# the last but one.
-Probe = Callable[[Callable[[PyTree], Array], Sequence[Margins], Reach], Tails | None]
-_ORIGINS = 256
+_ORIGINS = 256  # of lines into the tails
 
 
 class Batch(NamedTuple):
@@ -50,121 +50,160 @@ class Batch(NamedTuple):
     unresolved: Array  # whether floats could not tell the draw from a limit
 
 
-class Stream(NamedTuple):
-    batch: Callable[[Array], Batch]
-    num_chunks: int
-    num_groups: int
+class Budget(NamedTuple):
     num_draws: int  # at most
     tolerance: Target
-    probe: Probe
-    is_quasi: bool = False  # only the groups are independent
-    rounding: Array | float = 0.0  # the relative bias that the weights may have
-    coarseness: Array | float = 0.0  # the gap between the values of z, in widths of the proposal
+    mesh: Mesh | None
+
+    def chunk(self, elements_each: int) -> int:
+        size = min(chunk_size(elements_each), largest_chunk(self.tolerance, self.num_draws))
+        return max(size, _MIN_CHUNK) * (self.mesh.size if self.mesh else 1)
 
 
-def _chunk(elements_each: int, budget: int, tolerance: Target, mesh: Mesh | None) -> int:
-    size = min(chunk_size(elements_each), largest_chunk(tolerance, budget))
-    return max(size, _MIN_CHUNK) * (mesh.size if mesh else 1)
-
-
-def independent_stream(
-    key: Array,
-    log_weight: Callable[[PyTree], Array],
-    proposal: Any,
-    count: int,
-    elements_each: int,
-    smooth: bool,
-    tolerance: Target,
-    mesh: Mesh | None,
-) -> Stream:
+class IndependentSampler(NamedTuple):
     """Independent draws from `proposal`. Smoothing needs all of them in one chunk."""
-    groups = min(NUM_GROUPS, count)
-    num_chunks = 1 if smooth else math.ceil(count / _chunk(elements_each, count, tolerance, mesh))
-    step = groups * (mesh.size if mesh else 1)
-    size = step * math.ceil(count / num_chunks / step)
 
-    def batch(index: Array) -> Batch:
-        draws = protocol.draw(proposal, jax.random.fold_in(key, index), size)
-        draws = spread(materialize(to_last_axis(draws)), mesh, -1)
-        log_weights = jax.vmap(log_weight, -1)(draws)
-        wanted = jnp.arange(size) < count - index * size
-        log_weights = jnp.where(wanted, log_weights, -jnp.inf)
-        if smooth:
+    key: Array
+    target: Any
+    proposal: Any
+    smooth: bool
+    budget: Budget
+    num_groups: int
+    size: int  # of a chunk
+
+    @staticmethod
+    def of(
+        key: Array, target: Any, proposal: Any, smooth: bool, budget: Budget, elements_each: int
+    ) -> "IndependentSampler":
+        count, groups = budget.num_draws, min(NUM_GROUPS, budget.num_draws)
+        num_chunks = 1 if smooth else math.ceil(count / budget.chunk(elements_each))
+        step = groups * (budget.mesh.size if budget.mesh else 1)
+        size = step * math.ceil(count / num_chunks / step)
+        return IndependentSampler(key, target, proposal, smooth, budget, groups, size)
+
+    @property
+    def cost(self) -> int:
+        return 0
+
+    def example(self) -> tuple[PyTree, Array]:
+        """Make a draw and its log weight, for their shapes."""
+        x = jax.tree.map(jnp.zeros_like, example_point(self.proposal))
+        return x, log_weight(self.target, self.proposal, x)
+
+    def propose(self, index: Array) -> Array:
+        return index
+
+    def place(self, index: Array) -> Batch:
+        count, size = self.budget.num_draws, self.size
+        draws = protocol.draw(self.proposal, jax.random.fold_in(self.key, index), size)
+        draws = spread(materialize(to_last_axis(draws)), self.budget.mesh, -1)
+        log_weights = jax.vmap(lambda x: log_weight(self.target, self.proposal, x), -1)(draws)
+        log_weights = jnp.where(jnp.arange(size) < count - index * size, log_weights, -jnp.inf)
+        if self.smooth:
             log_weights = log_weights.at[:count].set(pareto_smooth(log_weights[:count]))
         return Batch(draws, log_weights, jnp.ones_like(log_weights), jnp.zeros(size, bool))
 
-    def probe_tails(
-        f: Callable[[PyTree], Array], margins: Sequence[Margins], reach: Reach
-    ) -> Tails | None:
-        def values(x: PyTree) -> Array:
-            return jnp.append(f(x), log_weight(x))
+    def point_of(self, draw: PyTree) -> PyTree:
+        return draw
 
-        return probe_distribution(tail_key, proposal, values, margins, reach)
+    def points(self, draws: PyTree) -> PyTree:
+        return draws
 
-    tail_key, chunks = jax.random.fold_in(key, MAX_COUNT), math.ceil(count / size)
-    return Stream(
-        lambda i: detached(lambda: batch(i)), chunks, groups, count, tolerance, probe_tails
-    )
+    def probe(self, f: Function, _: int, margins: Sequence[Margins], reach: Reach) -> Tails | None:
+        """Evaluate `f` along lines, and last the log weight."""
+        values = Partial(_with_log_weight, f, self.target, self.proposal)
+        key = keys.fold_in(self.key, MAX_COUNT)
+        return phase(probe_distribution)(key, self.proposal, values, margins, reach)
 
 
-def quasi_stream(
-    key: Array,
-    place: Callable[[Array], tuple[PyTree, Array, Array]],
-    point_at: Callable[[Array], PyTree],
-    gap: Callable[[Array], Array],
-    blend: Blend,
-    budget: int,
-    elements_each: int,
-    tolerance: Target,
-    mesh: Mesh | None,
-) -> Stream:
-    """Draws from `blend` on scrambled Sobol points.
+class SobolSampler(NamedTuple):
+    """Draws from `blend` on scrambled Sobol points. Only the scrambles are independent."""
 
-    `place` maps z to a draw, the log of the target over the unit normal, and `unresolved`.
-    `point_at` maps it to the argument of `f`, and `gap` to the least change that this resolves.
-    """
-    groups, points = scrambles(budget)
-    dimension, dtype = blend.components.loc.shape[1], blend.weights.dtype
-    chunk = _chunk(max(elements_each, len(blend.weights)), budget, tolerance, mesh)
-    rows = min(points, 2 ** math.ceil(math.log2(chunk / groups)))
-    tail_key = jax.random.fold_in(key, MAX_COUNT)
-    sobol = Sobol(key, dimension + 1, points, groups)
+    sobol: Sobol
+    tail_key: Array
+    space: Space
+    blend: Blend
+    budget: Budget
+    num_groups: int
+    size: int  # of a chunk
 
-    def batch(index: Array) -> Batch:
-        indices = spread(index * rows + jnp.arange(rows), mesh)
-        z = spread(blend.transform(*sobol_noise(sobol, indices, dtype)), mesh, axis=1)
-        draws, log_target, unresolved = jax.vmap(place, -1, -1)(z)
-        log_ratio, control = materialize(blend.log_ratio(z))
+    @staticmethod
+    def of(
+        key: Array, space: Space, blend: Blend, budget: Budget, elements_each: int
+    ) -> "SobolSampler":
+        groups, points = scrambles(budget.num_draws)
+        chunk = budget.chunk(max(elements_each, len(blend.weights)))
+        size = groups * min(points, 2 ** math.ceil(math.log2(chunk / groups)))
+        tail_key = keys.fold_in(key, MAX_COUNT)
+        sobol = Sobol(key, space.dimension + 1, points, groups)
+        budget = budget._replace(num_draws=groups * points)
+        return SobolSampler(sobol, tail_key, space, xp.stop_gradient(blend), budget, groups, size)
+
+    @property
+    def cost(self) -> int:
+        """Count the work that one draw takes beside the user's code."""
+        return 2 * draw_cost(len(self.blend.weights), self.space.dimension)
+
+    @property
+    def rounding(self) -> Array:
+        """Bound the relative bias that the weights may have."""
+        log_volume = xp.max(xp.abs(xp.log(self.blend.components.scale)).sum(1))
+        bias = xp.finfo(log_volume.dtype).eps * (2 + self.space.dimension + log_volume)
+        return bias * (self.blend.shares[PLAIN] < 1)
+
+    @property
+    def coarseness(self) -> Array:
+        """Measure the gap between the values of z, in widths of the proposal."""
+        gaps = self.space.gap(self.blend.components.loc) / self.blend.components.scale
+        return xp.sum(self.blend.weights * xp.norm(gaps, axis=1)) * (self.blend.shares[PLAIN] < 1)
+
+    def example(self) -> tuple[PyTree, Array]:
+        z = self.blend.components.loc[0]
+        draw, log_target, _ = self.space.place(z)
+        return draw, log_target - z[0]
+
+    def propose(self, index: Array) -> tuple[Array, Array, Array]:
+        """Give z, the log of its density over the unit normal, and the control variate."""
+        rows, mesh = self.size // self.num_groups, self.budget.mesh
+        indices = spread(index * rows + xp.arange(rows), mesh)
+        noise = sobol_noise(self.sobol, indices, self.blend.weights.dtype)
+        z = spread(self.blend.transform(*noise), mesh, axis=1)
+        densities = self.blend.densities(z)
+        return z, *materialize((densities.log_ratio, self.blend.control(densities)))
+
+    def place(self, proposed: tuple[Array, Array, Array]) -> Batch:
+        z, log_ratio, control = proposed
+        draws, log_target, unresolved = jax.vmap(self.space.place, -1, -1)(z)
         return Batch(draws, log_target - log_ratio, control, unresolved)
 
-    def probe_tails(
-        f: Callable[[PyTree], Array], margins: Sequence[Margins], reach: Reach
+    def point_of(self, draw: PyTree) -> PyTree:
+        return self.space.point_of(draw)
+
+    def points(self, draws: PyTree) -> PyTree:
+        return at_points(Partial(type(self.space).point_of, self.space), draws)
+
+    def probe(
+        self, f: Function, outputs: int, margins: Sequence[Margins], reach: Reach
     ) -> Tails | None:
+        """Evaluate `f` along lines, then the logs of the blend and the target over the normal."""
         if reach.is_charged:  # the fit has spent its calls on looking around
             return None
 
         def values(z: Array) -> Array:
-            log_ratio = blend.log_ratio(z[:, None])[0][0]
-            return jnp.append(f(point_at(z)), jnp.stack([log_ratio, place(z)[1]]))
+            found, log_target = at_points(Partial(evaluate, self.space, f), z)
+            return xp.vstack([found, self.blend.densities(z).log_ratio, log_target])
 
-        z = normal(tail_key, (_ORIGINS, dimension), dtype)
-        reads = [lambda z, read=read: read(point_at(z)) for read in margins]
-        outputs = jax.eval_shape(values, z[0]).size
-        at_all = partial(at_points, values)
-        return probe(at_all, outputs, unit_normal, z, None, reads, reach, make_twins)
+        z = normal(self.tail_key, (_ORIGINS, self.space.dimension), self.blend.weights.dtype)
+        reads = [Partial(_margins_at, self.space, read) for read in margins]
+        return probe(values, outputs + 2, unit_normal, z, None, reads, reach, make_twins)
 
-    log_volume = jnp.max(jnp.abs(jnp.log(blend.components.scale)).sum(1))
-    rounding = jnp.finfo(dtype).eps * (2 + dimension + log_volume) * (blend.shares[PLAIN] < 1)
-    gaps = gap(blend.components.loc) / blend.components.scale
-    coarseness = jnp.sum(blend.weights * jnp.linalg.norm(gaps, axis=1)) * (blend.shares[PLAIN] < 1)
-    return Stream(
-        lambda index: detached(lambda: batch(index)),
-        points // rows,
-        groups,
-        groups * points,
-        tolerance,
-        probe_tails,
-        is_quasi=True,
-        rounding=lax.stop_gradient(rounding),
-        coarseness=lax.stop_gradient(coarseness),
-    )
+
+Sampler = IndependentSampler | SobolSampler
+
+
+def _with_log_weight(f: Function, target: Any, proposal: Any, x: PyTree) -> Array:
+    return jnp.append(ravel(f(x)), log_weight(target, proposal, x))
+
+
+def _margins_at(space: Space, read: Margins, z: Array) -> list[Array]:
+    return read(space.point_at(z))

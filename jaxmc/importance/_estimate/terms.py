@@ -1,19 +1,21 @@
 """From one chunk of weighted draws to the terms that are averaged."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.typing import DTypeLike
 
-from jaxmc._core.gradients.boundary.function import Followed, Surveys, add_terms
+from jaxmc._core.arrays import xp
+from jaxmc._core.gradients.boundary.function import Surveys, add_terms, start_terms
 from jaxmc._core.gradients.rules import detached, lazy_score, replace_uncounted, score
+from jaxmc._core.runtime.compile import analysis, phase
 from jaxmc._core.runtime.control import materialize, when
 from jaxmc._core.statistics.precision import pick_typical
-from jaxmc._core.trees import PyTree, ravel
+from jaxmc._core.trees import PyTree, ravel, shapes_of
 from jaxmc.distributions._math.rounding import rounding_bias, rounding_cost
+from jaxmc.importance._estimate.integrand import Derivatives, Integrand
 from jaxmc.importance._estimate.overflow import (
     derivatives_matter,
     extend,
@@ -21,38 +23,10 @@ from jaxmc.importance._estimate.overflow import (
     largest_finite,
     lost_mass,
 )
-from jaxmc.importance._estimate.resolution import Ends, unresolved_mass
-from jaxmc.importance._estimate.samplers import Batch, Stream
-from jaxmc.importance._fitting.objective import LOG_NEGLIGIBLE, Goal
-from jaxmc.importance._targets import Outputs
-
-
-class Integrand(NamedTuple):
-    """What is averaged."""
-
-    f: Callable[[PyTree], PyTree]
-    # A draw to its point, and the log density whose score completes the point's derivatives
-    locate: Callable[[PyTree], tuple[PyTree, Array]]
-    goal: Goal
-    outputs: Outputs
-    followed: tuple[Followed, Followed | None]  # f and that density, for their boundary terms
-    covers_target: bool = False  # whether the mean weight is known to be 1
-    piles_up: bool = False  # whether draws may have been rounded onto an end of the support
-    log_ratio: Callable[[PyTree], Array] | None = None  # of a point, for `rounding_bias`
-    # For an integral, whose weights are no probabilities: which limits [2, dimension] are infinite
-    open_sides: Array | None = None
-    ends: Ends | None = None  # of the points, if f may have a pole at one
-    log_density: Callable[[PyTree], Array] | None = None  # a user's formula, which may be noisy
-
-    def evaluate(self, draw: PyTree) -> tuple[Array, Array]:
-        point, log_density = self.locate(draw)
-        return ravel(self.f(point)), log_density
-
-    def points(self, draws: PyTree) -> PyTree:
-        return detached(lambda: jax.vmap(self.locate, -1, -1)(draws)[0])
-
-    def log_f(self, point: PyTree) -> Array:
-        return self.goal.log_f(self.f, point)
+from jaxmc.importance._estimate.resolution import unresolved_mass
+from jaxmc.importance._estimate.samplers import Batch, Sampler, SobolSampler
+from jaxmc.importance._fitting.objective import LOG_NEGLIGIBLE, Objective
+from jaxmc.importance._targets import Function
 
 
 class Findings(NamedTuple):
@@ -72,17 +46,44 @@ class Findings(NamedTuple):
     probes: Array  # evaluations of f beside those at the draws
     surveys: Surveys
 
+    @staticmethod
+    def empty(integrand: Integrand, sampler: Sampler) -> "Findings":
+        draw, log_weight = _example(sampler)
+        zeros = xp.zeros(integrand.outputs.count, log_weight.dtype)
+        sides, derivatives = integrand.open_sides, integrand.derivatives
+        return Findings(
+            log_size=zeros - xp.inf,
+            peaks=xp.full((len(zeros) + 1, sampler.size), -xp.inf, zeros.dtype),
+            hits=zeros,
+            log_largest=zeros - xp.inf,
+            unresolved=zeros,
+            lost=zeros,
+            rounding=zeros,
+            extent=None if sides is None else xp.full(sides.shape, -xp.inf, zeros.dtype),
+            wwf=zeros,
+            ww=zeros[0],
+            typical=jax.tree.map(lambda x: xp.zeros((*x.shape, sampler.num_groups), x.dtype), draw),
+            probes=xp.int32(0),
+            surveys=start_terms(*derivatives.followed) if derivatives else [],
+        )
+
     @property
     def log_unit(self) -> Array:
         """w f is summed in this unit, which is 1 unless that would risk the range of floats."""
-        is_extreme = (jnp.abs(self.log_size) > 20) & jnp.isfinite(self.log_size)
-        return jnp.where(is_extreme, jnp.round(self.log_size), 0)
+        is_extreme = (xp.abs(self.log_size) > 20) & xp.isfinite(self.log_size)
+        return xp.where(is_extreme, xp.round(self.log_size), 0)
 
 
-class _Fixed(NamedTuple):
-    """A chunk without its derivatives. Draws that do not count are replaced by one that does."""
+@analysis
+def _example(sampler: Sampler) -> tuple[PyTree, Array]:
+    return shapes_of(jax.eval_shape(sampler.example))
+
+
+class _Chunk(NamedTuple):
+    """Evaluated draws. Those that do not count are replaced by one that does."""
 
     draws: PyTree
+    points: PyTree
     values: Array  # [outputs, n]
     log_f: Array
     log_weights: Array  # [n]
@@ -93,159 +94,166 @@ class _Fixed(NamedTuple):
 
 
 def weigh(
-    integrand: Integrand, stream: Stream, index: Array, anchor: Array, findings: Findings
-) -> tuple:
-    """The new findings, values [rows, n] and log weights [n] of the chunk at `index`.
+    integrand: Integrand, sampler: Sampler, anchor: Array | float, findings: Findings, index: Array
+) -> tuple[Findings, Array, Array]:
+    """Return the new findings, and the values [rows, n] and log weights [n] of a chunk.
 
     The rows are f if the estimate is self-normalised; else w f, w and the control, unweighted.
     """
-    batch, goal = stream.batch(index), integrand.goal
-    counted = _has_weight(integrand, batch.log_weights)
-    draws = materialize(replace_uncounted(batch.draws, counted, axis=-1))
-    values, log_density = jax.vmap(integrand.evaluate, -1, -1)(draws)
-    values = materialize(values.astype(batch.log_weights.dtype))
-    log_w = jnp.where(counted, batch.log_weights + score(log_density - anchor), -jnp.inf)
-
-    held, held_log_w = lax.stop_gradient((values, log_w))
-    fixed = _Fixed(draws, held, held if goal.is_log else jnp.log(jnp.abs(held)), held_log_w)
-    log_size = jnp.where(
-        findings.log_size == -jnp.inf, largest_finite(fixed.log_terms), findings.log_size
+    batch, counted, chunk = _evaluate(integrand, sampler, sampler.propose(index), anchor)
+    fixed, objective = xp.stop_gradient(chunk), integrand.objective
+    log_size = xp.where(
+        findings.log_size == -xp.inf, largest_finite(fixed.log_terms), findings.log_size
     )
-    counted, findings = _excuse(
-        integrand, stream, batch, fixed, counted, findings._replace(log_size=log_size)
-    )
-    log_terms = jnp.where(counted, fixed.log_terms, -jnp.inf)
+    findings = findings._replace(log_size=log_size)
+    counted, findings = _drop_broken(integrand, sampler, batch, fixed, counted, findings)
+    log_terms = xp.where(counted, fixed.log_terms, -xp.inf)
 
     def choose() -> PyTree:
-        shares = jnp.nan_to_num(log_terms - log_size[:, None], nan=-jnp.inf).max(0)
-        return pick_typical(
-            batch.draws, shares if goal.normalized else held_log_w, stream.num_groups
-        )
+        shares = xp.nan_to_num(log_terms - log_size[:, None], nan=-xp.inf).max(0)
+        shares = shares if objective.normalized else fixed.log_weights
+        return pick_typical(batch.draws, shares, sampler.num_groups)
 
     findings = findings._replace(
-        peaks=jnp.maximum(findings.peaks, jnp.vstack([log_terms, held_log_w])),
-        hits=findings.hits + jnp.sum(log_terms > -jnp.inf, axis=1, dtype=log_terms.dtype),
-        log_largest=jnp.fmax(findings.log_largest, jnp.nanmax(fixed.log_f, axis=1)),
+        peaks=xp.maximum(findings.peaks, xp.vstack([log_terms, fixed.log_weights])),
+        hits=findings.hits + xp.sum(log_terms > -xp.inf, axis=1, dtype=log_terms.dtype),
+        log_largest=xp.fmax(findings.log_largest, xp.nanmax(fixed.log_f, axis=1)),
         typical=when(index == 0, choose, findings.typical),
     )
     if integrand.piles_up:
-        findings = _rounding(integrand, fixed, findings)
-    if stream.is_quasi:
-        values = _differentiable_where(
-            derivatives_matter(log_terms, held_log_w, log_size), integrand, fixed
+        bias, probes = _rounding(integrand, fixed, findings.log_unit)
+        findings = findings._replace(
+            rounding=findings.rounding + bias, probes=findings.probes + probes
         )
-    if any(findings.surveys):
-        points = jax.vmap(integrand.locate, -1, -1)(draws)[0]
-        surveys, values, log_w = add_terms(
-            *integrand.followed,
-            findings.surveys,
-            values,
-            log_w,
-            points,
-            held_log_w,
-            stream.num_draws,
-        )
+    values, log_w = chunk.values, chunk.log_weights
+    if derivatives := integrand.derivatives:
+        if isinstance(sampler, SobolSampler):
+            matter = derivatives_matter(log_terms, fixed.log_weights, log_size)
+            values = _differentiable_where(matter, derivatives, fixed)
+        draws = values, log_w, chunk.points, fixed.log_weights, sampler.budget.num_draws
+        surveys, values, log_w = add_terms(*derivatives.followed, findings.surveys, *draws)
         findings = findings._replace(surveys=surveys)
-    if not goal.normalized:
+    if not objective.normalized:
         return findings, values, log_w
 
-    terms, w = _products(goal, values, log_w, counted, findings.log_unit)
-    held_terms, held_w = lax.stop_gradient((terms, w))
-    findings = _unresolved(integrand, batch, held_terms, findings)._replace(
-        wwf=findings.wwf + jnp.sum(held_w * held_terms, axis=1), ww=findings.ww + jnp.sum(held_w**2)
+    terms, w = _products(objective, values, log_w, counted, findings.log_unit)
+    held_terms, held_w = xp.stop_gradient((terms, w))
+    findings = _unresolved(integrand, batch, fixed.points, held_terms, findings)._replace(
+        wwf=findings.wwf + xp.sum(held_w * held_terms, axis=1), ww=findings.ww + xp.sum(held_w**2)
     )
-    return findings, jnp.vstack([terms, w, batch.control]), jnp.zeros_like(w)
+    return findings, xp.vstack([terms, w, batch.control]), xp.zeros_like(w)
+
+
+@phase
+def _evaluate(
+    integrand: Integrand, sampler: Sampler, proposed: PyTree, anchor: Array | float
+) -> tuple[Batch, Array, _Chunk]:
+    """Run the user's code on a chunk. Also tell which draws count."""
+    batch = detached(lambda: sampler.place(proposed))
+    counted, log_weights = _has_weight(integrand, batch.log_weights), batch.log_weights
+    draws = materialize(replace_uncounted(batch.draws, counted, axis=-1))
+    if derivatives := integrand.derivatives:
+        points, log_density = jax.vmap(derivatives.locate, -1, -1)(draws)
+        log_weights += score(log_density - anchor)
+    else:
+        points = jax.vmap(sampler.point_of, -1, -1)(draws)
+    values = _values((derivatives or integrand).f, points, batch.log_weights.dtype)
+    held = xp.stop_gradient(values)
+    log_f = held if integrand.objective.is_log else xp.log(xp.abs(held))
+    log_weights = xp.where(counted, log_weights, -xp.inf)
+    return batch, counted, _Chunk(draws, points, values, log_f, log_weights)
+
+
+def _values(f: Function, points: PyTree, dtype: DTypeLike) -> Array:
+    return materialize(jax.vmap(lambda x: ravel(f(x)), -1, -1)(points).astype(dtype))
 
 
 def _has_weight(integrand: Integrand, log_weights: Array) -> Array:
-    """The draws whose weight does not vanish in floats. NaN counts, so that it shows."""
-    goal, limits = integrand.goal, jnp.finfo(log_weights.dtype)
+    """Mark the draws whose weight does not vanish in floats. NaN counts, so that it shows."""
+    objective, limits = integrand.objective, xp.finfo(log_weights.dtype)
     lowest = math.log(limits.tiny) + math.log(limits.eps)
-    if not goal.normalized:
-        return ~(log_weights <= lowest + jnp.max(log_weights))
-    is_open = goal.is_log or goal.is_event or integrand.open_sides is not None
-    return ~(log_weights <= (-jnp.inf if is_open else lowest))
+    if not objective.normalized:
+        return ~(log_weights <= lowest + xp.max(log_weights))
+    is_open = objective.is_log or objective.is_event or integrand.open_sides is not None
+    return ~(log_weights <= (-xp.inf if is_open else lowest))
 
 
-def _excuse(
+def _drop_broken(
     integrand: Integrand,
-    stream: Stream,
+    sampler: Sampler,
     batch: Batch,
-    fixed: _Fixed,
+    fixed: _Chunk,
     counted: Array,
     findings: Findings,
 ) -> tuple[Array, Findings]:
-    """`counted`, less the draws far out where f need not be finite.
+    """Take out of `counted` the draws far out where f need not be finite.
 
     A fitted proposal has heavy tails, which reach where the target has next to no mass.
     """
-    is_nan = jnp.isnan(fixed.values)
+    is_nan = xp.isnan(fixed.values)
     if integrand.covers_target:
-        typical = jnp.where(findings.log_size == -jnp.inf, 0, jnp.minimum(findings.log_size, 0))
+        typical = xp.where(findings.log_size == -xp.inf, 0, xp.minimum(findings.log_size, 0))
         counted &= ~is_nan | (fixed.log_weights > typical[:, None] + LOG_NEGLIGIBLE)
     if integrand.open_sides is not None and findings.extent is not None:
         extent = extend(findings.extent, batch.draws, fixed.log_terms, findings.log_size)
         counted &= ~(is_nan & is_beyond(extent, batch.draws, integrand.open_sides))
         findings = findings._replace(extent=extent)
-    if stream.is_quasi and integrand.goal.normalized:
-        broken = counted & ~(fixed.log_f < jnp.inf)
+    if isinstance(sampler, SobolSampler) and integrand.objective.normalized:
+        broken = counted & ~(fixed.log_f < xp.inf)
         lost = lost_mass(broken, fixed.log_f, fixed.log_weights, findings.log_unit)
         counted, findings = counted & ~broken, findings._replace(lost=findings.lost + lost)
     return counted, findings
 
 
-def _differentiable_where(matter: Array, integrand: Integrand, fixed: _Fixed) -> Array:
-    """The values, with derivatives only where they `matter`: far out, those overflow before f."""
+def _differentiable_where(matter: Array, derivatives: Derivatives, fixed: _Chunk) -> Array:
+    """Give the values derivatives only where they `matter`: far out, those overflow before f."""
 
     def evaluate(draws: PyTree) -> Array:  # only derivatives compute this pass
-        return materialize(
-            jax.vmap(integrand.evaluate, -1, -1)(draws)[0].astype(fixed.values.dtype)
-        )
+        points, _ = jax.vmap(derivatives.locate, -1, -1)(draws)
+        return _values(derivatives.f, points, fixed.values.dtype)
 
     again = lazy_score(evaluate, replace_uncounted(fixed.draws, matter, axis=-1))
-    return fixed.values + jnp.where(matter, again, 0)
+    return fixed.values + xp.where(matter, again, 0)
 
 
 def _products(
-    goal: Goal, values: Array, log_weights: Array, counted: Array, log_unit: Array
+    objective: Objective, values: Array, log_weights: Array, counted: Array, log_unit: Array
 ) -> tuple[Array, Array]:
-    """w f in its unit, and w, both kept within the range of floats."""
-    scaled, highest = log_weights - log_unit[:, None], int(math.log(jnp.finfo(values.dtype).max))
-    if goal.is_log:
-        terms = jnp.exp(jnp.where(counted, values + scaled, -jnp.inf))
+    """Compute w f in its unit, and w, both within the range of floats."""
+    scaled, highest = log_weights - log_unit[:, None], int(math.log(xp.finfo(values.dtype).max))
+    if objective.is_log:
+        terms = xp.exp(xp.where(counted, values + scaled, -xp.inf))
     else:
-        cap = jnp.where(values == 0, highest // 2, highest)  # leaves room for a derivative
-        terms = jnp.where(counted, values, 0) * jnp.exp(jnp.minimum(scaled, cap))
-    return terms, jnp.exp(jnp.minimum(log_weights, highest / 4))
+        cap = xp.where(values == 0, highest // 2, highest)  # leaves room for a derivative
+        terms = xp.where(counted, values, 0) * xp.exp(xp.minimum(scaled, cap))
+    return terms, xp.exp(xp.minimum(log_weights, highest / 4))
 
 
-def _rounding(integrand: Integrand, fixed: _Fixed, findings: Findings) -> Findings:
-    """Add the bias from rounded draws: in the sum of w f, or of f if it is self-normalised."""
-    points = integrand.points(fixed.draws)
-    top = jnp.max(fixed.log_weights)
-    weights = jnp.exp(fixed.log_weights - top)
-    center = 0 if integrand.goal.normalized else jnp.average(fixed.values, 1, weights)
+@phase
+def _rounding(integrand: Integrand, fixed: _Chunk, log_unit: Array) -> tuple[Array, Array]:
+    """Find the bias from rounded draws in the sum of w f, or of f, and count the evaluations."""
+    top = xp.max(fixed.log_weights)
+    weights = xp.exp(fixed.log_weights - top)
+    center = 0 if integrand.objective.normalized else xp.average(fixed.values, 1, weights)
 
     def f(x: PyTree) -> Array:
         value = ravel(integrand.f(x))
-        return jnp.exp(value + top - findings.log_unit) if integrand.goal.is_log else value - center
+        return xp.exp(value + top - log_unit) if integrand.objective.is_log else value - center
 
-    bias = rounding_bias(f, points, weights, integrand.log_ratio)
-    if not integrand.goal.normalized:
+    bias = rounding_bias(f, fixed.points, weights, integrand.log_ratio)
+    if not integrand.objective.normalized:
         bias *= len(weights) / weights.sum()
-    elif not integrand.goal.is_log:
-        bias *= jnp.exp(top - findings.log_unit)
-    probes = findings.probes + rounding_cost(points, weights)
-    return findings._replace(rounding=findings.rounding + bias, probes=probes)
+    elif not integrand.objective.is_log:
+        bias *= xp.exp(top - log_unit)
+    return bias, rounding_cost(fixed.points, weights)
 
 
-def _unresolved(integrand: Integrand, batch: Batch, terms: Array, findings: Findings) -> Findings:
+def _unresolved(
+    integrand: Integrand, batch: Batch, points: Array, terms: Array, findings: Findings
+) -> Findings:
     """Add the part of `terms` that is within a float of an end, or far out."""
     if integrand.ends is None:
         return findings
-    points = integrand.points(batch.draws)
-    marked = batch.unresolved
-    if integrand.open_sides is None:
-        marked = jax.vmap(integrand.ends.are_met, -1)(points)
+    marked = integrand.ends.are_met(points) if integrand.open_sides is None else batch.unresolved
     mass, probes = unresolved_mass(integrand.ends, integrand.log_f, points, terms, marked)
     return findings._replace(unresolved=findings.unresolved + mass, probes=findings.probes + probes)

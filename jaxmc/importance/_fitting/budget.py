@@ -1,15 +1,21 @@
 """How a budget of evaluations is divided between fitting and estimating."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 from jaxmc._core.checks import check_count
+from jaxmc._core.runtime.compile import phase
+
+T = TypeVar("T")
 
 MIN_BUDGET = 1000
 _MIN_STAGE, _MAX_STAGE = 64, 16384
 _NUM_STAGES, _MIN_STAGES, _MAX_STAGES = 16, 8, 32
 _MIN_SCRAMBLES = 16
 _USUAL_BUDGET = 100_000
+# In the unit of `draw_cost`. NumPy takes about as long for this as XLA does to compile it.
+_MAX_HOST_WORK = 2e8
 
 
 class Stages(NamedTuple):
@@ -57,6 +63,16 @@ def mixture_size(dimension: int, stage_size: int = 2048) -> tuple[int, int]:
     """The number of components, and their rank, that stages of this size can fit."""
     count = min(max(stage_size // (16 * dimension), 2), 8)
     return count, dimension if dimension <= 24 else 8
+
+
+def draw_cost(num_components: int, dimension: int) -> int:
+    """Count, roughly, the numbers that it takes to make and weigh one draw."""
+    return (num_components + 2) * (dimension + 4)
+
+
+def compile_if_large(fn: Callable[..., T], work: float) -> Callable[..., T]:
+    """Make `fn` a phase, if NumPy would be slow at so much `work`."""
+    return phase(fn) if work > _MAX_HOST_WORK else fn
 
 
 def check_budget(name: str, value: int) -> int:

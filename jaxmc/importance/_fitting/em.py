@@ -7,10 +7,11 @@ component that proposed the points, and toward equal coordinates and no correlat
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxmc._core.arrays import xp
+from jaxmc._core.runtime import control
 from jaxmc._core.trees import matmul, take
 from jaxmc.importance._proposal.components import Components
 from jaxmc.importance._proposal.mixture import TAIL
@@ -23,16 +24,18 @@ _MIN_EIGENVALUE = 1e-6
 def _seed(uniforms: Array, z: Array) -> Array:
     """A first assignment [components, n], to seeds far apart (Arthur and Vassilvitskii 2007)."""
     # Exponential races pick each seed with odds in proportion to its squared distance.
-    golden = np.arange(z.shape[1]) * (math.sqrt(5) - 1) / 2 % 1
+    phases = (np.arange(z.shape[1]) * (math.sqrt(5) - 1) / 2 % 1).astype(z.dtype) + uniforms[
+        :, None
+    ]
 
-    def add(nearest: Array, uniform: Array) -> tuple[Array, Array]:
-        times = -jnp.log((golden.astype(z.dtype) + uniform) % 1)
-        distances = total((z - z[:, jnp.argmax(nearest / times), None]) ** 2)
-        return jnp.minimum(nearest, distances), distances
+    def add(nearest: Array, times: Array) -> tuple[Array, Array]:
+        distances = total((z - z[:, xp.argmax(nearest / times), None]) ** 2)
+        return xp.minimum(nearest, distances), distances
 
-    nearest, distances = lax.scan(add, jnp.full_like(z[0], 1e20), uniforms)
+    times = -xp.log(phases - xp.floor(phases))
+    nearest, distances = control.scan(add, xp.full_like(z[0], 1e20), times)
     marks = (distances <= nearest).astype(z.dtype)
-    return marks / jnp.maximum(total(marks), 1)
+    return marks / xp.maximum(total(marks), 1)
 
 
 def _shrink(estimates: Array, variances: Array) -> Array:
@@ -44,33 +47,33 @@ def _shrink(estimates: Array, variances: Array) -> Array:
     squares = deviations**2 / variances
     is_ordinary = (squares < 4 + 2 * math.log(dimension)).astype(squares.dtype)
     pull = (total(is_ordinary, 1) - 3) / (total(squares * is_ordinary, 1) + 1e-6)
-    return estimates - is_ordinary * jnp.clip(pull, 0, 1)[:, None] * deviations
+    return estimates - is_ordinary * xp.clip(pull, 0, 1)[:, None] * deviations
 
 
 def _maximize(z: Array, shares: Array, ess: Array, parents: Components, pace: Array) -> Components:
     """The components for the points' `shares` [components, n], which sum to 1 over both axes."""
     _, dimension, rank = parents.basis.shape
-    sums = ess * matmul(shares, jnp.vstack([z, jnp.ones_like(z[0])]).T)
+    sums = ess * matmul(shares, xp.vstack([z, xp.ones_like(z[0])]).T)
     loc = (sums[:, :-1] + 1e-6 * parents.loc) / (sums[:, -1:] + 1e-6)
     prior = 2 + rank
     count = sums[:, -1:] + prior
 
     # The covariance has three parts: the points' own; the parent's, at an eighth of its volume; and
     # the step from the parent, which lengthens the next one (Hansen 2016, the CMA tutorial).
-    spread = (z - loc[:, :, None]) * jnp.sqrt(ess * shares / count)[:, None]
-    inherited = parents.scale * jnp.sqrt(prior / count) * 8 ** (-1 / dimension)
+    spread = (z - loc[:, :, None]) * xp.sqrt(ess * shares / count)[:, None]
+    inherited = parents.scale * xp.sqrt(prior / count) * 8 ** (-1 / dimension)
     excess = parents.basis * (parents.stretch[:, None] ** 2 - 1)
     step = pace * (loc - parents.loc)
     if rank == dimension:
         root = inherited[:, :, None] * parents.basis * parents.stretch[:, None]
         covariance = matmul(spread, spread.mT) + total(root[:, :, None] * root[:, None], 3)
         covariance += step[:, :, None] * step[:, None]
-        scale = jnp.maximum(jnp.sqrt(jnp.diagonal(covariance, axis1=1, axis2=2)), _MIN_SCALE)
+        scale = xp.maximum(xp.sqrt(xp.diagonal(covariance, axis1=1, axis2=2)), _MIN_SCALE)
         correlation = covariance / (scale[:, :, None] * scale[:, None])
-        eigenvalues, basis = jnp.linalg.eigh(correlation, symmetrize_input=False)
+        eigenvalues, basis = xp.eigh(correlation)
     else:
-        diagonal = inherited**2 * jnp.maximum(1 + total(excess * parents.basis, 2), 0)
-        scale = jnp.maximum(jnp.sqrt(jnp.sum(spread**2, axis=2) + diagonal + step**2), _MIN_SCALE)
+        diagonal = inherited**2 * xp.maximum(1 + total(excess * parents.basis, 2), 0)
+        scale = xp.maximum(xp.sqrt(xp.sum(spread**2, axis=2) + diagonal + step**2), _MIN_SCALE)
 
         def correlate(v: Array) -> Array:
             v /= scale[:, :, None]
@@ -81,20 +84,20 @@ def _maximize(z: Array, shares: Array, ess: Array, parents: Components, pace: Ar
 
         # A step of subspace iteration, led by the direction in which the mean has moved.
         old = parents.basis[:, :, :-1]
-        span = jnp.concatenate([(loc / scale)[:, :, None], correlate(old) - old], axis=2)
-        span, _ = jnp.linalg.qr(span)
-        eigenvalues, rotation = jnp.linalg.eigh(matmul(span.mT, correlate(span)))
-        order = jnp.argsort(-jnp.abs(eigenvalues - 1), axis=1)
-        eigenvalues = jnp.take_along_axis(eigenvalues, order, axis=1)
-        basis = matmul(span, jnp.take_along_axis(rotation, order[:, None], axis=2))
+        span = xp.concatenate([(loc / scale)[:, :, None], correlate(old) - old], axis=2)
+        span, _ = xp.qr(span)
+        eigenvalues, rotation = xp.eigh(matmul(span.mT, correlate(span)))
+        order = xp.argsort(-xp.abs(eigenvalues - 1), axis=1)
+        eigenvalues = xp.take_along_axis(eigenvalues, order, axis=1)
+        basis = matmul(span, xp.take_along_axis(rotation, order[:, None], axis=2))
 
     # Noise alone spreads the eigenvalues this far (Marchenko and Pastur 1967).
-    logs = jnp.log(jnp.maximum(eigenvalues, _MIN_EIGENVALUE))
-    logs *= jnp.maximum(1 - 4 * (dimension - 1) / count / (logs**2 + 1e-12), 0)
+    logs = xp.log(xp.maximum(eigenvalues, _MIN_EIGENVALUE))
+    logs *= xp.maximum(1 - 4 * (dimension - 1) / count / (logs**2 + 1e-12), 0)
     loc = _shrink(loc, scale**2 / count)
-    scale = jnp.exp(_shrink(jnp.log(scale), 0.5 / count))
-    tail = jnp.full_like(parents.tail, TAIL / math.sqrt(dimension))
-    return Components(loc, scale, basis, jnp.exp(logs / 2), tail)
+    scale = xp.exp(_shrink(xp.log(scale), 0.5 / count))
+    tail = xp.full_like(parents.tail, TAIL / math.sqrt(dimension))
+    return Components(loc, scale, basis, xp.exp(logs / 2), tail)
 
 
 def cluster(
@@ -106,18 +109,18 @@ def cluster(
     move, and 0 does not.
     """
     _, dimension, rank = previous.basis.shape
-    unit = Components.spherical(jnp.ones(1, z.dtype), dimension, rank, TAIL)
-    sources = jax.tree.map(lambda *parts: jnp.concatenate(parts), previous, unit)
+    unit = Components.spherical(xp.ones(1, z.dtype), dimension, rank, TAIL)
+    sources = jax.tree.map(lambda *parts: xp.concatenate(parts), previous, unit)
     densities, _ = sources.log_density(z)
     origins = (densities >= largest(densities)).astype(z.dtype).T
 
     def step(_: Array, state: tuple[Components, Array]) -> tuple[Components, Array]:
         shares = state[1] / z.shape[1]
         votes = matmul(shares, origins)
-        components = _maximize(z, shares, ess, take(sources, jnp.argmax(votes, axis=1)), pace)
-        logs = components.log_density(z)[0] + jnp.log(shares.sum(1, keepdims=True))
-        odds = jnp.exp(logs - largest(logs))
+        components = _maximize(z, shares, ess, take(sources, xp.argmax(votes, axis=1)), pace)
+        logs = components.log_density(z)[0] + xp.log(shares.sum(1, keepdims=True))
+        odds = xp.exp(logs - largest(logs))
         return components, odds / total(odds)
 
-    components, memberships = lax.fori_loop(0, num_steps, step, (previous, _seed(uniforms, z)))
+    components, memberships = control.fori_loop(0, num_steps, step, (previous, _seed(uniforms, z)))
     return components, memberships.mean(1)

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.runtime.control import when
 from jaxmc._core.statistics.bisection import bisect
 from jaxmc._core.trees import PyTree, ravel
@@ -19,37 +19,36 @@ _NORMALIZER_PRIORITY = 0.1
 LOG_NEGLIGIBLE = math.log(1e-5)
 
 
-class Goal(NamedTuple):
+class Objective(NamedTuple):
     """How to read what the user's function returns."""
 
     normalized: bool = True
     is_log: bool = False  # it gives log f
     is_event: bool = False  # it gives g, and f is the indicator of g < 0
 
-    def log_f(self, f: Callable[[PyTree], PyTree], x: PyTree) -> Array:
-        """log |f| [outputs] at one point."""
-        values = ravel(f(x))
-        return values if self.is_log else jnp.log(jnp.abs(values))
+    def log_of(self, f: Callable[[PyTree], PyTree]) -> Callable[[PyTree], Array]:
+        """Give log |f| [outputs], as a function of one point."""
+        return Partial(_log_f, self.is_log, f)
 
     def terms(
         self, values: Array, log_weights: Array, level: Array | float = 0.0
     ) -> tuple[Array, Array]:
         """log |w f| and the sign of f, from `values` [outputs, n]. NaN and inf count as 0."""
-        log_weights = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
+        log_weights = xp.where(log_weights < xp.inf, log_weights, -xp.inf)
         if self.is_event:
-            return jnp.where(values < level, log_weights, -jnp.inf), jnp.ones_like(values)
+            return xp.where(values < level, log_weights, -xp.inf), xp.ones_like(values)
         if not self.normalized:
-            weights = jax.nn.softmax(log_weights)
-            values -= jnp.sum(jnp.where(jnp.isfinite(values), values, 0) * weights, 1)[:, None]
-            values = jnp.vstack([values, jnp.ones_like(weights)])
-        logs = (values if self.is_log else jnp.log(jnp.abs(values))) + log_weights
-        signs = jnp.ones_like(values) if self.is_log else jnp.where(values < 0, -1.0, 1.0)
-        return jnp.where(logs < jnp.inf, logs, -jnp.inf), signs.astype(values.dtype)
+            weights = xp.softmax(log_weights)
+            values -= xp.sum(xp.where(xp.isfinite(values), values, 0) * weights, 1)[:, None]
+            values = xp.vstack([values, xp.ones_like(weights)])
+        logs = (values if self.is_log else xp.log(xp.abs(values))) + log_weights
+        signs = xp.ones_like(values) if self.is_log else xp.where(values < 0, -1.0, 1.0)
+        return xp.where(logs < xp.inf, logs, -xp.inf), signs.astype(values.dtype)
 
     def log_sizes(self, log_terms: Array) -> Array:
         """The log of each output's unit, [outputs, 1], so that all count alike."""
-        sizes = jax.nn.logsumexp(log_terms, axis=1, keepdims=True) - math.log(log_terms.shape[1])
-        sizes = jnp.where(sizes == -jnp.inf, 0, sizes)
+        sizes = xp.logsumexp(log_terms, axis=1, keepdims=True) - math.log(log_terms.shape[1])
+        sizes = xp.where(sizes == -xp.inf, 0, sizes)
         return sizes if self.normalized else sizes.at[-1].add(-math.log(_NORMALIZER_PRIORITY))
 
     def log_weights(self, log_terms: Array) -> Array:
@@ -59,20 +58,24 @@ class Goal(NamedTuple):
         return log_total(2 * (log_terms - self.log_sizes(log_terms))) / 2
 
 
+def _log_f(is_log: bool, f: Callable[[PyTree], PyTree], x: PyTree) -> Array:
+    return ravel(f(x)) if is_log else xp.log(xp.abs(ravel(f(x))))
+
+
 def relative_variance(log_weights: Array, log_ratio: Array | float = 0.0) -> Array:
     """The variance of one weight over its squared mean; inf if all are zero.
 
     It is for a proposal whose density is lower by `log_ratio` than that of these draws.
     """
-    top = jnp.max(log_weights)
-    second = len(log_weights) * jnp.sum(jnp.exp(2 * (log_weights - top) + log_ratio))
-    ratio = second / jnp.sum(jnp.exp(log_weights - top)) ** 2
-    return jnp.where(top == -jnp.inf, jnp.inf, jnp.maximum(ratio - 1, 0))
+    top = xp.max(log_weights)
+    second = len(log_weights) * xp.sum(xp.exp(2 * (log_weights - top) + log_ratio))
+    ratio = second / xp.sum(xp.exp(log_weights - top)) ** 2
+    return xp.where(top == -xp.inf, xp.inf, xp.maximum(ratio - 1, 0))
 
 
 def heaviest_nan(values: Array, log_weights: Array) -> Array:
     """The largest log weight of a draw at which the function is NaN."""
-    return jnp.max(jnp.where(jnp.isnan(values).any(0), log_weights, -jnp.inf))
+    return xp.max(xp.where(xp.isnan(values).any(0), log_weights, -xp.inf))
 
 
 def temper(log_weights: Array, ess: float) -> tuple[Array, Array, Array]:
@@ -81,18 +84,18 @@ def temper(log_weights: Array, ess: float) -> tuple[Array, Array, Array]:
     The tempered weights lead to a density part way from the proposal to the goal (Korba and Portier
     2022). Where few draws have any weight, half of them are enough. The largest weight is 1.
     """
-    wanted = jnp.minimum(ess, jnp.sum(log_weights > -jnp.inf, dtype=log_weights.dtype) / 2)
-    log_weights -= jnp.maximum(jnp.max(log_weights), jnp.finfo(log_weights.dtype).min)
+    wanted = xp.minimum(ess, xp.sum(log_weights > -xp.inf, dtype=log_weights.dtype) / 2)
+    log_weights -= xp.maximum(xp.max(log_weights), xp.finfo(log_weights.dtype).min)
 
     def effective(log_power: Array) -> Array:
-        weights = jnp.exp(jnp.exp(log_power) * log_weights)
-        return weights.sum() ** 2 / jnp.maximum(jnp.sum(weights**2), 1)
+        weights = xp.exp(xp.exp(log_power) * log_weights)
+        return weights.sum() ** 2 / xp.maximum(xp.sum(weights**2), 1)
 
     def search() -> tuple[Array, Array]:  # to 5% of the power
         low = bisect(lambda trial: effective(trial) >= wanted, zero - 24, zero, 9)[0]
-        return low, jnp.maximum(effective(low), wanted)
+        return low, xp.maximum(effective(low), wanted)
 
-    zero = jnp.zeros_like(wanted)
+    zero = xp.zeros_like(wanted)
     whole = effective(zero)
     log_power, reached = when(whole < wanted, search, (zero, whole))
-    return jnp.exp(log_power) * log_weights, jnp.exp(log_power), reached
+    return xp.exp(log_power) * log_weights, xp.exp(log_power), reached

@@ -1,4 +1,4 @@
-"""Fits the parameters of any proposal with optax, in one scan over stages.
+"""Fits the parameters of any proposal with optax.
 
 The variance gives no signal until the proposal overlaps the integrand, so the first stages minimise
 the cross-entropy to a tempered goal (Rubinstein 1997). Every stage takes many steps on one set of
@@ -7,60 +7,62 @@ evaluations.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jax import Array, lax
-from jax.sharding import Mesh
+from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.rules import replace_uncounted
-from jaxmc._core.runtime.control import materialize
+from jaxmc._core.runtime import control
+from jaxmc._core.runtime.compile import phase
 from jaxmc._core.runtime.devices import spread
 from jaxmc._core.runtime.optimizers import for_loop
 from jaxmc._core.runtime.progress import tick
-from jaxmc._core.trees import PyTree, as_float, partition, ravel
+from jaxmc._core.trees import PyTree, as_float, cast_like, partition, zeros_like
 from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._math.noise import normal
-from jaxmc.importance._fitting.budget import Stages
-from jaxmc.importance._fitting.objective import Goal, heaviest_nan, relative_variance, temper
+from jaxmc.importance._fitting.objective import heaviest_nan, relative_variance, temper
 from jaxmc.importance._fitting.polish import descend
-from jaxmc.importance._targets import log_weight
+from jaxmc.importance._fitting.stages import Learned, Task
+from jaxmc.importance._targets import log_weight_of
 
 _STEPS = 40  # in a stage
 _WIDE_SHARE = 0.25
 
 
-class Descended(NamedTuple):
+class _State(NamedTuple):
     arrays: list[Array]  # of the proposal
-    history: Array
+    of_optimizer: PyTree
+    misses: Array  # stages in a row without a hit
     values: Array  # [outputs, n], of the last stage
     log_weights: Array
-    heaviest_nan: Array
 
 
 def arrays_of(proposal: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
-    return partition(proposal, lambda leaf: isinstance(leaf, Array))
+    return partition(proposal, lambda leaf: isinstance(leaf, Array | np.ndarray))
 
 
-def _default_optimizer(proposal: Any) -> optax.GradientTransformation:
-    """Adam, slowing within each stage. Parameters with known sets move in their natural units."""
-    rate = 0.2 if protocol.has_known_sets(proposal) else 0.01
-    slowing = optax.cosine_decay_schedule(rate, _STEPS)
-    return optax.adam(lambda step: slowing(step % _STEPS), b1=0.7, b2=0.9)
+def _optimizer(task: Task, start: Any) -> optax.GradientTransformationExtraArgs:
+    """Default to Adam, slowing within each stage. Known sets give parameters natural units."""
+    slowing = optax.cosine_decay_schedule(0.2 if protocol.has_known_sets(start) else 0.01, _STEPS)
+    adam = optax.adam(lambda step: slowing(step % _STEPS), b1=0.7, b2=0.9)
+    return for_loop(task.optimizer, adam, protocol.unconstrain(start)[0])
 
 
-def _draw(key: Array, proposal: Any, n: int, stray: Array) -> tuple[PyTree, Array]:
-    """Draws, and the log of their density over the proposal's.
+def _draw(key: Array, proposal: Any, n: int, misses: Array) -> tuple[PyTree, Array]:
+    """Draw, and give the log of the draws' density over the proposal's.
 
     A share of them is spread wider, to find a first hit and to show the loss the proposal's tails.
-    `stray` counts the stages in a row that had no hit.
     """
     dimension = protocol.standard_size(proposal)
     if not dimension:
         return protocol.draw(proposal, key, n), jnp.zeros(n)
-    scale = (1 + 2 / math.sqrt(dimension)) * 2.0 ** (stray % 3)
+    scale = (1 + 2 / math.sqrt(dimension)) * 2.0 ** (misses % 3)
     z = normal(key, (n, dimension), jnp.result_type(float))
     z *= jnp.where(jnp.arange(n) < _WIDE_SHARE * n, scale, 1)[:, None]
     log_wide = jnp.sum(z**2, axis=1) * (1 - scale**-2) / 2 - dimension * jnp.log(scale)
@@ -68,63 +70,65 @@ def _draw(key: Array, proposal: Any, n: int, stray: Array) -> tuple[PyTree, Arra
     return jax.vmap(lambda z: protocol.from_standard(proposal, z))(z), log_ratio
 
 
-def fit_parameters(
-    key: Array,
-    f: Callable[[PyTree], PyTree],
-    log_target: Callable[[PyTree], Array],
-    goal: Goal,
-    start: Any,
-    stages: Stages,
-    optimizer: optax.GradientTransformation | None,
-    mesh: Mesh | None,
-    progress: bool,
-) -> Descended:
-    optimizer = for_loop(optimizer, _default_optimizer(start), protocol.unconstrain(start)[0])
-    arrays, combine = arrays_of(start)
+def fit_parameters(key: Array, task: Task, start: Any, progress: bool) -> Learned:
+    """Fit a proposal like `start`. Here `task.evaluate` takes a point, not its unit normals."""
 
-    def log_probs(proposal: Any, draws: PyTree) -> Array:
-        return as_float(jax.vmap(lambda x: protocol.log_prob(proposal, x))(draws))
-
-    def evaluate(key: Array, proposal: Any, stray: Array) -> tuple[PyTree, Array, Array, Array]:
-        draws, log_ratio = spread(materialize(_draw(key, proposal, stages.size, stray)), mesh)
-        log_weights = jax.vmap(lambda x: log_weight(log_target, proposal, x))(draws) - log_ratio
-        values = jax.vmap(lambda x: ravel(f(x)), out_axes=1)(draws)
-        return draws, values.astype(log_weights.dtype), log_weights, log_ratio
-
-    def run_stage(carry: tuple, inputs: tuple[Array, Array]) -> tuple:
-        (arrays, state, stray, _), (stage, key) = carry, inputs
-        proposal = combine(arrays)
-        draws, values, log_weights, log_ratio = evaluate(key, proposal, stray)
-        log_goal = goal.log_weights(goal.terms(values, log_weights)[0])
-        tempered, power, _ = temper(log_goal, stages.size / 10)
-        is_hit = tempered > -jnp.inf
-        draws = replace_uncounted(draws, is_hit)
-        log_sampling = log_probs(proposal, draws) + log_ratio
-        free, rebuild = protocol.unconstrain(proposal)
-
-        def loss(free: PyTree, _: Array) -> Array:
-            gain = log_probs(rebuild(free), draws) - log_sampling
-            cross_entropy = -jnp.sum(jax.nn.softmax(tempered) * gain)
-            log_second_moment = jax.nn.logsumexp(2 * tempered - gain)
-            is_close = (power == 1) & (stage >= stages.number // 2)
-            return jnp.where(is_close, log_second_moment, cross_entropy)
-
-        # With a handful of hits the optimum is a spike, so only part of the way is gone.
-        moved, state = descend(loss, free, jnp.arange(_STEPS), optimizer, state)
-        trust = is_hit.sum() / (is_hit.sum() + 8.0)
-        moved = jax.tree.map(lambda a, b: (a + trust * (b - a)).astype(a.dtype), free, moved)
-        new = [x.astype(a.dtype) for x, a in zip(arrays_of(rebuild(moved))[0], arrays, strict=True)]
-        stray = jnp.where(is_hit.any(), 0, stray + 1)
-        variance = relative_variance(log_goal, log_ratio)
+    def step(state: _State, stage: Array) -> tuple[_State, tuple[Array, Array]]:
+        result = _stage(key, task, start, state, stage)
         if progress:
-            tick("fitting", stage + 1, stages.number, mesh)
-        carry = new, state, stray, (values, log_weights)
-        return carry, (variance, heaviest_nan(values, log_weights))
+            tick("fitting", stage + 1, task.stages.number, task.mesh)
+        return result
 
-    free, _ = protocol.unconstrain(start)
-    shapes = jax.eval_shape(lambda: evaluate(jax.random.key(0), start, jnp.int32(0))[1:3])
-    carry = arrays, optimizer.init(free), jnp.int32(0), jax.tree.map(jnp.zeros_like, shapes)
-    inputs = jnp.arange(stages.number), jax.random.split(key, stages.number)
-    figures: tuple[Array, Array]
-    (arrays, _, _, (values, log_weights)), figures = lax.scan(run_stage, carry, inputs)
-    return Descended(arrays, figures[0], values, log_weights, jnp.max(figures[1]))
+    state, (history, nans) = control.scan(step, _first(task, start), xp.arange(task.stages.number))
+    return Learned(state.arrays, history, state.values, state.log_weights, nans.max())
+
+
+def _weigh(key: Array, task: Task, proposal: Any, misses: Array) -> tuple[PyTree, ...]:
+    """Return draws, their values and log weights, and the log of their density over `proposal`."""
+    drawn = control.materialize(_draw(key, proposal, task.stages.size, misses))
+    draws, log_ratio = spread(drawn, task.mesh)
+    values, log_targets = jax.vmap(task.evaluate, out_axes=-1)(draws)
+    log_weights = jax.vmap(partial(log_weight_of, proposal))(draws, log_targets) - log_ratio
+    return draws, values.astype(log_weights.dtype), log_weights, log_ratio
+
+
+@partial(phase, is_brief=True)
+def _first(task: Task, start: Any) -> _State:
+    state, misses = _optimizer(task, start).init(protocol.unconstrain(start)[0]), jnp.int32(0)
+    shapes = jax.eval_shape(lambda: _weigh(jax.random.key(0), task, start, misses)[1:3])
+    return _State(arrays_of(start)[0], state, misses, *zeros_like(shapes))
+
+
+@phase
+def _stage(
+    key: Array, task: Task, start: Any, state: _State, stage: Array
+) -> tuple[_State, tuple[Array, Array]]:
+    """Draw, evaluate and descend. Also return the relative variance and the heaviest NaN."""
+    proposal, objective = arrays_of(start)[1](state.arrays), task.objective
+    stage_key = jax.random.fold_in(key, stage)
+    draws, values, log_weights, log_ratio = _weigh(stage_key, task, proposal, state.misses)
+    log_goal = objective.log_weights(objective.terms(values, log_weights)[0])
+    tempered, power, _ = temper(log_goal, task.stages.size / 10)
+    is_hit = tempered > -jnp.inf
+    draws = replace_uncounted(draws, is_hit)
+
+    def log_probs(proposal: Any) -> Array:
+        return as_float(jax.vmap(partial(protocol.log_prob, proposal))(draws))
+
+    def loss(free: PyTree, _: Array) -> Array:
+        gain = log_probs(rebuild(free)) - log_sampling
+        cross_entropy = -jnp.sum(jax.nn.softmax(tempered) * gain)
+        log_second_moment = jax.nn.logsumexp(2 * tempered - gain)
+        is_close = (power == 1) & (stage >= task.stages.number // 2)
+        return jnp.where(is_close, log_second_moment, cross_entropy)
+
+    log_sampling, (free, rebuild) = log_probs(proposal) + log_ratio, protocol.unconstrain(proposal)
+    optimizer = _optimizer(task, start)
+    moved, of_optimizer = descend(loss, free, jnp.arange(_STEPS), optimizer, state.of_optimizer)
+    # With a handful of hits the optimum is a spike, so only part of the way is gone.
+    trust = is_hit.sum() / (is_hit.sum() + 8.0)
+    moved = jax.tree.map(lambda a, b: (a + trust * (b - a)).astype(a.dtype), free, moved)
+    arrays = cast_like(arrays_of(rebuild(moved))[0], state.arrays)
+    misses = jnp.where(is_hit.any(), 0, state.misses + 1)
+    figures = relative_variance(log_goal, log_ratio), heaviest_nan(values, log_weights)
+    return _State(arrays, of_optimizer, misses, values, log_weights), figures

@@ -1,18 +1,19 @@
-"""The last step of a fit: optax minimises the variance over evaluations that were already made."""
+"""The last step of a fit: gradient descent on the variance, over evaluations already made."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxmc._core.runtime.control import materialize
+from jaxmc._core.arrays import xp
+from jaxmc._core.runtime.compile import phase
+from jaxmc._core.runtime.control import materialize, scan
 from jaxmc._core.runtime.optimizers import for_loop, take_step
 from jaxmc._core.trees import PyTree, matmul, select
 from jaxmc.importance._draws import spaced_indices
-from jaxmc.importance._proposal.components import Components, radial_log_density
+from jaxmc.importance._proposal.components import Components, radial_log_density, radial_slopes
 from jaxmc.importance._proposal.mixture import (
     DEFENSIVE_SHARE,
     Blend,
@@ -22,6 +23,7 @@ from jaxmc.importance._proposal.mixture import (
 from jaxmc.importance._proposal.reductions import total
 
 _TAIL_RANGE = (0.005, 0.5)
+_RATE, _MEMORIES = 0.03, (0.7, 0.999)  # of Adam
 
 
 def descend(
@@ -31,7 +33,7 @@ def descend(
     optimizer: optax.GradientTransformationExtraArgs,
     state: PyTree,
 ) -> tuple[PyTree, PyTree]:
-    """One step on `loss(free, batch)` for each of `batches`. Steps that go astray are undone."""
+    """Take a step on `loss(free, batch)` for each of `batches`. Steps that go astray are undone."""
 
     def step(carry: tuple[PyTree, ...], batch: PyTree) -> tuple[tuple[PyTree, ...], None]:
         sound, free, state = carry
@@ -40,55 +42,6 @@ def descend(
 
     sound, _, state = lax.scan(step, (free, free, state), batches)[0]
     return sound, state
-
-
-class _Move(NamedTuple):
-    """A change of the components. Its numbers have no units, and are few in any dimension."""
-
-    shift: Array  # [components, rank]
-    log_stretch: Array  # [components, rank]
-    log_scale: Array  # [components], of the directions outside the basis
-    tail: Array
-    log_weights: Array
-
-    @staticmethod
-    def of(free: Array, blend: Blend) -> "_Move":
-        """From `free` [components, 2 * rank + 3], which is zero for no change."""
-        _, dimension, rank = blend.components.basis.shape
-        low, high = (bound / math.sqrt(dimension) for bound in _TAIL_RANGE)
-        tail = jnp.clip(blend.components.tail * jnp.exp(4 * free[:, -2]), low, high)
-        weights = (blend.weights + 1e-20) * jnp.exp(free[:, -1])
-        log_scale = free[:, -3] / math.sqrt(dimension) * (rank < dimension)
-        log_weights = jnp.log(weights / total(weights))
-        return _Move(free[:, :rank], free[:, rank:-3], log_scale, tail, log_weights)
-
-    def log_densities(self, old: Components, features: Array) -> tuple[Array, Array]:
-        """The moved components' weighted log densities, as fitted and as drawn from."""
-        _, dimension, rank = old.basis.shape
-        gains, rest = jnp.exp(-2 * self.log_stretch), jnp.exp(-2 * self.log_scale)
-        constant = total(gains * self.shift**2, 1)
-        terms = jnp.column_stack([gains, -2 * gains * self.shift, rest, constant])
-        squares = matmul(terms[:, None], features)[:, 0]
-        log_volume = old.log_volume + total(self.log_stretch, 1)
-        log_factor = self.log_weights - log_volume - (dimension - rank) * self.log_scale
-        radial, squares = radial_log_density(squares, self.tail[:, None], dimension)
-        fitted = radial + log_factor[:, None]
-        return fitted, fitted + log_inflation(squares, dimension)
-
-    def apply(self, blend: Blend) -> Blend:
-        old, log_scale = blend.components, self.log_scale[:, None]
-        loc = old.loc + old.scale * total(old.basis * (old.stretch * self.shift)[:, None], 2)
-        scale = old.scale * jnp.exp(log_scale)
-        stretch = old.stretch * jnp.exp(self.log_stretch - log_scale)
-        components = Components(loc, scale, old.basis, stretch, self.tail)
-        return blend._replace(components=components, weights=jnp.exp(self.log_weights))
-
-
-def _features(components: Components, z: Array) -> Array:
-    """[components, 2 * rank + 2, n], in which a moved component's squared radius is linear."""
-    along, rest = components.whiten(z)
-    ones = jnp.ones_like(along[:, :1])
-    return jnp.hstack([along**2, along, (ones[:, 0] * rest)[:, None], ones])
 
 
 def polish(
@@ -106,24 +59,102 @@ def polish(
     proposal, the loss is the integral of (t - m)² / q: the variance once m is a control variate.
     Unlike the integral of t² / q, which it equals but for a constant, its noise vanishes at m = t.
     """
-    old = blend.components
     # Batches are drawn from t plus the draws' own density, which covers m as well.
     log_target = log_weights + log_sampling + math.log(len(log_weights))
-    log_cover = jnp.logaddexp(log_target, log_sampling) - math.log(2)
+    log_cover = xp.logaddexp(log_target, log_sampling) - math.log(2)
     chosen = spaced_indices(offset, log_cover - log_sampling, math.prod(shape))
-    ratios = jnp.exp(jnp.stack([log_target, log_defensive_density(z)]) - log_cover)
-    table = jnp.vstack([ratios, log_cover, z]).T
+    ratios = xp.exp(xp.stack([log_target, log_defensive_density(z)]) - log_cover)
+    table = xp.vstack([ratios, log_cover, z]).T
+    batches = xp.moveaxis(table[chosen.reshape(shape[::-1]).T], 1, 2)
+    free = xp.zeros((len(blend.weights), 2 * blend.components.stretch.shape[1] + 3), z.dtype)
+    if optimizer is None:
+        return _moved(blend, _adam(blend, free, batches))
+    return _moved(blend, _optimize(optimizer, blend, free, batches))
 
+
+def _moved(blend: Blend, free: Array) -> Blend:
+    """Move the components by `free`, which has no units and is small in any dimension.
+
+    Its columns are the shift and the log stretch along the basis, the log scale of the other
+    directions, the log tail and the log weight.
+    """
+    old, (_, dimension, rank) = blend.components, blend.components.basis.shape
+    log_scale = free[:, -3:-2] * ((rank < dimension) / math.sqrt(dimension))
+    components = Components(
+        old.loc + old.scale * total(old.basis * (old.stretch * free[:, :rank])[:, None], 2),
+        old.scale * xp.exp(log_scale),
+        old.basis,
+        old.stretch * xp.exp(free[:, rank:-3] - log_scale),
+        xp.clip(old.tail * xp.exp(4 * free[:, -2]), *_tail_range(dimension)),
+    )
+    weights = (blend.weights + 1e-20) * xp.exp(free[:, -1])
+    return blend._replace(components=components, weights=weights / total(weights))
+
+
+def _tail_range(dimension: int) -> tuple[float, float]:
+    return _TAIL_RANGE[0] / math.sqrt(dimension), _TAIL_RANGE[1] / math.sqrt(dimension)
+
+
+def loss_and_gradient(blend: Blend, free: Array, batch: Array) -> tuple[Array, Array]:
+    """Compute the loss of `polish`. With the gradient written out, NumPy can descend it."""
+    (target, defensive, cover), z, moved = batch[:3], batch[3:], _moved(blend, free)
+    new, (dimension, rank) = moved.components, blend.components.basis.shape[1:]
+    along, rest = new.whiten(z)
+    squares, tail = total(along**2, 1) + rest, new.tail[:, None]
+    logs, before = radial_log_density(squares, tail, dimension)
+    logs += (xp.log(moved.weights) - new.log_volume)[:, None] - cover
+    slope, offset = log_inflation(dimension)
+    fitted = xp.exp(xp.minimum(logs, 20))
+    drawn = (1 - DEFENSIVE_SHARE) * xp.exp(xp.minimum(logs + slope * before + offset, 20))
+    misfit = target - total(fitted)
+    ratio = misfit / (total(drawn) + defensive + 1e-6)
+    variance = xp.sum(misfit * ratio) + 1e-8 * len(cover)
+
+    of_drawn = -(ratio**2) * drawn
+    of_logs = of_drawn - 2 * ratio * fitted
+    of_squares, of_tail = radial_slopes(
+        squares, before, tail, dimension, (of_logs, slope * of_drawn)
+    )
+    of_weight, (low, high) = of_logs.sum(1), _tail_range(dimension)
+    of_scale = -2 * xp.sum(of_squares * rest, 1) - (dimension - rank) * of_weight
+    columns = [
+        -2 * matmul(along, of_squares[..., None])[..., 0] * xp.exp(-free[:, rank:-3]),
+        -2 * matmul(along**2, of_squares[..., None])[..., 0] - of_weight[:, None],
+        of_scale / math.sqrt(dimension),
+        xp.where((new.tail > low) & (new.tail < high), 4 * new.tail * of_tail, 0),
+        of_weight - moved.weights * total(of_weight),
+    ]
+    return xp.log(variance / len(cover)), xp.column_stack(columns) / variance
+
+
+def _adam(blend: Blend, free: Array, batches: Array) -> Array:
+    """Run Adam (Kingma and Ba 2015), at a rate that falls as a cosine."""
+    steps, (short, long) = np.arange(len(batches)), _MEMORIES
+    rates = _RATE * (1 + np.cos(np.pi * steps / len(steps))) / 2 / (1 - short ** (steps + 1))
+    schedule = np.column_stack([rates, 1 - long ** (steps + 1)]).astype(free.dtype)
+
+    def step(
+        state: tuple[Array, ...], inputs: tuple[Array, Array]
+    ) -> tuple[tuple[Array, ...], None]:
+        (free, mean, square), (batch, (rate, bias)) = state, inputs
+        gradient = materialize(loss_and_gradient(blend, free, batch)[1])
+        gradient = xp.where(xp.isfinite(gradient), gradient, 0)
+        mean, square = (
+            short * mean + (1 - short) * gradient,
+            long * square + (1 - long) * gradient**2,
+        )
+        return (free - rate * mean / (xp.sqrt(square / bias) + 1e-8), mean, square), None
+
+    start: tuple[Array, ...] = free, free, free
+    return scan(step, start, (batches, schedule))[0][0]
+
+
+@phase
+def _optimize(
+    optimizer: optax.GradientTransformation, blend: Blend, free: Array, batches: Array
+) -> Array:
     def loss(free: Array, batch: Array) -> Array:
-        rows = table[batch].T
-        target, defensive, cover, points = *rows[:3], rows[3:]
-        logs = _Move.of(free, blend).log_densities(old, materialize(_features(old, points)))
-        mixture, drawn = (jnp.exp(jnp.minimum(x - cover, 20)).sum(0) for x in logs)
-        proposal = (1 - DEFENSIVE_SHARE) * drawn + defensive + 1e-6
-        return jnp.log(jnp.mean((target - mixture) ** 2 / proposal) + 1e-8)
+        return loss_and_gradient(blend, free, batch)[0]
 
-    free = jnp.zeros((len(old.stretch), 2 * old.stretch.shape[1] + 3), z.dtype)
-    default = optax.adam(optax.cosine_decay_schedule(0.03, shape[0]), b1=0.7)
-    regular = for_loop(optimizer, default, free)
-    free, _ = descend(loss, free, chosen.reshape(shape[::-1]).T, regular, regular.init(free))
-    return _Move.of(free, blend).apply(blend)
+    regular = for_loop(optimizer, optimizer, free)
+    return descend(loss, free, batches, regular, regular.init(free))[0]

@@ -4,9 +4,11 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxmc._core.arrays import xp
+from jaxmc._core.runtime import control
+from jaxmc._core.trees import take
 from jaxmc.importance._proposal.mixture import Blend
 from jaxmc.importance._proposal.reductions import log_total
 
@@ -27,29 +29,27 @@ class Pool(NamedTuple):
 
     @staticmethod
     def empty(blend: Blend, outputs: int, stage_size: int) -> "Pool":
-        zeros = jnp.zeros(_WINDOW * stage_size, blend.weights.dtype)
-        z, values = (
-            jnp.tile(zeros, (rows, 1)) for rows in (blend.components.loc.shape[1], outputs)
-        )
-        blends = jax.tree.map(lambda x: jnp.stack([x] * _WINDOW), blend)
-        return Pool(
-            Sample(z, values, zeros - jnp.inf), blends, jnp.tile(zeros, (_WINDOW, 1)), zeros
-        )
+        zeros = xp.zeros(_WINDOW * stage_size, blend.weights.dtype)
+        z, values = (xp.tile(zeros, (rows, 1)) for rows in (blend.components.loc.shape[1], outputs))
+        blends = jax.tree.map(lambda x: xp.stack([x] * _WINDOW), blend)
+        return Pool(Sample(z, values, zeros - xp.inf), blends, xp.tile(zeros, (_WINDOW, 1)), zeros)
 
     @property
     def log_weights(self) -> Array:
         return self.sample.log_target - self.log_sampling
 
-    def add(self, stage: Array, blend: Blend, sample: Sample, log_ratio: Array) -> "Pool":
-        """Replace the oldest draws by `sample`, from `blend`, which has `log_ratio` at the pool."""
+    def add(self, stage: Array, blend: Blend, sample: Sample, at_pool: Array, own: Array) -> "Pool":
+        """Replace the oldest draws by `sample`, from `blend`, which has these log ratios."""
         slot = stage % _WINDOW
         blends = jax.tree.map(lambda old, new: old.at[slot].set(new), self.blends, blend)
-        at_new = jax.vmap(lambda blend: blend.log_ratio(sample.z, use_axes=False)[0])(blends)
-        log_ratios = _put(self.log_ratios.at[slot].set(log_ratio), at_new, slot)
-        filled = jnp.where((jnp.arange(_WINDOW) <= stage)[:, None], log_ratios, -jnp.inf)
+        others = take(self.blends, (slot + xp.arange(1, _WINDOW)) % _WINDOW)
+        at_new = control.vmap(lambda x: x.densities(sample.z, use_axes=False).log_ratio)(others)
+        at_new = xp.vstack([own, at_new])[(xp.arange(_WINDOW) - slot) % _WINDOW]
+        log_ratios = _put(self.log_ratios.at[slot].set(at_pool), at_new, slot)
+        filled = xp.where((xp.arange(_WINDOW) <= stage)[:, None], log_ratios, -xp.inf)
         sample = jax.tree.map(lambda old, new: _put(old, new, slot), self.sample, sample)
         return Pool(sample, blends, log_ratios, log_total(filled) - math.log(_WINDOW))
 
 
 def _put(old: Array, new: Array, slot: Array) -> Array:
-    return lax.dynamic_update_slice_in_dim(old, new, slot * new.shape[-1], axis=-1)
+    return xp.dynamic_update_slice_in_dim(old, new, slot * new.shape[-1], axis=-1)

@@ -2,28 +2,52 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.runtime.compile import phase
 from jaxmc.importance._estimate.resolution import Ends
 
-NUM_SCANNED = 256  # half on each side of zero, a factor of 3.5 apart
-LEAST_BUDGET = 16 * NUM_SCANNED
+_NUM_SCANNED = 256  # half on each side of zero, a factor of 3.5 apart
+_LEAST_BUDGET = 16 * _NUM_SCANNED
 _LOG_REACH = math.log(1e34)  # leaves room in float32 for tails beyond the largest
 _LOG_USUAL = math.log(100)  # within it the fit finds the mass by itself
 _LOG_NEGLIGIBLE = math.log(1e-4)
-MAX_CORE_DIMENSION = 32
+_MAX_CORE_DIMENSION = 32
 _NUM_CORE_SCANNED = 128  # a factor of 3 apart
 _WIDE = 100  # times the core
 
 
-def find_unit(log_f: Callable[[Array], Array], ends: Ends) -> Array:
-    """1 if the diagonal has mass near that distance, or else the distance at which it has most."""
+class Scan(NamedTuple):
+    unit: Array | float
+    cores: Array | None
+    spent: int  # evaluations
+    reserved: int  # even where known limits do not need them, so that jit changes no draw
+
+
+def scan_box(
+    log_f: Callable[[Array], Array], ends: Ends, budget: int, is_open: bool, may_hold_zero: bool
+) -> Scan:
+    for_unit = _NUM_SCANNED * (is_open and budget >= _LEAST_BUDGET)
+    for_cores = _NUM_CORE_SCANNED + 2 * ends.low.size
+    for_cores *= budget >= _LEAST_BUDGET and ends.low.size <= _MAX_CORE_DIMENSION
+    unit = detached(lambda: _find_unit(log_f, ends)) if for_unit else 1.0
+    has_cores = bool(for_cores) and may_hold_zero
+    cores = detached(lambda: _find_cores(log_f, ends, unit)) if has_cores else None
+    return Scan(unit, cores, for_unit + for_cores * has_cores, for_unit + for_cores)
+
+
+@partial(phase, is_brief=True)
+def _find_unit(log_f: Callable[[Array], Array], ends: Ends) -> Array:
+    """Give 1 if the diagonal has mass near that distance, or else the distance with the most."""
     has_low, has_high = jnp.isfinite(ends.low), jnp.isfinite(ends.high)
-    logs = np.linspace(-_LOG_REACH, _LOG_REACH, NUM_SCANNED // 2)
+    logs = np.linspace(-_LOG_REACH, _LOG_REACH, _NUM_SCANNED // 2)
 
     def log_mass(distance: Array) -> Array:
         from_low = jnp.where(has_high, ends.low / 2 + ends.high / 2, ends.low + abs(distance))
@@ -41,11 +65,8 @@ def find_unit(log_f: Callable[[Array], Array], ends: Ends) -> Array:
     return jnp.where(is_elsewhere, distances[0, best], 1)
 
 
-def count_core_probes(dimension: int) -> int:
-    return _NUM_CORE_SCANNED + 2 * dimension
-
-
-def find_cores(log_f: Callable[[Array], Array], ends: Ends, unit: Array | float) -> Array:
+@partial(phase, is_brief=True)
+def _find_cores(log_f: Callable[[Array], Array], ends: Ends, unit: Array | float) -> Array:
     """Find the distance from zero that holds the mass, on axes that are far wider; else give 0.
 
     A scan along the diagonal finds one distance. Then each axis has to show that little is far out.

@@ -86,7 +86,7 @@ class Adaptive(Node):
         noise = normal(noise_key, (blend.components.loc.shape[1], n), dtype)
         z = blend.transform(jax.random.uniform(select_key, (n,), dtype), noise)
         draws = jax.vmap(lambda z: protocol.from_standard(self.reference, z), 1)(z)
-        return draws, blend.log_ratio(z)[0]
+        return draws, blend.densities(z).log_ratio
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> PyTree:
         n = math.prod(shape)
@@ -101,7 +101,7 @@ class Adaptive(Node):
         shape = log_reference.shape
         flat = jax.tree.map(lambda x: jnp.reshape(x, (-1, *jnp.shape(x)[len(shape) :])), x)
         z = jax.vmap(lambda x: protocol.to_standard(self.reference, x), out_axes=1)(flat)
-        total = log_reference + self._blend.log_ratio(z)[0].reshape(shape)
+        total = log_reference + self._blend.densities(z).log_ratio.reshape(shape)
         return jnp.where(log_reference == -jnp.inf, -jnp.inf, total)
 
 

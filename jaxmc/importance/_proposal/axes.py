@@ -5,12 +5,13 @@ It is exact for any integrand that is a product over the axes, and keeps Sobol p
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from scipy.special import ndtr
 
+from jaxmc._core.arrays import xp
+from jaxmc._core.runtime import control
 from jaxmc._core.trees import matmul
 from jaxmc.distributions._math.noise import normal_quantile
 from jaxmc.importance._proposal.reductions import count_above, total
@@ -28,8 +29,8 @@ class AxisMap(NamedTuple):
     knots: Array  # [dimension, bins + 1]
 
     @staticmethod
-    def identity(dimension: int, dtype: jnp.dtype) -> "AxisMap":
-        knots = jnp.tile(jnp.linspace(-_REACH, _REACH, _NUM_BINS + 1, dtype=dtype), (dimension, 1))
+    def identity(dimension: int, dtype: DTypeLike) -> "AxisMap":
+        knots = xp.tile(xp.linspace(-_REACH, _REACH, _NUM_BINS + 1, dtype=dtype), (dimension, 1))
         return AxisMap(knots[:, 0], knots[:, 1] - knots[:, 0], knots)
 
     def transform(self, noise: Array) -> Array:
@@ -41,27 +42,27 @@ class AxisMap(NamedTuple):
     def log_density(self, z: Array) -> tuple[Array, Array]:
         """[n], without the normal's constant; and the noise's squared radius."""
         position = (z - self.start[:, None]) / self.width[:, None]
-        index = jnp.clip(position, 0, _NUM_BINS - 1).astype(jnp.int32)
+        index = xp.clip(position, 0, _NUM_BINS - 1).astype(xp.int32)
         knot, gap = self._bins(index)
         noise = knot + gap * (position - index)
         squares = total(noise**2)
-        return total(jnp.log(gap / self.width[:, None])) - squares / 2, squares
+        return total(xp.log(gap / self.width[:, None])) - squares / 2, squares
 
     def _bins(self, index: Array) -> tuple[Array, Array]:
-        knot = jnp.take_along_axis(self.knots, index, axis=1, mode="clip")
-        return knot, jnp.take_along_axis(jnp.diff(self.knots), index, axis=1, mode="clip")
+        knot = xp.take_along_axis(self.knots, index, axis=1, mode="clip")
+        return knot, xp.take_along_axis(xp.diff(self.knots), index, axis=1, mode="clip")
 
 
 def fit_axes(z: Array, weights: Array) -> AxisMap:
     """The map with the marginals of `z` [dimension, n] under `weights` [n], which sum to 1."""
     mean = matmul(z, weights)
-    deviation = jnp.maximum(jnp.sqrt(matmul((z - mean[:, None]) ** 2, weights)), 1e-5)
+    deviation = xp.maximum(xp.sqrt(matmul((z - mean[:, None]) ** 2, weights)), 1e-5)
     start, width = mean - _REACH * deviation, 2 * _REACH * deviation / _NUM_BINS
     position = (z - start[:, None]) / width[:, None] + 1
-    index = jnp.clip(position, 0, _NUM_BINS + 1).astype(jnp.int32)
-    powers = jnp.stack([weights, weights**2], axis=1)
-    empty = jnp.zeros((_NUM_BINS + 2, 2), z.dtype)
-    masses, squares = jnp.unstack(jax.vmap(lambda i: empty.at[i].add(powers))(index), axis=2)
+    index = xp.clip(position, 0, _NUM_BINS + 1).astype(xp.int32)
+    powers = xp.stack([weights, weights**2], axis=1)
+    empty = xp.zeros((_NUM_BINS + 2, 2), z.dtype)
+    masses, squares = xp.unstack(control.vmap(lambda i: empty.at[i].add(powers))(index), axis=2)
 
     # One draw's worth of a wider normal fills the bins that no draw reached.
     edges = np.linspace(-_REACH, _REACH, _NUM_BINS + 1)
@@ -70,7 +71,7 @@ def fit_axes(z: Array, weights: Array) -> AxisMap:
     counts = masses**2 / (squares + filler**2)
     masses = masses.at[:, 1:-1].set(_smooth(masses[:, 1:-1], counts[:, 1:-1]))
     masses /= masses.sum(1, keepdims=True)
-    is_below = jnp.asarray(np.tri(_NUM_BINS + 1, _NUM_BINS + 2).T, z.dtype)
+    is_below = xp.asarray(np.tri(_NUM_BINS + 1, _NUM_BINS + 2).T, z.dtype)
     knots = normal_quantile(matmul(masses, is_below), matmul(masses, 1 - is_below))
     return AxisMap(start, width, knots)
 
@@ -82,4 +83,4 @@ def _smooth(masses: Array, counts: Array) -> Array:
     """
     differences = np.diff(np.eye(_NUM_BINS, dtype=masses.dtype), n=3, axis=0)
     system = counts[:, None] * np.eye(_NUM_BINS) + _STIFFNESS * (differences.T @ differences)
-    return jnp.exp(jnp.linalg.solve(system, (counts * jnp.log(masses))[:, :, None])[:, :, 0])
+    return xp.exp(xp.solve(system, (counts * xp.log(masses))[:, :, None])[:, :, 0])

@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.trees import matmul
 from jaxmc.importance._proposal.reductions import total
 
@@ -28,14 +28,14 @@ class Components(NamedTuple):
     @staticmethod
     def spherical(scale: Array, dimension: int, rank: int, tail: float) -> "Components":
         """Centred spheres of the given scales [components]."""
-        ones = jnp.ones((len(scale), dimension), scale.dtype)
-        basis = ones[:, :, None] * jnp.eye(dimension, rank, dtype=scale.dtype)
+        ones = xp.ones((len(scale), dimension), scale.dtype)
+        basis = ones[:, :, None] * xp.eye(dimension, rank, dtype=scale.dtype)
         tails = ones[:, 0] * tail / math.sqrt(dimension)
         return Components(0 * ones, scale[:, None] * ones, basis, ones[:, :rank], tails)
 
     @property
     def log_volume(self) -> Array:
-        return total(jnp.log(self.scale), 1) + total(jnp.log(self.stretch), 1)
+        return total(xp.log(self.scale), 1) + total(xp.log(self.stretch), 1)
 
     def whiten(self, z: Array) -> tuple[Array, Array | float]:
         """y along the basis [components, rank, n], and the squared length of the rest of it."""
@@ -46,7 +46,7 @@ class Components(NamedTuple):
         if rank == dimension:
             return along, 0.0
         whole = total(((z - self.loc[:, :, None]) / self.scale[:, :, None]) ** 2, 1)
-        return along, jnp.maximum(whole - total((along * self.stretch[:, :, None]) ** 2, 1), 0)
+        return along, xp.maximum(whole - total((along * self.stretch[:, :, None]) ** 2, 1), 0)
 
     def log_density(self, z: Array) -> tuple[Array, Array]:
         """[components, n], without the normal's constant; and the noise's squared radius."""
@@ -57,9 +57,9 @@ class Components(NamedTuple):
     def transform(self, chosen: Array, noise: Array) -> Array:
         """Draws from unit normal `noise`, of the components marked in `chosen` [components, n]."""
         count, dimension, rank = self.basis.shape
-        tails = jnp.stack([self.tail, _radial_unit(self.tail, dimension)], axis=1)
-        picked = matmul(jnp.hstack([self._mirror(), self.loc, self.scale, tails]).T, chosen)
-        mirror, loc, scale, (tail, unit) = jnp.split(picked, dimension * np.arange(1, 4))
+        tails = xp.stack([self.tail, _radial_unit(self.tail, dimension)], axis=1)
+        picked = matmul(xp.hstack([self._mirror(), self.loc, self.scale, tails]).T, chosen)
+        mirror, loc, scale, (tail, unit) = xp.split(picked, dimension * np.arange(1, 4))
         y = (noise - 2 * mirror * total(mirror * noise)) * _radial_gain(noise, tail, unit)
         directions = _stacked(self.basis.mT)
         along = matmul(directions, y).reshape(count, rank, -1)
@@ -75,20 +75,20 @@ class Components(NamedTuple):
         outward = self.scale * self.loc
         along = (self.stretch - 1) * total(self.basis * outward[:, :, None], 1)
         outward += total(self.basis * along[:, None], 2)
-        length = jnp.copysign(jnp.sqrt(total(outward**2, 1)), outward[:, 0])
+        length = xp.copysign(xp.sqrt(total(outward**2, 1)), outward[:, 0])
         normal = outward + length[:, None] * (np.arange(outward.shape[1]) == 0)
-        size = jnp.sqrt(total(normal**2, 1))[:, None]
-        return jnp.where(size > 1e-12, normal / size, 0)
+        size = xp.sqrt(total(normal**2, 1))[:, None]
+        return xp.where(size > 1e-12, normal / size, 0)
 
 
 def _radial_unit(tail: Array, dimension: int) -> Array:
     """Chosen so that the typical squared radius, the dimension, stays where it is."""
-    return jnp.expm1(tail * dimension) / dimension
+    return xp.expm1(tail * dimension) / dimension
 
 
 def _radial_gain(noise: Array, tail: Array, unit: Array) -> Array:
     squares = total(noise**2) + 1e-20
-    return jnp.sqrt(jnp.expm1(tail * squares) / (unit * squares))
+    return xp.sqrt(xp.expm1(tail * squares) / (unit * squares))
 
 
 def stretch_radius(noise: Array, tail: Array) -> Array:
@@ -98,12 +98,29 @@ def stretch_radius(noise: Array, tail: Array) -> Array:
 
 def radial_log_density(squares: Array, tail: Array, dimension: int) -> tuple[Array, Array]:
     """The log density of `stretch_radius` at these squared radii, and what they were before it."""
-    unit, squares = _radial_unit(tail, dimension), jnp.maximum(squares, 1e-12)
-    before = jnp.log1p(unit * squares) / tail
-    spread = (dimension / 2 - 1) * jnp.log(before / squares) if dimension != 2 else 0
-    return spread + jnp.log(unit / tail) - (0.5 + tail) * before, before
+    unit, squares = _radial_unit(tail, dimension), xp.maximum(squares, 1e-12)
+    before = xp.log1p(unit * squares) / tail
+    spread = (dimension / 2 - 1) * xp.log(before / squares) if dimension != 2 else 0
+    return spread + xp.log(unit / tail) - (0.5 + tail) * before, before
+
+
+def radial_slopes(
+    squares: Array, before: Array, tail: Array, dimension: int, cotangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Pull `cotangents` of both results of `radial_log_density` back to `squares` and `tail`."""
+    unit, squares, power = (
+        _radial_unit(tail, dimension),
+        xp.maximum(squares, 1e-12),
+        dimension / 2 - 1,
+    )
+    of_density, growth = cotangents[0], dimension + 1 / unit  # of the log of the unit
+    of_before = cotangents[1] + of_density * (power / before - (0.5 + tail))
+    through_unit = of_before * (unit / tail) / (1 + unit * squares)
+    of_tail = growth * squares * through_unit - of_before * before / tail
+    of_tail += of_density * (growth - 1 / tail - before)
+    return through_unit - power * of_density / squares, of_tail.sum(-1)
 
 
 def _stacked(rows: Array) -> Array:
     """[components × rank, dimension]. Fused into a product, this fails XLA's compiler for GPUs."""
-    return lax.optimization_barrier(rows.reshape(-1, rows.shape[-1]))
+    return xp.optimization_barrier(rows.reshape(-1, rows.shape[-1]))

@@ -7,9 +7,10 @@ import functools
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.typing import DTypeLike
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.runtime.control import materialize, when
 from jaxmc._sobol import Sobol
 from jaxmc.importance._proposal.axes import AxisMap
@@ -27,9 +28,9 @@ DEFENSIVE_SHARE = sum(_DEFENSIVE_SLOTS) / _SLOTS
 MAX_COMPONENTS = 32
 
 
-def _wide(dimension: int, dtype: jnp.dtype) -> tuple[float, Array]:
+def _wide(dimension: int, dtype: DTypeLike) -> tuple[float, Array]:
     """The scale and the tail of the wide sphere."""
-    return 1 + 1.5 / dimension ** (1 / 3), jnp.asarray(0.15 / math.sqrt(dimension), dtype)
+    return 1 + 1.5 / dimension ** (1 / 3), xp.asarray(0.15 / math.sqrt(dimension), dtype)
 
 
 def _inflation(dimension: int) -> float:
@@ -42,10 +43,10 @@ def _inflation(dimension: int) -> float:
     return 1 + 1 / math.sqrt(dimension) + 1 / dimension
 
 
-def log_inflation(squares: Array, dimension: int) -> Array:
-    """What that adds to a fitted part's log density, where its noise has these squared radii."""
+def log_inflation(dimension: int) -> tuple[float, float]:
+    """Give what that adds to a log density: a slope in the noise's squared radius, an offset."""
     variance = _inflation(dimension)
-    return (squares * (1 - 1 / variance) - dimension * jnp.log(variance)) / 2
+    return (1 - 1 / variance) / 2, -dimension * math.log(variance) / 2
 
 
 def _log_fixed_parts(z: Array) -> tuple[Array, Array]:
@@ -58,7 +59,16 @@ def _log_fixed_parts(z: Array) -> tuple[Array, Array]:
 def log_defensive_density(z: Array) -> Array:
     """The log density of the defensive parts at their shares, without the normal's constant."""
     pairs = zip(_log_fixed_parts(z), _DEFENSIVE_SLOTS, strict=True)
-    return jnp.logaddexp(*(part + math.log(slots / _SLOTS) for part, slots in pairs))
+    return xp.logaddexp(*(part + math.log(slots / _SLOTS) for part, slots in pairs))
+
+
+class Densities(NamedTuple):
+    """A blend q at n points."""
+
+    log_ratio: Array  # of q over the unit normal
+    parts: list[Array]  # their log densities as fitted; the last is [components, n]
+    log_unit: Array
+    density: Array  # q in that unit
 
 
 class Blend(NamedTuple):
@@ -69,10 +79,10 @@ class Blend(NamedTuple):
     shares: Array  # [parts]: how the draws are divided
 
     @staticmethod
-    def initial(dimension: int, num_components: int, rank: int, dtype: jnp.dtype) -> "Blend":
-        ones = jnp.ones(num_components, dtype)
+    def initial(dimension: int, num_components: int, rank: int, dtype: DTypeLike) -> "Blend":
+        ones = xp.ones(num_components, dtype)
         components = Components.spherical(ones, dimension, rank, TAIL)
-        plain = jnp.zeros(COMPONENTS + num_components, dtype).at[PLAIN].set(1)
+        plain = xp.zeros(COMPONENTS + num_components, dtype).at[PLAIN].set(1)
         axes = AxisMap.identity(dimension, dtype)
         return Blend(components, axes, ones / num_components, plain, plain)
 
@@ -84,64 +94,72 @@ class Blend(NamedTuple):
         fixed = _EXPLORING_SHARES[::-1] if far else _EXPLORING_SHARES
         alive = self.weights > 1e-4
         evened = (0.75 * self.weights + 0.25 * alive / alive.sum()) * (1 - sum(fixed))
-        shares = jnp.concatenate([jnp.array([*fixed, 0], evened.dtype), evened])
+        shares = xp.concatenate([xp.array([*fixed, 0], evened.dtype), evened])
         return self._replace(masses=shares, shares=shares)
 
     def relying_on(self, part: Array | int) -> "Blend":
         """Shares for estimating, from `PLAIN`, `AXES` or `COMPONENTS`."""
-        marked = (jnp.arange(COMPONENTS + 1) == part).astype(self.weights.dtype)
-        masses = jnp.concatenate([marked[:-1], marked[-1] * self.weights])
-        masses = jnp.where(masses > 1e-5, masses, 0)
+        marked = (xp.arange(COMPONENTS + 1) == part).astype(self.weights.dtype)
+        masses = xp.concatenate([marked[:-1], marked[-1] * self.weights])
+        masses = xp.where(masses > 1e-5, masses, 0)
         free = _SLOTS - sum(_DEFENSIVE_SLOTS)
         wanted = masses * free
-        spare = jnp.maximum(wanted - 1, 0)
-        ends = jnp.round(jnp.cumsum(spare) / spare.sum() * (free - jnp.sum(masses > 0)))
-        slots = jnp.diff(ends, prepend=0) + (masses > 0)
-        slots = slots.at[:AXES].add(jnp.array(_DEFENSIVE_SLOTS, slots.dtype))
-        shares = jnp.where(part == PLAIN, masses, slots / _SLOTS)
+        spare = xp.maximum(wanted - 1, 0)
+        ends = xp.round(xp.cumsum(spare) / spare.sum() * (free - xp.sum(masses > 0)))
+        slots = xp.diff(ends, prepend=0) + (masses > 0)
+        slots = slots.at[:AXES].add(xp.array(_DEFENSIVE_SLOTS, slots.dtype))
+        shares = xp.where(part == PLAIN, masses, slots / _SLOTS)
         return self._replace(masses=masses / masses.sum(), shares=shares)
 
     def transform(self, selector: Array, noise: Array) -> Array:
         """Draws [dimension, n] from a uniform `selector` [n] and unit normal `noise`."""
-        ends = jnp.cumsum(self.shares)
-        position = jnp.clip(selector, 0, 1 - 4 * jnp.finfo(selector.dtype).eps) * ends[-1]
-        part = count_above(position, ends[:-1])
-        chosen = part == jnp.arange(COMPONENTS, len(ends))[:, None]
+        ends = xp.cumsum(self.shares)
+        position = xp.clip(selector, 0, 1 - 4 * xp.finfo(selector.dtype).eps) * ends[-1]
+        part = count_above(position, ends[:-1, None])
+        chosen = part == xp.arange(COMPONENTS, len(ends))[:, None]
         scale, tail = _wide(len(noise), noise.dtype)
         inflated = noise * _inflation(len(noise)) ** 0.5
         z = self.components.transform(chosen.astype(noise.dtype), inflated)
-        z = jnp.where(part == WIDE, scale * stretch_radius(noise, tail), z)
-        z = jnp.where(part == PLAIN, noise, z)
+        z = xp.where(part == WIDE, scale * stretch_radius(noise, tail), z)
+        z = xp.where(part == PLAIN, noise, z)
         has_axes = self.shares[AXES] > 0
-        return when(has_axes, lambda: jnp.where(part == AXES, self.axes.transform(inflated), z), z)
+        return when(has_axes, lambda: xp.where(part == AXES, self.axes.transform(inflated), z), z)
 
-    def log_ratio(self, z: Array, *, use_axes: bool = True) -> tuple[Array, Array]:
-        """log(q / unit normal) at `z`, and the control variate, of mean 1 under q; each [n]."""
+    def densities(self, z: Array, *, use_axes: bool = True) -> Densities:
         wide, plain = _log_fixed_parts(z)
         on_axes = wide, wide
         if use_axes:
             on_axes = when(self.shares[AXES] > 0, lambda: self.axes.log_density(z), on_axes)
         fits, squares = materialize(self.components.log_density(z))
-        offsets = jnp.where(self.shares > 0, 0, -jnp.inf)
+        fitted, (slope, offset) = [wide, plain, on_axes[0], fits], log_inflation(len(z))
+        offsets = xp.where(self.shares > 0, 0, -xp.inf)
+        drawn = [
+            wide + offsets[WIDE],
+            plain + offsets[PLAIN],
+            on_axes[0] + (slope * on_axes[1] + (offsets[AXES] + offset)),
+            fits + (slope * squares + (offsets[COMPONENTS:, None] + offset)),
+        ]
+        top = functools.reduce(xp.maximum, drawn[:COMPONENTS], largest(drawn[-1]))
+        density = _mix(self.shares, [x - top for x in drawn])
+        return Densities(xp.log(density) + (top - plain), fitted, top, density)
 
-        def mix(shares: Array, logs: list[Array], top: Array) -> Array:
-            singles = (shares[i] * jnp.exp(x - top) for i, x in enumerate(logs[:COMPONENTS]))
-            return sum(singles, total(shares[COMPONENTS:, None] * jnp.exp(logs[-1] - top)))
-
-        fitted = [x + offsets[i] for i, x in enumerate((wide, plain, on_axes[0]))]
-        fitted.append(fits + offsets[COMPONENTS:, None])
-        gains = [log_inflation(x, len(z)) for x in (on_axes[1], squares)]
-        drawn = fitted[:AXES] + [x + gain for x, gain in zip(fitted[AXES:], gains, strict=True)]
-        top = functools.reduce(jnp.maximum, drawn[:COMPONENTS], largest(drawn[-1]))
-        density = mix(self.shares, drawn, top)
-        return jnp.log(density) + (top - plain), mix(self.masses, fitted, top) / density
+    def control(self, densities: Densities) -> Array:
+        """Compute the fitted density over q, a control variate of mean 1."""
+        # A part with no mass may be far above the rest.
+        logs = [xp.minimum(x - densities.log_unit, 80) for x in densities.parts]
+        return _mix(self.masses, logs) / densities.density
 
 
-def sobol_noise(sobol: Sobol, indices: Array, dtype: jnp.dtype) -> tuple[Array, Array]:
+def _mix(shares: Array, logs: list[Array]) -> Array:
+    singles = (shares[i] * xp.exp(x) for i, x in enumerate(logs[:COMPONENTS]))
+    return sum(singles, total(shares[COMPONENTS:, None] * xp.exp(logs[-1])))
+
+
+def sobol_noise(sobol: Sobol, indices: Array, dtype: DTypeLike) -> tuple[Array, Array]:
     """The selector [n] and the noise [dimension, n] for `Blend.transform`; scrambles vary fastest.
 
     The first coordinate selects, so the draws are stratified over the parts.
     """
-    normals = jnp.moveaxis(sobol.normal(indices, dtype), -1, 0)
+    normals = xp.moveaxis(sobol.normal(indices, dtype), -1, 0)
     normals = materialize(normals.reshape(len(normals), -1))
-    return (1 + lax.erf(normals[0] / math.sqrt(2))) / 2, normals[1:]
+    return (1 + xp.erf(normals[0] / math.sqrt(2))) / 2, normals[1:]

@@ -1,0 +1,61 @@
+"""Fits a proposal with part of a budget, and lays out fresh draws for the rest."""
+
+from typing import NamedTuple
+
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxmc._core.arrays import xp
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.random import keys
+from jaxmc._core.results.status import Status, flag
+from jaxmc._core.runtime.compile import statistics
+from jaxmc.importance._draws import kish_ess
+from jaxmc.importance._estimate.causes import FIT_NOT_CONVERGED, Faults
+from jaxmc.importance._estimate.samplers import Budget, SobolSampler
+from jaxmc.importance._fitting.budget import mixture_size, split, split_for_tolerance
+from jaxmc.importance._fitting.objective import LOG_NEGLIGIBLE, Objective
+from jaxmc.importance._fitting.stages import Learned, Task, learn
+from jaxmc.importance._proposal.mixture import Blend
+from jaxmc.importance._spaces import Space, evaluate
+from jaxmc.importance._targets import Function, Outputs
+
+_MIN_FIT_ESS = 10
+
+
+class Fitted(NamedTuple):
+    sampler: SobolSampler
+    learned: Learned
+    spent: int
+    faults: Faults
+
+
+def fit_sampler(
+    key: Array, space: Space, f: Function, outputs: Outputs, objective: Objective, budget: Budget
+) -> Fitted:
+    fit_key, draw_key = keys.split(key)
+    stages, left = (split if budget.tolerance is None else split_for_tolerance)(budget.num_draws)
+    sizes = mixture_size(space.dimension, stages.size)
+    start = Blend.initial(space.dimension, *sizes, xp.result_type(float))
+    task = Task(Partial(evaluate, space, f), outputs.count, objective, stages, budget.mesh)
+    learned = detached(lambda: learn(fit_key, task, start))
+    budget = budget._replace(num_draws=left)
+    sampler = SobolSampler.of(draw_key, space, learned.fitted, budget, outputs.footprint)
+    faults = judge_fit(objective, learned).without(Status.NO_HITS)  # the estimate may yet hit
+    return Fitted(sampler, learned, stages.cost, faults)
+
+
+@statistics
+def judge_fit(objective: Objective, learned: Learned) -> Faults:
+    """Judge a fit by its last draws, and by the heaviest one where f was NaN."""
+    log_terms, _ = objective.terms(learned.values, learned.log_weights)
+    ess = kish_ess(objective.log_weights(log_terms))
+    typical = xp.min(objective.log_sizes(log_terms))
+    if objective.normalized:
+        typical = xp.minimum(typical, 0)
+    return (
+        Faults(*FIT_NOT_CONVERGED((ess > 0) & (ess < _MIN_FIT_ESS)))
+        | flag(Status.INVALID_WEIGHTS, ~xp.isfinite(xp.max(learned.log_weights)))
+        | flag(Status.NONFINITE_VALUE, learned.heaviest_nan > typical + LOG_NEGLIGIBLE)
+        | flag(Status.NO_HITS, xp.all(log_terms[: len(learned.values)] == -xp.inf))
+    )
