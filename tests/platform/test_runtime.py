@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc import annealing, importance, mcmc, rejection
+from jaxmc import annealing, mcmc, rejection
 from tests.platform.methods import METHODS, density, normal
 from tests.platform.processes import run
 
@@ -57,8 +57,6 @@ def bare_calls():
     return {
         "expectation": lambda: jaxmc.expectation(key, jnp.sum, p, **size),
         "rejection.sample": lambda: rejection.sample(key, log_density, q, bound, **size),
-        "importance.expectation": lambda: importance.expectation(key, jnp.sum, p, q, **size),
-        "importance.fit_proposal": lambda: importance.fit_proposal(key, jnp.sum, p),
         "mcmc.sample": lambda: mcmc.sample(key, log_density, start),
         "mcmc.expectation": lambda: mcmc.expectation(key, jnp.sum, log_density, start),
         "annealing.log_normalizer": lambda: annealing.log_normalizer(key, log_density, q),
@@ -67,8 +65,6 @@ def bare_calls():
 
 SLOW_CALLS = [
     "rejection.sample",
-    "importance.expectation",
-    "importance.fit_proposal",
     "mcmc.sample",
     "mcmc.expectation",
     "annealing.log_normalizer",

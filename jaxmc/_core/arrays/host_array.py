@@ -147,6 +147,22 @@ def apply_ufunc(ufunc: np.ufunc, *operands: Any) -> Any:
     return result.view(WeakArray if weak and result.dtype != bool else HostArray)
 
 
+def _operator(general: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Skip the promotion where NumPy's is the same, as it takes longer than most operations."""
+
+    def operate(self: Any, other: Any) -> Any:
+        if type(self) is HostArray and self.dtype.char in "fd":
+            if type(other) is HostArray and other.dtype is self.dtype:
+                return np.asarray(general(np.asarray(self), np.asarray(other))).view(HostArray)
+            if type(other) in (float, int):
+                return np.asarray(general(np.asarray(self), other)).view(HostArray)
+        return general(self, other)
+
+    return operate
+
+
+for _name in "add radd sub rsub mul rmul truediv rtruediv lt le gt ge".split():  # noqa: SIM905
+    setattr(HostArray, f"__{_name}__", _operator(getattr(np.ndarray, f"__{_name}__")))
 for _name in "all any argmax argmin cumsum max min prod sum".split():  # noqa: SIM905
     setattr(HostArray, _name, on_plain_arrays(getattr(np.ndarray, _name)))
 for _name in "add sub mul truediv floordiv mod pow and or xor lshift rshift".split():  # noqa: SIM905

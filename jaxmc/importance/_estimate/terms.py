@@ -213,7 +213,7 @@ def _differentiable_where(matter: Array, derivatives: Derivatives, fixed: _Chunk
         return _values(derivatives.f, points, fixed.values.dtype)
 
     again = lazy_score(evaluate, replace_uncounted(fixed.draws, matter, axis=-1))
-    return fixed.values + xp.where(matter, again, 0)
+    return fixed.values + score(xp.where(matter, again, 0))
 
 
 def _products(

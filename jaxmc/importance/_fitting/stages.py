@@ -80,6 +80,8 @@ class _Figures(NamedTuple):
     variance: Array
     heaviest_nan: Array
     trial: tuple[Array, Array]  # see `trial_error`
+    masses: Array  # of the blend that was drawn from
+    shares: Array
 
 
 def learn(key: Array, task: Task, start: Blend, progress: bool = False) -> Learned:
@@ -99,9 +101,11 @@ def learn(key: Array, task: Task, start: Blend, progress: bool = False) -> Learn
     state = _State(start, pool, xp.array(xp.inf if is_event else 0, dtype))
     (blend, pool, _), figures = control.scan(step, state, (xp.arange(stages.number), uniforms))
 
-    best = best_trial(*take(figures.trial, slice(task.num_fitting, None)), stages)
-    blend = blend.relying_on(xp.array(FAMILIES[task.family])[best])
-    history = figures.variance[xp.append(xp.arange(task.num_fitting), task.num_fitting + best)]
+    best = task.num_fitting + best_trial(
+        *take(figures.trial, slice(task.num_fitting, None)), stages
+    )
+    blend = blend._replace(masses=figures.masses[best], shares=figures.shares[best])
+    history = xp.append(figures.variance[: task.num_fitting], figures.variance[best])
     return Learned(blend, history, pool.sample.values, pool.log_weights, figures.heaviest_nan.max())
 
 
@@ -140,10 +144,12 @@ def _stage(
         return state, trial_error(objective, pool, at_pool, *tried)
 
     new_state, errors = control.cond(is_trial, trial, fit)
-    variance = relative_variance(
-        objective.log_weights(objective.terms(sample.values, log_weights)[0])
+    log_terms, _ = objective.terms(sample.values, log_weights)
+    variance, nan = (
+        relative_variance(objective.log_weights(log_terms)),
+        heaviest_nan(values, log_weights),
     )
-    return new_state, _Figures(variance, heaviest_nan(values, log_weights), errors)
+    return new_state, _Figures(variance, nan, errors, blend.masses, blend.shares)
 
 
 @phase
