@@ -64,7 +64,7 @@ def guard_limits(limits: list[Array], f: Followed | None) -> list[Array]:
 
 
 def of_integral(f: Followed | None, box: Box, log: bool) -> Derivatives | None:
-    return f and Derivatives(as_read(f, log), box.locate, (f, None))
+    return None if f is None else Derivatives(as_read(f, log), box.locate, (f, None))
 
 
 def of_mean(

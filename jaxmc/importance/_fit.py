@@ -142,7 +142,9 @@ def _fit(
         targets.base(proposal), targets.base(fitted)
     )
     faults |= targets.faults(target), {"relative_variance": learned.history[-1]}
-    return Fit(fitted, learned.history, xp.int32(stages.cost), *faults)
+    return Fit(
+        fitted, learned.history, xp.int32(stages.cost), xp.asarray(faults.status), faults.details
+    )
 
 
 def _evaluate_point(f: Function, target: Any, x: PyTree) -> tuple[Array, Array]:

@@ -74,7 +74,7 @@ def _estimate(
         value[:, None] + residuals,
         ess=found.ess,
         num_evaluations=add_counts(add_counts(totals.taken, spent + probes), found.num_evaluations),
-        status=faults.status,
+        status=xp.asarray(faults.status),
         details=faults.details,
     )
     result = judged(result, 0, has_unseen_tail & ~found.is_apart)

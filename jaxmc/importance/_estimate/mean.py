@@ -74,11 +74,14 @@ def mean_of(integrand: Integrand, sampler: Sampler, totals: Totals, log: bool) -
     missed = jointly(xp.logical_and, is_blank, integrand.outputs.like) & integrand.outputs.varies
     stderr = fixed.stderr[: len(value)]
     if isinstance(sampler, SobolSampler):
-        held = totals._replace(moments=fixed), *xp.stop_gradient((residuals, value))
+        held, jumps = xp.stop_gradient(value), integrand.outputs.jumps
         # The grid of z moves a step by a part of its gap, and beats against the grid of the points.
-        size = abs(held[-1]) if integrand.objective.normalized else stderr * xp.sqrt(fixed.ess)
-        grid = size * sampler.coarseness * (0.4 if integrand.outputs.jumps else 0.15)
-        stderr = xp.hypot(_scramble_error(*held, sampler, integrand.outputs.jumps), grid)
+        size = abs(held) if integrand.objective.normalized else stderr * xp.sqrt(fixed.ess)
+        grid = size * sampler.coarseness * (0.4 if jumps else 0.15)
+        stderr = _scramble_error(
+            totals._replace(moments=fixed), xp.stop_gradient(residuals), held, sampler, jumps
+        )
+        stderr = xp.hypot(stderr, grid)
     unresolved, lost = findings.unresolved / count, findings.lost / count
     broken = ~xp.isfinite(value) | (lost > math.exp(LOG_NEGLIGIBLE) * (xp.abs(value) + stderr))
     unseen = xp.inf if log else _empty_bin_error(integrand, totals)

@@ -90,10 +90,10 @@ class IndependentSampler(NamedTuple):
         x = jax.tree.map(jnp.zeros_like, example_point(self.proposal))
         return x, log_weight(self.target, self.proposal, x)
 
-    def propose(self, index: Array) -> Array:
+    def propose(self, index: Array) -> PyTree:
         return index
 
-    def place(self, index: Array) -> Batch:
+    def place(self, index: PyTree) -> Batch:
         count, size = self.budget.num_draws, self.size
         draws = protocol.draw(self.proposal, jax.random.fold_in(self.key, index), size)
         draws = spread(materialize(to_last_axis(draws)), self.budget.mesh, -1)
@@ -162,7 +162,7 @@ class SobolSampler(NamedTuple):
         draw, log_target, _ = self.space.place(z)
         return draw, log_target - z[0]
 
-    def propose(self, index: Array) -> tuple[Array, Array, Array]:
+    def propose(self, index: Array) -> PyTree:
         """Give z, the log of its density over the unit normal, and the control variate."""
         rows, mesh = self.size // self.num_groups, self.budget.mesh
         indices = spread(index * rows + xp.arange(rows), mesh)
@@ -171,7 +171,7 @@ class SobolSampler(NamedTuple):
         densities = self.blend.densities(z)
         return z, *materialize((densities.log_ratio, self.blend.control(densities)))
 
-    def place(self, proposed: tuple[Array, Array, Array]) -> Batch:
+    def place(self, proposed: PyTree) -> Batch:
         z, log_ratio, control = proposed
         draws, log_target, unresolved = jax.vmap(self.space.place, -1, -1)(z)
         return Batch(draws, log_target - log_ratio, control, unresolved)

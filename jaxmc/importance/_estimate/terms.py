@@ -130,8 +130,10 @@ def weigh(
         if isinstance(sampler, SobolSampler):
             matter = derivatives_matter(log_terms, fixed.log_weights, log_size)
             values = _differentiable_where(matter, derivatives, fixed)
-        draws = values, log_w, chunk.points, fixed.log_weights, sampler.budget.num_draws
-        surveys, values, log_w = add_terms(*derivatives.followed, findings.surveys, *draws)
+        (f, density), count = derivatives.followed, sampler.budget.num_draws
+        surveys, values, log_w = add_terms(
+            f, density, findings.surveys, values, log_w, chunk.points, fixed.log_weights, count
+        )
         findings = findings._replace(surveys=surveys)
     if not objective.normalized:
         return findings, values, log_w

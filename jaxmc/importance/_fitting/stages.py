@@ -101,9 +101,8 @@ def learn(key: Array, task: Task, start: Blend, progress: bool = False) -> Learn
     state = _State(start, pool, xp.array(xp.inf if is_event else 0, dtype))
     (blend, pool, _), figures = control.scan(step, state, (xp.arange(stages.number), uniforms))
 
-    best = task.num_fitting + best_trial(
-        *take(figures.trial, slice(task.num_fitting, None)), stages
-    )
+    log_variances, log_gains = take(figures.trial, slice(task.num_fitting, None))
+    best = task.num_fitting + best_trial(log_variances, log_gains, stages)
     blend = blend._replace(masses=figures.masses[best], shares=figures.shares[best])
     history = xp.append(figures.variance[: task.num_fitting], figures.variance[best])
     return Learned(blend, history, pool.sample.values, pool.log_weights, figures.heaviest_nan.max())
