@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxmc._core.gradients.dormant import of_some
+from jaxmc._core.gradients.order import of_some
 from jaxmc._core.jaxpr.custom_rules import has_backward_rule, is_unknown_high
 from jaxmc._core.jaxpr.equations import REARRANGEMENTS, is_continuous, is_solver
 from jaxmc._core.jaxpr.interpreter import bind, descend, evaluate, interpreted

@@ -7,7 +7,7 @@ E[df] + Cov(f, d log p), with no need for the normalising constant.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,19 +16,14 @@ from jax import Array, lax
 from jaxmc._core.arrays import on_host
 from jaxmc._core.gradients.continuity.analysis import find_jumps
 from jaxmc._core.gradients.continuity.findings import NOISE, Jumps
-from jaxmc._core.gradients.doubts import doubt
+from jaxmc._core.gradients.doubts import doubt, doubt_if_used
 from jaxmc._core.gradients.masking import mask_branches
-from jaxmc._core.gradients.primitives import (
-    Condition,
-    absorbing_product,
-    alarm,
-    is_differentiated,
-    tripwire,
-)
-from jaxmc._core.gradients.primitives import score as score
+from jaxmc._core.gradients.order import Condition, doubt_derivative
+from jaxmc._core.gradients.order import lazy_score as lazy_score
+from jaxmc._core.jaxpr.primitives import score as score
 from jaxmc._core.results.status import Check
 from jaxmc._core.runtime.compile import is_value_only
-from jaxmc._core.trees import PyTree, is_float, partition, pick, zeros_like
+from jaxmc._core.trees import PyTree, is_float, partition, pick
 
 T = TypeVar("T")
 
@@ -61,19 +56,7 @@ def warn_on_gradient(name: str, result: T, parameters: PyTree) -> T:
         "the matching `expectation`, or pass the draws through jax.lax.stop_gradient",
     )
     draws, combine = partition(result, lambda x: isinstance(x, Array) and is_float(x))
-    return combine([_tie(check, x, anchor) for x in draws])
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _tie(check: Check, x: Array, anchor: Array) -> Array:
-    return x
-
-
-@_tie.defjvp
-def _tie_jvp(check: Check, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> PyTree:
-    x = primals[0]
-    zero = absorbing_product(tangents[1], jnp.zeros_like(tangents[1]))
-    return x, jnp.broadcast_to(alarm(zero, check).astype(x.dtype), x.shape)
+    return combine([doubt_if_used(check, x, anchor) for x in draws])
 
 
 def replace_uncounted(draws: PyTree, counted: Array, axis: int = 0) -> PyTree:
@@ -104,7 +87,7 @@ def warn_if_differentiated(
     if is_value_only():
         return fn()
     converted, parameters = jax.closure_convert(lambda: fn())
-    return converted(*tripwire((parameters, others), order, check, only_if)[0])
+    return converted(*doubt_derivative((parameters, others), order, check, only_if)[0])
 
 
 # The advice of each doubt about a function, whose name fills the gap.
@@ -171,29 +154,13 @@ def guarded(
         steps, kinks = found.move(found.steps), found.move(found.kinks)
         for index, x in enumerate(parameters):
             if steps[index]:
-                x = tripwire(x, 1, choice if choices[index] else jump, only_if)
+                x = doubt_derivative(x, 1, choice if choices[index] else jump, only_if)
             elif only_if is None and found.doubtful_parameters[index]:
                 for trial in filter(None, (found.trial, found.noise_trial)):
-                    x = tripwire(x, 1, jump, functools.partial(trial.moves, index))
+                    x = doubt_derivative(x, 1, jump, functools.partial(trial.moves, index))
             wired[index] = x
         if only_if is None:
             bending = {i: x for i, x in enumerate(wired) if kinks[i] and not steps[i]}
-            bending = tripwire(bending, 2, _doubt_about(name, "moving_kink"))
+            bending = doubt_derivative(bending, 2, _doubt_about(name, "moving_kink"))
             wired = [bending.get(i, x) for i, x in enumerate(wired)]
     return lambda x: masked(x, *wired)
-
-
-def lazy_score(fn: Callable[..., Array], *fixed: Any) -> Array:
-    """`score(fn(*fixed))`, for arguments with no derivatives.
-
-    The compiler drops a plain score unless `fn` has side effects. This skips those too.
-    """
-    if is_value_only():
-        return zeros_like(jax.eval_shape(fn, *fixed))
-    converted, parameters = jax.closure_convert(lambda *x: fn(*x), *fixed)
-    traced = jax.make_jaxpr(converted)(*fixed, *parameters)
-    if not traced.effects:
-        return score(converted(*fixed, *parameters))
-    zeros = jnp.zeros(traced.out_avals[0].shape, traced.out_avals[0].dtype)
-    is_wanted = sum((is_differentiated(jnp.sum(x)) for x in parameters), 0.0) > 0
-    return lax.cond(is_wanted, lambda: score(converted(*fixed, *parameters)), lambda: zeros)

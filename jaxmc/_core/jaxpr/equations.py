@@ -39,8 +39,8 @@ _ENTIRE = (KINKS | REARRANGEMENTS) | _names("""
     slice dynamic_slice dynamic_update_slice gather scatter scatter-add scatter-sub scatter-mul
     concatenate stack unstack split tile pad rev copy stage stop_gradient reduce_precision nextafter
     device_put name optimization_barrier sharding_constraint reshard pvary psum psum_invariant
-    all_gather all_to_all ppermute random_gamma jaxmc_score jaxmc_product jaxmc_tripwire
-    jaxmc_toggle_varying jaxmc_dormant jaxmc_estimate""")
+    all_gather all_to_all ppermute random_gamma jaxmc_score jaxmc_product
+    jaxmc_toggle_varying jaxmc_estimate""")
 # Continuous on the real line. In the complex plane they have poles or cuts.
 _REAL = _names("tanh logistic atan atanpi asinh cbrt")
 # Continuous on a domain with an edge, past which they are NaN.

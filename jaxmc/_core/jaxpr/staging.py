@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr
 from jax.tree_util import Partial
 
 from jaxmc._core.arrays import on_host, xp
@@ -24,7 +25,9 @@ def stage(fn: Callable[..., PyTree], *example: PyTree) -> Staged:
     """Trace `fn` for arguments like `example`."""
     closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
     tracers, combine = partition(list(closed.consts), lambda x: isinstance(x, jax.core.Tracer))
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+    # Newer versions of JAX keep the constants in the jaxpr, where a tracer would outlive its trace.
+    jaxpr = ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
+    structure = jax.tree.structure(shapes)
 
     def run(tracers: Sequence[Array], *args: PyTree) -> PyTree:
         outputs = jax.core.eval_jaxpr(jaxpr, combine(tracers), *jax.tree.leaves(args))

@@ -20,7 +20,7 @@ from jaxmc._core.gradients.boundary.terms import Cells, Inputs, Kind, Margins, S
 from jaxmc._core.gradients.continuity.analysis import find_jumps
 from jaxmc._core.gradients.continuity.findings import POINT, Jumps, Site
 from jaxmc._core.gradients.continuity.search import NoiseTrial, Trial
-from jaxmc._core.gradients.dormant import dormant
+from jaxmc._core.gradients.order import derivative_only
 from jaxmc._core.gradients.rules import guarded
 from jaxmc._core.jaxpr.interpreter import bind, descend, evaluate
 from jaxmc._core.jaxpr.staging import stage
@@ -166,7 +166,7 @@ def add_terms(
                 lax.stop_gradient(x),
             )
             movers = fn.movers(surfaces), points if surfaces.is_on_point else None
-            record, terms = dormant(compute, args, (record, x), surfaces.order, movers)
+            record, terms = derivative_only(compute, args, (record, x), surfaces.order, movers)
             new.append(lax.stop_gradient(record))
             x += terms
         return new, x

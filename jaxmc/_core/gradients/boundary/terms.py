@@ -22,10 +22,10 @@ from jaxmc._core.gradients.boundary import checks, kernels
 from jaxmc._core.gradients.boundary.crossing import State, pick_crossing
 from jaxmc._core.gradients.boundary.sites import Sites, positions
 from jaxmc._core.gradients.boundary.survey import Survey
-from jaxmc._core.gradients.dormant import dormant
 from jaxmc._core.gradients.doubts import doubt
 from jaxmc._core.gradients.masking import mask_branches
-from jaxmc._core.gradients.primitives import absorbing_product, is_differentiated, score, tripwire
+from jaxmc._core.gradients.order import derivative_only, doubt_derivative, is_differentiated
+from jaxmc._core.jaxpr.primitives import absorbing_product, score
 from jaxmc._core.runtime.control import materialize, when
 from jaxmc._core.trees import PyTree, ravel
 
@@ -134,7 +134,7 @@ class Surfaces:
             found = state_at(inputs, points, widths, before.shift).positions
             return jnp.sum(found, 0, where=turned) / jnp.maximum(turned.sum(0), 1)
 
-        depth = -tripwire(mask_branches(locate, inputs, points)(inputs, points), 3, _THIRD)
+        depth = -doubt_derivative(mask_branches(locate, inputs, points)(inputs, points), 3, _THIRD)
         is_rough = is_density | jnp.any(turned & is_one_sided[:, None], 0)
 
         def shape(depth: Array) -> Array:
@@ -143,7 +143,7 @@ class Surfaces:
 
         kernel, height = weight * shape(depth), self.kind.height(before.values, after.values)
         args = depth, kernel, inputs, points, widths, before.shift, after.shift
-        terms = dormant(self._second_order, args, before.values, 2, args[:4])
+        terms = derivative_only(self._second_order, args, before.values, 2, args[:4])
         if self.order == 1:
             flux = lax.stop_gradient(kernel) * height
             terms += absorbing_product(score(depth), materialize(jnp.where(weight > 0, flux, 0)))
@@ -163,7 +163,7 @@ class Surfaces:
         if self.kind is Kind.RAMP:
             return checks.Failures(checks.few_on_ramps(survey, total))
         movers = itertools.compress(inputs[1], self.movers)
-        is_moved = sum(is_differentiated(jnp.sum(x)) for x in movers) > 0
+        is_moved = is_differentiated(list(movers))
         is_rare = self.kind is not Kind.LOG_DENSITY and checks.few_cross(survey) & is_moved
         return checks.Failures(is_rare, checks.is_rough(misfits))
 

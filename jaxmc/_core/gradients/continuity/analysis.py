@@ -174,7 +174,7 @@ class _Reader:
         if name == "select_n":
             return [self.select(inputs[0], inputs[1:])]
         makes_draw = equations.makes_float(equation) and self.total(inputs).bits
-        if equations.only_recasts(equation) and not makes_draw:
+        if name == "jaxmc_deferred" or (equations.only_recasts(equation) and not makes_draw):
             return inputs
         if name == "mul" and any(term.constant == 0 for term in inputs):
             return [self.constant(0.0)]
