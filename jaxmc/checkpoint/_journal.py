@@ -28,7 +28,7 @@ from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._kernel import Kernel
 from jaxmc.mcmc._loop.driver import Driver
 from jaxmc.mcmc._loop.state import ChainState, Fresh, prepare
-from jaxmc.mcmc._reparameterize.learning import Effort
+from jaxmc.mcmc._reparameterize.learning import MapMode
 from jaxmc.mcmc._target import Model
 
 
@@ -54,7 +54,7 @@ class Journal:
         reparameterize: bool,
     ) -> None:
         check_option("reparameterize", reparameterize, (False, True))
-        self.effort = Effort.LOOK if reparameterize else Effort.NONE
+        self.map_mode = MapMode.ON_DEMAND if reparameterize else MapMode.NEVER
         files.orbax()
         self.path, self.every = files.as_path(directory), check_count("every", every)
         self.fresh, self.kernel, self.functions, self.mesh = fresh, kernel, functions, mesh
@@ -101,7 +101,7 @@ class Journal:
         self.last_save = folders.latest(self.path)
         if self.last_save is None:
             start = _start(
-                self.fresh, self.functions["log_density"], self.kernel, self.mesh, self.effort
+                self.fresh, self.functions["log_density"], self.kernel, self.mesh, self.map_mode
             )
             self.value = to_host(start)
             return
@@ -197,7 +197,7 @@ def _discard(part: Path) -> None:
 
 @driver
 def _start(
-    fresh: Fresh, log_density: Any, kernel: Kernel, mesh: Mesh | None, effort: Effort
+    fresh: Fresh, log_density: Any, kernel: Kernel, mesh: Mesh | None, map_mode: MapMode
 ) -> ChainState:
-    state = prepare(fresh, log_density, kernel, mesh, effort)
+    state = prepare(fresh, log_density, kernel, mesh, map_mode)
     return Driver(Model(log_density, state.transform, kernel), state).reset_counts(state)

@@ -4,7 +4,6 @@ The migration rewrites the stored data, and uses no code of the samplers. So the
 those of format 2, and do not follow the library.
 """
 
-import math
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -61,7 +60,6 @@ _FIELDS = {"_blend": "mixture", "heights": "log_densities"}  # others only lose 
 _PRIVATE_IN_SETTINGS = "blocks", "clamped", "observed"
 _FIELD_KERNELS = "BlockGibbs", "SwendsenWang", "ParallelTempering"
 _MANY_CHAINS = 100
-_CHAINS_FOR_ERROR_BAR = 16
 
 
 def upgrade(save: Save, like: PyTree, settings: Any = None) -> tuple[dict[str, Any], Arrays]:
@@ -168,30 +166,6 @@ class _Converter:
             for leaf in _leaves([state["current"], state["midway"], state["tuning"]]):
                 if self._array(leaf).dtype == np.int8:
                     self._replace(leaf, self._array(leaf).astype(np.int32))
-        if state["stream"]:
-            self._complete_snapshots(state, position, step.shape)
-
-    def _complete_snapshots(self, state: Any, position: Arrays, batch: tuple[int, ...]) -> None:
-        """Give an estimate snapshots of all coordinates, where it had at most 2048 of each leaf.
-
-        Only the last position is known whole, so the batches so far become one. The chains then
-        carry its error bar. If they are too few for that, the estimate starts anew.
-        """
-        stream, chains = state["stream"]["fields"], position[0].shape[-1]
-        floats = [x for x in position if jax.dtypes.issubdtype(x.dtype, np.floating)]
-        snapshots = self._array(stream["snapshots"])
-        if snapshots.shape[-2] == sum(math.prod(x.shape[len(batch) : -1]) for x in floats):
-            return
-        if batch or chains < _CHAINS_FOR_ERROR_BAR:
-            state["stream"] = None
-            return
-        length = self._array(stream["batch_chunks"])
-        last = (self._array(stream["chunks"]) - 1) // length
-        rows = {name: self._array(stream[name])[last] for name in ("weights", "sums")}
-        whole = np.concatenate([x.reshape(-1, chains).astype(snapshots.dtype) for x in floats])
-        for name, row in (rows | {"snapshots": whole}).items():
-            self._replace(stream[name], np.stack([row] * len(snapshots)))
-        self._replace(stream["chunks"], length)
 
     def _array(self, leaf: dict[str, Any]) -> np.ndarray:
         return self.arrays[leaf["jax" if "jax" in leaf else "numpy"]]

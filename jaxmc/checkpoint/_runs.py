@@ -26,7 +26,7 @@ from jaxmc.mcmc._options import (
     check_length,
     kernel_or_default,
 )
-from jaxmc.mcmc._reparameterize.learning import as_needed
+from jaxmc.mcmc._reparameterize.learning import with_map_if_needed
 from jaxmc.mcmc._sample import run_chains
 
 _EVERY = 1000
@@ -85,7 +85,9 @@ def sample(
 
     def run(source: Any, count: int, steps: int) -> Chains:
         options = count, store, bool(store_info), mesh, False, np.int32(steps)
-        return as_needed(lambda x: run_chains(source, log_density, kernel, *options, x), ())
+        return with_map_if_needed(
+            lambda x: run_chains(source, log_density, kernel, *options, x), ()
+        )
 
     like = jax.eval_shape(lambda: run(fresh, num_draws, 0))  # refuses what will not fit in memory
     with journal.opened(lambda: like, progress):
@@ -144,11 +146,11 @@ def expectation(
 
     def run(source: Any, count: int) -> Estimate:
         options = f, log_density, kernel, count, None, is_controlled, mesh, False
-        return as_needed(lambda effort: run_stream(source, *options, effort), ())
+        return with_map_if_needed(lambda map_mode: run_stream(source, *options, map_mode), ())
 
     def warm(state: Any, steps: int) -> Chains:
         options = log_density, kernel, 1, None, False, mesh, False, np.int32(steps)
-        return as_needed(lambda effort: run_chains(state, *options, effort), ())
+        return with_map_if_needed(lambda map_mode: run_chains(state, *options, map_mode), ())
 
     with journal.opened(lambda: jax.eval_shape(lambda: run(fresh, journal.stretch)), progress):
         journal.warm_up(warm)

@@ -161,6 +161,7 @@ class Reader(NamedTuple):
         snapshot = _watched_floats(take(positions, -1), stream)
         return stream.add(values, log_weights, kept, snapshot), surveys
 
+    @statistics
     def probe(
         self, state: ChainState, stream: Stream, is_brief: bool = False
     ) -> tuple[ChainState, Tails | None]:

@@ -42,7 +42,7 @@ from jaxmc.mcmc._options import (
     check_length,
     kernel_or_default,
 )
-from jaxmc.mcmc._reparameterize.learning import Effort, as_needed
+from jaxmc.mcmc._reparameterize.learning import MapMode, with_map_if_needed
 from jaxmc.mcmc._target import Model
 from jaxmc.mcmc._verdict.audit import audit
 
@@ -113,7 +113,9 @@ def expectation(
     options = f, log_density, kernel, num_draws, goal, is_controlled, mesh, progress
     with interruptible(progress):
         return report(
-            as_needed(lambda x: run_stream(fresh, *options, x), (key, init), reparameterize)
+            with_map_if_needed(
+                lambda x: run_stream(fresh, *options, x), (key, init), reparameterize
+            )
         )
 
 
@@ -128,13 +130,13 @@ def run_stream(
     is_controlled: bool,
     mesh: Mesh | None,
     progress: bool,
-    effort: Effort = Effort.NONE,
+    map_mode: MapMode = MapMode.NEVER,
 ) -> ChainEstimate:
     """Run `expectation` without its checks."""
-    state = detached(lambda: prepare(source, log_density, kernel, mesh, effort))
+    state = detached(lambda: prepare(source, log_density, kernel, mesh, map_mode))
     model, plan = (
         Model(log_density, state.transform, kernel),
-        Plan(source, num_draws, effort, mesh, progress),
+        Plan(source, num_draws, map_mode, mesh, progress),
     )
     stream, state = state.stream, dataclasses.replace(state, stream=None)
     is_new = stream is None

@@ -18,7 +18,7 @@ from jaxmc.mcmc._expectation import run_stream
 from jaxmc.mcmc._kernel import Kernel, check_kernel, count_chains
 from jaxmc.mcmc._loop.state import ChainState
 from jaxmc.mcmc._options import NUM_DRAWS, check_controls
-from jaxmc.mcmc._reparameterize.learning import Effort, as_needed
+from jaxmc.mcmc._reparameterize.learning import MapMode, with_map_if_needed
 from jaxmc.mcmc._sample import run_chains
 
 
@@ -74,17 +74,17 @@ def resume(
     if f is not None:
         check_callable("f", f)
 
-    def run(effort: Effort) -> Any:
+    def run(map_mode: MapMode) -> Any:
         if f is None:
-            options = num_draws, store, store_info, mesh, progress, None, effort
+            options = num_draws, store, store_info, mesh, progress, None, map_mode
             return run_chains(state, log_density, kernel, *options)
-        rest = num_draws, None, is_controlled, mesh, progress, effort
+        rest = num_draws, None, is_controlled, mesh, progress, map_mode
         return run_stream(state, f, log_density, kernel, *rest)
 
     # A traced state must keep its structure, so it cannot gain a map.
     is_warming = not is_traced(state) and taken < np.max(jax.device_get(state.num_warmup))
     with interruptible(progress):
-        return report(as_needed(run, (), bool(is_warming)))
+        return report(with_map_if_needed(run, (), bool(is_warming)))
 
 
 def _same_kernel(state: ChainState, kernel: Kernel | None) -> Kernel:

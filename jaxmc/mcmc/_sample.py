@@ -42,11 +42,11 @@ from jaxmc.mcmc._options import (
     check_length,
     kernel_or_default,
 )
-from jaxmc.mcmc._reparameterize.learning import Effort, as_needed
+from jaxmc.mcmc._reparameterize.learning import MapMode, with_map_if_needed
 from jaxmc.mcmc._target import Model, constrained_rows
 from jaxmc.mcmc._verdict.audit import audit
 from jaxmc.mcmc._verdict.faults import faults
-from jaxmc.mcmc._verdict.mixing import coordinates, judge_draws
+from jaxmc.mcmc._verdict.mixing import Mixing, Past, coordinates, judge_draws
 
 Store = Callable[[PyTree], PyTree] | None
 
@@ -127,7 +127,7 @@ def sample(
         check_callable("store", store)
     options = log_density, kernel, num_draws, store, store_info, mesh, progress
     with interruptible(progress):
-        chains = as_needed(
+        chains = with_map_if_needed(
             lambda x: run_chains(fresh, *options, None, x), (key, init), reparameterize
         )
         if goal is not None:
@@ -146,14 +146,14 @@ def run_chains(
     mesh: Mesh | None,
     progress: bool,
     max_steps: ArrayLike | None = None,
-    effort: Effort = Effort.NONE,
+    map_mode: MapMode = MapMode.NEVER,
 ) -> Chains:
     """Run `sample` without its checks. With `max_steps`, it may stop within the warm-up."""
 
     def run() -> Chains:
-        state = prepare(source, log_density, kernel, mesh, effort)
+        state = prepare(source, log_density, kernel, mesh, map_mode)
         model = Model(log_density, state.transform, kernel)
-        chains = Driver(model, state, Plan(source, num_draws, effort, mesh, progress, max_steps))
+        chains = Driver(model, state, Plan(source, num_draws, map_mode, mesh, progress, max_steps))
         state, draws, info = _stored_draws(
             chains, chains.reset_counts(state), num_draws, store, store_info
         )
@@ -212,24 +212,34 @@ def _conclude(
     details: dict[str, Array],
 ) -> Chains:
     """Judge a run, beside what its audit found. `midway` has the chains last."""
-    found, figures = _judge(state, draws, midway)
-    status |= found
+    mixing, has_many = _judge(_spaced(draws, midway), midway, state.past)
+    (found, figures), (more, checks) = (
+        statistics(faults)(dataclasses.replace(state, tuning=None)),
+        run_checks(*mixing.checks),
+    )
+    status |= found | more | flag(Status.STUCK_CHAINS, has_many & xp.isinf(mixing.ess).all())
+    details = (
+        details | figures | checks | {"rhat": xp.nanmax(mixing.rhat), "ess": mixing.lowest_ess}
+    )
     draws = only_if(is_invalid(status), lambda draws: nan_if_invalid(status, draws), draws)
-    return Chains(draws, info, state, status, details | figures)
+    return Chains(draws, info, state, status, details)
+
+
+def _spaced(draws: PyTree, midway: PyTree) -> PyTree:
+    num_chains, num_draws = jax.tree.leaves(draws)[0].shape[:2]
+    size = sum(x.size for x in jax.tree.leaves(midway)) // num_chains
+    total = min(max(_JUDGED_NUMBERS // size, _FEWEST_JUDGED), _JUDGED_DRAWS)
+    stride = max(num_draws // max(total // num_chains, _LEAST_JUDGED), 1)
+    return take(draws, np.s_[:, stride - 1 :: stride])
 
 
 @statistics
-def _judge(state: ChainState, draws: PyTree, midway: PyTree) -> tuple[Array, dict[str, Array]]:
-    num_chains, num_draws = jax.tree.leaves(draws)[0].shape[:2]
-    before = coordinates(midway)
-    total = min(max(_JUDGED_NUMBERS // len(before), _FEWEST_JUDGED), _JUDGED_DRAWS)
-    stride = max(num_draws // max(total // num_chains, _LEAST_JUDGED), 1)
-    judged = coordinates(to_last_axis(take(draws, np.s_[:, stride - 1 :: stride])), rows=1)
-    mixing = judge_draws(judged, before, state.past, len(judged))
-    (status, details), (more, checks) = faults(state), run_checks(*mixing.checks)
-    is_frozen = (judged.size > judged.shape[1]) & xp.isinf(mixing.ess).all()
-    figures = {"rhat": xp.nanmax(mixing.rhat), "ess": mixing.lowest_ess}
-    return status | more | flag(Status.STUCK_CHAINS, is_frozen), details | checks | figures
+def _judge(draws: PyTree, midway: PyTree, past: Past) -> tuple[Mixing, bool]:
+    """Also tell whether there is more than one draw."""
+    judged = coordinates(to_last_axis(draws), rows=1)
+    return judge_draws(judged, coordinates(midway), past, len(judged)), judged.size > judged.shape[
+        1
+    ]
 
 
 def join(parts: list[Chains]) -> Chains:

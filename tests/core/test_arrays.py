@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 from jaxmc._core.arrays import on_host, xp
 from jaxmc._core.random import keys
 from jaxmc._core.runtime import control
+from jaxmc._core.runtime.chunks import largest_on_host
 from jaxmc._core.runtime.compile import at_points, driver, phase, statistics
-from jaxmc._core.runtime.compile.phases import MAX_HOST_SIZE
 from tests.helpers import compilations
 
 
@@ -101,4 +101,4 @@ def is_on_host(x):
 
 def test_statistics_of_large_arrays_are_compiled():
     run = driver(lambda x: is_on_host(x))
-    assert run(np.ones(MAX_HOST_SIZE)) and not run(np.ones(MAX_HOST_SIZE + 1))
+    assert run(np.ones(largest_on_host())) and not run(np.ones(largest_on_host() + 1))

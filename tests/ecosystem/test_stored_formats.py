@@ -144,8 +144,9 @@ def test_many_chains_go_on_from_their_warmup_with_the_users_kernel(archive, tmp_
     assert_draws(checkpoint.sample(**user_types.run(), directory=tmp_path), "Gibbs")
 
 
-def test_an_estimate_with_snapshots_of_only_some_coordinates_goes_on(archive):
+def test_an_estimate_with_snapshots_of_only_some_coordinates_goes_on(archive, monkeypatch):
     """Those of a leaf with over 2048, which would make too large a sample."""
+    monkeypatch.setattr("jaxmc.mcmc._verdict.mixing._MAX_WATCHED", 1)
     save = _files.read(archive / "expectation")
     estimate = dict(save.content["tree"]["dict"])["value"]
     index = estimate["fields"]["state"]["fields"]["stream"]["fields"]["snapshots"]["numpy"]
@@ -155,7 +156,7 @@ def test_an_estimate_with_snapshots_of_only_some_coordinates_goes_on(archive):
     new, expected = (mcmc.resume(x.state, gamma, f=released.exceeds) for x in (old, whole))
     assert_estimates(new, np.full(2, 3 * np.exp(-2)), max_stderr=0.02)
     np.testing.assert_allclose(new.value, expected.value, rtol=1e-5)
-    np.testing.assert_allclose(new.stderr, expected.stderr, rtol=4 / np.sqrt(2 * 15))  # 16 chains
+    np.testing.assert_allclose(new.stderr, expected.stderr, rtol=1e-4)
 
 
 @pytest.mark.slow

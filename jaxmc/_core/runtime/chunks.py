@@ -15,3 +15,8 @@ def chunk_size(elements_each: int) -> int:
     """
     elements = _CHUNK_ELEMENTS.get(jax.default_backend(), _ACCELERATOR_CHUNK_ELEMENTS)
     return max(1, elements // max(1, elements_each))
+
+
+def largest_on_host() -> int:
+    """How many numbers an array of NumPy's statistics may hold. With more, compiling repays."""
+    return 2**22 if jax.default_backend() == "cpu" else 2**19

@@ -11,7 +11,7 @@ from jaxmc._core.gradients.rules import detached, lazy_score
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.results.estimate import Estimate, make_estimate
 from jaxmc._core.results.status import Status, flag
-from jaxmc._core.runtime.compile.phases import MAX_HOST_SIZE
+from jaxmc._core.runtime.chunks import largest_on_host
 from jaxmc._core.runtime.control import when
 from jaxmc._core.statistics.moments import Moments, Until, accumulate
 from jaxmc._core.statistics.stopping import flag_missed, is_met
@@ -41,7 +41,7 @@ def estimate(
     """Average over the draws of `sampler`. `spent` evaluations and the `faults` came before."""
     rows, num_draws = integrand.outputs.count + 2, sampler.budget.num_draws
     work = num_draws * (sampler.cost + _COST_OF_OUTPUT * rows + _COST_OF_CHUNK / sampler.size)
-    fits_host = sampler.size * max(rows, integrand.outputs.point_size) <= MAX_HOST_SIZE
+    fits_host = sampler.size * max(rows, integrand.outputs.point_size) <= largest_on_host()
     run = compile_if_large(_estimate, work if fits_host else math.inf)
     return run(integrand, sampler, log, spent, faults, coverage)
 

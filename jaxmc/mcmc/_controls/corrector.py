@@ -14,7 +14,7 @@ from jaxmc._core.gradients.continuity.findings import Jumps
 from jaxmc._core.jaxpr.counting import counted
 from jaxmc._core.jaxpr.custom_rules import has_backward_rule, has_own_derivative
 from jaxmc._core.jaxpr.staging import has_derivative, stage
-from jaxmc._core.runtime.compile import analysis, phase
+from jaxmc._core.runtime.compile import analysis, phase, statistics
 from jaxmc._core.trees import PyTree, is_float, partition, select, take
 from jaxmc.mcmc._continuous import flatten, unflatten_like
 from jaxmc.mcmc._controls import validity
@@ -51,6 +51,7 @@ def empty_controls(observable: Observable, state: ChainState, outputs: int) -> C
     )
 
 
+@statistics
 def fit_controls(
     observable: Observable, state: ChainState, like: Controls, spent: Array, total: int
 ) -> Fit:

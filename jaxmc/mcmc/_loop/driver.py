@@ -29,7 +29,7 @@ from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh
 from jaxmc.mcmc._loop.steps import Run, refit
 from jaxmc.mcmc._loop.storage import Rows
 from jaxmc.mcmc._loop.tallies import EVENTS, as_run, as_state, kept_info
-from jaxmc.mcmc._reparameterize.learning import Effort, lacks_map, learn_if_due, map_of
+from jaxmc.mcmc._reparameterize.learning import MapMode, lacks_map, learn_if_due, map_of
 from jaxmc.mcmc._reparameterize.map import Map
 from jaxmc.mcmc._target import Model, constrained_rows, watch_start
 from jaxmc.mcmc._verdict.energy import EnergyTrace
@@ -52,7 +52,7 @@ class Plan(NamedTuple):
 
     source: Fresh | ChainState | None = None
     num_draws: int = 0
-    effort: Effort = Effort.NONE
+    map_mode: MapMode = MapMode.NEVER
     mesh: Mesh | None = None
     progress: bool = False
     max_steps: ArrayLike | None = None  # may stop it sooner, even within the warm-up
@@ -65,13 +65,15 @@ class Driver:
     """
 
     def __init__(self, model: Model, state: ChainState, plan: Plan | None = None) -> None:
-        source, num_draws, effort, mesh, self.progress, max_steps = plan or Plan()
+        source, num_draws, map_mode, mesh, self.progress, max_steps = plan or Plan()
         fresh = source if isinstance(source, Fresh) else None
         self.first_step, self.num_steps = state.step, num_draws * state.thin
         self.limit = MAX_COUNT if max_steps is None else state.step + max_steps
         self.total = (fresh.max_warmup if fresh else 0) + self.num_steps
         self.loop = Loop.of(model, state, min(self.total, BLOCK), mesh)
-        self.stops_for_map = effort is Effort.LOOK and not on_host() and not map_of(state.tuning)
+        self.stops_for_map = (
+            map_mode is MapMode.ON_DEMAND and not on_host() and not map_of(state.tuning)
+        )
         self.has_gradient = state.current.gradient is not None
         # Other kernels hardly ever forget their place within a block.
         self.stops_early = bool(fresh and fresh.num_warmup is None and self.loop.is_hamiltonian)
@@ -166,9 +168,10 @@ class Driver:
             done = clock.step - xp.maximum(self.first_step, clock.num_warmup)
             tick("warm-up", clock.step, clock.num_warmup, mesh, MAX_COUNT)
             tick("sampling", done, self.num_steps, mesh, MAX_COUNT)
-        record = run.record._replace(restarted=run.record.restarted + moved.num_moved)
-        if record.restarted_mass is not None:
-            record = record._replace(restarted_mass=xp.maximum(record.restarted_mass, moved.mass))
+        record = run.record._replace(
+            restarted=run.record.restarted + moved.num_moved,
+            restarted_mass=xp.maximum(run.record.restarted_mass, moved.mass),
+        )
         return run._replace(state=moved.state, tuning=moved.tuning, record=record)
 
 

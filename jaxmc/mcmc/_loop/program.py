@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.runtime.compile import analysis, phase
@@ -22,6 +22,8 @@ from jaxmc.mcmc._loop.tallies import Record, kept_info
 from jaxmc.mcmc._reparameterize.learning import map_of
 from jaxmc.mcmc._target import Model
 from jaxmc.mcmc._verdict.reach import identity_terms
+
+_FEW_LEAVES = 32
 
 
 class Loop(NamedTuple):
@@ -61,9 +63,14 @@ class Loop(NamedTuple):
 
     def stepper(self) -> Stepper:
         whole = self.model.target
-        target = Target(
-            lambda x: whole(self.unpacked(x)), lambda x: whole.constrain(self.unpacked(x))
-        )
+
+        def log_density(x: PyTree) -> Array:
+            position = self.unpacked(x)
+            # Fused with the model, the slices of many leaves take twice as long to compile.
+            has_many = len(jax.tree.leaves(self.leaves)) > _FEW_LEAVES
+            return whole(lax.optimization_barrier(position) if has_many else position)
+
+        target = Target(log_density, lambda x: whole.constrain(self.unpacked(x)))
         return Stepper(self.model.kernel, target)
 
     def is_rounded(self, position: PyTree) -> Array:

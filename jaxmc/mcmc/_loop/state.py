@@ -24,14 +24,14 @@ from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._initialize.start import start
 from jaxmc.mcmc._kernel import NUM_WARMUP, Kernel, State, all_finite, count_chains
 from jaxmc.mcmc._loop.lag import Lag
-from jaxmc.mcmc._reparameterize.learning import Effort, equip
+from jaxmc.mcmc._reparameterize.learning import MapMode, with_room_for_map
 from jaxmc.mcmc._target import Model, evaluate, watch_start
 from jaxmc.mcmc._verdict.energy import EnergyTrace
 from jaxmc.mcmc._verdict.mixing import MANY_CHAINS, Past
 from jaxmc.mcmc._verdict.stalls import Stalls
 from jaxmc.mcmc._verdict.unmoved import nothing_moved
 
-# Among the counts. It alone covers the warm-up too, and a run of checkpoint format 1 may lack it.
+# Among the counts. It alone covers the warm-up too.
 EVALUATIONS = "evaluations"
 
 
@@ -56,12 +56,12 @@ class ChainState:
     stream: PyTree  # the running sums of `expectation`, if any
     kernel_name: str = dataclasses.field(metadata={"static": True})
     thin: int = dataclasses.field(metadata={"static": True})
-    restarted_mass: Array | None = None
-    lag: Lag | None = None  # of many chains behind a density that moves
-    stalls: Stalls | None = None  # of a kernel whose trajectories can diverge
-    has_moved: list[Array | None] | None = None  # for each coordinate that is not free, and chain
-    mismatches: dict[str, Array] | None = None  # of the kernel's conditionals with the density
-    cut_off: Array | None = None  # how many of many chains a valley parts from the rest
+    restarted_mass: Array
+    lag: Lag | None  # of many chains behind a density that moves
+    stalls: Stalls | None  # of a kernel whose trajectories can diverge
+    has_moved: list[Array | None] | None  # for each coordinate that is not free, and chain
+    mismatches: dict[str, Array] | None  # of the kernel's conditionals with the density
+    cut_off: Array | None  # how many of many chains a valley parts from the rest
 
     @property
     def past(self) -> Past:
@@ -95,11 +95,13 @@ def prepare(
     log_density: Callable[[PyTree], Array],
     kernel: Kernel,
     mesh: Any,
-    effort: Effort,
+    map_mode: MapMode,
 ) -> ChainState:
     """Make the state to step from, of a new run or a resumed one."""
     if isinstance(source, ChainState):
-        source = dataclasses.replace(source, tuning=equip(kernel, source.tuning, effort, None))
+        source = dataclasses.replace(
+            source, tuning=with_room_for_map(kernel, source.tuning, map_mode, None)
+        )
         return _refresh(source, Model(log_density, source.transform, kernel))
     start_key, key = keys.split(keys.fast_key(source.key))
     start_words, words = materialize([keys.words_of(start_key), keys.words_of(key)])
@@ -126,7 +128,7 @@ def prepare(
         step=zero,
         num_warmup=xp.int32(source.max_warmup),
         current=strongly_typed(current),
-        tuning=strongly_typed(equip(kernel, tuning, effort, source.max_warmup)),
+        tuning=strongly_typed(with_room_for_map(kernel, tuning, map_mode, source.max_warmup)),
         midway=current.position,
         counts={EVALUATIONS: evaluations},
         counted=zero,
@@ -139,6 +141,7 @@ def prepare(
         kernel_name=type(kernel).__name__,
         thin=source.thin,
         restarted_mass=xp.float32(0),
+        stalls=None,
         lag=Lag.none(source.num_chains) if is_many else None,
         has_moved=None if all(transform.free) else nothing_moved(current.position, transform),
         mismatches=dict.fromkeys(conditionals, xp.float32(0)) or None,
@@ -180,7 +183,7 @@ def _refreshed(state: ChainState, new: State, evaluations: Array) -> ChainState:
         status |= flag(Status.INVALID_START, is_cut_off)
     # Once the warm-up is over, only an estimate that goes on keeps the earlier count.
     goes_on = (state.step <= state.num_warmup) | (state.stream is not None)
-    earlier = state.counts.get(EVALUATIONS, state.step * len(same)) * goes_on
+    earlier = state.counts[EVALUATIONS] * goes_on
     counts = state.counts | {EVALUATIONS: add_counts(earlier, evaluations)}
     state = dataclasses.replace(state, current=select(same, old, new), counts=counts, status=status)
     if state.lag is None or state.stream is not None:  # an estimate that goes on is of one density

@@ -10,9 +10,6 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.arrays import on_host, xp
-from jaxmc._core.runtime.compile import (
-    statistics,
-)
 from jaxmc._core.runtime.devices import spread
 from jaxmc._core.trees import PyTree, take
 from jaxmc.mcmc._kernel import Info
@@ -79,7 +76,6 @@ def rows_at_a_time(least: int, size: int, total: int) -> int:
     return least * max(min(numbers // size // least, _MOST_ROWS // least, -(-total // least)), 1)
 
 
-@statistics
 def _join_parts(parts: Sequence[Array], total: int) -> Array:
     last = parts[-1][: total - sum(map(len, parts[:-1]))]
     return xp.concatenate([xp.moveaxis(x, -1, 0) for x in (*parts[:-1], last)], 1)

@@ -28,7 +28,7 @@ class Record(NamedTuple):
     counts: dict[str, Array]
     energy: tuple[Array, ...] | None  # its rows, which apart take no launch of their own
     restarted: Array
-    restarted_mass: Array | None
+    restarted_mass: Array
     has_moved: list[Array | None] | None
     rows: Rows | None = None
 

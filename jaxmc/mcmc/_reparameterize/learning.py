@@ -35,39 +35,41 @@ _MIN_GAIN = 0.25
 _SLIGHT = 0.5  # a divergence that would hardly slow the chains
 
 
-class Effort(enum.Enum):
-    """How much of this a program holds."""
+class MapMode(enum.Enum):
+    """Whether a program holds the map and its fit."""
 
-    NONE = 0
-    LOOK = 1  # a bare driver compiles a map when it needs one; a whole program stops there
-    LEARN = 2
+    NEVER = 0
+    ON_DEMAND = 1  # a bare driver compiles them when a funnel shows; a whole program stops there
+    ALWAYS = 2
 
 
-def as_needed(run: Callable[[Effort], T], inputs: PyTree, is_allowed: bool = True) -> T:
-    """`run`, whose result has a `state`. Outside of `jit`, a map is compiled only if needed."""
+def with_map_if_needed(run: Callable[[MapMode], T], inputs: PyTree, is_allowed: bool = True) -> T:
+    """Call `run`, whose result has a `state`. Outside of `jit`, compile a map only if needed."""
     check_option("reparameterize", is_allowed, (False, True))
     if not is_allowed:
-        return run(Effort.NONE)
+        return run(MapMode.NEVER)
     if is_tracing() and is_traced((inputs, lax.iota(np.int32, 1))):  # under `jit`, even the iota is
-        return run(Effort.LEARN)
-    result: Any = run(Effort.LOOK)
+        return run(MapMode.ALWAYS)
+    result: Any = run(MapMode.ON_DEMAND)
     tuning = result.state.tuning
-    if not _looks(tuning) or tuning.map is not None:
+    if not _may_learn(tuning) or tuning.map is not None:
         return result
     is_needed = is_traced(tuning.misfit) or jax.device_get(tuning.misfit) > _MAX_MISFIT
-    return run(Effort.LEARN) if is_needed else result
+    return run(MapMode.ALWAYS) if is_needed else result
 
 
-def equip(kernel: Kernel, tuning: PyTree, effort: Effort, num_warmup: int | None) -> PyTree:
-    """`tuning`, with room for what `effort` needs. A resumed run has no `num_warmup`."""
+def with_room_for_map(
+    kernel: Kernel, tuning: PyTree, map_mode: MapMode, num_warmup: int | None
+) -> PyTree:
+    """Add the fields that `map_mode` needs. A resumed run has no `num_warmup`."""
     if not (
-        isinstance(tuning, Tuning) and has_own_steps(kernel) and tuning.window and effort.value
+        isinstance(tuning, Tuning) and has_own_steps(kernel) and tuning.window and map_mode.value
     ):
         return tuning
     dim, dtype = len(tuning.metric.scale), tuning.width.dtype
     if num_warmup is not None and num_warmup >= _MIN_WARMUP and dim > 1:
         tuning = tuning._replace(misfit=xp.zeros((), dtype))
-    if effort is Effort.LEARN and tuning.misfit is not None and tuning.map is None:
+    if map_mode is MapMode.ALWAYS and tuning.misfit is not None and tuning.map is None:
         tuning = tuning._replace(map=Map.identity(dim, dtype))
     return tuning
 
@@ -76,18 +78,18 @@ def map_of(tuning: PyTree) -> Map | None:
     return tuning.map if isinstance(tuning, Tuning) else None
 
 
-def _looks(tuning: PyTree) -> bool:
+def _may_learn(tuning: PyTree) -> bool:
     return isinstance(tuning, Tuning) and tuning.misfit is not None
 
 
 def lacks_map(tuning: PyTree) -> Array | bool:
     """Whether the latest fit of the metric left too much undone."""
-    return _looks(tuning) and tuning.misfit > _MAX_MISFIT
+    return _may_learn(tuning) and tuning.misfit > _MAX_MISFIT
 
 
 def learn_if_due(tuning: PyTree, clock: Clock) -> PyTree:
     """Fit a map after a refit of the metric, if one is in use or is needed."""
-    if not _looks(tuning) or (tuning.map is None and not on_host()):
+    if not _may_learn(tuning) or (tuning.map is None and not on_host()):
         return tuning
     is_wanted = lacks_map(tuning) | (tuning.map is not None and tuning.map.is_used)
 

@@ -23,7 +23,7 @@ from jaxmc._core.arrays import host_mode, is_tracing, is_weak, on_host, to_host_
 from jaxmc._core.arrays.host_array import HostArray, WeakArray
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.runtime.callback_errors import Retrace, explaining_solvers
-from jaxmc._core.runtime.chunks import chunk_size
+from jaxmc._core.runtime.chunks import chunk_size, largest_on_host
 from jaxmc._core.runtime.compile import varying
 from jaxmc._core.runtime.compile.call import Call, NewAxes, current, run_stand_in, running
 from jaxmc._core.runtime.compile.programs import Request, execute
@@ -34,8 +34,6 @@ Arguments = TypeVarTuple("Arguments")
 T = TypeVar("T")
 
 _MAX_RETRACES = 4  # black boxes that learn their shapes in one call
-# Numbers in an array that goes to the host. On larger ones, compiled code soon repays its wait.
-MAX_HOST_SIZE = 2**20
 _LEAST_BATCH = 64  # points
 _UNOPTIMIZED = (("xla_backend_optimization_level", 0),)
 
@@ -187,13 +185,14 @@ def _is_key(x: Any) -> bool:
 
 
 def _is_large(x: Any) -> bool:
-    return isinstance(x, jax.Array | np.ndarray) and x.size > MAX_HOST_SIZE
+    return isinstance(x, jax.Array | np.ndarray) and x.size > largest_on_host()
 
 
 def _fetch(arrays: list[Any]) -> list[Any]:
-    """Bring the small arrays to the host."""
-    stays = [isinstance(x, jax.Array) and (_is_large(x) or _is_key(x)) for x in arrays]
-    if jax.default_backend() != "cpu":  # all at once, so that the transfers overlap
+    """Bring the small arrays to the host. A CPU's are all there already."""
+    is_far = jax.default_backend() != "cpu"
+    stays = [isinstance(x, jax.Array) and ((is_far and _is_large(x)) or _is_key(x)) for x in arrays]
+    if is_far:  # all at once, so that the transfers overlap
         jax.copy_to_host_async([x for x, is_left in zip(arrays, stays, strict=True) if not is_left])
     with jax.transfer_guard_device_to_host("allow"):
         pairs = zip(arrays, stays, strict=True)

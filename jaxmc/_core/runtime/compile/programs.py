@@ -66,9 +66,7 @@ def execute(
     with host_mode(False):
         if call.slots.is_plain and call.is_described:
             return _run(_plain_program(request, call.is_value_only), is_abstract, arrays, call, [])
-        types = tuple(
-            (x.shape, x.dtype) if type(x) is np.ndarray else jax.typeof(x) for x in arrays
-        )
+        types = tuple(map(_type_of, arrays))
         key = request, types, call.axes, call.is_value_only, jax.dtypes.canonicalize_dtype(float)
         if (known := call.programs.get(key)) is not None:
             return _run(known.run, is_abstract, arrays, call, list(known.traces))
@@ -81,6 +79,16 @@ def execute(
         call.programs[key] = program
         _keep(program, _warning_epoch(arrays, call, warned), found is not None, call)
         return result
+
+
+def _type_of(x: Any) -> Any:
+    """Like `jax.typeof`, which is slow for NumPy's arrays."""
+    return _plain_type(x.shape, x.dtype) if type(x) is np.ndarray else jax.typeof(x)
+
+
+@functools.lru_cache(maxsize=1024)
+def _plain_type(shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    return jax.core.ShapedArray(shape, dtype)
 
 
 def _jit(request: Request) -> Any:
