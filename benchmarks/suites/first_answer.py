@@ -1,9 +1,9 @@
 """The wait for a first answer in a fresh process, beside that for BlackJAX's NUTS."""
 
+import json
 import os
 import subprocess
 import sys
-import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks import posteriors, samplers
 from benchmarks.timing import Spread, print_table, timed
-from jaxmc import distributions, importance, mcmc
+from jaxmc import annealing, distributions, importance, mcmc
 
 REPEATS = 3
 # Rubin (1981)
@@ -23,17 +23,26 @@ SCHOOLS = posteriors.eight_schools(
 )
 
 
-def means(key, controls):
-    options = {"constraints": SCHOOLS.constraints, "control_variates": controls}
-    return mcmc.expectation(key, SCHOOLS.report, *SCHOOLS[:2], **options)
+def funnel(x):
+    return -(x[0] ** 2) / 18 - jnp.sum(x[1:] ** 2 * jnp.exp(-x[0]) + x[0]) / 2
+
+
+def sample(key):
+    chains = mcmc.sample(key, *SCHOOLS[:2], constraints=SCHOOLS.constraints)
+    return chains if isinstance(key, jax.core.Tracer) else str(chains.summary())
 
 
 CALLS = {
-    "NUTS, vmapped": lambda key: samplers.blackjax_nuts(SCHOOLS, vectorized=True)(key),
     "NUTS, in sequence": lambda key: samplers.blackjax_nuts(SCHOOLS, vectorized=False)(key),
-    "mcmc.sample": lambda key: mcmc.sample(key, *SCHOOLS[:2], constraints=SCHOOLS.constraints),
-    "mcmc.expectation": lambda key: means(key, "auto"),
-    "the same, without controls": lambda key: means(key, None),
+    "NUTS, vmapped": lambda key: samplers.blackjax_nuts(SCHOOLS, vectorized=True)(key),
+    "mcmc.sample": sample,
+    "mcmc.expectation": lambda key: mcmc.expectation(
+        key, SCHOOLS.report, *SCHOOLS[:2], constraints=SCHOOLS.constraints
+    ),
+    "funnel": lambda key: mcmc.sample(key, funnel, np.zeros(10)),
+    "log_normalizer": lambda key: annealing.log_normalizer(
+        key, lambda x: -2 * jnp.sum((x - 1) ** 2), distributions.Normal(np.zeros(5), 3.0)
+    ),
     "integrate": lambda key: importance.integrate(
         key,
         lambda x: jnp.exp(-100 * jnp.sum((x - 0.5) ** 2)),
@@ -47,34 +56,30 @@ CALLS = {
 }
 
 
-def environment(cache=None):
-    """This process's, with that persistent cache or with none."""
+def wait(name, mode):
+    """Seconds to the first result, with no persistent cache, and to the quickest of three more."""
     env = {name: x for name, x in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    if cache:
-        env |= {
-            "JAX_COMPILATION_CACHE_DIR": cache,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
-    return env
-
-
-def wait(name, cache=None):
-    """Seconds from the call to its result. Imports are left out."""
-    command, env = [sys.executable, "-m", __name__, name], environment(cache)
-    return float(subprocess.run(command, env=env, check=True, capture_output=True).stdout)
+    command = [sys.executable, "-m", __name__, name, mode]
+    return json.loads(subprocess.run(command, env=env, check=True, capture_output=True).stdout)
 
 
 def run(options):
-    turns = [[wait(name) for name in CALLS] for _ in range(REPEATS)]
-    cold = [Spread(x) for x in np.transpose(turns)]
-    with tempfile.TemporaryDirectory() as cache:
-        cached = [[wait(name, cache) for _ in range(2)][1] for name in CALLS]
-    rows = [[name, x, x.over(cold[0]), y] for name, x, y in zip(CALLS, cold, cached, strict=True)]
-    print_table(
-        ["call", "seconds", "over vmapped NUTS", "with the persistent cache, seconds"], rows
-    )
+    turns = [[wait(name, "bare") for name in CALLS] for _ in range(REPEATS)]
+    first, later = ([Spread(x) for x in column] for column in np.transpose(turns))
+    rows = [
+        [
+            name,
+            x,
+            x.over(first[0]),
+            *(["", "", ""] if "NUTS" in name else [float(y), *wait(name, "jit")]),
+        ]
+        for name, x, y in zip(CALLS, first, later, strict=True)
+    ]
+    print_table(["call", "first, s", "over NUTS", "later, s", "jit: first, s", "later, s"], rows)
 
 
 if __name__ == "__main__":
-    key = jax.random.key(0)
-    print(timed(lambda: CALLS[sys.argv[1]](key))[0])
+    name, mode = sys.argv[1:]
+    key, call = jax.random.key(0), jax.jit(CALLS[name]) if mode == "jit" else CALLS[name]
+    seconds = [timed(lambda: call(key))[0] for _ in range(1 if "NUTS" in name else 4)]
+    print(json.dumps([seconds[0], min(seconds)]))

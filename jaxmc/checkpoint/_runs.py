@@ -122,7 +122,7 @@ def expectation(
 ) -> Estimate:
     """`mcmc.expectation`, with checkpoints as in `sample`. Their size does not grow with the run.
 
-    The draws are those of `mcmc.expectation`, but that a crowd takes the whole warm-up. The batches
+    The draws are those of `mcmc.expectation`, but many chains take the whole warm-up. The batches
     behind the error bar depend on `every`.
 
     >>> import tempfile
@@ -160,5 +160,5 @@ def expectation(
 
 
 def _fixed_warmup(kernel: Kernel, num_warmup: int | None) -> int:
-    """Stretches are laid out in advance, so a crowd cannot end its warm-up early."""
+    """Stretches are laid out in advance, so the warm-up cannot end early."""
     return kernel._num_warmup if num_warmup is None else num_warmup

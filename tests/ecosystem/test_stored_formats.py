@@ -156,7 +156,7 @@ def test_an_estimate_with_snapshots_of_only_some_coordinates_goes_on(archive, mo
     new, expected = (mcmc.resume(x.state, gamma, f=released.exceeds) for x in (old, whole))
     assert_estimates(new, np.full(2, 3 * np.exp(-2)), max_stderr=0.02)
     np.testing.assert_allclose(new.value, expected.value, rtol=1e-5)
-    np.testing.assert_allclose(new.stderr, expected.stderr, rtol=1e-4)
+    np.testing.assert_allclose(new.stderr, expected.stderr, rtol=4 / np.sqrt(2 * 15))  # 16 chains
 
 
 @pytest.mark.slow
