@@ -10,9 +10,11 @@ PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
-# Short tests and the docs mostly wait for the compiler. The other targets run optimised code.
+# Short tests mostly wait for the compiler. This turns off LLVM's passes, and leaves XLA's own.
+UNOPTIMISED = JAX_DISABLE_MOST_OPTIMIZATIONS=1
+
 test: $(VENV)/.test
-	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST)
+	$(UNOPTIMISED) $(PYTEST)
 
 # Flax does not import on the newest JAX, so its one test is left to `make test`.
 test-newest: $(VENV)/.test
@@ -20,13 +22,13 @@ test-newest: $(VENV)/.test
 	$(PYTEST) -k 'not flax_module' $(TESTS)
 
 test-platform: $(VENV)/.test
-	$(PYTEST) -m platform
+	$(UNOPTIMISED) $(PYTEST) -m platform
 
 test-docs: $(VENV)/.test $(VENV)/.docs
-	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m "" --doctest-modules jaxmc tests/test_docs.py tests/test_recipes.py
+	$(UNOPTIMISED) $(PYTEST) -m "" --doctest-modules jaxmc tests/test_docs.py tests/test_recipes.py
 
 test-slow: $(VENV)/.test $(VENV)/.docs
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow or platform"
 
 # Left to itself, libtpu asks a cloud's metadata server who it is. So it runs with no network.
 OFFLINE = unshare -n env TPU_SKIP_MDS_QUERY=1 TPU_WORKER_HOSTNAMES=localhost TPU_WORKER_ID=0 \
@@ -35,7 +37,7 @@ COMPILE = JAX_PLATFORMS=cpu $(PYTEST) -m compiler
 
 # Some machines are offered no libtpu at all. A missing version or a broken install still fails.
 test-compilers: $(VENV)/.test $(VENV)/cuda
-	PYTHONPATH=$(VENV)/cuda $(COMPILE) -k a100 tests/platform/test_compilers.py
+	$(UNOPTIMISED) PYTHONPATH=$(VENV)/cuda $(COMPILE) -k a100 tests/platform/test_compilers.py
 	@if ! unshare -n true; then \
 		echo "NOT RUN: test-tpu, since unshare -n is refused here."; \
 	elif ! [ -d $(VENV)/tpu ] && ! $(BIN)/python -m pip index versions libtpu >/dev/null; then \

@@ -1,5 +1,6 @@
 """Test set-up shared by `tests/` and the docstring examples."""
 
+import gc
 import os
 
 import jax
@@ -30,13 +31,9 @@ def leaves_a_picture(tmp_path, monkeypatch):
     assert len(list(tmp_path.glob("*.png"))) == 1
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """CI runs the slow tests of `tests/platform`, but for all methods on eight devices."""
-    for item in items:
-        is_wanted = item.path.parent.name == "platform" and "on_eight_devices" not in item.name
-        if is_wanted and item.get_closest_marker("slow"):
-            item.add_marker("platform")
+def pytest_collection_finish():
+    """Collect garbage seldom. Tracing makes many small objects, and JAX's caches keep them."""
+    gc.set_threshold(50_000, 20, 20)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -58,3 +58,14 @@ def checking_leaks():
             yield
     finally:
         gc.unfreeze()
+
+
+@contextlib.contextmanager
+def strict():
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.transfer_guard("disallow"),
+        checking_leaks(),
+    ):
+        yield

@@ -33,7 +33,6 @@ MUTATIONS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.platform
 @pytest.mark.parametrize("name", MUTATIONS)
 def test_a_fault_fails_a_test(name, tmp_path):

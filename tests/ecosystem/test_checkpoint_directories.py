@@ -235,7 +235,6 @@ with reserved(pathlib.Path(sys.argv[1])):
 """
 
 
-@pytest.mark.slow
 @pytest.mark.platform
 def test_kill_9_leaves_no_lock(tmp_path):
     with started("-c", HOLDER, tmp_path) as process:

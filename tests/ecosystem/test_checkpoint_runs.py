@@ -199,7 +199,6 @@ checkpoint.sample(**arguments(), directory=sys.argv[1], every=20)
 """
 
 
-@pytest.mark.slow
 @pytest.mark.platform
 def test_kill_9_at_any_moment(finished, tmp_path):
     def newest():

@@ -28,7 +28,7 @@ def test_every_method_on_eight_devices(name):
     assert name in run("-m", "tests.platform.spread", name, devices=8)
 
 
-@pytest.mark.slow
+@pytest.mark.platform
 def test_two_processes_agree_with_one(tmp_path):
     from tests.platform.two_hosts import results
 

@@ -24,7 +24,7 @@ def calls(key, a):
     return [risk.map(jnp.diff), waves.map(jnp.abs), chains.quantile(0.5)], draws
 
 
-@pytest.mark.slow
+@pytest.mark.platform
 def test_they_trace_in_strict_modes_with_vmap_and_grad(precision):
     def total(key, a):
         return sum(x.value.sum() for x in calls(key, a)[0][:2])

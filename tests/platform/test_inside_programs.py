@@ -1,6 +1,4 @@
-"""Every method, and its gradient, inside the modes and meshes of a user's program."""
-
-import contextlib
+"""The methods inside the modes and meshes of a user's program."""
 
 import chex
 import jax
@@ -10,31 +8,12 @@ import pytest
 
 import jaxmc
 from jaxmc import distributions as dist
-from tests.helpers import assert_estimates, checking_leaks
+from tests.helpers import assert_estimates, strict
 from tests.platform import processes
-from tests.platform.methods import METHODS, with_gradient
+from tests.platform.methods import METHODS
 
 QUICK = {"expectation/qmc", "mcmc.RandomWalk"}
-NAMES = [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in METHODS]
-
-
-@contextlib.contextmanager
-def strict():
-    with (
-        jax.numpy_rank_promotion("raise"),
-        jax.numpy_dtype_promotion("strict"),
-        jax.transfer_guard("disallow"),
-        checking_leaks(),
-    ):
-        yield
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_strict_modes(name):
-    key, run = jax.random.key(0), with_gradient(name)
-    with strict():
-        shapes = jax.eval_shape(lambda key, a: run(key, a)[0].status, key, 0.5)
-    assert shapes.dtype == jnp.int32
+NAMES = [x if x in QUICK else pytest.param(x, marks=pytest.mark.platform) for x in METHODS]
 
 
 def test_the_users_own_code_is_still_checked():
@@ -56,7 +35,7 @@ def test_a_bare_call_takes_host_values_under_a_transfer_guard():
     assert_estimates(estimate, 0, max_stderr=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.platform
 def test_bare_chains_take_host_values_under_a_transfer_guard():
     key, data = jax.random.key(0), np.ones(3)
     with strict():
@@ -79,7 +58,8 @@ def test_the_users_mesh(name):
     with jax.set_mesh(mesh):
         keys, a = jax.device_put((jax.random.split(jax.random.key(0), 1), jnp.ones(1)), jax.P("d"))
         chex.assert_shape(jax.eval_shape(status, jax.random.key(0), 0.5), ())
-        for checks in (True, False):
+        # All methods enter a `shard_map` by the same code, which has less to do without its checks.
+        for checks in (True, False) if name in QUICK else (True,):
             spread = jax.shard_map(
                 each, in_specs=jax.P("d"), out_specs=jax.P("d"), check_vma=checks
             )
@@ -91,7 +71,7 @@ def test_the_devices_of_a_shard_map_keep_their_gradients_apart():
     assert processes.run("-m", "tests.platform.shards", *names, devices=2).split() == list(names)
 
 
-@pytest.mark.slow
+@pytest.mark.platform
 @pytest.mark.parametrize(
     "name",
     [

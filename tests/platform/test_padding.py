@@ -21,7 +21,7 @@ def as_on_an_accelerator(monkeypatch):
     jax.clear_caches()
 
 
-@pytest.mark.slow
+@pytest.mark.platform
 @pytest.mark.parametrize("name", ["mcmc.RandomWalk", *SLOW])
 def test_work_that_is_done_and_dropped_leaves_no_trace(name, as_on_an_accelerator):
     def result():
@@ -40,7 +40,7 @@ def test_work_that_is_done_and_dropped_leaves_no_trace(name, as_on_an_accelerato
         np.testing.assert_allclose(padding.num_evaluations, skipping.num_evaluations, rtol=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.platform
 def test_dropped_moves_of_annealing_show_in_the_count_alone(as_on_an_accelerator):
     def result():
         with jax.enable_x64(True):  # in float32, rounding changes the temperatures
@@ -55,7 +55,7 @@ def test_dropped_moves_of_annealing_show_in_the_count_alone(as_on_an_accelerator
 
 
 @pytest.mark.parametrize(
-    "kernel", [mcmc.RandomWalk, pytest.param(mcmc.HMC, marks=pytest.mark.slow)]
+    "kernel", [mcmc.RandomWalk, pytest.param(mcmc.HMC, marks=pytest.mark.platform)]
 )
 def test_a_last_block_that_is_not_full_leaves_no_trace(kernel, as_on_an_accelerator):
     """HMC's warm-up multiplies rounding errors by ten every few steps, so this one is short."""

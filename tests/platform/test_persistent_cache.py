@@ -18,7 +18,7 @@ SLOW = ["mcmc.sample", "importance.probability", "rejection.sample", "annealing.
 
 
 @pytest.mark.parametrize(
-    "name", ["expectation", *(pytest.param(x, marks=pytest.mark.slow) for x in SLOW)]
+    "name", ["expectation", *(pytest.param(x, marks=pytest.mark.platform) for x in SLOW)]
 )
 def test_another_key_and_other_data_compile_nothing(name, tmp_path):
     def stored_after(seed):

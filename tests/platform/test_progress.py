@@ -41,20 +41,20 @@ def test_bars_change_no_draw_and_serve_a_whole_batch(capsys):
     assert finished_bars(capsys) == [("warm-up", 100), ("sampling", 450)]
 
 
-@pytest.mark.slow
+@pytest.mark.platform
 def test_bars_change_no_draw_of_the_default_kernel():
     a, b = (mcmc.sample(jax.random.key(0), normal, 0.0, progress=on) for on in (False, True))
     np.testing.assert_array_equal(a.draws, b.draws)
 
 
-@pytest.mark.slow
+@pytest.mark.platform
 def test_one_bar_for_a_batch_of_resumed_runs(capsys):
     states = jax.vmap(lambda key: mcmc.sample(key, normal, 0.0, **OPTIONS).state)(keys(3))
     jax.vmap(lambda state: mcmc.resume(state, normal, progress=True).draws)(states)
     assert finished_bars(capsys) == [("sampling", 1000)]
 
 
-@pytest.mark.slow
+@pytest.mark.platform
 def test_bars_change_no_gradient(capsys):
     def moment(scale, progress):
         arguments = jax.random.key(0), jnp.square, lambda x: normal(x / scale), 0.0
@@ -65,7 +65,7 @@ def test_bars_change_no_gradient(capsys):
     assert finished_bars(capsys) == [("warm-up", 100), ("sampling", 450)]
 
 
-@pytest.mark.slow
+@pytest.mark.platform
 @pytest.mark.parametrize("start", [None, dist.Normal(0.0, 1.0)], ids=["adaptive", "parametric"])
 def test_fitting_shows_a_bar_and_gives_the_same_proposal(capsys, start):
     arguments = jax.random.key(0), lambda x: x > 3, dist.Normal(0.0, 1.0), start
@@ -99,7 +99,7 @@ print(jnp.arange(4).sum())
 """
 
 
-@pytest.mark.parametrize("devices", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("devices", [1, pytest.param(2, marks=pytest.mark.platform)])
 def test_ctrl_c_stops_a_run_and_leaves_the_process_usable(devices):
     with started("-c", ENDLESS, devices=devices) as process:
         for _ in range(2):
@@ -143,6 +143,6 @@ jax.effects_barrier()
 """
 
 
-@pytest.mark.slow
+@pytest.mark.platform
 def test_a_notebook_gets_the_widget():
     assert set(run("-c", NOTEBOOK).splitlines()) == {"sampling 1000"}

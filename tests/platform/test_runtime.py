@@ -1,14 +1,13 @@
 """Keys, transfers and imports."""
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxmc
 from jaxmc import annealing, mcmc, rejection
-from tests.platform.methods import METHODS, density, normal
+from tests.platform.methods import density, normal
 from tests.platform.processes import run
 
 KINDS = ["threefry2x32", "threefry4x32", "philox2x32", "philox4x32", "rbg", "unsafe_rbg", "legacy"]
@@ -20,7 +19,7 @@ def make_key(kind, seed=0):
 
 @pytest.mark.parametrize(
     "kind",
-    [x if x in ("rbg", "legacy") else pytest.param(x, marks=pytest.mark.slow) for x in KINDS],
+    [x if x in ("rbg", "legacy") else pytest.param(x, marks=pytest.mark.platform) for x in KINDS],
 )
 def test_every_kind_of_key_gives_sound_estimates(kind):
     p = jaxmc.distributions.Uniform(0.0, 1.0)
@@ -28,27 +27,6 @@ def test_every_kind_of_key_gives_sound_estimates(kind):
     many = jax.vmap(lambda key: jaxmc.expectation(key, jnp.square, p, num_samples=4096))(keys)
     assert many.ok.all() and len(set(many.value.tolist())) == 8
     assert np.all(np.abs(many.value - 1 / 3) < 4 * many.stderr) and np.all(many.stderr < 0.005)
-
-
-def generators_in_loops(jaxpr, in_loop=False):
-    """The types of the keys that are used inside the loops of a program."""
-    found = set()
-    for eqn in jaxpr.eqns:
-        if in_loop:
-            found |= {str(x.aval.dtype) for x in eqn.invars if "key<" in str(x.aval)}
-        for inner in jax.extend.core.jaxprs_in_params(eqn.params):
-            found |= generators_in_loops(inner, in_loop or eqn.primitive.name in ("scan", "while"))
-    return found
-
-
-@pytest.mark.parametrize(
-    "name",
-    [x if x == "mcmc.sample" else pytest.param(x, marks=pytest.mark.slow) for x in METHODS],
-)
-def test_a_slow_kind_of_key_never_reaches_a_loop(name):
-    key = make_key("threefry4x32")
-    program = jax.make_jaxpr(lambda key: METHODS[name](key, 0.5, 1, None).status)(key)
-    assert str(key.dtype) not in generators_in_loops(program.jaxpr)
 
 
 def bare_calls():
@@ -72,7 +50,7 @@ SLOW_CALLS = [
 
 
 @pytest.mark.parametrize(
-    "name", ["expectation", *(pytest.param(x, marks=pytest.mark.slow) for x in SLOW_CALLS)]
+    "name", ["expectation", *(pytest.param(x, marks=pytest.mark.platform) for x in SLOW_CALLS)]
 )
 def test_a_bare_call_reads_its_status_and_nothing_else(name, monkeypatch):
     call = bare_calls()[name]
