@@ -8,43 +8,50 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.checks import (
     check_callable,
     check_count,
     check_distribution,
     check_option,
-    check_scalar_output,
     output_shape,
 )
 from jaxmc._core.complex_parts import in_parts
-from jaxmc._core.gradients.boundary.function import Followed, add_terms, judge_terms, start_terms
-from jaxmc._core.gradients.rules import detached, held_constant, lazy_score
-from jaxmc._core.jaxpr.counting import add_counts, counted
-from jaxmc._core.random.keys import check_key, fast_key
+from jaxmc._core.gradients.boundary.function import add_terms, judge_terms, start_terms
+from jaxmc._core.gradients.continuity.analysis import find_jumps
+from jaxmc._core.gradients.continuity.description import Description, describe_function
+from jaxmc._core.gradients.rules import held_constant, lazy_score
+from jaxmc._core.jaxpr.counting import add_counts
+from jaxmc._core.random.keys import check_key
 from jaxmc._core.results.estimate import Estimate, make_estimate
 from jaxmc._core.results.status import report
-from jaxmc._core.runtime.compile import at_points, compiled
+from jaxmc._core.runtime.compile import analysis, at_points, driver, is_value_only, statistics
 from jaxmc._core.runtime.devices import check_mesh
-from jaxmc._core.statistics.moments import Moments, no_hits, student_factor
+from jaxmc._core.statistics.moments import CONSTANT_OUTPUT, Moments, has_no_hits, student_factor
 from jaxmc._core.statistics.tails.aim import margins_of
 from jaxmc._core.statistics.tails.probe import Reach, floats_of, probe
 from jaxmc._core.statistics.tails.unseen import Tails, count_probes, judged, widen_for_chains
-from jaxmc._core.trees import PyTree, as_float, is_traced, pick, ravel, select, take
-from jaxmc.annealing._moves import check_can_move
-from jaxmc.annealing._path import Path
-from jaxmc.annealing._population import Plan, Population, anneal, effective_islands, rises_to_one
+from jaxmc._core.trees import PyTree, as_float, as_pytree, is_traced, pick, select, take
+from jaxmc.annealing._population import (
+    Plan,
+    Population,
+    Schedule,
+    anneal,
+    effective_islands,
+    rises_to_one,
+)
 from jaxmc.constraints._centred import may_hold_zero
-from jaxmc.constraints._transform import Transform
-from jaxmc.distributions._checks.agreement import probe_key
-from jaxmc.distributions._interop.protocol import draw, example_draw, log_prob
+from jaxmc.distributions._interop.protocol import draw
 from jaxmc.importance._draws import WeightedDraws, weighted_draws
-from jaxmc.mcmc._kernel import Kernel, count_chains, over_chains
+from jaxmc.mcmc._kernel import Kernel, count_chains
+from jaxmc.mcmc._observable import Observable, values_at
 from jaxmc.mcmc._options import kernel_or_default
-from jaxmc.mcmc._target import for_one_chain, guarded_density
+from jaxmc.mcmc._reweighting import Reweighting
+from jaxmc.mcmc._target import constrained_rows, guarded_density
 
 LogDensity = Callable[[PyTree], Array]
 
@@ -131,7 +138,7 @@ def log_normalizer(
     """
     kernel = _kernel(kernel, log_density, reference)
     plan = _plan(kernel, num_particles, num_steps, method, schedule, max_stages, mesh, constraints)
-    return report(_estimate(*_problem(key, log_density, reference), constraints, plan, None))
+    return report(_log_normalizer(*_problem(key, log_density, reference), constraints, plan))
 
 
 def expectation(
@@ -164,7 +171,7 @@ def expectation(
     check_callable("f", f)
     kernel = _kernel(kernel, log_density, reference)
     plan = _plan(kernel, num_particles, num_steps, method, schedule, max_stages, mesh, constraints)
-    return report(_estimate(*_problem(key, log_density, reference), constraints, plan, f))
+    return report(_expectation(*_problem(key, log_density, reference), constraints, plan, f))
 
 
 def _problem(key: Array, log_density: LogDensity, reference: Any) -> tuple[Array, LogDensity, Any]:
@@ -200,23 +207,9 @@ def _plan(
                     "schedule must be powers that rise from 0 to 1, such as "
                     f"jnp.linspace(0, 1, 100), got {schedule}"
                 )
-    counts = check_count("num_steps", num_steps), check_count("max_stages", max_stages)
-    return Plan(
-        kernel, schedule, num_particles, *counts, method == "smc", mesh, may_hold_zero(constraints)
-    )
-
-
-def _path(log_density: LogDensity, reference: Any, constraints: Any, plan: Plan) -> Path:
-    point, kernel = jax.tree.map(jnp.zeros_like, example_draw(reference)), plan.kernel
-    check_can_move(kernel, "the reference", point)
-    check_scalar_output("log_density", log_density, point)
-    transform = Transform(constraints, point, kernel.free_leaves(point))
-    if constraints is not None:
-        start = detached(lambda: take(draw(reference, probe_key(0), 1), 0))
-        transform = transform.fitted(
-            lambda x: log_density(x) + log_prob(reference, x), start, plan.centres
-        )
-    return Path(log_density, reference, transform)
+    num_steps = check_count("num_steps", num_steps)
+    stages = Schedule(schedule, check_count("max_stages", max_stages), method == "smc")
+    return Plan(kernel, stages, num_particles, num_steps, mesh, may_hold_zero(constraints))
 
 
 def _judge(population: Population, draws: PyTree, log_weights: Array) -> WeightedDraws:
@@ -232,14 +225,14 @@ def _judge(population: Population, draws: PyTree, log_weights: Array) -> Weighte
     return dataclasses.replace(weighted, details=details)
 
 
-@compiled
+@driver
 def _sample(
     key: Array, log_density: LogDensity, reference: Any, constraints: Any, plan: Plan
 ) -> WeightedDraws:
     def run() -> WeightedDraws:
-        path = _path(log_density, reference, constraints, plan)
-        population = anneal(fast_key(key), path, plan)
-        draws = jax.vmap(lambda z: path.transform.constrain(z)[0], -1)(population.position)
+        transform, population = anneal(key, log_density, reference, constraints, plan)
+        rows = constrained_rows(transform, take(population.position, None))
+        draws = jax.tree.map(lambda x: xp.moveaxis(x[0], -1, 0), rows)
         kept = take((draws, population.log_weights.ravel()), slice(plan.num_particles))
         weighted = _judge(population, *kept)
         log_weights = weighted.log_weights + population.log_scale
@@ -248,85 +241,109 @@ def _sample(
     return held_constant("annealing.sample", run)
 
 
-@compiled
-def _estimate(
+@driver
+def _log_normalizer(
+    key: Array, log_density: LogDensity, reference: Any, constraints: Any, plan: Plan
+) -> Estimate:
+    transform, population = anneal(key, log_density, reference, constraints, plan)
+    log_weights, level = population.log_weights.ravel(), population.log_scale
+    verdict, surveys = _judge(population, None, log_weights), start_terms(None, None)
+    if not is_value_only():
+        position = _without_dead(population)
+        first, fixed = pick(position, jnp.argmax(log_weights)), log_weights
+        target, density = guarded_density(log_density, transform, take(first, (..., 0)), True)
+        shared = lazy_score(target, first)  # a large term in the parameters alone cancels early
+        log_weights, level = fixed + (lazy_score(target, position) - shared), level + shared[0]
+        batch = shared, log_weights, position, fixed, fixed.size
+        surveys, _, log_weights = add_terms(None, density, start_terms(None, density), *batch)
+    totals = xp.exp(log_weights).reshape(plan.shape).mean(1)
+    value, residuals = (level + xp.log(totals.mean()))[None], totals / totals.mean() - 1
+    stderr = residuals.std(ddof=1)[None] / len(totals) ** 0.5
+    estimate = make_estimate(
+        value[0],
+        value,
+        stderr * student_factor(len(totals)),
+        value[:, None] + residuals,
+        ess=log_weights.size / (1 + log_weights.size * stderr[0] ** 2),
+        num_evaluations=population.evaluations,
+        status=verdict.status,
+        details=verdict.details,
+    )
+    return judge_terms(estimate, surveys)
+
+
+@driver
+def _expectation(
     key: Array,
     log_density: LogDensity,
     reference: Any,
     constraints: Any,
     plan: Plan,
-    f: Callable[[PyTree], PyTree] | None,
+    f: Callable[[PyTree], PyTree],
 ) -> Estimate:
-    """The expectation of `f`, or log Z if it is None."""
-    f, path = f and in_parts(f), _path(log_density, reference, constraints, plan)
-    population, evaluations = detached(lambda: counted(lambda: anneal(fast_key(key), path, plan)))
-    fixed, (islands, size) = population.log_weights.ravel(), population.log_weights.shape
-    verdict = _judge(population, None, fixed)
-
-    # The particles are held fixed in the kernel's space, so a bound may be a parameter.
-    heaviest = pick(population.position, jnp.argmax(fixed))
-    position = select(fixed > -jnp.inf, population.position, heaviest)
-    one = take(heaviest, (..., 0))
-    point, guarded = path.transform.constrain(one)[0], None
-    like = fixed[0] if f is None else output_shape("f", f, point)
-    if f is not None:
-        guarded = Followed("f", lambda z: ravel(f(path.transform.constrain(z)[0])), one)
-    follows = guarded is None or guarded.is_in_cells
-    target, density = guarded_density(log_density, path.transform, one, follows)
-    level = lazy_score(target, heaviest)[0]
-    log_weights = fixed + (lazy_score(target, position) - level)
-    values = over_chains(guarded)(position) if guarded else level
-    batch = values, log_weights, position, fixed, fixed.size
-    surveys, values, log_weights = add_terms(
-        guarded, density, start_terms(guarded, density), *batch
-    )
-    log_weights = log_weights.reshape(islands, size)
-
-    status, unseen = verdict.status, None
-    if f is None or guarded is None:
-        totals = jnp.exp(log_weights).mean(1)
-        value = (population.log_scale + level + jnp.log(totals.mean()))[None]
-        residuals = totals / totals.mean() - 1
-        replicates, stderr = value[:, None] + residuals, residuals.std(ddof=1)[None] / islands**0.5
-        ess = fixed.size / (1 + fixed.size * stderr[0] ** 2)
-    else:
-        values = values.reshape(-1, islands, size).transpose(2, 0, 1)
-        moments = Moments.empty(values.shape[1], islands, values.dtype).add(values, log_weights.T)
-        value, replicates, stderr = moments.mean, moments.replicates, moments.group_stderr
-        ess = (
-            moments.ess
-            * jnp.min(jnp.where(stderr > 0, jnp.minimum(moments.stderr / stderr, 1), 1)) ** 2
+    transform, population = anneal(key, log_density, reference, constraints, plan)
+    observable, (islands, size) = Observable(in_parts(f), log_density, transform), plan.shape
+    position, log_weights = _without_dead(population), population.log_weights.ravel()
+    found, is_safe = _describe(observable, take(position, (..., 0)))
+    verdict, rows = _judge(population, None, log_weights), take(position, None)
+    if is_value_only():
+        surveys, values = start_terms(None, None), values_at(observable, rows)
+    else:  # The particles are held fixed in the kernel's space, so a bound may be a parameter.
+        weigher = Reweighting(observable, position, None)
+        surveys, values, log_weights = weigher.weigh(
+            weigher.empty_surveys(), rows, log_weights[None], jnp.bool(True), log_weights.size
         )
-        tails = _probe_tails(guarded, target, density, position, islands)
-        status |= moments.status
-        held = lax.stop_gradient((stderr, tails, moments, ess))
-        stderr, *found = widen_for_chains(*held)
-        unseen = no_hits(f, point, moments, tails and tails.values), *found
-        evaluations = add_counts(evaluations, count_probes(tails))
+    values = values.reshape(-1, islands, size).transpose(2, 0, 1)
+    moments = _moments(values, log_weights.reshape(islands, size).T)
+    stderr = moments.group_stderr
+    gains = xp.where(stderr > 0, xp.minimum(moments.stderr / stderr, 1), 1)
+    ess = moments.ess * gains.min() ** 2
+    tails = _probe_tails(observable, len(stderr), position, islands, is_safe)
+    stderr, *unseen = widen_for_chains(*xp.stop_gradient((stderr, tails, moments, ess)))
+    missed, cause = CONSTANT_OUTPUT(has_no_hits(found, moments, tails and tails.values))
     estimate = make_estimate(
-        like,
-        value,
+        found.like,
+        moments.mean,
         stderr * student_factor(islands),
-        replicates,
+        moments.replicates,
         ess=ess,
-        num_evaluations=evaluations,
-        status=status,
-        details=verdict.details,
+        num_evaluations=add_counts(population.evaluations, count_probes(tails)),
+        status=verdict.status | moments.status,
+        details=verdict.details | cause,
     )
-    return judge_terms(judged(estimate, *unseen) if unseen else estimate, surveys)
+    return judge_terms(judged(estimate, missed, *unseen), surveys)
+
+
+def _without_dead(population: Population) -> PyTree:
+    """Put the heaviest particle in the place of those of weight zero, where `f` may be NaN."""
+    log_weights = population.log_weights.ravel()
+    heaviest = pick(population.position, xp.argmax(log_weights))
+    return select(log_weights > -xp.inf, population.position, heaviest)
+
+
+@analysis
+def _describe(observable: Observable, one: PyTree) -> tuple[Description, bool]:
+    """Describe `f`, and tell whether it and the density may be run far from the particles."""
+    point = jax.eval_shape(observable.point, one)
+    output_shape("f", observable.f, point)
+    found = describe_function(observable.f, point)
+    return found, found.is_safe and find_jumps(observable.own_density, one).is_safe
+
+
+@statistics
+def _moments(values: Array, log_weights: Array) -> Moments:
+    return Moments.empty(values.shape[1], values.shape[2], values.dtype).add(values, log_weights)
 
 
 def _probe_tails(
-    f: Followed, target: LogDensity, density: Followed, position: PyTree, islands: int
+    observable: Observable, num_outputs: int, position: PyTree, islands: int, is_safe: bool
 ) -> Tails | None:
     """Lay lines through particles of each island in turn, since neighbours may be copies."""
     count = count_chains(position)
     order = np.arange(count).reshape(islands, -1).T[:: max(count // _ORIGINS, 1)].ravel()
-    origins = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0)[order], lax.stop_gradient(position))
-    reach = Reach.of(count * _MOVES, f.found.is_safe and density.found.is_safe)
-    outputs = ravel(f.plain(take(origins, 0))).size
+    origins = jax.tree.map(lambda x: xp.moveaxis(x, -1, 0)[order], xp.stop_gradient(position))
     values, levels = (
-        partial(at_points, lambda x: ravel(f.plain(x))),
-        partial(at_points, for_one_chain(target)),
+        partial(at_points, as_pytree(fn)) for fn in (observable.values, observable.density)
     )
-    return probe(values, outputs, levels, origins, floats_of(origins), [margins_of(f.plain)], reach)
+    margins, reach = [margins_of(observable.values)], Reach.of(count * _MOVES, is_safe)
+    return probe(values, num_outputs, levels, origins, floats_of(origins), margins, reach)

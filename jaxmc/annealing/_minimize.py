@@ -34,6 +34,12 @@ Energy = Callable[[PyTree], Array]
 # The last temperature over the first. Discrete states freeze, but floats go on gaining precision.
 _COOLING = {"integer": 1e-2, "float": 1e-8}
 
+_NO_FINITE_ENERGY = Check(
+    "no_finite_minimum",
+    Status.NONFINITE_VALUE,
+    "the lowest energy found is NaN or infinite: bound the energy from below, or declare "
+    "constraints that keep the search inside its domain",
+)
 _FOUND_ONCE = Check(
     "found_once",
     Status.NOT_CONVERGED,
@@ -118,7 +124,8 @@ def _minimize(energy: Energy, fresh: Fresh, *options: Any) -> Minimum:
     # In derivatives the point follows the bounds, which counts only if it rests on one.
     in_place = Transform(fresh.constraints, position, jax.tree.map(lambda _: False, position))
     lowest = as_float(energy(in_place.constrain(lax.stop_gradient(position))[0]))
-    status |= flag(Status.NONFINITE_VALUE, ~jnp.isfinite(lowest))
+    broken, cause = _NO_FINITE_ENERGY(~jnp.isfinite(lowest))
+    status, details = status | broken, details | cause
     position, lowest = nan_if_invalid(status, (position, lowest))
     return Minimum(position, lowest, status, details)
 

@@ -43,8 +43,12 @@ def move(
     num_steps: Array | int,
     watch: Callable[[PyTree, PyTree], PyTree] = lambda record, position: record,
     record: PyTree = None,
+    refits: bool = True,
 ) -> tuple[PyTree, PyTree, Events, PyTree]:
-    """Take `num_steps` from the time of `clock`, folding each position into `record`."""
+    """Take `num_steps` from the time of `clock`, folding each position into `record`.
+
+    Unless it `refits` the kernel between blocks of steps, the caller has to.
+    """
 
     def observe(run: Run, state: State, info: Info, is_wanted: Array) -> PyTree:
         seen = run.record[0].add(info), watch(run.record[1], state.position)
@@ -58,7 +62,7 @@ def move(
     if clock.is_frozen and isinstance(num_steps, int):
         run = stepper.block(words, run, num_steps, num_steps, observe)
     else:
-        run = stepper.advance(words, run, lambda _: clock.step + num_steps, observe)
+        run = stepper.advance(words, run, lambda _: clock.step + num_steps, observe, refits=refits)
     return run.state.position, run.tuning, *run.record
 
 

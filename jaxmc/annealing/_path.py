@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,7 @@ from jaxmc.mcmc._kernel import Target, all_finite, over_chains
 from jaxmc.mcmc._target import make_target
 
 
-@dataclasses.dataclass(frozen=True)
-class Path:
+class Path(NamedTuple):
     """The densities reference^(1 - power) × target^power. Positions are [..., particles]."""
 
     log_density: Callable[[PyTree], Array]
@@ -37,7 +36,7 @@ class Path:
         is_low = (levels <= FLOOR) & (levels > -jnp.inf)
         ties = jnp.sum(levels == jnp.max(levels, where=is_low, initial=-jnp.inf))
         is_slope = is_low.any() & (ties < jnp.minimum(is_low.sum(), 4))
-        return dataclasses.replace(self, floor=jnp.where(is_slope, -jnp.inf, FLOOR))
+        return self._replace(floor=jnp.where(is_slope, -jnp.inf, FLOOR))
 
     def _top(self, x: PyTree) -> Array:
         level = as_float(self.log_density(x))

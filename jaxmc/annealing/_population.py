@@ -7,27 +7,37 @@ exchange particles, so the spread between islands is an honest error bar.
 
 import dataclasses
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import logit, logsumexp
+from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._core.results.status import Check, Status, flag, is_invalid
+from jaxmc._core.arrays import xp
+from jaxmc._core.checks import check_scalar_output
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.jaxpr.counting import add_counts, counted
+from jaxmc._core.random import keys
+from jaxmc._core.results.status import Check, Status, flag, is_invalid, run_checks
+from jaxmc._core.runtime import control
+from jaxmc._core.runtime.compile import phase, statistics
 from jaxmc._core.runtime.devices import spread
 from jaxmc._core.statistics.moments import NUM_GROUPS
 from jaxmc._core.statistics.precision import flag_coarse, flag_noisy
-from jaxmc._core.trees import PyTree, pick, strongly_typed
-from jaxmc.annealing._moves import TUNING_STEPS, move
+from jaxmc._core.trees import PyTree, pick, strongly_typed, take
+from jaxmc.annealing._moves import TUNING_STEPS, check_can_move, move
 from jaxmc.annealing._path import Path, next_power
-from jaxmc.constraints._transform import flag_rounded
+from jaxmc.constraints._transform import Transform, flag_rounded
 from jaxmc.distributions._checks import agreement
-from jaxmc.distributions._interop.protocol import example_draw, faults
+from jaxmc.distributions._interop.protocol import draw, example_draw, faults, log_prob
 from jaxmc.importance._draws import kish_ess, systematic_indices
 from jaxmc.mcmc._initialize.start import check_population
-from jaxmc.mcmc._kernel import Clock, Kernel, over_chains
+from jaxmc.mcmc._kernel import BLOCK, Clock, Kernel, over_chains
+from jaxmc.mcmc._loop.steps import refit
+from jaxmc.mcmc._target import watch_start
 
 _PILOT_SIZE = 128
 _RESAMPLE_BELOW = 0.7  # of an island's size, in effective particles
@@ -40,6 +50,17 @@ _OUT_OF_STAGES = Check(
     "the stages ran out, and the last one leapt to the target: raise max_stages, or use a "
     "reference that is closer to the target",
 )
+_INVALID_SCHEDULE = Check(
+    "invalid_schedule",
+    Status.INVALID_PARAMETER,
+    "the schedule must be powers that rise from 0 to 1, such as jnp.linspace(0, 1, 100)",
+)
+_LONE_ISLAND = Check(
+    "lone_island",
+    Status.INVALID_WEIGHTS,
+    "the density was zero at the particles of all islands, or of all but one, which leaves no "
+    "error bar: use a reference that overlaps it, or raise num_particles",
+)
 _LEFT_REFERENCE = Check(
     "left_reference",
     Status.NARROW_REFERENCE,
@@ -49,27 +70,44 @@ _LEFT_REFERENCE = Check(
 )
 
 
+class Schedule(NamedTuple):
+    powers: Array | None  # or else they adapt
+    max_stages: int
+    resamples: bool
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Plan:
     kernel: Kernel
-    schedule: Array | None
+    schedule: Schedule
     num_particles: int = dataclasses.field(metadata={"static": True})
     num_steps: int = dataclasses.field(metadata={"static": True})
-    max_stages: int = dataclasses.field(metadata={"static": True})
-    resamples: bool = dataclasses.field(metadata={"static": True})
     mesh: Mesh | None = dataclasses.field(metadata={"static": True})
     centres: bool = dataclasses.field(metadata={"static": True})  # as in `Transform.fitted`
 
     @property
-    def num_islands(self) -> int:
-        return math.lcm(NUM_GROUPS, 1 if self.mesh is None else self.mesh.size)
+    def shape(self) -> tuple[int, int]:
+        """The islands, and the particles on each."""
+        islands = math.lcm(NUM_GROUPS, 1 if self.mesh is None else self.mesh.size)
+        return islands, -(-self.num_particles // islands)
 
 
 class Pilot(NamedTuple):
     position: PyTree
+    log_ratio: Array  # of the target over the reference
     tuning: PyTree
     tuned_at: Array  # the power of the last warm-up
+    evaluations: Array
+
+
+class Stage(NamedTuple):
+    power: Array
+    status: Array
+    survivors: Array  # the indices of the resampled pilot
+    num_warmup: Array  # of the pilot's steps
+    pilot_key: Array
+    key: Array
 
 
 class Population(NamedTuple):
@@ -78,130 +116,194 @@ class Population(NamedTuple):
     log_scale: Array
     power: Array
     stage: Array
+    evaluations: Array
     status: Array
     details: dict[str, Array]  # of the checks at the end
 
 
-def anneal(key: Array, path: Path, plan: Plan) -> Population:
-    """The particles at the target. Their mean weight estimates its normalising constant."""
-    check_population(plan.num_particles, example_draw(path.reference), "particles", plan.mesh)
-    pilot_key, start_key, run_key = jax.random.split(key, 3)
-    shape = plan.num_islands, -(-plan.num_particles // plan.num_islands)
-    position, log_weights = path.start(start_key, math.prod(shape))
-    position, log_weights = spread((position, log_weights), plan.mesh, -1)
-    path = path.with_floor(position)
-    zero = jnp.zeros((), jax.eval_shape(path.log_ratio, position).dtype)
-    status = faults(path.reference) | flag(Status.INVALID_PARAMETER, ~rises_to_one(plan.schedule))
-    status |= agreement.faults(path.reference).any
-    log_weights = log_weights.reshape(shape).astype(zero.dtype)
-    population = Population(position, log_weights, zero, zero, jnp.int32(0), status, {})
+def anneal(
+    key: Array, log_density: Callable[[PyTree], Array], reference: Any, constraints: Any, plan: Plan
+) -> tuple[Transform, Population]:
+    """Carry particles to the target. Their mean weight estimates its normalising constant.
 
-    scouts, near_start = path.start(pilot_key, _PILOT_SIZE)[0], path.at(zero + 1e-20)
-    tuning = plan.kernel.init(near_start, plan.kernel.evaluate(near_start, scouts))
-    pilot = Pilot(scouts, strongly_typed(tuning), zero)
+    They have no derivatives, but the map from their space to the user's has.
+    """
+    pilot_key, start_key, run_key = keys.split(keys.fast_key(key), 3)
+    path, *start = _start(pilot_key, start_key, log_density, reference, constraints, plan)
 
-    def stage(carry: tuple[Pilot, Population]) -> tuple[Pilot, Population]:
+    def advance(carry: tuple[Pilot, Population]) -> tuple[Pilot, Population]:
         pilot, population = carry
-        pilot_key, key = jax.random.split(jax.random.fold_in(run_key, population.stage))
-        log_ratio = path.log_ratio(pilot.position)
-        power, status = _choose_power(plan, population, log_ratio)
-        log_weights = (power - population.power) * log_ratio
-        pilot = _lead(pilot_key, path, plan, pilot, log_weights, power)
-        population = population._replace(status=population.status | status)
-        return pilot, _follow(key, path, plan, population, pilot.tuning, power)
+        so_far = population.stage, population.power, pilot.tuned_at, pilot.log_ratio
+        stage = _next_stage(run_key, plan.schedule, *so_far)
+        pilot = _lead(path, plan, stage, pilot)
+        return pilot, _follow(path, plan, stage, population, pilot.tuning)
 
-    def unfinished(carry: tuple[Pilot, Population]) -> Array:
+    def is_unfinished(carry: tuple[Pilot, Population]) -> Array:
         return (carry[1].power < 1) & ~is_invalid(carry[1].status)
 
-    population = lax.while_loop(unfinished, stage, (pilot, population))[1]
-    status, details = _final_faults(path, population)
-    return population._replace(status=population.status | status, details=details)
+    def run() -> Population:
+        pilot, population = control.while_loop(is_unfinished, advance, tuple(start))
+        return _judge(path, plan, population, pilot.evaluations)
+
+    return path.transform, detached(run)
 
 
-def _final_faults(path: Path, population: Population) -> tuple[Array, dict[str, Array]]:
-    log_weights, islands = population.log_weights.ravel(), len(population.log_weights)
-    escaped = (log_weights > -jnp.inf) & (path.ends(population.position)[0] == -jnp.inf)
-    rounded = jnp.sum(path.is_rounded(population.position) * jax.nn.softmax(log_weights), -1)
-    ess = kish_ess(log_weights)
-    alive = jnp.any(population.log_weights > -jnp.inf, axis=1)
-    left, of_reference = _LEFT_REFERENCE(escaped)
-    cut, of_angles = path.transform.check_angles(path.log_density, population.position, log_weights)
-    status = (
-        left
-        | cut
-        | flag(Status.INVALID_WEIGHTS, alive.sum() < 2)  # one lucky draw gives no error bar
-        | flag(Status.ISLANDS_DISAGREE, effective_islands(population.log_weights) < islands / 2)
-        | flag_rounded(rounded * ess, ess)
-        | _precision_faults(path, population.position, ess)
+@partial(phase, is_brief=True)
+def _start(
+    pilot_key: Array,
+    key: Array,
+    log_density: Callable[[PyTree], Array],
+    reference: Any,
+    constraints: Any,
+    plan: Plan,
+) -> tuple[Path, Pilot, Population]:
+    """Check the arguments, choose the maps of the constraints, and draw from the reference."""
+    point, kernel = jax.tree.map(jnp.zeros_like, example_draw(reference)), plan.kernel
+    check_can_move(kernel, "the reference", point)
+    check_scalar_output("log_density", log_density, point)
+    check_population(plan.num_particles, point, "particles", plan.mesh)
+    transform = Transform(constraints, point, kernel.free_leaves(point))
+    if constraints is not None:
+        first = detached(lambda: take(draw(reference, agreement.probe_key(0), 1), 0))
+        transform = transform.fitted(
+            lambda x: log_density(x) + log_prob(reference, x), first, plan.centres
+        )
+    path, shape = Path(log_density, reference, transform), plan.shape
+
+    def begin() -> tuple[Array | float, Pilot, Population]:
+        position, log_weights = spread(path.start(key, math.prod(shape)), plan.mesh, -1)
+        floored, scouts = path.with_floor(position), path.start(pilot_key, _PILOT_SIZE)[0]
+        log_ratio = floored.log_ratio(scouts)
+        zero, none = jnp.zeros((), log_ratio.dtype), jnp.int32(0)
+        near_start = floored.at(zero + 1e-20)
+        watch_start(kernel, scouts)
+        tuning = strongly_typed(kernel.init(near_start, kernel.evaluate(near_start, scouts)))
+        status = faults(reference) | agreement.faults(reference).any
+        status |= _INVALID_SCHEDULE(~rises_to_one(plan.schedule.powers))[0]
+        log_weights = log_weights.reshape(shape).astype(zero.dtype)
+        population = Population(position, log_weights, zero, zero, none, none, status, {})
+        return floored.floor, Pilot(scouts, log_ratio, tuning, zero, none), population
+
+    (floor, pilot, population), evaluations = detached(lambda: counted(begin))
+    return path._replace(floor=floor), pilot, population._replace(evaluations=evaluations)
+
+
+def _judge(path: Path, plan: Plan, population: Population, spent: Array) -> Population:
+    """Add the checks at the end, and the evaluations that the pilot `spent`."""
+    log_weights, islands = population.log_weights, len(population.log_weights)
+    (status, details), cost = _check_particles(path, population.position, log_weights.ravel())
+    found, causes = run_checks(
+        (_INVALID_SCHEDULE, ~rises_to_one(plan.schedule.powers)),
+        (_LONE_ISLAND, xp.sum(xp.any(log_weights != -xp.inf, 1)) < 2),
+        (_OUT_OF_STAGES, population.status & Status.NOT_CONVERGED.value),
     )
-    of_stages = _OUT_OF_STAGES(population.status & Status.NOT_CONVERGED.value)[1]
-    return status, of_reference | of_angles | of_stages
+    found |= flag(Status.ISLANDS_DISAGREE, effective_islands(log_weights) < islands / 2)
+    return population._replace(
+        evaluations=add_counts(add_counts(population.evaluations, spent), cost),
+        status=population.status | status | found,
+        details=details | causes,
+    )
 
 
-def _precision_faults(path: Path, position: PyTree, ess: Array) -> Array:
-    transform = path.transform
-    status = flag_coarse(over_chains(transform.scalars)(position), ess, continuous=True)
-    if any(transform.free):
-        first = pick(position, jnp.int32(0))
-        status |= flag_noisy(path.at(jnp.ones_like(ess)), position, transform.only_free(first))
-    return status
+@partial(phase, is_brief=True)
+def _check_particles(
+    path: Path, position: PyTree, log_weights: Array
+) -> tuple[tuple[Array, dict[str, Array]], Array]:
+    """Look for mass beyond the reference, an angle's turn or floats. Count the evaluations."""
+    transform, ess = path.transform, kish_ess(log_weights)
+
+    def check() -> tuple[Array, dict[str, Array]]:
+        status, details = _LEFT_REFERENCE(
+            (log_weights > -jnp.inf) & (path.ends(position)[0] == -jnp.inf)
+        )
+        cut, of_angles = transform.check_angles(path.log_density, position, log_weights)
+        rounded = jnp.sum(path.is_rounded(position) * jax.nn.softmax(log_weights), -1)
+        status |= cut | flag_rounded(rounded * ess, ess)
+        status |= flag_coarse(over_chains(transform.scalars)(position), ess, continuous=True)
+        if any(transform.free):
+            first = transform.only_free(pick(position, jnp.int32(0)))
+            status |= flag_noisy(path.at(jnp.ones_like(ess)), position, first)
+        return status, details | of_angles
+
+    return counted(check)
 
 
 def effective_islands(log_weights: Array) -> Array:
-    return kish_ess(logsumexp(log_weights, axis=1))
+    return kish_ess(xp.logsumexp(log_weights, axis=1))
 
 
 def rises_to_one(schedule: Array | None) -> Array:
     if schedule is None:
-        return jnp.asarray(True)
-    return jnp.all(jnp.diff(schedule) > 0) & (schedule[0] >= 0) & (schedule[-1] == 1)
+        return xp.asarray(True)
+    return xp.all(xp.diff(schedule) > 0) & (schedule[0] >= 0) & (schedule[-1] == 1)
 
 
-def _choose_power(plan: Plan, population: Population, log_ratio: Array) -> tuple[Array, Array]:
-    power, stage = population.power, population.stage
-    if plan.schedule is not None:
-        return plan.schedule[stage + (plan.schedule[0] == 0)].astype(power.dtype), jnp.int32(0)
-    # With no resampling the variances of all stages add up, and this sum grows only as a log.
-    variance = _STAGE_VARIANCE if plan.resamples else _STAGE_VARIANCE / (stage + 2)
-    power = next_power(power, log_ratio, variance)
-    cut_short = (stage + 1 >= plan.max_stages) & (power < 1)
-    return jnp.where(cut_short, 1, power), flag(Status.NOT_CONVERGED, cut_short)
+@partial(phase, is_brief=True)  # the host would take longer over this than a stage's moves
+def _next_stage(
+    key: Array, schedule: Schedule, index: Array, old: Array, tuned_at: Array, log_ratio: Array
+) -> Stage:
+    """Choose the power that follows `old`, from the pilot's `log_ratio`."""
+    pilot_key, key = jax.random.split(jax.random.fold_in(key, index))
+    pick_key, move_key = jax.random.split(pilot_key)
+    if (powers := schedule.powers) is not None:
+        power, status = powers[index + (powers[0] == 0)].astype(old.dtype), jnp.int32(0)
+    else:
+        # With no resampling the variances of all stages add up, and this sum grows only as a log.
+        variance = _STAGE_VARIANCE if schedule.resamples else _STAGE_VARIANCE / (index + 2)
+        power = next_power(old, log_ratio, variance)
+        is_cut_short = (index + 1 >= schedule.max_stages) & (power < 1)
+        power, status = jnp.where(is_cut_short, 1, power), _OUT_OF_STAGES(is_cut_short)[0]
+    survivors = systematic_indices(pick_key, (power - old) * log_ratio, _PILOT_SIZE)
+    retunes = xp.logit(power) - xp.logit(tuned_at) > _RETUNE_AFTER
+    return Stage(power, status, survivors, jnp.int32(TUNING_STEPS) * retunes, move_key, key)
 
 
-def _lead(
-    key: Array, path: Path, plan: Plan, pilot: Pilot, log_weights: Array, power: Array
-) -> Pilot:
-    """The pilot at `power`, with the kernel tuned there."""
-    pick_key, move_key = jax.random.split(key)
-    chosen = systematic_indices(pick_key, log_weights, _PILOT_SIZE)
-    position = jax.tree.map(lambda leaf: leaf[..., chosen], pilot.position)
-    retunes = logit(power) - logit(pilot.tuned_at) > _RETUNE_AFTER
-    clock = Clock(jnp.int32(0), jnp.where(retunes, TUNING_STEPS, 0).astype(jnp.int32))
-    count = jnp.maximum(clock.num_warmup, plan.num_steps)
-    position, tuning, _, _ = move(
-        move_key, plan.kernel, path.at(power), position, pilot.tuning, clock, count
+def _lead(path: Path, plan: Plan, stage: Stage, pilot: Pilot) -> Pilot:
+    """Take the pilot to the `stage`, and tune the kernel there."""
+    count = xp.maximum(stage.num_warmup, plan.num_steps)
+
+    def block(carry: tuple[Array, Pilot]) -> tuple[Array, Pilot]:
+        clock, pilot = Clock(carry[0], stage.num_warmup), carry[1]
+        pilot = pilot._replace(tuning=statistics(refit)(plan.kernel, pilot.tuning, clock))
+        steps = xp.minimum(count - clock.step, BLOCK)
+        return clock.step + steps, _scout(path, plan.kernel, stage, pilot, clock, steps)
+
+    pilot = pilot._replace(
+        position=take(pilot.position, (..., stage.survivors)),
+        tuned_at=xp.where(stage.num_warmup > 0, stage.power, pilot.tuned_at),
     )
-    return Pilot(position, tuning, jnp.where(retunes, power, pilot.tuned_at))
+    return control.while_loop(lambda carry: carry[0] < count, block, (xp.int32(0), pilot))[1]
 
 
-def _follow(
-    key: Array, path: Path, plan: Plan, old: Population, tuning: PyTree, power: Array
-) -> Population:
-    """Reweight the particles to `power`, resample them, and move them there."""
-    pick_key, move_key = jax.random.split(key)
+@phase
+def _scout(
+    path: Path, kernel: Kernel, stage: Stage, pilot: Pilot, clock: Clock, steps: Array
+) -> Pilot:
+    def run() -> Pilot:
+        start = path.at(stage.power), pilot.position, pilot.tuning, clock
+        position, tuning, _, _ = move(stage.pilot_key, kernel, *start, steps, refits=False)
+        return pilot._replace(position=position, log_ratio=path.log_ratio(position), tuning=tuning)
+
+    moved, evaluations = counted(run, pilot.evaluations)
+    return moved._replace(evaluations=evaluations)
+
+
+@phase
+def _follow(path: Path, plan: Plan, stage: Stage, old: Population, tuning: PyTree) -> Population:
+    """Reweight the particles to the `stage`, resample them, and move them there."""
+    (pick_key, move_key), power = jax.random.split(stage.key), stage.power
     position, step = old.position, power - old.power
-    log_ratio = path.log_ratio(position).reshape(old.log_weights.shape)
-    log_ratio = jnp.where(old.log_weights == -jnp.inf, -jnp.inf, log_ratio)
+    log_ratio, evaluations = counted(lambda: path.log_ratio(old.position), old.evaluations)
+    log_ratio = jnp.where(old.log_weights == -jnp.inf, -jnp.inf, log_ratio.reshape(plan.shape))
     top = jnp.max(log_ratio)  # taken out first, so that a large density costs no precision
     broken = ~jnp.isfinite(top) | jnp.isnan(log_ratio).any()
     log_weights = old.log_weights + step * (log_ratio - top)
-    if plan.resamples:
+    if plan.schedule.resamples:
         position, log_weights = _resample(pick_key, position, log_weights, power < 1)
 
     clock = Clock(1 + old.stage * plan.num_steps, 0)
-    position, _, events, _ = move(
-        move_key, plan.kernel, path.at(power), position, tuning, clock, plan.num_steps
-    )
+    moves = move_key, plan.kernel, path.at(power), position, tuning, clock, plan.num_steps
+    (position, _, events, _), evaluations = counted(lambda: move(*moves), evaluations)
     status = (
         flag(Status.INVALID_WEIGHTS, broken)
         | flag(Status.NAN_DENSITY, events.nan_density & (log_weights.ravel() > -jnp.inf))
@@ -214,7 +316,8 @@ def _follow(
         old.log_scale + (step * top + shift),
         power,
         old.stage + 1,
-        old.status | status,
+        evaluations,
+        old.status | stage.status | status,
         old.details,
     )
 
@@ -225,13 +328,13 @@ def _resample(
     """Resample within each island whose weights have grown uneven. It keeps its total weight."""
     islands, size = log_weights.shape
     due = (allowed & (kish_ess(log_weights) < _RESAMPLE_BELOW * size))[:, None]
-    keys = jax.random.split(key, islands)
-    chosen = jax.vmap(lambda key, w: systematic_indices(key, w, size))(keys, log_weights)
+    each = jax.random.split(key, islands)
+    chosen = jax.vmap(lambda key, w: systematic_indices(key, w, size))(each, log_weights)
     chosen = jnp.where(due, chosen, jnp.arange(size))
 
     def gather(leaf: Array) -> Array:
         grouped = leaf.reshape(-1, islands, size)
         return jnp.take_along_axis(grouped, chosen[None], -1, mode="clip").reshape(leaf.shape)
 
-    even = logsumexp(log_weights, axis=1, keepdims=True) - math.log(size)
+    even = xp.logsumexp(log_weights, axis=1, keepdims=True) - math.log(size)
     return jax.tree.map(gather, position), jnp.where(due, even, log_weights)

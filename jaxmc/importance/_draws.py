@@ -5,12 +5,11 @@ import functools
 import math
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.checks import check_count
-from jaxmc._core.random.keys import fast_key
+from jaxmc._core.random.keys import fast_key, uniform
 from jaxmc._core.results.status import Status, Verdict, flag, is_invalid, nan_if_invalid
 from jaxmc._core.runtime.memory import check_peak
 from jaxmc._core.strictness import lenient
@@ -70,8 +69,8 @@ def _resample(key: Array, weighted: WeightedDraws, n: int) -> PyTree:
 
 def systematic_indices(key: Array, log_weights: Array, n: int) -> Array:
     """`n` ascending indices, each as often as its weight asks to within one (Kitagawa 1996)."""
-    offset = jax.random.uniform(key, dtype=log_weights.dtype)
-    return spaced_indices(offset, lax.stop_gradient(log_weights), n)
+    offset = uniform(key, (), log_weights.dtype)
+    return spaced_indices(offset, xp.stop_gradient(log_weights), n)
 
 
 def spaced_indices(offset: Array, log_weights: Array, n: int) -> Array:
@@ -102,11 +101,11 @@ def has_heavy_tail(k: Array, size: int, variance_ess: Array) -> Array:
 
 def weighted_draws(draws: PyTree, log_weights: Array, status: Array | int = 0) -> WeightedDraws:
     """Judge `log_weights` [n], adding to the faults that are already in `status`."""
-    fixed, size = lax.stop_gradient(log_weights), tail_size(log_weights.size)
+    fixed, size = xp.stop_gradient(log_weights), tail_size(log_weights.size)
     ess, k = kish_ess(fixed), tail_shape(fixed, size)
-    status = status | flag(Status.INVALID_WEIGHTS, ~jnp.isfinite(jnp.max(fixed)))
+    status = status | flag(Status.INVALID_WEIGHTS, ~xp.isfinite(xp.max(fixed)))
     doubts = flag(Status.TOO_FEW_DRAWS, (ess < 9.5) | (fixed.size < MIN_DRAWS))
     doubts |= flag(Status.HEAVY_TAILS, has_heavy_tail(k, size, kish_ess(2 * fixed)))
-    status |= jnp.where(is_invalid(status), 0, doubts)
+    status |= xp.where(is_invalid(status), 0, doubts)
     details = {"ess": ess, "pareto_k": k}
     return WeightedDraws(draws, nan_if_invalid(status, log_weights), status, details)

@@ -13,7 +13,7 @@ from jaxmc._core.gradients.boundary.function import Followed
 from jaxmc._core.gradients.boundary.terms import Kind
 from jaxmc._core.jaxpr.counting import counted, evaluated
 from jaxmc._core.runtime.compile import phase, result_shapes, watch
-from jaxmc._core.trees import PyTree, as_float, is_own, ravel, take, zeros_like
+from jaxmc._core.trees import PyTree, as_float, is_own, ravel, zeros_like
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._kernel import Kernel, State, Target, kernels_in, over_chains
 
@@ -122,10 +122,6 @@ def guarded_density(
         follows=follows,
     )
     return jax.jit(over_chains(lambda z: _add_jacobian(own(z), transform.constrain(z)[1]))), own
-
-
-def for_one_chain(target: Callable[[PyTree], Array]) -> Callable[[PyTree], Array]:
-    return lambda position: target(take(position, (..., None)))[0]
 
 
 def _add_jacobian(value: Array, log_jacobian: Array | float) -> Array:

@@ -9,7 +9,7 @@ from scipy import special
 import jaxmc
 from jaxmc import Status, annealing, constraints, mcmc
 from jaxmc import distributions as dist
-from tests.helpers import assert_estimates, assert_mean, keys
+from tests.helpers import assert_estimates, assert_mean, compilations, keys
 from tests.mcmc.test_tempering import two_modes
 
 KEY = jax.random.key(0)
@@ -86,6 +86,28 @@ def test_a_given_schedule_anneals_a_mixed_position():
     log_z = annealing.log_normalizer(KEY, log_density, reference, **options)
     assert_estimates(log_z, np.log(6) + LOG_ROOT, 0.02)
     assert log_z.details["num_stages"] == 10
+
+
+class OpaqueNormal:
+    def sample(self, key, shape=()):
+        return 3 * jax.random.normal(key, shape)
+
+    def log_prob(self, x):
+        return -((x / 3) ** 2) / 2 - np.log(3) - LOG_ROOT
+
+
+def test_a_bare_call_compiles_only_its_phases_and_only_once():
+    def run(mean):
+        def log_density(x):
+            return -jnp.sum((x - mean) ** 2) / 2
+
+        return annealing.expectation(KEY, lambda x: x * x, log_density, OpaqueNormal(), kernel=WALK)
+
+    with compilations() as first:
+        assert_estimates(run(np.ones(1)), 2, 0.08)
+    with compilations() as second:
+        assert_estimates(run(np.zeros(1)), 1, 0.05)
+    assert len(first) <= 10 and not second
 
 
 def gaussian(mean, scale, low, outside, x):

@@ -37,7 +37,6 @@ def bare_calls():
         "rejection.sample": lambda: rejection.sample(key, log_density, q, bound, **size),
         "mcmc.sample": lambda: mcmc.sample(key, log_density, start),
         "mcmc.expectation": lambda: mcmc.expectation(key, jnp.sum, log_density, start),
-        "annealing.log_normalizer": lambda: annealing.log_normalizer(key, log_density, q),
     }
 
 
@@ -45,7 +44,6 @@ SLOW_CALLS = [
     "rejection.sample",
     "mcmc.sample",
     "mcmc.expectation",
-    "annealing.log_normalizer",
 ]
 
 
