@@ -40,7 +40,11 @@ def find_crossing(
 
 
 def has_one_region(
-    key: Array, margin: Callable[[Array], Array], direction: Array, crossing: Array, count: int
+    key: Array,
+    margin: Callable[[Array], Array],
+    direction: Array,
+    crossing: Array | float,
+    count: int,
 ) -> Array:
     """Tell whether `count` points far out lie on the sides that a flat step would predict.
 

@@ -129,7 +129,9 @@ def anneal(
     They have no derivatives, but the map from their space to the user's has.
     """
     pilot_key, start_key, run_key = keys.split(keys.fast_key(key), 3)
-    path, *start = _start(pilot_key, start_key, log_density, reference, constraints, plan)
+    path, scouts, particles = _start(
+        pilot_key, start_key, log_density, reference, constraints, plan
+    )
 
     def advance(carry: tuple[Pilot, Population]) -> tuple[Pilot, Population]:
         pilot, population = carry
@@ -142,7 +144,7 @@ def anneal(
         return (carry[1].power < 1) & ~is_invalid(carry[1].status)
 
     def run() -> Population:
-        pilot, population = control.while_loop(is_unfinished, advance, tuple(start))
+        pilot, population = control.while_loop(is_unfinished, advance, (scouts, particles))
         return _judge(path, plan, population, pilot.evaluations)
 
     return path.transform, detached(run)

@@ -70,7 +70,7 @@ class Chains(Verdict):
             exact = np.asarray(leaf, leaf.dtype if leaf.dtype == np.float32 else float)
             columns.append(exact.reshape(*leaf.shape[:2], -1))
         with host_mode(), jax.enable_x64(True):  # for the means, and for large integers
-            x = np.concatenate(columns, -1) if len(columns) > 1 else columns[0]
+            x: Any = np.concatenate(columns, -1) if len(columns) > 1 else columns[0]
             table = jax.tree.map(np.array, summarize(x))
         verdict = explain(self) if self.status else "No problem was found."
         if not self.status and np.any(table["rhat"] > 1.01):

@@ -14,6 +14,7 @@ from jaxmc._core.complex_parts import in_parts
 from jaxmc._core.gradients.boundary.function import Surveys
 from jaxmc._core.gradients.boundary.terms import Kind
 from jaxmc._core.gradients.continuity.analysis import find_jumps
+from jaxmc._core.gradients.continuity.description import describe_function
 from jaxmc._core.gradients.rules import detached, lazy_score
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.jaxpr.footprint import footprint
@@ -28,7 +29,7 @@ from jaxmc._core.runtime.compile import (
     result_shapes,
     statistics,
 )
-from jaxmc._core.statistics.moments import no_hits
+from jaxmc._core.statistics.moments import CONSTANT_OUTPUT, has_no_hits
 from jaxmc._core.statistics.tails.aim import margins_of
 from jaxmc._core.statistics.tails.probe import Reach, probe
 from jaxmc._core.statistics.tails.unseen import Tails, count_probes, judged, widen_for_chains
@@ -205,7 +206,8 @@ class Reader(NamedTuple):
             found | moments.status | flag(Status.STUCK_CHAINS, _is_frozen(state) & is_constant)
         )
         point = result_shapes(Observable.point, observable, take(midway, (..., 0)))
-        missed = no_hits(observable.f, point, moments, tails and tails.values)
+        outputs = describe_function(observable.f, point)
+        missed, cause = CONSTANT_OUTPUT(has_no_hits(outputs, moments, tails and tails.values))
 
         errors, *unseen = widen_for_chains(errors, tails, fixed.moments, every.ess)
         has_tail, has_mode = take(unseen, own)
@@ -231,7 +233,7 @@ class Reader(NamedTuple):
             ess=xp.where(status & Status.STUCK_CHAINS.value, xp.nan, ess),
             num_evaluations=state.counts[EVALUATIONS],
             status=status,
-            details=details | checks | figures,
+            details=details | checks | cause | figures,
         )
         estimate = judged(estimate, missed, has_tail, has_mode)
         return ChainEstimate(**vars(estimate), state=dataclasses.replace(state, stream=fixed))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc import annealing, mcmc, rejection
+from jaxmc import mcmc, rejection
 from tests.platform.methods import density, normal
 from tests.platform.processes import run
 

@@ -15,13 +15,13 @@ from jax import Array
 
 from jaxmc._core.arrays import on_host, xp
 from jaxmc._core.complex_parts import jointly
-from jaxmc._core.gradients.continuity.description import Description, describe_function
+from jaxmc._core.gradients.continuity.description import Description
 from jaxmc._core.jaxpr.staging import over_words
 from jaxmc._core.results.groups import NUM_GROUPS as NUM_GROUPS
 from jaxmc._core.results.groups import student_factor as student_factor
 from jaxmc._core.results.status import Check, Status, flag
 from jaxmc._core.runtime.control import bounded_while, scan, when
-from jaxmc._core.trees import PyTree, shapes_of
+from jaxmc._core.trees import PyTree
 
 # The mean excess of a unit Gumbel variable over its lower quartile.
 _FRECHET_EXCESS = 1.37
@@ -191,14 +191,6 @@ class Moments(NamedTuple):
             | flag(Status.TOO_FEW_DRAWS, self.ess < 9.5)
             | flag(Status.HEAVY_TAILS, dominated)
         )
-
-
-def no_hits(
-    f: Callable[[PyTree], PyTree], point: PyTree, moments: Moments, probed: Array | None
-) -> Array:
-    """Flag `has_no_hits`, for an `f` of arguments shaped like `point`."""
-    found = describe_function(f, shapes_of(point))
-    return flag(Status.NO_HITS, has_no_hits(found, moments, probed))
 
 
 def has_no_hits(found: Description, moments: Moments, probed: Array | None) -> Array:

@@ -43,12 +43,6 @@ def largest_chunk(target: Target, budget: int) -> int:
     return MAX_COUNT if target is None else max(min(budget // _LOOKS, chunk_size(8)), _LEAST_CHUNK)
 
 
-def is_met(target: Target, error: Array, moments: Moments) -> Array:
-    """Whether to stop. More draws would not mend a NaN, so that stops too."""
-    assert target is not None
-    return ~(xp.any(error > target) | xp.any(moments.variance_ess < _MIN_VARIANCE_ESS))
-
-
 def may_stop(
     target: Target,
     like: PyTree,
@@ -62,6 +56,7 @@ def may_stop(
     `with_tails` gives the error with the tails that no draw met, and whether those outweigh the
     draws. It is costly, so it is asked last. More draws would not mend a NaN, so that stops too.
     """
+    assert target is not None
 
     def meets(error: Array, is_doubtful: Array) -> Array:
         return ~(xp.any(jointly(xp.hypot, error, like) > target) | xp.any(is_doubtful))

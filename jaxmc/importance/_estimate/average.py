@@ -5,16 +5,14 @@ import math
 from jax import Array
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.complex_parts import jointly
 from jaxmc._core.gradients.boundary.function import judge_terms
 from jaxmc._core.gradients.rules import detached, lazy_score
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.results.estimate import Estimate, make_estimate
 from jaxmc._core.results.status import Status, flag
 from jaxmc._core.runtime.chunks import largest_on_host
-from jaxmc._core.runtime.control import when
 from jaxmc._core.statistics.moments import Moments, Until, accumulate
-from jaxmc._core.statistics.stopping import flag_missed, is_met
+from jaxmc._core.statistics.stopping import flag_missed, may_stop
 from jaxmc._core.statistics.tails.unseen import Tails, judged
 from jaxmc._core.trees import pick, take
 from jaxmc.importance._estimate.causes import Faults
@@ -92,18 +90,17 @@ def _accumulate(integrand: Integrand, sampler: Sampler, tails: Tails | None, log
     def is_precise(findings: Findings, moments: Moments, count: Array) -> Array:
         totals = Totals(findings, moments, count)
         mean = mean_of(integrand, sampler, totals, log)
+        log_unit = findings.log_unit * integrand.objective.normalized
 
-        def meets(stderr: Array, is_outweighed: Array | bool = False) -> Array:
-            log_unit = findings.log_unit * integrand.objective.normalized
-            error = in_units(mean._replace(stderr=stderr), log_unit, log)[1]
-            error = jointly(xp.hypot, error, integrand.outputs.like)
-            is_seen = ~mean.missed.any() & ~xp.any(is_outweighed)
-            return is_met(tolerance, error, moments.of(slice(len(error)))) & is_seen
+        def error(stderr: Array) -> Array:
+            return in_units(mean._replace(stderr=stderr), log_unit, log)[1]
 
-        def meets_with_tails() -> Array:
-            return meets(*with_tails(mean.stderr, tails, integrand.objective, sampler, totals))
+        def widened() -> tuple[Array, Array]:
+            stderr, is_rough = with_tails(mean.stderr, tails, integrand.objective, sampler, totals)
+            return error(stderr), is_rough
 
-        return when(meets(mean.stderr), meets_with_tails, xp.bool(False))
+        like, own = integrand.outputs.like, moments.of(slice(len(mean.stderr)))
+        return may_stop(tolerance, like, own, error(mean.stderr), mean.missed, widened)
 
     until = None if tolerance is None else Until(is_precise, isinstance(sampler, SobolSampler))
     empty, num_chunks = Findings.empty(integrand, sampler), -(-num_draws // sampler.size)
