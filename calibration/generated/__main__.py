@@ -53,13 +53,14 @@ def main() -> int:
     parser.add_argument("--methods", nargs="+", default=(), choices=list(METHODS))
     parser.add_argument("--families", nargs="+", default=(), choices=[x.name for x in FAMILIES])
     parser.add_argument("--float64", action="store_true")
+    parser.add_argument("--bare", action="store_true", help="call each method outside of jit")
     parser.add_argument("--by-family", action="store_true", help="split each method's row")
     options = parser.parse_args()
 
     seeds = range(options.first, options.first + options.count)
     precision = "float64" if options.float64 else "float32"
     runs = []
-    for run in run_all(seeds, options.methods, options.families, precision):
+    for run in run_all(seeds, options.methods, options.families, precision, options.bare):
         runs.append(run)
         if run.is_wrong or run.is_false_alarm or options.count == 1:
             print(run, flush=True)

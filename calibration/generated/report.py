@@ -1,8 +1,9 @@
 """Runs methods on the problems of a range of seeds, and holds the outcomes to the targets."""
 
 import time
+import warnings
 from collections.abc import Collection, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -61,21 +62,30 @@ class Run(NamedTuple):
         )
 
 
-def _run_method(method: str, problems: list[Problem], precision: str) -> Iterator[Run]:
+def _run_method(
+    method: str, problems: list[Problem], precision: str, is_bare: bool
+) -> Iterator[Run]:
     """Run problems of one family in turn. Under `vmap` each would pay for every branch."""
     family, dtype = problems[0].family, np.dtype(precision).type
 
-    @jax.jit
     def call(seed: jax.Array, parameters: tuple) -> tuple[jax.Array, ...]:
         estimate = METHODS[method].run(family, jax.random.key(seed), parameters)
         return estimate.value, estimate.stderr, estimate.status
 
-    compiled = None
+    def bare(*arguments: Any) -> tuple[Any, ...]:
+        with warnings.catch_warnings(action="ignore", category=jaxmc.MonteCarloWarning):
+            try:
+                return call(*jax.device_put(arguments))
+            except jaxmc.MonteCarloError as error:
+                status = jaxmc.Status[str(error).partition(":")[0]]
+                return np.float32(np.nan), np.float32(np.nan), np.int32(status)
+
+    compiled = bare if is_bare else None
     for problem in problems:
         arguments = np.uint32(problem.seed), cast(problem.parameters, dtype)
         with jax.enable_x64(precision == "float64"):
             start = time.process_time()
-            compiled = compiled or call.lower(*arguments).compile()
+            compiled = compiled or jax.jit(call).lower(*arguments).compile()
             ready = time.process_time()
             outcome = [x.item() for x in compiled(*arguments)]
             times = time.process_time() - ready, ready - start
@@ -89,6 +99,7 @@ def run_all(
     methods: Collection[str] = (),
     families: Collection[str] = (),
     precision: str = "float32",
+    is_bare: bool = False,
 ) -> Iterator[Run]:
     """Run every method that applies to the problem of each seed, or only those that are named."""
     drawn = [(seed, family_of(seed)) for seed in seeds]
@@ -97,7 +108,7 @@ def run_all(
         if wanted and (not families or family.name in families):
             problems = [draw_problem(seed) for seed, own in drawn if own is family]
             for method in wanted if problems else ():
-                yield from _run_method(method, problems, precision)
+                yield from _run_method(method, problems, precision, is_bare)
 
 
 class Share(NamedTuple):

@@ -28,7 +28,7 @@ from jaxmc._core.runtime.compile import varying
 from jaxmc._core.runtime.compile.call import Call, NewAxes, current, run_stand_in, running
 from jaxmc._core.runtime.compile.programs import Request, execute
 from jaxmc._core.strictness import lenient
-from jaxmc._core.trees import PyTree, shapes_of, take
+from jaxmc._core.trees import PyTree, is_traced, shapes_of, take
 
 Arguments = TypeVarTuple("Arguments")
 T = TypeVar("T")
@@ -149,18 +149,20 @@ def _run_whole(fn: Callable[..., T], call: Call) -> T:
 
 def _run_driver(fn: Callable[..., T], call: Call) -> T:
     slots = call.slots
-    devices = {d for x in slots.arrays if _is_committed(x) for d in x.devices()}
+    devices = _devices_of(slots.arrays)
     if is_tracing() or len(devices) > 1 or any(isinstance(x, Mesh) for x in slots.options):
         return _run_whole(fn, call)
     call.is_value_only = True
     # The arrays of the user's functions stay where they are. So do weak ones, to stay weak.
     data = {id(x) for x in slots.data if not (is_weak(x) and np.ndim(x))}
     arrays = [_fetch([x])[0] if id(x) in data else x for x in slots.arrays]
-    with jax.default_device(*devices) if devices else contextlib.nullcontext():
-        with host_mode():
-            result = fn(*slots.join(arrays, slots.structure, run_stand_in))
-        results, layout = slots.split(result)
-        return slots.join(jax.device_put(list(map(_for_device, results)), *devices), layout)
+    with jax.default_device(*devices) if devices else contextlib.nullcontext(), host_mode():
+        result = fn(*slots.join(arrays, slots.structure, run_stand_in))
+    # As from one program, the result lies where the data do, those that a function reads included.
+    devices = _devices_of([slots.arrays, [x.constants for x in call.recordings.values()]])
+    results, layout = slots.split(result)
+    device = devices.pop() if len(devices) == 1 else None
+    return slots.join(jax.device_put(list(map(_for_device, results)), device), layout)
 
 
 def _run_phase(
@@ -176,8 +178,10 @@ def _run_phase(
     return call.slots.join(results if is_abstract else _fetch(results), layout, run_stand_in)
 
 
-def _is_committed(x: Any) -> bool:
-    return isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer) and x.committed
+def _devices_of(tree: PyTree) -> set[Any]:
+    """Collect the devices to which arrays are committed."""
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not is_traced(x)]
+    return {device for x in arrays if x.committed for device in x.devices()}
 
 
 def _is_key(x: Any) -> bool:
