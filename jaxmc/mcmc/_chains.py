@@ -17,6 +17,7 @@ from jaxmc._core.results.status import Verdict, explain, problems, report
 from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.runtime.memory import check_memory, size_in_bytes
 from jaxmc._core.statistics.quantiles import check_level
+from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import PyTree, is_float, is_traced, take
 from jaxmc.diagnostics._chains import summarize
 from jaxmc.mcmc._loop.state import ChainState
@@ -69,7 +70,7 @@ class Chains(Verdict):
             names += [f"{name}{list(i) if i else ''}" for i in np.ndindex(leaf.shape[2:])]
             exact = np.asarray(leaf, leaf.dtype if leaf.dtype == np.float32 else float)
             columns.append(exact.reshape(*leaf.shape[:2], -1))
-        with host_mode(), jax.enable_x64(True):  # for the means, and for large integers
+        with lenient(), host_mode(), jax.enable_x64(True):  # for the means and large integers
             x: Any = np.concatenate(columns, -1) if len(columns) > 1 else columns[0]
             table = jax.tree.map(np.array, summarize(x))
         verdict = explain(self) if self.status else "No problem was found."
