@@ -201,3 +201,16 @@ def test_a_gradient_across_a_step_is_right(flags):
 def test_an_unfinished_flag_is_refused_by_name(flag):
     with switched_on([flag]), pytest.raises(ValueError, match=flag):
         jaxmc.expectation(KEY, jnp.negative, dist.Normal(0.0, 1.0), num_samples=100)
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda x: lax.top_k(x, 1)[0],
+        lambda x: lax.reduce_window(x, -jnp.inf, lax.max, (2,), (1,), "VALID"),
+        lambda x: x.at[:1].max(x[1]),
+    ],
+)
+def test_the_largest_of_some_numbers_bends_and_does_not_jump(fn):
+    found = find_jumps(fn, jnp.ones(3))
+    assert found.has_kink and found.outputs == [False]

@@ -42,7 +42,7 @@ def derivative_only(
     leaves, structure = jax.tree.flatten(args)
     moving = set(map(id, filter(_may_be_perturbed, jax.tree.leaves(perturbed))))
     if not moving:
-        return layout.unflatten(zeros)
+        return jax.tree.unflatten(layout, zeros)
     # JAX would take a key that is an operand as used up, so its words go instead.
     impls = tuple(jax.random.key_impl(x) if _is_key(x) else None for x in leaves)
     words = [jax.random.key_data(x) if _is_key(x) else x for x in leaves]
@@ -50,10 +50,11 @@ def derivative_only(
     def flat(*words: Array) -> list[Array]:
         pairs = zip(words, impls, strict=True)
         leaves = [jax.random.wrap_key_data(x, impl=impl) if impl else x for x, impl in pairs]
-        return cast_like(jax.tree.leaves(fn(*structure.unflatten(leaves))), list(shapes))
+        results = fn(*jax.tree.unflatten(structure, leaves))
+        return cast_like(jax.tree.leaves(results), list(shapes))
 
     counts = tuple(id(x) in moving for x in leaves)
-    return layout.unflatten(_bind(flat, zeros, words, order, counts)[0])
+    return jax.tree.unflatten(layout, _bind(flat, zeros, words, order, counts)[0])
 
 
 def if_differentiated(test: Callable[..., Array], *args: PyTree, order: int = 1) -> Array:

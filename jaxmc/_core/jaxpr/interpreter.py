@@ -108,9 +108,9 @@ def rewrite(
         prevent_cse = bool(np.any(params.get("prevent_cse", True)))
         return jax.checkpoint(call, policy=params["policy"], prevent_cse=prevent_cse)(inputs, state)
     if name == "shard_map":
-        specs = {f"{x}_specs": (list(params[f"{x}_specs"]), jax.P()) for x in ("in", "out")}
-        mapped = jax.shard_map(call, mesh=params["mesh"], check_vma=params["check_vma"], **specs)
-        return mapped(inputs, state)
+        options = {x: params[x] for x in ("mesh", "check_vma")}
+        options |= {x: (list(params[x]), jax.P()) for x in ("in_specs", "out_specs")}
+        return jax.shard_map(call, **options)(inputs, state)
     return call(inputs, state)
 
 
