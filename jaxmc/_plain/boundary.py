@@ -19,10 +19,10 @@ from jaxmc._core.gradients.boundary.checks import NUM_MISFITS, Failures
 from jaxmc._core.gradients.boundary.function import Followed
 from jaxmc._core.gradients.boundary.survey import Survey
 from jaxmc._core.gradients.boundary.terms import Cells, Inputs, Kind, Margins, Surfaces
-from jaxmc._core.gradients.dormant import dormant
-from jaxmc._core.gradients.primitives import score
+from jaxmc._core.gradients.order import derivative_only
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.equations import holds_bits, is_risky
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.jaxpr.staging import stage
 from jaxmc._core.random.keys import fast_key
 from jaxmc._core.runtime.control import bounded_while, materialize
@@ -97,7 +97,9 @@ def boundary_terms(
         if fn is not f:
             own = own._replace(factor=stage(lambda x: f.plain(x) - mean, point).fn)
         like = terms, Failures(*jnp.zeros(3))
-        added, failed = dormant(sweep, (words, fn.inputs, own), like, surfaces.order, movers)
+        added, failed = derivative_only(
+            sweep, (words, fn.inputs, own), like, surfaces.order, movers
+        )
         terms, failures = terms + added, [*failures, failed]
     return terms, failures
 

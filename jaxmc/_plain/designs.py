@@ -13,11 +13,11 @@ from jax.sharding import Mesh
 from jaxmc._core.gradients.boundary.function import Followed
 from jaxmc._core.gradients.boundary.terms import Kind
 from jaxmc._core.gradients.doubts import doubt
-from jaxmc._core.gradients.primitives import Condition
+from jaxmc._core.gradients.order import Condition
 from jaxmc._core.gradients.rules import detached, warn_if_differentiated
+from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.runtime.devices import spread
-from jaxmc._core.statistics.moments import NUM_GROUPS
 from jaxmc._core.trees import PyTree, is_float
 from jaxmc._sobol import Sobol
 from jaxmc.distributions._base import Distribution

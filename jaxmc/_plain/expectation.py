@@ -13,9 +13,10 @@ from jaxmc._core.complex_parts import in_parts
 from jaxmc._core.gradients.boundary.checks import add_failures
 from jaxmc._core.gradients.boundary.function import Followed
 from jaxmc._core.gradients.continuity.description import describe_function
-from jaxmc._core.gradients.rules import detached, score
+from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.jaxpr.footprint import footprint
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.random.keys import check_key, fast_key
 from jaxmc._core.results.estimate import Estimate, make_estimate
 from jaxmc._core.results.status import report, run_checks

@@ -11,17 +11,18 @@ from jax.typing import ArrayLike
 from jaxmc._core import checks
 from jaxmc._core.gradients.boundary.checks import Failures, add_failures
 from jaxmc._core.gradients.doubts import doubt
-from jaxmc._core.gradients.primitives import is_differentiated, score, tripwire
+from jaxmc._core.gradients.order import doubt_derivative, is_differentiated
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.footprint import footprint
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.random.keys import check_key, fast_key
 from jaxmc._core.results.estimate import Estimate, make_estimate
+from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.results.status import Check, Status, flag, report
 from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.runtime.memory import check_memory, size_in_bytes
-from jaxmc._core.statistics.moments import NUM_GROUPS
 from jaxmc._core.statistics.quantiles import Bracket, Levels, bracket, check_level
 from jaxmc._core.trees import PyTree, ravel
 from jaxmc._plain.expectation import expectation
@@ -93,7 +94,7 @@ def _quantile(key: Array, f: Function, p: Any, levels: Levels, count: int) -> Es
     width = (histogram.quantile(held + reach) - histogram.quantile(held - reach)) / 3
     moves, density = _follow(slope_key, rows, p, tail, count, found, width, residuals)
     replicates = sign[:, None] * (found.value[:, None] + residuals + moves)
-    is_moved = is_differentiated(moves.sum()) > 0
+    is_moved = is_differentiated(moves)
     is_starved, cause = _FEW_FOR_SLOPE(is_moved & (held * count < _MIN_BEYOND))
     # The bracket's slope is that of some four errors of draws, and has to match the kernel's.
     noise = (4 * jnp.sqrt(held * (1 - held) * count)) ** -0.5
@@ -170,4 +171,4 @@ def _follow(
     # The derivative is taken where the quantile was found, so it shares that error.
     drift = (high - low).mean(1, keepdims=True) / 2 * (residuals / found.stderr[:, None])
     moves = ((low + high) / 2 + drift) * jnp.where(found.is_atom, jnp.nan, 1)[:, None]
-    return score(tripwire(moves, 2, _SECOND)), height.mean((0, 2))
+    return score(doubt_derivative(moves, 2, _SECOND)), height.mean((0, 2))

@@ -9,8 +9,9 @@ from jax import Array
 
 from jaxmc._core.gradients.boundary.function import Followed
 from jaxmc._core.gradients.rules import detached
+from jaxmc._core.results.groups import student_factor
 from jaxmc._core.runtime.devices import spread
-from jaxmc._core.statistics.moments import Moments, student_factor
+from jaxmc._core.statistics.moments import Moments
 from jaxmc._core.statistics.tails.unseen import Tails, unseen_error, widen
 from jaxmc._core.trees import take
 from jaxmc._plain import rotation, splitting

@@ -24,14 +24,16 @@ from jaxmc._core.complex_parts import in_parts
 from jaxmc._core.gradients.boundary.function import add_terms, judge_terms, start_terms
 from jaxmc._core.gradients.continuity.analysis import find_jumps
 from jaxmc._core.gradients.continuity.description import Description, describe_function
-from jaxmc._core.gradients.rules import held_constant, lazy_score
+from jaxmc._core.gradients.order import lazy_score
+from jaxmc._core.gradients.rules import held_constant
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.random.keys import check_key
 from jaxmc._core.results.estimate import Estimate, make_estimate
+from jaxmc._core.results.groups import student_factor
 from jaxmc._core.results.status import report
 from jaxmc._core.runtime.compile import analysis, at_points, driver, is_value_only, statistics
 from jaxmc._core.runtime.devices import check_mesh
-from jaxmc._core.statistics.moments import CONSTANT_OUTPUT, Moments, has_no_hits, student_factor
+from jaxmc._core.statistics.moments import CONSTANT_OUTPUT, Moments, has_no_hits
 from jaxmc._core.statistics.tails.aim import margins_of
 from jaxmc._core.statistics.tails.probe import Reach, floats_of, probe
 from jaxmc._core.statistics.tails.unseen import Tails, count_probes, judged, widen_for_chains

@@ -21,11 +21,11 @@ from jaxmc._core.checks import check_scalar_output
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.counting import add_counts, counted
 from jaxmc._core.random import keys
+from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.results.status import Check, Status, flag, is_invalid, run_checks
 from jaxmc._core.runtime import control
 from jaxmc._core.runtime.compile import phase, statistics
 from jaxmc._core.runtime.devices import spread
-from jaxmc._core.statistics.moments import NUM_GROUPS
 from jaxmc._core.statistics.precision import flag_coarse, flag_noisy
 from jaxmc._core.trees import PyTree, pick, strongly_typed, take
 from jaxmc.annealing._moves import TUNING_STEPS, check_can_move, move

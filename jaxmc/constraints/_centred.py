@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.gradients.rules import score
 from jaxmc._core.jaxpr.equations import seamless
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.trees import as_float, is_traced, matmul
 from jaxmc.constraints._sets import Constraint, HalfLine, Interval, Ordered
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.checks import describe
-from jaxmc._core.gradients.rules import detached, score
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.results.status import Status, flag
 from jaxmc._core.runtime.compile import watch
 from jaxmc._core.statistics.precision import pick_typical

@@ -12,8 +12,9 @@ from jaxmc._core.gradients.boundary.function import Followed
 from jaxmc._core.gradients.boundary.kernels import smooth_step
 from jaxmc._core.gradients.boundary.terms import Kind
 from jaxmc._core.gradients.doubts import doubt
-from jaxmc._core.gradients.rules import detached, lazy_score, score, warn_if_differentiated
-from jaxmc._core.jaxpr.staging import if_differentiated
+from jaxmc._core.gradients.order import if_differentiated, lazy_score
+from jaxmc._core.gradients.rules import detached, warn_if_differentiated
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.results.estimate import Estimate
 from jaxmc._core.results.status import Check
 from jaxmc._core.runtime.compile import is_value_only

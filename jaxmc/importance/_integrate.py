@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxmc._core import checks
 from jaxmc._core.arrays import xp
 from jaxmc._core.complex_parts import in_parts
-from jaxmc._core.gradients.primitives import absorbing_product
+from jaxmc._core.jaxpr.primitives import absorbing_product
 from jaxmc._core.random.keys import check_key, fast_key
 from jaxmc._core.results.estimate import Estimate
 from jaxmc._core.results.status import Check, Status, flag, report

@@ -11,17 +11,17 @@ from jax import Array, lax
 from jaxmc._core import checks
 from jaxmc._core.gradients.continuity.analysis import find_jumps
 from jaxmc._core.gradients.doubts import doubt
-from jaxmc._core.gradients.primitives import absorbing_product, score
 from jaxmc._core.gradients.rules import detached, warn_if_differentiated
 from jaxmc._core.jaxpr.footprint import footprint
+from jaxmc._core.jaxpr.primitives import absorbing_product, score
 from jaxmc._core.jaxpr.staging import stage
 from jaxmc._core.jaxpr.structure import operations
 from jaxmc._core.random.keys import check_key, fast_key
 from jaxmc._core.results.estimate import Estimate, make_estimate
+from jaxmc._core.results.groups import student_factor
 from jaxmc._core.results.status import Status, flag, report
 from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.runtime.memory import check_peak
-from jaxmc._core.statistics.moments import student_factor
 from jaxmc._core.trees import PyTree, is_float
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._checks.pathwise import has_jump, score_if

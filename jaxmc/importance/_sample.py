@@ -10,14 +10,15 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._core import checks
-from jaxmc._core.gradients.rules import detached, lazy_score, replace_uncounted
+from jaxmc._core.gradients.order import lazy_score
+from jaxmc._core.gradients.rules import detached, replace_uncounted
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.random.keys import check_key, fast_key
+from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.results.status import report, run_checks
 from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.runtime.devices import check_mesh, spread
 from jaxmc._core.runtime.memory import IN_PARTS, check_peak
-from jaxmc._core.statistics.moments import NUM_GROUPS
 from jaxmc._core.statistics.precision import flag_coarse, flag_density, pick_typical
 from jaxmc._core.trees import PyTree, to_last_axis
 from jaxmc.diagnostics._pareto import pareto_smooth

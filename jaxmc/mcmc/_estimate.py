@@ -15,7 +15,8 @@ from jaxmc._core.gradients.boundary.function import Surveys
 from jaxmc._core.gradients.boundary.terms import Kind
 from jaxmc._core.gradients.continuity.analysis import find_jumps
 from jaxmc._core.gradients.continuity.description import describe_function
-from jaxmc._core.gradients.rules import detached, lazy_score
+from jaxmc._core.gradients.order import lazy_score
+from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.results.estimate import Estimate, make_estimate

@@ -6,9 +6,9 @@ from jax import Array, lax
 
 from jaxmc._core.gradients.rules import held_constant
 from jaxmc._core.results.estimate import Estimate, make_estimate
+from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.results.status import is_invalid
 from jaxmc._core.runtime.compile import compiled
-from jaxmc._core.statistics.moments import NUM_GROUPS
 from jaxmc._core.statistics.quantiles import Levels, bracket
 from jaxmc._core.trees import PyTree, ravel, take
 from jaxmc.mcmc._verdict.mixing import Past, judge_draws

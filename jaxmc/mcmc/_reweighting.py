@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.gradients.boundary.function import Followed, Surveys, add_terms, start_terms
-from jaxmc._core.gradients.dormant import dormant
-from jaxmc._core.gradients.primitives import is_differentiated, score
-from jaxmc._core.gradients.rules import lazy_score
+from jaxmc._core.gradients.order import derivative_only, is_differentiated, lazy_score
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.jaxpr.staging import has_derivative, stage
 from jaxmc._core.trees import PyTree, ravel, take
 from jaxmc.mcmc._continuous import flatten
@@ -68,13 +67,13 @@ class Reweighting:
         """Tell whether those have mean zero too. Where a kink moves, they lack a term."""
         found, parameters = self.density.found, self.density.inputs[1]
         movers = itertools.compress(parameters, found.move(found.kinks))
-        is_still = sum(is_differentiated(jnp.sum(x)) for x in movers) == 0
+        is_still = ~is_differentiated(list(movers))
         return self.follows(controls) and is_still
 
     def moving(self, positions: PyTree, gradients: Array) -> Array:
         """Give the density's `gradients` at `positions` their derivatives in its parameters."""
         target = stage(self.target, take(positions, 0)).fn
-        return gradients + dormant(
+        return gradients + derivative_only(
             lambda *x: score(_gradients(*x)), (target, positions), gradients, 1, target
         )
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.gradients.primitives import is_differentiated
+from jaxmc._core.gradients.order import is_differentiated
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.runtime.control import when
 from jaxmc._core.trees import PyTree
@@ -58,5 +58,4 @@ def _overhang(sampler: Sampler, typical: PyTree) -> Overhang:
 def _is_meant(sampler: Sampler) -> Array:
     """Tell whether a bound of the proposal is differentiated, which makes it the target's own."""
     bounds = protocol.support_parameters(sampler.proposal, sampler.point)
-    marks = [is_differentiated(jnp.sum(x)) > 0 for x in bounds]
-    return jnp.any(jnp.array(marks, bool))
+    return is_differentiated(bounds)

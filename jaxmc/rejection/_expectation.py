@@ -19,12 +19,12 @@ from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.random.keys import fast_key
 from jaxmc._core.results.estimate import Estimate, make_estimate
+from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.results.status import is_invalid, report, run_checks
 from jaxmc._core.runtime.compile import at_points, compiled
 from jaxmc._core.runtime.control import when
 from jaxmc._core.statistics.moments import (
     CONSTANT_OUTPUT,
-    NUM_GROUPS,
     POWER_TAIL,
     Moments,
     Until,

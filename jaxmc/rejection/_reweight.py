@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxmc._core.gradients.boundary.function import Followed
 from jaxmc._core.gradients.boundary.terms import Kind
-from jaxmc._core.gradients.rules import detached, guard_jumps, score
+from jaxmc._core.gradients.rules import detached, guard_jumps
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.trees import PyTree, as_float
 from jaxmc.distributions._interop import protocol
 from jaxmc.rejection._envelope import LogDensity

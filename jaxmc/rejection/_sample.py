@@ -9,16 +9,17 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._core.gradients.rules import detached, lazy_score, warn_on_gradient
+from jaxmc._core.gradients.order import lazy_score
+from jaxmc._core.gradients.rules import detached, warn_on_gradient
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.random.keys import fast_key
 from jaxmc._core.results.estimate import Estimate, make_estimate
+from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.results.status import Status, Verdict, flag, is_invalid, nan_if_invalid, report
 from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.runtime.memory import IN_PARTS, check_peak
-from jaxmc._core.statistics.moments import NUM_GROUPS
 from jaxmc._core.trees import PyTree, take, to_last_axis
 from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._interop.foreign import confined_density

@@ -13,11 +13,11 @@ from jax.sharding import Mesh
 
 from jaxmc._core.checks import MAX_COUNT, check_count
 from jaxmc._core.jaxpr.footprint import footprint
+from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.results.status import Check, Status, flag, is_invalid, run_checks
 from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.runtime.control import materialize, when
 from jaxmc._core.runtime.devices import check_mesh, on_each_device
-from jaxmc._core.statistics.moments import NUM_GROUPS
 from jaxmc._core.statistics.precision import (
     DENSITY_EVALUATIONS,
     flag_coarse,

@@ -6,7 +6,8 @@ from jax.scipy import special, stats
 
 from jaxmc import MonteCarloWarning
 from jaxmc._core.gradients.continuity.analysis import find_jumps
-from jaxmc._core.gradients.rules import detached, guard_jumps, held_constant, score
+from jaxmc._core.gradients.rules import detached, guard_jumps, held_constant
+from jaxmc._core.jaxpr.primitives import score
 
 POINT = jnp.ones(3)
 

@@ -10,7 +10,7 @@ from scipy import stats
 import jaxmc
 from jaxmc import distributions as dist
 from jaxmc._core.gradients.continuity.analysis import find_jumps
-from jaxmc._core.gradients.rules import score
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc.distributions._interop import protocol
 from tests.distributions.families import cases
 from tests.helpers import assert_estimates, assert_mean

@@ -19,8 +19,6 @@ from jaxmc._core.gradients.continuity.findings import NOISE, Jumps
 from jaxmc._core.gradients.doubts import doubt, doubt_if_used
 from jaxmc._core.gradients.masking import mask_branches
 from jaxmc._core.gradients.order import Condition, doubt_derivative
-from jaxmc._core.gradients.order import lazy_score as lazy_score
-from jaxmc._core.jaxpr.primitives import score as score
 from jaxmc._core.results.status import Check
 from jaxmc._core.runtime.compile import is_value_only
 from jaxmc._core.trees import PyTree, is_float, partition, pick

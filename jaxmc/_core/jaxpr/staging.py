@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import ClosedJaxpr
 from jax.tree_util import Partial
 
-from jaxmc._core.arrays import on_host, xp
-from jaxmc._core.strictness import lenient
+from jaxmc._core.arrays import on_host
 from jaxmc._core.trees import PyTree, partition
 
 
@@ -36,8 +35,8 @@ def stage(fn: Callable[..., PyTree], *example: PyTree) -> Staged:
     return Staged(Partial(run, tracers), jaxpr, structure, list(closed.consts))
 
 
-def over_words(fn: Callable[..., PyTree], *example: PyTree) -> Callable[..., PyTree]:
-    """`fn`, closing over the words of its keys. JAX takes a key that enters a `cond` as used up."""
+def with_raw_keys(fn: Callable[..., PyTree], *example: PyTree) -> Callable[..., PyTree]:
+    """Make `fn` close over the words of its keys: JAX takes a key that enters a `cond` as used."""
     if on_host():
         return fn
     tracers, structure = jax.tree.flatten(stage(fn, *example).fn)
@@ -58,20 +57,3 @@ def has_derivative(derivative: Callable[..., PyTree], *example: PyTree) -> bool:
     except (NotImplementedError, TypeError, ValueError):
         return False
     return True
-
-
-def if_differentiated(test: Callable[..., Array], *args: PyTree) -> Array:
-    """`test(*args)` if a derivative is taken in `args`. Else False, and `test` is never traced."""
-    if on_host():
-        return xp.bool(False)
-
-    @jax.custom_jvp
-    def outcome(*args: PyTree) -> Array:
-        return jnp.zeros(())
-
-    @outcome.defjvp
-    @lenient()
-    def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-        return jnp.where(test(*lax.stop_gradient(primals)), jnp.ones(()), 0), jnp.zeros(())
-
-    return lax.stop_gradient(outcome(*args)) > 0

@@ -16,9 +16,7 @@ from jax import Array
 from jaxmc._core.arrays import on_host, xp
 from jaxmc._core.complex_parts import jointly
 from jaxmc._core.gradients.continuity.description import Description
-from jaxmc._core.jaxpr.staging import over_words
-from jaxmc._core.results.groups import NUM_GROUPS as NUM_GROUPS
-from jaxmc._core.results.groups import student_factor as student_factor
+from jaxmc._core.jaxpr.staging import with_raw_keys
 from jaxmc._core.results.status import Check, Status, flag
 from jaxmc._core.runtime.control import bounded_while, scan, when
 from jaxmc._core.trees import PyTree
@@ -308,5 +306,5 @@ def accumulate(
         return (run.chunks < needed) & (run.streak <= bool(until and until.is_quasi))
 
     run = _Run(state, xp.int32(0), xp.int32(0))
-    run = bounded_while(goes_on, over_words(look, run), run, num_chunks)
+    run = bounded_while(goes_on, with_raw_keys(look, run), run, num_chunks)
     return *run.state, taken(run.chunks)

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxmc._core.gradients.order import if_differentiated
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.footprint import footprint
-from jaxmc._core.jaxpr.staging import if_differentiated, stage
+from jaxmc._core.jaxpr.staging import stage
 from jaxmc._core.random.keys import fast_key
 from jaxmc._core.results.status import Status, flag
 from jaxmc._core.runtime.chunks import chunk_size

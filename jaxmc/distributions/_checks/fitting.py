@@ -5,7 +5,8 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 
-from jaxmc._core.results.status import MonteCarloError, Status, Verdict, flag, is_invalid
+from jaxmc._core.errors import MonteCarloError
+from jaxmc._core.results.status import Status, Verdict, flag, is_invalid
 from jaxmc._core.trees import is_traced
 from jaxmc.distributions._checks import agreement
 from jaxmc.distributions._interop import protocol

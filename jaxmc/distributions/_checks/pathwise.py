@@ -11,11 +11,10 @@ from jax import Array, lax
 
 from jaxmc._core.gradients.boundary.function import Followed
 from jaxmc._core.gradients.continuity.search import jumps_between
-from jaxmc._core.gradients.dormant import dormant
-from jaxmc._core.gradients.primitives import is_differentiated
+from jaxmc._core.gradients.order import if_differentiated, is_differentiated
 from jaxmc._core.gradients.rules import guard_jumps
 from jaxmc._core.jaxpr.footprint import footprint
-from jaxmc._core.jaxpr.staging import if_differentiated, stage
+from jaxmc._core.jaxpr.staging import stage
 from jaxmc._core.random.keys import fast_key
 from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.trees import PyTree, ravel, select, take
@@ -61,9 +60,8 @@ def choose_estimator(f: Followed, p: Any, point: PyTree, budget: int) -> tuple[C
     bounds = protocol.support_parameters(p, point)
     if settles_kinks := bool(found.steps) and f.rest.has_kink:
         sources = stage(lambda: _pilot_draws(p, 1)).fn, f.kink_movers
-        twice = dormant(lambda _: jnp.ones(()), (sources,), jnp.zeros(()), 2, sources)
-        uses_score |= lax.stop_gradient(twice) > 0
-    uses_score &= sum(is_differentiated(jnp.sum(x)) for x in bounds) == 0
+        uses_score |= is_differentiated(sources, order=2)
+    uses_score &= ~is_differentiated(bounds)
     misses_kinks = f.rest.has_kink and not (settles_kinks and not bounds)
     return score_if(uses_score, p, point, trial.jumps if trial else lambda: False), misses_kinks
 

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_distribution, describe
 from jaxmc._core.gradients.doubts import doubt
-from jaxmc._core.gradients.rules import detached, score, warn_if_differentiated
+from jaxmc._core.gradients.rules import detached, warn_if_differentiated
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.trees import PyTree, is_float, take
 from jaxmc.distributions._base import (
     Distribution,

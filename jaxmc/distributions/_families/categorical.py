@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc._core.jaxpr.staging import if_differentiated
+from jaxmc._core.gradients.order import if_differentiated
 from jaxmc._core.random.philox import high_word
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.trees import PyTree

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc._core.jaxpr.staging import if_differentiated
+from jaxmc._core.gradients.order import if_differentiated
 from jaxmc._core.runtime.control import materialize, when
 from jaxmc._core.statistics.bisection import bisect
 from jaxmc._core.trees import PyTree, select

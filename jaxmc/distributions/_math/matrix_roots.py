@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxmc._core.gradients.rules import score
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.trees import matmul
 
 

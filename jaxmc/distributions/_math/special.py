@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.gradients.rules import score
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc.distributions._math.noise import normal_cdf, normal_log_pdf, polynomial
 
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]

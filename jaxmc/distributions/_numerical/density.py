@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_count
-from jaxmc._core.gradients.rules import detached, score
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.results.status import Status, Verdict, flag, is_invalid, report
 from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.runtime.control import materialize

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_callable, check_scalar_output
 from jaxmc._core.gradients.continuity.analysis import find_jumps
-from jaxmc._core.gradients.rules import detached, guard_jumps, score
+from jaxmc._core.gradients.rules import detached, guard_jumps
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.trees import as_pytree, is_traced
 from jaxmc.distributions._base import Univariate, as_parameters, is_finite, minus_inf_where

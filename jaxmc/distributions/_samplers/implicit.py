@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.gradients.rules import detached, score
+from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.custom_rules import has_backward_rule
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.jaxpr.staging import stage
 from jaxmc._core.trees import as_float
 

@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.gradients.rules import detached, score
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.random.keys import fast_key
 from jaxmc._core.runtime.control import materialize
 from jaxmc.distributions._base import Univariate

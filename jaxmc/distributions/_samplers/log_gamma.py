@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.gradients.rules import score
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.trees import Node
 from jaxmc.distributions._math.noise import Shape, normal_quantile, polynomial
 from jaxmc.distributions._math.special import seamless, stirling_error

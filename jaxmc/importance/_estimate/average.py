@@ -6,7 +6,8 @@ from jax import Array
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.boundary.function import judge_terms
-from jaxmc._core.gradients.rules import detached, lazy_score
+from jaxmc._core.gradients.order import lazy_score
+from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.results.estimate import Estimate, make_estimate
 from jaxmc._core.results.status import Status, flag

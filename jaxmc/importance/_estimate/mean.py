@@ -7,8 +7,9 @@ from jax import Array
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.complex_parts import jointly
-from jaxmc._core.gradients.rules import score
-from jaxmc._core.statistics.moments import Moments, student_factor
+from jaxmc._core.jaxpr.primitives import score
+from jaxmc._core.results.groups import student_factor
+from jaxmc._core.statistics.moments import Moments
 from jaxmc.importance._estimate import causes
 from jaxmc.importance._estimate.integrand import Integrand
 from jaxmc.importance._estimate.samplers import Sampler, SobolSampler

@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.rules import detached
+from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.runtime.compile import phase
 from jaxmc._core.runtime.control import when
-from jaxmc._core.statistics.moments import NUM_GROUPS
 from jaxmc._core.statistics.precision import DENSITY_EVALUATIONS
 from jaxmc._core.trees import pick
 from jaxmc.distributions import TruncatedNormal, Uniform

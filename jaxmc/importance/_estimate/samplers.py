@@ -16,11 +16,11 @@ from jax.tree_util import Partial
 from jaxmc._core.arrays import xp
 from jaxmc._core.checks import MAX_COUNT
 from jaxmc._core.random import keys
+from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.runtime.compile import at_points, phase
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.runtime.devices import spread
-from jaxmc._core.statistics.moments import NUM_GROUPS
 from jaxmc._core.statistics.stopping import Target, largest_chunk
 from jaxmc._core.statistics.tails.aim import Margins
 from jaxmc._core.statistics.tails.lines import make_twins

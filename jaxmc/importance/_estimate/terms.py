@@ -9,7 +9,9 @@ from jax.typing import DTypeLike
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.boundary.function import Surveys, add_terms, start_terms
-from jaxmc._core.gradients.rules import detached, lazy_score, replace_uncounted, score
+from jaxmc._core.gradients.order import lazy_score
+from jaxmc._core.gradients.rules import detached, replace_uncounted
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.runtime.compile import analysis, phase
 from jaxmc._core.runtime.control import materialize, when
 from jaxmc._core.statistics.precision import pick_typical

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.gradients.primitives import score
+from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.statistics.moments import Moments
 from jaxmc.mcmc._controls.polynomials import Controls
 from jaxmc.mcmc._verdict.mixing import Mixing

@@ -7,7 +7,8 @@ import jax
 from jax import Array
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.statistics.moments import NUM_GROUPS, Moments
+from jaxmc._core.results.groups import NUM_GROUPS
+from jaxmc._core.statistics.moments import Moments
 from jaxmc.mcmc._controls.polynomials import Controls
 from jaxmc.mcmc._verdict.mixing import Mixing, Past, count_batches, judge, judge_draws
 

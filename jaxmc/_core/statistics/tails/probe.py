@@ -17,8 +17,8 @@ from jax.tree_util import Partial
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.rules import detached
+from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.runtime.compile import phase
-from jaxmc._core.statistics.moments import NUM_GROUPS
 from jaxmc._core.statistics.tails.aim import Margins
 from jaxmc._core.statistics.tails.lines import Layout, Line, Plan, make_lines
 from jaxmc._core.statistics.tails.march import NODES, march
