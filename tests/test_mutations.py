@@ -25,7 +25,7 @@ MUTATIONS = {
         "mcmc/test_default_sampler.py::test_constraints_and_hard_walls_together",
     ),
     "score term": (
-        "_core/gradients/primitives.py",
+        "_core/jaxpr/primitives.py",
         "lambda tangent, _: tangent",
         "lambda tangent, _: 0.9 * tangent",
         "plain/test_gradients.py::test_gradients_are_right_and_raise_no_warning",
