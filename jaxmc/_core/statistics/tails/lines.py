@@ -92,13 +92,18 @@ def make_lines(origins: Array, draws: Array | None, margins: aim.Margins, most: 
 def make_twins(origins: Array, _: None, margins: aim.Margins, most: int) -> Plan:
     """Lay each direction through two unit normals, so that one can confirm what the other finds.
 
-    They are aimed from far out too, where a function may follow another of its branches.
+    They are aimed from far out too, where a function may follow another of its branches. Each
+    target is aimed at from opposite points in turn, which seldom lie on the same branch.
     """
     (count, dim), each = origins.shape, -(-most // 2)
-    targets, zooms = _targets(margins, origins[0], each)
+    targets, zooms = _targets(margins, origins[0], most)
     aimed = min(_MOST_SEARCHING, -(-each // 2)) * bool(targets)
     layout = Layout(aimed, 0, min(each - aimed, dim))
-    far = origins[::-1] * np.resize(_STRETCHES, count)[:, None].astype(origins.dtype)
+    rows, period = np.arange(count), max(sum(len(target.ranks) for target in targets), 1)
+    is_mirrored = rows // period % 2
+    rows -= period * is_mirrored
+    stretches = np.resize(_STRETCHES, count)[rows] * (1 - 2 * is_mirrored)
+    far = origins[::-1][rows] * stretches[:, None].astype(origins.dtype)
     plan, size = _lay(layout, zooms, origins, None, margins, targets, far), sum(layout)
     others = plan.lines._replace(origin=origins[(np.arange(size) + count // 2) % count])
     lines = jax.tree.map(lambda *x: xp.concatenate(x), plan.lines, others)
