@@ -95,11 +95,10 @@ class Box(NamedTuple):
         log_slope = 0 if self.cores is None else jnp.where(self.cores > 0, _log_cosh(angle), 0)
         return inside, jnp.sum(self.log_width + log_slope)
 
-    def point_of(self, draw: Array) -> Array:
-        return self.locate(draw)[0]
-
     def point_at(self, z: Array) -> Array:
         return self.locate(z)[0]
+
+    point_of = point_at
 
     def gap(self, z: Array) -> Array:
         return spacing(z)

@@ -1,9 +1,11 @@
 """Standard spaces: how unit normals z become points.
 
-An estimate keeps a draw for each z. That is z itself where derivatives may move the point.
+Each is a pytree, whose maps take one point. `place` gives the draw that an estimate keeps, the log
+of the target over the unit normal, and whether floats cannot resolve the point. The draw is z
+itself where derivatives may move the point. `gap` is the least change in z that the points resolve.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,24 +15,8 @@ from jaxmc._core.statistics.precision import spacing
 from jaxmc._core.trees import PyTree, ravel
 from jaxmc.distributions import Uniform
 from jaxmc.distributions._interop import protocol
+from jaxmc.importance._box import Box
 from jaxmc.importance._targets import Function, log_density, reference_for
-
-
-class Space(Protocol):
-    """A pytree. Its maps take one point."""
-
-    @property
-    def dimension(self) -> int: ...
-
-    def place(self, z: Array) -> tuple[PyTree, Array, Array]:
-        """Give the draw, the log of the target over the unit normal, and if floats fail there."""
-
-    def point_of(self, draw: PyTree) -> PyTree: ...
-
-    def point_at(self, z: Array) -> PyTree: ...
-
-    def gap(self, z: Array) -> Array:
-        """Find the least change in `z` [n, dimension] that the points resolve."""
 
 
 class TargetSpace(NamedTuple):
@@ -45,11 +31,10 @@ class TargetSpace(NamedTuple):
     def place(self, z: Array) -> tuple[Array, Array, Array]:
         return z, 0 * z[0], jnp.bool(False)  # under vmap, JAX leaves a plain 0 off the user's mesh
 
-    def point_of(self, draw: Array) -> PyTree:
-        return self.point_at(draw)
-
     def point_at(self, z: Array) -> PyTree:
         return protocol.from_standard(self.target, z)
+
+    point_of = point_at
 
     def gap(self, z: Array) -> Array:
         """Most maps go through the normal cdf, which is coarse about 1/2, and some near 1 too."""
@@ -84,6 +69,9 @@ class ReferenceSpace(NamedTuple):
 
     def gap(self, z: Array) -> Array:
         return TargetSpace(self.reference).gap(z)
+
+
+Space = TargetSpace | ReferenceSpace | Box
 
 
 def space_of(key: Array, p: Any) -> tuple[Space, Any]:

@@ -1,7 +1,5 @@
 """From chunks of weighted draws to an `Estimate`, in constant memory."""
 
-import math
-
 from jax import Array
 
 from jaxmc._core.arrays import xp
@@ -11,7 +9,6 @@ from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.results.estimate import Estimate, make_estimate
 from jaxmc._core.results.status import Status, flag
-from jaxmc._core.runtime.chunks import largest_on_host
 from jaxmc._core.statistics.moments import Moments, Until, accumulate
 from jaxmc._core.statistics.stopping import flag_missed, may_stop
 from jaxmc._core.statistics.tails.unseen import Tails, judged
@@ -39,9 +36,9 @@ def estimate(
 ) -> Estimate:
     """Average over the draws of `sampler`. `spent` evaluations and the `faults` came before."""
     rows, num_draws = integrand.outputs.count + 2, sampler.budget.num_draws
-    work = num_draws * (sampler.cost + _COST_OF_OUTPUT * rows + _COST_OF_CHUNK / sampler.size)
-    fits_host = sampler.size * max(rows, integrand.outputs.point_size) <= largest_on_host()
-    run = compile_if_large(_estimate, work if fits_host else math.inf)
+    cost = sampler.cost if isinstance(sampler, SobolSampler) else 0
+    work = num_draws * (cost + _COST_OF_OUTPUT * rows + _COST_OF_CHUNK / sampler.size)
+    run = compile_if_large(_estimate, work, sampler.size * max(rows, integrand.outputs.point_size))
     return run(integrand, sampler, log, spent, faults, coverage)
 
 

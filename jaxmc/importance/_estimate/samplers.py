@@ -81,10 +81,6 @@ class IndependentSampler(NamedTuple):
         size = step * math.ceil(count / num_chunks / step)
         return IndependentSampler(key, target, proposal, smooth, budget, groups, size)
 
-    @property
-    def cost(self) -> int:
-        return 0
-
     def example(self) -> tuple[PyTree, Array]:
         """Make a draw and its log weight, for their shapes."""
         x = jax.tree.map(jnp.zeros_like, example_point(self.proposal))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from jaxmc._core.checks import check_count
+from jaxmc._core.runtime.chunks import largest_on_host
 from jaxmc._core.runtime.compile import phase
 
 T = TypeVar("T")
@@ -14,8 +15,8 @@ _MIN_STAGE, _MAX_STAGE = 64, 16384
 _NUM_STAGES, _MIN_STAGES, _MAX_STAGES = 16, 8, 32
 _MIN_SCRAMBLES = 16
 _USUAL_BUDGET = 100_000
-# In the unit of `draw_cost`. NumPy takes about as long for this as XLA does to compile it.
-_MAX_HOST_WORK = 2e8
+# In the unit of `draw_cost`. NumPy takes seconds for this, about half the wait for compiled code.
+_MAX_HOST_WORK = 5e8
 
 
 class Stages(NamedTuple):
@@ -70,9 +71,9 @@ def draw_cost(num_components: int, dimension: int) -> int:
     return (num_components + 2) * (dimension + 4)
 
 
-def compile_if_large(fn: Callable[..., T], work: float) -> Callable[..., T]:
-    """Make `fn` a phase, if NumPy would be slow at so much `work`."""
-    return phase(fn) if work > _MAX_HOST_WORK else fn
+def compile_if_large(fn: Callable[..., T], work: float, largest_array: int) -> Callable[..., T]:
+    """Make `fn` a phase, if it is too much for NumPy."""
+    return phase(fn) if work > _MAX_HOST_WORK or largest_array > largest_on_host() else fn
 
 
 def check_budget(name: str, value: int) -> int:

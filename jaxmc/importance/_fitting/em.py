@@ -13,8 +13,7 @@ from jax import Array
 from jaxmc._core.arrays import xp
 from jaxmc._core.runtime import control
 from jaxmc._core.trees import matmul, take
-from jaxmc.importance._proposal.components import Components
-from jaxmc.importance._proposal.mixture import TAIL
+from jaxmc.importance._proposal.components import TAIL, Components
 from jaxmc.importance._proposal.reductions import largest, total
 
 _MIN_SCALE = 1e-5
@@ -109,7 +108,7 @@ def cluster(
     move, and 0 does not.
     """
     _, dimension, rank = previous.basis.shape
-    unit = Components.spherical(xp.ones(1, z.dtype), dimension, rank, TAIL)
+    unit = Components.spherical(xp.ones(1, z.dtype), dimension, rank)
     sources = jax.tree.map(lambda *parts: xp.concatenate(parts), previous, unit)
     densities, _ = sources.log_density(z)
     origins = (densities >= largest(densities)).astype(z.dtype).T

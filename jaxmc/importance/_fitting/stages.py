@@ -30,15 +30,7 @@ from jaxmc.importance._fitting.pool import Pool, Sample
 from jaxmc.importance._fitting.trials import SCRAMBLES, best_trial, trial_error
 from jaxmc.importance._proposal.axes import fit_axes
 from jaxmc.importance._proposal.components import Components
-from jaxmc.importance._proposal.mixture import (
-    AXES,
-    COMPONENTS,
-    PLAIN,
-    TAIL,
-    WIDE,
-    Blend,
-    sobol_noise,
-)
+from jaxmc.importance._proposal.mixture import AXES, COMPONENTS, PLAIN, WIDE, Blend, sobol_noise
 from jaxmc.importance._proposal.reductions import total
 
 FAMILIES = {"auto": (COMPONENTS, AXES, PLAIN), "mixture": (COMPONENTS,), "axes": (AXES,)}
@@ -89,7 +81,7 @@ def learn(key: Array, task: Task, start: Blend, progress: bool = False) -> Learn
     count, dimension, _ = start.components.basis.shape
     uniforms = keys.uniform(keys.fold_in(key, 0), (stages.number, 2 + count), dtype)
     work = _EVALUATIONS_A_DRAW * stages.cost * (draw_cost(count, dimension) + task.num_outputs)
-    run_stage = compile_if_large(_stage, work)
+    run_stage = compile_if_large(_stage, work, stages.size * task.num_outputs)
 
     def step(state: _State, inputs: tuple[Array, Array]) -> tuple[_State, _Figures]:
         result = run_stage(key, task, state, *inputs)
@@ -135,12 +127,8 @@ def _stage(
         return new._replace(blend=_refit(task, new, stage, uniforms)), (xp.zeros((), dtype),) * 2
 
     def trial() -> tuple[_State, tuple[Array, Array]]:
-        tried = (
-            sample.values,
-            log_weights,
-            blend.control(take(densities, (..., slice(-size, None)))),
-        )
-        return state, trial_error(objective, pool, at_pool, *tried)
+        controls = blend.control(take(densities, (..., slice(-size, None))))
+        return state, trial_error(objective, pool, at_pool, sample.values, log_weights, controls)
 
     new_state, errors = control.cond(is_trial, trial, fit)
     log_terms, _ = objective.terms(sample.values, log_weights)
@@ -203,5 +191,5 @@ def _searching(blend: Blend, stage: Array) -> Blend:
     count, dimension, rank = blend.components.basis.shape
     widest = 1.0 + stage % 4
     powers = xp.maximum(xp.linspace(widest, -widest / 2, count, dtype=blend.weights.dtype), 0)
-    components = Components.spherical(2**powers, dimension, rank, TAIL)
+    components = Components.spherical(2**powers, dimension, rank)
     return blend._replace(components=components, weights=xp.full_like(blend.weights, 1 / count))

@@ -10,6 +10,8 @@ from jaxmc._core.arrays import xp
 from jaxmc._core.trees import matmul
 from jaxmc.importance._proposal.reductions import total
 
+TAIL = 0.08  # of a component before it is polished, times the root of the dimension
+
 
 class Components(NamedTuple):
     """Each is the law of loc + scale * (y + basis @ ((stretch - 1) * (basis.T @ y))).
@@ -26,11 +28,11 @@ class Components(NamedTuple):
     tail: Array  # [components]
 
     @staticmethod
-    def spherical(scale: Array, dimension: int, rank: int, tail: float) -> "Components":
+    def spherical(scale: Array, dimension: int, rank: int) -> "Components":
         """Centred spheres of the given scales [components]."""
         ones = xp.ones((len(scale), dimension), scale.dtype)
         basis = ones[:, :, None] * xp.eye(dimension, rank, dtype=scale.dtype)
-        tails = ones[:, 0] * tail / math.sqrt(dimension)
+        tails = ones[:, 0] * TAIL / math.sqrt(dimension)
         return Components(0 * ones, scale[:, None] * ones, basis, ones[:, :rank], tails)
 
     @property

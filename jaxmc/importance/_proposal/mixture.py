@@ -18,7 +18,6 @@ from jaxmc.importance._proposal.components import Components, radial_log_density
 from jaxmc.importance._proposal.reductions import count_above, largest, total
 
 WIDE, PLAIN, AXES, COMPONENTS = range(4)
-TAIL = 0.08  # of a component before it is polished, times the root of the dimension
 
 # Shares are whole slots, so that each part gets whole blocks of Sobol points.
 _SLOTS = 64
@@ -81,7 +80,7 @@ class Blend(NamedTuple):
     @staticmethod
     def initial(dimension: int, num_components: int, rank: int, dtype: DTypeLike) -> "Blend":
         ones = xp.ones(num_components, dtype)
-        components = Components.spherical(ones, dimension, rank, TAIL)
+        components = Components.spherical(ones, dimension, rank)
         plain = xp.zeros(COMPONENTS + num_components, dtype).at[PLAIN].set(1)
         axes = AxisMap.identity(dimension, dtype)
         return Blend(components, axes, ones / num_components, plain, plain)
