@@ -151,7 +151,7 @@ def _sampler_of(
         space = ReferenceSpace(proposal.reference, target)
         return SobolSampler.of(key, space, proposal._blend, budget, outputs.footprint)
     reach = Reach.of(budget.num_draws, outputs.is_safe, may_stop=budget.tolerance is not None)
-    left = budget.num_draws - reach.charge(analysis(probed_dimension)(proposal))
+    left = budget.num_draws - reach.charge(probed_dimension(proposal))
     budget = budget._replace(num_draws=left)
     return IndependentSampler.of(key, target, proposal, smooth, budget, outputs.footprint)
 

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.rules import detached
-from jaxmc._core.runtime.compile import at_points
+from jaxmc._core.runtime.compile import analysis, at_points, phase
 from jaxmc._core.statistics.tails.aim import Margins
 from jaxmc._core.statistics.tails.probe import Reach, floats_of, probe, unit_normal
 from jaxmc._core.statistics.tails.unseen import Tails
@@ -31,6 +33,7 @@ class Placement(NamedTuple):
     place: Callable[[Array, bool], tuple[Array, Array]]
 
 
+@analysis
 def probed_dimension(p: Any) -> int:
     """Count the numbers that a line moves. Keys have no tails."""
     leaves = jax.tree.leaves(protocol.example_draw(p))
@@ -52,33 +55,49 @@ def probe_distribution(
         return None
     count = max(reach.lines, _DRAWS)
     if (size := protocol.standard_size(p)) is None:
-        draws = detached(lambda: protocol.draw(p, key, count))
-        log_density = partial(at_points, partial(protocol.log_prob, p))
-        outputs = jax.eval_shape(lambda: fn(take(draws, 0))).size
-        floats = floats_of(draws)
-        return probe(partial(at_points, fn), outputs, log_density, draws, floats, margins, reach)
+        draws = detached(lambda: phase(protocol.draw)(p, key, count))
+        at_all, outputs = partial(at_points, fn), _count_outputs(fn, take(draws, 0))
+        log_density = partial(at_points, Partial(protocol.log_prob, p))
+        return probe(at_all, outputs, log_density, draws, floats_of(draws), margins, reach)
     p = jax.tree.map(_rare_last, p, is_leaf=lambda node: type(node) in _RARE_LAST)
-
-    def values(z: Array) -> Array:
-        if placement is None:
-            return fn(protocol.from_standard(p, z))
-        z, log_weight = placement.place(z, True)
-        return jnp.append(fn(protocol.from_standard(p, z)), jnp.exp(log_weight))
-
-    def point(z: Array) -> PyTree:
-        return protocol.from_standard(p, placement.place(z, False)[0] if placement else z)
-
-    def total(z: Array) -> Array:
-        return floats_of(take((z[:0], point(z)), None)).sum()
-
-    shape = count, placement.dimension if placement else size
-    origins = normal(key, shape, jnp.result_type(float))
-    reads: list[Margins] = [partial(lambda read, z: read(point(z)), read) for read in margins]
+    values, point = Partial(_values, fn, p, placement), Partial(_point, p, placement)
+    origins = normal(
+        key, (count, placement.dimension if placement else size), xp.result_type(float)
+    )
+    reads: list[Margins] = [Partial(_read_at, read, point) for read in margins]
     if not protocol.is_pathwise(p) and size > 1:
-        is_choice = detached(lambda: jax.grad(total)(origins[0])) == 0
-        reads.append(lambda z: [jnp.where(is_choice, z - _RARE, jnp.nan)])
-    outputs = jax.eval_shape(values, origins[0]).size
+        reads.append(Partial(_rare_choices, detached(lambda: _is_choice(point, origins[0]))))
+    outputs = _count_outputs(values, origins[0])
     return probe(partial(at_points, values), outputs, unit_normal, origins, None, reads, reach)
+
+
+@analysis
+def _count_outputs(fn: Callable[[PyTree], Array], point: PyTree) -> int:
+    return jax.eval_shape(lambda: fn(point)).size
+
+
+def _values(fn: Callable[[PyTree], Array], p: Any, placement: Placement | None, z: Array) -> Array:
+    if placement is None:
+        return fn(protocol.from_standard(p, z))
+    z, log_weight = placement.place(z, True)
+    return jnp.append(fn(protocol.from_standard(p, z)), jnp.exp(log_weight))
+
+
+def _point(p: Any, placement: Placement | None, z: Array) -> PyTree:
+    return protocol.from_standard(p, placement.place(z, False)[0] if placement else z)
+
+
+def _read_at(read: Margins, point: Callable[[Array], PyTree], z: Array) -> list[Array]:
+    return read(point(z))
+
+
+@partial(phase, is_brief=True)
+def _is_choice(point: Callable[[Array], PyTree], z: Array) -> Array:
+    return jax.grad(lambda z: floats_of(take((z[:0], point(z)), None)).sum())(z) == 0
+
+
+def _rare_choices(is_choice: Array, z: Array) -> list[Array]:
+    return [jnp.where(is_choice, z - _RARE, jnp.nan)]
 
 
 class _RareLastClass(Categorical):

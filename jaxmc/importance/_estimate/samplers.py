@@ -18,7 +18,7 @@ from jaxmc._core.checks import MAX_COUNT
 from jaxmc._core.random import keys
 from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.runtime.chunks import chunk_size
-from jaxmc._core.runtime.compile import at_points, phase
+from jaxmc._core.runtime.compile import at_points
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.runtime.devices import spread
 from jaxmc._core.statistics.stopping import Target, largest_chunk
@@ -109,7 +109,7 @@ class IndependentSampler(NamedTuple):
         """Evaluate `f` along lines, and last the log weight."""
         values = Partial(_with_log_weight, f, self.target, self.proposal)
         key = keys.fold_in(self.key, MAX_COUNT)
-        return phase(probe_distribution)(key, self.proposal, values, margins, reach)
+        return probe_distribution(key, self.proposal, values, margins, reach)
 
 
 class SobolSampler(NamedTuple):
