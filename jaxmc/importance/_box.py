@@ -98,7 +98,8 @@ class Box(NamedTuple):
     def point_at(self, z: Array) -> Array:
         return self.locate(z)[0]
 
-    point_of = point_at
+    def point_of(self, draw: Array) -> Array:
+        return self.point_at(draw)
 
     def gap(self, z: Array) -> Array:
         return spacing(z)

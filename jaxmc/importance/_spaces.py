@@ -34,7 +34,8 @@ class TargetSpace(NamedTuple):
     def point_at(self, z: Array) -> PyTree:
         return protocol.from_standard(self.target, z)
 
-    point_of = point_at
+    def point_of(self, draw: Array) -> PyTree:
+        return self.point_at(draw)
 
     def gap(self, z: Array) -> Array:
         """Most maps go through the normal cdf, which is coarse about 1/2, and some near 1 too."""

@@ -117,7 +117,7 @@ def _stage(
     values, log_target = _evaluate(task.evaluate, spread(z, task.mesh, axis=1))
     sample = Sample(z, values.astype(dtype), log_target.astype(dtype))
     densities = blend.densities(xp.hstack([pool.sample.z, z]))
-    at_pool, own = xp.split(control.materialize(densities.log_ratio), [-size])
+    at_pool, own = xp.split(control.materialize(densities.log_ratio), [len(pool.log_sampling)])
     log_weights = sample.log_target - own
 
     def fit() -> tuple[_State, tuple[Array, Array]]:
