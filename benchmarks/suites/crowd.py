@@ -16,9 +16,9 @@ from benchmarks import posteriors, samplers
 from benchmarks.timing import geometric_mean, print_table
 from jaxmc import mcmc
 from jaxmc.mcmc._kernel import BLOCK
-from jaxmc.mcmc._loop.state import EVALUATIONS
 from jaxmc.mcmc._options import check_fresh
 from jaxmc.mcmc._sample import run_chains
+from jaxmc.mcmc._state import EVALUATIONS
 
 CHAINS = 4096
 BUDGET = 500  # gradients; a method that needs more is credited with this many

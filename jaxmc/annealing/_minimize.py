@@ -25,8 +25,8 @@ from jaxmc.mcmc._initialize.init_argument import PerChain, as_arrays, is_sampler
 from jaxmc.mcmc._initialize.start import start
 from jaxmc.mcmc._kernel import Clock, Kernel, Target, check_kernel, over_chains
 from jaxmc.mcmc._kernels.slice import Slice
-from jaxmc.mcmc._loop.state import Fresh
 from jaxmc.mcmc._options import check_fresh
+from jaxmc.mcmc._state import Fresh
 from jaxmc.mcmc._target import make_target
 
 Energy = Callable[[PyTree], Array]

@@ -14,7 +14,7 @@ from jaxmc._core.runtime.devices import to_host
 from jaxmc._core.trees import PyTree, as_float, to_last_axis
 from jaxmc.checkpoint._probes import probes
 from jaxmc.mcmc._kernel import count_chains
-from jaxmc.mcmc._loop.state import ChainState
+from jaxmc.mcmc._state import ChainState
 
 Function = Callable[[PyTree], PyTree]
 

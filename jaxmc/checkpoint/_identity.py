@@ -25,7 +25,7 @@ from jaxmc.checkpoint._files import digest
 from jaxmc.checkpoint._program import trace
 from jaxmc.checkpoint._system import Changes, changes, describe_system
 from jaxmc.mcmc._kernel import Clock, Kernel, Target, over_chains
-from jaxmc.mcmc._loop.state import ChainState
+from jaxmc.mcmc._state import ChainState
 
 _FAILURES = TypeError, ValueError, LookupError, AttributeError  # of a function on other positions
 _OTHER_DATA = "has other constants or data"

@@ -27,8 +27,9 @@ from jaxmc.checkpoint._writer import on_first_process, remove_if_empty, reserved
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._kernel import Kernel
 from jaxmc.mcmc._loop.driver import Driver
-from jaxmc.mcmc._loop.state import ChainState, Fresh, prepare
-from jaxmc.mcmc._reparameterize.learning import MapMode
+from jaxmc.mcmc._loop.map_learning import MapMode
+from jaxmc.mcmc._loop.prepare import prepare
+from jaxmc.mcmc._state import ChainState, Fresh
 from jaxmc.mcmc._target import Model
 
 

@@ -19,6 +19,7 @@ from jaxmc.checkpoint._stretches import as_part, join_parts
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._expectation import run_stream
 from jaxmc.mcmc._kernel import Kernel
+from jaxmc.mcmc._loop.map_learning import with_map_if_needed
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
     check_controls,
@@ -26,7 +27,6 @@ from jaxmc.mcmc._options import (
     check_length,
     kernel_or_default,
 )
-from jaxmc.mcmc._reparameterize.learning import with_map_if_needed
 from jaxmc.mcmc._sample import run_chains
 
 _EVERY = 1000

@@ -28,11 +28,11 @@ from jaxmc.mcmc._kernels.evolution import Archive
 from jaxmc.mcmc._kernels.hamiltonian import Tuning
 from jaxmc.mcmc._kernels.random_walk import WalkTuning
 from jaxmc.mcmc._kernels.tempering import Ladder
-from jaxmc.mcmc._loop.lag import Lag
 from jaxmc.mcmc._loop.stream import Stream
+from jaxmc.mcmc._monitors.energy import EnergyTrace
+from jaxmc.mcmc._monitors.lag import Lag
+from jaxmc.mcmc._monitors.stalls import Stalls
 from jaxmc.mcmc._reparameterize.map import Map
-from jaxmc.mcmc._verdict.energy import EnergyTrace
-from jaxmc.mcmc._verdict.stalls import Stalls
 from jaxmc.mcmc._warmup.metric import Metric
 from jaxmc.mcmc._warmup.step_size import StepSize
 from jaxmc.mcmc._warmup.window import Window

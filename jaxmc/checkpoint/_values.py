@@ -17,7 +17,7 @@ from jaxmc.checkpoint._identity import Identity
 from jaxmc.checkpoint._migration import upgrade
 from jaxmc.checkpoint._writer import on_first_process, reserved
 from jaxmc.mcmc._initialize.init_argument import as_arrays
-from jaxmc.mcmc._loop.state import ChainState
+from jaxmc.mcmc._state import ChainState
 
 
 def save(

@@ -15,9 +15,9 @@ from jaxmc.mcmc._kernels.overrelaxation import OrderedOverrelaxed, Overrelaxed
 from jaxmc.mcmc._kernels.random_walk import RandomWalk
 from jaxmc.mcmc._kernels.slice import Slice
 from jaxmc.mcmc._kernels.tempering import ParallelTempering
-from jaxmc.mcmc._loop.state import ChainState
 from jaxmc.mcmc._resume import resume
 from jaxmc.mcmc._sample import sample
+from jaxmc.mcmc._state import ChainState
 
 __all__ = [
     "ChainEstimate",

@@ -20,10 +20,10 @@ from jaxmc._core.statistics.quantiles import check_level
 from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import PyTree, is_float, is_traced, take
 from jaxmc.diagnostics._chains import summarize
-from jaxmc.mcmc._loop.state import ChainState
+from jaxmc.mcmc._loop.map_learning import map_of
 from jaxmc.mcmc._quantile import stored_quantile
-from jaxmc.mcmc._reparameterize.learning import map_of
 from jaxmc.mcmc._reparameterize.map import Map
+from jaxmc.mcmc._state import ChainState
 from jaxmc.mcmc._stored import stored_expectation
 
 _MAX_ROWS = 40

@@ -30,10 +30,11 @@ from jaxmc._core.trees import PyTree, ravel, take, zeros_like
 from jaxmc.mcmc._estimate import LEFT, MOST_ON_HOST, ChainEstimate, Draws, Reader
 from jaxmc.mcmc._kernel import Kernel, count_chains
 from jaxmc.mcmc._loop.driver import Driver, Plan, whole_blocks
-from jaxmc.mcmc._loop.lag import MEMORY
-from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, prepare
+from jaxmc.mcmc._loop.map_learning import MapMode, with_map_if_needed
+from jaxmc.mcmc._loop.prepare import prepare
 from jaxmc.mcmc._loop.storage import rows_at_a_time
 from jaxmc.mcmc._loop.stream import Stream
+from jaxmc.mcmc._monitors.lag import MEMORY
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
     Goal,
@@ -42,7 +43,7 @@ from jaxmc.mcmc._options import (
     check_length,
     kernel_or_default,
 )
-from jaxmc.mcmc._reparameterize.learning import MapMode, with_map_if_needed
+from jaxmc.mcmc._state import EVALUATIONS, ChainState, Fresh
 from jaxmc.mcmc._target import Model
 from jaxmc.mcmc._verdict.audit import audit
 

@@ -16,7 +16,7 @@ from jaxmc.mcmc._initialize.init_argument import PerChain, as_arrays, is_sampler
 from jaxmc.mcmc._kernel import NUM_WARMUP, Kernel, check_kernel
 from jaxmc.mcmc._kernels.evolution import DifferentialEvolution
 from jaxmc.mcmc._kernels.hmc import HMC
-from jaxmc.mcmc._loop.state import Fresh
+from jaxmc.mcmc._state import Fresh
 from jaxmc.mcmc._warmup.window import ENOUGH_DRAWS
 
 NUM_CHAINS = 32

@@ -16,10 +16,10 @@ from jaxmc._core.runtime.progress import interruptible
 from jaxmc._core.trees import PyTree, is_traced
 from jaxmc.mcmc._expectation import run_stream
 from jaxmc.mcmc._kernel import Kernel, check_kernel, count_chains
-from jaxmc.mcmc._loop.state import ChainState
+from jaxmc.mcmc._loop.map_learning import MapMode, with_map_if_needed
 from jaxmc.mcmc._options import NUM_DRAWS, check_controls
-from jaxmc.mcmc._reparameterize.learning import MapMode, with_map_if_needed
 from jaxmc.mcmc._sample import run_chains
+from jaxmc.mcmc._state import ChainState
 
 
 def resume(

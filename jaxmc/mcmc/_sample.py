@@ -32,9 +32,11 @@ from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._kernel import BLOCK, Info, Kernel, over_chains
 from jaxmc.mcmc._loop.driver import Driver, Plan, whole_blocks
-from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh, prepare
+from jaxmc.mcmc._loop.map_learning import MapMode, with_map_if_needed
+from jaxmc.mcmc._loop.prepare import prepare
 from jaxmc.mcmc._loop.storage import rows_at_a_time, stack_draws
 from jaxmc.mcmc._loop.tallies import kept_info
+from jaxmc.mcmc._monitors.mixing import Mixing, Past, coordinates, judge_draws
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
     Goal,
@@ -42,11 +44,10 @@ from jaxmc.mcmc._options import (
     check_length,
     kernel_or_default,
 )
-from jaxmc.mcmc._reparameterize.learning import MapMode, with_map_if_needed
+from jaxmc.mcmc._state import EVALUATIONS, ChainState, Fresh
 from jaxmc.mcmc._target import Model, constrained_rows
 from jaxmc.mcmc._verdict.audit import audit
 from jaxmc.mcmc._verdict.faults import faults
-from jaxmc.mcmc._verdict.mixing import Mixing, Past, coordinates, judge_draws
 
 Store = Callable[[PyTree], PyTree] | None
 

@@ -24,9 +24,9 @@ from jaxmc.constraints._sets import Circle
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._estimate import MOST_ON_HOST, Draws, Reader
 from jaxmc.mcmc._kernel import count_chains, over_chains
-from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState
 from jaxmc.mcmc._loop.stream import Stream
 from jaxmc.mcmc._observable import gradients_at
+from jaxmc.mcmc._state import EVALUATIONS, ChainState
 
 Function = Callable[[PyTree], PyTree]
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import special
 
 from jaxmc import MonteCarloWarning, Status, constraints, mcmc
-from jaxmc.mcmc._verdict.mixing import Past, judge_draws
-from jaxmc.mcmc._verdict.stalls import Stalls
+from jaxmc.mcmc._monitors.mixing import Past, judge_draws
+from jaxmc.mcmc._monitors.stalls import Stalls
 from tests.helpers import assert_estimates
 
 KEY = jax.random.key(0)

@@ -21,8 +21,8 @@ from jaxmc.mcmc._controls import validity
 from jaxmc.mcmc._controls.polynomials import Controls, Polynomials, matched
 from jaxmc.mcmc._kernel import Clock
 from jaxmc.mcmc._kernels.hamiltonian import Tuning
-from jaxmc.mcmc._loop.state import ChainState
 from jaxmc.mcmc._observable import Observable, values_at
+from jaxmc.mcmc._state import ChainState
 from jaxmc.mcmc._target import make_target
 from jaxmc.mcmc._warmup.window import ENOUGH_DRAWS
 

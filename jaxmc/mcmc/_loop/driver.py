@@ -24,22 +24,22 @@ from jaxmc._core.runtime.progress import steps_between_ticks, tick
 from jaxmc._core.trees import PyTree, shapes_of, take, zeros_like
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._kernel import BLOCK, Info, reports
+from jaxmc.mcmc._loop.map_learning import MapMode, lacks_map, learn_if_due, map_of
 from jaxmc.mcmc._loop.program import Loop, describe_step, take_steps
-from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState, Fresh
 from jaxmc.mcmc._loop.steps import Run, refit
 from jaxmc.mcmc._loop.storage import Rows
+from jaxmc.mcmc._loop.stranded import rescue
 from jaxmc.mcmc._loop.tallies import EVENTS, as_run, as_state, kept_info
-from jaxmc.mcmc._reparameterize.learning import MapMode, lacks_map, learn_if_due, map_of
+from jaxmc.mcmc._monitors.energy import EnergyTrace
+from jaxmc.mcmc._monitors.mixing import watched
+from jaxmc.mcmc._monitors.stalls import Stalls
+from jaxmc.mcmc._monitors.unmoved import exempt
 from jaxmc.mcmc._reparameterize.map import Map
+from jaxmc.mcmc._state import EVALUATIONS, ChainState, Fresh
 from jaxmc.mcmc._target import Model, constrained_rows, watch_start
-from jaxmc.mcmc._verdict.energy import EnergyTrace
-from jaxmc.mcmc._verdict.mixing import watched
 from jaxmc.mcmc._verdict.reach import identity_terms
-from jaxmc.mcmc._verdict.stalls import Stalls
-from jaxmc.mcmc._verdict.unmoved import exempt
 from jaxmc.mcmc._warmup.early_stop import stop_if_settled
 from jaxmc.mcmc._warmup.schedule import next_adaptation
-from jaxmc.mcmc._warmup.stranded import rescue
 
 
 def whole_blocks(draws: int, thin: int) -> int:

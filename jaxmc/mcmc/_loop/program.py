@@ -16,10 +16,10 @@ from jaxmc._core.trees import PyTree, is_float, shapes_of
 from jaxmc.mcmc._continuous import flatten, unflatten_like
 from jaxmc.mcmc._kernel import Info, State, Target, over_chains
 from jaxmc.mcmc._kernels.hamiltonian import HamiltonianKernel
-from jaxmc.mcmc._loop.state import ChainState
+from jaxmc.mcmc._loop.map_learning import map_of
 from jaxmc.mcmc._loop.steps import Run, Stepper
 from jaxmc.mcmc._loop.tallies import Record, kept_info
-from jaxmc.mcmc._reparameterize.learning import map_of
+from jaxmc.mcmc._state import ChainState
 from jaxmc.mcmc._target import Model
 from jaxmc.mcmc._verdict.reach import identity_terms
 

@@ -10,7 +10,7 @@ from jaxmc._core.arrays import xp
 from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.statistics.moments import Moments
 from jaxmc.mcmc._controls.polynomials import Controls
-from jaxmc.mcmc._verdict.mixing import Mixing, Past, count_batches, judge, judge_draws
+from jaxmc.mcmc._monitors.mixing import Mixing, Past, count_batches, judge, judge_draws
 
 
 @jax.tree_util.register_dataclass

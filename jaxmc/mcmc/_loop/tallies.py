@@ -12,11 +12,11 @@ from jaxmc._core.runtime.control import skip_unless
 from jaxmc._core.runtime.memory import size_in_bytes
 from jaxmc._core.trees import PyTree, select
 from jaxmc.mcmc._kernel import Clock, Info, State, reports
-from jaxmc.mcmc._loop.state import EVALUATIONS, ChainState
 from jaxmc.mcmc._loop.steps import Run
 from jaxmc.mcmc._loop.storage import Rows
-from jaxmc.mcmc._verdict.energy import EnergyTrace, add_energy
-from jaxmc.mcmc._verdict.unmoved import add_moves
+from jaxmc.mcmc._monitors.energy import EnergyTrace, add_energy
+from jaxmc.mcmc._monitors.unmoved import add_moves
+from jaxmc.mcmc._state import EVALUATIONS, ChainState
 
 EVENTS = "accepted", "diverged", "nan_density", "round_trip", "wrong_target"
 

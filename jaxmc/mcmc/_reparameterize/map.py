@@ -9,7 +9,7 @@ and all between them (Papaspiliopoulos, Roberts and Sköld 2007).
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -96,7 +96,7 @@ class Map(NamedTuple):
         """Turn a log density's gradient in x into that of the density of z."""
         _, z, width, basis, means = point
         # A hub drags its dependants along, so it gains their gradients.
-        own = sum(
+        own: Any = sum(
             matmul(table[:, 1:].T, b * gradient) for table, b in zip(self.mean, basis, strict=True)
         )
         gains = _substitute(own[::-1], self._pulls(basis).swapaxes(0, 1)[::-1, ::-1])[::-1]

@@ -18,8 +18,8 @@ from jaxmc._core.trees import PyTree
 from jaxmc.constraints._sets import Circle
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._kernel import count_chains
-from jaxmc.mcmc._loop.state import ChainState
 from jaxmc.mcmc._noise import numbered_key
+from jaxmc.mcmc._state import ChainState
 from jaxmc.mcmc._target import Model, watch_start
 from jaxmc.mcmc._verdict import valleys
 from jaxmc.mcmc._verdict.conditionals import mismatches

@@ -1,0 +1,1 @@
+"""What a run keeps track of, to tell whether its chains mix."""

@@ -1,0 +1,73 @@
+"""What a run carries from call to call."""
+
+import dataclasses
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxmc._core.trees import PyTree
+from jaxmc.constraints._transform import Transform
+from jaxmc.mcmc._kernel import NUM_WARMUP, Kernel, State
+from jaxmc.mcmc._monitors.energy import EnergyTrace
+from jaxmc.mcmc._monitors.lag import Lag
+from jaxmc.mcmc._monitors.mixing import Past
+from jaxmc.mcmc._monitors.stalls import Stalls
+
+# Among the counts. It alone covers the warm-up too.
+EVALUATIONS = "evaluations"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ChainState:
+    """Everything that `mcmc.resume` needs besides the log density. Its fields are private."""
+
+    key: Array  # raw words, so that it can be stored
+    step: Array
+    num_warmup: Array
+    current: State
+    tuning: PyTree
+    midway: PyTree  # the position halfway through the warm-up
+    counts: dict[str, Array]  # of events such as "diverged", over `counted` steps after warm-up
+    counted: Array
+    energy: EnergyTrace | None
+    restarted: Array
+    status: Array
+    transform: Transform
+    kernel: Kernel | None  # kept only if it knows nothing of the model
+    stream: PyTree  # the running sums of `expectation`, if any
+    kernel_name: str = dataclasses.field(metadata={"static": True})
+    thin: int = dataclasses.field(metadata={"static": True})
+    restarted_mass: Array
+    lag: Lag | None  # of many chains behind a density that moves
+    stalls: Stalls | None  # of a kernel whose trajectories can diverge
+    has_moved: list[Array | None] | None  # for each coordinate that is not free, and chain
+    mismatches: dict[str, Array] | None  # of the kernel's conditionals with the density
+    cut_off: Array | None  # how many of many chains a valley parts from the rest
+
+    @property
+    def past(self) -> Past:
+        return Past(self.num_warmup, self.lag is not None and self.lag.has_moved, self.counted)
+
+
+@dataclasses.dataclass(frozen=True)
+class Fresh:
+    """How a new run starts."""
+
+    key: Array
+    init: Any
+    constraints: Any
+    num_chains: int
+    num_warmup: int | None  # None for 1024 chains or more, which take `NUM_WARMUP` steps at most
+    thin: int
+    centres: bool = True  # whether bounds may enclose zero
+
+    @property
+    def max_warmup(self) -> int:
+        return NUM_WARMUP if self.num_warmup is None else self.num_warmup
+
+
+jax.tree_util.register_dataclass(
+    Fresh, ["key", "init", "constraints"], ["num_chains", "num_warmup", "thin", "centres"]
+)
