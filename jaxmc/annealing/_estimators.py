@@ -344,8 +344,8 @@ def _probe_tails(
     count = count_chains(position)
     order = np.arange(count).reshape(islands, -1).T[:: max(count // _ORIGINS, 1)].ravel()
     origins = jax.tree.map(lambda x: xp.moveaxis(x, -1, 0)[order], xp.stop_gradient(position))
-    values, levels = (
-        partial(at_points, as_pytree(fn)) for fn in (observable.values, observable.density)
-    )
+    density = as_pytree(observable.density)
+    values, levels = partial(at_points, as_pytree(observable.values)), partial(at_points, density)
     margins, reach = [margins_of(observable.values)], Reach.of(count * _MOVES, is_safe)
-    return probe(values, num_outputs, levels, origins, floats_of(origins), margins, reach)
+    shape = floats_of(origins)
+    return probe(values, num_outputs, levels, origins, shape, margins, reach, at_one=density)

@@ -181,13 +181,10 @@ class Reader(NamedTuple):
         if stream.controls:  # a kink of the density is a step of its gradient, and so of them
             margins.append(margins_of(observable.own_density, Kind.LOG_DENSITY))
         draws = count_chains(state.midway) * (_BRIEF_DRAWS if is_brief else NUM_DRAWS)
-        levels, origins = (
-            partial(at_points, as_pytree(observable.density)),
-            recent_draws(fixed.current.position, stream),
-        )
-        tails = probe(
-            outputs, stream.sums.shape[1], levels, *origins, margins, Reach.of(draws, self.is_safe)
-        )
+        density, reach = as_pytree(observable.density), Reach.of(draws, self.is_safe)
+        along = partial(at_points, density), *recent_draws(fixed.current.position, stream)
+        at_one = None if is_brief else density
+        tails = probe(outputs, stream.sums.shape[1], *along, margins, reach, at_one=at_one)
         spent = add_counts(
             state.counts[EVALUATIONS], count_probes(tails) * (1 + bool(stream.controls))
         )

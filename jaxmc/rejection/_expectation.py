@@ -129,7 +129,9 @@ def _expectation(
         shape, margins = floats_of(origins), [margins_of(guarded.plain)]
         values, levels = partial(at_points, guarded.plain), partial(at_points, within_proposal)
         outputs = jax.eval_shape(guarded.plain, point).size
-        return probe(values, outputs, levels, origins, shape, margins, reach)
+        return probe(
+            values, outputs, levels, origins, shape, margins, reach, at_one=within_proposal
+        )
 
     def chunk(carry: PyTree, index: Array) -> tuple[PyTree, Array, Array]:
         tally, typical, bias, probes, surveys, tails = carry

@@ -10,6 +10,7 @@ import jaxmc
 from jaxmc import MonteCarloWarning, annealing, importance, mcmc, rejection
 from jaxmc import distributions as dist
 from jaxmc._core.statistics.tails.march import march
+from jaxmc._core.statistics.tails.ridge import find_ridge
 from tests.helpers import assert_estimates, keys
 
 UNIT, KEY, SF = dist.Normal(0.0, 1.0), jax.random.key(0), stats.norm.sf
@@ -65,6 +66,11 @@ def wide_component(x):
     return jnp.logaddexp(normal(x), np.log(5e-4 / 100) + normal(x / 100))
 
 
+def oblique_component(x):
+    along, across = 0.8 * x[0] + 0.6 * x[1], 0.6 * x[0] - 0.8 * x[1]
+    return jnp.logaddexp(normal(along), np.log(2e-5 / 50) + normal(along / 50)) + normal(across)
+
+
 DOUBTFUL = {
     "a loss": plain(loss, UNIT, 10**5),
     "a loss, few draws": plain(loss, UNIT, 100),
@@ -94,6 +100,7 @@ DOUBTFUL_AND_SLOW = {
     "annealing": lambda key: annealing.expectation(key, loss, normal, dist.Normal(0.0, 3.0)),
     "random walk": chains(loss, normal, kernel=mcmc.RandomWalk()),
     "a wide component": chains(jnp.square, wide_component),
+    "an oblique one": chains(lambda x: x[0] ** 4, oblique_component, np.zeros(2)),
 }
 
 
@@ -247,3 +254,11 @@ def test_a_formula_that_goes_on_outside_the_support_raises_no_alarm():
 def test_a_line_reaches_the_end_of_the_density(log_density, least, most):
     nodes, _ = march(log_density, jnp.ones(()), np.inf)
     assert least < nodes[-1] < most
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_the_ridge_of_a_component_that_no_draw_met_is_found(unit):
+    draws = unit * np.random.default_rng(0).normal(size=(32, 2)).astype(np.float32)
+    ridge = jax.jit(lambda draws: find_ridge(lambda x: oblique_component(x / unit), draws))(draws)
+    along, across = np.array([[0.8, 0.6], [0.6, -0.8]]) @ ridge / unit
+    assert 0.5 < abs(along) < 2 and abs(across) < 0.01

@@ -76,6 +76,15 @@ class Plan(NamedTuple):
     thresholds: Array  # [zooms], among the margins of `f`
     groups: np.ndarray | None = None  # as from `Layout.groups`
 
+    def with_line(self, origin: Array, direction: Array) -> "Plan":
+        """Put one more straight line first, in a group of its own."""
+        first = Line(origin[None], direction[None], xp.zeros(1, origin.dtype))
+        lines = jax.tree.map(lambda *x: xp.concatenate(x), first, self.lines)
+        assert self.groups is not None
+        groups = np.pad(self.groups, [(1, 0), (1, 0)])
+        groups[0, 0] = 1
+        return Plan(lines, self.parents + 1, self.thresholds, groups)
+
 
 def make_lines(origins: Array, draws: Array | None, margins: aim.Margins, most: int) -> Plan:
     """Lay lines through `origins` [n, dim], at about the cost of `most` lines.
@@ -160,8 +169,6 @@ def _shape(
     if draws is None:
         return 0.0, _normalized, True
     centre = draws[0] + xp.mean(draws - draws[0], 0)
-    # Floats that repeat stand for discrete values, between which the density means nothing.
-    is_free = xp.mean(draws[1:] == draws[:-1], 0, dtype=draws.dtype) < 0.02
     unit = xp.maximum(xp.abs(draws - centre).max(0), xp.finfo(draws.dtype).tiny)
     scaled = (draws - centre) / unit / len(draws) ** 0.5
 
@@ -171,7 +178,12 @@ def _shape(
         spread = unit * xp.norm(scaled, axis=0)
         return _normalized(slopes * spread) * spread
 
-    return centre, regress, is_free
+    return centre, regress, is_continuous(draws)
+
+
+def is_continuous(draws: Array) -> Array:
+    """Find the coordinates that may move. Floats that repeat stand for discrete values."""
+    return xp.mean(draws[1:] == draws[:-1], 0, dtype=draws.dtype) < 0.02
 
 
 def _normalized(rows: Array) -> Array:

@@ -20,8 +20,9 @@ from jaxmc._core.gradients.rules import detached
 from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.runtime.compile import phase
 from jaxmc._core.statistics.tails.aim import Margins
-from jaxmc._core.statistics.tails.lines import Layout, Line, Plan, make_lines
+from jaxmc._core.statistics.tails.lines import Layout, Line, Plan, is_continuous, make_lines
 from jaxmc._core.statistics.tails.march import NODES, march
+from jaxmc._core.statistics.tails.ridge import find_ridge
 from jaxmc._core.statistics.tails.unseen import Tails
 from jaxmc._core.statistics.tails.zoom import zoom
 from jaxmc._core.trees import (
@@ -82,12 +83,14 @@ def probe(
     margins: Sequence[Margins],
     reach: Reach,
     lay: Lay = make_lines,
+    at_one: Callable[[PyTree], Array] | None = None,
 ) -> Tails | None:
     """Evaluate `fn` along lines through `origins`, whose leaves are [n, ...].
 
     `fn` and `log_density` take many points [..., m], and give [num_outputs, m] and [m]. Only floats
     move. `draws` [m, floats] show their shape, and None stands for unit normals. `margins` are what
-    the lines aim at. The result is None if there is nothing to probe.
+    the lines aim at. Given the log density `at_one` point, a line also follows its ridge. The
+    result is None if there is nothing to probe.
     """
     dim = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(origins) if is_float(x))
     if not (dim and reach.lines):
@@ -100,8 +103,11 @@ def probe(
     def follow() -> Tails:
         flat, aims = floats_of(origins), Partial(_all_margins, list(margins), take(origins, 0))
         plan = lay(flat, draws, aims, most)
-        own = np.arange(len(plan.lines.rate))
-        lines = _Lines(plan.lines, take(origins, own % len(flat)))
+        homes = np.arange(len(plan.lines.rate)) % len(flat)
+        if at_one and draws is not None and dim > 1 and not reach.is_charged:
+            plan = plan.with_line(flat[0], _ridge(at_one, take(origins, 0), draws))
+            homes = np.append(0, homes)
+        own, lines = np.arange(len(homes)), _Lines(plan.lines, take(origins, homes))
         sides = xp.tile(xp.asarray([-1, 1], flat.dtype), (len(own), 1))
         t, levels = march(partial(levels_at, lines), sides, reach.depth)
         if len(plan.parents):
@@ -154,6 +160,11 @@ def _moved(point: PyTree, x: Array) -> PyTree:
 
 def _all_margins(margins: list[Margins], home: PyTree, x: Array) -> list[Array]:
     return [vector for read in margins for vector in read(_moved(home, x))]
+
+
+@partial(phase, is_brief=True)
+def _ridge(log_density: Callable[[PyTree], Array], home: PyTree, draws: Array) -> Array:
+    return find_ridge(lambda x: log_density(_moved(home, x)), draws) * is_continuous(draws)
 
 
 @partial(phase, is_brief=True)
