@@ -6,11 +6,9 @@ independent scrambles give a sound error bar.
 """
 
 import functools
-from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
-import scipy
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -23,8 +21,7 @@ from jaxmc.distributions._math.noise import normal_quantile
 Bits = TypeVar("Bits", Array, np.ndarray)
 
 MAX_DIMENSION = 21201
-# Read from the file, since importing `scipy.stats` takes longer than most estimates.
-_TABLE = Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz"
+_SCIPY_BITS = 30
 
 
 class Sobol(Node):
@@ -78,19 +75,14 @@ def _generators(dimension: int, num_bits: int) -> np.ndarray:
 
     Any other point is the XOR of those that the bits of its index select.
     """
-    with np.load(_TABLE) as table:
-        polynomials, initial = table["poly"][:dimension], table["vinit"][:dimension]
-    degrees, odd = np.frexp(polynomials)[1] - 1, np.zeros((num_bits, dimension), np.int64)
-    for bit in range(num_bits):  # the recurrence of Bratley and Fox (1988)
-        new = odd[np.maximum(bit - degrees, 0), np.arange(dimension)]
-        for lag in range(1, bit + 1):
-            has_term = (lag <= degrees) & (polynomials >> np.maximum(degrees - lag, 0) & 1)
-            new ^= has_term * odd[bit - lag] << lag
-        given = initial[:, min(bit, initial.shape[1] - 1)]
-        odd[bit] = np.where(degrees == 0, 1, np.where(bit < degrees, given, new))
-    directions = (odd << 31 - np.arange(num_bits)[:, None]).astype(np.uint32)
-    directions[1:] ^= directions[:-1].copy()  # for the order of the Gray code
-    return _reverse_bits(directions)
+    from scipy.stats import qmc  # slow to import
+
+    sequence = qmc.Sobol(max(1, dimension), scramble=False, bits=_SCIPY_BITS)
+    points = [
+        sequence.fast_forward(2**bit - sequence.num_generated).random(1)[0, :dimension]
+        for bit in range(num_bits)
+    ]
+    return _reverse_bits((np.array(points) * 2.0**32).astype(np.uint32))
 
 
 def _reverse_bits(x: Bits) -> Bits:

@@ -10,7 +10,7 @@ from jax.scipy.special import erfc
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.statistics.precision import spacing
-from jaxmc.importance._estimate.resolution import Ends
+from jaxmc.importance._ends import Ends
 from jaxmc.importance._proposal.reductions import total
 
 _LOG_NORMAL_CONSTANT = 0.5 * np.log(2 * np.pi)

@@ -26,11 +26,12 @@ from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._interop.foreign import confined_density
 from jaxmc.importance import _derivatives as derivatives
 from jaxmc.importance import _targets as targets
+from jaxmc.importance._ends import Ends
 from jaxmc.importance._estimate.average import estimate
 from jaxmc.importance._estimate.causes import Faults
 from jaxmc.importance._estimate.coverage import check_atoms, coverage
 from jaxmc.importance._estimate.integrand import Integrand
-from jaxmc.importance._estimate.resolution import Ends, less_probes
+from jaxmc.importance._estimate.resolution import less_probes
 from jaxmc.importance._estimate.samplers import Budget, IndependentSampler, Sampler, SobolSampler
 from jaxmc.importance._fitted import fit_sampler
 from jaxmc.importance._fitting.budget import check_budget

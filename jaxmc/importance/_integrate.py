@@ -24,9 +24,10 @@ from jaxmc._core.trees import is_traced, shapes_of
 from jaxmc.importance import _derivatives as derivatives
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._box import Box, Limits
+from jaxmc.importance._ends import Ends
 from jaxmc.importance._estimate.average import estimate
 from jaxmc.importance._estimate.integrand import Integrand
-from jaxmc.importance._estimate.resolution import Ends, less_probes
+from jaxmc.importance._estimate.resolution import less_probes
 from jaxmc.importance._estimate.samplers import Budget
 from jaxmc.importance._fitted import fit_sampler
 from jaxmc.importance._fitting.budget import check_budget

@@ -8,7 +8,7 @@ from jax import Array
 from jaxmc._core.gradients.boundary.function import Followed
 from jaxmc._core.statistics.tails.aim import Margins
 from jaxmc._core.trees import PyTree
-from jaxmc.importance._estimate.resolution import Ends
+from jaxmc.importance._ends import Ends
 from jaxmc.importance._fitting.objective import Objective
 from jaxmc.importance._targets import Function, LogDensity, Outputs
 

@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -11,46 +9,16 @@ from jax import Array
 from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.results.groups import NUM_GROUPS
-from jaxmc._core.runtime.compile import phase
 from jaxmc._core.runtime.control import when
 from jaxmc._core.statistics.precision import DENSITY_EVALUATIONS
 from jaxmc._core.trees import pick
-from jaxmc.distributions import TruncatedNormal, Uniform
+from jaxmc.importance._ends import Ends
 
 _INWARD = 16  # floats: enough for rounding to leave the ratio of two distances alone
 _STRONGEST_POLE = 0.99  # what a stronger one, which may have no integral, is taken for
 _MATERIAL = 0.01  # of a result, as for UNRESOLVED_INTEGRAL
 
 
-class Ends(NamedTuple):
-    """Limits, maybe infinite, and the nearest numbers inside them that a draw can be."""
-
-    low: Array
-    high: Array
-    first: Array
-    last: Array
-
-    @staticmethod
-    def at(low: Array, high: Array) -> "Ends":
-        low, high = xp.stop_gradient((low, high))
-        # Below this, a distance is flushed to zero, or else its share of the width is.
-        width = xp.where(xp.isfinite(high - low), high - low, 1)
-        least = xp.finfo(low.dtype).tiny * xp.maximum(width, 1)
-        first = xp.maximum(xp.nextafter(low, high), low + least)
-        return Ends(low, high, first, xp.minimum(xp.nextafter(high, low), high - least))
-
-    @staticmethod
-    def of(p: Any) -> "Ends | None":
-        """Give the ends of a distribution whose density is positive at them."""
-        return Ends.at(p.low, p.high) if isinstance(p, Uniform | TruncatedNormal) else None
-
-    def are_met(self, points: Array) -> Array:
-        """Tell which of `points` [..., n] have a coordinate on an end."""
-        is_met = (points <= self.first[..., None]) | (points >= self.last[..., None])
-        return is_met.reshape(-1, points.shape[-1]).any(0)
-
-
-@partial(phase, is_brief=True)
 def _pole_gain(ends: Ends, log_f: Callable[[Array], Array], x: Array) -> Array:
     """Find by what factor [outputs] f at `x` understates the mass between `x` and an end.
 

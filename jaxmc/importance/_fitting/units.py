@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.runtime.compile import phase
-from jaxmc.importance._estimate.resolution import Ends
+from jaxmc.importance._ends import Ends
 
 _NUM_SCANNED = 256  # half on each side of zero, a factor of 3.5 apart
 _LEAST_BUDGET = 16 * _NUM_SCANNED
