@@ -1,20 +1,10 @@
 """The limits of a range, and the last floats inside them."""
 
-import math
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 from jax import Array
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.gradients.rules import detached
-from jaxmc._core.results.groups import NUM_GROUPS
-from jaxmc._core.runtime.compile import phase
-from jaxmc._core.runtime.control import when
-from jaxmc._core.statistics.precision import DENSITY_EVALUATIONS
-from jaxmc._core.trees import pick
 from jaxmc.distributions import TruncatedNormal, Uniform
 
 
@@ -44,6 +34,3 @@ class Ends(NamedTuple):
         """Tell which of `points` [..., n] have a coordinate on an end."""
         is_met = (points <= self.first[..., None]) | (points >= self.last[..., None])
         return is_met.reshape(-1, points.shape[-1]).any(0)
-
-
-@partial(phase, is_brief=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
 from jax import Array
@@ -9,6 +10,7 @@ from jax import Array
 from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.results.groups import NUM_GROUPS
+from jaxmc._core.runtime.compile import phase
 from jaxmc._core.runtime.control import when
 from jaxmc._core.statistics.precision import DENSITY_EVALUATIONS
 from jaxmc._core.trees import pick
@@ -19,6 +21,7 @@ _STRONGEST_POLE = 0.99  # what a stronger one, which may have no integral, is ta
 _MATERIAL = 0.01  # of a result, as for UNRESOLVED_INTEGRAL
 
 
+@partial(phase, is_brief=True)
 def _pole_gain(ends: Ends, log_f: Callable[[Array], Array], x: Array) -> Array:
     """Find by what factor [outputs] f at `x` understates the mass between `x` and an end.
 
