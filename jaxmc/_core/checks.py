@@ -83,7 +83,10 @@ def output_shape(name: str, fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
         ) from error
     leaves = jax.tree.leaves(shapes)
     if not any(leaf.size for leaf in leaves):
-        raise TypeError(f"{name} must return an array or a pytree of arrays, got {shapes}")
+        raise TypeError(
+            f"{name} must return an array or a pytree of arrays, with at least one number, got "
+            f"{describe(shapes)}"
+        )
     if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves):
         raise TypeError(f"{name} must return real numbers; return (z.real, z.imag) for a complex z")
     return shapes

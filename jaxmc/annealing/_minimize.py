@@ -219,7 +219,7 @@ def _search(
     rounding = 8 * jnp.finfo(ends.dtype).eps * jnp.abs(lowest.min())
     tolerance = rounding + (10 * size * ends[1] if has_floats else 0)
     agreeing = jnp.sum(lowest <= lowest.min() + tolerance)
-    alone, entry = _FOUND_ONCE(agreeing < min(2, fresh.num_chains))
+    alone, entry = _FOUND_ONCE(agreeing < 2)
     best = take(flat.constrain(pick(positions, jnp.argmin(lowest))), (..., 0))
     return best, status | alone, {"num_agreeing": agreeing, "hot": ends[0], "cold": ends[1]} | entry
 

@@ -31,7 +31,7 @@ from jaxmc.mcmc._estimate import LEFT, MOST_ON_HOST, ChainEstimate, Draws, Reade
 from jaxmc.mcmc._kernel import Kernel, count_chains
 from jaxmc.mcmc._loop.driver import Driver, Plan, whole_blocks
 from jaxmc.mcmc._loop.map_learning import MapMode, with_map_if_needed
-from jaxmc.mcmc._loop.prepare import prepare
+from jaxmc.mcmc._loop.prepare import POOLED_DENSITIES, prepare
 from jaxmc.mcmc._loop.storage import rows_at_a_time
 from jaxmc.mcmc._loop.stream import Stream
 from jaxmc.mcmc._monitors.lag import MEMORY
@@ -161,9 +161,11 @@ def run_stream(
         return _Run(state, stream, tails, surveys)
 
     if not is_new:
-        return warn_if_differentiated(
+        estimate = warn_if_differentiated(
             _PARTIAL_GRADIENT, lambda: _finish(model, reader, one_round(state, stream))
         )
+        entry = POOLED_DENSITIES(state.status & POOLED_DENSITIES.status.value)[1]
+        return dataclasses.replace(estimate, details=estimate.details | entry)
     if goal is None:
         return _finish(model, reader, one_round(state, stream))
     estimate = _finish(model, reader, _repeat_until(goal, one_round, reader, state, stream))

@@ -39,7 +39,8 @@ def resume(
     """Continue from the `state` of a result, with the draws that an unbroken run would have made.
 
     The key, the tuning, the constraints and the thinning are in the state. `log_density` may have
-    changed since, as with chains that persist while a model is trained.
+    changed since, as with chains that persist while a model is trained; an estimate then needs
+    `restart=True`.
 
     Args:
         state: The `state` of a `Chains`, or of an estimate from `mcmc.expectation`.

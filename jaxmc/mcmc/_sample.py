@@ -16,7 +16,15 @@ from jax.typing import ArrayLike
 from jaxmc._core.arrays import xp
 from jaxmc._core.checks import check_callable, output_shape
 from jaxmc._core.gradients.rules import held_constant
-from jaxmc._core.results.status import Status, flag, is_invalid, nan_if_invalid, report, run_checks
+from jaxmc._core.results.status import (
+    Check,
+    Status,
+    flag,
+    is_invalid,
+    nan_if_invalid,
+    report,
+    run_checks,
+)
 from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.runtime.compile import (
     driver,
@@ -61,6 +69,12 @@ _STORING = "the draws, and as much again to work on them,"
 _STORE_LESS = (
     "use mcmc.expectation, which keeps no draws, or keep less with store=, or take fewer draws "
     "with a larger thin="
+)
+_STORED_NAN = Check(
+    "stored_nan",
+    Status.NAN_DENSITY,
+    "store returned NaN at some draws, so what it keeps cannot be judged: check its domain against "
+    "the support of the density",
 )
 
 
@@ -162,6 +176,9 @@ def run_chains(
         spent = state.counts[EVALUATIONS] * (state.step <= state.num_warmup)
         state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: spent})
         state, status, details, _ = audit(model, state)
+        if store is not None:
+            found, entry = _STORED_NAN(statistics(_has_nan)(draws))
+            status, details = status | found, details | entry
         midway = phase(_kept_one, is_brief=True)(state.transform, store, state.midway)
         return _conclude(state, draws, info, midway, status, details)
 
@@ -204,6 +221,10 @@ def _kept_one(transform: Transform, store: Store, position: PyTree) -> PyTree:
     return take(_kept(transform, store, take(position, None)), 0)
 
 
+def _has_nan(draws: PyTree) -> Array:
+    return xp.stack([xp.isnan(x).any() for x in jax.tree.leaves(draws)]).any()
+
+
 def _conclude(
     state: ChainState,
     draws: PyTree,
@@ -234,10 +255,16 @@ def _spaced(draws: PyTree, midway: PyTree) -> PyTree:
     return take(draws, np.s_[:, stride - 1 :: stride])
 
 
+def _near_zero(x: Array, midway: Array) -> Array:
+    """Measure wide integers from one of them, since floats would merge large ones."""
+    return x - midway[..., :1] if x.dtype.kind == "i" and x.dtype.itemsize >= 4 else x
+
+
 @statistics
 def _judge(draws: PyTree, midway: PyTree, past: Past) -> tuple[Mixing, bool]:
     """Also tell whether there is more than one draw."""
-    judged = coordinates(to_last_axis(draws), rows=1)
+    draws, midway = (jax.tree.map(_near_zero, x, midway) for x in (to_last_axis(draws), midway))
+    judged = coordinates(draws, rows=1)
     return judge_draws(judged, coordinates(midway), past, len(judged)), judged.size > judged.shape[
         1
     ]
@@ -262,7 +289,7 @@ def join(parts: list[Chains]) -> Chains:
 
     tallies = {"counts": counts, "counted": counted} | {x: merged(x) for x in ("stalls", "energy")}
     state = dataclasses.replace(last.state, **tallies)
-    probed = Status.LOW_PRECISION | Status.LOW_BFMI | Status.NARROW_REFERENCE
+    probed = Status.LOW_PRECISION | Status.LOW_BFMI | Status.NARROW_REFERENCE | _STORED_NAN.status
     return _rejudge(state, draws, info, last.status & probed.value, last.details)
 
 

@@ -95,3 +95,9 @@ def test_a_search_that_is_cut_short_or_cannot_start_says_so():
 def test_misuse_names_its_cause(energy, init, options, error, message):
     with pytest.raises(error, match=message):
         annealing.minimize(KEY, energy, init, **options)
+
+
+def test_one_chain_cannot_confirm_its_minimum():
+    with pytest.warns(UserWarning, match="NOT_CONVERGED"):
+        found = annealing.minimize(jax.random.key(0), jnp.square, 3.0, num_chains=1, num_steps=1)
+    assert not found.ok

@@ -67,7 +67,8 @@ _ADVICE = {
     Status.INVALID_PARAMETER: "a parameter is invalid: check that scales and rates are positive, "
     "bounds are ordered, covariances are positive semi-definite and nothing is NaN",
     Status.NONFINITE_VALUE: "the function returned NaN or an infinity at a draw: check its domain "
-    "against the support of the distribution, or the limits of the integral",
+    "against the support of the distribution, or the limits of the integral. Or its values are so "
+    "large that their sum overflows: divide it by their scale",
     Status.INVALID_WEIGHTS: "a log weight is NaN or +inf, or all weights (or islands but "
     "one) are zero: return -inf from the log density outside its support, and use a proposal that "
     "overlaps it",

@@ -12,7 +12,7 @@ from jaxmc._core.arrays import xp
 from jaxmc._core.densities import FLOOR
 from jaxmc._core.jaxpr.counting import add_counts, counted
 from jaxmc._core.random import keys
-from jaxmc._core.results.status import Status, flag
+from jaxmc._core.results.status import Check, Status, flag
 from jaxmc._core.runtime.compile import (
     phase,
     statistics,
@@ -28,6 +28,14 @@ from jaxmc.mcmc._monitors.mixing import MANY_CHAINS
 from jaxmc.mcmc._monitors.unmoved import nothing_moved
 from jaxmc.mcmc._state import EVALUATIONS, ChainState, Fresh
 from jaxmc.mcmc._target import Model, evaluate, watch_start
+
+POOLED_DENSITIES = Check(
+    "pools_densities",
+    Status.CHAINS_DISAGREE,
+    "the log density changed, and the estimate pools draws from before and after: pass "
+    "restart=True to estimate from the new draws alone",
+)
+_LEAST_CHANGE = 0.02  # nats, over the chains; a mean then moves by at most so many deviations
 
 
 def prepare(
@@ -121,6 +129,14 @@ def _refreshed(state: ChainState, new: State, evaluations: Array) -> ChainState:
     if new.log_density is not None:
         is_cut_off = (new.log_density <= FLOOR) & (old.log_density > FLOOR)
         status |= flag(Status.INVALID_START, is_cut_off)
+    # An estimate that goes on pools its draws, so it remembers any change of the density.
+    if state.stream is None:
+        status &= ~POOLED_DENSITIES.status.value
+    elif new.log_density is not None:
+        change = xp.where(same, 0, new.log_density - old.log_density)
+        rounding = 64 * xp.finfo(change.dtype).eps * xp.abs(new.log_density).max()
+        status |= POOLED_DENSITIES(change.std() > _LEAST_CHANGE + rounding)[0]
+        state = dataclasses.replace(state, energy=state.energy and state.energy.shifted(-change))
     # Once the warm-up is over, only an estimate that goes on keeps the earlier count.
     goes_on = (state.step <= state.num_warmup) | (state.stream is not None)
     earlier = state.counts[EVALUATIONS] * goes_on

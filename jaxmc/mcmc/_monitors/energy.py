@@ -21,6 +21,10 @@ class EnergyTrace(NamedTuple):
         count, _, _, squares, jumps = self.rows
         return xp.where(count[0] >= 100, jumps.sum() / squares.sum(), xp.nan)
 
+    def shifted(self, offset: Array) -> "EnergyTrace":
+        """Follow a constant that was added to the energy."""
+        return EnergyTrace(self.rows.at[1:3].add(offset.astype(self.rows.dtype)))
+
     def merge(self, later: "EnergyTrace") -> "EnergyTrace":
         """Pool the sums. The jump between the two is not known, and counts as an average one."""
         counts, means, latest, squares, jumps = xp.stack([self.rows, later.rows], 1)

@@ -1,0 +1,50 @@
+"""Runs whose fault lies in how they were asked for, and sound ones that look odd."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxmc import MonteCarloWarning, mcmc
+from tests.helpers import assert_estimates, assert_mean
+
+KEY = jax.random.key(0)
+
+
+def normal(mean, constant=0.0):
+    return jax.tree_util.Partial(shifted, mean, constant)
+
+
+def shifted(mean, constant, x):
+    return constant - (x - mean) ** 2 / 2
+
+
+def test_an_estimate_that_pools_two_densities_is_flagged_until_it_is_restarted():
+    first = mcmc.expectation(KEY, jnp.sin, normal(1.0), 0.0, control_variates=None)
+
+    def resume(state, *density, **options):
+        return mcmc.resume(state, normal(*density), f=jnp.sin, control_variates=None, **options)
+
+    assert_estimates(resume(first.state, 1.0, 7.0), np.sin(1.0) / np.e**0.5, max_stderr=0.005)
+    state = first.state
+    for _ in range(2):
+        with pytest.warns(MonteCarloWarning, match="restart=True"):
+            state = resume(state, 1.2, num_draws=50).state
+    assert_estimates(resume(state, 1.2, restart=True), np.sin(1.2) / np.e**0.5, max_stderr=0.005)
+
+
+def test_a_nan_that_store_returns_is_named():
+    with pytest.warns(MonteCarloWarning, match="store returned NaN"):
+        assert not mcmc.sample(KEY, normal(3.5), 0.0, store=jnp.log).ok
+
+
+def test_large_integers_are_seen_to_move():
+    def propose(key, x):
+        return x + jax.random.randint(key, (), -3, 4, jnp.int32)
+
+    def log_density(x):
+        return -((x - 10**9) ** 2) / 8
+
+    chains = mcmc.sample(KEY, log_density, np.int32(10**9), kernel=mcmc.MetropolisHastings(propose))
+    assert chains.ok
+    assert_mean(((np.asarray(chains.draws) - 10**9) ** 2).mean(1), 4.0, max_stderr=0.1)
