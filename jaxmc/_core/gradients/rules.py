@@ -31,7 +31,9 @@ def detached(fn: Callable[[], T]) -> T:
     if on_host():
         return fn()
     converted, parameters = jax.closure_convert(lambda: fn())
-    return converted(*lax.stop_gradient(parameters))
+    results = converted(*lax.stop_gradient(parameters))
+    # A literal comes back as a Python number, which a phase would take for an option.
+    return jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, int) else x, results)
 
 
 def held_constant(name: str, fn: Callable[[], T]) -> T:
