@@ -72,6 +72,7 @@ def expectation(
         An `Estimate` shaped like the output of `f`. Its `details` hold `pareto_k`, of the weighted
         integrand, and `weights_pareto_k`.
 
+    >>> import jax
     >>> from jaxmc.distributions import Normal
     >>> p, q = Normal(0.0, 1.0), Normal(5.0, 1.0)
     >>> tail = expectation(jax.random.key(0), lambda x: x > 5, p, q, num_samples=1_000_000)

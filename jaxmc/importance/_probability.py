@@ -60,6 +60,7 @@ def probability(
         target_stderr: Stop once the result has this standard error. `num_samples` is the budget.
         mesh: Devices to spread the draws over.
 
+    >>> import jax
     >>> import jax.numpy as jnp
     >>> from jaxmc.distributions import Normal
     >>> p = Normal(jnp.zeros(2), 1.0)

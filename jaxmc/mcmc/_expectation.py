@@ -97,6 +97,7 @@ def expectation(
     Returns:
         An `Estimate` shaped like the output of `f`, with the `state` to resume from.
 
+    >>> import jax.numpy as jnp
     >>> def second_moment(scale):
     ...     def log_density(x):
     ...         return -((x / scale) ** 2) / 2

@@ -226,6 +226,7 @@ def accept(key: Array, log_ratio: Array, proposed: PyTree, current: PyTree) -> t
     pytree and the info "acceptance" (the probability), "accepted" and "nan_density".
     Source: Hastings (1970).
 
+    >>> import jax.numpy as jnp
     >>> accept(jax.random.key(0), jnp.array([0.0, -jnp.inf]), jnp.ones(2), jnp.zeros(2))[0]
     Array([1., 0.], dtype=float32)
     """

@@ -35,6 +35,7 @@ class Estimate(Verdict):
         status: An int32 of `Status` bits; 0 if all is well.
         details: The figures behind the verdict, by name.
 
+    >>> import jax.numpy as jnp
     >>> import jaxmc
     >>> p = jaxmc.distributions.Uniform(0.0, 1.0)
     >>> estimate = jaxmc.expectation(jax.random.key(0), jnp.square, p, num_samples=100_000)
