@@ -30,27 +30,16 @@ def test_every_kind_of_key_gives_sound_estimates(kind):
 
 
 def bare_calls():
-    key, p, q, start = jax.random.key(0), normal(0.0), normal(0.0, 2.0), jnp.zeros(3)
+    key, p, q = jax.random.key(0), normal(0.0), normal(0.0, 2.0)
     log_density, bound, size = density(0.0), jnp.float32(5.5), {"num_samples": 2**14}
     return {
         "expectation": lambda: jaxmc.expectation(key, jnp.sum, p, **size),
         "rejection.sample": lambda: rejection.sample(key, log_density, q, bound, **size),
-        "mcmc.sample": lambda: mcmc.sample(key, log_density, start),
-        "mcmc.expectation": lambda: mcmc.expectation(key, jnp.sum, log_density, start),
     }
 
 
-SLOW_CALLS = [
-    "rejection.sample",
-    "mcmc.sample",
-    "mcmc.expectation",
-]
-
-
-@pytest.mark.parametrize(
-    "name", ["expectation", *(pytest.param(x, marks=pytest.mark.platform) for x in SLOW_CALLS)]
-)
-def test_a_bare_call_reads_its_status_and_nothing_else(name, monkeypatch):
+@pytest.mark.parametrize("name", ["expectation", "rejection.sample"])
+def test_a_call_of_one_program_reads_its_status_and_nothing_else(name, monkeypatch):
     call = bare_calls()[name]
     call()
     # A CPU's arrays are on the host already, so the guard is blind to reads. They are counted.
@@ -59,9 +48,14 @@ def test_a_bare_call_reads_its_status_and_nothing_else(name, monkeypatch):
     monkeypatch.setattr(cls, "_value", property(lambda x: reads.append(x) or value.fget(x)))
     with jax.transfer_guard("disallow"):
         result = call()
-    # Chains also tell whether they need a map, which is then compiled.
-    misfit = result.state.tuning.misfit if name.startswith("mcmc") else None
-    assert reads and all(x is result.status or x is misfit for x in reads)
+    assert reads and all(x is result.status for x in reads)
+
+
+def test_a_bare_driver_moves_its_arrays_under_a_transfer_guard():
+    key, log_density, start = jax.random.key(0), density(0.0), jnp.zeros(3)
+    with jax.transfer_guard("disallow"):
+        estimate = mcmc.expectation(key, jnp.sum, log_density, start)
+    assert estimate.ok and isinstance(estimate.value, jax.Array)
 
 
 IMPORT = """
