@@ -74,8 +74,10 @@ def execute(
         run = found.run if found else _jit(request)
         uses = list(found.traces) if found else call.uses_by(request.structure)
         result = _run(run, is_abstract, arrays, call, uses)
-        traces = {use: _trace_of(call, use) for use in uses + call.uses_by(request.structure)}
-        program = found or _Program(run, hash(key), key, traces, None)  # type: ignore[arg-type]
+        # Uses with constants were added as they were met. The others left no such sign.
+        uses += [x for x in call.uses_by(request.structure) if not call.recordings[x].constants]
+        traces: dict[Use, Any] = {use: _trace_of(call, use) for use in uses}
+        program = _Program(run, hash(key), key, traces, None)
         call.programs[key] = program
         _keep(program, _warning_epoch(arrays, call, warned), found is not None, call)
         return result
