@@ -91,7 +91,7 @@ class BlockClock(Clock):
     """The clock of a loop that calls `Kernel._refit` and `_review` between its blocks."""
 
 
-class TestPoints(NamedTuple):
+class Comparison(NamedTuple):
     """Points at which to compare a conditional with the target: a draw from it, a point a short way
     toward that, and one far on the other side."""
 
@@ -100,7 +100,7 @@ class TestPoints(NamedTuple):
 
 
 Conditionals = dict[
-    str, Callable[[Array], TestPoints]
+    str, Callable[[Array], Comparison]
 ]  # functions of a key, by the name of the block
 
 

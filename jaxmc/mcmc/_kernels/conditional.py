@@ -13,12 +13,12 @@ from jaxmc._core.trees import PyTree, cast_like, is_float, ravel, take
 from jaxmc.distributions._interop.protocol import draw, log_prob
 from jaxmc.mcmc._kernel import (
     Clock,
+    Comparison,
     Conditionals,
     Info,
     Kernel,
     State,
     Target,
-    TestPoints,
     accept,
     count_chains,
     over_chains,
@@ -53,9 +53,9 @@ class Conditional(Kernel):
         return state, None, info
 
     def _conditionals(self, target: Target, position: PyTree) -> Conditionals:
-        def try_block(key: Array) -> TestPoints:
+        def try_block(key: Array) -> Comparison:
             keys = jax.random.split(key, count_chains(position))
-            return TestPoints(*over_chains(self._try)(keys, target.constrain(position), position))
+            return Comparison(*over_chains(self._try)(keys, target.constrain(position), position))
 
         return {"mismatch": try_block}
 
@@ -68,7 +68,7 @@ class Conditional(Kernel):
         return new, log_prob(law, self._as_draw(block, drawn)), log_prob(law, drawn)
 
     def _try(self, key: Array, whole: PyTree, block: PyTree) -> tuple[PyTree, Array]:
-        """Make one chain's `TestPoints`. All goes through `_propose`, so it is traced once."""
+        """Make one chain's `Comparison`. All goes through `_propose`, so it is traced once."""
         keys = jax.random.split(key, _REDRAWS + 4)
         blocks, before, after = jax.vmap(lambda k: self._propose(k, whole, block))(keys[4:])
         blocks, change = cast_like(blocks, block), jnp.nan_to_num(jnp.abs(after - before), posinf=0)
@@ -105,7 +105,7 @@ class Conditional(Kernel):
 
 
 def _around(old: Array, new: Array) -> Array:
-    """Stack `old` and the points of a `TestPoints`. Whole numbers have nothing between them."""
+    """Stack `old` and the points of a `Comparison`. Whole numbers have nothing between them."""
     if not is_float(old):
         return jnp.stack([old, new, old, old])
     step = jnp.where(jnp.all((old == jnp.round(old)) & (new == jnp.round(new))), 0, new - old)

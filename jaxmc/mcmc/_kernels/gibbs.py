@@ -13,12 +13,12 @@ from jaxmc._core.checks import check_option
 from jaxmc._core.trees import PyTree, children, is_float
 from jaxmc.mcmc._kernel import (
     Clock,
+    Comparison,
     Conditionals,
     Info,
     Kernel,
     State,
     Target,
-    TestPoints,
     check_kernel,
 )
 from jaxmc.mcmc._kernels.conditional import Conditional
@@ -112,10 +112,10 @@ class Gibbs(Kernel):
 
     def _conditionals(self, target: Target, position: PyTree) -> Conditionals:
         def in_whole(
-            name: Name, try_block: Callable[[Array], TestPoints], key: Array
-        ) -> TestPoints:
+            name: Name, try_block: Callable[[Array], Comparison], key: Array
+        ) -> Comparison:
             points, log_q = try_block(key)
-            return TestPoints(jax.vmap(lambda block: _put(position, name, block))(points), log_q)
+            return Comparison(jax.vmap(lambda block: _put(position, name, block))(points), log_q)
 
         return {
             f"{_label(name)}.{inner}": functools.partial(in_whole, name, try_block)

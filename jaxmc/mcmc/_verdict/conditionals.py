@@ -47,7 +47,7 @@ def mismatches(key: Array, kernel: Kernel, target: Target, position: PyTree) -> 
 
 
 def _mismatch(log_p: Array, log_q: Array) -> Array:
-    """Compare the two [4, chains], at the position and then at the points of a `TestPoints`."""
+    """Compare the two [4, chains], at the position and then at the points of a `Comparison`."""
     change, expected = log_p[1:] - log_p[0], log_q[1:] - log_q[0]
     error, nearby = jnp.abs(change - expected)[:2]
     # Close by, a wrong conditional is hardly off, and what is left is the noise of rounding.
