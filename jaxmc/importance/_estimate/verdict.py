@@ -55,7 +55,9 @@ def judge(
     bad_weights = ~xp.isfinite(xp.max(findings.peaks[-1]))
     points = detached(lambda: sampler.points(findings.typical))
     is_cut, tried = _is_cut_off(integrand, sampler, totals, mean, points, coverage)
-    imprecise, probes = _precision(integrand, sampler, findings.typical, points, xp.fmax(ess, 1))
+    imprecise, probes = _precision(
+        integrand, sampler, findings.typical, points, xp.fmax(ess, 1), is_apart
+    )
     named = run_checks(
         (CUT_OFF, is_cut),
         (causes.POOR_OVERLAP, is_apart),
@@ -76,7 +78,7 @@ def judge(
         | flag(Status.HEAVY_TAILS, heavy & ~few)
         | flag(Status.NO_HITS, mean.missed & ~is_apart)
         | flag_bias(findings.rounding / count, mean.stderr)
-        | xp.where(is_apart, 0, imprecise)
+        | imprecise
     )
     return Judgement(
         Faults(status, figures) | named, ess, is_apart, findings.probes + tried + probes
@@ -99,21 +101,27 @@ def _has_heavy_tail(
 
 
 def _precision(
-    integrand: Integrand, sampler: Sampler, draws: PyTree, points: PyTree, count: Array
+    integrand: Integrand,
+    sampler: Sampler,
+    draws: PyTree,
+    points: PyTree,
+    count: Array,
+    is_apart: Array,
 ) -> tuple[Array, int]:
     """Flag floats that are too coarse for `count` effective draws, and count evaluations of f."""
     jumps, is_integral = integrand.outputs.jumps, integrand.open_sides is not None
     status = flag_coarse(points, count, jumps=jumps, continuous=is_integral)
-    if isinstance(
-        sampler, SobolSampler
-    ):  # its draws are mostly z, which a wide range makes coarser
+    if isinstance(sampler, SobolSampler):  # its draws are z, which a wide range makes coarser
         status |= flag_coarse(draws, count, jumps=jumps)
-    if integrand.log_density is not None:
-        status |= flag_density(integrand.log_density, points)
-    if not integrand.objective.is_log:
-        return status, 0
-    status |= flag_density(Partial(_largest, integrand.log_f), points)
-    return status, DENSITY_EVALUATIONS * sampler.num_groups
+    densities, probes = [x for x in [integrand.log_density] if x is not None], 0
+    if integrand.objective.is_log:
+        densities.append(Partial(_largest, integrand.log_f))
+        probes = DENSITY_EVALUATIONS * sampler.num_groups
+    status = xp.where(is_apart, 0, status)
+    for found in (flag_density(density, points) for density in densities):
+        # Far from the target a density is large by right. But noise may be why few draws count.
+        status |= xp.where(is_apart, found & Status.LOW_PRECISION.value, found)
+    return status, probes
 
 
 def _largest(log_f: LogDensity, x: PyTree) -> Array:
