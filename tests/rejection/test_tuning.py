@@ -51,7 +51,11 @@ def test_fit_finds_the_best_rate_and_leaves_the_support():
     fit = rejection.fit_proposal(KEY, log_density, ShiftedExponential(2.0, 1.0))
     assert fit.proposal.start == 2
     assert fit.proposal.rate == pytest.approx(1 + math.sqrt(2), rel=0.05)
-    result = rejection.sample(KEY, log_density, fit.proposal, fit.log_bound, num_samples=20_000)
+
+    def tail(x):
+        return jnp.where(x >= 2, log_density(x), -jnp.inf)
+
+    result = rejection.sample(KEY, tail, fit.proposal, fit.log_bound, num_samples=20_000)
     assert result.acceptance_rate > 0.915  # at best 0.9336
     assert_mean(result.draws, 2.373216, 0.003)
 
