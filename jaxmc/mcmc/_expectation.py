@@ -20,7 +20,6 @@ from jaxmc._core.runtime import control
 from jaxmc._core.runtime.compile import (
     driver,
     is_value_only,
-    phase,
     statistics,
 )
 from jaxmc._core.runtime.memory import size_in_bytes
@@ -136,16 +135,13 @@ def run_stream(
 ) -> ChainEstimate:
     """Run `expectation` without its checks."""
     state = detached(lambda: prepare(source, log_density, kernel, mesh, map_mode))
-    model, plan = (
-        Model(log_density, state.transform, kernel),
-        Plan(source, num_draws, map_mode, mesh, progress),
-    )
+    model = Model(log_density, state.transform, kernel)
     stream, state = state.stream, dataclasses.replace(state, stream=None)
     is_new = stream is None
     is_brief = is_new and isinstance(source, ChainState) and num_draws * state.thin <= MEMORY
     log_weights = state.lag.log_weights if state.lag and is_brief else 0.0
     reader = Reader.of(f, log_density, state, getattr(source, "constraints", None), log_weights)
-    chains = Driver(model, state, plan)
+    chains = Driver(model, state, Plan(source, num_draws, map_mode, mesh, progress))
     if is_new:
         stream = reader.empty_stream(state, num_draws, is_controlled)
         state = chains.reset_counts(state, *[LEFT] * bool(stream.controls))
@@ -188,7 +184,7 @@ def _sum_draws(
     least = min(whole_blocks(stream.rows, state.thin), -(-num_draws // stream.rows) * stream.rows)
     room = rows_at_a_time(least, size, num_draws)
     is_long = total * max(size, stream.sums.shape[1]) > MOST_ON_HOST
-    add = phase(_add_chunks) if is_long else statistics(_add_chunks)
+    add = statistics(_add_chunks, is_long=is_long)
     # Controls are fitted once the warm-up is over, so it gets a turn of its own, numbered -1.
     first = -1 if is_new and stream.controls else 0
 

@@ -234,17 +234,14 @@ def _conclude(
     details: dict[str, Array],
 ) -> Chains:
     """Judge a run, beside what its audit found. `midway` has the chains last."""
-    mixing, has_many = _judge(_spaced(draws, midway), midway, state.past)
-    (found, figures), (more, checks) = (
-        statistics(faults)(dataclasses.replace(state, tuning=None)),
-        run_checks(*mixing.checks),
-    )
+    mixing = _judge(_spaced(draws, midway), midway, state.past)
+    found, figures = statistics(faults)(dataclasses.replace(state, tuning=None))
+    more, checks = run_checks(*mixing.checks)
+    has_many = math.prod(jax.tree.leaves(draws)[0].shape[:2]) > 1
     status |= found | more | flag(Status.STUCK_CHAINS, has_many & xp.isinf(mixing.ess).all())
-    details = (
-        details | figures | checks | {"rhat": xp.nanmax(mixing.rhat), "ess": mixing.lowest_ess}
-    )
+    figures |= checks | {"rhat": xp.nanmax(mixing.rhat), "ess": mixing.lowest_ess}
     draws = only_if(is_invalid(status), lambda draws: nan_if_invalid(status, draws), draws)
-    return Chains(draws, info, state, status, details)
+    return Chains(draws, info, state, status, details | figures)
 
 
 def _spaced(draws: PyTree, midway: PyTree) -> PyTree:
@@ -261,13 +258,10 @@ def _near_zero(x: Array, midway: Array) -> Array:
 
 
 @statistics
-def _judge(draws: PyTree, midway: PyTree, past: Past) -> tuple[Mixing, bool]:
-    """Also tell whether there is more than one draw."""
+def _judge(draws: PyTree, midway: PyTree, past: Past) -> Mixing:
     draws, midway = (jax.tree.map(_near_zero, x, midway) for x in (to_last_axis(draws), midway))
     judged = coordinates(draws, rows=1)
-    return judge_draws(judged, coordinates(midway), past, len(judged)), judged.size > judged.shape[
-        1
-    ]
+    return judge_draws(judged, coordinates(midway), past, len(judged))
 
 
 def join(parts: list[Chains]) -> Chains:

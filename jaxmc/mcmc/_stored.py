@@ -56,7 +56,7 @@ def stored_expectation(
         kept &= ~xp.isin(state.step - 1 - (count - 1 - rows) * state.thin, fitted)
 
     is_long = count * sum(x.size for x in jax.tree.leaves(position)) > MOST_ON_HOST
-    add = phase(_add_draws) if is_long else statistics(_add_draws)
+    add = statistics(_add_draws, is_long=is_long)
     stream, surveys = add(reader, state, stream, draws, rows, kept)
     is_other = _differ(ravel(last), ravel(now))
     if like:

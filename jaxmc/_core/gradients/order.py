@@ -16,7 +16,6 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.doubts import raise_doubt
 from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.jaxpr.staging import stage
@@ -37,7 +36,7 @@ def derivative_only(
     Only derivatives in `perturbed` count, which are some of the leaves of `args`. `fn` may close
     over no tracer.
     """
-    zeros, layout = jax.tree.flatten(jax.tree.map(lambda x: xp.zeros(x.shape, x.dtype), like))
+    zeros, layout = jax.tree.flatten(zeros_like(like))
     shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in zeros)
     leaves, structure = jax.tree.flatten(args)
     moving = set(map(id, filter(_may_be_perturbed, jax.tree.leaves(perturbed))))

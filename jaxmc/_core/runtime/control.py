@@ -112,8 +112,6 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 def repeat(body: Callable[[Array, T, Array], T], carry: T, count: Array | int, at_most: int) -> T:
     """Apply `body(index, carry, is_wanted)` `count` times. Unwanted, it must change nothing."""
-    if on_host():
-        return fori_loop(0, count, lambda i, x: body(xp.int32(i), x, xp.bool(True)), carry)
     traced = jax.jit(body)
 
     def exactly(carry: T) -> T:
@@ -159,7 +157,7 @@ def only_if(condition: Array, change: Callable[[T], T], value: T) -> T:
 
 def skip_unless(is_needed: Array, write: Callable[[T], T], value: T, num_bytes: int) -> T:
     """`write(value)`, which is harmless if not needed. A CPU then skips it, if it is large."""
-    if num_bytes < _WORTH_SKIPPING or on_host():
+    if num_bytes < _WORTH_SKIPPING:
         return write(value)
     return lax.platform_dependent(value, cpu=partial(only_if, is_needed, write), default=write)
 

@@ -75,12 +75,15 @@ def phase(fn: Callable[[*Arguments], T], *, is_brief: bool = False) -> Callable[
     return entry
 
 
-def statistics(fn: Callable[[*Arguments], T]) -> Callable[..., T]:
-    """Mark a part of a driver that is written with `xp`. It is compiled only for large arrays."""
+def statistics(fn: Callable[[*Arguments], T], *, is_long: bool = False) -> Callable[..., T]:
+    """Mark a part of a driver that is written with `xp`. It is compiled only for large arrays.
+
+    One that `is_long` does so much work on small ones that it is compiled too.
+    """
 
     @functools.wraps(fn)
     def entry(*args: *Arguments) -> T:
-        is_large = on_host() and any(map(_is_large, jax.tree.leaves(args)))
+        is_large = on_host() and (is_long or any(map(_is_large, jax.tree.leaves(args))))
         return _run_phase(fn, args) if is_large else fn(*args)
 
     return entry
