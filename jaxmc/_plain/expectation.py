@@ -49,6 +49,7 @@ from jaxmc._plain import controls
 from jaxmc._plain.boundary import boundary_terms
 from jaxmc._plain.designs import Design, check_has_map, differentiable_draws
 from jaxmc._plain.source import make_source
+from jaxmc._plain.tails import tail_terms
 from jaxmc.distributions._base import Univariate
 from jaxmc.distributions._checks import agreement
 from jaxmc.distributions._checks.tails import probe_distribution, probed_dimension
@@ -183,7 +184,6 @@ def _expectation(
     wanted = layout.total // source.cost
     (bias, coarse), moments, count = accumulate(chunk, start, layout.chunks, wanted, until)
     value, replicates = leave_one_out(moments)
-    replicates += (source.widening - 1) * (replicates - value[:, None])
     unseen = source.unseen(tails, lax.stop_gradient(moments), count)
     stderr, spent = source.error(moments, count, unseen)[reported], count * source.cost
     status = moments.status | protocol.faults(p) | agreement.score_faults(p) | coarse
@@ -201,6 +201,8 @@ def _expectation(
     taken = layout.total if tolerance is None else spent
     terms, failures = boundary_terms(boundary_key, guarded, mean, p, estimator, layout, taken, mesh)
     value, replicates = value + terms.mean(1), replicates + terms
+    if qmc:
+        replicates += tail_terms(tail_key, tails, guarded, mean, estimator, source, count)
 
     gain = jnp.where(stderr > 0, widen(moments.stderr, unseen)[:size] / stderr, 1) ** 2
     estimate = make_estimate(

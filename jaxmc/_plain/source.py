@@ -19,9 +19,6 @@ from jaxmc._plain.designs import Design, Layout
 from jaxmc.distributions._checks.tails import Placement
 from jaxmc.distributions._interop import protocol
 
-# Under Gaussian inputs the outermost Sobol points skew the errors, and with Student's factor alone
-# seven scrambles cover 90 to 94%. The tails of a value are probed, but not those of a derivative.
-_DERIVATIVE_SKEW = 1.1
 # In one run of twelve, eight scrambles put equally many points past a jump although the true
 # count is 2.2 points away from theirs. Two standard errors have to reach that far.
 _UNSEEN_POINTS = 1.1
@@ -37,11 +34,6 @@ class Source(NamedTuple):
     turned: rotation.Rotation | None = None
     cost: Array | int = 1  # evaluations for each draw
     placement: Placement | None = None
-
-    @property
-    def widening(self) -> float:
-        """Of the replicates, whose spread is the error bar of a derivative."""
-        return _DERIVATIVE_SKEW if self.turned else 1.0
 
     @property
     def details(self) -> dict[str, Array]:

@@ -151,6 +151,45 @@ def test_a_tail_that_does_not_is_covered(run, exact, max_stderr):
     assert_covers(run, exact, 300, max_stderr)
 
 
+def slope_on_sobol_points(f, p, parameter, **options):
+    def run(key):
+        def estimator(a):
+            return jaxmc.expectation(key, lambda x: f(a, x), p(a), num_samples=2048, qmc=True)
+
+        return jaxmc.gradient(estimator, **options)(parameter)
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("f", "p", "exact", "variance"),
+    [
+        (lambda _, x: jnp.exp(x), lambda a: dist.Normal(0.0, a), np.exp(0.5), 5 * np.e**2 - np.e),
+        pytest.param(lambda _, x: x**2, dist.Exponential, -4, 80, marks=slow),
+        pytest.param(
+            lambda a, x: jnp.sin(x[1]) + (a - 1) * jnp.exp(x[0]),
+            lambda _: normals(2),
+            np.exp(0.5),
+            np.e**2 - np.e,
+            marks=slow,
+        ),
+    ],
+    ids=["exp", "exponential", "the derivative's alone"],
+)
+def test_the_tail_of_a_derivative_on_sobol_points_is_covered(f, p, exact, variance):
+    """The bar is still under half of that from independent draws."""
+    assert_covers(slope_on_sobol_points(f, p, 1.0), exact, 600, (variance / 2048) ** 0.5 / 2)
+
+
+@pytest.mark.parametrize("mode", ["reverse", pytest.param("forward", marks=slow)])
+def test_a_cusp_at_the_end_of_a_line_leaves_a_derivative_its_bar(mode):
+    def f(_, x):
+        return (x - 1) ** 0.8 + abs(x - 1.5) ** 0.8
+
+    slope = slope_on_sobol_points(f, lambda a: dist.Uniform(a, a + 1), 1.0, mode=mode)(KEY)
+    assert_estimates(slope, 1.0, max_stderr=0.01)
+
+
 def mean_under(log_density, f, breaks):
     def integral(g):
         pieces = zip(breaks, breaks[1:], strict=False)

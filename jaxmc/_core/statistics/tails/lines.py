@@ -12,6 +12,8 @@ from jaxmc._core.statistics.tails import aim
 from jaxmc._core.statistics.tails.zoom import ZOOM_COST
 from jaxmc._core.trees import matmul, shapes_of
 
+AXES = -2  # their row in `Layout.groups`
+
 _MOST_RAYS, _LINES_AN_AIM, _FEWEST_AXES = 8, 2, 4
 _MOST_SEARCHING, _STRETCHES = 24, (1, 6, 4, 8, 6)
 _MOST_ZOOMS, _LINES_A_ZOOM = 4, 8
@@ -63,7 +65,7 @@ class Layout(NamedTuple):
         weights = np.zeros((self.aimed + 3, total + zooms))
         weights[: self.aimed, : self.aimed] = np.eye(self.aimed)
         weights[-3, self.aimed : self.aimed + self.rays] = 1 / max(self.rays, 1)
-        weights[-2, total - self.axes : total] = 1 / np.bincount(coordinates)[coordinates]
+        weights[AXES, total - self.axes : total] = 1 / np.bincount(coordinates)[coordinates]
         weights[-1, total:] = 1
         return weights
 

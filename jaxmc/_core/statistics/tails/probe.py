@@ -117,8 +117,9 @@ def probe(
             found = xp.where(xp.isfinite(found), found, -xp.inf).astype(t.dtype)
             t, levels = xp.concatenate([t, near]), xp.concatenate([levels, found])
         parents = np.concatenate([own, plan.parents])
-        values = fn(take(lines, parents).points(t.reshape(len(t), -1)))
-        return Tails.along(t, levels, values.reshape(-1, *t.shape), parents, plan.groups)
+        points = take(lines, parents).points(t.reshape(len(t), -1))
+        tails = Tails.along(t, levels, fn(points).reshape(-1, *t.shape), parents, plan.groups)
+        return tails._replace(points=points) if draws is None else tails
 
     return detached(follow)
 

@@ -17,6 +17,7 @@ from jaxmc._core.arrays import xp
 from jaxmc._core.results.estimate import Estimate
 from jaxmc._core.results.status import Check, Status, is_invalid
 from jaxmc._core.statistics.moments import Moments
+from jaxmc._core.statistics.tails.lines import AXES
 from jaxmc._core.trees import matmul
 
 E = TypeVar("E", bound=Estimate)
@@ -55,6 +56,7 @@ class Tails(NamedTuple):
     is_whole: Array  # [lines], whether the density ends within reach
     edge: Array  # the highest density at which a line ends, as at a wall
     groups: Array | None  # as from `Layout.groups`; twins have none
+    points: Array | None = None  # [dim, all nodes], if they are unit normals
 
     @staticmethod
     def along(
@@ -80,6 +82,24 @@ class Tails(NamedTuple):
 
         `terms` are made from `values`, and `count` may differ for each of them.
         """
+        unit, variances = _variances(self._parts(terms, count))
+        return unit * xp.sqrt(self._whole(variances))
+
+    def sketch(self, terms: Array, count: Array | int, noise: Array) -> Array:
+        """Sum the parts of that `spread` with each column of unit `noise` [all steps, columns].
+
+        The sums vary by about that much. They are linear in the `terms`, so their derivatives vary
+        by the spread of the terms' derivatives.
+        """
+        assert self.groups is not None
+        parts = self._parts(terms, count)
+        found = matmul(_variances(xp.stop_gradient(parts))[1], self.groups.T)
+        # A derivative may have a tail that the terms lack, and then only the axes can find it.
+        shares = xp.maximum(xp.take(self.groups, xp.argmax(found, -1), 0), self.groups[AXES])
+        return matmul((parts * xp.sqrt(shares)[..., None, None]).reshape(len(parts), -1), noise)
+
+    def _parts(self, terms: Array, count: Array | int) -> Array:
+        """Compute the weighted deviation of each step within a tail, and 0 for the others."""
         count = xp.asarray(count, self.masses.dtype).reshape(-1, 1, 1, 1)
         beyond = xp.cumsum(self.masses[..., ::-1], 2)[..., ::-1]
         share = xp.minimum(_TAIL_DRAWS / count, _WIDEST_TAIL)
@@ -87,13 +107,10 @@ class Tails(NamedTuple):
         counts = xp.isfinite(terms) & self.is_whole[:, None, None]
         tail = xp.where(counts, xp.clip(share - (beyond - self.masses), 0, self.masses), 0)
         # About the innermost value, so that a constant has no variance.
-        inner = xp.max(terms, -1, keepdims=True, initial=-xp.inf, where=_is_first(tail > 0))
+        inner = xp.sum(xp.where(_is_first(tail > 0), terms, 0), -1, keepdims=True)
         terms = xp.where(tail > 0, terms - inner, 0)
         mean = xp.sum(tail / share * terms, -1, keepdims=True)
-        parts = xp.abs(terms - mean) * xp.sqrt(tail * xp.minimum(_RUNS * count * beyond, 1))
-        unit = xp.maximum(parts.max((1, 2, 3)), xp.finfo(parts.dtype).tiny)
-        variances = xp.sum((parts / unit[:, None, None, None]) ** 2, (2, 3))
-        return unit * xp.sqrt(self._whole(variances))
+        return (terms - mean) * xp.sqrt(tail * xp.minimum(_RUNS * count * beyond, 1))
 
     def lost_mode(self, deviations: Array, largest: Array) -> Array:
         """Compute the bias from modes whose `deviations` exceed the `largest` [outputs] drawn."""
@@ -111,6 +128,12 @@ class Tails(NamedTuple):
     def _whole(self, found: Array) -> Array:
         assert self.groups is not None
         return matmul(found, self.groups.T.astype(found.dtype)).max(-1)
+
+
+def _variances(parts: Array) -> tuple[Array, Array]:
+    """Return a unit for each output, and in it the sum of squares along each line."""
+    unit = xp.maximum(xp.abs(parts).max((1, 2, 3)), xp.finfo(parts.dtype).tiny)
+    return unit, xp.sum((parts / unit[:, None, None, None]) ** 2, (2, 3))
 
 
 def _midpoints(x: Array) -> Array:
