@@ -93,7 +93,7 @@ def test_the_mean_of_a_reused_output():
 
 def from_threads(box, inputs):
     """As from the devices of a mesh. On one device JAX runs one program at a time."""
-    (equation,) = jax.make_jaxpr(jax.vmap(box))(inputs[0]).eqns
+    equation = jax.make_jaxpr(jax.vmap(box))(inputs[0]).eqns[-1]
     with ThreadPoolExecutor(len(inputs)) as pool:
         return np.concatenate(list(pool.map(equation.params["callback"], inputs)))
 

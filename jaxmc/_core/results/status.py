@@ -81,7 +81,7 @@ _ADVICE = {
     Status.INVALID_DENSITY: "the log density or the position became NaN or +inf: check that the "
     "density is bounded and proper, and that conditionals have valid parameters",
     Status.NONFINITE_GRADIENT: "a derivative is NaN or infinite at a draw: look for a root, a "
-    "logarithm or a norm taken at zero",
+    "logarithm or a norm taken at zero, or for a jump or noise in a black box that is differenced",
     Status.IMPROPER_DENSITY: "the density could not be normalised: it is NaN, has infinite mass, "
     "or has none that was found; check low and high, and name narrow peaks in `points`",
     Status.UNRESOLVED_DENSITY: "the density was not resolved, see u_error: raise num_cells, move a "
