@@ -79,6 +79,7 @@ pictures: $(VENV)/.examples
 calibrate: $(VENV)/.core
 	$(BIN)/python -m calibration $(ARGS)
 	$(if $(ARGS),,$(BIN)/python -m calibration.generated)
+	$(if $(ARGS),,$(BIN)/python -m calibration.gradients)
 
 check-wheel:
 	PYTHON=$(PYTHON) .ci/check-install
