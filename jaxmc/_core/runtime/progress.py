@@ -4,11 +4,10 @@ import contextlib
 import dataclasses
 import functools
 import logging
-import os
 import signal
-import socket
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -17,9 +16,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._core.arrays import on_host
+from jaxmc._core.arrays import is_tracing, on_host
 from jaxmc._core.extras import require
 from jaxmc._core.runtime.devices import call_on_each_device
+from jaxmc._core.strictness import lenient
 
 # A callback costs as much as a hundred cheap steps, but Ctrl-C is only heard in one.
 _UPDATES = 200
@@ -32,7 +32,6 @@ class _Display:
     has_ticked: bool = False
     is_interrupted: bool = False
     stopped_mesh: Mesh | None = None
-    signals: socket.socket | None = None
 
 
 _display = _Display()
@@ -98,7 +97,6 @@ def _show(label: str, done_array: Array, total_array: Array | int) -> np.bool_:
     bar.update(done - bar.n)
     if done == total:
         _close(label)
-    _display.is_interrupted |= signal.SIGINT in _received(_display.signals)
     return np.bool_(_display.is_interrupted)
 
 
@@ -114,40 +112,36 @@ def _stop(mesh: Mesh | None) -> None:
         raise KeyboardInterrupt
 
 
-def _received(signals: socket.socket | None) -> bytes:
-    """The numbers of the signals that have come so far."""
-    try:
-        return b"" if signals is None else signals.recv(4096, socket.MSG_PEEK)
-    except OSError:
-        return b""
+def _on_interrupt(*_: Any) -> None:
+    # Raised at once, it would land somewhere in JAX's callback, or leave the devices running.
+    _display.is_interrupted = True
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    if not _display.has_ticked:
+        raise KeyboardInterrupt
 
 
-@contextlib.contextmanager
-def _listening() -> Iterator[None]:
-    """Let callbacks hear of Ctrl-C. Python's handler cannot run while JAX holds its thread."""
+def _is_handler(handler: Any) -> bool:
+    """Tell whether this is the thread that hears Ctrl-C, and by this `handler`."""
+    is_main = threading.current_thread() is threading.main_thread()
+    return is_main and signal.getsignal(signal.SIGINT) is handler
 
-    def on_interrupt(*_: Any) -> None:
-        # Raised at once, it would land somewhere in JAX's callback, or leave the devices running.
-        _display.is_interrupted = True
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        if not _display.has_ticked:
-            raise KeyboardInterrupt
 
-    reader, writer = socket.socketpair()
-    with reader, writer:
-        reader.setblocking(False)
-        writer.setblocking(False)
-        previous, _display.signals = signal.set_wakeup_fd(writer.fileno()), reader
-        signal.signal(signal.SIGINT, on_interrupt)
-        try:
-            yield
-        finally:
-            signal.set_wakeup_fd(previous)
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-            _display.signals = None
-            if previous >= 0:  # an event loop was listening too
-                with contextlib.suppress(OSError):
-                    os.write(previous, _received(reader))
+def run_interruptibly(program: Any, *arguments: Any) -> Any:
+    """Call a jitted `program`, from another thread if this one has to hear Ctrl-C meanwhile.
+
+    On several devices the callbacks have threads of their own, and no handler runs in the caller's.
+    """
+    if is_tracing() or not _is_handler(_on_interrupt):
+        return program(*arguments)
+    # JAX's settings belong to this thread, so the other gets a finished executable.
+    executable, has_x64 = program.lower(*arguments).compile(), jax.enable_x64.value
+
+    def run() -> Any:
+        with jax.enable_x64(has_x64), lenient():
+            return jax.block_until_ready(executable(*arguments))
+
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(run).result()
 
 
 def _is_news(_: logging.LogRecord) -> bool:
@@ -157,20 +151,20 @@ def _is_news(_: logging.LogRecord) -> bool:
 @contextlib.contextmanager
 def interruptible(progress: bool = True) -> Iterator[None]:
     """Around a bare call and the wait for its result: Ctrl-C ends the loop at its next tick."""
-    is_main = threading.current_thread() is threading.main_thread()
-    if not (progress and is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler):
+    if not (progress and _is_handler(signal.default_int_handler)):
         yield
         return
     logger = logging.getLogger(jax.debug.callback.__module__)  # it reports a failed callback
     logger.addFilter(_is_news)
     _display.has_ticked, _display.stopped_mesh = False, None
     try:
-        with _listening():
-            yield
+        signal.signal(signal.SIGINT, _on_interrupt)
+        yield
     except Exception:
         if not _display.is_interrupted:
             raise
     finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         logger.removeFilter(_is_news)
         was_interrupted, _display.is_interrupted = _display.is_interrupted, False
         for label in list(_display.bars):

@@ -27,6 +27,7 @@ from jaxmc._core.runtime.compile.call import (
     current,
     run_stand_in,
 )
+from jaxmc._core.runtime.progress import run_interruptibly
 from jaxmc._core.trees import PyTree, is_traced
 
 _MAX_PROGRAMS = 256
@@ -112,7 +113,10 @@ def _plain_program(request: Request, _is_value_only: bool) -> Any:
 
 
 def _run(run: Any, is_abstract: bool, arrays: list[Any], call: Call, uses: list[Use]) -> Any:
-    run = run.eval_shape if is_abstract else run
+    if is_abstract:
+        run = run.eval_shape
+    elif not call.is_value_only:  # a bare driver hears Ctrl-C between its programs
+        run = functools.partial(run_interruptibly, run)
     while True:  # each pass adds a use, of which a program has few
         try:
             return jax.tree.flatten(run(arrays, call.constants_of(uses)))
