@@ -68,7 +68,10 @@ _TABLE: dict[str, tuple[type, str]] = {
     "energy_sums": (EnergyTrace, "rows"),
     "stall_sums": (Stalls, "centre unit sums stands steps"),
     "lag_weights": (Lag, "log_weights has_moved recoveries"),
-    "batch_sums": (Stream, "moments weights sums snapshots chunks batch_chunks rows controls"),
+    "batch_sums": (
+        Stream,
+        "moments weights sums snapshots chunks batch_chunks rows controls outputs levels",
+    ),
     "moments": (Moments, "center unit log_unit sums lost peaks"),
     "weighted_sums": (Sums, "w ww wd wwd wd2 wd4"),
     "control_variates": (Controls, "centre inverse slopes rounding is_valid"),
@@ -162,6 +165,9 @@ _TABLE: dict[str, tuple[type, str]] = {
     "matrix_root": (Factor, "root whitener log_volume rank"),
 }
 
+# An earlier save of this format may lack these fields. They are then None.
+OPTIONAL = {"batch_sums": ("outputs", "levels")}
+
 NAMES = {cls: name for name, (cls, _) in _TABLE.items()}
 # For each stored class, the attribute that each stored field stands for.
 FIELDS = {
@@ -185,6 +191,7 @@ def to_fields(value: Any) -> tuple[str, dict[str, Any]]:
 
 def from_fields(name: str, fields: dict[str, Any]) -> Any:
     """Undo `to_fields`, without running a constructor."""
+    fields = dict.fromkeys(OPTIONAL.get(name, ())) | fields
     if name not in FIELDS or set(fields) != set(FIELDS[name]):
         raise CheckpointError(f"the checkpoint holds a {name} of another version of jaxmc")
     cls: Any = _TABLE[name][0]

@@ -42,6 +42,7 @@ from jaxmc.mcmc._options import (
     check_length,
     kernel_or_default,
 )
+from jaxmc.mcmc._pooling import flag_changes, last_levels
 from jaxmc.mcmc._state import EVALUATIONS, ChainState, Fresh
 from jaxmc.mcmc._target import Model
 from jaxmc.mcmc._verdict.audit import audit
@@ -158,6 +159,7 @@ def run_stream(
         return _Run(state, stream, tails, surveys)
 
     if not is_new:
+        state = detached(lambda: flag_changes(model, reader.observable, state, stream))
         estimate = warn_if_differentiated(
             _PARTIAL_GRADIENT, lambda: _finish(model, reader, one_round(state, stream))
         )
@@ -260,7 +262,9 @@ def _finish(model: Model, reader: Reader, run: _Run) -> ChainEstimate:
     state, status, details, cost = detached(lambda: audit(model, run.state))
     spent = add_counts(state.counts[EVALUATIONS], cost)
     state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: spent})
-    estimate = judge_terms(reader.conclude(state, run.stream, run.tails), run.surveys)
+    state, levels = detached(lambda: last_levels(model, state))
+    stream = dataclasses.replace(run.stream, levels=levels)
+    estimate = judge_terms(reader.conclude(state, stream, run.tails), run.surveys)
     return dataclasses.replace(
         estimate, status=estimate.status | status, details=estimate.details | details
     )

@@ -46,7 +46,7 @@ def resume(
         state: The `state` of a `Chains`, or of an estimate from `mcmc.expectation`.
         log_density: As for `sample`, like `num_draws`, `store`, `store_info`, `mesh`, `progress`.
         f: If given, the result is an estimate. If the state is that of an estimate, pass the same
-            `f`: the new draws are added to the earlier ones.
+            `f`: the new draws are added to the earlier ones. Another `f` is flagged.
         kernel: The run's kernel again. Those that move all floats at once are remembered.
         restart: Whether to drop the earlier draws from the estimate.
         control_variates: As for `expectation`. An estimate that goes on keeps what it had.

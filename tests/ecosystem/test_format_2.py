@@ -45,7 +45,7 @@ def test_the_names_are_those_of_the_samples(archive):
 
     def note(item):
         if "class" in item:
-            found[item["class"]] = set(item["fields"])
+            found[item["class"]] = {*item["fields"], *_schema.OPTIONAL.get(item["class"], ())}
         return item
 
     for manifest in archive.rglob("manifest.json"):

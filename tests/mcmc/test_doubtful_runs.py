@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
+from scipy import stats
 
 from jaxmc import MonteCarloWarning, mcmc
 from tests.helpers import assert_estimates, assert_mean
@@ -12,7 +14,7 @@ KEY = jax.random.key(0)
 
 
 def normal(mean, constant=0.0):
-    return jax.tree_util.Partial(shifted, mean, constant)
+    return Partial(shifted, mean, constant)
 
 
 def shifted(mean, constant, x):
@@ -31,6 +33,41 @@ def test_an_estimate_that_pools_two_densities_is_flagged_until_it_is_restarted()
         with pytest.warns(MonteCarloWarning, match="restart=True"):
             state = resume(state, 1.2, num_draws=50).state
     assert_estimates(resume(state, 1.2, restart=True), np.sin(1.2) / np.e**0.5, max_stderr=0.005)
+
+
+def exceeds(level, x):
+    return x > level
+
+
+def test_a_resumed_estimate_notices_a_small_change_of_f():
+    """The two events differ at one draw in a hundred, so the chains' last draws hardly show it."""
+    options = {"kernel": mcmc.RandomWalk(2.0), "num_draws": 2000}
+    first = mcmc.expectation(KEY, Partial(exceeds, 2.0), normal(0.0), 0.0, **options)
+
+    def resume(level):
+        return mcmc.resume(first.state, normal(0.0), f=Partial(exceeds, level), num_draws=2000)
+
+    assert_estimates(resume(2.0), stats.norm.sf(2), max_stderr=0.002)
+    with pytest.warns(MonteCarloWarning, match="f or the log density changed"):
+        assert resume(2.2).details["pools_densities"]
+
+
+def test_a_resumed_estimate_notices_another_density_under_gibbs():
+    def log_density(mean, p):
+        return shifted(mean, 0.0, p["x"]) + p["k"] * p["x"] / 10
+
+    def f(p):
+        return p["x"]
+
+    kernel = mcmc.Gibbs({"x": mcmc.RandomWalk(2.0), "k": mcmc.Enumerate([0, 1])})
+    first = mcmc.expectation(KEY, f, Partial(log_density, 0.0), {"x": 0.0, "k": 0}, kernel=kernel)
+
+    def resume(mean):
+        return mcmc.resume(first.state, Partial(log_density, mean), f=f, kernel=kernel)
+
+    assert_estimates(resume(0.0), 0.1 / (1 + np.exp(-0.005)), max_stderr=0.02)
+    with pytest.warns(MonteCarloWarning, match="f or the log density changed"):
+        assert resume(0.05).details["pools_densities"]
 
 
 def test_a_nan_that_store_returns_is_named():

@@ -32,7 +32,7 @@ from jaxmc.mcmc._target import Model, evaluate, watch_start
 POOLED_DENSITIES = Check(
     "pools_densities",
     Status.CHAINS_DISAGREE,
-    "the log density changed, and the estimate pools draws from before and after: pass "
+    "f or the log density changed, and the estimate pools draws from before and after: pass "
     "restart=True to estimate from the new draws alone",
 )
 _LEAST_CHANGE = 0.02  # nats, over the chains; a mean then moves by at most so many deviations
@@ -117,6 +117,12 @@ def _refresh(state: ChainState, model: Model) -> ChainState:
     return _refreshed(state, cast_like(new, old), evaluations)
 
 
+def has_density_changed(before: Array, now: Array) -> Array:
+    """Tell whether the chains' log densities have changed by more than a constant."""
+    rounding = 64 * xp.finfo(now.dtype).eps * xp.abs(now).max()
+    return (now - before).std() > _LEAST_CHANGE + rounding
+
+
 @statistics
 def _refreshed(state: ChainState, new: State, evaluations: Array) -> ChainState:
     old = state.current
@@ -134,8 +140,7 @@ def _refreshed(state: ChainState, new: State, evaluations: Array) -> ChainState:
         status &= ~POOLED_DENSITIES.status.value
     elif new.log_density is not None:
         change = xp.where(same, 0, new.log_density - old.log_density)
-        rounding = 64 * xp.finfo(change.dtype).eps * xp.abs(new.log_density).max()
-        status |= POOLED_DENSITIES(change.std() > _LEAST_CHANGE + rounding)[0]
+        status |= POOLED_DENSITIES(has_density_changed(old.log_density, new.log_density))[0]
         state = dataclasses.replace(state, energy=state.energy and state.energy.shifted(-change))
     # Once the warm-up is over, only an estimate that goes on keeps the earlier count.
     goes_on = (state.step <= state.num_warmup) | (state.stream is not None)

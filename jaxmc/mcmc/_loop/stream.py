@@ -4,13 +4,17 @@ import dataclasses
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.statistics.moments import Moments
+from jaxmc._core.trees import take
 from jaxmc.mcmc._controls.polynomials import Controls
 from jaxmc.mcmc._monitors.mixing import Mixing, Past, count_batches, judge, judge_draws
+
+MOST_RECALLED = 128  # chains
 
 
 @jax.tree_util.register_dataclass
@@ -30,6 +34,9 @@ class Stream:
     batch_chunks: Array
     rows: int = dataclasses.field(metadata={"static": True})  # draws in a chunk
     controls: Controls | None = None
+    # By these two a run that is resumed knows its functions.
+    outputs: Array | None = None  # [batches, outputs, chains], of `f` at the snapshots
+    levels: Array | None = None  # [chains], the last log densities, if the kernel caches none
 
     @staticmethod
     def empty(
@@ -44,7 +51,10 @@ class Stream:
             (moments.sums.w, moments.sums.wd, snapshot),
         )
         batch_chunks = xp.int32(-(-num_chunks // batches))
-        return Stream(moments, weights, sums, snapshots, xp.int32(0), batch_chunks, rows, controls)
+        history = weights, sums, snapshots
+        return Stream(
+            moments, *history, xp.int32(0), batch_chunks, rows, controls, sums[:, :outputs]
+        )
 
     @property
     def num_outputs(self) -> int:
@@ -59,14 +69,20 @@ class Stream:
         moments = self.moments.add(values, log_weights, kept)
         chunks = self.chunks + kept.any()
         slot = (chunks - 1) // self.batch_chunks
-        weights, sums, snapshots = jax.tree.map(
-            lambda history, x: xp.dynamic_update_index_in_dim(history, x, slot, 0),
-            (self.weights, self.sums, self.snapshots),
-            (moments.sums.w, moments.sums.wd, snapshot),
-        )
-        return dataclasses.replace(
-            self, moments=moments, weights=weights, sums=sums, snapshots=snapshots, chunks=chunks
-        )
+        latest = {"weights": moments.sums.w, "sums": moments.sums.wd, "snapshots": snapshot}
+        if self.outputs is not None:
+            last = xp.stop_gradient(values[-1, : self.num_outputs])
+            latest["outputs"] = last.astype(self.outputs.dtype)
+        histories = {
+            name: xp.dynamic_update_index_in_dim(getattr(self, name), x, slot, 0)
+            for name, x in latest.items()
+        }
+        return dataclasses.replace(self, moments=moments, chunks=chunks, **histories)
+
+    def latest_first(self, history: Array) -> Array:
+        """Turn `snapshots` or `outputs` into rows, one for each batch and recalled chain."""
+        latest = history[..., :MOST_RECALLED][(self.used - 1 - np.arange(len(history))) % self.used]
+        return latest.swapaxes(1, 2).reshape(len(latest) * latest.shape[2], latest.shape[1])
 
     def make_room(self, num_chunks: int) -> "Stream":
         """Merge batches until `num_chunks` more chunks fit."""
@@ -78,6 +94,7 @@ class Stream:
             weights=self.weights[ends],
             sums=self.sums[ends],
             snapshots=self.snapshots[ends],
+            outputs=take(self.outputs, ends),
             batch_chunks=factor * self.batch_chunks,
         )
 
