@@ -60,7 +60,7 @@ def encode(tree: PyTree, arrays: Arrays) -> Any:
         if is_ours(value):
             name, fields = to_fields(value)
             return {"class": name, "fields": {key: visit(x) for key, x in fields.items()}}
-        description, leaves, _ = _flatten_foreign(value)
+        description, leaves, _ = flatten_foreign(value)
         return {"foreign": description, "leaves": visit(leaves)}
 
     return visit(tree)
@@ -93,7 +93,7 @@ def decode(
     """Undo `encode`. Types and functions from outside jaxmc are taken from `like`."""
     builders: dict[str, Any] = collections.defaultdict(collections.deque)
     for example in foreign_objects(like):
-        description, _, unflatten = _flatten_foreign(example)
+        description, _, unflatten = flatten_foreign(example)
         builders[description].append(unflatten)
 
     def visit(item: Any) -> Any:
@@ -140,10 +140,10 @@ def foreign_objects(tree: PyTree) -> Iterator[Any]:
             yield from foreign_objects(to_fields(leaf)[1])
         elif not is_data(leaf):
             yield leaf
-            yield from foreign_objects(_flatten_foreign(leaf)[1])
+            yield from foreign_objects(flatten_foreign(leaf)[1])
 
 
-def _flatten_foreign(value: Any) -> tuple[str, list[Any], Callable[[list[Any]], Any]]:
+def flatten_foreign(value: Any) -> tuple[str, list[Any], Callable[[list[Any]], Any]]:
     """Split an object into a description, the leaves to store, and a function that takes such.
 
     The description is the same in every process. It names no class of jaxmc's: their objects count
@@ -152,14 +152,14 @@ def _flatten_foreign(value: Any) -> tuple[str, list[Any], Callable[[list[Any]], 
     leaves, structure = jax.tree.flatten(value, is_leaf=is_ours)
     stored, names = [], []
     for x in leaves:
-        if is_data(x) or is_ours(x):
+        if is_stored(x):
             stored.append(x)
         else:
             names.append(getattr(x, "__name__", type(x).__name__))
 
     def unflatten(replacements: list[Any]) -> Any:
         new = iter(replacements)
-        whole = [next(new) if is_data(x) or is_ours(x) else x for x in leaves]
+        whole = [next(new) if is_stored(x) else x for x in leaves]
         return jax.tree.unflatten(structure, whole)
 
     text = f"{type(value).__name__} {structure} {' '.join(names)}".strip()
@@ -169,6 +169,10 @@ def _flatten_foreign(value: Any) -> tuple[str, list[Any], Callable[[list[Any]], 
 
 def is_ours(value: Any) -> bool:
     return is_own(value) and (isinstance(value, Node | tuple) or dataclasses.is_dataclass(value))
+
+
+def is_stored(leaf: Any) -> bool:
+    return is_data(leaf) or is_ours(leaf)
 
 
 def is_data(leaf: Any) -> bool:

@@ -94,15 +94,19 @@ class Identity:
         """Evaluate the functions, and trace them once. A black box learns its shapes by running."""
         values = {name: evaluations.at_chains(fn, state) for name, fn in self.functions.items()}
         if not self._programs:
-            point = jax.eval_shape(
-                lambda z: state.transform.constrain(take(z, (..., 0)))[0], state.current.position
-            )
+            point = point_shapes(state)
             self._programs = {name: _describe(fn, point) for name, fn in self.functions.items()}
             if _has_users_code(self.kernel):
                 with contextlib.suppress(*_FAILURES):  # a kernel may insist on the real target
                     self._programs["kernel"] = _describe_step(self.kernel, state)
             self._system = describe_system()
         return values
+
+
+def point_shapes(state: ChainState) -> PyTree:
+    """Find the shapes of one position, as the user's functions get it."""
+    position = state.current.position
+    return jax.eval_shape(lambda z: state.transform.constrain(take(z, (..., 0)))[0], position)
 
 
 def _difference(

@@ -1,9 +1,10 @@
-"""Reading format 1. Nothing else in the library knows of it.
+"""Reading format 1. Only this file and `_treedefs.py` know of it.
 
 The migration rewrites the stored data, and uses no code of the samplers. So the numbers in it are
 those of format 2, and do not follow the library.
 """
 
+import contextlib
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -12,10 +13,20 @@ import jax
 import numpy as np
 
 from jaxmc._core.trees import Node, PyTree, partition
-from jaxmc.checkpoint._codec import Arrays, decode, encode, foreign_objects, is_data, is_ours
+from jaxmc.checkpoint import _treedefs as treedefs
+from jaxmc.checkpoint._codec import (
+    Arrays,
+    decode,
+    encode,
+    flatten_foreign,
+    foreign_objects,
+    is_data,
+    is_ours,
+    is_stored,
+)
 from jaxmc.checkpoint._files import Save, digest
 from jaxmc.checkpoint._identity import describe_setting
-from jaxmc.checkpoint._schema import FIELDS, to_fields
+from jaxmc.checkpoint._schema import FIELDS, NAMES, to_fields
 
 # Format 1 had the names of the code. Those of the other classes are the same in format 2.
 _CLASSES = {
@@ -56,6 +67,7 @@ _CLASSES = {
     "mrf.UniformStates": "uniform_states",
 }
 _OLD_CLASSES = {new: old for old, new in _CLASSES.items()}
+_BY_CLASS = {_OLD_CLASSES.get(name, name).rpartition(".")[2]: name for name in FIELDS}
 _FIELDS = {"_blend": "mixture", "heights": "log_densities"}  # others only lose an underscore
 _PRIVATE_IN_SETTINGS = "blocks", "clamped", "observed"
 _FIELD_KERNELS = "BlockGibbs", "SwendsenWang", "ParallelTempering"
@@ -123,15 +135,46 @@ class _Converter:
                     self._complete_state(fields)
                 # A field that a class has gained is None in a run that does without it.
                 return {"class": name, "fields": dict.fromkeys(FIELDS.get(name, ())) | fields}
-            case {"foreign": description, "leaves": leaves} if description in self.examples:
-                # Format 1 flattened jaxmc's objects along with the foreign one that held them.
-                unflatten = partition(self.examples[description], is_data)[1]
-                return encode(unflatten(decode(leaves, self.arrays)), self.arrays)
+            case {"foreign": description, "leaves": {"list": leaves}}:
+                return self._convert_foreign(description, leaves) or item
             case dict():
                 return {key: self.convert(x) for key, x in item.items()}
             case list():
                 return [self.convert(x) for x in item]
         return item
+
+    def _convert_foreign(self, description: str, leaves: list[Any]) -> Any:
+        """Convert a user's object. Format 1 flattened jaxmc's objects along with it."""
+        if description in self.examples:
+            return self._refill(self.examples[description], iter(leaves))
+        for own_description, example in self.examples.items():
+            parts, structure = jax.tree.flatten(example, is_leaf=is_ours)
+            texts = treedefs.fill_in(_cleaned(f"{type(example).__name__} {structure}"), description)
+            functions = {x.rpartition(")")[2] for x in (description, own_description)}
+            if texts and len(functions) == 1:
+                with contextlib.suppress(KeyError, SyntaxError, ValueError):  # of another type
+                    rest = iter(leaves)
+                    pairs = zip(parts, texts, strict=True)
+                    new = [self._read(x, text, rest) for x, text in pairs if is_stored(x)]
+                    return {"foreign": flatten_foreign(example)[0], "leaves": {"list": new}}
+        return None
+
+    def _read(self, example: Any, text: str, leaves: Iterator[Any]) -> Any:
+        """Convert a leaf, or an object of jaxmc's that may have had other fields than `example`."""
+        if text == _old_structure(example):
+            return self._refill(example, leaves)
+        known = sorted(foreign_objects(example), key=lambda x: -len(_old_structure(x)))
+        for number, x in enumerate(known):
+            text = text.replace(_old_structure(x), str(number))
+        names = _BY_CLASS | {type(example).__name__: NAMES[type(example)]}
+        return self.convert(
+            treedefs.read(text, leaves, names, lambda i: self._refill(known[i], leaves))
+        )
+
+    def _refill(self, example: Any, leaves: Iterator[Any]) -> Any:
+        """Encode an object with the structure of `example`, and the next of the `leaves`."""
+        old, unflatten = partition(example, is_data)
+        return encode(unflatten([decode(next(leaves), self.arrays) for _ in old]), self.arrays)
 
     def _complete_state(self, state: dict[str, Any]) -> None:
         """Add the records that a state did not keep. Under `vmap`, `step` has a shape."""
@@ -216,5 +259,12 @@ def _old_digest(setting: PyTree) -> str:
 def _old_description(value: Any) -> str:
     leaves, structure = jax.tree.flatten(value)
     others = [getattr(x, "__name__", type(x).__name__) for x in leaves if not is_data(x)]
-    text = f"{type(value).__name__} {structure} {' '.join(others)}".strip()
+    return _cleaned(f"{type(value).__name__} {structure} {' '.join(others)}".strip())
+
+
+def _old_structure(value: Any) -> str:
+    return _cleaned(str(jax.tree.structure(value))).removeprefix("PyTreeDef(")[:-1]
+
+
+def _cleaned(text: str) -> str:
     return re.sub(r" at 0x[0-9a-fA-F]+|[\w.]+\.<locals>\.", "", text)

@@ -13,9 +13,11 @@ from jaxmc._core.trees import PyTree
 from jaxmc.checkpoint import _files as files
 from jaxmc.checkpoint._codec import Arrays, decode, encode, encode_checked
 from jaxmc.checkpoint._errors import CheckpointError, another_model
-from jaxmc.checkpoint._identity import Identity
+from jaxmc.checkpoint._identity import Identity, point_shapes
 from jaxmc.checkpoint._migration import upgrade
 from jaxmc.checkpoint._writer import on_first_process, reserved
+from jaxmc.mcmc._chains import Chains
+from jaxmc.mcmc._estimate import ChainEstimate
 from jaxmc.mcmc._initialize.init_argument import as_arrays
 from jaxmc.mcmc._state import ChainState
 
@@ -107,16 +109,26 @@ def _state(value: PyTree, log_density: Any) -> ChainState:
     return state
 
 
+def _comparable(value: Any) -> PyTree:
+    """Reduce a result of chains to what every run and release agrees on."""
+    if isinstance(value, ChainState):
+        return value.current.position
+    if isinstance(value, Chains):
+        return value.draws, value.state.current.position
+    if isinstance(value, ChainEstimate):
+        return value.value, value.state.current.position
+    return value
+
+
 def _check_like(path: Path, value: PyTree, like: PyTree) -> None:
     state = getattr(value, "state", value)
     if isinstance(state, ChainState) and type(like) is not type(value):
-        value = jax.eval_shape(
-            lambda z: state.transform.constrain(jax.tree.map(lambda x: x[..., 0], z))[0],
-            state.current.position,
-        )
-        like = as_arrays(like)
+        value, like = point_shapes(state), as_arrays(like)
 
     def layout(tree: PyTree) -> list[Any]:
+        tree = jax.tree.map(
+            _comparable, tree, is_leaf=lambda x: isinstance(x, ChainState | Chains | ChainEstimate)
+        )
         pairs = jax.tree.flatten_with_path(tree)[0]
         return [(jax.tree_util.keystr(key), getattr(leaf, "shape", ())) for key, leaf in pairs]
 

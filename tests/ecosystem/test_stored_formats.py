@@ -5,6 +5,7 @@ import tarfile
 from pathlib import Path
 
 import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,7 @@ from jaxmc import checkpoint, importance, mcmc, mrf
 from jaxmc.checkpoint import _files
 from jaxmc.checkpoint._codec import decode
 from jaxmc.checkpoint._migration import upgrade
-from tests.ecosystem import released, released_0_2, user_types
+from tests.ecosystem import released, released_0_2, user_states, user_types
 from tests.ecosystem.released import gamma
 from tests.ecosystem.test_checkpoint_runs import crash_after
 from tests.helpers import assert_estimates, assert_mean
@@ -65,6 +66,7 @@ MEANS = {
 def archive(tmp_path_factory):
     folder = tmp_path_factory.mktemp("released")
     places = {"format_1": "", "format_1_user_types": "", "format_1_release_0_2": "0.2"}
+    places["format_1_user_states"] = "trainers"
     for name, place in places.items():
         with tarfile.open(Path(__file__).with_name(f"{name}.tar.xz")) as file:
             file.extractall(folder / place, filter="data")
@@ -134,6 +136,33 @@ def test_a_state_gains_the_records_that_it_did_not_keep(archive):
 def test_an_object_inside_the_users_own_opens(archive):
     prior = checkpoint.load(archive / "prior", like=user_types.prior(0.0))
     chex.assert_trees_all_equal(prior, user_types.prior(3.0))
+
+
+@pytest.fixture(scope="module")
+def trainer():
+    """Today's states have other fields than the stored ones."""
+    return eqx.filter_eval_shape(user_states.trainer, 0)
+
+
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_chains_inside_the_users_own_type_open(archive, trainer, release):
+    old = checkpoint.load(archive / "trainers" / release, like=trainer)
+    assert (old.epoch, old.activation) == (7, jax.nn.relu)
+    assert_estimates(old.estimate, 2.0, max_stderr=0.05)
+    assert old.states["blocks"].kernel_name == "Gibbs"
+    chex.assert_shape(old.states["blocks"].current.position.a, (16,))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_chains_inside_the_users_own_type_go_on(archive, trainer, release):
+    old = checkpoint.load(archive / "trainers" / release, like=trainer)
+    new = mcmc.resume(
+        old.estimate.state, user_states.log_density, f=user_states.b_of, num_draws=4000
+    )
+    assert_estimates(new, 2.0, max_stderr=old.estimate.stderr)
+    chains = mcmc.resume(old.states["blocks"], user_states.log_density, kernel=old.kernel)
+    assert_mean(chains.draws.b.mean(1), 2.0, max_stderr=0.1)
 
 
 @pytest.mark.slow
