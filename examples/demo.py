@@ -64,7 +64,10 @@ def eight_schools(key):
             num_chains=256,
         )
 
-    return mean_effect(5.0), jaxmc.gradient(mean_effect)(5.0)
+    scale = jnp.array(
+        5.0
+    )  # unlike a Python number it is no part of the programs, so they serve twice
+    return mean_effect(scale), jaxmc.gradient(mean_effect)(scale)
 
 
 def exact_mean_effect(prior_scale):

@@ -18,7 +18,7 @@ from jaxmc import mcmc
 from jaxmc.mcmc._kernel import BLOCK
 from jaxmc.mcmc._options import check_fresh
 from jaxmc.mcmc._sample import run_chains
-from jaxmc.mcmc._state import EVALUATIONS
+from jaxmc.mcmc._state import EVALUATIONS, Plan
 
 CHAINS = 4096
 BUDGET = 500  # gradients; a method that needs more is credited with this many
@@ -34,8 +34,7 @@ def ours(key, log_density, start, squares):
     """The default sampler, from its search for a start to the end of its warm-up or the budget."""
 
     def advance(source, steps):
-        options = 1, None, False, None, False, np.int32(steps)
-        return run_chains(source, log_density, mcmc.HMC(), *options).state
+        return run_chains(Plan(source, 1, max_steps=np.int32(steps)), log_density, mcmc.HMC()).state
 
     # A resumed run does not shorten its warm-up, so each block is reached from the start.
     fresh = check_fresh(key, start, None, CHAINS, None, 1, None)

@@ -70,7 +70,8 @@ def as_pytree(fn: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def is_float(x: Any) -> bool:
-    return bool(xp.issubdtype(xp.result_type(x), xp.floating))
+    dtype = x.dtype if isinstance(x, np.ndarray) else xp.result_type(x)  # which is slow
+    return bool(xp.issubdtype(dtype, xp.floating))
 
 
 def as_float(x: Any) -> Array:

@@ -27,9 +27,8 @@ from jaxmc.checkpoint._writer import on_first_process, remove_if_empty, reserved
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._kernel import Kernel
 from jaxmc.mcmc._loop.driver import Driver
-from jaxmc.mcmc._loop.map_learning import MapMode
 from jaxmc.mcmc._loop.prepare import prepare
-from jaxmc.mcmc._state import ChainState, Fresh
+from jaxmc.mcmc._state import ChainState, Fresh, Plan
 from jaxmc.mcmc._target import Model
 
 
@@ -55,7 +54,7 @@ class Journal:
         reparameterize: bool,
     ) -> None:
         check_option("reparameterize", reparameterize, (False, True))
-        self.map_mode = MapMode.ON_DEMAND if reparameterize else MapMode.NEVER
+        self.plan = Plan(fresh, 0, reparameterize, mesh)
         files.orbax()
         self.path, self.every = files.as_path(directory), check_count("every", every)
         self.fresh, self.kernel, self.functions, self.mesh = fresh, kernel, functions, mesh
@@ -101,10 +100,7 @@ class Journal:
         files.check_kind(self.path, files.RUN)
         self.last_save = folders.latest(self.path)
         if self.last_save is None:
-            start = _start(
-                self.fresh, self.functions["log_density"], self.kernel, self.mesh, self.map_mode
-            )
-            self.value = to_host(start)
+            self.value = to_host(_start(self.plan, self.functions["log_density"], self.kernel))
             return
         example = like()
         content, arrays = upgrade(files.read(self.path), example, self.arguments)
@@ -197,8 +193,6 @@ def _discard(part: Path) -> None:
 
 
 @driver
-def _start(
-    fresh: Fresh, log_density: Any, kernel: Kernel, mesh: Mesh | None, map_mode: MapMode
-) -> ChainState:
-    state = prepare(fresh, log_density, kernel, mesh, map_mode)
-    return Driver(Model(log_density, state.transform, kernel), state).reset_counts(state)
+def _start(plan: Plan, log_density: Any, kernel: Kernel) -> ChainState:
+    state = prepare(plan, log_density, kernel)
+    return Driver(Model(log_density, state.transform, kernel), state, plan).reset_counts(state)

@@ -19,7 +19,6 @@ from jaxmc.checkpoint._stretches import as_part, join_parts
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._expectation import run_stream
 from jaxmc.mcmc._kernel import Kernel
-from jaxmc.mcmc._loop.map_learning import with_map_if_needed
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
     check_controls,
@@ -28,6 +27,7 @@ from jaxmc.mcmc._options import (
     kernel_or_default,
 )
 from jaxmc.mcmc._sample import run_chains
+from jaxmc.mcmc._state import Plan
 
 _EVERY = 1000
 
@@ -84,10 +84,8 @@ def sample(
     )
 
     def run(source: Any, count: int, steps: int) -> Chains:
-        options = count, store, bool(store_info), mesh, False, np.int32(steps)
-        return with_map_if_needed(
-            lambda x: run_chains(source, log_density, kernel, *options, x), ()
-        )
+        plan = Plan(source, count, True, mesh, max_steps=np.int32(steps))
+        return run_chains(plan, log_density, kernel, store, bool(store_info))
 
     like = jax.eval_shape(lambda: run(fresh, num_draws, 0))  # refuses what will not fit in memory
     with journal.opened(lambda: like, progress):
@@ -145,12 +143,10 @@ def expectation(
     )
 
     def run(source: Any, count: int) -> Estimate:
-        options = f, log_density, kernel, count, None, is_controlled, mesh, False
-        return with_map_if_needed(lambda map_mode: run_stream(source, *options, map_mode), ())
+        return run_stream(Plan(source, count, True, mesh), f, log_density, kernel, is_controlled)
 
     def warm(state: Any, steps: int) -> Chains:
-        options = log_density, kernel, 1, None, False, mesh, False, np.int32(steps)
-        return with_map_if_needed(lambda map_mode: run_chains(state, *options, map_mode), ())
+        return run_chains(Plan(state, 1, True, mesh, False, np.int32(steps)), log_density, kernel)
 
     with journal.opened(lambda: jax.eval_shape(lambda: run(fresh, journal.stretch)), progress):
         journal.warm_up(warm)

@@ -84,6 +84,11 @@ class Real(Constraint):
         return x
 
 
+@seamless
+def _exp_above(z: Array, least: Array) -> Array:
+    return jnp.maximum(jnp.exp(z), least)
+
+
 class HalfLine(Constraint):
     """Numbers on one side of a bound, which is 0 for `positive`."""
 
@@ -95,7 +100,7 @@ class HalfLine(Constraint):
 
     def constrain(self, z: Array) -> tuple[Array, Array]:
         z = as_float(z)
-        distance = jnp.maximum(jnp.exp(z), _margin(self.bound, z))
+        distance = _exp_above(z, _margin(self.bound, z))
         log_jacobian = jnp.where(distance == jnp.inf, -jnp.inf, z).sum()  # no float is out there
         return jnp.asarray(self.bound + self.direction * distance, z.dtype), log_jacobian
 

@@ -114,7 +114,7 @@ class Transform(Node):
 
         def is_cut() -> Array:
             typical = pick_typical(position, log_weights, min(_TYPICAL, len(log_weights)))
-            points = jax.vmap(lambda z: self.constrain(z)[0], -1, -1)(typical)
+            points = jax.vmap(self.point, -1, -1)(typical)
             return has_mass_beyond(log_density, circles, points)
 
         return ANGLE_CUT_OFF(detached(is_cut))
@@ -133,6 +133,10 @@ class Transform(Node):
                 total += log_jacobian
             new |= split(x)
         return _replaced(position, new), total
+
+    def point(self, position: PyTree) -> PyTree:
+        """Return the user's position alone."""
+        return self.constrain(position)[0]
 
     def unconstrain(self, position: PyTree, wraps: bool = True) -> PyTree:
         """Return the kernel's position. A free leaf that breaks its constraint becomes NaN.

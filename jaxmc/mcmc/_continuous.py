@@ -43,6 +43,12 @@ def flatten(position: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     return xp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]), unflatten
 
 
+def gradient_of(target: Callable[[PyTree], Array], position: PyTree) -> Array:
+    """Differentiate each chain's log density in the floats of its `position`: [dim, chains]."""
+    x, unflatten = flatten(position)
+    return jax.grad(lambda x: target(unflatten(x)).sum())(x)
+
+
 def unflatten_like(like: PyTree, x: Array) -> PyTree:
     """Undo `flatten` on `x` [..., dim, chains], for floats with the shapes `like` in one chain."""
     leaves, structure = jax.tree.flatten(like)

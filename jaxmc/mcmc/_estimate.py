@@ -33,10 +33,11 @@ from jaxmc._core.runtime.compile import (
 from jaxmc._core.statistics.moments import CONSTANT_OUTPUT, has_no_hits
 from jaxmc._core.statistics.tails.aim import margins_of
 from jaxmc._core.statistics.tails.probe import Reach, probe
+from jaxmc._core.statistics.tails.ridge import RIDGE_COST
 from jaxmc._core.statistics.tails.unseen import Tails, count_probes, judged, widen_for_chains
 from jaxmc._core.trees import PyTree, as_pytree, is_float, ravel, shapes_of, take, zeros_like
-from jaxmc.mcmc._controls.choice import blend, choose
-from jaxmc.mcmc._controls.corrector import empty_controls, explained, fit_controls
+from jaxmc.mcmc._controls.choice import Choice, blend, choose
+from jaxmc.mcmc._controls.corrector import Fit, empty_controls, explained, fit_controls
 from jaxmc.mcmc._controls.polynomials import Controls
 from jaxmc.mcmc._kernel import count_chains
 from jaxmc.mcmc._loop.stream import Stream
@@ -44,7 +45,7 @@ from jaxmc.mcmc._monitors.mixing import Mixing, coordinates, count_batches, watc
 from jaxmc.mcmc._observable import Observable, values_at
 from jaxmc.mcmc._options import NUM_DRAWS
 from jaxmc.mcmc._reweighting import Reweighting
-from jaxmc.mcmc._state import EVALUATIONS, ChainState
+from jaxmc.mcmc._state import ChainState
 from jaxmc.mcmc._tails import recent_draws
 from jaxmc.mcmc._verdict.faults import faults
 from jaxmc.mcmc._warmup.window import centered, cross
@@ -90,10 +91,8 @@ class Reader(NamedTuple):
         constraints: Any,
         log_weights: Array | float = 0.0,
     ) -> "Reader":
-        observable, position = (
-            Observable(in_parts(f), log_density, state.transform),
-            state.current.position,
-        )
+        observable = Observable(in_parts(f), log_density, state.transform)
+        position = state.current.position
         facts = _describe(observable, take(position, (..., 0)))
         reweighting = None if is_value_only() else Reweighting(observable, position, constraints)
         return Reader(observable, *facts, log_weights, reweighting)
@@ -121,13 +120,14 @@ class Reader(NamedTuple):
     def empty_surveys(self) -> Surveys:
         return self.reweighting.empty_surveys() if self.reweighting else []
 
-    def fit_controls(
-        self, state: ChainState, like: Controls, spent: Array, total: int
-    ) -> tuple[Controls, Array]:
-        """Fit controls for a mean of `total` draws. Also return `spent` with their checks."""
+    def fit_controls(self, state: ChainState, like: Controls, spent: Array, total: int) -> Fit:
+        """Fit controls for a mean of `total` draws, and add the cost of their checks to `spent`."""
         fit = detached(lambda: fit_controls(self.observable, state, like, spent, total))
-        if not (self.reweighting and self.reweighting.follows(like)):
-            return fit.controls, fit.spent
+        return fit._replace(controls=self.with_derivatives(state, fit))
+
+    def with_derivatives(self, state: ChainState, fit: Fit) -> Controls:
+        if not (self.reweighting and self.reweighting.follows(fit.controls)):
+            return fit.controls
         outputs = self.reweighting.outputs
 
         def leftover() -> Array:
@@ -136,7 +136,7 @@ class Reader(NamedTuple):
             return cross(centered(values, fit.weights), fit.fitter)
 
         # Slopes that follow the parameters are the controls of the derivatives.
-        return fit.controls._replace(slopes=fit.controls.slopes + lazy_score(leftover)), fit.spent
+        return fit.controls._replace(slopes=fit.controls.slopes + lazy_score(leftover))
 
     def _explained(
         self, state: ChainState, controls: Controls, positions: PyTree, gradients: Array
@@ -182,16 +182,28 @@ class Reader(NamedTuple):
             margins.append(margins_of(observable.own_density, Kind.LOG_DENSITY))
         draws = count_chains(state.midway) * (_BRIEF_DRAWS if is_brief else NUM_DRAWS)
         density, reach = as_pytree(observable.density), Reach.of(draws, self.is_safe)
-        along = partial(at_points, density), *recent_draws(fixed.current.position, stream)
-        at_one = None if is_brief else density
-        tails = probe(outputs, stream.sums.shape[1], *along, margins, reach, at_one=at_one)
-        spent = add_counts(
-            state.counts[EVALUATIONS], count_probes(tails) * (1 + bool(stream.controls))
+        origins, shape = recent_draws(fixed.current.position, stream)
+        has_ridge = self.is_safe and not is_brief and shape.shape[1] > 1
+        along, at_one = (
+            (partial(at_points, density), origins, shape),
+            density if has_ridge else None,
         )
-        return dataclasses.replace(state, counts=state.counts | {EVALUATIONS: spent}), tails
+        tails = probe(outputs, stream.sums.shape[1], *along, margins, reach, at_one=at_one)
+        cost = count_probes(tails) * (1 + bool(stream.controls)) + RIDGE_COST * has_ridge
+        return state.having_spent(add_counts(state.spent, cost)), tails
+
+    def means(self, stream: Stream, choice: Choice | None) -> tuple[Array, Array]:
+        """Return the value and its replicates, with the controls where they were chosen."""
+        mean, replicates = stream.moments.mean, stream.replicates
+        if not (choice and stream.controls):
+            return mean, replicates
+        follows = self.reweighting is not None and self.reweighting.is_controlled(stream.controls)
+        return blend(choice, mean, follows), blend(choice, replicates, follows)
 
     @statistics
-    def conclude(self, state: ChainState, stream: Stream, tails: Tails | None) -> ChainEstimate:
+    def conclude(
+        self, state: ChainState, stream: Stream, tails: Tails | None
+    ) -> tuple[ChainEstimate, Choice | None]:
         fixed, midway, observable = xp.stop_gradient(stream), state.midway, self.observable
         before = detached(lambda: at_points(as_pytree(observable.values), midway))
         errors, every = fixed.judge(before, state.past, state.counted // state.thin)
@@ -209,17 +221,16 @@ class Reader(NamedTuple):
 
         errors, *unseen = widen_for_chains(errors, tails, fixed.moments, every.ess)
         has_tail, has_mode = take(unseen, own)
-        value, replicates, stderr = stream.moments.mean, stream.replicates, errors
+        choice = None
         if fixed.controls:
             is_sound = (status | missed == 0) & ~xp.any(state.counts.get(LEFT, 0))
             is_sound &= ~xp.any(has_tail | has_mode)
             edge = tails.edge if tails else 0.0
             choice = choose(fixed.controls, fixed.moments, every, errors, edge, is_sound)
-            follows = self.reweighting is not None and self.reweighting.is_controlled(
-                fixed.controls
-            )
-            value, replicates = (blend(choice, x, follows) for x in (value, replicates))
-            stderr = choice.stderr
+        (value, replicates), stderr = (
+            self.means(stream, choice),
+            choice.stderr if choice else errors,
+        )
         gains = xp.where(stderr > 0, errors[own] / stderr, 1) ** 2
         ess = xp.where(is_constant, moments.sums.w.sum(), (gains * mixing.ess).min())
         figures = {"rhat": xp.nanmax(mixing.rhat), "gain": xp.exp(xp.log(gains).mean())}
@@ -229,12 +240,14 @@ class Reader(NamedTuple):
             stderr,
             replicates,
             ess=xp.where(status & Status.STUCK_CHAINS.value, xp.nan, ess),
-            num_evaluations=state.counts[EVALUATIONS],
+            num_evaluations=state.spent,
             status=status,
             details=details | checks | cause | figures,
         )
         estimate = judged(estimate, missed, has_tail, has_mode)
-        return ChainEstimate(**vars(estimate), state=dataclasses.replace(state, stream=fixed))
+        return ChainEstimate(
+            **vars(estimate), state=dataclasses.replace(state, stream=fixed)
+        ), choice
 
 
 @analysis

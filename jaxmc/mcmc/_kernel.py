@@ -124,6 +124,8 @@ class Kernel(Node):
     _num_warmup: ClassVar[int] = NUM_WARMUP  # by default
     # Whether it only ever sees the floats as one vector, and its `init` is written with `xp`.
     _is_flat: ClassVar[bool] = False
+    # Whether it follows the gradient, which its state holds, along trajectories that may diverge.
+    _has_trajectories: ClassVar[bool] = False
 
     def free_leaves(self, position: PyTree) -> PyTree:
         """For each leaf of one chain's start: whether the kernel moves it over all real numbers.

@@ -3,6 +3,7 @@
 Each call, and each split of a key, is ten rounds of Philox to compile and to run.
 """
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -21,6 +22,12 @@ def numbered_key(words: Array, index: Array | int) -> Array:
     Philox is built so that neighbouring keys give independent streams (Salmon et al. 2011).
     """
     return keys.key_of(words + xp.asarray(index).astype(np.uint32))
+
+
+def stored_split(key: Array, count: int) -> Array:
+    """Split `key`, and store the new ones. A CPU would derive them again wherever they are used."""
+    words = materialize(jax.random.key_data(jax.random.split(key, count)))
+    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
 
 
 def step_noise(key: Array, like: Array, num_uniforms: int) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.runtime.compile import phase
 from jaxmc._core.trees import PyTree, ravel, shapes_of, take
 from jaxmc.constraints._transform import Transform
-from jaxmc.mcmc._continuous import flatten
+from jaxmc.mcmc._continuous import gradient_of
 from jaxmc.mcmc._kernel import count_chains, over_chains
 from jaxmc.mcmc._target import density_at
 
@@ -24,7 +24,7 @@ class Observable(NamedTuple):
     transform: Transform
 
     def point(self, z: PyTree) -> PyTree:
-        return self.transform.constrain(z)[0]
+        return self.transform.point(z)
 
     def values(self, z: PyTree) -> Array:
         return ravel(self.f(self.point(z)))
@@ -36,12 +36,12 @@ class Observable(NamedTuple):
     def density(self, z: PyTree) -> Array:
         return density_at(self.log_density, self.transform, z)
 
-    def gradient(self, z: PyTree) -> Array:
-        x, unflatten = flatten(take(z, (..., None)))
-        return jax.grad(lambda x: self.density(take(unflatten(x), (..., 0))))(x)[:, 0]
+    def gradients(self, position: PyTree) -> Array:
+        """Compute the density's gradient [dim, chains], for all chains at once."""
+        return gradient_of(over_chains(self.density), position)
 
     def values_and_gradient(self, z: PyTree) -> tuple[Array, Array]:
-        return self.values(z), self.gradient(z)
+        return self.values(z), self.gradients(take(z, (..., None)))[:, 0]
 
 
 @phase
@@ -57,4 +57,4 @@ def values_at(observable: Observable, positions: PyTree) -> Array:
 @phase
 def gradients_at(observable: Observable, positions: PyTree) -> Array:
     """Compute the density's gradients [rows, dim, chains] at `positions` [rows, ..., chains]."""
-    return jax.vmap(over_chains(observable.gradient))(positions)
+    return jax.vmap(observable.gradients)(positions)

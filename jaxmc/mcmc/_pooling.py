@@ -15,7 +15,7 @@ from jaxmc.mcmc._kernel import count_chains
 from jaxmc.mcmc._loop.prepare import POOLED_DENSITIES, has_density_changed
 from jaxmc.mcmc._loop.stream import Stream
 from jaxmc.mcmc._observable import Observable
-from jaxmc.mcmc._state import EVALUATIONS, ChainState
+from jaxmc.mcmc._state import ChainState
 from jaxmc.mcmc._tails import recent_draws
 from jaxmc.mcmc._target import Model
 
@@ -38,8 +38,7 @@ def last_levels(model: Model, state: ChainState) -> tuple[ChainState, Array | No
     if state.current.log_density is not None:
         return state, None
     position = state.current.position
-    spent = add_counts(state.counts[EVALUATIONS], count_chains(position))
-    state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: spent})
+    state = state.having_spent(add_counts(state.spent, count_chains(position)))
     return state, model.levels(position)
 
 

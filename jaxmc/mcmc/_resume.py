@@ -16,10 +16,9 @@ from jaxmc._core.runtime.progress import interruptible
 from jaxmc._core.trees import PyTree, is_traced
 from jaxmc.mcmc._expectation import run_stream
 from jaxmc.mcmc._kernel import Kernel, check_kernel, count_chains
-from jaxmc.mcmc._loop.map_learning import MapMode, with_map_if_needed
 from jaxmc.mcmc._options import NUM_DRAWS, check_controls
 from jaxmc.mcmc._sample import run_chains
-from jaxmc.mcmc._state import ChainState
+from jaxmc.mcmc._state import ChainState, Plan
 
 
 def resume(
@@ -74,18 +73,13 @@ def resume(
         state = dataclasses.replace(state, stream=None)
     if f is not None:
         check_callable("f", f)
-
-    def run(map_mode: MapMode) -> Any:
-        if f is None:
-            options = num_draws, store, store_info, mesh, progress, None, map_mode
-            return run_chains(state, log_density, kernel, *options)
-        rest = num_draws, None, is_controlled, mesh, progress, map_mode
-        return run_stream(state, f, log_density, kernel, *rest)
-
     # A traced state must keep its structure, so it cannot gain a map.
     is_warming = not is_traced(state) and taken < np.max(jax.device_get(state.num_warmup))
+    plan = Plan(state, num_draws, bool(is_warming), mesh, progress)
     with interruptible(progress):
-        return report(with_map_if_needed(run, (), bool(is_warming)))
+        if f is None:
+            return report(run_chains(plan, log_density, kernel, store, store_info))
+        return report(run_stream(plan, f, log_density, kernel, is_controlled))
 
 
 def _same_kernel(state: ChainState, kernel: Kernel | None) -> Kernel:

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +13,7 @@ from jaxmc._core.gradients.order import derivative_only, is_differentiated, lazy
 from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.jaxpr.staging import has_derivative, stage
 from jaxmc._core.trees import PyTree, ravel, take
-from jaxmc.mcmc._continuous import flatten
+from jaxmc.mcmc._continuous import flatten, gradient_of
 from jaxmc.mcmc._controls.polynomials import Controls
 from jaxmc.mcmc._kernel import over_chains
 from jaxmc.mcmc._observable import Observable
@@ -32,7 +31,7 @@ class Reweighting:
         if constraints is not None:
             transform = transform.with_bounds(constraints, observable.point(one))
         self.first = take(position, (..., slice(1)))
-        self.f = followed = Followed("f", lambda x: f(transform.constrain(x)[0]), one)
+        self.f = followed = Followed("f", lambda x: f(transform.point(x)), one)
         self.target, self.density = guarded_density(log_density, transform, one, self.f.is_in_cells)
         self.outputs = jax.jit(over_chains(lambda x: ravel(followed(x))))
         # Less one reference value, a large term in the parameters alone cancels early.
@@ -72,25 +71,18 @@ class Reweighting:
 
     def moving(self, positions: PyTree, gradients: Array) -> Array:
         """Give the density's `gradients` at `positions` their derivatives in its parameters."""
+
+        def slopes(target: Any, positions: PyTree) -> Array:
+            return score(jax.vmap(functools.partial(gradient_of, target))(positions))
+
         target = stage(self.target, take(positions, 0)).fn
-        return gradients + derivative_only(
-            lambda *x: score(_gradients(*x)), (target, positions), gradients, 1, target
-        )
+        return gradients + derivative_only(slopes, (target, positions), gradients, 1, target)
 
     @functools.cached_property
     def _has_second_derivative(self) -> bool:
         point, unflatten = flatten(self.first)
-        slope = jax.grad(lambda x: self.target(unflatten(x)).sum())
-        curvature = jax.grad(lambda x: slope(x).sum())
+        curvature = jax.grad(lambda x: gradient_of(self.target, unflatten(x)).sum())
         return self.density.found.is_safe and has_derivative(curvature, point)
-
-
-def _gradients(target: Callable[[PyTree], Array], positions: PyTree) -> Array:
-    def gradient(position: PyTree) -> Array:
-        x, unflatten = flatten(position)
-        return jax.grad(lambda x: target(unflatten(x)).sum())(x)
-
-    return jax.vmap(gradient)(positions)
 
 
 def _join_rows(x: Array) -> Array:

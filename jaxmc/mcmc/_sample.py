@@ -1,7 +1,6 @@
 """Draws from Markov chains."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
-from jax.typing import ArrayLike
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.checks import check_callable, output_shape
-from jaxmc._core.gradients.rules import held_constant
+from jaxmc._core.checks import check_callable, check_option, output_shape
+from jaxmc._core.gradients.rules import held_constant, warn_on_gradient
 from jaxmc._core.results.status import (
     Check,
     Status,
@@ -26,12 +24,7 @@ from jaxmc._core.results.status import (
     run_checks,
 )
 from jaxmc._core.runtime.chunks import chunk_size
-from jaxmc._core.runtime.compile import (
-    driver,
-    phase,
-    result_shapes,
-    statistics,
-)
+from jaxmc._core.runtime.compile import at_values, driver, phase, result_shapes, statistics
 from jaxmc._core.runtime.control import only_if
 from jaxmc._core.runtime.memory import available, check_memory, size_in_bytes
 from jaxmc._core.runtime.progress import interruptible
@@ -39,11 +32,10 @@ from jaxmc._core.trees import PyTree, is_traced, shapes_of, take, to_last_axis
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._kernel import BLOCK, Info, Kernel, over_chains
-from jaxmc.mcmc._loop.driver import Driver, Plan, whole_blocks
-from jaxmc.mcmc._loop.map_learning import MapMode, with_map_if_needed
+from jaxmc.mcmc._loop.driver import Driver, whole_blocks
 from jaxmc.mcmc._loop.prepare import prepare
 from jaxmc.mcmc._loop.storage import rows_at_a_time, stack_draws
-from jaxmc.mcmc._loop.tallies import kept_info
+from jaxmc.mcmc._loop.tallies import kept_info, merge
 from jaxmc.mcmc._monitors.mixing import Mixing, Past, coordinates, judge_draws
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
@@ -52,7 +44,7 @@ from jaxmc.mcmc._options import (
     check_length,
     kernel_or_default,
 )
-from jaxmc.mcmc._state import EVALUATIONS, ChainState, Fresh
+from jaxmc.mcmc._state import ChainState, Fresh, Plan
 from jaxmc.mcmc._target import Model, constrained_rows
 from jaxmc.mcmc._verdict.audit import audit
 from jaxmc.mcmc._verdict.faults import faults
@@ -140,56 +132,51 @@ def sample(
     check_callable("log_density", log_density)
     if store is not None:
         check_callable("store", store)
-    options = log_density, kernel, num_draws, store, store_info, mesh, progress
+    check_option("reparameterize", reparameterize, (False, True))
+
+    def run(source: Fresh | ChainState) -> Chains:
+        plan = Plan(source, num_draws, reparameterize and source is fresh, mesh, progress)
+        arguments = plan, log_density, kernel, store, store_info
+        if found := at_values(run_chains, *arguments):
+            return warn_on_gradient("mcmc.sample", *found)
+        return run_chains(*arguments)
+
     with interruptible(progress):
-        chains = with_map_if_needed(
-            lambda x: run_chains(fresh, *options, None, x), (key, init), reparameterize
-        )
-        if goal is not None:
-            chains = _sample_until(goal, chains, lambda state: run_chains(state, *options), mesh)
-        return report(chains)
+        return report(run(fresh) if goal is None else _sample_until(goal, run(fresh), run, mesh))
 
 
 @driver
 def run_chains(
-    source: Fresh | ChainState,
+    plan: Plan,
     log_density: Callable[[PyTree], Array],
     kernel: Kernel,
-    num_draws: int,
-    store: Callable[[PyTree], PyTree] | None,
-    store_info: bool,
-    mesh: Mesh | None,
-    progress: bool,
-    max_steps: ArrayLike | None = None,
-    map_mode: MapMode = MapMode.NEVER,
+    store: Store = None,
+    store_info: bool = False,
 ) -> Chains:
-    """Run `sample` without its checks. With `max_steps`, it may stop within the warm-up."""
+    """Run `sample` without its checks."""
 
     def run() -> Chains:
-        state = prepare(source, log_density, kernel, mesh, map_mode)
+        state = prepare(plan, log_density, kernel)
         model = Model(log_density, state.transform, kernel)
-        chains = Driver(model, state, Plan(source, num_draws, map_mode, mesh, progress, max_steps))
-        state, draws, info = _stored_draws(
-            chains, chains.reset_counts(state), num_draws, store, store_info
-        )
+        chains = Driver(model, state, plan)
+        state, draws, info = _stored_draws(chains, chains.reset_counts(state), store, store_info)
         # Only an estimate reports evaluations, and it can take over those of a warm-up alone.
-        spent = state.counts[EVALUATIONS] * (state.step <= state.num_warmup)
-        state = dataclasses.replace(state, counts=state.counts | {EVALUATIONS: spent})
+        state = state.having_spent(state.spent * (state.step <= state.num_warmup))
         state, status, details, _ = audit(model, state)
         if store is not None:
             found, entry = _STORED_NAN(statistics(_has_nan)(draws))
             status, details = status | found, details | entry
-        midway = phase(_kept_one, is_brief=True)(state.transform, store, state.midway)
+        midway = _kept_one(state.transform, store, state.midway)
         return _conclude(state, draws, info, midway, status, details)
 
     return held_constant("mcmc.sample", run)
 
 
 def _stored_draws(
-    chains: Driver, state: ChainState, num_draws: int, store: Store, store_info: bool
+    chains: Driver, state: ChainState, store: Store, store_info: bool
 ) -> tuple[ChainState, PyTree, Info]:
     """Warm up, and gather the draws and their info as [chain, draw, ...]."""
-    keep, mesh = "info" if store_info else None, chains.loop.mesh
+    keep, num_draws, mesh = "info" if store_info else None, chains.plan.num_draws, chains.plan.mesh
     size = sum(x.size for x in jax.tree.leaves(state.current.position))
     room = whole_blocks(1, state.thin) * min(-(-chunk_size(size) // BLOCK), 4)
     room = min(rows_at_a_time(room, size, num_draws), num_draws)
@@ -198,16 +185,11 @@ def _stored_draws(
     check_memory(_STORING, 2 * num_draws * size_in_bytes(shapes), _STORE_LESS, mesh)
 
     def draw(state: ChainState, count: Array) -> tuple[ChainState, PyTree]:
-        state, positions, info = chains.draw(state, count, room, keep)
-        return state, (_kept(state.transform, store, positions), info)
+        state, points, info = chains.draw(state, count, room, keep, constrains=True)
+        return state, (points if store is None else _stored(store, points), info)
 
     state, (draws, info) = stack_draws(draw, state, shapes, num_draws, room, mesh)
     return state, draws, info
-
-
-def _kept(transform: Transform, store: Store, positions: PyTree) -> PyTree:
-    whole = constrained_rows(transform, positions)
-    return whole if store is None else _stored(store, whole)
 
 
 @phase
@@ -218,7 +200,8 @@ def _stored(store: Callable[[PyTree], PyTree], positions: PyTree) -> PyTree:
 
 
 def _kept_one(transform: Transform, store: Store, position: PyTree) -> PyTree:
-    return take(_kept(transform, store, take(position, None)), 0)
+    points = constrained_rows(transform, take(position, None))
+    return take(points if store is None else _stored(store, points), 0)
 
 
 def _has_nan(draws: PyTree) -> Array:
@@ -272,17 +255,7 @@ def join(parts: list[Chains]) -> Chains:
     draws, info = jax.tree.map(
         lambda *xs: jnp.concatenate(xs, axis=1), *((part.draws, part.info) for part in parts)
     )
-    counts: Any = {
-        name: sum(x.state.counts.get(name, 0) for x in parts) for name in last.state.counts
-    }
-    counted: Any = sum(part.state.counted for part in parts)
-
-    def merged(name: str) -> Any:
-        tallies = [tally for part in parts if (tally := getattr(part.state, name))]
-        return getattr(last.state, name) and functools.reduce(type(tallies[0]).merge, tallies)
-
-    tallies = {"counts": counts, "counted": counted} | {x: merged(x) for x in ("stalls", "energy")}
-    state = dataclasses.replace(last.state, **tallies)
+    state = merge([part.state for part in parts])
     probed = Status.LOW_PRECISION | Status.LOW_BFMI | Status.NARROW_REFERENCE | _STORED_NAN.status
     return _rejudge(state, draws, info, last.status & probed.value, last.details)
 

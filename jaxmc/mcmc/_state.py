@@ -1,10 +1,12 @@
 """What a run carries from call to call."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from jaxmc._core.trees import PyTree
 from jaxmc.constraints._transform import Transform
@@ -47,6 +49,13 @@ class ChainState:
     cut_off: Array | None  # how many of many chains a valley parts from the rest
 
     @property
+    def spent(self) -> Array:
+        return self.counts[EVALUATIONS]
+
+    def having_spent(self, evaluations: Array) -> "ChainState":
+        return dataclasses.replace(self, counts=self.counts | {EVALUATIONS: evaluations})
+
+    @property
     def past(self) -> Past:
         return Past(self.num_warmup, self.lag is not None and self.lag.has_moved, self.counted)
 
@@ -71,3 +80,14 @@ class Fresh:
 jax.tree_util.register_dataclass(
     Fresh, ["key", "init", "constraints"], ["num_chains", "num_warmup", "thin", "centres"]
 )
+
+
+class Plan(NamedTuple):
+    """What one call is to do."""
+
+    source: Fresh | ChainState
+    num_draws: int
+    reparameterize: bool = False  # whether the state may gain a map
+    mesh: Mesh | None = None
+    progress: bool = False
+    max_steps: ArrayLike | None = None  # may stop it sooner, even within the warm-up

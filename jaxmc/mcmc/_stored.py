@@ -13,12 +13,7 @@ from jaxmc._core.gradients.rules import detached
 from jaxmc._core.results.estimate import Estimate
 from jaxmc._core.results.status import Status, flag, is_invalid
 from jaxmc._core.runtime import control
-from jaxmc._core.runtime.compile import (
-    at_points,
-    driver,
-    phase,
-    statistics,
-)
+from jaxmc._core.runtime.compile import at_points, driver, phase, statistics
 from jaxmc._core.trees import PyTree, as_pytree, ravel, take, to_last_axis
 from jaxmc.constraints._sets import Circle
 from jaxmc.constraints._transform import Transform
@@ -26,7 +21,7 @@ from jaxmc.mcmc._estimate import MOST_ON_HOST, Draws, Reader
 from jaxmc.mcmc._kernel import count_chains, over_chains
 from jaxmc.mcmc._loop.stream import Stream
 from jaxmc.mcmc._observable import gradients_at
-from jaxmc.mcmc._state import EVALUATIONS, ChainState
+from jaxmc.mcmc._state import ChainState
 
 Function = Callable[[PyTree], PyTree]
 
@@ -50,7 +45,7 @@ def stored_expectation(
     kept = rows < count
     if like := stream.controls:
         start = min((rows.size + 1) * chains, MAX_COUNT)
-        controls, spent = reader.fit_controls(state, like, xp.int32(start), count * chains)
+        controls, spent, *_ = reader.fit_controls(state, like, xp.int32(start), count * chains)
         stream = dataclasses.replace(stream, controls=controls)
         fitted = state.tuning.window.steps if len(state.tuning.window.steps) > 1 else state.step - 1
         kept &= ~xp.isin(state.step - 1 - (count - 1 - rows) * state.thin, fitted)
@@ -66,9 +61,10 @@ def stored_expectation(
         )
         is_other |= _differ(given - given[0], own - own[0], xp.abs(own).max())
     status |= flag(Status.WRONG_TARGET, is_other & ~is_invalid(status))
-    counts = state.counts | {EVALUATIONS: spent}
-    state, tails = reader.probe(dataclasses.replace(state, counts=counts, status=status), stream)
-    found = judge_terms(reader.conclude(state, stream, tails), surveys)
+    state, tails = reader.probe(
+        dataclasses.replace(state.having_spent(spent), status=status), stream
+    )
+    found = judge_terms(reader.conclude(state, stream, tails)[0], surveys)
     return Estimate(**{name: x for name, x in vars(found).items() if name != "state"})
 
 

@@ -12,7 +12,7 @@ from jaxmc._core.arrays import on_host
 from jaxmc._core.gradients.boundary.function import Followed
 from jaxmc._core.gradients.boundary.terms import Kind
 from jaxmc._core.jaxpr.counting import counted, evaluated
-from jaxmc._core.runtime.compile import phase, result_shapes, watch
+from jaxmc._core.runtime.compile import phase, result_shapes, traced_once, watch
 from jaxmc._core.trees import PyTree, as_float, is_own, ravel, zeros_like
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._kernel import Kernel, State, Target, kernels_in, over_chains
@@ -20,9 +20,12 @@ from jaxmc.mcmc._kernel import Kernel, State, Target, kernels_in, over_chains
 
 def make_target(log_density: Callable[[PyTree], Array], transform: Transform) -> Target:
     """The density of the position that kernels move, for all chains."""
-    one_chain = functools.partial(density_at, log_density, transform)
-    all_chains = jax.jit(lambda position: evaluated(over_chains(one_chain)(position)))
-    return Target(all_chains, over_chains(lambda z: transform.constrain(z)[0]))
+    all_chains = jax.jit(lambda position: _densities(log_density, transform, position))
+    return Target(all_chains, over_chains(transform.point))
+
+
+def _densities(log_density: Callable[[PyTree], Array], transform: Transform, z: PyTree) -> Array:
+    return evaluated(over_chains(functools.partial(density_at, log_density, transform))(z))
 
 
 class Model(NamedTuple):
@@ -34,7 +37,8 @@ class Model(NamedTuple):
 
     @property
     def target(self) -> Target:
-        return make_target(self.log_density, self.transform)
+        all_chains = functools.partial(traced_once(_densities), self.log_density, self.transform)
+        return Target(all_chains, over_chains(self.transform.point))
 
     @property
     def is_flat(self) -> bool:
@@ -87,7 +91,7 @@ def constrained_rows(transform: Transform, positions: PyTree) -> PyTree:
 
 @phase
 def _constrained_rows(transform: Transform, positions: PyTree) -> PyTree:
-    return jax.vmap(over_chains(lambda z: transform.constrain(z)[0]))(positions)
+    return jax.vmap(over_chains(transform.point))(positions)
 
 
 def rehearsal_target(is_plain: bool = True) -> Target:
@@ -116,7 +120,7 @@ def guarded_density(
     """
     own = Followed(
         "log_density",
-        lambda z: log_density(transform.constrain(z)[0]),
+        lambda z: log_density(transform.point(z)),
         one,
         Kind.LOG_DENSITY,
         follows=follows,

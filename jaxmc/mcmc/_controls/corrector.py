@@ -14,7 +14,7 @@ from jaxmc._core.gradients.continuity.findings import Jumps
 from jaxmc._core.jaxpr.counting import counted
 from jaxmc._core.jaxpr.custom_rules import has_backward_rule, has_own_derivative
 from jaxmc._core.jaxpr.staging import has_derivative, stage
-from jaxmc._core.runtime.compile import analysis, phase, statistics
+from jaxmc._core.runtime.compile import analysis, phase, statistics, traced_once
 from jaxmc._core.trees import PyTree, is_float, partition, select, take
 from jaxmc.mcmc._continuous import flatten, unflatten_like
 from jaxmc.mcmc._controls import validity
@@ -111,6 +111,7 @@ class _Smoothness(NamedTuple):
 
 
 @analysis
+@traced_once
 def _smoothness(observable: Observable, one: PyTree) -> _Smoothness:
     found, has_own_rules = _read_density(observable, one)
     needs_probes = bool(found.steps or found.trial or has_own_rules)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmc._core.checks import check_distribution, check_same_shapes
 from jaxmc._core.runtime.compile import hoisted
+from jaxmc._core.runtime.control import materialize
 from jaxmc._core.trees import PyTree, cast_like, is_float, ravel, take
 from jaxmc.distributions._interop.protocol import draw, log_prob
 from jaxmc.mcmc._kernel import (
@@ -23,6 +24,7 @@ from jaxmc.mcmc._kernel import (
     count_chains,
     over_chains,
 )
+from jaxmc.mcmc._noise import stored_split
 
 _REDRAWS = 16
 _NEAR, _FAR = 0.02, -1.0  # shares of the way to a new draw
@@ -41,10 +43,10 @@ class Conditional(Kernel):
         self, key: Array, target: Target, state: State, tuning: None, clock: Clock
     ) -> tuple[State, None, Info]:
         draw_key, accept_key = jax.random.split(key)
-        keys = jax.random.split(draw_key, count_chains(state.position))
+        keys = stored_split(draw_key, count_chains(state.position))
         whole = target.constrain(state.position)
         position, old, new = over_chains(self._propose)(keys, whole, state.position)
-        proposed = self.evaluate(target, position)
+        proposed = self.evaluate(target, materialize(position))
         if target.is_plain:
             return proposed, None, {}
         # The conditional is that of the untempered density, so here it is only a proposal.
@@ -54,7 +56,7 @@ class Conditional(Kernel):
 
     def _conditionals(self, target: Target, position: PyTree) -> Conditionals:
         def try_block(key: Array) -> Comparison:
-            keys = jax.random.split(key, count_chains(position))
+            keys = stored_split(key, count_chains(position))
             return Comparison(*over_chains(self._try)(keys, target.constrain(position), position))
 
         return {"mismatch": try_block}
@@ -69,8 +71,10 @@ class Conditional(Kernel):
 
     def _try(self, key: Array, whole: PyTree, block: PyTree) -> tuple[PyTree, Array]:
         """Make one chain's `Comparison`. All goes through `_propose`, so it is traced once."""
-        keys = jax.random.split(key, _REDRAWS + 4)
-        blocks, before, after = jax.vmap(lambda k: self._propose(k, whole, block))(keys[4:])
+        keys = stored_split(key, _REDRAWS + 4)
+        blocks, before, after = materialize(
+            jax.vmap(lambda k: self._propose(k, whole, block))(keys[4:])
+        )
         blocks, change = cast_like(blocks, block), jnp.nan_to_num(jnp.abs(after - before), posinf=0)
         # The draw that tells most is kept. A discrete one often repeats the old value.
         differs = jax.vmap(lambda x: jnp.any(ravel(x) != ravel(block)))(blocks)

@@ -1,5 +1,6 @@
 """Metropolis with steps that are differences of earlier draws."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -26,6 +27,13 @@ _DRAWS_PER_DIMENSION = 20  # at least, in the archive
 class Archive(NamedTuple):
     step_size: StepSize
     draws: Array  # [dim, slots, chains]
+
+    @property
+    def window(self) -> None:
+        return None
+
+    def after_restart(self, moved: Callable[[Array], Array]) -> "Archive":
+        return Archive(self.step_size.after_restart(moved), moved(self.draws))
 
 
 class DifferentialEvolution(ContinuousKernel):

@@ -22,6 +22,7 @@ from jaxmc.mcmc._kernel import (
     check_kernel,
 )
 from jaxmc.mcmc._kernels.conditional import Conditional
+from jaxmc.mcmc._noise import stored_split
 
 Name = str | int | tuple[str | int, ...]
 
@@ -140,7 +141,7 @@ class Gibbs(Kernel):
 
         def in_order(key: Array) -> PyTree:
             sweep: PyTree = state.position, tuning, [{}] * count
-            for index, block_key in enumerate(jax.random.split(key, count)):
+            for index, block_key in enumerate(stored_split(key, count)):
                 sweep = update(index, block_key, sweep)
             return sweep
 

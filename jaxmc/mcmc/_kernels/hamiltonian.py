@@ -1,5 +1,6 @@
 """What HMC, MALA and NUTS share: the dynamics of a step, and the pooled warm-up."""
 
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -38,12 +39,18 @@ class Tuning(NamedTuple):
     misfit: Array | None = None  # of the latest metric, in a run that may learn a map
     map: Map | None = None  # the metric and the step size are for its coordinates
 
+    def after_restart(self, moved: Callable[[PyTree], PyTree]) -> "Tuning":
+        if (old := self.window) is None:
+            return self
+        window = old._replace(values=moved(old.values), heights=moved(old.heights))
+        return self._replace(step_size=self.step_size.after_restart(moved), window=window)
+
 
 class HamiltonianKernel(ContinuousKernel):
     """A subclass defines `move`, which draws a momentum and picks a point on its trajectory."""
 
     _default_acceptance: ClassVar[float] = 0.8
-    _is_flat = True
+    _is_flat = _has_trajectories = True
 
     def __init__(
         self,

@@ -1,20 +1,13 @@
 """When a warm-up learns a map, and whether it keeps it."""
 
-import enum
-from collections.abc import Callable
-from typing import Any, TypeVar
-
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxmc._core.arrays import is_tracing, on_host, xp
-from jaxmc._core.checks import check_option
+from jaxmc._core.arrays import on_host, xp
 from jaxmc._core.runtime import control
-from jaxmc._core.runtime.compile import (
-    phase,
-)
-from jaxmc._core.trees import PyTree, is_traced, select, take
+from jaxmc._core.runtime.compile import statistics
+from jaxmc._core.trees import PyTree, select, take
 from jaxmc.mcmc._kernel import Clock, Kernel, has_own_steps
 from jaxmc.mcmc._kernels.hamiltonian import Tuning, first_step_size
 from jaxmc.mcmc._reparameterize.fit import fit_map
@@ -23,8 +16,6 @@ from jaxmc.mcmc._warmup.metric import Whitening, fit_fisher
 from jaxmc.mcmc._warmup.schedule import is_refit_due
 from jaxmc.mcmc._warmup.step_size import StepSize
 from jaxmc.mcmc._warmup.window import ENOUGH_DRAWS, as_columns, centered
-
-T = TypeVar("T")
 
 _MIN_WARMUP = 200
 _MOST_ON_HOST = 256  # dimensions; NumPy fits so many in less time than compiling takes
@@ -35,70 +26,43 @@ _MIN_GAIN = 0.25
 _SLIGHT = 0.5  # a divergence that would hardly slow the chains
 
 
-class MapMode(enum.Enum):
-    """Whether a program holds the map and its fit."""
-
-    NEVER = 0
-    ON_DEMAND = 1  # a bare driver compiles them when a funnel shows; a whole program stops there
-    ALWAYS = 2
-
-
-def with_map_if_needed(run: Callable[[MapMode], T], inputs: PyTree, is_allowed: bool = True) -> T:
-    """Call `run`, whose result has a `state`. Outside of `jit`, compile a map only if needed."""
-    check_option("reparameterize", is_allowed, (False, True))
-    if not is_allowed:
-        return run(MapMode.NEVER)
-    if is_tracing() and is_traced((inputs, lax.iota(np.int32, 1))):  # under `jit`, even the iota is
-        return run(MapMode.ALWAYS)
-    result: Any = run(MapMode.ON_DEMAND)
-    tuning = result.state.tuning
-    if not _may_learn(tuning) or tuning.map is not None:
-        return result
-    is_needed = is_traced(tuning.misfit) or jax.device_get(tuning.misfit) > _MAX_MISFIT
-    return run(MapMode.ALWAYS) if is_needed else result
-
-
-def with_room_for_map(
-    kernel: Kernel, tuning: PyTree, map_mode: MapMode, num_warmup: int | None
-) -> PyTree:
-    """Add the fields that `map_mode` needs. A resumed run has no `num_warmup`."""
-    if not (
-        isinstance(tuning, Tuning) and has_own_steps(kernel) and tuning.window and map_mode.value
-    ):
+def with_room_for_map(kernel: Kernel, tuning: PyTree, num_warmup: int | None) -> PyTree:
+    """Add the fields of a warm-up that may learn a map. A resumed run has no `num_warmup`."""
+    if not (isinstance(tuning, Tuning) and has_own_steps(kernel) and tuning.window):
         return tuning
-    dim, dtype = len(tuning.metric.scale), tuning.width.dtype
-    if num_warmup is not None and num_warmup >= _MIN_WARMUP and dim > 1:
-        tuning = tuning._replace(misfit=xp.zeros((), dtype))
-    if map_mode is MapMode.ALWAYS and tuning.misfit is not None and tuning.map is None:
-        tuning = tuning._replace(map=Map.identity(dim, dtype))
-    return tuning
+    if num_warmup is not None and num_warmup >= _MIN_WARMUP and len(tuning.metric.scale) > 1:
+        tuning = tuning._replace(misfit=xp.zeros((), tuning.width.dtype))
+    # A bare driver adds the map, and compiles steps with it, only once a funnel shows.
+    return tuning if on_host() or tuning.misfit is None else _with_some_map(tuning)
 
 
 def map_of(tuning: PyTree) -> Map | None:
     return tuning.map if isinstance(tuning, Tuning) else None
 
 
-def _may_learn(tuning: PyTree) -> bool:
-    return isinstance(tuning, Tuning) and tuning.misfit is not None
+def with_map(tuning: PyTree, learned: Map | None) -> PyTree:
+    return tuning._replace(map=learned) if isinstance(tuning, Tuning) else tuning
 
 
-def lacks_map(tuning: PyTree) -> Array | bool:
-    """Whether the latest fit of the metric left too much undone."""
-    return _may_learn(tuning) and tuning.misfit > _MAX_MISFIT
+def _with_some_map(tuning: Tuning) -> Tuning:
+    dim, dtype = len(tuning.metric.scale), tuning.width.dtype
+    return tuning._replace(map=tuning.map or Map.identity(dim, dtype))
 
 
-def learn_if_due(tuning: PyTree, clock: Clock) -> PyTree:
-    """Fit a map after a refit of the metric, if one is in use or is needed."""
-    if not _may_learn(tuning) or (tuning.map is None and not on_host()):
-        return tuning
-    is_wanted = lacks_map(tuning) | (tuning.map is not None and tuning.map.is_used)
+def can_learn_map(tuning: PyTree) -> bool:
+    """Tell whether it may learn one. What a traced loop carries cannot gain a part."""
+    may_learn = isinstance(tuning, Tuning) and tuning.misfit is not None
+    return may_learn and (on_host() or tuning.map is not None)
 
-    def learn(tuning: Tuning) -> Tuning:
-        old = tuning.map or Map.identity(len(tuning.metric.scale), tuning.width.dtype)
-        fit = phase(relearn) if len(old.centre) > _MOST_ON_HOST else relearn
-        return fit(tuning._replace(map=old), clock)
 
-    return control.only_if(is_refit_due(clock) & is_wanted, learn, tuning)
+def learn_map(tuning: Tuning, clock: Clock) -> Tuning:
+    """After a refit of the metric, fit a map if one is in use, or the metric left much undone."""
+    assert tuning.misfit is not None
+    is_wanted = (tuning.misfit > _MAX_MISFIT) | (tuning.map is not None and tuning.map.is_used)
+    fit = statistics(relearn, is_long=len(tuning.metric.scale) > _MOST_ON_HOST)
+    return control.only_if(
+        is_refit_due(clock) & is_wanted, lambda x: fit(_with_some_map(x), clock), tuning
+    )
 
 
 def relearn(plain: Tuning, clock: Clock) -> Tuning:

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
@@ -22,11 +21,11 @@ from jaxmc._core.trees import PyTree, cast_like, select, strongly_typed
 from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._initialize.start import start
 from jaxmc.mcmc._kernel import Kernel, State, all_finite, count_chains
-from jaxmc.mcmc._loop.map_learning import MapMode, with_room_for_map
+from jaxmc.mcmc._loop.map_learning import with_room_for_map
 from jaxmc.mcmc._monitors.lag import Lag
 from jaxmc.mcmc._monitors.mixing import MANY_CHAINS
 from jaxmc.mcmc._monitors.unmoved import nothing_moved
-from jaxmc.mcmc._state import EVALUATIONS, ChainState, Fresh
+from jaxmc.mcmc._state import EVALUATIONS, ChainState, Plan
 from jaxmc.mcmc._target import Model, evaluate, watch_start
 
 POOLED_DENSITIES = Check(
@@ -38,18 +37,12 @@ POOLED_DENSITIES = Check(
 _LEAST_CHANGE = 0.02  # nats, over the chains; a mean then moves by at most so many deviations
 
 
-def prepare(
-    source: Fresh | ChainState,
-    log_density: Callable[[PyTree], Array],
-    kernel: Kernel,
-    mesh: Any,
-    map_mode: MapMode,
-) -> ChainState:
+def prepare(plan: Plan, log_density: Callable[[PyTree], Array], kernel: Kernel) -> ChainState:
     """Make the state to step from, of a new run or a resumed one."""
-    if isinstance(source, ChainState):
-        source = dataclasses.replace(
-            source, tuning=with_room_for_map(kernel, source.tuning, map_mode, None)
-        )
+    if isinstance(source := plan.source, ChainState):
+        if plan.reparameterize:
+            tuning = with_room_for_map(kernel, source.tuning, None)
+            source = dataclasses.replace(source, tuning=tuning)
         return _refresh(source, Model(log_density, source.transform, kernel))
     start_key, key = keys.split(keys.fast_key(source.key))
     start_words, words = materialize([keys.words_of(start_key), keys.words_of(key)])
@@ -60,7 +53,7 @@ def prepare(
         kernel,
         source.constraints,
         source.num_chains,
-        mesh,
+        plan.mesh,
         climbs=source.max_warmup > 0,
         centres=source.centres,
     )
@@ -70,13 +63,15 @@ def prepare(
         tuning = kernel.init(target, current)
     else:
         tuning, evaluations, conditionals = _init(model, current, target.units, evaluations)
+    if plan.reparameterize:
+        tuning = with_room_for_map(kernel, tuning, source.max_warmup)
     zero, is_many = xp.int32(0), source.num_chains >= MANY_CHAINS
     return ChainState(
         key=words,
         step=zero,
         num_warmup=xp.int32(source.max_warmup),
         current=strongly_typed(current),
-        tuning=strongly_typed(with_room_for_map(kernel, tuning, map_mode, source.max_warmup)),
+        tuning=strongly_typed(tuning),
         midway=current.position,
         counts={EVALUATIONS: evaluations},
         counted=zero,
@@ -144,9 +139,8 @@ def _refreshed(state: ChainState, new: State, evaluations: Array) -> ChainState:
         state = dataclasses.replace(state, energy=state.energy and state.energy.shifted(-change))
     # Once the warm-up is over, only an estimate that goes on keeps the earlier count.
     goes_on = (state.step <= state.num_warmup) | (state.stream is not None)
-    earlier = state.counts[EVALUATIONS] * goes_on
-    counts = state.counts | {EVALUATIONS: add_counts(earlier, evaluations)}
-    state = dataclasses.replace(state, current=select(same, old, new), counts=counts, status=status)
+    state = state.having_spent(add_counts(state.spent * goes_on, evaluations))
+    state = dataclasses.replace(state, current=select(same, old, new), status=status)
     if state.lag is None or state.stream is not None:  # an estimate that goes on is of one density
         return state
     lag, midway = state.lag.follow(old, state.current, state.midway, state.counted)

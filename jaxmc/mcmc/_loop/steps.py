@@ -4,6 +4,7 @@ Steps run in blocks, which hold no conditional. Whatever is decided, is decided 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array, lax
 from jaxmc._core.jaxpr.counting import counted
 from jaxmc._core.runtime.compile import watch
 from jaxmc._core.runtime.control import repeat
-from jaxmc._core.trees import PyTree, cast_like, is_own, select, shapes_of
+from jaxmc._core.trees import PyTree, cast_like, is_own, select
 from jaxmc.mcmc._kernel import (
     BLOCK,
     BlockClock,
@@ -49,33 +50,34 @@ class Run(NamedTuple):
 Observer = Callable[[Run, State, Info, Array], PyTree]
 
 
+def take_step(
+    kernel: Kernel, target: Target, words: Array, run: Run, counts: Array
+) -> tuple[State, PyTree, Info, Array]:
+    """Step once. The last result is the run's evaluations, with this step's if it `counts`."""
+    clock = run.clock
+    if not all(map(is_own, kernels_in(kernel))):
+        watch(_rehearse, kernel, target.is_plain, words, run.state.position, run.tuning, clock)
+    if has_own_steps(kernel):
+        clock = BlockClock(*clock)
+    key = numbered_key(words, run.step)
+    (*new, info), total = counted(
+        lambda: kernel.step(key, target, run.state, run.tuning, clock), run.evaluations, counts
+    )
+    return cast_like(new[0], run.state), cast_like(new[1], run.tuning), info, total
+
+
 class Stepper:
-    """Steps `kernel`, with keys that some random `words` and each step's number fix."""
+    """Steps `kernel`, with keys that some random `words` and each step's number fix.
 
-    def __init__(self, kernel: Kernel, target: Target) -> None:
+    `move` stands for `take_step` with its first two arguments.
+    """
+
+    def __init__(self, kernel: Kernel, target: Target, move: Callable | None = None) -> None:
         self.kernel, self.target = kernel, target
-        self.is_users = not all(map(is_own, kernels_in(kernel)))
-        self.has_own_steps = has_own_steps(kernel)
-        self.move = jax.jit(self._move)  # traced once, for the shapes of its info and for the loop
-
-    def info_shapes(self, words: Array, run: Run) -> Info:
-        shapes = jax.eval_shape(self.move, words, run._replace(record=None), jnp.bool(True))
-        return shapes_of(shapes[2])
-
-    def _move(self, words: Array, run: Run, counts: Array) -> tuple[State, PyTree, Info, Array]:
-        kernel, target, clock = self.kernel, self.target, run.clock
-        if self.is_users:
-            watch(_rehearse, kernel, target.is_plain, words, run.state.position, run.tuning, clock)
-        if self.has_own_steps:
-            clock = BlockClock(*clock)
-        key = numbered_key(words, run.step)
-        (*new, info), total = counted(
-            lambda: kernel.step(key, target, run.state, run.tuning, clock), run.evaluations, counts
-        )
-        return cast_like(new[0], run.state), cast_like(new[1], run.tuning), info, total
+        self.move = move or jax.jit(partial(take_step, kernel, target))
 
     def _review(self, words: Array, run: Run) -> Run:
-        if not self.has_own_steps:
+        if not has_own_steps(self.kernel):
             return run
         arguments = numbered_key(~words, run.step), self.target, run.state.position, run.tuning
         tuning, evaluations = counted(

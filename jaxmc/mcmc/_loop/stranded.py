@@ -4,7 +4,8 @@ The log mass of a mode is its mean log density plus its entropy. A chain is move
 bound on that of its own mode lies far below a lower bound on that of another chain's.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 from jax import Array
@@ -18,16 +19,25 @@ from jaxmc._core.statistics.precision import spacing
 from jaxmc._core.trees import PyTree, is_float, pick, select
 from jaxmc.mcmc._continuous import flatten
 from jaxmc.mcmc._kernel import Clock, State
-from jaxmc.mcmc._kernels.evolution import Archive
-from jaxmc.mcmc._kernels.hamiltonian import Tuning
-from jaxmc.mcmc._warmup.schedule import is_rescue_due
-from jaxmc.mcmc._warmup.step_size import StepSize
+from jaxmc.mcmc._warmup.window import Window
 
 _NEGLIGIBLE = 8.0  # nats; a run of the default length would not spend ten draws on such a region
 # A direction that a chain has not crossed is taken to be this many times as wide as what the chain
 # saw, or as the span of all chains, whichever is more.
 _BEYOND_SEEN, _BEYOND_SPAN = 1000.0, 100.0
 _ERRORS = 1.5  # standard errors that are added to the count of such directions
+
+
+@runtime_checkable
+class Restartable(Protocol):
+    """A tuning with parts that belong to each chain, and go with it to its new place."""
+
+    @property
+    def window(self) -> Window | None:
+        """The recent draws and their gradients, if it keeps them."""
+
+    def after_restart(self, moved: Callable[[PyTree], PyTree]) -> PyTree:
+        """Apply `moved` to those parts, whose leaves are [..., chains]."""
 
 
 class Rescue(NamedTuple):
@@ -60,15 +70,12 @@ class _History(NamedTuple):
         return xp.log(unit) + xp.log(self.mean((x / unit) ** 2)) / 2
 
 
-def rescue(state: State, tuning: PyTree, clock: Clock, has_settled: Array | bool) -> Rescue:
-    """After a block, move the chains whose region has next to no mass to the best one.
+def can_rescue(state: State, tuning: PyTree) -> bool:
+    return state.gradient is not None or isinstance(tuning, Restartable)
 
-    A warm-up that `has_settled` just now will not reach the usual time.
-    """
-    none = Rescue(state, tuning, xp.int32(0), xp.float32(0))
-    has_gradient = state.gradient is not None
-    if not (has_gradient or isinstance(tuning, Archive)):
-        return none
+
+def rescue(state: State, tuning: PyTree, clock: Clock, is_due: Array) -> Rescue:
+    """If it `is_due`, move the chains whose region has next to no mass to the best one."""
 
     def look(before: Rescue) -> Rescue:
         # The chains of one mode differ by about 3 √dim, and need no closer look.
@@ -76,7 +83,7 @@ def rescue(state: State, tuning: PyTree, clock: Clock, has_settled: Array | bool
         is_uneven = xp.ptp(before.state.log_density) > _NEGLIGIBLE + 3 * dim**0.5
         return only_if(is_uneven, lambda x: _restart(x.state, x.tuning, clock), before)
 
-    return only_if(is_rescue_due(clock, has_gradient) | has_settled, look, none)
+    return only_if(is_due, look, Rescue(state, tuning, xp.int32(0), xp.float32(0)))
 
 
 @statistics
@@ -92,23 +99,15 @@ def _restart(state: State, tuning: PyTree, clock: Clock) -> Rescue:
     def moved(tree: PyTree) -> PyTree:
         return select(stranded, pick(tree, best), tree)
 
-    def with_steps(tuning: PyTree) -> PyTree:
-        own = moved(tuning.step_size.log_own)
-        size = StepSize(tuning.step_size.log_shared + own.mean(), own - own.mean())
-        return tuning._replace(step_size=size)
-
-    if isinstance(tuning, Archive):
-        tuning = with_steps(tuning)._replace(draws=moved(tuning.draws))
-    elif window := isinstance(tuning, Tuning) and tuning.window:
-        window = window._replace(values=moved(window.values), heights=moved(window.heights))
-        tuning = with_steps(tuning)._replace(window=window)
+    if isinstance(tuning, Restartable):
+        tuning = tuning.after_restart(moved)
     mass = xp.max(xp.where(stranded, xp.exp(log_mass), 0)).astype(xp.float32)
     return Rescue(moved(state), tuning, stranded.sum(dtype=xp.int32), mass)
 
 
 def _history(state: State, tuning: PyTree, clock: Clock) -> _History:
     """Return the kernel's window of draws, or the latest draw if it keeps none."""
-    window = tuning.window if isinstance(tuning, Tuning) else None
+    window = tuning.window if isinstance(tuning, Restartable) else None
     if window and window.heights is not None:
         draws, gradients = window.values
         return _History(draws, gradients, window.heights, window.weights(clock)[:, 0, 0] > 0)

@@ -7,7 +7,8 @@
                   |-- a map may be learned --|
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 from jax import Array
@@ -59,12 +60,8 @@ def may_stop_early(clock: Clock) -> Array:
     return (clock.step % BLOCK == 0) & (clock.step < clock.num_warmup // 2)
 
 
-def next_adaptation(clock: Clock, has_gradient: bool, stops_early: bool) -> Array:
-    """Find the next step at which anything may be due."""
-    ahead = clock._replace(
-        step=(clock.step // BLOCK + xp.arange(1, _HORIZON + 1, dtype="int32")) * BLOCK
-    )
-    is_due = is_refit_due(ahead) | is_rescue_due(ahead, has_gradient)
-    if stops_early:
-        is_due |= may_stop_early(ahead)
-    return xp.min(xp.where(is_due, ahead.step, ahead.step[-1]))
+def next_due(clock: Clock, rules: Iterable[Callable[[Clock], Array]]) -> Array:
+    """Find the next step at which one of the `rules` holds."""
+    steps = (clock.step // BLOCK + xp.arange(1, _HORIZON + 1, dtype="int32")) * BLOCK
+    is_due = functools.reduce(xp.logical_or, (rule(clock._replace(step=steps)) for rule in rules))
+    return xp.min(xp.where(is_due, steps, steps[-1]))

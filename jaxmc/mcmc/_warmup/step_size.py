@@ -1,5 +1,6 @@
 """The adaptation of a step size."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
@@ -26,6 +27,10 @@ class StepSize(NamedTuple):
     def factors(self, clock: Clock) -> Array | float:
         """Each chain's multiple of the shared size, which is 1 once the search is over."""
         return 1.0 if clock.is_frozen else xp.exp(self.log_own)
+
+    def after_restart(self, moved: Callable[[Array], Array]) -> "StepSize":
+        own = moved(self.log_own)
+        return StepSize(self.log_shared + own.mean(), own - own.mean())
 
     def update(self, surplus: Array, clock: Clock, penalty: Array | float = 0.0) -> "StepSize":
         """Grow by the `surplus` [chains] of acceptance over its target, less a shared `penalty`."""

@@ -1,6 +1,7 @@
 """Compiles a call, or each of its phases, once for each program that the user's code traces to."""
 
-from jaxmc._core.runtime.compile.call import hoisted, is_value_only, watch
+from jaxmc._core.runtime.compile.call import NotBare, hoisted, is_value_only, watch
+from jaxmc._core.runtime.compile.nested import at_values, traced_once
 from jaxmc._core.runtime.compile.phases import (
     analysis,
     at_points,
@@ -12,8 +13,10 @@ from jaxmc._core.runtime.compile.phases import (
 )
 
 __all__ = [
+    "NotBare",
     "analysis",
     "at_points",
+    "at_values",
     "compiled",
     "driver",
     "hoisted",
@@ -21,5 +24,6 @@ __all__ = [
     "phase",
     "result_shapes",
     "statistics",
+    "traced_once",
     "watch",
 ]

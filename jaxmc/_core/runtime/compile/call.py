@@ -12,7 +12,7 @@ from jax.extend.core import Jaxpr
 
 from jaxmc._core.jaxpr.recording import copied, recorded
 from jaxmc._core.jaxpr.signature import Signature
-from jaxmc._core.jaxpr.structure import refuse_unfinished_flags, shape_of
+from jaxmc._core.jaxpr.structure import operations, refuse_unfinished_flags, shape_of
 from jaxmc._core.runtime.compile import varying
 from jaxmc._core.runtime.compile.arguments import Slots, slots_in
 from jaxmc._core.strictness import Rules, full_precision
@@ -55,6 +55,10 @@ class NewAxes(BaseException):
     """
 
 
+class NotBare(BaseException):
+    """A driver cannot run `at_values`. Like `NewAxes`, it must pass the handlers of errors."""
+
+
 class Call:
     """One call of a compiled function. It alone holds the user's objects, and soon ends.
 
@@ -64,6 +68,8 @@ class Call:
         is_value_only: Whether it is that of a bare driver, so that no derivative can be taken.
         programs: Those that it has found so far, by their keys.
         axes: Those of the user's `shard_map` along which devices run different problems.
+        passed: While a program is traced, its arguments that stand for recorded constants.
+        value_of: Takes the derivative off a constant, in a driver that runs `at_values`.
     """
 
     def __init__(self, arguments: tuple[Any, ...], axes: varying.Axes) -> None:
@@ -74,15 +80,16 @@ class Call:
         self.is_described, self.is_value_only = True, False
         self.programs: dict[Any, Any] = {}
         self._users_rules = Rules.current()
-        self._passed: dict[Use, list[Any]] | None = None
+        self.passed: dict[Use, list[Any]] | None = None
+        self.value_of: Callable[[Any], Any] | None = None
 
     def uses_by(self, structure: Any) -> list[Use]:
         """List the recorded uses that a program with arguments of this `structure` may hold."""
         given = slots_in(structure)
         return [use for use in self.recordings if slots_in(use.structure) <= given]
 
-    def constants_of(self, uses: list[Use]) -> Constants:
-        arrays = {use: self.recordings[use].constants for use in uses}
+    def constants_of(self, uses: list[Use], passed: Any = None) -> Constants:
+        arrays = {use: passed[use] if passed else self.recordings[use].constants for use in uses}
         return Constants([x for x in arrays.values() if x], tuple(x for x in arrays if arrays[x]))
 
     def record(self, use: Use) -> Recording:
@@ -106,16 +113,23 @@ class Call:
                 closed = jax.make_jaxpr(flat)(*use.shapes)
             signature = Signature(closed.jaxpr, () if use.is_replayed else closed.consts)
         constants = [copied(x) for x in closed.consts if use.is_replayed]
+        if self.value_of:
+            # A callback may be costly or random, and must not be called again for the derivative.
+            if signature.has_tracer or any(
+                x.endswith("callback") for x in operations(closed.jaxpr)
+            ):
+                raise NotBare
+            constants = list(map(self.value_of, constants))
         return Recording(recorded(closed.jaxpr), constants, structures[0], signature)
 
     @contextlib.contextmanager
     def passing(self, constants: Constants) -> Iterator[None]:
         """While a program is traced, let these arguments of it stand for the recorded constants."""
-        self._passed = dict(zip(constants.uses, constants.arrays, strict=True))
+        outer, self.passed = self.passed, dict(zip(constants.uses, constants.arrays, strict=True))
         try:
             yield
         finally:
-            self._passed = None
+            self.passed = outer
 
     def use(
         self, action: Callable[..., PyTree], arguments: PyTree, is_replayed: bool
@@ -136,10 +150,10 @@ class Call:
                 return action(*arguments)
         recording = self.record(use)
         constants = recording.constants
-        if constants and self._passed is not None:
-            if use not in self._passed:
+        if constants and self.passed is not None:
+            if use not in self.passed:
                 raise NewConstants(use)
-            constants = self._passed[use]
+            constants = self.passed[use]
         results = jax.core.eval_jaxpr(recording.jaxpr, constants, *arrays)
         return self.slots.join(results, recording.results)
 

@@ -25,6 +25,7 @@ from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.runtime.callback_errors import Retrace, explaining_solvers
 from jaxmc._core.runtime.chunks import chunk_size, largest_on_host
 from jaxmc._core.runtime.compile import varying
+from jaxmc._core.runtime.compile.arguments import Slots
 from jaxmc._core.runtime.compile.call import Call, NewAxes, current, run_stand_in, running
 from jaxmc._core.runtime.compile.programs import Request, execute
 from jaxmc._core.strictness import lenient
@@ -153,7 +154,7 @@ def _run_whole(fn: Callable[..., T], call: Call) -> T:
 def _run_driver(fn: Callable[..., T], call: Call) -> T:
     slots = call.slots
     devices = _devices_of(slots.arrays)
-    if is_tracing() or len(devices) > 1 or any(isinstance(x, Mesh) for x in slots.options):
+    if is_tracing() or needs_devices(slots):
         return _run_whole(fn, call)
     call.is_value_only = True
     # The arrays of the user's functions stay where they are. So do weak ones, to stay weak.
@@ -179,6 +180,10 @@ def _run_phase(
     request = Request(fn, structure, options)
     results, layout = execute(request, list(map(_for_device, arrays)), call, is_abstract)
     return call.slots.join(results if is_abstract else _fetch(results), layout, run_stand_in)
+
+
+def needs_devices(slots: Slots) -> bool:
+    return len(_devices_of(slots.arrays)) > 1 or any(isinstance(x, Mesh) for x in slots.options)
 
 
 def _devices_of(tree: PyTree) -> set[Any]:

@@ -15,6 +15,7 @@ from jaxmc._core.trees import matmul
 
 _RADIUS = 100  # standard deviations
 _STARTS, _STEPS = 4, 16
+RIDGE_COST = _STARTS * _STEPS  # evaluations
 _DAMPING = 0.7  # so that the steps converge although the covariance is rough
 
 
