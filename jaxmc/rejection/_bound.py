@@ -23,7 +23,6 @@ from jaxmc.distributions._interop.foreign import confined_density
 from jaxmc.rejection._envelope import (
     LogDensity,
     check_problem,
-    knows_support,
     point_of,
     ratios,
     stretched,
@@ -99,7 +98,7 @@ def search(key: Array, log_density: LogDensity, proposal: Any, num_steps: int) -
         return ratios(log_density, proposal, x).certain
 
     draws = protocol.draw(proposal, draw_key, _NUM_DRAWS)
-    points = stretched(draws) if knows_support(proposal) else draws
+    points = stretched(draws) if protocol.is_trusted(proposal) else draws
     points = jax.tree.map(lambda *x: jnp.concatenate(x), draws, points)
     heights = lax.map(height, points, batch_size=batch).reshape(2, _NUM_DRAWS)
     # The best of each of several batches lie further apart than the best of all.

@@ -63,17 +63,12 @@ def stretched(draws: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: stretch(leaf) if is_float(leaf) else leaf, draws)
 
 
-def knows_support(proposal: Any) -> bool:
-    """Whether `log_prob` can be trusted at points that the proposal did not draw."""
-    return protocol.is_trusted(proposal)
-
-
 def worst_in_tails(key: Array, log_density: LogDensity, proposal: Any) -> Array:
     """The largest log ratio at a few far points.
 
     A proposal whose tails are too light seldom visits the place where its envelope breaks.
     """
-    if not knows_support(proposal):
+    if not protocol.is_trusted(proposal):
         return jnp.array(-jnp.inf)
     points = stretched(protocol.draw(proposal, key, NUM_TAIL_PROBES))
     found = jax.vmap(lambda x: ratios(log_density, proposal, x))(points)

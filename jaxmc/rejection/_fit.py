@@ -24,7 +24,6 @@ from jaxmc.rejection._envelope import (
     NEGLIGIBLE,
     LogDensity,
     check_problem,
-    knows_support,
     level,
     point_of,
     stretched,
@@ -150,7 +149,7 @@ def _descend(
             rivals = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), old, new)
             return take(rivals, jax.vmap(lambda x: height(free, peak, x))(rivals).argmax())
 
-        rivals = stretched(draws) if knows_support(proposal) else draws
+        rivals = stretched(draws) if protocol.is_trusted(proposal) else draws
         rivals = jax.tree.map(lambda x: x.reshape(NUM_CLIMBERS, -1, *x.shape[1:]), rivals)
         starts = jax.vmap(choose)(climbers, rivals)
         climbers, heights = climb(climb_key, lambda x: height(free, peak, x), starts, draws, 3)

@@ -33,7 +33,6 @@ from jaxmc.rejection._envelope import (
     LogDensity,
     Ratios,
     check_problem,
-    knows_support,
     level,
     point_of,
     ratios,
@@ -200,7 +199,7 @@ class Sampler:
     def count_evaluations(self, tally: Tally) -> Array:
         """How often the loop and `verdict` evaluate the log density."""
         probes = DENSITY_EVALUATIONS * self.num_typical
-        probes += NUM_TAIL_PROBES * knows_support(self.proposal)
+        probes += NUM_TAIL_PROBES * protocol.is_trusted(self.proposal)
         batches = jnp.minimum((tally.batches + tally.repeats).sum(), MAX_COUNT // self.batch)
         return jnp.minimum(batches * self.batch, MAX_COUNT - probes) + probes
 
