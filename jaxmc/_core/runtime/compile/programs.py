@@ -51,7 +51,7 @@ class _Program:
     traces: dict[Use, tuple[Signature, Any]]
     warning_epoch: int | None
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(signature.size for signature, _ in self.traces.values())
 
