@@ -28,12 +28,13 @@ test-docs: $(VENV)/.test $(VENV)/.docs
 	$(UNOPTIMISED) $(PYTEST) -m "" --doctest-modules jaxmc tests/test_docs.py tests/test_recipes.py
 
 test-slow: $(VENV)/.test $(VENV)/.docs
-	$(PYTEST) -m "slow or platform"
+	$(PYTEST) -m "(slow or platform) and not compiler"
 
 # Left to itself, libtpu asks a cloud's metadata server who it is. So it runs with no network.
 OFFLINE = unshare -n env TPU_SKIP_MDS_QUERY=1 TPU_WORKER_HOSTNAMES=localhost TPU_WORKER_ID=0 \
 	TPU_ACCELERATOR_TYPE=v5litepod-4 ALLOW_MULTIPLE_LIBTPU_LOAD=1
-COMPILE = JAX_PLATFORMS=cpu $(PYTEST) -m compiler
+COMPILED ?= compiler
+COMPILE = JAX_PLATFORMS=cpu $(PYTEST) -m "$(COMPILED)"
 
 # Some machines are offered no libtpu at all. A missing version or a broken install still fails.
 test-compilers: $(VENV)/.test $(VENV)/cuda

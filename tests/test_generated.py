@@ -19,8 +19,8 @@ TARGETS = ("wrong", "coverage", "false alarms")
     ("family", "methods"),
     [
         ("pole", ["plain", "qmc"]),
-        ("digital", ["qmc", "tolerance"]),
-        ("losses", ["plain", "quantile", "importance"]),
+        pytest.param("digital", ["qmc", "tolerance"], marks=pytest.mark.slow),
+        pytest.param("losses", ["plain", "quantile", "importance"], marks=pytest.mark.slow),
         ("lasso", ["mcmc", "annealing", "rejection", "weighted"]),
         ("mixture", ["mcmc"]),
     ],

@@ -18,6 +18,7 @@ UNIT = dist.Normal(0.0, 1.0)
 LOG_ROOT = np.log(2 * np.pi) / 2
 
 
+@pytest.mark.slow
 def test_distant_modes_get_their_weights_and_log_z():
     reference = dist.Normal(jnp.zeros(10), 10.0)
     runs = [annealing.sample(key, two_modes, reference) for key in keys(8)]

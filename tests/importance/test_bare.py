@@ -56,7 +56,14 @@ def test_a_first_call_compiles_few_programs_and_a_second_none(call):
     assert not second
 
 
-@pytest.mark.parametrize("call", EXACT)
+@pytest.mark.parametrize(
+    "call",
+    [
+        integral,
+        weighted_mean,
+        *(pytest.param(x, marks=pytest.mark.slow) for x in (event, fitted_mean)),
+    ],
+)
 def test_bare_and_jitted_calls_agree(call):
     bare, jitted = call(KEY, ONE), jax.jit(call)(KEY, ONE)
     assert jax.tree.structure(bare) == jax.tree.structure(jitted)

@@ -76,6 +76,7 @@ def test_known_integrals(name):
     assert 95_000 <= estimate.num_evaluations <= 100_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["singular faces", "log of a product", "gamma and Planck"])
 def test_floats_giving_out_near_a_limit_are_no_fault(name):
     estimates = [solve(name, key) for key in keys(30)]

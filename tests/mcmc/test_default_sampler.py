@@ -83,7 +83,10 @@ def test_chains_stranded_in_a_negligible_mode_are_restarted():
     assert_white(chains.draws, 0, np.eye(2))
 
 
-@pytest.mark.parametrize(("width", "log_mass"), [(1, 0), (1, -3), (1e-2, 0), (1e6, 0)])
+@pytest.mark.parametrize(
+    ("width", "log_mass"),
+    [(1, 0), (1, -3), (1e-2, 0), pytest.param(1e6, 0, marks=pytest.mark.slow)],
+)
 def test_a_second_mode_with_mass_is_never_hidden(width, log_mass):
     far = 40 * max(width, 1)
     factors = np.stack([np.eye(2), width * np.eye(2)])

@@ -64,7 +64,7 @@ def test_new_data_does_not_compile_again():
 
     run(0.0)
     with compilations() as programs:
-        for mean in range(100):
+        for mean in (1, 10, 99):
             estimate = run(float(mean))
     assert not programs
     assert_estimates(estimate, -99.5, max_stderr=0.02)

@@ -66,7 +66,7 @@ def test_the_open_chain_has_its_energy_and_heat_capacity():
     assert_estimates(slope, 20.57874, 0.6)
 
 
-@pytest.mark.parametrize("method", ["smc", "ais"])
+@pytest.mark.parametrize("method", ["smc", pytest.param("ais", marks=pytest.mark.slow)])
 def test_the_open_chain_has_its_log_z(method):
     model = mrf.Ising(mrf.chain(50), -1.0)
     options = {"kernel": mrf.BlockGibbs(model), "method": method}
@@ -74,7 +74,9 @@ def test_the_open_chain_has_its_log_z(method):
     assert_estimates(log_z, 55.91262, 0.04)
 
 
-@pytest.mark.parametrize("kernel", [mrf.BlockGibbs, mrf.SwendsenWang])
+@pytest.mark.parametrize(
+    "kernel", [mrf.BlockGibbs, pytest.param(mrf.SwendsenWang, marks=pytest.mark.slow)]
+)
 def test_a_large_lattice_matches_onsager(kernel):
     @jax.jit
     def measure(coldness):

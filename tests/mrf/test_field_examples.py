@@ -3,10 +3,9 @@ import pytest
 
 from examples import image_denoising, ising_transition, learned_couplings
 
-pytestmark = pytest.mark.usefixtures("leaves_a_picture")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("leaves_a_picture")]
 
 
-@pytest.mark.slow
 def test_the_cold_lattice_follows_onsager():
     np.testing.assert_allclose(ising_transition.onsager(1 / 0.6), [-1.909086, 0.973609], atol=1e-6)
     temperatures, (cold, _, hot) = ising_transition.main(small=True)
@@ -19,6 +18,5 @@ def test_denoising_mends_most_pixels():
     assert after < before / 3
 
 
-@pytest.mark.slow
 def test_couplings_are_learned_to_the_noise_of_the_data():
     assert learned_couplings.main(small=True) < 2.5 / np.sqrt(6400)

@@ -106,6 +106,7 @@ def test_a_rare_event_in_two_regions_is_flagged_and_not_split_at_one():
     assert not found.details["split"]
 
 
+@pytest.mark.slow
 def test_a_small_second_region_of_an_event_is_covered():
     """Across a split at the first region, a third of these runs are ok and five errors off."""
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 2)))[0].T

@@ -15,6 +15,11 @@ DEVICES = {"a100": functools.cache(compilers.a100), "tpu": functools.cache(compi
 # Their step loops hold the loop of a trajectory, a slice or a cluster, whose length is random.
 RANDOM_WORK = {"mcmc.expectation", "mcmc.sample", "mcmc.resume", "mcmc.NUTS", "mcmc.Slice"}
 RANDOM_WORK |= {"mrf.SwendsenWang"}
+# CI compiles every kernel's loop, and of the other methods one for each kind of program.
+KINDS = {"expectation/qmc", "expectation/mixture", "sample", "rejection.expectation"}
+KINDS |= {"importance.probability", "annealing.log_normalizer", "annealing.minimize"}
+KINDS |= {x for x in METHODS if x.startswith(("mcmc", "mrf"))} - {"mcmc.sample", "mcmc.resume"}
+NAMES = [x if x in KINDS else pytest.param(x, marks=pytest.mark.slow) for x in METHODS]
 
 
 def compiled(device, name):
@@ -28,7 +33,7 @@ def step_loops(hlo):
     return [loop for loop in compilers.loops(hlo) if loop.is_over_steps]
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", NAMES)
 def test_on_an_a100_no_step_waits_for_the_host(name):
     hlo = compiled("a100", name)
     assert "fusion(" in hlo
@@ -53,6 +58,6 @@ def test_on_an_a100_a_step_of_the_default_sampler_takes_few_launches():
     assert loop.launches <= 19
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", NAMES)
 def test_it_compiles_for_a_tpu(name):
     assert "estimated_cycles" in compiled("tpu", name)
