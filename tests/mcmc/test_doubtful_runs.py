@@ -35,6 +35,14 @@ def test_an_estimate_that_pools_two_densities_is_flagged_until_it_is_restarted()
     assert_estimates(resume(state, 1.2, restart=True), np.sin(1.2) / np.e**0.5, max_stderr=0.005)
 
 
+def test_a_single_chain_notices_another_density():
+    options = {"kernel": mcmc.RandomWalk(2.0), "num_chains": 1, "num_draws": 5000}
+    first = mcmc.expectation(KEY, jnp.sin, normal(0.0), 0.0, **options)
+    assert_estimates(mcmc.resume(first.state, normal(0.0), f=jnp.sin), 0.0, max_stderr=0.03)
+    with pytest.warns(MonteCarloWarning, match="f or the log density changed"):
+        mcmc.resume(first.state, normal(1.0), f=jnp.sin)
+
+
 def exceeds(level, x):
     return x > level
 

@@ -115,7 +115,9 @@ def _refresh(state: ChainState, model: Model) -> ChainState:
 def has_density_changed(before: Array, now: Array) -> Array:
     """Tell whether the chains' log densities have changed by more than a constant."""
     rounding = 64 * xp.finfo(now.dtype).eps * xp.abs(now).max()
-    return (now - before).std() > _LEAST_CHANGE + rounding
+    change = now - before
+    size = change.std() if len(change) > 1 else xp.abs(change[0])  # one chain cannot tell
+    return size > _LEAST_CHANGE + rounding
 
 
 @statistics
