@@ -64,9 +64,7 @@ def eight_schools(key):
             num_chains=256,
         )
 
-    scale = jnp.array(
-        5.0
-    )  # unlike a Python number it is no part of the programs, so they serve twice
+    scale = jnp.array(5.0)  # a Python number would be part of the programs, which now serve twice
     return mean_effect(scale), jaxmc.gradient(mean_effect)(scale)
 
 

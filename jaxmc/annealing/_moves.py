@@ -62,7 +62,7 @@ def move(
     if clock.is_frozen and isinstance(num_steps, int):
         run = stepper.block(words, run, num_steps, num_steps, observe)
     else:
-        run = stepper.advance(words, run, lambda _: clock.step + num_steps, observe, refits=refits)
+        run = stepper.advance(words, run, clock.step + num_steps, observe, refits=refits)
     return run.state.position, run.tuning, *run.record
 
 

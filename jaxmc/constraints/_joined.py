@@ -11,14 +11,7 @@ from jax import Array
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.trees import Node
-from jaxmc.constraints._sets import (
-    CorrCholesky,
-    CovCholesky,
-    HalfLine,
-    Interval,
-    Real,
-    Simplex,
-)
+from jaxmc.constraints._sets import CorrCholesky, CovCholesky, HalfLine, Interval, Real, Simplex
 
 # The maps of angles and of ordered entries are fitted to each leaf, and a user's may be anything.
 _JOINABLE = Real, HalfLine, Interval, Simplex, CovCholesky, CorrCholesky

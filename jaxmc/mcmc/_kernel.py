@@ -99,9 +99,8 @@ class Comparison(NamedTuple):
     log_q: Array  # [4, chains], the conditional's log density at the position and then at them
 
 
-Conditionals = dict[
-    str, Callable[[Array], Comparison]
-]  # functions of a key, by the name of the block
+# Functions of a key, by the name of the block.
+Conditionals = dict[str, Callable[[Array], Comparison]]
 
 
 class Kernel(Node):

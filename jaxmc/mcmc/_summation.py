@@ -36,7 +36,7 @@ class Tape:
 
     empty: Stream | None = None
     fit: Fit | None = None
-    turns: list[Draws] = dataclasses.field(default_factory=list)
+    draws: Draws | None = None  # in whole chunks of the stream
     choice: Choice | None = None
 
 
@@ -52,12 +52,14 @@ def sum_draws(
     """Warm up, fit the controls, and add the plan's draws to `stream`, of `total` in all."""
     num_draws = chains.plan.num_draws
     size = sum(x.size for x in jax.tree.leaves(state.current.position))
-    least = min(whole_blocks(stream.rows, state.thin), -(-num_draws // stream.rows) * stream.rows)
+    padded = -(-num_draws // stream.rows) * stream.rows
+    least = min(whole_blocks(stream.rows, state.thin), padded)
     room = rows_at_a_time(least, size, num_draws)
     is_long = total * max(size, stream.sums.shape[1]) > MOST_ON_HOST
     add = partial(statistics(_add_chunks, is_long=is_long), reader, total)
     # Controls are fitted once the warm-up is over, so it gets a turn of its own, numbered -1.
     first = -1 if is_new and stream.controls else 0
+    drawn: list[Draws] = []
 
     def turn(carry: tuple[ChainState, PyTree], index: Array) -> PyTree:
         (state, (stream, surveys)), index = carry, index + first
@@ -68,18 +70,19 @@ def sum_draws(
         state, positions, info = detached(lambda: chains.draw(state, count, room, keep))
         draws = Draws(positions, (xp.arange(room) < count)[:, None], info.get("gradient"))
         if tape and index >= 0:
-            tape.turns.append(draws)
+            drawn.append(draws)
         added = partial(add, state, sums, draws, num_draws % room > 0, room > least)
         return (state, control.cond(index >= 0, added, lambda: sums) if first else added()), None
 
     start, turns = (state, (stream, reader.empty_surveys())), -(-num_draws // room) - first
     taped = num_draws * size_in_bytes(state.current.position)
     taped += (taped + turns * size_in_bytes(state.tuning)) * bool(stream.controls)
-    if tape:
-        if taped > _MAX_TAPE_BYTES:
-            raise NotBare
-        tape.empty = stream
+    if tape and taped > _MAX_TAPE_BYTES:
+        raise NotBare
     state, sums = _scan_within_tape(turn, start, turns, 0 if is_value_only() else taped)
+    if tape:
+        tape.empty = stream
+        tape.draws = jax.tree.map(lambda *x: xp.concatenate(x)[:padded], *drawn)
     return state, *sums
 
 
@@ -153,14 +156,12 @@ def differentiated(
 ) -> ChainEstimate:
     """Give the `estimate` of a bare run its derivatives, by reweighting the draws of its `tape`."""
     state, stream = estimate.state, tape.empty
-    assert stream is not None
+    assert stream is not None and tape.draws is not None
     reader = Reader.of(f, log_density, state, constraints)
     if tape.fit:
         stream = dataclasses.replace(stream, controls=reader.with_derivatives(state, tape.fit))
-    rows = -(-num_draws // stream.rows) * stream.rows
-    draws = jax.tree.map(lambda *x: xp.concatenate(x)[:rows], *tape.turns)
     total, sums = num_draws * count_chains(state.midway), (stream, reader.empty_surveys())
-    stream, surveys = _add_chunks(reader, total, state, sums, draws)
+    stream, surveys = _add_chunks(reader, total, state, sums, tape.draws)
     value, replicates = reader.means(stream, tape.choice)
     moving = make_estimate(
         reader.like, value, value, replicates, ess=0, num_evaluations=0, status=estimate.status

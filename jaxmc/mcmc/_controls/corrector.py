@@ -44,11 +44,8 @@ def empty_controls(observable: Observable, state: ChainState, outputs: int) -> C
         return None
     one, controls = take(state.midway, (..., 0)), Controls.empty(state.tuning, outputs)
     is_usable = _smoothness(observable, one).can_be_checked
-    return (
-        controls
-        if is_usable and (not controls.is_matched or _has_curvature(observable, one))
-        else None
-    )
+    is_usable = is_usable and (not controls.is_matched or _has_curvature(observable, one))
+    return controls if is_usable else None
 
 
 @statistics

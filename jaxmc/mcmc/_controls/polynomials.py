@@ -13,11 +13,7 @@ from jax import Array
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.runtime import control
-from jaxmc._core.runtime.compile import (
-    at_points,
-    phase,
-    statistics,
-)
+from jaxmc._core.runtime.compile import at_points, phase, statistics
 from jaxmc._core.runtime.control import when
 from jaxmc._core.trees import matmul
 from jaxmc.mcmc._kernels.hamiltonian import Tuning
@@ -85,9 +81,8 @@ class Polynomials(NamedTuple):
         terms, values = self._terms(controls, x, g), values.astype(x.dtype)
         deviations = centered(values, weights)
         if like.is_matched:
-            fitter = control.vmap(lambda x: _fitter(x, weights))(terms.swapaxes(0, 1)).swapaxes(
-                0, 1
-            )
+            each = control.vmap(lambda x: _fitter(x, weights))
+            fitter = each(terms.swapaxes(0, 1)).swapaxes(0, 1)
             slopes = xp.sum(fitter * deviations[:, :, None], (0, 3))[:, None]
         else:
             slopes = cross(deviations, fitter := _fitter(terms, weights))

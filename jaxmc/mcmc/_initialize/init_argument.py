@@ -9,12 +9,7 @@ from jax import Array, lax
 from jaxmc._core.checks import describe
 from jaxmc._core.random.keys import call_with_key
 from jaxmc._core.strictness import lenient
-from jaxmc._core.trees import (
-    Node,
-    PyTree,
-    is_number_list,
-    to_last_axis,
-)
+from jaxmc._core.trees import Node, PyTree, is_number_list, to_last_axis
 from jaxmc.mcmc._kernel import over_chains
 
 

@@ -12,10 +12,7 @@ from jax import Array
 from jaxmc._core.arrays import xp
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.runtime import control
-from jaxmc._core.trees import (
-    PyTree,
-    select,
-)
+from jaxmc._core.trees import PyTree, select
 from jaxmc.mcmc._initialize.climb import FIRST_LENGTH, is_steep, next_lengths, uphill
 from jaxmc.mcmc._initialize.units import rounded_units
 from jaxmc.mcmc._kernel import State, all_finite

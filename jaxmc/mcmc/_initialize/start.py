@@ -19,10 +19,7 @@ from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.random import keys
 from jaxmc._core.random.keys import call_with_key
 from jaxmc._core.results.status import Status, flag
-from jaxmc._core.runtime.compile import (
-    at_points,
-    phase,
-)
+from jaxmc._core.runtime.compile import at_points, phase
 from jaxmc._core.runtime.devices import spread
 from jaxmc._core.runtime.memory import check_memory, size_in_bytes
 from jaxmc._core.trees import (
@@ -76,10 +73,8 @@ def start(
     transform, origin = _first_positions(
         words, log_density, init, kernel, constraints, num_chains, mesh, centres
     )
-    model, free = (
-        Model(log_density, transform, kernel),
-        jax.tree.unflatten(jax.tree.structure(origin), transform.free),
-    )
+    model = Model(log_density, transform, kernel)
+    free = jax.tree.unflatten(jax.tree.structure(origin), transform.free)
     first = pick(origin, xp.int32(0)) if mesh else take(origin, (..., slice(1)))
 
     units, floor, spent = None, xp.asarray(FLOOR), xp.int32(0)
@@ -95,17 +90,13 @@ def start(
         radius = xp.where(attempt > 0, 2 * _RADIUS * 0.5**attempt, 0)
         return _disperse(numbered_key(words, attempt), origin, free, radius * units)
 
-    if is_sampler(init):
-        state, valid, units, cost = search(
-            model, Candidates(redrawn, origin, False, floor), units, climbs
-        )
-    elif units is None or isinstance(init, PerChain):
+    if is_sampler(init) or not (units is None or isinstance(init, PerChain)):
+        at = redrawn if is_sampler(init) else dispersed
+        candidates = Candidates(at, origin, at is dispersed, floor)
+        state, valid, units, cost = search(model, candidates, units, climbs)
+    else:
         state, level, cost = examine(model, origin, floor)
         valid = all_finite((state, level))
-    else:
-        state, valid, units, cost = search(
-            model, Candidates(dispersed, origin, True, floor), units, climbs
-        )
 
     target = dataclasses.replace(
         model.target, units=None if units is None else flatten(first)[1](units)

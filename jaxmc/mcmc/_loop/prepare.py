@@ -12,10 +12,7 @@ from jaxmc._core.densities import FLOOR
 from jaxmc._core.jaxpr.counting import add_counts, counted
 from jaxmc._core.random import keys
 from jaxmc._core.results.status import Check, Status, flag
-from jaxmc._core.runtime.compile import (
-    phase,
-    statistics,
-)
+from jaxmc._core.runtime.compile import phase, statistics
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.trees import PyTree, cast_like, select, strongly_typed
 from jaxmc.mcmc._continuous import ContinuousKernel

@@ -127,4 +127,4 @@ def take_steps(
         return run.record.add(current.position, events, run.clock, is_wanted)._replace(rows=rows)
 
     stepper = Stepper(loop.model.kernel, loop.target, partial(_step, loop))
-    return stepper.advance(words, run, lambda _: until, observe, loop.length, refits=False)
+    return stepper.advance(words, run, until, observe, loop.length, refits=False)

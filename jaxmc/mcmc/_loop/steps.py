@@ -107,12 +107,12 @@ class Stepper:
         self,
         words: Array,
         run: Run,
-        stop: Callable[[Run], Array],
+        until: Array,
         observe: Observer,
         length: int = BLOCK,
         refits: bool = True,
     ) -> Run:
-        """Step up to `stop(run)`. Unless it `refits` between the blocks, the caller has to.
+        """Step up to `until`. Unless it `refits` between the blocks, the caller has to.
 
         In warm-up, blocks end at each multiple of `BLOCK`, wherever the run was resumed.
         """
@@ -120,13 +120,13 @@ class Stepper:
         def block(run: Run) -> Run:
             clock = run.clock
             room = jnp.minimum(BLOCK - run.step % BLOCK, clock.num_warmup - run.step)
-            left = jnp.minimum(stop(run) - run.step, length)
+            left = jnp.minimum(until - run.step, length)
             count = jnp.where(clock.in_warmup, jnp.minimum(room, left), left)
             if refits:
                 run = run._replace(tuning=refit(self.kernel, run.tuning, clock))
             return self.block(words, run, count, length, observe)
 
-        return lax.while_loop(lambda run: run.step < stop(run), block, run)
+        return lax.while_loop(lambda run: run.step < until, block, run)
 
 
 def refit(kernel: Kernel, tuning: PyTree, clock: Clock) -> PyTree:

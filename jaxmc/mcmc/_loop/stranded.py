@@ -11,9 +11,7 @@ import jax
 from jax import Array
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.runtime.compile import (
-    statistics,
-)
+from jaxmc._core.runtime.compile import statistics
 from jaxmc._core.runtime.control import only_if
 from jaxmc._core.statistics.precision import spacing
 from jaxmc._core.trees import PyTree, is_float, pick, select

@@ -125,7 +125,8 @@ class Call:
     @contextlib.contextmanager
     def passing(self, constants: Constants) -> Iterator[None]:
         """While a program is traced, let these arguments of it stand for the recorded constants."""
-        outer, self.passed = self.passed, dict(zip(constants.uses, constants.arrays, strict=True))
+        outer = self.passed  # a closure that is `traced_once` may read these too
+        self.passed = (outer or {}) | dict(zip(constants.uses, constants.arrays, strict=True))
         try:
             yield
         finally:

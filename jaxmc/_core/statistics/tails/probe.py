@@ -163,9 +163,12 @@ def _all_margins(margins: list[Margins], home: PyTree, x: Array) -> list[Array]:
     return [vector for read in margins for vector in read(_moved(home, x))]
 
 
-@partial(phase, is_brief=True)
+def _at_vector(fn: Callable[[PyTree], Array], home: PyTree, x: Array) -> Array:
+    return fn(_moved(home, x))
+
+
 def _ridge(log_density: Callable[[PyTree], Array], home: PyTree, draws: Array) -> Array:
-    return find_ridge(lambda x: log_density(_moved(home, x)), draws) * is_continuous(draws)
+    return find_ridge(Partial(_at_vector, log_density, home), draws) * is_continuous(draws)
 
 
 @partial(phase, is_brief=True)

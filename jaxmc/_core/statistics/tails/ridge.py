@@ -4,13 +4,16 @@ A line that is off that ridge by a degree leaves it long before its end.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.jaxpr.staging import has_derivative
+from jaxmc._core.runtime import control
+from jaxmc._core.runtime.compile import analysis, phase, traced_once
 from jaxmc._core.trees import matmul
 
 _RADIUS = 100  # standard deviations
@@ -25,19 +28,30 @@ def find_ridge(log_density: Callable[[Array], Array], draws: Array) -> Array:
     In that metric a gradient step is Newton's for each narrow direction, and leaves a wide one
     almost as it is. The result is about one standard deviation long, or 0 without a gradient.
     """
-    centre = draws[0] + jnp.mean(draws - draws[0], 0)
+    centre = draws[0] + xp.mean(draws - draws[0], 0)
     root = (draws - centre) / len(draws) ** 0.5  # of the covariance
-    if not has_derivative(jax.grad(log_density), centre):
-        return jnp.zeros_like(centre)
+    if not _has_gradient(log_density, centre):
+        return xp.zeros_like(centre)
 
     def climb(u: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        u /= jnp.linalg.norm(u, axis=1, keepdims=True)
+        u /= xp.norm(u, axis=1, keepdims=True)
         directions = matmul(u, root)
-        levels, slopes = jax.vmap(jax.value_and_grad(log_density))(centre + _RADIUS * directions)
+        levels, slopes = _levels_and_slopes(log_density, centre + _RADIUS * directions)
         return u + _DAMPING / _RADIUS * matmul(slopes, root.T), (levels, directions)
 
     noise = np.random.default_rng(0).normal(size=(_STARTS, draws.shape[1])).astype(draws.dtype)
-    start = matmul(noise / jnp.maximum(jnp.abs(root).max(0), jnp.finfo(root.dtype).tiny), root.T)
-    levels, directions = lax.scan(climb, start, length=_STEPS)[1]
-    best = jnp.argmax(jnp.where(jnp.isfinite(levels), levels, -jnp.inf))
-    return jnp.nan_to_num(directions.reshape(-1, len(centre))[best])
+    start = matmul(noise / xp.maximum(xp.abs(root).max(0), xp.finfo(root.dtype).tiny), root.T)
+    levels, directions = control.scan(climb, start, length=_STEPS)[1]
+    best = xp.argmax(xp.where(xp.isfinite(levels), levels, -xp.inf))
+    return xp.nan_to_num(directions.reshape(-1, len(centre))[best])
+
+
+@partial(phase, is_brief=True)
+@traced_once
+def _levels_and_slopes(log_density: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    return jax.vmap(jax.value_and_grad(log_density))(x)
+
+
+@analysis
+def _has_gradient(log_density: Callable[[Array], Array], x: Array) -> bool:
+    return has_derivative(partial(_levels_and_slopes, log_density), xp.tile(x, (_STARTS, 1)))
