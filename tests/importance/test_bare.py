@@ -8,7 +8,8 @@ from scipy.stats import norm
 
 from jaxmc import distributions as dist
 from jaxmc import importance
-from jaxmc.importance._fitting import budget
+from jaxmc.importance._estimate import average
+from jaxmc.importance._fitting import stages
 from jaxmc.importance._fitting.polish import loss_and_gradient
 from jaxmc.importance._proposal.mixture import Blend
 from tests.helpers import assert_estimates, compilations
@@ -77,7 +78,8 @@ def test_bare_and_jitted_calls_agree(call):
 
 
 def test_large_work_is_compiled_once(monkeypatch):
-    monkeypatch.setattr(budget, "_MAX_HOST_WORK", 0)
+    for module in stages, average:
+        monkeypatch.setattr(module, "MAX_HOST_WORK", 0)
     with compilations() as first:
         assert_estimates(event(KEY, ONE), EXACT[event], 0.01 * EXACT[event])
     with compilations() as second:

@@ -9,6 +9,8 @@ from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.results.estimate import Estimate, make_estimate
 from jaxmc._core.results.status import Status, flag
+from jaxmc._core.runtime.chunks import largest_on_host
+from jaxmc._core.runtime.compile import statistics
 from jaxmc._core.statistics.moments import Moments, Until, accumulate
 from jaxmc._core.statistics.stopping import flag_missed, may_stop
 from jaxmc._core.statistics.tails.unseen import Tails, judged
@@ -21,7 +23,7 @@ from jaxmc.importance._estimate.samplers import Sampler, SobolSampler
 from jaxmc.importance._estimate.tails import probe_tails, with_tails
 from jaxmc.importance._estimate.terms import Findings, weigh
 from jaxmc.importance._estimate.verdict import judge
-from jaxmc.importance._fitting.budget import compile_if_large
+from jaxmc.importance._fitting.budget import MAX_HOST_WORK
 
 _COST_OF_OUTPUT, _COST_OF_CHUNK = 8, 200_000  # in the unit of `draw_cost`
 
@@ -38,7 +40,8 @@ def estimate(
     rows, num_draws = integrand.outputs.count + 2, sampler.budget.num_draws
     cost = sampler.cost if isinstance(sampler, SobolSampler) else 0
     work = num_draws * (cost + _COST_OF_OUTPUT * rows + _COST_OF_CHUNK / sampler.size)
-    run = compile_if_large(_estimate, work, sampler.size * max(rows, integrand.outputs.point_size))
+    chunk = sampler.size * max(rows, integrand.outputs.point_size)  # larger than any argument
+    run = statistics(_estimate, is_long=work > MAX_HOST_WORK or chunk > largest_on_host())
     return run(integrand, sampler, log, spent, faults, coverage)
 
 

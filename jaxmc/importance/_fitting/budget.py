@@ -1,14 +1,9 @@
 """How a budget of evaluations is divided between fitting and estimating."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from jaxmc._core.checks import check_count
-from jaxmc._core.runtime.chunks import largest_on_host
-from jaxmc._core.runtime.compile import phase
-
-T = TypeVar("T")
 
 MIN_BUDGET = 1000
 _MIN_STAGE, _MAX_STAGE = 64, 16384
@@ -16,7 +11,7 @@ _NUM_STAGES, _MIN_STAGES, _MAX_STAGES = 16, 8, 32
 _MIN_SCRAMBLES = 16
 _USUAL_BUDGET = 100_000
 # In the unit of `draw_cost`. NumPy takes seconds for this, about half the wait for compiled code.
-_MAX_HOST_WORK = 5e8
+MAX_HOST_WORK = 5e8
 
 
 class Stages(NamedTuple):
@@ -69,11 +64,6 @@ def mixture_size(dimension: int, stage_size: int = 2048) -> tuple[int, int]:
 def draw_cost(num_components: int, dimension: int) -> int:
     """Count, roughly, the numbers that it takes to make and weigh one draw."""
     return (num_components + 2) * (dimension + 4)
-
-
-def compile_if_large(fn: Callable[..., T], work: float, largest_array: int) -> Callable[..., T]:
-    """Make `fn` a phase, if it is too much for NumPy."""
-    return phase(fn) if work > _MAX_HOST_WORK or largest_array > largest_on_host() else fn
 
 
 def check_budget(name: str, value: int) -> int:

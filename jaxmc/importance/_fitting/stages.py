@@ -16,13 +16,13 @@ from jax.sharding import Mesh
 from jaxmc._core.arrays import xp
 from jaxmc._core.random import keys
 from jaxmc._core.runtime import control
-from jaxmc._core.runtime.compile import phase
+from jaxmc._core.runtime.compile import phase, statistics
 from jaxmc._core.runtime.devices import spread
 from jaxmc._core.runtime.progress import tick
 from jaxmc._core.trees import ravel, take
 from jaxmc._sobol import Sobol
 from jaxmc.importance._draws import spaced_indices
-from jaxmc.importance._fitting.budget import Stages, compile_if_large, draw_cost
+from jaxmc.importance._fitting.budget import MAX_HOST_WORK, Stages, draw_cost
 from jaxmc.importance._fitting.em import cluster
 from jaxmc.importance._fitting.objective import Objective, heaviest_nan, relative_variance, temper
 from jaxmc.importance._fitting.polish import polish
@@ -81,7 +81,7 @@ def learn(key: Array, task: Task, start: Blend, progress: bool = False) -> Learn
     count, dimension, _ = start.components.basis.shape
     uniforms = keys.uniform(keys.fold_in(key, 0), (stages.number, 2 + count), dtype)
     work = _EVALUATIONS_A_DRAW * stages.cost * (draw_cost(count, dimension) + task.num_outputs)
-    run_stage = compile_if_large(_stage, work, stages.size * task.num_outputs)
+    run_stage = statistics(_stage, is_long=work > MAX_HOST_WORK)
 
     def step(state: _State, inputs: tuple[Array, Array]) -> tuple[_State, _Figures]:
         result = run_stage(key, task, state, *inputs)
