@@ -80,7 +80,8 @@ def test_model_is_the_law_of_the_exact_answer(family):
 def _runs(errors, status=0):
     answer = Answer(0.0, 0.0, True, "")
     return [
-        Run(i, "", "", "", answer, x, 1.0, status, "float32", 0, 0) for i, x in enumerate(errors)
+        Run(i, "", "", "", answer, x, 1.0, status, {}, "float32", 0, 0)
+        for i, x in enumerate(errors)
     ]
 
 

@@ -46,6 +46,18 @@ def print_table(runs: list[Run], by_family: bool) -> bool:
     return has_passed
 
 
+def print_checks(runs: list[Run]) -> None:
+    """Print what each named check is needed for: the runs that it alone flags, and are far off."""
+    print()
+    print_row("check", "flagged", "alone", "alone and 3 errors off", "alone and benign")
+    print_row(*["---"] * 5)
+    flagged = [run for run in runs if run.status]
+    for name in sorted({name for run in flagged for name in run.causes}):
+        alone = [run for run in flagged if run.causes == [name]]
+        off, benign = sum(not x.is_within(3) for x in alone), sum(x.is_false_alarm for x in alone)
+        print_row(name, sum(name in x.causes for x in flagged), len(alone), off, benign)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m calibration.generated")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
@@ -55,6 +67,7 @@ def main() -> int:
     parser.add_argument("--float64", action="store_true")
     parser.add_argument("--bare", action="store_true", help="call each method outside of jit")
     parser.add_argument("--by-family", action="store_true", help="split each method's row")
+    parser.add_argument("--by-check", action="store_true", help="add a row for each named check")
     options = parser.parse_args()
 
     seeds = range(options.first, options.first + options.count)
@@ -66,6 +79,8 @@ def main() -> int:
             print(run, flush=True)
     if not runs:
         parser.error("none of these seeds has a problem for these methods and families")
+    if options.by_check:
+        print_checks(runs)
     return 0 if print_table(runs, options.by_family) else 1
 
 

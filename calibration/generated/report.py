@@ -29,6 +29,7 @@ class Run(NamedTuple):
     value: float
     stderr: float
     status: int
+    details: dict[str, Any]  # those that are one number
     precision: str
     seconds: float  # of CPU
     compile_seconds: float  # 0, but for the first run of a family and method
@@ -50,12 +51,18 @@ class Run(NamedTuple):
     def is_false_alarm(self) -> bool:
         return self.status != 0 and self.answer.is_benign
 
+    @property
+    def causes(self) -> list[str]:
+        """The named checks that failed."""
+        return [name for name, x in self.details.items() if x is True]
+
     def __str__(self) -> str:
         kind = "WRONG" if self.is_wrong else "FALSE ALARM" if self.is_false_alarm else "fine"
         option = " --float64" if self.precision == "float64" else ""
         return (
             f"{kind} {self.method}, {self.family}{' (benign)' * bool(self.answer.is_benign)}: "
             f"{self.value:.8g} ± {self.stderr:.2g} {jaxmc.Status(self.status).name}, "
+            f"{''.join(f'{name}, ' for name in self.causes)}"
             f"exact {self.answer.value:.8g}; {self.model} {self.answer.description}\n"
             f"    python -m calibration.generated --first {self.seed} --count 1 "
             f"--methods {self.method}{option}"
@@ -68,9 +75,10 @@ def _run_method(
     """Run problems of one family in turn. Under `vmap` each would pay for every branch."""
     family, dtype = problems[0].family, np.dtype(precision).type
 
-    def call(seed: jax.Array, parameters: tuple) -> tuple[jax.Array, ...]:
+    def call(seed: jax.Array, parameters: tuple) -> tuple[Any, ...]:
         estimate = METHODS[method].run(family, jax.random.key(seed), parameters)
-        return estimate.value, estimate.stderr, estimate.status
+        details = {name: x for name, x in estimate.details.items() if not np.ndim(x)}
+        return estimate.value, estimate.stderr, estimate.status, details
 
     def bare(*arguments: Any) -> tuple[Any, ...]:
         with warnings.catch_warnings(action="ignore", category=jaxmc.MonteCarloWarning):
@@ -78,7 +86,7 @@ def _run_method(
                 return call(*jax.device_put(arguments))
             except jaxmc.MonteCarloError as error:
                 status = jaxmc.Status[str(error).partition(":")[0]]
-                return np.float32(np.nan), np.float32(np.nan), np.int32(status)
+                return np.float32(np.nan), np.float32(np.nan), np.int32(status), {}
 
     compiled = bare if is_bare else None
     for problem in problems:
@@ -87,7 +95,7 @@ def _run_method(
             start = time.process_time()
             compiled = compiled or jax.jit(call).lower(*arguments).compile()
             ready = time.process_time()
-            outcome = [x.item() for x in compiled(*arguments)]
+            outcome = jax.tree.map(lambda x: x.item(), compiled(*arguments))
             times = time.process_time() - ready, ready - start
         answer = METHODS[method].answer(problem, float(np.finfo(precision).eps))
         model = describe(problem.parameters.model)
