@@ -64,6 +64,19 @@ def test_a_stall_is_told_from_chance_repeats_of_outliers(reach, in_tail, stalls)
     assert found > 0.8 if stalls else found == 0
 
 
+def test_a_few_slow_excursions_are_no_stall():
+    """As in eight schools, where a run that got far moves there about half as often as usual."""
+    draws = np.random.default_rng(0).normal(size=(1000, 1, 32)).astype("float32")
+    draws[1::20] = draws[::20]
+
+    def stalls(count):
+        far = draws.copy()
+        far[100:110, 0, :count] = np.repeat([9, 9.1, 9.2, 9.3], [3, 3, 2, 2])[:, None]
+        return Stalls.none(1, draws.dtype).add(jnp.asarray(far), 1000).in_a_tail
+
+    assert not stalls(4) and stalls(32)
+
+
 def steep_side(x):
     """Half of a normal, and beyond it a wall that is smooth, but far too steep for the step."""
     return -(x**2) / 2 - 1e6 * jnp.minimum(x + 1.5, 0) ** 2

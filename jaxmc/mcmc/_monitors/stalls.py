@@ -14,7 +14,8 @@ from jaxmc._core.arrays import xp
 # Shares of the usual acceptance. Beyond a heavy tail more is missed, so less of a stall counts.
 _STALLED, _STALLED_IF_HEAVY = 0.5, 0.75
 _HEAVY = 30  # a kurtosis
-_CERTAIN = 6  # standard deviations
+# Standard deviations past no stall, and past those shares: a few excursions may hold the weight.
+_CERTAIN, _CLEAR = 6, 2
 _POWERS = np.array([[2], [4], [8], [4]])
 
 
@@ -59,4 +60,5 @@ class Stalls(NamedTuple):
         usual = self.stands / self.steps
         surplus, noise = stood - usual * total, xp.sqrt(usual * (1 - usual) * squared_weights)
         limit = xp.where(total * self.steps > _HEAVY * squares**2, _STALLED_IF_HEAVY, _STALLED)
-        return (surplus > _CERTAIN * noise) & (surplus > (1 - limit) * (1 - usual) * total)
+        tolerated = (1 - limit) * (1 - usual) * total
+        return surplus > xp.maximum(_CERTAIN * noise, tolerated + _CLEAR * noise)
