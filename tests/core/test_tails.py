@@ -9,6 +9,7 @@ from scipy import integrate, stats
 import jaxmc
 from jaxmc import MonteCarloWarning, annealing, importance, mcmc, rejection
 from jaxmc import distributions as dist
+from jaxmc._core.statistics.tails.lines import is_continuous
 from jaxmc._core.statistics.tails.march import march
 from jaxmc._core.statistics.tails.ridge import find_ridge
 from tests.helpers import assert_estimates, keys
@@ -86,6 +87,10 @@ DOUBTFUL = {
         dist.Product([UNIT, dist.Bernoulli(1e-3), dist.Bernoulli(0.01)]),
     ),
     "a rare class": plain(lambda k: jnp.array([0, 1e7, 1])[k], dist.Categorical([1, 1e-6, 1])),
+    "a small component's tail": plain(
+        lambda x: x[0] + 1e5 * (x[1] < -28),
+        dist.Product([UNIT, dist.Mixture([0.99, 0.01], [UNIT, dist.Normal(-10.0, 5.0)])]),
+    ),
     "another library's": plain(lambda x: x + 1e7 * (x > 13), Laplace()),
     "infinite variance": plain(lambda x: jnp.exp(0.4 * x**2), UNIT, 4096),
     "a tolerance": plain(lambda x: x + 1e4 * (x > 3.9), UNIT, 10**6, target_stderr=0.01),
@@ -131,6 +136,7 @@ def test_the_message_names_the_cause_and_the_bar_holds_the_loss():
             (0.3**0.7 + 0.7**0.7) / 0.7,
             3e-3,
         ),
+        (plain(jnp.square, dist.Mixture([0.9, 0.1], [UNIT, dist.Normal(3.0, 2.0)])), 2.2, 0.065),
         (plain(jnp.exp, UNIT, 2048, qmc=True), np.exp(0.5), 0.012),
         (
             plain(lambda x: jnp.maximum(x[0] - 1, x[1] - 4) > 0, normals(8), 2**14, qmc=True),
@@ -143,6 +149,7 @@ def test_the_message_names_the_cause_and_the_bar_holds_the_loss():
         "far step",
         "Sobol, pole",
         "Sobol, inner pole",
+        "mixture",
         "Sobol, exp",
         "Sobol, region",
     ],
@@ -293,6 +300,12 @@ def test_a_formula_that_goes_on_outside_the_support_raises_no_alarm():
 def test_a_line_reaches_the_end_of_the_density(log_density, least, most):
     nodes, _ = march(log_density, jnp.ones(()), np.inf)
     assert least < nodes[-1] < most
+
+
+def test_coarse_floats_are_told_from_discrete_values():
+    z = np.random.default_rng(0).normal(size=(2, 256, 50)).astype(np.float32)
+    assert is_continuous(jnp.asarray(z[0] + 1e6)).all()
+    assert not is_continuous(jnp.round(jnp.asarray(3 * z[1] + 1e3))).any()
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])

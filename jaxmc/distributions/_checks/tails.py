@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtr, ndtri
 from jax.tree_util import Partial
 
 from jaxmc._core.arrays import xp
@@ -16,6 +17,7 @@ from jaxmc._core.statistics.tails.aim import Margins
 from jaxmc._core.statistics.tails.probe import Reach, floats_of, probe, unit_normal
 from jaxmc._core.statistics.tails.unseen import Tails
 from jaxmc._core.trees import PyTree, is_float, select, take
+from jaxmc.distributions._combinators.mixture import Mixture
 from jaxmc.distributions._families.categorical import Bernoulli, Categorical
 from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._math.noise import normal
@@ -23,6 +25,8 @@ from jaxmc.distributions._math.search import lookup
 
 _DRAWS = 32
 _RARE = 4  # a discrete choice has no slope to follow, but past this its rarest outcomes lie
+_BULK = 1.5  # standard deviations, within which a line keeps to its component of a mixture
+_MOST_COMPONENTS = 8  # each is evaluated at every node
 
 
 class Placement(NamedTuple):
@@ -59,7 +63,7 @@ def probe_distribution(
         at_all, outputs = partial(at_points, fn), _count_outputs(fn, take(draws, 0))
         log_density = partial(at_points, Partial(protocol.log_prob, p))
         return probe(at_all, outputs, log_density, draws, floats_of(draws), margins, reach)
-    p = jax.tree.map(_rare_last, p, is_leaf=lambda node: type(node) in _RARE_LAST)
+    p = _with_open_tails(p)
     values, point = Partial(_values, fn, p, placement), Partial(_point, p, placement)
     origins = normal(
         key, (count, placement.dimension if placement else size), xp.result_type(float)
@@ -113,13 +117,40 @@ class _RareLastBit(Bernoulli):
         return super()._invert(*select(zero < one, (v, u), (u, v)))
 
 
-_RARE_LAST = {Categorical: _RareLastClass, Bernoulli: _RareLastBit}
+class _AllTails(Mixture):
+    """Far out, a number follows the component that reaches furthest with so little mass left.
+
+    A line keeps to the component that its origin chose, and would miss the tail of a small one.
+    """
+
+    def _reparameterize_standard(self, z: Array) -> tuple[PyTree, Array]:
+        x, log_prob = super()._reparameterize_standard(z)
+        if len(z) > 2 or len(self.components) > _MOST_COMPONENTS or getattr(x, "shape", 1) != ():
+            return x, log_prob
+        tiny = jnp.finfo(z.dtype).tiny
+        shares = ndtr(-jnp.abs(z[-1])) / jnp.maximum(self.weights, tiny)
+        is_reached = (shares < 0.5) & (jnp.abs(z[-1]) > _BULK)
+        depths = ndtri(jnp.clip(shares, tiny, 0.5)).astype(z.dtype)
+        sides = jnp.array([[-1], [1]], z.dtype)
+        ends = [
+            jnp.where(is_reached[i], jax.vmap(partial(protocol.from_standard, p))(depth * sides), x)
+            for i, (p, depth) in enumerate(zip(self.components, depths, strict=True))
+        ]
+        every = jnp.append(jnp.concatenate(ends), x)
+        return jnp.where(z[-1] > 0, every.max(), every.min()), log_prob
 
 
-def _rare_last(node: Any) -> Any:
-    """Give the same law, with its rarest outcomes in the upper tail of its unit normal."""
-    if type(node) not in _RARE_LAST:
-        return node
-    ordered = object.__new__(_RARE_LAST[type(node)])
-    vars(ordered).update(vars(node))
-    return ordered
+_PROBED_AS = {Categorical: _RareLastClass, Bernoulli: _RareLastBit, Mixture: _AllTails}
+
+
+def _with_open_tails(p: Any) -> Any:
+    """Give much the same law, with all that is rare in the tails of its unit normals."""
+
+    def replace(node: Any) -> Any:
+        if type(node) not in _PROBED_AS:
+            return node
+        new = object.__new__(_PROBED_AS[type(node)])
+        vars(new).update(_with_open_tails(vars(node)) if type(node) is Mixture else vars(node))
+        return new
+
+    return jax.tree.map(replace, p, is_leaf=lambda node: type(node) in _PROBED_AS)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.arrays import xp
+from jaxmc._core.statistics.precision import spacing
 from jaxmc._core.statistics.tails import aim
 from jaxmc._core.statistics.tails.zoom import ZOOM_COST
 from jaxmc._core.trees import matmul, shapes_of
@@ -184,8 +185,12 @@ def _shape(
 
 
 def is_continuous(draws: Array) -> Array:
-    """Find the coordinates that may move. Floats that repeat stand for discrete values."""
-    return xp.mean(draws[1:] == draws[:-1], 0, dtype=draws.dtype) < 0.02
+    """Find the coordinates that may move. Floats that repeat stand for discrete values.
+
+    Far from zero, rounding makes continuous ones repeat too.
+    """
+    repeats = xp.mean(draws[1:] == draws[:-1], 0, dtype=draws.dtype)
+    return (repeats - 0.02) * xp.abs(draws - draws[0]).mean(0) < spacing(draws[0])
 
 
 def _normalized(rows: Array) -> Array:

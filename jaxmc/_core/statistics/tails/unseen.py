@@ -29,6 +29,7 @@ _MAX_SHARE = 1.5  # of the draws' own standard deviation
 _EVEN_SHARE = 0.7  # with all of it, errors that a tail skews would be covered 99.5% of the time
 _MAX_LAST_MASS = 0.1  # with more in its last step, a line has not reached the end of the density
 _STAY = 16  # a chain may enter a tail so much less often than its ESS suggests, and stay longer
+_LONE_SHARE = 1 / 8  # some eight lines enter a region, and their mean would be unbiased
 _VALLEY = 2  # the rise of the log density that marks a second mode
 
 _UNSEEN_TAIL = Check(
@@ -77,13 +78,37 @@ class Tails(NamedTuple):
         sums = None if groups is None else xp.asarray(groups, t.dtype)
         return Tails(values, masses, weights, level, is_whole, edge, sums)
 
-    def spread(self, terms: Array, count: Array | int) -> Array:
+    def spread(self, terms: Array, count: Array | int, overlap: Array | None = None) -> Array:
         """Compute the root of the variance within the tails, for a mean of `count` such `terms`.
 
-        `terms` are made from `values`, and `count` may differ for each of them.
+        `terms` are made from `values`, and `count` may differ for each of them. The sum over the
+        axes is divided by their `overlap`, but not to less than one of them has.
         """
+        assert self.groups is not None
         unit, variances = _variances(self._parts(terms, count))
-        return unit * xp.sqrt(self._whole(variances))
+        found = matmul(variances, self.groups.T.astype(variances.dtype))
+        if overlap is not None:
+            one = xp.max(variances, -1, initial=0, where=self.groups[AXES] > 0)
+            shared = xp.fmax(found[:, AXES] / overlap, one).astype(found.dtype)
+            found = found.at[:, AXES].set(xp.minimum(found[:, AXES], shared))
+        return unit * xp.sqrt(found.max(-1))
+
+    def overlap(self, terms: Array, count: Array) -> Array:
+        """Sum the variances along the axes, as far as `count` such `terms` of variance 1 reach.
+
+        That is about 1 for independent axes. Where many cross one stiff direction, each sees it.
+        """
+        assert self.groups is not None
+        terms = _midpoints(terms)
+        masses = xp.clip(self._beyond - _TAIL_DRAWS / count.reshape(-1, 1, 1, 1), 0, self.masses)
+        masses, terms = (xp.where(xp.isfinite(terms) & (masses > 0), x, 0) for x in (masses, terms))
+        mean = xp.sum(masses * terms, (2, 3), keepdims=True) / masses.sum((2, 3), keepdims=True)
+        return xp.nansum(xp.sum(masses * (terms - mean) ** 2, (2, 3)) * self.groups[AXES], -1)
+
+    @property
+    def _beyond(self) -> Array:
+        """The mass of each step and of all further out."""
+        return xp.cumsum(self.masses[..., ::-1], 2)[..., ::-1]
 
     def sketch(self, terms: Array, count: Array | int, noise: Array) -> Array:
         """Sum the parts of that `spread` with each column of unit `noise` [all steps, columns].
@@ -101,8 +126,7 @@ class Tails(NamedTuple):
     def _parts(self, terms: Array, count: Array | int) -> Array:
         """Compute the weighted deviation of each step within a tail, and 0 for the others."""
         count = xp.asarray(count, self.masses.dtype).reshape(-1, 1, 1, 1)
-        beyond = xp.cumsum(self.masses[..., ::-1], 2)[..., ::-1]
-        share = xp.minimum(_TAIL_DRAWS / count, _WIDEST_TAIL)
+        beyond, share = self._beyond, xp.minimum(_TAIL_DRAWS / count, _WIDEST_TAIL)
         terms = _midpoints(terms)
         counts = xp.isfinite(terms) & self.is_whole[:, None, None]
         tail = xp.where(counts, xp.clip(share - (beyond - self.masses), 0, self.masses), 0)
@@ -114,20 +138,22 @@ class Tails(NamedTuple):
 
     def lost_mode(self, deviations: Array, largest: Array) -> Array:
         """Compute the bias from modes whose `deviations` exceed the `largest` [outputs] drawn."""
+        assert self.groups is not None
         excess = xp.abs(deviations) - largest[:, None, None, None]
         fallen = xp.cummax(self.levels, 2) - self.levels
         is_past_valley = xp.cummax(xp.cummax(fallen, 2) - fallen, 2) > _VALLEY
         is_lost = is_past_valley & (excess > 0) & xp.isfinite(excess)
-        return self._whole(xp.sum(self.weights * excess, (2, 3), where=is_lost))
+        found = xp.sum(self.weights * excess, (2, 3), where=is_lost)
+        return matmul(found, self.groups.T.astype(found.dtype)).max(-1)
 
     def confirmed(self, excess: Array) -> Array:
-        """Compute the mean of the positive part of `excess`, as far as two lines find it."""
-        found = xp.sum(self.weights * excess, (2, 3), where=xp.isfinite(excess) & (excess > 0))
-        return xp.top_k(found, 2)[0][:, 1]
+        """Compute the mean of the positive part of `excess`, as far as two lines find it.
 
-    def _whole(self, found: Array) -> Array:
-        assert self.groups is not None
-        return matmul(found, self.groups.T.astype(found.dtype)).max(-1)
+        One line alone may be far off, if its origin is, and counts for less.
+        """
+        found = xp.sum(self.weights * excess, (2, 3), where=xp.isfinite(excess) & (excess > 0))
+        first, second = xp.top_k(found, 2)[0].T
+        return xp.maximum(second, _LONE_SHARE * first)
 
 
 def _variances(parts: Array) -> tuple[Array, Array]:
@@ -204,11 +230,10 @@ def widen_for_chains(errors: Array, tails: Tails | None, moments: Moments, ess: 
     """Add to the `errors` of correlated draws, with this `ess`, what they may have missed."""
     if tails is None:
         return Widened(errors, *xp.zeros((2, len(errors)), bool))
-    count, deviations = (
-        xp.fmin(ess, moments.ess),
-        tails.values - moments.center[:, None, None, None],
-    )
-    spread, seen = tails.spread(deviations, count / _STAY), moments.stderr * xp.sqrt(moments.ess)
+    count, seen = xp.fmin(ess, moments.ess), moments.stderr * xp.sqrt(moments.ess)
+    deviations = tails.values - moments.center[:, None, None, None]
+    overlap = tails.overlap(deviations / seen[:, None, None, None], count)
+    spread = tails.spread(deviations, count / _STAY, overlap)
     # The more of the variance a tail holds, the less the ESS of the draws says of it.
     stay = xp.fmax(_STAY * (spread / xp.hypot(spread, seen)) ** 2, 1)
     mode = tails.lost_mode(deviations, moments.unit)
