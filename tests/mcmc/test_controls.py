@@ -36,8 +36,8 @@ def test_none_gives_the_mean_of_the_draws_for_the_same_steps_and_verdict():
     chains = mcmc.sample(KEY, normal, np.full(2, 0.5), **PLAIN)
     np.testing.assert_allclose(plain.value, chains.draws[..., 0].mean(), rtol=1e-5)
     assert plain.details["gain"] == 1
-    # In the tails the controls need a gradient too, on 14 lines of 48 points.
-    assert controlled.num_evaluations - plain.num_evaluations == 14 * 48
+    # In the tails the controls need a gradient too, on 14 lines and the ridge, of 48 points each.
+    assert controlled.num_evaluations - plain.num_evaluations == 15 * 48
     np.testing.assert_allclose(controlled.details["rhat"], plain.details["rhat"], rtol=1e-5)
 
 
