@@ -22,7 +22,7 @@ from jaxmc._plain.designs import Draws
 from jaxmc._plain.source import Source
 from jaxmc.distributions._math.noise import normal
 
-_SHARE = 0.5  # of the tails' error; the scrambles' own spread holds the rest
+_SHARE = 0.45  # of the tails' error; the scrambles' own spread holds the rest
 
 
 def tail_terms(

@@ -149,7 +149,7 @@ def _with_open_tails(p: Any) -> Any:
     def replace(node: Any) -> Any:
         if type(node) not in _PROBED_AS:
             return node
-        new = object.__new__(_PROBED_AS[type(node)])
+        new: Any = object.__new__(_PROBED_AS[type(node)])
         vars(new).update(_with_open_tails(vars(node)) if type(node) is Mixture else vars(node))
         return new
 

@@ -119,8 +119,10 @@ class Tails(NamedTuple):
         assert self.groups is not None
         parts = self._parts(terms, count)
         found = matmul(_variances(xp.stop_gradient(parts))[1], self.groups.T)
-        # A derivative may have a tail that the terms lack, and then only the axes can find it.
-        shares = xp.maximum(xp.take(self.groups, xp.argmax(found, -1), 0), self.groups[AXES])
+        # A derivative may have a tail that the terms lack, which only the axes can find. So they
+        # always count, and the best lines add what they found beyond that.
+        beyond = xp.nan_to_num(1 - found[:, AXES] / found.max(-1))[:, None]
+        shares = self.groups[AXES] + beyond * xp.take(self.groups, xp.argmax(found, -1), 0)
         return matmul((parts * xp.sqrt(shares)[..., None, None]).reshape(len(parts), -1), noise)
 
     def _parts(self, terms: Array, count: Array | int) -> Array:
