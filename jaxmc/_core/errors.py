@@ -15,21 +15,7 @@ class MonteCarloError(RuntimeError):
 
 
 class MonteCarloWarning(UserWarning):
-    """A result or its gradient is doubtful."""
-
-
-_gradient_warnings = 0
-
-
-def warn(message: str) -> None:
-    """Warn of a doubtful derivative, while it is traced."""
-    global _gradient_warnings
-    _gradient_warnings += 1
-    warn_caller(message)
-
-
-def count_gradient_warnings() -> int:
-    return _gradient_warnings
+    """A result is doubtful, or the draws show that its gradient cannot be had."""
 
 
 def warn_caller(message: str) -> None:

@@ -13,27 +13,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfinv
-from jax.sharding import Mesh
 
-from jaxmc._core.gradients.boundary.checks import NUM_MISFITS, Failures
-from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.gradients.boundary.function import Followed, beside
 from jaxmc._core.gradients.boundary.survey import Survey
-from jaxmc._core.gradients.boundary.terms import Cells, Inputs, Kind, Margins, Surfaces
+from jaxmc._core.gradients.boundary.terms import CROSSINGS, Beside, Kind, Record, Surfaces
 from jaxmc._core.gradients.order import derivative_only
+from jaxmc._core.gradients.outcome import Outcome, merge
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.equations import holds_bits, is_risky
+from jaxmc._core.jaxpr.interpreter import Inputs
 from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.jaxpr.staging import stage
 from jaxmc._core.random.keys import fast_key
-from jaxmc._core.runtime.control import bounded_while, materialize
+from jaxmc._core.runtime.control import materialize
 from jaxmc._core.runtime.devices import spread
 from jaxmc._core.trees import PyTree, matmul, to_last_axis
-from jaxmc._plain.designs import Draws, Layout
+from jaxmc._plain.designs import Draws
+from jaxmc._plain.sweep import Sweep
 from jaxmc.distributions._checks.pathwise import FEW_DRAWS
 from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._math.noise import normal
 
 _PIECES = 4  # of a chunk, since a draw needs several times the memory here
+_MOST_STORED = 2**25  # numbers, for a backward pass
+_PILOT_MARGINS, _LEAST_PILOT = 2**22, 32
 # In a few dimensions a stratified draw is worth many. They are spent on a narrower band, since a
 # margin of so few variables may well have a kink in its density.
 _FEW_DIMENSIONS, _WORTH = 3, 100
@@ -43,144 +46,91 @@ class _Source(NamedTuple):
     """Staged functions. Those that are not needed are None."""
 
     draw: Callable[[Array], tuple[PyTree, Array]]  # from the noise of a chunk
-    place: Callable[[Array], PyTree] | None = None  # `from_standard`, for a direction
-    pilot: Callable[[], PyTree] | None = None
-    factor: Callable[[PyTree], Array] | None = None  # of a density's terms: f less its mean
-    cells: Cells = None
-    steps_of_f: Margins = None
-    chunks: Array | None = None  # of the layout's, if the run stopped early
+    beside: Beside
+    place: Callable[[Array], PyTree] | None  # `from_standard`, for a direction
+    pilot: Callable[[], PyTree] | None
+    factor: Callable[[PyTree], Array] | None  # of a density's terms: f less its mean
 
 
 def boundary_terms(
-    key: Array,
-    f: Followed,
-    mean: Array,
-    p: Any,
-    draws: Draws,
-    layout: Layout,
-    taken: Array | int,
-    mesh: Mesh | None,
-) -> tuple[Array, list[Failures]]:
-    """Return zeros [outputs, groups] with the derivatives that each group's mean of `f` lacks.
-
-    They rest on as many draws as were `taken` of the `layout`. Also return their failed checks.
-    """
-    terms = jnp.zeros((len(mean), layout.groups), mean.dtype)
-    found = [(fn, x) for fn in filter(None, (f, draws.density)) for x in fn.surfaces + fn.ramps]
-    failures: list[Failures] = []
-    if not found:
-        return terms, failures
-    devices = mesh.size if mesh else 1
-    rows = devices * -(-layout.rows // (_PIECES * devices))
-    layout = layout._replace(rows=rows, chunks=-(-layout.total // (rows * layout.groups)))
-    count, point = rows * layout.groups, protocol.example_draw(p)
+    sweep: Sweep, f: Followed, mean: Array, p: Any, draws: Draws
+) -> tuple[Array, Outcome]:
+    """Return zeros [outputs, groups] with the derivatives that each group's mean of `f` lacks."""
+    terms, outcome = jnp.zeros((len(mean), sweep.layout.groups), mean.dtype), Outcome()
     size = protocol.standard_size(p) if protocol.has_quick_map(p) else None
-    noise = key if size is None else jnp.zeros((count, size))
-    pilot_key = fast_key(jax.random.key(0))  # one pilot serves all the keys of a vmap
-    source = _Source(stage(lambda noise: draws.draw(noise, count), noise).fn)
-    if size and size > 1:
-        source = source._replace(place=stage(lambda z: protocol.from_standard(p, z), noise[0]).fn)
-    if layout.total < FEW_DRAWS:
-        source = source._replace(pilot=stage(lambda: protocol.draw(p, pilot_key, FEW_DRAWS)).fn)
-    if not isinstance(taken, int):
-        source = source._replace(chunks=-(-taken // count))
-    words = jax.random.key_data(key)  # JAX would take a key that a derivative reads again as reused
-    for fn, surfaces in found:
-        sweep = functools.partial(
-            _sweep, surfaces, len(mean), layout, size, mesh, jax.random.key_impl(key)
-        )
-        movers = (
-            fn.movers(surfaces),
-            source.draw if draws.may_move and surfaces.is_on_point else None,
-        )
-        own = source._replace(cells=f.cells(surfaces), steps_of_f=f.steps_beside(surfaces))
-        if fn is not f:
-            own = own._replace(factor=stage(lambda x: f.plain(x) - mean, point).fn)
-        like = terms, Failures(*jnp.zeros(3))
-        added, failed = derivative_only(
-            sweep, (words, fn.inputs, own), like, surfaces.order, movers
-        )
-        terms, failures = terms + added, [*failures, failed]
-    return terms, failures
+
+    def add(fn: Followed, surfaces: Surfaces) -> tuple[Array, Outcome]:
+        own, point = sweep.for_term(0, surfaces.count, _PIECES), protocol.example_draw(p)
+        noise = own.key(0) if size is None else jnp.zeros((own.size, size))
+        draw, place, pilot = stage(lambda noise: draws.draw(noise, own.size), noise).fn, None, None
+        if size and size > 1:
+            place = stage(lambda z: protocol.from_standard(p, z), noise[0]).fn
+        if own.layout.total < FEW_DRAWS:  # one pilot serves all the keys of a vmap
+            count = int(np.clip(_PILOT_MARGINS // surfaces.count, _LEAST_PILOT, FEW_DRAWS))
+            pilot = stage(lambda: protocol.draw(p, fast_key(jax.random.key(0)), count)).fn
+        factor = None if fn is f else stage(lambda x: f.plain(x) - mean, point).fn
+        source = _Source(draw, beside(surfaces, f, draws.density), place, pilot, factor)
+        movers = fn.movers(surfaces), draw if draws.may_move and surfaces.is_on_point else None
+        compute = functools.partial(_terms, surfaces, size, len(mean))
+        like = terms, Outcome().as_arrays()
+        return derivative_only(compute, (own, fn.inputs, source), like, surfaces.order, movers)
+
+    for fn in filter(None, (f, draws.density)):
+        for surfaces in fn.surfaces + fn.ramps:
+            added, found = add(fn, surfaces)
+            terms, outcome = terms + added, merge(outcome, found)
+    return terms, outcome
 
 
-def _sweep(
+def _terms(
     surfaces: Surfaces,
-    outputs: int,
-    layout: Layout,
     size: int | None,
-    mesh: Mesh | None,
-    impl: Any,
-    words: Array,
+    outputs: int,
+    sweep: Sweep,
     inputs: Inputs,
     source: _Source,
-) -> tuple[Array, Failures]:
+) -> tuple[Array, Outcome]:
     direction = (
         _direction(surfaces, *lax.stop_gradient((inputs, source.place)), size) if size else None
     )
 
-    chunks = layout.chunks if source.chunks is None else source.chunks
-
     @jax.jit
-    def draw(index: Array, turn: Array, turns: Array) -> tuple[PyTree, Array]:
-        noise = jax.random.fold_in(jax.random.wrap_key_data(words, impl=impl), index)
+    def draw(index: Array) -> tuple[PyTree, Array]:
+        noise = sweep.key(index)
         if direction is not None:
-            noise = spread(_stratified(noise, turn, turns, direction, layout), mesh)
-        draws, log_prob = spread(source.draw(noise), mesh)
+            noise = spread(_stratified(sweep, index, direction), sweep.mesh)
+        draws, log_prob = spread(source.draw(noise), sweep.mesh)
         return materialize(to_last_axis(draws)), log_prob
 
     is_few = size and size <= _FEW_DIMENSIONS and not any(map(holds_bits, surfaces.jaxpr.invars))
-    worth = _WORTH if is_few and not source.pilot else 1
-    taken = chunks / layout.chunks * float(layout.total)
-    total = taken * worth
-
-    def whole(index: Array) -> PyTree:  # a part of the interleaved rows would leave gaps in a tail
-        return draw(index, jnp.int32(0), jnp.int32(1))[0]
+    total = sweep.count * (_WORTH if is_few and not source.pilot else 1)
 
     def look(index: Array, survey: Survey) -> Survey:
-        return surfaces.surveyed(survey, inputs, lambda: whole(index), None, source.cells)
+        return surfaces.surveyed(
+            survey, inputs, lambda: draw(jnp.int32(index))[0], None, source.beside
+        )
 
-    def sums(index: Array) -> tuple[Array, Array]:
-        """Of the terms and of their misfits, for each group."""
-        points, log_prob = draw(index, index, jnp.int32(chunks))
-        terms, misfits = surfaces.terms(total, survey, inputs, points)
+    def each(tried: Record, index: Array) -> tuple[Record, Array]:
+        points, log_prob = draw(index)
+        record = tried._replace(survey=survey)
+        record, terms = surfaces.terms(total, record, inputs, points, sweep.by_group)
         if source.factor:
             terms *= jax.vmap(source.factor, -1, -1)(points)
-        both = terms * jnp.exp(score(log_prob)), misfits
-        return jax.tree.map(lambda x: x.reshape(-1, layout.rows, layout.groups).sum(1), both)
+        return lax.stop_gradient(record._replace(survey=None)), terms * jnp.exp(score(log_prob))  # type: ignore[arg-type]
 
-    survey = Survey.empty(surfaces.count)
+    record = Record.empty(surfaces.count, sweep.layout.groups)
+    empty = record.survey._replace(is_idle=surfaces.idle(inputs, draw(jnp.int32(0))[0]))
     if pilot := source.pilot:
         survey = surfaces.surveyed(
-            survey, inputs, lambda: to_last_axis(pilot()), None, source.cells
+            empty, inputs, lambda: to_last_axis(pilot()), None, source.beside
         )
     else:
-        survey = detached(
-            lambda: lax.fori_loop(0, chunks, lambda i, x: look(jnp.int32(i), x), survey)
-        )
-    if surfaces.kind is Kind.RAMP:
-        terms, misfits = (jnp.zeros((size, layout.groups)) for size in (outputs, NUM_MISFITS))
-    else:
-        terms, misfits = _sum_chunks(sums, source.chunks, layout.chunks)
-    failures = surfaces.failures(survey, taken, inputs, lax.stop_gradient(misfits))
-    if source.steps_of_f:
-        points, counted = whole(jnp.int32(0)), jnp.ones(layout.rows * layout.groups, bool)
-        is_shared = surfaces.share_one(source.steps_of_f, inputs, points, counted)
-        failures = failures._replace(shared_surface=is_shared)
-    return score(terms / (1.0 * chunks * layout.rows)), failures
-
-
-def _sum_chunks(sums: Callable[[Array], PyTree], count: Array | None, most: int) -> PyTree:
-    """Add up the `sums` of `count` chunks, or of all if that is None."""
-    if count is None:
-        each = lax.map(jax.checkpoint(sums, prevent_cse=False), jnp.arange(most, dtype=jnp.int32))
-        return jax.tree.map(lambda x: x.sum(0), each)
-
-    def add(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-        return carry[0] + 1, jax.tree.map(jnp.add, carry[1], sums(carry[0]))
-
-    start = jnp.int32(0), jax.tree.map(jnp.zeros_like, jax.eval_shape(sums, jnp.int32(0)))
-    return bounded_while(lambda carry: carry[0] < count, add, start, most)[1]
+        survey = detached(lambda: lax.fori_loop(0, sweep.chunks, look, empty))
+    terms = jnp.zeros((outputs, sweep.layout.groups))
+    if surfaces.kind is not Kind.RAMP:
+        stored = [CROSSINGS] if sweep.layout.total * (4 + 2 * outputs) <= _MOST_STORED else []
+        record, terms = sweep.average(each, record._replace(survey=None), stored)  # type: ignore[arg-type]
+    return score(terms), surfaces.outcome(record._replace(survey=survey), sweep.count, inputs)
 
 
 def _direction(
@@ -199,11 +149,16 @@ def _direction(
     return jnp.where(jnp.isfinite(slope).all(), slope / jnp.linalg.norm(slope), even)
 
 
-def _stratified(key: Array, index: Array, chunks: Array, direction: Array, layout: Layout) -> Array:
-    """Unit normals [rows * groups, size]. Along `direction`, the rows of all chunks interleave."""
-    offset_key, key = jax.random.split(key)
-    offsets = materialize(jax.random.uniform(offset_key, (layout.groups,)))
-    levels = jnp.arange(layout.rows)[:, None] + (index + offsets) / chunks
+def _stratified(sweep: Sweep, index: Array, direction: Array) -> Array:
+    """Unit normals [rows * groups, size]. Along `direction`, the rows of all chunks interleave.
+
+    A group's rows start at a random phase, and turn by the golden ratio from chunk to chunk. So
+    the groups are independent and evenly spread after any number of chunks.
+    """
+    key, layout = sweep.key(index), sweep.layout
+    phases = jax.random.bits(sweep.key(layout.chunks), (layout.groups,), jnp.uint32)
+    offsets = (phases + index.astype(jnp.uint32) * jnp.uint32(0x9E3779B9)).astype(float) * 2.0**-32
+    levels = jnp.arange(layout.rows)[:, None] + materialize(offsets)
     largest = 1 - jnp.finfo(levels.dtype).epsneg
     centered = materialize(jnp.clip(2 * levels / layout.rows - 1, -largest, largest).ravel())
     along = materialize(2**0.5 * erfinv(centered))

@@ -12,9 +12,9 @@ from jax.sharding import Mesh
 
 from jaxmc._core.gradients.boundary.function import Followed
 from jaxmc._core.gradients.boundary.terms import Kind
-from jaxmc._core.gradients.doubts import doubt
-from jaxmc._core.gradients.order import Condition
-from jaxmc._core.gradients.rules import detached, warn_if_differentiated
+from jaxmc._core.gradients.order import Condition, is_differentiated
+from jaxmc._core.gradients.outcome import Outcome
+from jaxmc._core.gradients.rules import detached, refuse_if_differentiated
 from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.runtime.devices import spread
@@ -28,10 +28,9 @@ from jaxmc.distributions._math.noise import normal
 Draw = Callable[[Array, int], tuple[PyTree, Array]]
 
 _MIN_SCRAMBLES = 8
-_KINK = doubt(
-    "pathwise_across_kink",
-    "the pathwise second derivative may miss a term, since f has a kink that is not followed, such "
-    "as a sort, the largest of an array or a corner between steps; use gradient='score'",
+_KINK = (
+    "no pathwise second derivative: f has a kink whose term cannot be had, such as a sort or a "
+    "corner between steps; use gradient='score'"
 )
 
 
@@ -108,7 +107,13 @@ class Draws(NamedTuple):
     # them is held fixed
     draw: Draw
     may_move: bool
+    used: Outcome  # the estimators that a derivative in p may use
     density: Followed | None = None  # that of p, if its steps need terms of their own
+
+    def outcome(self, draws: PyTree, log_prob: Array) -> Outcome:
+        """Tell which estimators are used, from a result of `draw`."""
+        by_pathwise = self.used.by_pathwise & is_differentiated(draws)
+        return Outcome(by_pathwise, self.used.by_score & is_differentiated(log_prob)).as_arrays()
 
 
 def differentiable_draws(f: Followed, p: Any, point: PyTree, gradient: str, budget: int) -> Draws:
@@ -129,18 +134,17 @@ def differentiable_draws(f: Followed, p: Any, point: PyTree, gradient: str, budg
         return draws, jax.vmap(density)(draws)
 
     def pathwise(source: Array, n: int) -> tuple[PyTree, Array]:
-        def warned(cause: str, only_if: Condition = None) -> tuple[PyTree, Array]:
-            advice = f"the pathwise gradient misses {cause}; use gradient='auto'"
-            check = doubt("pathwise_misses_" + cause.replace(" ", "_"), advice)
-            draws = warn_if_differentiated(check, lambda: draw(source, n), 1, only_if)
+        def refused(cause: str, only_if: Condition = None) -> tuple[PyTree, Array]:
+            reason = f"no pathwise gradient: it would miss {cause}; use gradient='auto'"
+            draws = refuse_if_differentiated(reason, lambda: draw(source, n), 1, only_if)
             return draws, jnp.zeros(n)
 
         if f.rest.steps:
-            return warned("a step in f")
+            return refused("a step in f")
         if not _may_be_pathwise(p, point):
-            return warned("the discrete choices in the draws of p")
+            return refused("the discrete choices in the draws of p")
         if f.rest.trial:
-            return warned("a step in f", f.rest.trial.jumps)
+            return refused("a step in f", f.rest.trial.jumps)
         return draw(source, n), jnp.zeros(n)
 
     if gradient == "score" or (gradient == "auto" and needs_score(f, p, point)):
@@ -148,14 +152,15 @@ def differentiable_draws(f: Followed, p: Any, point: PyTree, gradient: str, budg
         density = Followed(
             "p", log_prob, point, Kind.LOG_DENSITY, follows=gradient == "auto" and f.is_in_cells
         )
-        return Draws(scored, False, density)
-    chosen, misses_kinks = pathwise, f.rest.has_kink
+        return Draws(scored, False, Outcome(by_score=True), density)
+    chosen, misses_kinks, uses_score = pathwise, f.rest.has_kink, jnp.bool(False)
     if gradient == "auto":
-        chosen, (choose, misses_kinks) = mixed, choose_estimator(f, p, point, budget)
+        chosen, (choose, misses_kinks, uses_score) = mixed, choose_estimator(f, p, point, budget)
+    used = Outcome(~uses_score & (not f.found.is_flat), uses_score | (not protocol.is_pathwise(p)))
     if not misses_kinks:
-        return Draws(chosen, True)
-    guard = partial(warn_if_differentiated, _KINK, order=2, others=f.kink_movers)
-    return Draws(lambda *args: guard(lambda: chosen(*args)), True)
+        return Draws(chosen, True, used)
+    guard = partial(refuse_if_differentiated, _KINK, order=2, others=f.kink_movers)
+    return Draws(lambda *args: guard(lambda: chosen(*args)), True, used)
 
 
 def _may_be_pathwise(p: Any, point: PyTree) -> bool:

@@ -10,9 +10,9 @@ from jax.sharding import Mesh
 
 from jaxmc._core import checks
 from jaxmc._core.complex_parts import in_parts
-from jaxmc._core.gradients.boundary.checks import add_failures
 from jaxmc._core.gradients.boundary.function import Followed
 from jaxmc._core.gradients.continuity.description import describe_function
+from jaxmc._core.gradients.outcome import Outcome, merge, with_outcome
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.jaxpr.footprint import footprint
@@ -47,8 +47,11 @@ from jaxmc._core.statistics.tails.unseen import count_probes, is_outweighed, jud
 from jaxmc._core.trees import PyTree, matmul, ravel, take, to_last_axis
 from jaxmc._plain import controls
 from jaxmc._plain.boundary import boundary_terms
+from jaxmc._plain.choices import choice_terms
 from jaxmc._plain.designs import Design, check_has_map, differentiable_draws
+from jaxmc._plain.differences import plan_differences
 from jaxmc._plain.source import make_source
+from jaxmc._plain.sweep import Sweep
 from jaxmc._plain.tails import tail_terms
 from jaxmc.distributions._base import Univariate
 from jaxmc.distributions._checks import agreement
@@ -134,6 +137,8 @@ def _expectation(
     like = checks.output_shape("f", f, point)
     size = sum(leaf.size for leaf in jax.tree.leaves(like))
     guarded, found = Followed("f", lambda x: ravel(f(x)), point), describe_function(f, point)
+    differences = plan_differences(pilot_key, guarded, p, point, budget)
+    guarded, p = differences.f, differences.p
     evaluate: Function = guarded
     pilot = 0
     if control is not None:
@@ -152,8 +157,8 @@ def _expectation(
     has_jump = any(guarded.found.outputs)
     has_no_atom = isinstance(p, Univariate) and protocol.is_pathwise(p)  # a covariance may hold a 0
 
-    def chunk(carry: tuple[Array, Array], index: Array) -> tuple[PyTree, Array, Array]:
-        bias, coarse = carry
+    def chunk(carry: tuple[Array, Array, Outcome], index: Array) -> tuple[PyTree, Array, Array]:
+        bias, coarse, _ = carry
         noise, log_weights = source.noise(index)
         draws, log_prob = spread(estimator.draw(noise, layout.rows * layout.groups), mesh)
         draws = materialize(draws)
@@ -166,7 +171,11 @@ def _expectation(
         count = layout.total if tolerance is None else (index + 1.0) * len(log_prob)
         coarse |= flag_coarse(few, count, jumps=has_jump, continuous=has_no_atom)
         log_weights = (score(log_prob) + log_weights).reshape(values.shape[:2])
-        return (bias, coarse), values.swapaxes(1, 2), log_weights
+        return (
+            (bias, coarse, estimator.outcome(draws, log_prob)),
+            values.swapaxes(1, 2),
+            log_weights,
+        )
 
     reported = slice(size) if control is None else slice(size, 2 * size)
 
@@ -180,9 +189,9 @@ def _expectation(
         return may_stop(tolerance, like, moments.of(reported), error, missed, with_tails)
 
     until = None if tolerance is None else Until(is_precise, qmc)
-    start = jnp.zeros(size), jnp.int32(0)
+    start = jnp.zeros(size), jnp.int32(0), Outcome().as_arrays()
     wanted = layout.total // source.cost
-    (bias, coarse), moments, count = accumulate(chunk, start, layout.chunks, wanted, until)
+    (bias, coarse, outcome), moments, count = accumulate(chunk, start, layout.chunks, wanted, until)
     value, replicates = leave_one_out(moments)
     unseen = source.unseen(tails, lax.stop_gradient(moments), count)
     stderr, spent = source.error(moments, count, unseen)[reported], count * source.cost
@@ -197,10 +206,16 @@ def _expectation(
         (POWER_TAIL, moments.has_power_tail), (CONSTANT_OUTPUT, has_no_hits(found, moments, probed))
     )
     doubts |= flag_bias(bias * (layout.total / count), stderr)
-    boundary_key, mean = jax.random.fold_in(key, layout.chunks), lax.stop_gradient(value)
-    taken = layout.total if tolerance is None else spent
-    terms, failures = boundary_terms(boundary_key, guarded, mean, p, estimator, layout, taken, mesh)
-    value, replicates = value + terms.mean(1), replicates + terms
+    mean, taken = lax.stop_gradient(value), layout.total if tolerance is None else spent
+    sweep = Sweep.of(jax.random.fold_in(key, layout.chunks), layout, taken, mesh)
+    zeros = jnp.zeros_like(replicates)
+    for terms, found_of_terms in (
+        boundary_terms(sweep, guarded, mean, p, estimator),
+        choice_terms(sweep, guarded, zeros, p, estimator),
+        differences.terms(sweep, zeros),
+    ):
+        zeros, outcome = zeros + terms, merge(outcome, found_of_terms)
+    value, replicates = value + zeros.mean(1), replicates + zeros
     if qmc:
         replicates += tail_terms(tail_key, tails, guarded, mean, estimator, source, count)
 
@@ -216,7 +231,8 @@ def _expectation(
         details=source.details | details,
     )
     estimate = judged(estimate, doubts, is_outweighed(unseen, moments.stderr)[:size])
-    return add_failures(flag_missed(estimate, tolerance), failures)
+    outcomes = outcome, Outcome(by_pathwise=guarded.has_slope())
+    return with_outcome(flag_missed(estimate, tolerance), *outcomes, anchor=guarded.anchor())
 
 
 def _with_controls(

@@ -9,9 +9,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core import checks
-from jaxmc._core.gradients.boundary.checks import Failures, add_failures
-from jaxmc._core.gradients.doubts import doubt
-from jaxmc._core.gradients.order import doubt_derivative, is_differentiated
+from jaxmc._core.gradients.boundary import bandwidth, kernels
+from jaxmc._core.gradients.order import is_differentiated, refuse_derivative
+from jaxmc._core.gradients.outcome import Outcome, with_outcome
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.jaxpr.primitives import score
@@ -28,7 +28,6 @@ from jaxmc._core.trees import PyTree, ravel
 from jaxmc._plain.expectation import expectation
 from jaxmc._plain.histogram import Histogram
 from jaxmc.distributions._interop import protocol
-from jaxmc.distributions._math.noise import normal_cdf, normal_log_pdf
 
 Function = Callable[[PyTree], PyTree]
 
@@ -38,10 +37,7 @@ _FEW_FOR_SLOPE = Check(
     Status.TOO_FEW_DRAWS,
     f"a derivative needs {_MIN_BEYOND} draws past the quantile, and has too few: raise num_samples",
 )
-_SECOND = doubt(
-    "second_derivative_of_quantile",
-    "a quantile has first derivatives only; take differences of those",
-)
+_SECOND = "a quantile has first derivatives only; take differences of those"
 
 
 def quantile(key: Array, f: Function, p: Any, level: ArrayLike, *, num_samples: int) -> Estimate:
@@ -89,16 +85,16 @@ def _quantile(key: Array, f: Function, p: Any, levels: Levels, count: int) -> Es
     shares = histogram.shares_below(held)
     residuals = found.slope[:, None] * (shares.mean(1, keepdims=True) - shares)
 
-    # The band narrows with more draws, so that its bias falls faster than the error.
-    reach = held * jnp.minimum((held * count) ** -0.25, 0.5)
-    width = (histogram.quantile(held + reach) - histogram.quantile(held - reach)) / 3
-    moves, density = _follow(slope_key, rows, p, tail, count, found, width, residuals)
+    # As for any threshold, the band narrows with more draws, and more so in a tail.
+    reach = held * jnp.minimum(1.2 * (held * count) ** (-1 / 7), 0.8)
+    sides = histogram.quantile(held + reach), histogram.quantile(held - reach)
+    band = jnp.minimum(sides[0] - found.value, found.value - sides[1])
+    chosen = detached(lambda: _choose_bandwidth(key, rows, p, count, found.value, band))
+    moves, outcome = _follow(slope_key, rows, p, tail, count, found, band * chosen.share, residuals)
     replicates = sign[:, None] * (found.value[:, None] + residuals + moves)
     is_moved = is_differentiated(moves)
     is_starved, cause = _FEW_FOR_SLOPE(is_moved & (held * count < _MIN_BEYOND))
-    # The bracket's slope is that of some four errors of draws, and has to match the kernel's.
-    noise = (4 * jnp.sqrt(held * (1 - held) * count)) ** -0.5
-    is_rough = ~found.is_atom & (jnp.abs(jnp.log(jnp.abs(density * found.slope))) > 4.5 * noise)
+    is_rough = is_moved & jnp.any(chosen.is_rough | found.is_atom)
     status = found.status | protocol.faults(p) | flag(Status.NONFINITE_VALUE, has_nan)
     estimate = make_estimate(
         like,
@@ -110,19 +106,43 @@ def _quantile(key: Array, f: Function, p: Any, levels: Levels, count: int) -> Es
         status=status | is_starved,
         details=cause,
     )
-    return add_failures(estimate, [Failures(rough_band=is_moved & is_rough.any())])
+    return with_outcome(estimate, outcome, Outcome(rough_near_threshold=is_rough))
 
 
-def _count(key: Array, rows: Function, p: Any, tail: Array, count: int) -> tuple[Histogram, Array]:
-    """The histogram of `count` draws, and whether any of them gave a NaN."""
-    point, groups = protocol.example_draw(p), min(NUM_GROUPS, count)
-    size = min(groups * -(-chunk_size(footprint(rows, point)) // groups), count)
-    num_chunks = -(-count // size)
+def _chunks(key: Array, rows: Function, p: Any, count: int) -> tuple[Function, int, int]:
+    """Return a function from a chunk's index to its values [rows, size], that size and groups."""
+    groups = min(NUM_GROUPS, count)
+    size = min(groups * -(-chunk_size(footprint(rows, protocol.example_draw(p))) // groups), count)
 
     @jax.jit
     def chunk(index: Array) -> Array:
         draws = materialize(protocol.draw(p, jax.random.fold_in(key, index), size))
         return materialize(jax.vmap(rows, 0, 1)(draws))
+
+    return chunk, size, groups
+
+
+def _choose_bandwidth(
+    key: Array, rows: Function, p: Any, count: int, value: Array, band: Array
+) -> bandwidth.Bandwidth:
+    """Choose a share of each row's `band` about its `value`."""
+    chunk, size, _ = _chunks(key, rows, p, count)
+
+    def sums(depths: Array) -> Array:
+        each = bandwidth.try_kernels(kernels.smooth, depths, jnp.ones_like(depths))
+        return bandwidth.in_blocks(each)
+
+    def of_chunk(index: Array) -> Array:
+        return jax.vmap(sums)((chunk(index) - value[:, None]) / band[:, None])
+
+    indices = jnp.arange(-(-count // size), dtype=jnp.int32)
+    return jax.vmap(bandwidth.choose)(lax.map(of_chunk, indices).sum(0))
+
+
+def _count(key: Array, rows: Function, p: Any, tail: Array, count: int) -> tuple[Histogram, Array]:
+    """The histogram of `count` draws, and whether any of them gave a NaN."""
+    chunk, size, groups = _chunks(key, rows, p, count)
+    num_chunks = -(-count // size)
 
     def add(carry: tuple[Histogram, Array], index: Array) -> tuple[tuple[Histogram, Array], None]:
         values = chunk(index)
@@ -147,8 +167,8 @@ def _follow(
     found: Bracket,
     width: Array,
     residuals: Array,
-) -> tuple[Array, Array]:
-    """Return zeros [rows, groups] with each group's derivative of the quantile, and the density.
+) -> tuple[Array, Outcome]:
+    """Return zeros [rows, groups] with each group's derivative of the quantile.
 
     The probability below it, smoothed over `width`, has to stay at `tail`. Nothing of this is
     computed for the value.
@@ -156,19 +176,16 @@ def _follow(
     thresholds = found.value + found.stderr * jnp.array([[-1], [1]], width.dtype)
 
     def smoothed(x: PyTree) -> Array:
-        z = (thresholds - rows(x)) / width
-        bell = jnp.exp(normal_log_pdf(z)) / 2  # a kernel of fourth order, and its integral
-        return jnp.stack(
-            [normal_cdf(z) + z * bell, lax.stop_gradient((3 * bell - z * (z * bell)) / width)]
-        )
+        depths = jnp.clip((thresholds - rows(x)) / width, -1, 1)
+        return jnp.stack([kernels.smooth_step(depths), kernels.smooth(depths) / width])
 
-    means = expectation(key, smoothed, p, num_samples=count)._replicates
-    below, density = means.reshape(2, *thresholds.shape, -1)
+    means = expectation(key, smoothed, p, num_samples=count)
+    below, density = means._replicates.reshape(2, *thresholds.shape, -1)
     excess, density = below - tail[:, None], lax.stop_gradient(density)
     height = density.mean(-1, keepdims=True)
     shift = -excess.mean(-1, keepdims=True) / height
     low, high = shift - (excess + shift * density) / height
     # The derivative is taken where the quantile was found, so it shares that error.
     drift = (high - low).mean(1, keepdims=True) / 2 * (residuals / found.stderr[:, None])
-    moves = ((low + high) / 2 + drift) * jnp.where(found.is_atom, jnp.nan, 1)[:, None]
-    return score(doubt_derivative(moves, 2, _SECOND)), height.mean((0, 2))
+    outcome = Outcome(*(means.details[name] for name in Outcome._fields))
+    return score(refuse_derivative((low + high) / 2 + drift, 2, _SECOND)), outcome

@@ -21,7 +21,7 @@ from jaxmc._core.checks import (
     output_shape,
 )
 from jaxmc._core.complex_parts import in_parts
-from jaxmc._core.gradients.boundary.function import add_terms, judge_terms, start_terms
+from jaxmc._core.gradients.boundary.stream import add_terms, judge_terms, start_terms
 from jaxmc._core.gradients.continuity.analysis import find_jumps
 from jaxmc._core.gradients.continuity.description import Description, describe_function
 from jaxmc._core.gradients.order import lazy_score

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxmc._core.jaxpr.choices import CHOICE
 from jaxmc._core.jaxpr.equations import is_reference
 from jaxmc._core.jaxpr.structure import CUSTOM_CALLS, bodies, high_primitive, operation
 from jaxmc._core.trees import PyTree
@@ -84,7 +85,7 @@ def _apply(equation: Any, inputs: list[_Node]) -> list[_Node]:
     name, params = operation(equation), equation.params
     if name in _CALLS:
         return _graph(bodies(equation)[0], inputs)
-    if name in _IDENTITIES:
+    if name in _IDENTITIES or name == CHOICE:
         return inputs
     if name == "convert_element_type":  # as a number passed as an array needs, and a literal not
         (source,), (before,), (after,) = inputs, equation.invars, equation.outvars

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_count
-from jaxmc._core.jaxpr.equations import as_sampler
+from jaxmc._core.jaxpr.choices import as_sampler, mark_choice
 from jaxmc._core.random.keys import check_key, fast_key
 from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.runtime.memory import IN_PARTS, check_peak
@@ -75,10 +75,17 @@ def _choice_parameters(p: Any) -> list[Array]:
     return [x for x in leaves if isinstance(x, Array) and jnp.issubdtype(x.dtype, jnp.floating)]
 
 
+def _tally(p: "Univariate", x: Array) -> Array:
+    """Give the log mass, value, mean and variance of each discrete draw, for its score."""
+    x = x.astype(p._dtype)
+    return jnp.stack(jnp.broadcast_arrays(p._log_density(x), x, *p._moments(x)))
+
+
 class Distribution(Node):
     """A pytree with `sample` and `log_prob`. The private methods serve `_interop.protocol`."""
 
     _pathwise: ClassVar[bool] = True
+    _is_scored: ClassVar[bool] = False  # whether `sample` marks all of its discrete choices
     _piles_up: ClassVar[bool] = False  # whether draws may round to 0 or 1; see `_math.rounding`
     _is_gaussian: ClassVar[bool] = False  # normal or log-normal, provided that its parts are
     _has_users_inverse: ClassVar[bool] = False  # a cdf or quantile of a float u, maybe with atoms
@@ -99,7 +106,7 @@ class Distribution(Node):
 
         count = math.prod(shape)
         check_peak(f"{count} draws", draw, count * self._draw_size(), IN_PARTS)
-        return as_sampler(draw, _choice_parameters(self))
+        return as_sampler(draw, _choice_parameters(self), self._is_scored)
 
     def _draw_size(self) -> int:
         """Count, roughly, the numbers in one draw."""
@@ -250,7 +257,12 @@ class Univariate(Distribution):
         return mask_invalid(self._valid(), draws)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        return self._finalize_draws(self._draw(key, shape + self._shape))
+        draws = self._finalize_draws(self._draw(key, shape + self._shape))
+        return mark_choice(_tally, self, key, draws) if self._is_scored else draws
+
+    def _moments(self, x: Array) -> tuple[Array, Array]:
+        """Return the mean and the variance. If they are not known, `x` stands for its own mean."""
+        return x, jnp.ones_like(x)
 
     def _log_prob(self, x: Array) -> Array:
         terms = mask_invalid(self._valid(), self._log_density(self._broadcast(x)))

@@ -3,43 +3,30 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.gradients.boundary.checks import Failures, add_failures, is_rough_at
 from jaxmc._core.gradients.boundary.function import Followed
-from jaxmc._core.gradients.boundary.kernels import smooth_step
-from jaxmc._core.gradients.boundary.terms import Kind
-from jaxmc._core.gradients.doubts import doubt
-from jaxmc._core.gradients.order import if_differentiated, lazy_score
-from jaxmc._core.gradients.rules import detached, warn_if_differentiated
-from jaxmc._core.jaxpr.primitives import score
-from jaxmc._core.results.estimate import Estimate
-from jaxmc._core.results.status import Check
+from jaxmc._core.gradients.order import lazy_score
+from jaxmc._core.gradients.rules import detached, refuse_if_differentiated
 from jaxmc._core.runtime.compile import is_value_only
-from jaxmc._core.statistics.bisection import bisect
 from jaxmc._core.trees import PyTree
 from jaxmc.distributions._checks.pathwise import choose_estimator, needs_score
 from jaxmc.distributions._interop import protocol
 from jaxmc.importance._box import Box
 from jaxmc.importance._estimate.integrand import Derivatives
-from jaxmc.importance._fitting.stages import Learned
 from jaxmc.importance._spaces import Space, TargetSpace
 from jaxmc.importance._targets import Function, as_read, guarded_density
 
 Locate = Callable[[PyTree], tuple[PyTree, Array]]
 
-_KINK = doubt(
-    "draws_cross_kink",
-    "the second derivative may miss a term, since the draws move across a kink that is not "
-    "followed, such as a sort or a corner between steps: smooth it, or take differences of the "
-    "gradient",
+_KINK = (
+    "no second derivative: the draws move across a kink whose term cannot be had, such as a sort "
+    "or a corner between steps. Smooth it, or take differences of the gradient"
 )
-_MOVING_LIMITS = doubt(
-    "limits_cross_step",
-    "the gradient in the limits may miss a boundary term, since f has a step that is not "
-    "followed: split the integral at the step, or write it as a comparison and leave log off",
+_MOVING_LIMITS = (
+    "no gradient in the limits: f has a step whose boundary term cannot be had. Split the integral "
+    "at the step, or write it as a comparison and leave log off"
 )
 
 
@@ -51,10 +38,10 @@ def follow(f: Function, point: PyTree, log: bool, overflows: bool = False) -> Fo
 
 
 def guard_limits(limits: list[Array], f: Followed | None) -> list[Array]:
-    """Make the limits warn of a derivative that moves the draws across a step or a kink."""
+    """Make the limits refuse a derivative that moves the draws across a step or a kink."""
 
-    def guarded(limits: list[Array], check: Check, *options: Any) -> list[Array]:
-        return warn_if_differentiated(check, lambda: [x + 0 for x in limits], *options)
+    def guarded(limits: list[Array], reason: str, *options: Any) -> list[Array]:
+        return refuse_if_differentiated(reason, lambda: [x + 0 for x in limits], *options)
 
     if f is None:
         return limits
@@ -77,27 +64,13 @@ def of_mean(
     return Derivatives(as_read(followed, log), locate, (followed, density))
 
 
-def of_event(
-    g: Function, p: Any, space: Space, point: PyTree, learned: Learned, budget: int
-) -> tuple[Derivatives | None, Callable[[Estimate], Estimate]]:
-    """Smooth the indicator in its derivatives. The second result adds the verdict on that."""
+def of_event(g: Function, p: Any, space: Space, point: PyTree, budget: int) -> Derivatives | None:
     if is_value_only():
-        return None, lambda result: result
-    followed = Followed("g", as_read(g, False), point, Kind.EVENT)
+        return None
+    followed = Followed("g", lambda x: indicator(as_read(g, False)(x)), point)
     moves_draws = bool(protocol.support_parameters(p, point))
     locate, _ = _locator(followed if moves_draws else None, p, space, point, budget)
-    bandwidth = _bandwidth(learned.values[0], learned.log_weights, budget)
-
-    def smoothed(x: PyTree) -> Array:
-        margin = followed(x)
-        return indicator(margin) + score(smooth_step(-margin / bandwidth))
-
-    def judge(result: Estimate) -> Estimate:
-        band = learned.values[0] / bandwidth, learned.log_weights
-        is_rough = if_differentiated(lambda _, band: is_rough_at(*band), followed.inputs[1], band)
-        return add_failures(result, [Failures(rough_band=is_rough)])
-
-    return Derivatives(smoothed, locate, (followed, None)), judge
+    return Derivatives(followed, locate, (followed, None))
 
 
 def indicator(margin: Array) -> Array:
@@ -109,14 +82,14 @@ def _locator(
 ) -> tuple[Locate, Followed | None]:
     """Move the draws if `f` is given and suits that, or else hold them and take the score."""
     if f is not None and isinstance(space, TargetSpace) and not needs_score(f, target, point):
-        choose, misses_kinks = choose_estimator(f, target, point, budget)
+        choose, misses_kinks, _ = choose_estimator(f, target, point, budget)
 
         def move(z: Array) -> tuple[PyTree, Array]:
             def moved() -> tuple[PyTree, Array]:
                 return choose(*protocol.reparameterize_standard(target, z))
 
             if misses_kinks:
-                return warn_if_differentiated(_KINK, moved, 2, None, f.kink_movers)
+                return refuse_if_differentiated(_KINK, moved, 2, None, f.kink_movers)
             return moved()
 
         return move, None
@@ -129,18 +102,3 @@ def _locator(
         return x, log_target(x)
 
     return hold, density
-
-
-def _bandwidth(margins: Array, log_weights: Array, budget: int) -> Array:
-    """Find a band about g = 0 with a set share of the mass of the event, or of its complement."""
-    log_event, log_rest = (
-        jax.nn.logsumexp(log_weights, where=side) for side in (margins < 0, margins >= 0)
-    )
-    weights = jnp.exp(jnp.minimum(log_weights - jnp.minimum(log_event, log_rest), 0))
-    share = min(0.4 * (budget / 1e5) ** -0.2, 0.8)
-
-    def is_narrow(log_width: Array) -> Array:
-        return jnp.sum(weights, where=jnp.abs(margins) < jnp.exp(log_width)) < share
-
-    reach = jnp.array(80, margins.dtype)
-    return jnp.exp(bisect(is_narrow, -reach, reach, 14)[0])

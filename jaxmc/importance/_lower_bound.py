@@ -10,8 +10,7 @@ from jax import Array, lax
 
 from jaxmc._core import checks
 from jaxmc._core.gradients.continuity.analysis import find_jumps
-from jaxmc._core.gradients.doubts import doubt
-from jaxmc._core.gradients.rules import detached, warn_if_differentiated
+from jaxmc._core.gradients.rules import detached, refuse_if_differentiated
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.jaxpr.primitives import absorbing_product, score
 from jaxmc._core.jaxpr.staging import stage
@@ -33,15 +32,13 @@ from jaxmc.importance._proposal.adaptive import Adaptive
 
 LogDensity = Callable[[PyTree], Array]
 
-_SECOND = doubt(
-    "second_derivative_of_bound",
+_SECOND = (
     "lower_bound has only first derivatives in the proposal's parameters; take differences of the "
-    "gradient",
+    "gradient"
 )
-_HIDDEN_STEP = doubt(
-    "hidden_step_in_target",
-    "the gradient in the proposal may miss a term, since log_density has a pole or a replaced NaN; "
-    "write it as a comparison",
+_HIDDEN_STEP = (
+    "no gradient in the proposal: log_density jumps at a pole or a replaced NaN, and that boundary "
+    "term cannot be had; write it as a comparison"
 )
 
 
@@ -93,7 +90,7 @@ def _lower_bound(key: Array, target: Any, q: Any, n: int) -> Estimate:
         return log_target(x) - converted(x, *held)
 
     def run() -> Estimate:
-        draws, log_choices = warn_if_differentiated(_SECOND, lambda: draw(fast_key(key), n), 2)
+        draws, log_choices = refuse_if_differentiated(_SECOND, lambda: draw(fast_key(key), n), 2)
         if is_twice and n > 1:
             factors = jax.nn.softmax(detached(lambda: jax.vmap(log_weight)(draws)))
             draws = jax.tree.map(lambda x: _slowed(x, factors), draws)
@@ -140,7 +137,7 @@ def _differentiable_draws(
         choose = jax.vmap(score_if(jumps, q, point, lambda: True))
         return lambda key, n: choose(*draw(key, n))
     if trial := found.trial:
-        return lambda *args: warn_if_differentiated(
+        return lambda *args: refuse_if_differentiated(
             _HIDDEN_STEP, lambda: draw(*args), 1, trial.jumps
         )
     return draw

@@ -8,7 +8,6 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from jaxmc._core import checks
-from jaxmc._core.gradients.boundary.terms import Kind
 from jaxmc._core.random import keys
 from jaxmc._core.random.keys import check_key, fast_key
 from jaxmc._core.results.estimate import Estimate
@@ -90,18 +89,17 @@ def _probability(key: Array, g: Function, p: Any, budget: Budget, log: bool) -> 
     saturates = is_saturated(fit.learned.values[0], fit.learned.log_weights, may_step)
     faults = fit.faults | G_SATURATES(saturates) | targets.faults(p)
 
-    smoothed, judge_band = derivatives.of_event(g, p, space, point, fit.learned, budget.num_draws)
     integrand = Integrand(
         Partial(_fails, g),
         objective,
         outputs._replace(leaf_varies=[True], jumps=True),
-        margins_of(g, Kind.EVENT),
-        smoothed,
+        margins_of(g),
+        derivatives.of_event(g, p, space, point, budget.num_draws),
         covers_target=True,
         piles_up=protocol.piles_up(p),
     )
     covered = coverage(p, reference)
-    return judge_band(estimate(integrand, fit.sampler, log, fit.spent, faults, covered))
+    return estimate(integrand, fit.sampler, log, fit.spent, faults, covered)
 
 
 @analysis

@@ -11,7 +11,7 @@ from jax import Array
 from jaxmc._core.arrays import xp
 from jaxmc._core.checks import describe, output_shape
 from jaxmc._core.complex_parts import in_parts
-from jaxmc._core.gradients.boundary.function import Surveys
+from jaxmc._core.gradients.boundary.stream import Surveys, start_terms
 from jaxmc._core.gradients.boundary.terms import Kind
 from jaxmc._core.gradients.continuity.analysis import find_jumps
 from jaxmc._core.gradients.continuity.description import describe_function
@@ -118,7 +118,7 @@ class Reader(NamedTuple):
             )
 
     def empty_surveys(self) -> Surveys:
-        return self.reweighting.empty_surveys() if self.reweighting else []
+        return self.reweighting.empty_surveys() if self.reweighting else start_terms(None, None)
 
     def fit_controls(self, state: ChainState, like: Controls, spent: Array, total: int) -> Fit:
         """Fit controls for a mean of `total` draws, and add the cost of their checks to `spent`."""

@@ -10,9 +10,8 @@ from jax.sharding import Mesh
 
 from jaxmc._core.arrays import on_host, xp
 from jaxmc._core.checks import check_callable, check_option
-from jaxmc._core.gradients.boundary.function import Surveys, judge_terms
-from jaxmc._core.gradients.doubts import doubt
-from jaxmc._core.gradients.rules import detached, warn_if_differentiated
+from jaxmc._core.gradients.boundary.stream import Surveys, judge_terms
+from jaxmc._core.gradients.rules import detached, refuse_if_differentiated
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.results.status import Status, flag, is_invalid, report
 from jaxmc._core.runtime import control
@@ -40,10 +39,9 @@ from jaxmc.mcmc._summation import Tape, differentiated, sum_draws
 from jaxmc.mcmc._target import Model
 from jaxmc.mcmc._verdict.audit import audit
 
-_PARTIAL_GRADIENT = doubt(
-    "gradient_of_resumed_run",
+_PARTIAL_GRADIENT = (
     "the gradient of a resumed estimate leaves out the earlier draws; pass restart=True to "
-    "estimate from the new draws alone",
+    "estimate from the new draws alone"
 )
 
 
@@ -163,7 +161,7 @@ def _run_taped(*arguments: Any) -> tuple[ChainEstimate, Tape]:
 
 def _go_on(run: Callable[[], ChainEstimate], state: ChainState) -> ChainEstimate:
     """Add to the estimate of `state`, with the doubts that its earlier draws bring."""
-    estimate = warn_if_differentiated(_PARTIAL_GRADIENT, run)
+    estimate = refuse_if_differentiated(_PARTIAL_GRADIENT, run)
     entry = POOLED_DENSITIES(state.status & POOLED_DENSITIES.status.value)[1]
     return dataclasses.replace(estimate, details=estimate.details | entry)
 

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._core.gradients.boundary.function import Followed, Surveys, add_terms, start_terms
+from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.gradients.boundary.stream import Surveys, add_terms, start_terms
 from jaxmc._core.gradients.order import derivative_only, is_differentiated, lazy_score
 from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.jaxpr.staging import has_derivative, stage
@@ -46,7 +47,7 @@ class Reweighting:
         """Return the surveys, and the values and log weights of some draws, of `total` in all."""
         log_weights = lazy_score(jax.vmap(self.target), positions) - self.reference + log_weights
         values = jax.vmap(self.outputs)(positions)
-        if any(surveys):
+        if surveys.has_surfaces:
             rows, chains = log_weights.shape
             fixed = jnp.where(kept, log_weights, -jnp.inf)
             batch: tuple[Array, Array, PyTree, Array] = jax.tree.map(

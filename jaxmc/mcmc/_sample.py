@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.checks import check_callable, check_option, output_shape
-from jaxmc._core.gradients.rules import held_constant, warn_on_gradient
+from jaxmc._core.gradients.rules import held_constant, refuse_gradient
 from jaxmc._core.results.status import (
     Check,
     Status,
@@ -132,7 +132,7 @@ def sample(
         plan = Plan(source, num_draws, reparameterize and source is fresh, mesh, progress)
         arguments = plan, log_density, kernel, store, store_info
         if found := at_values(run_chains, *arguments):
-            return warn_on_gradient("mcmc.sample", *found)
+            return refuse_gradient("mcmc.sample", *found)
         return run_chains(*arguments)
 
     with interruptible(progress):

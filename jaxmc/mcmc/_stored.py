@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.checks import MAX_COUNT, describe
-from jaxmc._core.gradients.boundary.function import Surveys, judge_terms
+from jaxmc._core.gradients.boundary.stream import Surveys, judge_terms
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.results.estimate import Estimate
 from jaxmc._core.results.status import Status, flag, is_invalid

@@ -9,7 +9,7 @@ import jax
 from jax import Array, lax
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.gradients.boundary.function import Surveys, judge_terms
+from jaxmc._core.gradients.boundary.stream import Surveys, judge_terms
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.results.estimate import make_estimate
 from jaxmc._core.runtime import control

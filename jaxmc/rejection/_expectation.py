@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_callable, output_shape
 from jaxmc._core.complex_parts import in_parts
-from jaxmc._core.gradients.boundary.function import Followed, add_terms, judge_terms, start_terms
+from jaxmc._core.gradients.boundary.function import Followed
+from jaxmc._core.gradients.boundary.stream import add_terms, judge_terms, start_terms
 from jaxmc._core.gradients.continuity.description import describe_function
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.counting import add_counts

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxmc._core.gradients.order import lazy_score
-from jaxmc._core.gradients.rules import detached, warn_on_gradient
+from jaxmc._core.gradients.rules import detached, refuse_gradient
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.random.keys import fast_key
@@ -141,7 +141,7 @@ def _collect(sampler: Sampler) -> Draws:
         lazy_score(scores, draws), sampler.log_bound, evaluations, *verdict
     )
     sources = jax.closure_convert(lambda x: log_density(x), point)[1], proposal
-    draws = warn_on_gradient("rejection.sample", nan_if_invalid(status, draws), sources)
+    draws = refuse_gradient("rejection.sample", nan_if_invalid(status, draws), sources)
     return Draws(draws, details["acceptance_rate"], log_normalizer, status, details)
 
 

@@ -1,23 +1,24 @@
-"""Gradients that only the draws show to be doubtful, their remedies, and sound neighbours."""
+"""Gradients that only the draws show to need a narrower kernel, or not to be had at all."""
 
 import jax
 import jax.numpy as jnp
 import pytest
 from jax import random
-from jax.scipy import stats
+from scipy.special import k0
 from scipy.stats import norm, poisson
 
 import jaxmc
 from calibration.boundary import UNIT, WIDE, half_square
-from jaxmc import MonteCarloWarning, gradient, importance, mcmc, rejection
 from jaxmc import distributions as dist
+from jaxmc import gradient, importance, mcmc, rejection
 from tests.boundary.test_plain import cases
-from tests.core.test_doubtful_gradients import assert_doubted, mean
+from tests.core.test_refusals import assert_nan, mean
 from tests.helpers import assert_estimates, keys
 
 KEY, N = random.key(0), 100_000
 COUNT_AND_NOISE = dist.Product((dist.Poisson(20.0), dist.Normal(0.0, 0.1)))
 SPIKED = dist.Mixture(jnp.array([0.9, 0.1]), [UNIT, dist.Normal(0.3, 0.01)])
+NEEDLE = dist.Mixture(jnp.array([0.9, 0.1]), [UNIT, dist.Normal(0.3, 1e-6)])
 
 
 def spiked(x):
@@ -36,12 +37,16 @@ def rare_step(x, t):
     return x + 1e-3 * (x > t)
 
 
+def quantile_of_excess(t, level):
+    return jaxmc.quantile(KEY, lambda x: jnp.maximum(x - t, 0), UNIT, level, num_samples=N)
+
+
 def steep(x, t):
     return x + jax.nn.sigmoid(1e6 * (x - t))
 
 
 # The estimator, where it is differentiated, and a word of the message.
-DOUBTFUL = {
+NOT_TO_BE_HAD = {
     "no draw crosses": (mean(rare_step, n=10_000), 4.6, "rare"),
     "few draws cross": (mean(rare_step, n=10_000), 3.5, "rare"),
     "none of its own noise": (
@@ -58,60 +63,57 @@ DOUBTFUL = {
     ),
     "a steep sigmoid": (mean(steep, n=10_000), 0.5, "steep"),
     "a steep sigmoid, weighted": (lambda t: weighted(lambda x: steep(x, t), UNIT), 0.5, "steep"),
-    "a count plus noise": (mean(lambda x, t: sum(x) > t, COUNT_AND_NOISE, N), 20.0, "lattice"),
-    "a narrow component": (mean(jnp.greater, SPIKED, N), 0.3, "peak"),
+    "an atom beside the threshold": (mean(jnp.greater, NEEDLE, N), 0.3, "peak"),
+    "a quantile at an atom": (lambda t: quantile_of_excess(t, 0.4), 0.0, "atom"),
+}
+
+
+@pytest.mark.parametrize(("estimator", "at", "words"), cases(NOT_TO_BE_HAD, "no draw crosses"))
+def test_the_draws_refuse_a_gradient(estimator, at, words):
+    assert_nan(estimator, words, at)
+
+
+def test_the_value_is_kept_and_a_plain_derivative_is_nan():
+    estimator, at, _ = NOT_TO_BE_HAD["a steep sigmoid"]
+    value, slope = jax.jit(jax.value_and_grad(lambda t: estimator(t).value))(at)
+    assert abs(value - norm.sf(at)) < 0.06 and jnp.isnan(slope)  # four errors
+
+
+def near_lattice(t):
+    return -poisson.pmf(jnp.arange(80), 20) @ norm.pdf(t, jnp.arange(80), 0.1)
+
+
+SPIKE = -0.9 * norm.pdf(0.3) - 0.1 * norm.pdf(0, 0, 0.01)
+SOUND = {
+    "a count plus noise": (
+        mean(lambda x, t: sum(x) > t, COUNT_AND_NOISE, N),
+        *(20.0, near_lattice(20), 0.03),
+    ),
+    "between two counts": (
+        mean(lambda x, t: sum(x) > t, COUNT_AND_NOISE, N),
+        *(20.25, near_lattice(20.25), 0.005),
+    ),
+    "a narrow component": (mean(jnp.greater, SPIKED, N), 0.3, SPIKE, 0.3),
     "a narrow component, walked": (
         lambda t: mcmc.expectation(
             KEY, lambda x: x > t, spiked, 0.0, kernel=mcmc.RandomWalk(), num_draws=8000
         ),
-        0.3,
-        "peak",
+        *(0.3, SPIKE, 0.4),
+    ),
+    "a product near its pole": (
+        mean(lambda x, t: x.prod() > t, dist.Normal(jnp.zeros(2), 1.0), N),
+        *(0.02, -k0(0.02) / jnp.pi, 0.1),
     ),
     "a probability on a near-lattice": (
-        lambda t: importance.probability(
-            KEY, lambda x: t - sum(x), COUNT_AND_NOISE, num_samples=10 * N
-        ),
-        22.0,
-        "lattice",
+        lambda t: importance.probability(KEY, lambda x: t - sum(x), COUNT_AND_NOISE, num_samples=N),
+        *(22.0, near_lattice(22), 0.03),
     ),
-    "a quantile near an atom": (
-        lambda t: jaxmc.quantile(KEY, lambda x: jnp.maximum(x - t, 0), UNIT, 0.52, num_samples=N),
-        0.0,
-        "atom",
+    "a quantile near an atom": (lambda t: quantile_of_excess(t, 0.52), 0.0, -1, 0.01),
+    "one surface": (lambda t: weighted(lambda x: x > t, raised(t), 10 * N), 0.5, -0.40874, 0.02),
+    "many rare thresholds": (
+        mean(lambda k, t: random.bernoulli(k, t, (500,)).sum(), dist.Key(), 4000),
+        *(2e-4, 500, 80),
     ),
-    "one surface": (lambda t: weighted(lambda x: x > t, raised(t)), 0.5, "same surface"),
-}
-FAST = "no draw crosses", "a count plus noise"
-
-
-@pytest.mark.parametrize(("estimator", "at", "words"), cases(DOUBTFUL, *FAST))
-def test_the_draws_show_a_doubt(estimator, at, words):
-    assert_doubted(gradient(estimator), words, at)
-
-
-@pytest.mark.slow
-def test_the_value_is_not_doubted_and_a_plain_derivative_warns():
-    estimator, at, words = DOUBTFUL["a count plus noise"]
-    assert estimator(at).ok
-    with pytest.warns(MonteCarloWarning, match=words):
-        jax.grad(lambda t: estimator(t).value)(at)
-
-
-def ratio(t):
-    def both(x):
-        factor = jnp.where(x > t, jnp.e, 1.0)
-        return jnp.array([(x > t) * factor, factor])
-
-    return weighted(both, half_square).map(lambda means: means[0] / means[1])
-
-
-COUNTS = jnp.arange(80.0)
-SOUND = {
-    "the noise averaged out": (
-        mean(lambda count, t: stats.norm.sf(t, count, 0.1), dist.Poisson(20.0), N),
-        *(20.0, -poisson.pmf(COUNTS, 20) @ norm.pdf(20, COUNTS, 0.1), 0.005),
-    ),
-    "the density's step in f": (ratio, 0.5, -0.40874, 0.012),
     "past the support": (mean(rare_step, dist.Uniform(0.0, 1.0), N), 1.05, 0, 0),
     "far out": (mean(rare_step, n=10_000), 9.0, 0, 0),
     "a sigmoid that draws resolve": (
@@ -121,8 +123,10 @@ SOUND = {
 }
 
 
-@pytest.mark.parametrize(("estimator", "at", "exact", "max_stderr"), cases(SOUND, "far out"))
-def test_a_remedy_or_a_sound_neighbour(estimator, at, exact, max_stderr):
+@pytest.mark.parametrize(
+    ("estimator", "at", "exact", "max_stderr"), cases(SOUND, "far out", "a narrow component")
+)
+def test_a_gradient_that_can_be_had(estimator, at, exact, max_stderr):
     assert_estimates(gradient(estimator)(at), exact, max_stderr)
 
 
@@ -135,5 +139,5 @@ def test_a_gradient_with_heavy_tails_of_its_own():
 
         return jax.jit(jax.vmap(slope))(keys(100)).details["heavy_tailed_gradient"].mean()
 
-    assert share_flagged(lambda x: jnp.abs(x) ** 0.1) > 0.5
+    assert share_flagged(lambda x: (x * x) ** 0.05) > 0.5
     assert share_flagged(lambda x: jnp.sqrt(1 + x**4)) < 0.03

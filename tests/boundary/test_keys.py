@@ -1,4 +1,4 @@
-"""Derivatives of an `f` that draws from its key are right, or they are not ok."""
+"""Derivatives of an `f` that draws from its key are right, or refused."""
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,11 @@ from scipy.stats import gamma, norm
 
 import jaxmc
 from calibration import boundary as known
-from jaxmc import MonteCarloWarning, gradient, importance
 from jaxmc import distributions as dist
+from jaxmc import gradient, importance
 from jaxmc._core.gradients.boundary.function import Followed
 from tests.boundary.test_plain import cases
-from tests.core.test_doubtful_gradients import assert_doubted, mean
+from tests.core.test_refusals import mean
 from tests.helpers import assert_estimates
 
 KEY, KEYS, N, PDF = random.key(0), dist.Key(), 100_000, norm.pdf(0.5)
@@ -31,11 +31,21 @@ def beside_a_normal(x, t):
     return x[0] + random.normal(x[1]) > t
 
 
+def sparse_choice(key, t):
+    chances = jnp.zeros(60).at[3].set(t).at[40].set((1 - t) / 2).at[50].set((1 - t) / 2)
+    return (random.choice(key, 60, p=chances) == 3) + 1.0
+
+
+LEVELS = np.arange(3.0)
+TILT = np.cov(LEVELS, aweights=np.exp(LEVELS / 2), ddof=0)
 # The estimator, the exact derivative at 0.5, and a bound on the error.
 FOLLOWED = {
     "threshold": (mean(lambda k, t: random.normal(k) > t, KEYS, N), -PDF, 0.008),
     "bernoulli": (mean(random.bernoulli, KEYS, N), 1, 0.02),
     "geometric": (mean(random.geometric, KEYS, N), -4, 0.15),
+    "categorical": (mean(lambda k, t: random.categorical(k, t * LEVELS), KEYS, N), TILT, 0.012),
+    "choice": (mean(lambda k, t: random.choice(k, 3, p=jnp.exp(t * LEVELS)), KEYS, N), TILT, 0.012),
+    "choice among many": (mean(sparse_choice, KEYS, N), 1, 0.03),
     "raw data": (mean(lambda k, t: random.normal(k) > t, RawKeys(), N), -PDF, 0.008),
     "our gamma": (
         mean(lambda k, t: dist.Gamma(2.0, 1.0).sample(k) > t, KEYS, N),
@@ -72,13 +82,6 @@ def test_the_delta_of_a_barrier_on_the_noise():
 def test_the_gamma_of_a_call_on_the_noise():
     call = mean(lambda k, t: jnp.maximum(random.normal(k) - t, 0), KEYS, N)
     assert_estimates(gradient(gradient(call))(0.5), PDF, 0.008)
-
-
-def generations(key, t):
-    def breed(size, key):
-        return 1.0 * dist.Poisson(t * size).sample(key), None
-
-    return lax.scan(breed, 1.0, random.split(key, 5))[0]
 
 
 def arrivals(key, t):
@@ -118,25 +121,25 @@ def trace_slope(f):
 
 
 HALVES = np.full(2, 0.5)
+# Each with what its refusal says.
 NOT_FOLLOWED = {
-    "our bernoulli": lambda k, t: dist.Bernoulli(t).sample(k),
-    "our poisson in a scan": generations,
-    "a mixture of counts": lambda k, t: dist.Mixture(HALVES, [dist.Poisson(t)] * 2).sample(k),
-    "a quantile": lambda k, t: dist.Poisson(t).quantile(random.uniform(k)),
-    "poisson": random.poisson,
-    "binomial": lambda k, t: random.binomial(k, 5, t),
-    "categorical": lambda k, t: random.categorical(k, jnp.array([0, t])),
-    "integer threshold": lambda k, t: random.bits(k, (), "uint32") < (t * 2.0**32).astype("uint32"),
-    "while": arrivals,
-    "by hand": by_hand,
-    "pole": lambda k, t: jnp.arctan(1 / (random.normal(k) - t)),
+    "a quantile": (lambda k, t: dist.Poisson(t).quantile(random.uniform(k)), "sampler"),
+    "poisson": (lambda k, t: random.poisson(k, t), r"test_keys.py.*distributions\.Poisson"),
+    "binomial": (lambda k, t: random.binomial(k, 5, t), r"distributions\.Binomial"),
+    "integer threshold": (
+        lambda k, t: random.bits(k, (), "uint32") < (t * 2.0**32).astype("uint32"),
+        "moves a step",
+    ),
+    "while": (arrivals, "while_loop at .*lax.scan"),
+    "by hand": (by_hand, "written by hand"),
+    "pole": (lambda k, t: jnp.arctan(1 / (random.normal(k) - t)), "a jump in div"),
 }
 
 
-@pytest.mark.parametrize("name", NOT_FOLLOWED)
-def test_a_choice_that_is_not_followed_warns(name):
-    with pytest.warns(MonteCarloWarning, match="threshold" if name == "pole" else "random choice"):
-        assert trace_slope(NOT_FOLLOWED[name]) == 0
+@pytest.mark.parametrize(("f", "words"), NOT_FOLLOWED.values(), ids=NOT_FOLLOWED)
+def test_a_choice_that_is_not_followed_is_refused(f, words):
+    with pytest.raises(ValueError, match=words):
+        trace_slope(f)
 
 
 SMOOTH = {
@@ -157,16 +160,6 @@ SMOOTH = {
 @pytest.mark.parametrize("name", SMOOTH)
 def test_what_no_parameter_moves_is_silent_and_gets_no_term(name):
     assert trace_slope(SMOOTH[name]) == 0
-
-
-def test_a_discrete_draw_is_doubted_and_its_remedies_work():
-    inside = mean(lambda k, t: dist.Poisson(t).sample(k), KEYS)
-    assert_doubted(gradient(inside), "dist.Poisson", 3.0)
-
-    def outside(t):
-        return mean(lambda x, _: x[1], dist.Product((KEYS, dist.Poisson(t))), N)(t)
-
-    assert_estimates(gradient(outside)(3.0), 1, 0.008)
 
 
 @pytest.mark.slow

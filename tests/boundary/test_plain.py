@@ -13,8 +13,9 @@ from scipy.stats import chi2, gamma, norm
 
 import jaxmc
 from calibration import boundary as known
-from jaxmc import MonteCarloWarning, gradient
 from jaxmc import distributions as dist
+from jaxmc import gradient
+from jaxmc._core.gradients.boundary.function import Followed
 from tests.helpers import assert_estimates, assert_mean, keys
 
 KEY, UNIT, PLANE = jax.random.key(0), dist.Normal(0.0, 1.0), dist.Normal(jnp.zeros(2), 1.0)
@@ -47,6 +48,18 @@ def beside_a_loop(a, x):
     return lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] * 2), (0, x))[1] > 4 * a
 
 
+def unrolled(a, x):
+    count = 0.0
+    for i in range(len(x)):
+        count += (x[i] < a) * (i + 0.5) / len(x)
+    return count
+
+
+SPACE, GRID = dist.Normal(jnp.zeros(3), 1.0), np.linspace(-8, 8, 1601)
+WINS = 0.01 * np.sum(2 * norm.pdf(GRID - 0.5) * norm.pdf(GRID) * norm.cdf(GRID))
+TIED, SOFT = norm.pdf(0.5, 0, 2**0.5), -PDF * (1 + np.log(2 / (1 + np.e)))
+PERIODS = -np.exp(0.5) / np.expm1(0.5) ** 2
+REMAINDER = -1 / np.expm1(0.5) - 0.5 * PERIODS
 FEEDBACK = -PDF * (norm.sf(0.2) - norm.sf(0.5) + norm.cdf(0.5)) - norm.sf(0.5) * norm.pdf(0.2)
 AGAINST = PDF * (norm.sf(0.2) - 2 * norm.sf(0.5)) - norm.cdf(0.5) * norm.pdf(0.2)
 # The estimator, the exact derivative at 0.5, and a bound on the error.
@@ -63,6 +76,21 @@ STEPS = {
     "round": (run(lambda a, x: jnp.round(x + a)), 1, 0.005),
     "cast": (run(lambda a, x: (x + a).astype(int)), 1 - PDF, 0.005),
     "table": (run(lambda a, x: jnp.searchsorted(KNOTS * 1.0, x + a)), 1, 0.02),
+    "argmax": (run(lambda a, x: jnp.argmax(x + jnp.array([0, a, 0])) == 1, SPACE), WINS, 0.006),
+    "argmin": (run(lambda a, x: jnp.argmin(x + jnp.array([a, 0])), PLANE), TIED, 0.002),
+    "remainder": (run(lambda a, x: x % a, dist.Exponential(1.0)), REMAINDER, 0.006),
+    "fmod": (run(lambda a, x: jnp.fmod(x, a), dist.Exponential(1.0)), REMAINDER, 0.006),
+    "periods": (run(lambda a, x: x // a, dist.Exponential(1.0)), PERIODS, 0.02),
+    "signbit": (run(lambda a, x: jnp.signbit(x - a)), PDF, 1.2e-3),
+    "digitize": (run(lambda a, x: jnp.digitize(x, jnp.array([a, a, 1.0])) ** 2), -4 * PDF, 0.01),
+    "histogram": (
+        run(lambda a, x: jnp.histogram(a * x[None], jnp.arange(3.0))[0][0], dist.Exponential(1.0)),
+        -4 * np.exp(-2),
+        0.004,
+    ),
+    "wave": (run(lambda a, x: (x > a) * jnp.cos(6 * x)), -PDF * np.cos(3), 0.003),
+    "softmax": (run(lambda a, x: jax.nn.log_softmax(jnp.stack([x > a, 0.0]))[0]), SOFT, 1e-3),
+    "unrolled": (run(unrolled, dist.Normal(jnp.zeros(40), 1.0), 20_000), 40 * PDF * 0.5, 0.25),
     "cond": (run(in_a_cond, PLANE), -2 * PDF, 0.02),
     "loop": (run(beside_a_loop), -PDF, 1.2e-3),
     "payoff": (run(lambda a, x: jnp.maximum(x - a, 0) > 0), -PDF, 0.005),
@@ -91,7 +119,7 @@ STEPS = {
 
 
 @pytest.mark.parametrize(
-    ("estimator", "exact", "max_stderr"), cases(STEPS, "digital", "window", "support")
+    ("estimator", "exact", "max_stderr"), cases(STEPS, "digital", "window", "support", "digitize")
 )
 def test_a_step_that_moves(estimator, exact, max_stderr):
     assert_estimates(gradient(estimator)(0.5), exact, max_stderr)
@@ -106,6 +134,7 @@ KINKS = {
     "relu": (run(lambda _, x: jax.nn.relu(x), shifted), PDF, 1.2e-3),
     "where": (run(lambda a, x: jnp.where(x > a, x - a, 0)), PDF, 1.2e-3),
     "square": (run(lambda a, x: jnp.minimum(x - a, 0) ** 2), 2 * norm.cdf(0.5), 0.004),
+    "largest": (run(lambda a, x: jnp.max(x + jnp.array([a, 0])), PLANE), TIED, 0.002),
     "clip": (run(lambda a, x: jnp.clip(x + a, 0, 2)), PDF - norm.pdf(1.5), 0.002),
     "digital": (run(lambda a, x: a * (x > a)), -1.75 * PDF, 0.016),
     "score and kink": (
@@ -201,23 +230,46 @@ def test_a_program_holds_the_terms_only_if_it_needs_them():
 @pytest.mark.parametrize(
     ("f", "order", "cause"),
     [
-        (lambda a, x: jnp.argmax(x * jnp.array([a, 1])), 1, "argmax"),
-        (lambda a, x: x[0] % a, 1, "remainder"),
-        (lambda a, x: jnp.where(x[0] > a, 1 + jnp.sqrt(x[0] - a), 0), 1, "end of a branch"),
-        (lambda a, x: lax.while_loop(lambda s: s < a, lambda s: s + 1, x[0]), 1, "while"),
-        (lambda a, x: jnp.max(x * jnp.array([a, 1])), 2, "largest of an array"),
+        (lambda a, x: jnp.argsort(x * jnp.array([a, 1]))[0], 1, "argsort at .*test_plain.py"),
+        (lambda a, x: jnp.where(x[0] > a, 1 + jnp.sqrt(x[0] - a), 0), 1, "branch that ends"),
+        (lambda a, x: lax.while_loop(lambda s: s < a, lambda s: s + 1, x[0]), 1, "while_loop at"),
+        (lambda a, x: x[0] + lax.stop_gradient((x[0] > a) - x[0]), 1, "straight-through"),
+        (lambda a, x: jnp.arctan(1 / (x[0] - a)), 1, "jump in div at .*test_plain.py"),
+        (lambda a, x: jnp.sort(x * jnp.array([a, 1]))[0], 2, "sort at"),
         (lambda a, x: jnp.all(x > a), 2, "corner"),
     ],
 )
-def test_what_is_not_followed_warns(f, order, cause):
+def test_what_is_not_followed_is_refused(f, order, cause):
     def value(a):
         return run(f, PLANE, 2000)(a).value
 
     if order == 2:
         value = jax.jacfwd(value)
     jax.eval_shape(value, 0.5)
-    with pytest.warns(MonteCarloWarning, match=cause):
+    with pytest.raises(ValueError, match=cause):
         jax.eval_shape(jax.jacfwd(value), 0.5)
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda a, x: jnp.argmax(x + jnp.array([0, a, 0])) + 3 * jnp.argmin(a * x),
+        lambda a, x: jnp.stack([*divmod(x[0], a), x[1] % -a, x[2] // a, jnp.fmod(x[0], a)]),
+        lambda a, x: jax.vmap(lambda y: jnp.copysign(x % (a + y**2), x - y * a))(x).ravel(),
+        lambda a, x: jnp.max(jnp.outer(x, x + a), 0) + jnp.min(jnp.outer(x, x * a)),
+    ],
+)
+def test_a_spelling_keeps_the_values_and_leaves_no_step_out(f):
+    @jax.jit
+    def both(a, x):
+        followed = Followed("f", lambda x: jnp.ravel(1.0 * f(a, x)), x[0])
+        assert not followed.rest.steps
+        surfaces = followed.surfaces[0]
+        still = jnp.zeros(surfaces.count), 0.0
+        spelled = jax.vmap(lambda x: surfaces.run(followed.inputs, x, *still)[0])(x)
+        return spelled, jax.vmap(followed)(x)
+
+    np.testing.assert_allclose(*both(0.5, SPACE.sample(KEY, 50)), atol=1e-5)
 
 
 def test_a_complex_parameter_has_the_gradient_that_jax_gives():

@@ -153,7 +153,6 @@ def test_a_parameter_inside_the_box():
     assert_estimates(slope, -0.8 * np.exp(-0.32), max_stderr=0.02)
 
 
-@pytest.mark.filterwarnings("ignore::jaxmc.MonteCarloWarning")
 def test_a_parameter_inside_a_box_with_no_gradient_gets_the_remedy():
     with pytest.raises(ValueError, match="gradient='finite_difference'"):
         jaxmc.gradient(mean, 1)(jaxmc.black_box(wave), 0.8)

@@ -333,14 +333,18 @@ def test_an_optimizer_is_known_by_what_it_does():
     assert fitted(0.05) < 2
 
 
-def test_a_gradient_warns_every_time():
+def test_a_gradient_is_refused_every_time():
     def value(level):
         return jaxmc.expectation(
-            KEY, lambda x: x % level, UNIT, num_samples=100, gradient="score"
+            KEY,
+            lambda x: jnp.argsort(jnp.stack([x, level])),
+            UNIT,
+            num_samples=100,
+            gradient="score",
         ).value
 
     for _ in range(2):
-        with pytest.warns(jaxmc.MonteCarloWarning, match="threshold"):
+        with pytest.raises(ValueError, match="moves a step"):
             jax.grad(value)(1.0)
 
 

@@ -10,7 +10,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad
 from jax.scipy import linalg, special
 
-from jaxmc import MonteCarloWarning
 from jaxmc._core.gradients.continuity.analysis import find_jumps
 from jaxmc._core.gradients.continuity.search import jumps_between
 from jaxmc._core.gradients.rules import guard_jumps
@@ -147,8 +146,8 @@ def slope_of(fn):
         lambda x, a: SUSPECTED["ode"](x) + jnp.tanh(1 / (x - a)),
     ],
 )
-def test_a_parameter_that_moves_a_hidden_jump_warns(fn):
-    with pytest.warns(MonteCarloWarning, match="threshold"):
+def test_a_parameter_that_moves_a_hidden_jump_is_refused(fn):
+    with pytest.raises(ValueError, match="moves a step"):
         jax.eval_shape(slope_of(fn), 0.5)
 
 
@@ -181,7 +180,6 @@ def root_if_positive(x):
         lambda x: lax.map(lambda x: with_vjp(lambda x: x)(root_if_positive(x)), x),
     ],
 )
-@pytest.mark.filterwarnings("ignore:the second derivative")
 def test_a_branch_not_taken_leaves_no_nan_inside_other_transformations(fn):
     x = jnp.array([-1.0, 4.0])
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from jax.scipy import special, stats
 
-from jaxmc import MonteCarloWarning
 from jaxmc._core.gradients.continuity.analysis import find_jumps
+from jaxmc._core.gradients.masking import mask_branches
 from jaxmc._core.gradients.rules import detached, guard_jumps, held_constant
 from jaxmc._core.jaxpr.primitives import score
 
@@ -63,13 +63,13 @@ def test_jumps_are_found(fn):
     assert find_jumps(fn, POINT).outputs == [fn in JUMPY]
 
 
-def test_only_a_parameter_that_moves_a_jump_warns():
+def test_only_a_parameter_that_moves_a_jump_is_refused():
     @jax.jit
     def value(height, threshold):
         return guard_jumps("f", lambda x: height * (x > threshold), 1.0)(1.0)
 
     assert jax.grad(value, 0)(2.0, 0.0) == 1
-    with pytest.warns(MonteCarloWarning, match="threshold"):
+    with pytest.raises(ValueError, match="moves a step"):
         jax.grad(value, 1)(2.0, 0.0)
 
 
@@ -129,12 +129,11 @@ def _looped(x, a):
         _looped,
     ],
 )
-@pytest.mark.filterwarnings("ignore:the second derivative")
 def test_a_branch_not_taken_leaves_no_nan(fn):
     x = jnp.array([-1.0, 0.0, 4.0])
 
     def total(a):
-        return jax.vmap(guard_jumps("f", lambda x: fn(x, a), x))(x[None]).sum()
+        return jax.vmap(mask_branches(fn, x, a), (0, None))(x[None], a).sum()
 
     found = jax.jit(lambda a: (jax.grad(total)(a), jax.jacfwd(total)(a), jax.hessian(total)(a)))
     np.testing.assert_allclose(found(1.0), [1, 1, -0.5], rtol=1e-6)
@@ -152,10 +151,10 @@ def test_guarding_hides_no_jump():
 
 
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
-def test_a_derivative_through_held_draws_warns(derivative):
+def test_a_derivative_through_held_draws_is_refused(derivative):
     draws = jax.jit(lambda a: held_constant("sample", lambda: a * POINT))
-    with pytest.warns(MonteCarloWarning, match="carry no gradient"):
-        assert derivative(lambda a: draws(a).sum())(2.0) == 0
+    with pytest.raises(ValueError, match="carry no gradient"):
+        derivative(lambda a: draws(a).sum())(2.0)
     assert jax.grad(lambda a: a * jax.lax.stop_gradient(draws(a)).sum())(2.0) == 6
 
 

@@ -10,7 +10,7 @@ from jax.experimental.ode import odeint
 from scipy.stats import norm
 
 import jaxmc
-from jaxmc import MonteCarloWarning, annealing, importance, mcmc, rejection
+from jaxmc import annealing, importance, mcmc, rejection
 from jaxmc import distributions as dist
 from tests.helpers import assert_estimates
 
@@ -79,17 +79,17 @@ def test_the_value_holds_no_search():
         ),
     ],
 )
-def test_a_hidden_jump_that_the_estimator_cannot_follow_warns(run):
-    with pytest.warns(MonteCarloWarning, match="support|a step in f"):
+def test_a_hidden_jump_that_the_estimator_cannot_follow_is_refused(run):
+    with pytest.raises(ValueError, match="support|a step in f"):
         jax.eval_shape(jax.grad(lambda a: run(a).value), 1.0)
 
 
 @pytest.mark.parametrize("method", slow_but("plain", "weighted"))
-def test_a_parameter_in_f_that_moves_a_hidden_jump_warns(method):
+def test_a_parameter_in_f_that_moves_a_hidden_jump_is_refused(method):
     def value(a):
         return METHODS[method](lambda x: sign(x - a), WIDE.log_prob, WIDE).value
 
-    with pytest.warns(MonteCarloWarning, match="threshold"):
+    with pytest.raises(ValueError, match="moves a step"):
         jax.eval_shape(jax.jit(jax.grad(value)), 1.0)
 
 

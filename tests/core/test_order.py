@@ -6,13 +6,11 @@ import jax.numpy as jnp
 import pytest
 from jax import lax
 
-from jaxmc import MonteCarloWarning
-from jaxmc._core.gradients.doubts import doubt
 from jaxmc._core.gradients.order import (
     derivative_only,
-    doubt_derivative,
     is_differentiated,
     lazy_score,
+    refuse_derivative,
 )
 from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.jaxpr.structure import operations
@@ -72,13 +70,12 @@ def test_a_lazy_score_is_in_the_program_of_a_derivative_alone():
     assert found == pytest.approx((1, u, u**2))
 
 
-def test_a_mixed_derivative_raises_a_doubt_at_the_users_line_and_keeps_its_value():
+def test_a_mixed_derivative_is_refused():
     @jax.jit
     def product(a, b):
-        a, b = doubt_derivative((a, b), 2, doubt("mixed", "a mixed derivative"))
+        a, b = refuse_derivative((a, b), 2, "a mixed derivative")
         return a * b
 
     assert jax.grad(product)(2.0, 3.0) == 3
-    with pytest.warns(MonteCarloWarning, match="a mixed derivative") as caught:
-        assert jax.grad(jax.grad(product), 1)(2.0, 3.0) == 1
-    assert {warning.filename for warning in caught} == {__file__}
+    with pytest.raises(ValueError, match="a mixed derivative"):
+        jax.grad(jax.grad(product), 1)(2.0, 3.0)

@@ -133,7 +133,6 @@ def test_truncated_normal_has_sound_gradients_fifty_deviations_out():
     np.testing.assert_allclose(log_prob, exact, rtol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:the gradient may miss")
 @pytest.mark.parametrize(
     "make",
     [
@@ -154,7 +153,7 @@ def test_an_atom_that_moves_is_warned_of():
     def draw(place):
         return dist.FromCDF(lambda x: (1.0 * (x >= place) + x) / 2, 0.0, 1.0).sample(KEY)
 
-    with pytest.warns(jaxmc.MonteCarloWarning, match="moves a threshold"):
+    with pytest.raises(ValueError, match="moves a step"):
         jax.jit(jax.grad(draw)).trace(0.5)
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxmc import MonteCarloWarning
 from jaxmc import distributions as dist
 from tests.helpers import assert_mean
 
@@ -50,5 +49,5 @@ def test_draws_warn_of_a_gradient_in_the_weights_alone():
         return p.sample(KEY, (100,)).mean()
 
     np.testing.assert_allclose(jax.grad(mean, 1)(0.3, 0.0), 1, rtol=1e-5)
-    with pytest.warns(MonteCarloWarning, match="no gradient in its weights"):
+    with pytest.raises(ValueError, match="no gradient in its weights"):
         jax.eval_shape(jax.grad(mean), 0.3, 0.0)

@@ -75,12 +75,12 @@ def test_contract(name):
         assert min(test.pvalue for test in map(stats.ks_2samp, *columns)) > 1e-4
 
 
-@pytest.mark.filterwarnings("ignore:the draws of a Mixture carry no gradient")
 @pytest.mark.parametrize("name", MAKERS)
 def test_gradient_lowers_for_accelerators(name):
     def total(t, key):
         p = MAKERS[name](t)
-        return p.log_prob(p.sample(key, (3000,))).sum()
+        source = jax.lax.stop_gradient(p) if name == "Mixture" else p  # its weights have no path
+        return p.log_prob(source.sample(key, (3000,))).sum()
 
     program = jax.export.export(jax.jit(jax.value_and_grad(total)), platforms=["cuda", "tpu"])
     text = program(0.5, KEY).mlir_module()

@@ -35,8 +35,8 @@ def test_a_fitted_expectation_takes_the_score_across_a_hidden_jump():
         ),
     ],
 )
-def test_a_bound_that_moves_draws_across_a_hidden_jump_warns(run):
-    with pytest.warns(MonteCarloWarning, match="boundary term"):
+def test_a_bound_that_moves_draws_across_a_hidden_jump_is_refused(run):
+    with pytest.raises(ValueError, match="boundary term"):
         jax.eval_shape(jax.grad(lambda a: run(a).value), 1.0)
 
 

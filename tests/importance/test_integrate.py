@@ -10,7 +10,7 @@ import pytest
 
 import jaxmc
 from benchmarks.integrals import INTEGRALS, Integral, gauss, squares
-from jaxmc import MonteCarloWarning, Status, importance
+from jaxmc import Status, importance
 from tests.helpers import assert_estimates, assert_mean, keys
 
 KEY = jax.random.key(0)
@@ -128,7 +128,7 @@ def test_limits_warn_when_they_move_a_step():
     def area(high):
         return importance.integrate(KEY, lambda x: x % 0.5, 0.0, high, num_samples=1000).value
 
-    with pytest.warns(MonteCarloWarning, match="in the limits"):
+    with pytest.raises(ValueError, match="in the limits"):
         jax.eval_shape(jax.grad(area), 1.0)
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import logsumexp
 from scipy.stats import norm
 
-from jaxmc import MonteCarloError, MonteCarloWarning, gradient, importance
+from jaxmc import MonteCarloError, gradient, importance
 from jaxmc import distributions as dist
 from tests.helpers import assert_estimates, assert_mean, keys
 
@@ -115,5 +115,5 @@ def test_misuse_and_faults_are_named():
     def bound(loc):
         return importance.lower_bound(KEY, q, dist.Normal(loc, 1.0), num_samples=4).value
 
-    with pytest.warns(MonteCarloWarning, match="only first derivatives"):
+    with pytest.raises(ValueError, match="only first derivatives"):
         jax.eval_shape(jax.hessian(bound), 0.0)

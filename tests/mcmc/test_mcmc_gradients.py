@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc import MonteCarloWarning, annealing, constraints, mcmc
+from jaxmc import annealing, constraints, mcmc
 from jaxmc import distributions as dist
 from tests.helpers import assert_estimates
 
@@ -66,11 +66,11 @@ def test_gradient_memory_does_not_grow_with_warm_up_or_leapfrog_steps():
     assert tape(10, 2) == tape(10_000, 200)
 
 
-def test_gradient_through_draws_warns():
+def test_gradient_through_draws_is_refused():
     def mean_draw(mean):
         return mcmc.sample(KEY, lambda x: -((x - mean) ** 2), 0.0, kernel=WALK).draws.mean()
 
-    with pytest.warns(MonteCarloWarning, match="carry no gradient"):
+    with pytest.raises(ValueError, match="carry no gradient"):
         jax.jit(jax.grad(mean_draw)).lower(0.0)
 
 
@@ -78,16 +78,18 @@ def test_gradient_through_draws_warns():
 @pytest.mark.parametrize(
     ("f", "log_density"),
     [
-        (lambda x: x % 2, lambda x: -x),
+        (lambda x: jnp.argsort(jnp.array([x, 2]))[0], lambda x: -x),
         (lambda x: x, lambda x: jnp.where(x < 2, jnp.sqrt(2 - x), -jnp.inf)),
     ],
     ids=["step in f", "wall in the density"],
 )
-def test_a_bound_that_sweeps_draws_over_a_step_that_is_not_followed_warns(method, f, log_density):
+def test_a_bound_that_sweeps_draws_over_a_step_that_is_not_followed_is_refused(
+    method, f, log_density
+):
     def mean(low):
         start = 1.5 if method is mcmc else dist.Normal()
         bound = constraints.greater_than(low)
         return method.expectation(KEY, f, log_density, start, kernel=WALK, constraints=bound).value
 
-    with pytest.warns(MonteCarloWarning, match="boundary term"):
+    with pytest.raises(ValueError, match="boundary term"):
         jax.eval_shape(jax.grad(mean), 1.0)

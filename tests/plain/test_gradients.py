@@ -9,7 +9,7 @@ from jax.scipy.special import ndtr
 from jax.tree_util import Partial
 from scipy.stats import norm
 
-from jaxmc import MonteCarloError, MonteCarloWarning, expectation, gradient
+from jaxmc import MonteCarloError, expectation, gradient
 from jaxmc import distributions as dist
 from tests.helpers import assert_estimates, assert_mean, keys
 
@@ -72,18 +72,30 @@ def test_a_nan_in_a_branch_not_taken_leaves_the_gradient_right(method):
     assert_estimates(gradient(run, mode="reverse")(1.0), 2, 0.04)
 
 
+def test_reverse_mode_passes_through_a_cond_twice():
+    run = estimator(
+        lambda a, x: jax.lax.cond(x > 0, lambda: a**3 * x, lambda: 0.0), lambda _: normal(0.0), 1000
+    )
+    twice = jax.jit(jax.grad(jax.grad(lambda a: run(a).value)))(1.0)
+    assert float(twice) == pytest.approx(6 * float(run(1.0)), rel=1e-4)
+
+
+def rank(x):
+    return jnp.argsort(jnp.array([x, 0.2]))[0]
+
+
 @pytest.mark.parametrize(
     ("run", "cause"),
     [
-        (estimator(lambda _, x: x % 0.2, lambda a: dist.Uniform(0.0, a)), "moves the support"),
+        (estimator(lambda _, x: rank(x), lambda a: dist.Uniform(0.0, a)), "moves the support"),
         (estimator(lambda _, x: x, lambda a: dist.Uniform(0.0, a), gradient="score"), "support"),
-        (estimator(steps, gradient="pathwise"), "a step in f"),
+        (estimator(lambda _, x: rank(x), gradient="pathwise"), "a step in f"),
         (estimator(lambda _, x: x, dist.Bernoulli, gradient="pathwise"), "discrete"),
     ],
 )
-def test_a_gradient_that_may_be_wrong_warns_but_the_value_does_not(run, cause):
+def test_a_gradient_that_would_be_wrong_is_refused_but_the_value_is_not(run, cause):
     jax.eval_shape(run, 0.5)
-    with pytest.warns(MonteCarloWarning, match=cause):
+    with pytest.raises(ValueError, match=cause):
         jax.eval_shape(jax.grad(lambda a: jax.tree.leaves(run(a).value)[0]), 0.5)
 
 
@@ -159,14 +171,14 @@ def test_gradient_names_what_is_wrong():
 @pytest.mark.parametrize(
     "run",
     [
-        estimator(lambda _, x: jnp.max(jnp.array([x, 0]))),
+        estimator(lambda _, x: jnp.sort(jnp.array([x, 0]))[1]),
         estimator(lambda a, x: jnp.sort(jnp.array([x, a]))[0], gradient="score"),
     ],
 )
-def test_a_kink_that_is_not_followed_warns_of_the_second_derivative_alone(run):
+def test_a_kink_that_is_not_followed_refuses_the_second_derivative_alone(run):
     slope = jax.grad(lambda a: run(a).value)
     jax.eval_shape(slope, 0.0)
-    with pytest.warns(MonteCarloWarning, match="kink"):
+    with pytest.raises(ValueError, match="kink"):
         jax.eval_shape(jax.jacfwd(slope), 0.0)
 
 

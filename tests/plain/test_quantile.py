@@ -71,9 +71,9 @@ def test_gradients_in_the_function_the_distribution_and_the_level(mode):
 
 
 @pytest.mark.slow
-def test_a_second_derivative_warns():
+def test_a_second_derivative_is_refused():
     run = known.loss_quantile(0.5, 1000)[0]
-    with pytest.warns(jaxmc.MonteCarloWarning, match="first derivatives only"):
+    with pytest.raises(ValueError, match="first derivatives only"):
         jax.eval_shape(jax.hessian(lambda x: run(KEY, x).value), 0.8)
 
 

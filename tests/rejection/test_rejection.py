@@ -191,11 +191,11 @@ def test_a_bound_in_the_proposal_has_the_right_gradient():
         lambda a: (lambda x: x % a, gaussian, NORMAL),
     ],
 )
-def test_a_moving_edge_that_is_missed_warns(problem):
+def test_a_moving_edge_that_is_missed_is_refused(problem):
     def value(a):
         return rejection.expectation(KEY, *problem(a), 2.0, num_samples=100).value
 
-    with pytest.warns(MonteCarloWarning, match="boundary term"):
+    with pytest.raises(ValueError, match="boundary term"):
         jax.eval_shape(jax.grad(value), 1.0)
 
 
@@ -206,7 +206,7 @@ def test_log_normalizer_has_a_gradient_and_the_draws_warn():
 
     slope = gradient(lambda scale: run(scale).log_normalizer, mode="reverse")(2.0)
     assert_estimates(slope, 0.5, 0.01)
-    with pytest.warns(MonteCarloWarning, match="carry no gradient"):
+    with pytest.raises(ValueError, match="carry no gradient"):
         jax.eval_shape(jax.grad(lambda scale: run(scale).draws.var()), 2.0)
 
 

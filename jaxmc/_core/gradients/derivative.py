@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxmc._core import complex_parts as parts
 from jaxmc._core.checks import check_callable, check_option
-from jaxmc._core.gradients.doubts import collect_doubts
+from jaxmc._core.gradients.outcome import CHECKS
+from jaxmc._core.gradients.refusals import RefusedDerivativeError
 from jaxmc._core.results.estimate import Estimate, make_estimate, pooled_deviations
 from jaxmc._core.results.groups import NUM_GROUPS, student_factor
 from jaxmc._core.results.status import Check, Status, flag, is_invalid, report
@@ -34,8 +35,9 @@ def gradient(
     """Like `jax.grad` for a function that returns an `Estimate`, but with an error bar.
 
     The value is the derivative of the estimate's value. The error is the spread of that derivative
-    over independent groups of draws or chains. Apply it twice for a Hessian. A derivative that may
-    miss a term, or whose own tails are heavy, is not `ok`.
+    over independent groups of draws or chains. Apply it twice for a Hessian. A derivative that
+    would miss a term is refused, and one whose own tails are heavy is not `ok`. Its `details` tell
+    which estimators were used.
 
     Args:
         estimator: A function that returns the `Estimate` of any method.
@@ -92,23 +94,17 @@ def gradient(
             and (num_parameters <= NUM_GROUPS or num_parameters <= _size(outputs, chosen))
         )
         first, second = (jax.jacfwd, jax.jacrev) if is_forward else (jax.jacrev, jax.jacfwd)
-        with collect_doubts() as doubts:
-            try:
-                jacobian, estimate = first(outputs, has_aux=True)(chosen)
-            except (TypeError, ValueError, NotImplementedError):
-                # A custom_vjp has no forward mode, and a while_loop no reverse mode. A fault that
-                # has nothing to do with the mode comes again.
-                if mode != "auto":
-                    raise
-                jacobian, estimate = second(outputs, has_aux=True)(chosen)
+        try:
+            jacobian, estimate = first(outputs, has_aux=True)(chosen)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            # A custom_vjp has no forward mode, and a while_loop no reverse mode. A fault that has
+            # nothing to do with the mode comes again.
+            if mode != "auto" or isinstance(error, RefusedDerivativeError):
+                raise
+            jacobian, estimate = second(outputs, has_aux=True)(chosen)
         result = _summarize(jacobian[0] if isinstance(argnums, int) else jacobian, estimate)
-        # The estimator has reported its own faults, and each doubt has warned.
+        # The estimator has reported its own faults.
         report(dataclasses.replace(result, status=result.status & ~estimate.status))
-        for check in doubts:
-            status, details = check(True)
-            result = dataclasses.replace(
-                result, status=result.status | status, details=result.details | details
-            )
         return result
 
     return functools.wraps(estimator, assigned=("__name__",), updated=())(differentiated)
@@ -152,7 +148,8 @@ def _summarize(jacobian: PyTree, estimate: Estimate) -> Estimate:
     value, deviations = columns[:, 0], columns[:, 1:]
     unit = jnp.maximum(jnp.abs(deviations).max(-1), jnp.finfo(value.dtype).tiny)
     spread = unit * jnp.std(deviations / unit[:, None], axis=-1, ddof=1)
-    broken = ~is_invalid(estimate.status) & ~jnp.isfinite(value)
+    is_refused = jnp.any(jnp.array([estimate.details.get(x.name, False) for x in CHECKS]))
+    broken = ~is_invalid(estimate.status) & ~is_refused & ~jnp.isfinite(value)
     heavy, details = _HEAVY_GRADIENT(_has_heavy_tails(value, deviations, unit, estimate.ess))
     return make_estimate(
         column(jnp.int32(0)),

@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmc._core.gradients.order import of_some
@@ -24,7 +24,7 @@ from jaxmc._core.jaxpr.equations import REARRANGEMENTS, is_continuous, is_solver
 from jaxmc._core.jaxpr.interpreter import bind, descend, evaluate, interpreted
 from jaxmc._core.jaxpr.primitives import absorbing_product
 from jaxmc._core.jaxpr.staging import stage
-from jaxmc._core.jaxpr.structure import operation, operations
+from jaxmc._core.jaxpr.structure import bodies, operation, operations
 from jaxmc._core.trees import PyTree
 
 MASKED = "jaxmc_masked"  # the name in a jaxpr of a custom rule that changes no finite derivative
@@ -122,6 +122,10 @@ def _absorb(equation: Any, inputs: list[Any], is_tangent: list[bool]) -> list[Ar
     if name in ("mul", "div") and equation.outvars[0].aval.dtype.kind == "f":
         a, b = (jnp.asarray(x, equation.outvars[0].aval.dtype) for x in inputs)
         return [absorbing_product(a, b if name == "mul" else 1 / b)]
+    if name == "cond" and not equation.params.get("branches_platforms"):
+        # Under `vmap` a cond stops the gradients of its operands, which JAX cannot transpose.
+        each = (evaluate(_absorb, body, inputs[1:], is_tangent[1:]) for body in bodies(equation))
+        return [lax.select_n(inputs[0], *cases) for cases in zip(*each, strict=True)]
     if name == "dot_general":
         # A factor that is not finite spoils the product's value too, so dropping it hides nothing.
         pairs = zip(inputs, is_tangent, strict=True)

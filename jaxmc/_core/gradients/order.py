@@ -16,16 +16,16 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxmc._core.gradients.doubts import raise_doubt
+from jaxmc._core.gradients.refusals import RefusedDerivativeError
 from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.jaxpr.staging import stage
-from jaxmc._core.results.status import Check
 from jaxmc._core.runtime.compile import is_value_only
 from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import PyTree, cast_like, partition, zeros_like
 
 Flat = Callable[..., Sequence[Array]]
 Condition = Callable[[], bool] | None
+Reason = str | Callable[[], str]
 
 
 def derivative_only(
@@ -37,11 +37,14 @@ def derivative_only(
     over no tracer.
     """
     zeros, layout = jax.tree.flatten(zeros_like(like))
-    shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in zeros)
     leaves, structure = jax.tree.flatten(args)
     moving = set(map(id, filter(_may_be_perturbed, jax.tree.leaves(perturbed))))
     if not moving:
         return jax.tree.unflatten(layout, zeros)
+    dtypes = [x.dtype for x in zeros]
+    if any(map(_is_inexact, zeros)):  # then each result needs a tangent of its own type
+        zeros = [x if _is_inexact(x) else x.astype(jnp.float32) for x in zeros]
+    shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in zeros)
     # JAX would take a key that is an operand as used up, so its words go instead.
     impls = tuple(jax.random.key_impl(x) if _is_key(x) else None for x in leaves)
     words = [jax.random.key_data(x) if _is_key(x) else x for x in leaves]
@@ -53,7 +56,8 @@ def derivative_only(
         return cast_like(jax.tree.leaves(results), list(shapes))
 
     counts = tuple(id(x) in moving for x in leaves)
-    return jax.tree.unflatten(layout, _bind(flat, zeros, words, order, counts)[0])
+    results = _bind(flat, zeros, words, order, counts)[0]
+    return jax.tree.unflatten(layout, map(jnp.astype, results, dtypes))
 
 
 def if_differentiated(test: Callable[..., Array], *args: PyTree, order: int = 1) -> Array:
@@ -76,19 +80,21 @@ def lazy_score(fn: Callable[..., Array], *args: PyTree) -> Array:
     return derivative_only(lambda fn, *x: score(fn(*x)), inputs, like.aval, 1, inputs)
 
 
-def doubt_derivative(tree: PyTree, order: int, check: Check, only_if: Condition = None) -> PyTree:
-    """Return `tree`, and raise a doubt at a derivative of this `order` if `only_if()` agrees.
+def refuse_derivative(
+    tree: PyTree, order: int, reason: Reason, only_if: Condition = None
+) -> PyTree:
+    """Return `tree`, and refuse a derivative of this `order` if `only_if()` agrees.
 
     Derivatives in any of its leaves count together, as those of a mixed derivative must.
     """
 
-    def doubt(*_: Array) -> list[Array]:
+    def refuse(*_: Array) -> list[Array]:
         if only_if is None or only_if():
-            raise_doubt(check)
+            raise RefusedDerivativeError(reason if isinstance(reason, str) else reason())
         return []
 
     leaves, combine = partition(tree, _may_be_perturbed)
-    return combine(_bind(doubt, [], leaves, order, (True,) * len(leaves))[1]) if leaves else tree
+    return combine(_bind(refuse, [], leaves, order, (True,) * len(leaves))[1]) if leaves else tree
 
 
 def of_some(fn: Flat, args: Sequence[Array]) -> Callable[[dict[int, Array]], list[Array]]:

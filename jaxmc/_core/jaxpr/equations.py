@@ -169,20 +169,10 @@ def seamless(fn: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(jaxmc_seamless)
 
 
-def as_sampler(draw: Callable[[], Any], choices: Sequence[Any]) -> Any:
-    """Call `draw`, marked as continuous in all parameters but those of its discrete `choices`.
-
-    A sampler's own loops and branches would tell neither.
-    """
-
-    def jaxmc_sampler(_: Any) -> Any:
-        return draw()
-
-    return jax.jit(jaxmc_sampler)(sum((jnp.sum(x) for x in choices), 0.0))
-
-
-def is_sampler(equation: Any) -> bool:
-    return label(equation) == "jaxmc_sampler"
+def is_search(equation: Any) -> bool:
+    """Tell whether this is a `searchsorted` whose operands have axes that are known."""
+    is_plain = label(equation) == "searchsorted" and len(equation.invars) == 2
+    return operation(equation) == "SearchSorted" or (is_plain and equation.invars[0].aval.ndim == 1)
 
 
 def special_equations(equations: Sequence[Any]) -> set[int]:

@@ -9,20 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
+from jax.extend import source_info_util
+from jax.extend.core import ClosedJaxpr, Literal
 
+from jaxmc._core.jaxpr.staging import Staged, call_as
 from jaxmc._core.jaxpr.structure import (
     CONTROL_FLOW,
     CUSTOM_CALLS,
     bodies,
     constants,
+    label,
     opened,
     operation,
     parameters,
     split_loop,
+    walk,
 )
 from jaxmc._core.trees import PyTree
 
+Inputs = tuple[list[Any], list[Array]]  # the constants of a jaxpr, and its parameters
 # From an equation, its inputs, and which of them are marked, to its outputs.
 Rule = Callable[[Any, list[Any], list[bool]], list[Array]]
 # From the index of a body, its arguments and a state, to its outputs and the new state.
@@ -48,7 +53,8 @@ def evaluate(
     for equation in jaxpr.eqns:
         marks = [not isinstance(v, Literal) and v in marked for v in equation.invars]
         marked.update(equation.outvars if any(marks) else [])
-        outputs = rule(equation, lookup(equation.invars), marks)
+        with source_info_util.user_context(equation.source_info.traceback):
+            outputs = rule(equation, lookup(equation.invars), marks)
         values.update(zip(equation.outvars, outputs, strict=True))
     return lookup(jaxpr.outvars)
 
@@ -76,6 +82,27 @@ def descend(
         return evaluate(rule, bodies(equation)[index], args, inner_marks(equation, marks)), None
 
     return rewrite(equation, inputs, run, None)[0]
+
+
+def replaced(
+    staged: Staged, ids: set[int], new: Callable[[Any, list[Any]], list[Array]]
+) -> Callable[..., PyTree]:
+    """Make a function that runs `new` in the place of the equations with `ids`, at any depth."""
+
+    def rule(equation: Any, inputs: list[Any], marks: list[bool]) -> list[Array]:
+        if id(equation) in ids:
+            return new(equation, inputs)
+        if ids.isdisjoint(map(id, walk(equation))):
+            return bind(equation, inputs)
+        inside = functools.partial(descend, rule, equation, marks=marks, drops_rules=True)
+        is_call = operation(equation) == "jit"  # whose name may be a mark
+        return call_as(label(equation), inside, inputs) if is_call else inside(inputs)
+
+    def run(*args: PyTree) -> PyTree:
+        closed = ClosedJaxpr(staged.jaxpr, staged.constants)
+        return staged.structure.unflatten(evaluate(rule, closed, jax.tree.leaves(args)))
+
+    return run
 
 
 def inner_marks(equation: Any, marks: list[bool]) -> list[bool] | None:

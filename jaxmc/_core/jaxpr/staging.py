@@ -35,6 +35,16 @@ def stage(fn: Callable[..., PyTree], *example: PyTree) -> Staged:
     return Staged(Partial(run, tracers), jaxpr, structure, list(closed.consts))
 
 
+def call_as(name: str, fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """Call `fn` as one equation, whose label is `name`."""
+
+    def named(*args: PyTree) -> PyTree:
+        return fn(*args)
+
+    named.__name__ = name
+    return jax.jit(named)(*args)
+
+
 def with_raw_keys(fn: Callable[..., PyTree], *example: PyTree) -> Callable[..., PyTree]:
     """Make `fn` close over the words of its keys: JAX takes a key that enters a `cond` as used."""
     if on_host():

@@ -103,6 +103,13 @@ def walk(root: Any, enters: Callable[[Any], bool] = lambda _: True) -> Iterator[
             yield from walk(body, enters)
 
 
+def reachable(jaxpr: Any, enters: Callable[[Any], bool]) -> list[Any]:
+    """List the equations of a `walk`, less those that one which it does not enter holds too."""
+    found = list(walk(jaxpr, enters))
+    hidden = {id(y) for x in found if not enters(x) for body in bodies(x) for y in walk(body)}
+    return [x for x in found if id(x) not in hidden]
+
+
 def operations(root: Any) -> set[str]:
     """Name all that a jaxpr or an equation does, at any depth."""
     return set(map(operation, walk(root)))

@@ -242,7 +242,7 @@ def explain(result: Verdict) -> str:
         for advice, may_be_rounding in causes or [(_ADVICE[bit], True)]:
             is_cured = may_be_rounding and bit in _CURED_BY_FLOAT64
             lines.append(f"{bit.name}: {advice}.{_precision_advice(result) if is_cured else ''}")
-    details = {name: x for name, x in details.items() if name not in _CHECKS}
+    details = {name: x for name, x in details.items() if name not in _CHECKS and x.dtype != bool}
     if np.ndim(status):
         lines.insert(0, f"{np.count_nonzero(status)} of {np.size(status)} results are not ok.")
     elif figures := [f"{name} = {x:.4g}" for name, x in details.items() if np.ndim(x) == 0]:

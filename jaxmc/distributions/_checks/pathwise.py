@@ -41,16 +41,16 @@ def needs_score(f: Followed, p: Any, point: PyTree) -> bool:
     return bool(f.found.steps) and f.found.is_flat and not protocol.support_parameters(p, point)
 
 
-def choose_estimator(f: Followed, p: Any, point: PyTree, budget: int) -> tuple[Choice, bool]:
+def choose_estimator(f: Followed, p: Any, point: PyTree, budget: int) -> tuple[Choice, bool, Array]:
     """Build a map from a result of `reparameterize` to the score estimator's, where that is better.
 
     It is for a jump that only a search finds, for a step whose boundary term would be noisier, and
     for second derivatives across steps; but not in a parameter that moves the support. Also returns
-    whether a second derivative may still miss a term.
+    whether a second derivative may still miss a term, and whether the score is used.
     """
     found, trial = f.found, f.rest.trial
     if not (found.steps or trial):
-        return lambda x, log_choices: (x, log_choices), f.rest.has_kink
+        return lambda x, log_choices: (x, log_choices), f.rest.has_kink, jnp.bool(False)
     held = lax.stop_gradient(stage(f.plain, point).fn)
     may_compare = not (trial or found.has_edge) and budget >= FEW_DRAWS
     uses_score = has_jump(held, p, found.is_safe)
@@ -63,7 +63,8 @@ def choose_estimator(f: Followed, p: Any, point: PyTree, budget: int) -> tuple[C
         uses_score |= is_differentiated(sources, order=2)
     uses_score &= ~is_differentiated(bounds)
     misses_kinks = f.rest.has_kink and not (settles_kinks and not bounds)
-    return score_if(uses_score, p, point, trial.jumps if trial else lambda: False), misses_kinks
+    choose = score_if(uses_score, p, point, trial.jumps if trial else lambda: False)
+    return choose, misses_kinks, uses_score
 
 
 def has_jump(f: Callable[[PyTree], PyTree], p: Any, is_safe: bool) -> Array:
@@ -76,7 +77,7 @@ def has_jump(f: Callable[[PyTree], PyTree], p: Any, is_safe: bool) -> Array:
 
 
 def score_if(
-    is_wanted: Array, p: Any, point: PyTree, warns_of_support: Callable[[], bool]
+    is_wanted: Array, p: Any, point: PyTree, refuses_support: Callable[[], bool]
 ) -> Choice:
     log_prob = guard_jumps(
         "p",
@@ -84,7 +85,7 @@ def score_if(
         point,
         is_density=True,
         overflows=True,
-        only_if=warns_of_support,
+        only_if=refuses_support,
     )
 
     def choose(x: PyTree, log_choices: Array) -> tuple[PyTree, Array]:

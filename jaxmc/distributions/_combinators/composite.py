@@ -30,6 +30,11 @@ class Composite(Distribution):
     def _parts(self) -> list[Any]:
         raise NotImplementedError
 
+    @property
+    def _is_scored(self) -> bool:  # type: ignore[override]
+        rough = [p for p in self._parts() if not protocol.is_pathwise(p)]
+        return bool(rough) and all(isinstance(p, Distribution) and p._is_scored for p in rough)
+
     def _draw(self, key: Array, n: int) -> PyTree:
         raise NotImplementedError
 

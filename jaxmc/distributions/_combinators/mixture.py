@@ -10,8 +10,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._core.checks import check_distribution, describe
-from jaxmc._core.gradients.doubts import doubt
-from jaxmc._core.gradients.rules import detached, warn_if_differentiated
+from jaxmc._core.gradients.order import refuse_derivative
+from jaxmc._core.gradients.rules import detached
+from jaxmc._core.jaxpr.choices import unless_scored
 from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.trees import PyTree, is_float, take
 from jaxmc.distributions._base import (
@@ -31,10 +32,9 @@ from jaxmc.distributions._samplers.implicit import implicit_by_cdf
 _FEW = 4
 # A larger derivative is about to overflow float32, and would spoil the others.
 _MAX_LOG_RATIO = 80.0
-_FIXED_CHOICE = doubt(
-    "no_gradient_in_weights",
+_FIXED_CHOICE = (
     "the draws of a Mixture carry no gradient in its weights: differentiate jaxmc.expectation, or "
-    "pass the weights through jax.lax.stop_gradient",
+    "pass the weights through jax.lax.stop_gradient"
 )
 
 
@@ -77,7 +77,7 @@ class Mixture(Composite):
     """A draw from `components[k]`, with probability proportional to `weights[k]`.
 
     Components are any distributions whose draws have one shape. Estimators such as
-    `jaxmc.expectation` differentiate in the weights too. `sample` alone cannot, and warns.
+    `jaxmc.expectation` differentiate in the weights too. `sample` alone cannot, and refuses.
 
     >>> from jaxmc.distributions import Normal
     >>> p = Mixture([0.3, 0.7], [Normal(-5.0, 1.0), Normal(5.0, 1.0)])
@@ -195,18 +195,23 @@ class Mixture(Composite):
         return jax.tree.map(functools.partial(mask_invalid, ~self._invalid()), draws)
 
     def _draw(self, key: Array, n: int) -> PyTree:
-        choice = warn_if_differentiated(_FIXED_CHOICE, lambda: jax.tree.map(jnp.copy, self._choice))
-        return self._replace(_choice=choice)._reparameterize(key, n)[0]
+        def plain(p: Any, key: Array, n: int) -> tuple[PyTree, Array]:
+            return protocol.draw(p, key, n), jnp.zeros(n)
 
-    def _reparameterize(self, key: Array, n: int) -> tuple[PyTree, Array]:
+        choice = unless_scored(lambda x: refuse_derivative(x, 1, _FIXED_CHOICE), self._choice)
+        return self._replace(_choice=choice)._reparameterize(key, n, plain)[0]
+
+    def _reparameterize(
+        self, key: Array, n: int, draw: Callable[..., PyTree] = protocol.reparameterize
+    ) -> tuple[PyTree, Array]:
         choice_key, key = jax.random.split(key)
-        index, log_weight = protocol.reparameterize(self._choice, choice_key, n)
+        index, log_weight = draw(self._choice, choice_key, n)
         if (stacked := self._to_gather()) is not None:
-            one_each = jax.vmap(lambda p, key: take(protocol.reparameterize(p, key, 1), 0))
+            one_each = jax.vmap(lambda p, key: take(draw(p, key, 1), 0))
             draws, log_prob = one_each(take(stacked, index), jax.random.split(key, n))
         else:
             pairs = zip(self.components, jax.random.split(key, len(self.components)), strict=True)
-            draws, log_prob = _choose(index, [protocol.reparameterize(*pair, n) for pair in pairs])
+            draws, log_prob = _choose(index, [draw(*pair, n) for pair in pairs])
         return self._mask_invalid(draws), log_weight + log_prob
 
     def _standard_size(self) -> int | None:

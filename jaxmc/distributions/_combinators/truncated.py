@@ -64,6 +64,10 @@ class Truncated(Univariate):
         return moves_smoothly(self.base)
 
     @property
+    def _is_scored(self) -> bool:  # type: ignore[override]
+        return self.base._is_scored
+
+    @property
     def _shape(self) -> Shape:
         return np.broadcast_shapes(self.base._shape, self.low.shape, self.high.shape)
 

@@ -24,7 +24,7 @@ def _safe_log(p: Array) -> Array:
 class _Discrete(Univariate):
     """Keeps whichever of `probs` and `logits` was given: converting would lose digits."""
 
-    _pathwise = False
+    _pathwise, _is_scored = False, True
     _static = ("_is_logits",)
 
     def __init__(self, probs: ArrayLike | None = None, *, logits: ArrayLike | None = None) -> None:
@@ -85,6 +85,10 @@ class Bernoulli(_Discrete):
         p = self._parameter
         return (jax.nn.sigmoid(-p), jax.nn.sigmoid(p)) if self._is_logits else (1 - p, p)
 
+    def _moments(self, x: Array) -> tuple[Array, Array]:
+        zero, one = self._masses()
+        return one, zero * one
+
     def _requirements(self) -> dict[str, Any]:
         p = self._parameter
         if self._is_logits:
@@ -137,6 +141,11 @@ class Categorical(_Discrete):
     @property
     def _shape(self) -> Shape:
         return self._parameter.shape[:-1]
+
+    def _moments(self, x: Array) -> tuple[Array, Array]:
+        classes = jnp.arange(self._parameter.shape[-1], dtype=self._dtype)
+        mean = jnp.sum(self.probs * classes, -1)
+        return mean, jnp.sum(self.probs * (classes - mean[..., None]) ** 2, -1)
 
     def _validate(self) -> None:
         if self._parameter.shape[-1:] in ((), (0,)):

@@ -54,7 +54,7 @@ class _Hat(NamedTuple):
 class _Count(Univariate):
     """A subclass gives the private methods below, which take whole numbers in the support."""
 
-    _pathwise, _has_slow_quantile = False, True
+    _pathwise, _is_scored, _has_slow_quantile = False, True, True
 
     @property
     def _mean(self) -> Array:
@@ -162,6 +162,9 @@ class Poisson(_Count):
     def _max_count(self) -> float:
         return math.inf
 
+    def _moments(self, x: Array) -> tuple[Array, Array]:
+        return self.rate, self.rate
+
     def _log_mass(self, k: Array) -> Array:
         n, rate = jnp.maximum(k, 1), jnp.where(self.rate > 0, self.rate, 1)
         inner = -stirling_error(n) - _deviance(n, rate, n - rate) - jnp.log(2 * math.pi * n) / 2
@@ -210,6 +213,9 @@ class Binomial(_Count):
     @property
     def _max_count(self) -> Array:
         return lax.stop_gradient(self.count)
+
+    def _moments(self, x: Array) -> tuple[Array, Array]:
+        return self._mean, self._mean * (1 - self.probs)
 
     def _log_mass(self, k: Array) -> Array:
         n, p = self._max_count, self.probs

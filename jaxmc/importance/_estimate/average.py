@@ -3,7 +3,7 @@
 from jax import Array
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.gradients.boundary.function import judge_terms
+from jaxmc._core.gradients.boundary.stream import judge_terms
 from jaxmc._core.gradients.order import lazy_score
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.counting import add_counts

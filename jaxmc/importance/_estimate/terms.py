@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.gradients.boundary.function import Surveys, add_terms, start_terms
+from jaxmc._core.gradients.boundary.stream import Surveys, add_terms, start_terms
 from jaxmc._core.gradients.order import lazy_score
 from jaxmc._core.gradients.rules import detached, replace_uncounted
 from jaxmc._core.jaxpr.primitives import score
@@ -66,7 +66,7 @@ class Findings(NamedTuple):
             ww=zeros[0],
             typical=jax.tree.map(lambda x: xp.zeros((*x.shape, sampler.num_groups), x.dtype), draw),
             probes=xp.int32(0),
-            surveys=start_terms(*derivatives.followed) if derivatives else [],
+            surveys=start_terms(*(derivatives.followed if derivatives else (None, None))),
         )
 
     @property

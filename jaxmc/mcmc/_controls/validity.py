@@ -24,13 +24,13 @@ _ROUNDING = 100  # spacings of floats, by which two ways to a gradient may diffe
 
 def can_probe(found: Jumps) -> bool:
     """Whether each step is at a threshold that can be read."""
-    return {site.equation for site in found.steps} <= shiftable(found.staged.jaxpr)
+    return {site.origin for site in found.steps} <= shiftable(found.staged.jaxpr)
 
 
 def has_no_step(found: Jumps, x: Array, unflatten: Callable[[Array], PyTree]) -> Array:
     """Whether each comparison goes one way at draws `x` [slots, dim, chains], and far beyond."""
-    sites = Sites({site.equation for site in found.steps})
-    steps = Surfaces(found.staged.jaxpr, sites, Kind.LOG_DENSITY, 1, [])
+    sites = Sites({site.origin for site in found.steps})
+    steps = Surfaces(found.staged.jaxpr, sites, Kind.LOG_DENSITY, 1)
     if not steps.count:
         return jnp.bool(True)
     centre = x.mean((0, 2))[:, None]

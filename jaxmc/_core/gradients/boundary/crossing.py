@@ -9,16 +9,19 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.runtime.control import materialize
-from jaxmc._core.trees import select
+from jaxmc._core.trees import select, take
 
-# The odds of a part over which the function ends as it began, as it does across a window.
-_UNLIKELY = 1 / 32
+# The least odds of a part over which the function ends as it began. It may hide steps that cancel.
+_LEAST_ODDS = 1 / 32
 # Thresholds this close count as one, such as the same comparison made twice.
 _APART = 1e-4
+_DEEPEST = 16  # cuts, after which all that are left are that close
+_OUTSIDE = 0.2  # the odds of a threshold that only the wider kernels see
 # Each weight is scaled at random within this range. That adds 1% to the variance of independent
 # draws, and keeps the error bar of stratified ones above the kernel's bias.
 _DITHER = 0.35
@@ -37,6 +40,7 @@ class Crossing(NamedTuple):
     before: State
     after: State
     weight: Array  # [n]
+    was_hidden: Array  # [n], in a part that did not change
 
     @property
     def turned(self) -> Array:
@@ -46,32 +50,52 @@ class Crossing(NamedTuple):
         )
 
     @property
-    def odds(self) -> Array:
-        changes = jnp.any(self.before.values != self.after.values, 0)
-        return self.turned.any(0) * jnp.where(changes, 1, _UNLIKELY).astype(self.weight.dtype)
+    def position(self) -> Array:
+        """The mean of those that turn, [n]."""
+        turned = self.turned
+        return jnp.sum(self.before.positions, 0, where=turned) / jnp.maximum(turned.sum(0), 1)
+
+    @property
+    def changes(self) -> Array:
+        return jnp.any(self.before.values != self.after.values, 0)
 
 
-def pick_crossing(state_at: Callable[[Array], State], num_draws: int) -> Crossing:
-    """The weight is zero for a draw that crosses nothing."""
+def pick_crossing(
+    state_at: Callable[[Array], State], num_draws: int, core: Array, steps: Array
+) -> Crossing:
+    """Favour those within the `core` of the band. A draw that crosses nothing has no weight.
+
+    `steps` counts those that earlier draws found: the hidden ones, and all.
+    """
+    odds_unchanged = jnp.clip(2 * jnp.sqrt((steps[0] + 1) / (steps[1] + 64)), _LEAST_ODDS, 1)
     ones = jnp.ones(num_draws)
-    start = materialize(state_at(-ones))
+    ends = materialize(jax.vmap(state_at)(jnp.stack([-ones, ones])))  # which share their noise
+    start, end = take(ends, 0), take(ends, 1)
     count, seeds = len(start.positions), _seeds(start.positions)
-    whole = Crossing(start, state_at(ones), 1 + _DITHER * (_uniform(seeds, 0) - 0.5))
+    whole = Crossing(start, end, 1 + _DITHER * (_uniform(seeds, 0) - 0.5), ones == 0)
     # One cut more than would part them, since a threshold that turns may bring on a later one.
-    depth = math.ceil(math.log2(count)) + min(count - 1, 2)
+    depth = min(math.ceil(math.log2(count)) + min(count - 1, 2), _DEEPEST)
+
+    def mass(part: Crossing) -> Array:
+        each = jnp.where(jnp.abs(part.before.positions) < core, 1, _OUTSIDE).astype(ones.dtype)
+        return jnp.sum(each, 0, where=part.turned)
 
     def halve(crossing: Crossing, level: Array) -> tuple[Crossing, None]:
-        turned, (before, after, weight) = crossing.turned, crossing
-        mean = jnp.sum(before.positions, 0, where=turned) / jnp.maximum(turned.sum(0), 1)
-        is_early = turned & (before.positions <= mean + _APART)
+        turned, (before, after, weight, was_hidden) = crossing.turned, crossing
+        is_early = turned & (before.positions <= crossing.position + _APART)
         last = jnp.max(before.positions, 0, where=is_early, initial=-1)
         middle = state_at(jnp.clip(last + _APART, before.shift, after.shift))
-        first, second = Crossing(before, middle, weight), Crossing(middle, after, weight)
-        total = first.odds + second.odds
-        chance = jnp.where(total > 0, first.odds / total, 1)
+        parts = crossing._replace(after=middle), crossing._replace(before=middle)
+        masses, changes = (
+            jnp.stack(x) for x in (list(map(mass, parts)), [x.changes for x in parts])
+        )
+        uneven = (masses > 0) * jnp.where(changes, 1, odds_unchanged)
+        odds = jnp.where(changes[0] == changes[1], masses, uneven)
+        chance = jnp.where(odds.sum(0) > 0, odds[0] / odds.sum(0), 1)
         is_first = _uniform(seeds, level + 1) < chance
-        chosen = select(is_first, first, second)
-        return chosen._replace(weight=weight / jnp.where(is_first, chance, 1 - chance)), None
+        weight /= jnp.where(is_first, chance, 1 - chance)
+        was_hidden |= ~jnp.where(is_first, changes[0], changes[1])
+        return select(is_first, *parts)._replace(weight=weight, was_hidden=was_hidden), None
 
     levels = jnp.arange(depth, dtype=jnp.uint32)
     found = lax.scan(halve, whole, levels, unroll=depth <= _UNROLLED)[0] if depth else whole

@@ -10,8 +10,7 @@ def smooth(u: Array) -> Array:
 
 
 def smooth_step(u: Array) -> Array:
-    """The integral of `smooth`."""
-    u = jnp.clip(u, -1, 1)
+    """Integrate `smooth` up to `u`."""
     return 0.5 + 105 / 64 * u * (1 + u**2 * (-5 / 3 + u**2 * (7 / 5 - 3 / 7 * u**2)))
 
 

@@ -2,17 +2,32 @@
 
 Each number that such a site compares has a *margin*, which is zero on the threshold. Given a width
 for each margin, its *position* is the shift at which it turns: -margin / width.
+
+One with many thresholds has several margins, its *pieces*. A `floor` has that of the nearest, and
+one for 0, where a support often ends: draws come to it from one side, and never cross. A search has
+one for each edge nearby, and for the first and the last.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmc._core.jaxpr.equations import SIGMOIDS, is_complex
+from jaxmc._core.jaxpr.equations import SIGMOIDS, is_complex, is_search
 from jaxmc._core.jaxpr.interpreter import bind, evaluate, inner_marks, rewrite
-from jaxmc._core.jaxpr.structure import bodies, operation, repeats, walk
+from jaxmc._core.jaxpr.structure import (
+    bodies,
+    label,
+    operation,
+    parameters,
+    reachable,
+    repeats,
+    walk,
+)
 
 _COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
 # The nearest threshold of each function that rounds.
@@ -21,19 +36,25 @@ _LEVELS = {
     "round": lambda x: jnp.floor(x) + 0.5,
     "sign": jnp.zeros_like,
 }
+_EDGES = 16
 _SHIFTABLE = {*_COMPARISONS, *_LEVELS, *SIGMOIDS, "max", "min", "abs"}
 
 
 def shiftable(jaxpr: Any) -> set[int]:
     """Find the ids of the equations that `Sites` can shift, wherever they are called."""
-    reached = list(walk(jaxpr, _is_entered))
-    ids = {id(x) for x in reached if operation(x) in _SHIFTABLE and not is_complex(x)}
-    return ids - {id(y) for x in reached if not _is_entered(x) for b in bodies(x) for y in walk(b)}
+    reached = reachable(jaxpr, _is_entered)
+    return {
+        id(x) for x in reached if is_search(x) or (operation(x) in _SHIFTABLE and not is_complex(x))
+    }
 
 
 def _is_entered(equation: Any) -> bool:
-    """Tell whether the margins inside have a fixed number, and can be differentiated."""
-    return operation(equation) in ("jit", "remat", "scan", "cond", "custom_jvp_call")
+    """Tell whether the margins inside have a fixed number, and can be differentiated.
+
+    Those of a binary search are no use, since each comparison changes the ones after it.
+    """
+    is_call = operation(equation) in ("jit", "remat", "scan", "cond", "custom_jvp_call")
+    return is_call and not (is_search(equation) or label(equation) == "_searchsorted_scan_impl")
 
 
 def positions(margins: Array, widths: Array) -> Array:
@@ -45,8 +66,8 @@ def positions(margins: Array, widths: Array) -> Array:
 class Sites:
     """The equations with these ids."""
 
-    def __init__(self, ids: set[int]) -> None:
-        self.ids = ids
+    def __init__(self, ids: set[int], in_pieces: bool = True) -> None:
+        self.ids, self._in_pieces = ids, in_pieces
 
     def count(self, body: Any) -> int:
         """How many margins a run of this jaxpr has."""
@@ -54,9 +75,43 @@ class Sites:
 
     def _count(self, equation: Any) -> int:
         if id(equation) in self.ids:
-            return int(equation.outvars[0].aval.size)
+            return int(equation.outvars[0].aval.size) * _pieces(equation) ** self._in_pieces
         inner = bodies(equation) if _is_entered(equation) else []
         return repeats(equation) * sum(map(self.count, inner))
+
+    def _runs(self, body: Any) -> Iterator[tuple[Any, int]]:
+        """Yield the sites in the order of their margins, with how often each runs in a row."""
+        for equation in body.eqns:
+            if id(equation) in self.ids:
+                yield equation, 1
+            elif self._count(equation):
+                inner = [run for x in bodies(equation) for run in self._runs(x)]
+                if len(inner) == 1:
+                    yield inner[0][0], inner[0][1] * repeats(equation)
+                else:
+                    yield from inner * repeats(equation)
+
+    def labels(self, body: Any, of_site: dict[int, int]) -> np.ndarray:
+        """Label each margin as `of_site` does the id of its equation."""
+        runs = list(self._runs(body))
+        return np.repeat([of_site[id(x)] for x, _ in runs], [self._count(x) * n for x, n in runs])
+
+    def tied(self, body: Any, widths: Array) -> Array:
+        """Give the edges of each search the least of their `widths`, so that they turn in order."""
+        if not any(id(x) in self.ids and is_search(x) for x in walk(body)):
+            return widths
+        leaders, start = [], 0
+        for equation, times in self._runs(body):
+            shape = times, _pieces(equation), equation.outvars[0].aval.size
+            own = start + np.arange(math.prod(shape)).reshape(shape)
+            leaders.append(
+                np.broadcast_to(own[:, :1] if is_search(equation) else own, shape).ravel()
+            )
+            start += own.size
+        leader, is_used = np.concatenate(leaders), widths != 0
+        least = jax.ops.segment_min(jnp.where(is_used, abs(widths), jnp.inf), leader, start)
+        signed = jnp.where(jax.ops.segment_sum(widths, leader, start) < 0, -least, least)
+        return jnp.where(is_used, signed[leader], 0)
 
     def run(
         self,
@@ -100,21 +155,62 @@ class Sites:
         return rewrite(equation, inputs, run, widths, is_sliced=True)
 
 
+def _pieces(equation: Any) -> int:
+    if is_search(equation):
+        return min(equation.invars[0].aval.shape[parameters(equation).get("dimension", 0)], _EDGES)
+    return 2 if operation(equation) in ("floor", "ceil") else 1
+
+
+def _has_turned(margins: Array, widths: Array, shift: Array) -> Array:
+    position = positions(margins, widths)
+    return (position <= shift) != (position <= 0)
+
+
 def _shifted(
     equation: Any, inputs: list[Any], widths: Array, shift: Array
 ) -> tuple[list[Array], Array]:
     name, (output,) = operation(equation), bind(equation, inputs)
+    if is_search(equation):
+        return _shifted_search(equation, inputs, output, widths, shift)
     x = jnp.asarray(inputs[0], equation.invars[0].aval.dtype)
     if name in SIGMOIDS:  # only their margins are read
         return [output], x.astype(widths.dtype).ravel()
     level = _LEVELS[name](x) if name in _LEVELS else 0 if name == "abs" else inputs[1]
-    margins = jnp.broadcast_to(x - level, output.shape).astype(widths.dtype)
+    margins = jnp.broadcast_to(x - level, output.shape).astype(widths.dtype)[None]
+    if _pieces(equation) == 2:
+        margins = jnp.where(jnp.stack([level != 0, level == 0]), margins, jnp.nan)
     if name in _LEVELS:
         (other,) = bind(equation, [level - jnp.sign(x - level) / 4])
     elif name in _COMPARISONS:
         other = ~output
     else:
         other = -output if name == "abs" else jnp.where((x > level) == (name == "max"), level, x)
-    position = positions(margins, widths.reshape(output.shape))
-    has_turned = (position <= shift) != (position <= 0)
+    has_turned = _has_turned(margins, widths.reshape(margins.shape), shift).any(0)
     return [jnp.where(has_turned, other, output).astype(output.dtype)], margins.ravel()
+
+
+def _shifted_search(
+    equation: Any, inputs: list[Any], output: Array, widths: Array, shift: Array
+) -> tuple[list[Array], Array]:
+    options, pieces = parameters(equation), _pieces(equation)
+    edges = jnp.moveaxis(inputs[0], options.get("dimension", 0), -1)
+    rows, size, inner = math.prod(edges.shape[:-1]), edges.shape[-1], max(pieces - 2, 1)
+    unbatched = range(options.get("batch_dims", 0), edges.ndim - 1)
+    x = jnp.broadcast_to(jnp.expand_dims(inputs[1], unbatched), output.shape)
+
+    def search(edges: Array, x: Array, index: Array, widths: Array) -> tuple[Array, Array]:
+        near = edges
+        if size > pieces:  # an edge keeps its piece for as long as it is near
+            start = jnp.clip(index - inner // 2, 1, size - 1 - inner)
+            window = edges[start + (jnp.arange(inner) - start) % inner]
+            near = jnp.concatenate([edges[:1], window, edges[-1:]])
+        margins = (x - near).astype(widths.dtype)
+        rises, falls = _has_turned(margins, widths, shift) & jnp.stack([margins < 0, margins > 0])
+        top = jnp.searchsorted(edges, jnp.max(near, where=rises, initial=-jnp.inf), "right")
+        bottom = jnp.searchsorted(edges, jnp.min(near, where=falls, initial=jnp.inf), "left")
+        return jnp.where(rises.any(), top, jnp.where(falls.any(), bottom, index)), margins
+
+    each = jax.vmap(jax.vmap(search, (None, 0, 0, 1), (0, 1)), (0, 0, 0, 1), (0, 1))
+    edges, x, index = (jnp.reshape(y, (rows, -1)) for y in (edges, x, output))
+    index, margins = each(edges, x, index, widths.reshape(pieces, rows, -1))
+    return [index.reshape(output.shape).astype(output.dtype)], margins.ravel()

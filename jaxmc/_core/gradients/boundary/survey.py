@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._core.runtime.control import materialize
 
 _ENOUGH = 64  # draws on a side, which fix its scale to a seventh
 _LEAST_CELL = 8  # draws, below which a cell's own scale is mostly noise
+_SPARSE = 4  # draws past a threshold, below which its scale comes from all that have so few
 # A band is _BAND * draws^_POWER of the scale, and at most _WIDEST. At the power -1/9 the bias of a
 # fourth-order kernel would keep pace with its error; at this one it falls behind.
-_BAND, _POWER, _WIDEST = 2.2, -1 / 7, 1.2
+_BAND, _POWER, _WIDEST = 5.5, -1 / 7, 2.4
 
 
 class Bands(NamedTuple):
@@ -20,6 +21,14 @@ class Bands(NamedTuple):
 
     widths: Array  # 0 if no draw comes near. The signs make parallel thresholds shift together.
     is_one_sided: Array  # whether draws pile up on the threshold, and none is past it
+    is_shared: Array  # whether both f and the density step there
+
+
+class Neighbours(NamedTuple):
+    """What the other surfaces of an estimate show at some draws."""
+
+    cells: Array | None  # [n]: labels of the pieces on which another factor of the terms is smooth
+    steps: Array | None  # [count, n]: the margins of the density's steps, or for those of f's
 
 
 class Survey(NamedTuple):
@@ -33,24 +42,26 @@ class Survey(NamedTuple):
     closeness: Array  # 1 over the least distance
     ties: Array
     trend: Array  # the covariance with a fixed blend of all margins
+    matches: Array  # the batches in which a step among the `Neighbours` parts the draws alike
+    is_idle: Array  # whether nothing that the derivative is taken in moves it
 
     @staticmethod
     def empty(count: int) -> "Survey":
         sides, each = jnp.zeros((2, count)), jnp.zeros(count)
-        return Survey(jnp.zeros(()), sides, sides, sides, sides, each, each, each)
+        return Survey(jnp.zeros(()), sides, sides, sides, sides, each, each, each, each, each > 0)
 
     @property
     def is_short(self) -> Array:
         """Whether more draws could still change a width by much."""
-        return self.counts.min() < _ENOUGH
+        past = jnp.where(self.is_idle, _ENOUGH, self.counts.min(0))
+        pooled = jnp.sum(past, where=past < _ENOUGH)
+        return (past.min() < _ENOUGH) & ((pooled < 4 * _ENOUGH) | (self.seen < 2 * _ENOUGH))
 
-    def add(self, margins: Array, log_weights: Array | None, cells: Array | None) -> "Survey":
-        """Add `margins` [count, n] of draws with `log_weights` [n], or with equal ones.
-
-        `cells` [n] label the pieces on which another factor of the terms is smooth.
-        """
-        counted = jnp.isfinite(margins)
-        counted &= True if log_weights is None else log_weights > -jnp.inf
+    def add(self, margins: Array, log_weights: Array | None, beside: Neighbours) -> "Survey":
+        """Add `margins` [count, n] of draws with `log_weights` [n], or with equal ones."""
+        has_weight = jnp.ones(margins.shape[1], bool)
+        has_weight &= True if log_weights is None else log_weights > -jnp.inf
+        counted = jnp.isfinite(margins) & has_weight & ~self.is_idle[:, None]
         ties, margins = counted & (margins == 0), jnp.where(counted, margins, 0)
         logs = materialize(jnp.log(jnp.where(margins == 0, 1, jnp.abs(margins))))
 
@@ -60,7 +71,7 @@ class Survey(NamedTuple):
             if log_weights is not None:
                 shares = jax.nn.softmax(jnp.where(side, log_weights, -jnp.inf), where=side)
                 least = jnp.minimum(least, count * jnp.sum(shares * logs, -1, where=side))
-            if cells is not None:
+            if (cells := beside.cells) is not None:
                 inside = side & (
                     cells == cells[jnp.argmin(jnp.where(side, logs, jnp.inf), -1), None]
                 )
@@ -70,10 +81,9 @@ class Survey(NamedTuple):
 
         by_side = jnp.stack([sums(margins < 0), sums(margins > 0)], 1)
         nearest = jnp.min(jnp.abs(margins), -1, where=margins != 0, initial=jnp.inf)
-        seen = margins.shape[1] if log_weights is None else jnp.sum(log_weights > -jnp.inf)
-        total = jax.tree.map(
-            jnp.add, self, Survey._make([seen, *by_side, 0, ties.sum(-1), _trend(margins)])
-        )
+        matches = 0 if beside.steps is None else _part_alike(margins, beside.steps, has_weight)
+        new = has_weight.sum(), *by_side, 0, ties.sum(-1), _trend(margins), matches, False
+        total = jax.tree.map(jnp.add, self, Survey._make(new))
         return total._replace(closeness=jnp.maximum(self.closeness, 1 / nearest))
 
     def bands(self, total: Array | float, is_density: bool) -> Bands:
@@ -83,18 +93,41 @@ class Survey(NamedTuple):
         # in a tail, and before the end of a support. Draws that keep their distance narrow it,
         # unless those on the other side do not: far out in a skewed tail, the bulk always does.
         spread = (self.squares - self.logs**2 / counts + 2) / (counts + 2)
-        typical = jnp.exp(self.least_logs / counts)
-        scale = typical * jnp.clip(jnp.max(spread, 0, where=is_seen, initial=0), 0, 1)
-        share = jnp.minimum(_BAND * (counts / self.seen * (1.0 * total)) ** _POWER, _WIDEST)
-        widths = jnp.min(scale * share, 0, where=is_seen, initial=jnp.inf)
+        logs = self.least_logs / counts
+        scale = jnp.exp(logs) * jnp.clip(jnp.max(spread, 0, where=is_seen, initial=0), 0, 1)
+        widths = jnp.min(scale * self._share(counts, total), 0, where=is_seen, initial=jnp.inf)
 
-        is_crossed = is_seen.all(0)
+        is_crossed, is_shared = is_seen.all(0), self.matches > 0
         is_one_sided = ~is_crossed & (self.ties > 0) & (not is_density)
         # Draws on a lattice leave a gap around the threshold, and so do those that stay away.
         is_near = jnp.any(is_seen & (3 * scale * self.closeness > jnp.sqrt(counts)), 0)
         is_used = is_near & (is_crossed | is_one_sided | is_density)
-        widths *= jnp.where(is_one_sided | is_density, 2, 1) * jnp.where(self.trend < 0, -1, 1)
-        return Bands(jnp.where(is_used, widths, 0), is_one_sided)
+        widths = jnp.where(is_used, widths, 0) * jnp.where(is_one_sided | is_density, 1.6, 1)
+        if len(widths) > 1 and not is_density:
+            is_sparse, pooled = self._sparse_widths(logs, is_near, total)
+            widths = jnp.where(is_sparse & ~is_one_sided, pooled, widths)
+        return Bands(widths * jnp.where(self.trend < 0, -1, 1), is_one_sided, is_shared)
+
+    def _share(self, counts: Array, total: Array | float) -> Array:
+        return jnp.minimum(_BAND * (counts / self.seen * (1.0 * total)) ** _POWER, _WIDEST)
+
+    def _sparse_widths(
+        self, logs: Array, is_near: Array, total: Array | float
+    ) -> tuple[Array, Array]:
+        """Pool the thresholds that few draws pass. Many of them may add up to a large term.
+
+        What they share is the ratio of the distances past a threshold to those before it.
+        """
+        past, is_below = self.counts.min(0), self.counts[0] > self.counts[1]
+        before, beyond = jnp.where(is_below, logs, logs[::-1])
+        is_sparse = (past < _SPARSE) & (self.counts.max(0) >= _SPARSE)
+        # A lattice has draws past the threshold, but none that are near it.
+        weights = jnp.where(is_sparse & (is_near | (beyond < before - 1)), past, 0)
+        count = jnp.maximum(weights.sum(), 1)
+        ratio = jnp.minimum(jnp.sum(weights * (beyond - before)) / count, 0)
+        widths = jnp.exp(before + ratio) * self._share(count, total)
+        widths = jnp.where(is_near, widths, jnp.minimum(widths, 1 / self.closeness))
+        return is_sparse & (count >= 2 * _SPARSE), widths
 
 
 def _trend(margins: Array) -> Array:
@@ -108,3 +141,16 @@ def _trend(margins: Array) -> Array:
     # Random signs would make the steps of unrelated margins cancel, and the weights heavy-tailed.
     chance = min(4 / few.shape[1] ** 0.5, 0.7) * jnp.linalg.norm(standard, axis=-1)
     return jnp.where(jnp.abs(trend) > chance * jnp.linalg.norm(blend), trend, 0)
+
+
+def _part_alike(margins: Array, others: Array, counted: Array) -> Array:
+    """Tell, for each of `margins`, whether one of `others` parts the `counted` draws as it does."""
+    labels = lax.iota(jnp.uint32, len(counted)) * jnp.uint32(0x9E3779B9)
+    labels = (labels ^ labels >> 15) * jnp.uint32(0x85EBCA6B)
+
+    def hashes(sides: list[Array]) -> Array:
+        return jnp.stack([jnp.sum(labels * (x & counted), 1, jnp.uint32) for x in sides])
+
+    sides = [margins > 0, margins <= 0]
+    is_crossed = jnp.minimum(*(jnp.sum(x & counted, 1) for x in sides)) >= _LEAST_CELL
+    return is_crossed & jnp.isin(hashes(sides), hashes([others > 0])).any(0)

@@ -11,33 +11,53 @@ import enum
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr
 
-from jaxmc._core.gradients.boundary import checks, kernels
-from jaxmc._core.gradients.boundary.crossing import State, pick_crossing
+from jaxmc._core.gradients.boundary import bandwidth, kernels
+from jaxmc._core.gradients.boundary.crossing import Crossing, State, pick_crossing
+from jaxmc._core.gradients.boundary.rare import few_cross, few_on_ramps
 from jaxmc._core.gradients.boundary.sites import Sites, positions
-from jaxmc._core.gradients.boundary.survey import Survey
-from jaxmc._core.gradients.doubts import doubt
+from jaxmc._core.gradients.boundary.survey import Neighbours, Survey
+from jaxmc._core.gradients.continuity.findings import NOISE, POINT, Site
+from jaxmc._core.gradients.continuity.traces import inputs_of
 from jaxmc._core.gradients.masking import mask_branches
-from jaxmc._core.gradients.order import derivative_only, doubt_derivative, is_differentiated
+from jaxmc._core.gradients.order import derivative_only, is_differentiated, refuse_derivative
+from jaxmc._core.gradients.outcome import Outcome
+from jaxmc._core.jaxpr.interpreter import Inputs
 from jaxmc._core.jaxpr.primitives import absorbing_product, score
 from jaxmc._core.runtime.control import materialize, when
 from jaxmc._core.trees import PyTree, ravel
 
-Inputs = tuple[list[Any], list[Array]]  # the constants of the jaxpr, and the parameters
-Cells = Callable[[PyTree], Array] | None  # for `Survey.add`, of the points
-Margins = Callable[[PyTree], Array] | None  # [count, n], of the points
+Beside = Callable[[PyTree], Neighbours]  # of some points [..., n]
 
-_THIRD = doubt(
-    "third_derivative",
-    "derivatives past the second miss terms at the steps and kinks that a parameter moves: take "
-    "differences of the second derivative",
+# The name of what a backward pass may store of each draw, so as not to search for it again.
+CROSSINGS = "jaxmc_crossings"
+
+_THIRD = (
+    "no derivative past the second: it would miss terms at the steps and kinks that a parameter "
+    "moves. Take differences of the second derivative"
 )
+
+
+class Record(NamedTuple):
+    """What the draws so far have shown of some surfaces."""
+
+    survey: Survey
+    sums: Array  # [NUM_SUMS, groups] of `try_kernels`
+    core: Array  # the share of the band that is in use; 0 before the first draws
+    is_rough: Array
+    steps: Array  # [2], for `pick_crossing`
+
+    @staticmethod
+    def empty(count: int, groups: int) -> "Record":
+        sums = jnp.zeros((bandwidth.NUM_SUMS, groups))
+        return Record(Survey.empty(count), sums, jnp.zeros(()), jnp.bool(False), jnp.zeros(2))
 
 
 class Kind(enum.Enum):
@@ -45,18 +65,18 @@ class Kind(enum.Enum):
 
     VALUES = enum.auto()
     LOG_DENSITY = enum.auto()  # of the draws; its terms belong to their log weights
-    EVENT = enum.auto()  # a number that counts only by being negative
-
     RAMP = enum.auto()  # sigmoids have no terms, but their slope must be met by draws
 
-    def height(self, before: Array, after: Array) -> Array:
-        if self is Kind.EVENT:
-            return (after < 0).astype(after.dtype) - (before < 0)
+    def height(self, before: Array, after: Array, own_side: Array | int = 0) -> Array:
+        """Find the step, for draws that stand for the mean density of its two sides.
+
+        Where f steps too, each stands for its `own_side` alone: -1 before it, and 1 after.
+        """
         if self is Kind.VALUES:
             return after - before
-        # The step of the density over its mean on the two sides, from which the draws come.
         before, after = (jnp.where(x > -1e30, x, -1e30) for x in (before, after))
-        return 2 * jnp.tanh((after - before) / 2)
+        to_other = jnp.expm1(jnp.minimum((before - after) * own_side, 80))
+        return jnp.where(own_side == 0, 2 * jnp.tanh((after - before) / 2), -own_side * to_other)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,8 +87,19 @@ class Surfaces:
     sites: Sites
     kind: Kind
     order: int  # of the first derivative that has a term on them
-    movers: list[bool]  # for each parameter: whether it moves one
-    is_on_point: bool = True  # else on the noise of its keys alone
+    located: frozenset[Site] = frozenset()  # what moves each of the `sites`
+    num_parameters: int = 0
+
+    @property
+    def movers(self) -> list[bool]:
+        """For each parameter: whether it moves one."""
+        inputs = inputs_of(self.located)
+        return [index in inputs for index in range(self.num_parameters)]
+
+    @property
+    def is_on_point(self) -> bool:
+        """Else they are on the noise of its keys alone."""
+        return POINT in inputs_of(self.located)
 
     @functools.cached_property
     def count(self) -> int:
@@ -90,19 +121,31 @@ class Surfaces:
     def all_margins(self, inputs: Inputs, points: PyTree) -> Array:
         return materialize(jax.vmap(self.margins, (None, -1), -1)(inputs, points))
 
+    def idle(self, inputs: Inputs, draws: PyTree) -> Array:
+        """Tell which margins no derivative moves, of those taken in the parameters and `draws`."""
+        of_site: dict[int, frozenset[int]] = {}
+        for site in self.located:
+            of_site[site.origin] = of_site.get(site.origin, frozenset()) | site.inputs
+        if len(kinds := list(dict.fromkeys(of_site.values()))) == 1:
+            return jnp.zeros(self.count, bool)
+        sources = dict(enumerate(inputs[1])) | {POINT: draws, NOISE: None}
+        is_moved = jnp.stack([is_differentiated([sources[i] for i in sorted(x)]) for x in kinds])
+        labels = {origin: kinds.index(x) for origin, x in of_site.items()}
+        return ~is_moved[self.sites.labels(self.jaxpr, labels)]
+
     def surveyed(
         self,
         survey: Survey,
         inputs: Inputs,
         draw: Callable[[], PyTree],
         log_weights: Array | None,
-        cells: Cells,
+        beside: Beside,
     ) -> Survey:
         """`survey`, with the points [..., n] of `draw()` if it needs more."""
 
         def add() -> Survey:
-            held, points, label = lax.stop_gradient((inputs, draw(), cells))
-            return survey.add(self.all_margins(held, points), log_weights, label and label(points))
+            held, points, neighbours = lax.stop_gradient((inputs, draw(), beside))
+            return survey.add(self.all_margins(held, points), log_weights, neighbours(points))
 
         return lax.stop_gradient(when(survey.is_short, add, survey))
 
@@ -113,66 +156,74 @@ class Surfaces:
     def terms(
         self,
         total: Array | float,
-        survey: Survey,
+        record: Record,
         inputs: Inputs,
         points: PyTree,
+        by_group: Callable[[Array], Array],
         weights: Array | float = 1.0,
-    ) -> tuple[Array, Array]:
-        """Return zeros [outputs, n] with the derivatives, and the `checks.misfits` of the draws.
+    ) -> tuple[Record, Array]:
+        """Return the new record, and zeros [outputs, n] with the derivatives.
 
-        The `points` [..., n] have these `weights`, and are among `total`.
+        The `points` [..., n] have these `weights`, and are among `total`. `by_group` sums an axis
+        of them into independent groups.
         """
         is_density = self.kind is Kind.LOG_DENSITY
-        widths, is_one_sided = materialize(survey.bands(total, is_density))
-        state_at = jax.jit(self._state)
-        fixed = lax.stop_gradient((inputs, points))
+        widths, *marks = record.survey.bands(total, is_density)
+        widths, marks = materialize((self.sites.tied(self.jaxpr, widths), marks))
+        state_at, fixed = jax.jit(self._state), lax.stop_gradient((inputs, points))
         count = jax.tree.leaves(points)[0].shape[-1]
-        crossing = pick_crossing(functools.partial(state_at, *fixed, widths), count)
-        (before, after, weight), turned = materialize((crossing, crossing.turned))
+        core = jnp.where(record.core > 0, record.core, bandwidth.SHARES[1])
+        crossing = pick_crossing(
+            functools.partial(state_at, *fixed, widths), count, core, record.steps
+        )
+        (before, after, weight, was_hidden), turned = crossing, crossing.turned
+        sides = (jnp.any(turned & x[:, None], 0) for x in marks)
+        found = crossing.position, before.shift, after.shift, before.values, after.values, weight
+        (position, *shifts, before, after, weight), (is_one_sided, is_shared, was_hidden) = (
+            jax.tree.map(
+                lambda x: checkpoint_name(x, CROSSINGS), materialize((found, (*sides, was_hidden)))
+            )
+        )
 
         def locate(inputs: Inputs, points: PyTree) -> Array:
-            found = state_at(inputs, points, widths, before.shift).positions
-            return jnp.sum(found, 0, where=turned) / jnp.maximum(turned.sum(0), 1)
-
-        depth = -doubt_derivative(mask_branches(locate, inputs, points)(inputs, points), 3, _THIRD)
-        is_rough = is_density | jnp.any(turned & is_one_sided[:, None], 0)
+            state = state_at(inputs, points, widths, shifts[0])
+            return Crossing(state, state._replace(shift=shifts[1]), weight, was_hidden).position
 
         def shape(depth: Array) -> Array:
-            rough = kernels.one_sided(depth) / (1 + is_density)
-            return jnp.where(is_rough, rough, kernels.smooth(depth))
+            """A density that steps has a kernel for each side."""
+            sided = kernels.one_sided(depth) / (2 - is_one_sided)
+            return jnp.where(is_density | is_one_sided | is_shared, sided, kernels.smooth(depth))
 
-        kernel, height = weight * shape(depth), self.kind.height(before.values, after.values)
-        args = depth, kernel, inputs, points, widths, before.shift, after.shift
-        terms = derivative_only(self._second_order, args, before.values, 2, args[:4])
+        height = self.kind.height(before, after, -jnp.sign(position) * is_shared)
+        height = jnp.where(weight > 0, height, 0)
+        size = _size(height) if self.order == 1 else (height != 0).any(0)
+        tried = bandwidth.try_kernels(shape, position, weights * weight * size)
+        steps = jnp.sum(jnp.stack([was_hidden, weight > 0]) * weight * (size > 0), 1)
+        record = _tried(record, by_group(tried))._replace(steps=record.steps + steps)
+
+        moves = refuse_derivative(mask_branches(locate, inputs, points)(inputs, points), 3, _THIRD)
+        depth = -(position + score(moves)) / checkpoint_name(record.core, CROSSINGS)
+        kernel = jnp.where(jnp.abs(depth) < 1, weight * shape(depth), 0)
+        args = depth, kernel, inputs, points, widths, *shifts
+        terms = derivative_only(self._second_order, args, before, 2, args[:4])
         if self.order == 1:
-            flux = lax.stop_gradient(kernel) * height
-            terms += absorbing_product(score(depth), materialize(jnp.where(weight > 0, flux, 0)))
-        blend = (
-            _blend(jnp.where(weight > 0, height, 0)) if self.order == 1 else (height != 0).any(0)
-        )
-        # With `score` the compiler knows that the value is zero.
-        return score(terms), checks.misfits(shape, depth, weights * weight * blend)
+            flux = absorbing_product(lax.stop_gradient(kernel), height)
+            terms += absorbing_product(score(depth), materialize(flux))
+        return record, score(terms)  # so that the compiler knows the value to be zero
 
-    def failures(
-        self, survey: Survey, total: Array | float, inputs: Inputs, misfits: Array
-    ) -> checks.Failures:
-        """Judge the terms of `total` draws, from their `survey` and the sums of their `misfits`.
+    def outcome(self, record: Record, total: Array | float, inputs: Inputs) -> Outcome:
+        """Judge the terms of `total` draws.
 
         A rare threshold counts only if a parameter moves it. Else it is the value's concern.
         """
         if self.kind is Kind.RAMP:
-            return checks.Failures(checks.few_on_ramps(survey, total))
-        movers = itertools.compress(inputs[1], self.movers)
-        is_moved = is_differentiated(list(movers))
-        is_rare = self.kind is not Kind.LOG_DENSITY and checks.few_cross(survey) & is_moved
-        return checks.Failures(is_rare, checks.is_rough(misfits))
-
-    def share_one(
-        self, others: Callable[[PyTree], Array], inputs: Inputs, points: PyTree, counted: Array
-    ) -> Array:
-        """Tell whether one of these is also among `others`, at the `counted` of some `points`."""
-        others, inputs, points = lax.stop_gradient((others, inputs, points))
-        return checks.share_surface(others(points), self.all_margins(inputs, points), counted)
+            return Outcome(few_draws_at_threshold=few_on_ramps(record.survey, total)).as_arrays()
+        is_moved = is_differentiated(list(itertools.compress(inputs[1], self.movers)))
+        return Outcome(
+            by_boundary_terms=record.sums.any(),
+            few_draws_at_threshold=self.kind is Kind.VALUES and few_cross(record.survey) & is_moved,
+            rough_near_threshold=record.is_rough,
+        ).as_arrays()
 
     def _second_order(
         self,
@@ -198,8 +249,14 @@ class Surfaces:
         return absorbing_product(score(depth), change)
 
 
-def _blend(heights: Array) -> Array:
-    """Mix the outputs [outputs, n] into one, each in units of its largest height."""
-    unit = jnp.abs(heights).max(1, keepdims=True)
-    shares = jnp.linspace(1, 2, len(heights), dtype=heights.dtype)[:, None]
-    return jnp.sum(shares * heights / jnp.where(unit > 0, unit, 1), 0)
+def _tried(record: Record, new: Array) -> Record:
+    """Add the sums of a batch, which may have fewer groups than the record, and choose anew."""
+    sums = record.sums.at[:, : new.shape[1]].add(new.astype(record.sums.dtype))
+    chosen = bandwidth.choose(sums[:, : new.shape[1]])
+    return record._replace(sums=sums, core=chosen.share, is_rough=chosen.is_rough)
+
+
+def _size(heights: Array) -> Array:
+    """Sum the heights [outputs, n] with no signs, each output in units of its largest."""
+    unit = jnp.nanmax(jnp.abs(heights), 1, keepdims=True)
+    return jnp.sum(jnp.abs(heights) / jnp.where(unit > 0, unit, 1), 0)

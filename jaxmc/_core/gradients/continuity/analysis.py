@@ -50,8 +50,10 @@ from jaxmc._core.gradients.continuity.traces import (
 )
 from jaxmc._core.gradients.masking import MASKED
 from jaxmc._core.jaxpr import equations
+from jaxmc._core.jaxpr.choices import CHOICE, is_sampler, is_scored
 from jaxmc._core.jaxpr.custom_rules import is_unknown_high
 from jaxmc._core.jaxpr.equations import hashable, is_continuous, is_number
+from jaxmc._core.jaxpr.rolling import rolled
 from jaxmc._core.jaxpr.staging import stage
 from jaxmc._core.jaxpr.structure import (
     CALLS,
@@ -69,12 +71,15 @@ from jaxmc._core.trees import PyTree
 _STRICT = {"unknown", "neg", "add", "sub", "mul", "div", "pow", "abs", "sqrt", "square", "exp"}
 _STRICT |= {"log", "slice", "squeeze", "reshape", "broadcast_in_dim", "reduce_sum", "dot_general"}
 _PATCHES = {"exp", "log", "log1p", "erf", "erfc", "lgamma", "sin", "cos"}
+_ROUGH = {*COMPARISONS, *equations.KINKS, "floor", "argmax", CHOICE}
 _STEEP = 100  # the gain of a sigmoid's argument, from which the draws may miss its slope
 
 
 def find_jumps(fn: Callable[..., PyTree], point: PyTree, *parameters: jax.Array) -> Jumps:
     """Read `fn(point, *parameters)`. Only shapes matter, and only the point's floats can move."""
     staged, reader = stage(fn, point, *parameters), _Reader()
+    if looped := rolled(staged, lambda x: operation(x) in _ROUGH):
+        staged = stage(looped, point, *parameters)
     indices = range(len(parameters))
     leaves = staged.jaxpr.invars[: len(jax.tree.leaves(point))]
     inputs = [
@@ -97,6 +102,9 @@ def find_jumps(fn: Callable[..., PyTree], point: PyTree, *parameters: jax.Array)
         staged=staged,
         noise_trial=NoiseTrial(*searched) if NOISE in total.doubts else None,
         ramps=reader.complete(frozenset(reader.ramps), total),
+        cusps=frozenset(reader.cusps),
+        suspects=frozenset(reader.suspects),
+        sloped=tuple(index in total.follows for index in indices),
     )
 
 
@@ -108,20 +116,22 @@ class _Reader:
         self.terms: dict[Any, Term] = {}
         self.equations: dict[Any, list[int]] = collections.defaultdict(list)  # ids, by their key
         self.ramps: set[Site] = set()
+        self.cusps: set[Site] = set()
+        self.suspects: set[int] = set()
 
     def complete(self, sites: frozenset[Site], total: Trace) -> frozenset[Site]:
         """`sites`, with those of the equations that repeat theirs and so got no term of their own.
 
         A comparison is singular if any of its uses in `total` is.
         """
-        singular = {site.equation for site in total.jumps | total.kinks if site.is_singular}
+        singular = {site.origin for site in total.jumps | total.kinks if site.is_singular}
         twins = collections.defaultdict(set)
         for first, *others in self.equations.values():
             twins[first].update(others)
         return frozenset(
-            site._replace(equation=equation, is_singular=site.equation in singular)
+            site._replace(origin=equation, is_singular=site.origin in singular)
             for site in sites
-            for equation in {site.equation, *twins[site.equation]}
+            for equation in {site.origin, *twins[site.origin]}
         )
 
     def term(self, trace: Trace, key: Any = None, **fields: Any) -> Term:
@@ -166,6 +176,8 @@ class _Reader:
             if index in special:
                 given = self.total(operands)
                 outputs = [self.retraced(x, as_trusted(self.traces[x], given)) for x in outputs]
+            if self.total(outputs).doubts - self.total(operands).doubts:
+                self.suspects.add(id(equation))
             terms.update(zip(equation.outvars, outputs, strict=True))
         return lookup(jaxpr.outvars)
 
@@ -182,7 +194,7 @@ class _Reader:
             mask, other = sorted(inputs, key=lambda term: term.operation not in COMPARISONS)
             return [self.select(mask, [self.constant(0.0), other])]
         inner = [] if is_unknown_high(equation) else list(map(opened, bodies(equation)))
-        if inner and not equations.never_jumps(equation):
+        if inner and not (equations.never_jumps(equation) or equations.is_search(equation)):
             return self.call(equation, inner, inputs)
         return self.primitive(equation, inputs)
 
@@ -194,10 +206,12 @@ class _Reader:
         total = total._replace(has_plateau=total.has_plateau or name not in _STRICT)
         if name in equations.SIGMOIDS and gain(inputs[0]) >= _STEEP:
             self.ramps |= sites_of(total, equation)
+        if _is_root(name, inputs) and self.reaches_zero(inputs[0]):
+            self.cusps |= sites_of(total, equation)
         outputs = []
         for index, variable in enumerate(equation.outvars):
             if name == "stop_gradient":
-                trace = as_held(total)
+                trace = as_held(total, _is_maximum(inputs[0]))
             elif self.is_rarely_equal(name, inputs) or (
                 len(inputs) == 2 and never_turns(name, *inputs)
             ):
@@ -206,7 +220,7 @@ class _Reader:
                 order = as_step(self.total(inputs[: params["num_keys"]]), equation)
                 trace = union([order._replace(bits=NONE), self.traces[inputs[index]]])
             elif total.bits - DRAWS and NOISE in total.bits:  # a threshold among random integers
-                trace = as_step(total)
+                trace = as_step(total, equation, is_single=False)
             elif equations.is_step(equation, index):
                 trace = as_step(self.difference(inputs) if name in COMPARISONS else total, equation)
                 if equations.has_slope(equation, variable):
@@ -255,11 +269,13 @@ class _Reader:
     def call(self, equation: Any, jaxprs: list[Any], inputs: list[Term]) -> list[Term]:
         """The outputs of an operation that holds jaxprs."""
         name, given = operation(equation), as_draw(self.total(inputs))
-        if equations.is_sampler(equation):
+        if is_sampler(equation):
             return self.sampler(equation, given, self.traces[inputs[-1]])
         opaque = as_doubtful(given)
         if equations.is_interpolation(equation):  # a knot that is given twice makes a step
-            return [self.term(opaque._replace(kinks=given.kinks | sites_of(given)))]
+            return [
+                self.term(opaque._replace(kinks=given.kinks | sites_of(given, equation, False)))
+            ]
         if equations.is_solver(equation):
             return self.alike(equation, opaque)
         if name in CALLS or label(equation) == MASKED:
@@ -278,12 +294,14 @@ class _Reader:
 
     def alike(self, equation: Any, trace: Trace) -> list[Term]:
         """Outputs that any input may reach."""
-        return [self.term(trace if is_continuous(v) else as_step(trace)) for v in equation.outvars]
+        step = as_step(trace, equation, is_single=False)
+        return [self.term(trace if is_continuous(v) else step) for v in equation.outvars]
 
     def sampler(self, equation: Any, given: Trace, choices: Trace) -> list[Term]:
         """Give the draws of a distribution, which step only as the parameters of `choices` move."""
         draws = given.follows & {NOISE}
-        step = as_step(choices._replace(follows=choices.follows | draws))
+        has_score = is_scored(equation) and bool(draws)
+        step = as_step(choices._replace(follows=choices.follows | draws), equation, has_score)
         trace = union([given, step])._replace(bits=NONE)
         return [
             self.term(trace if is_continuous(v) else as_discrete(trace)._replace(bits=bits))
@@ -343,6 +361,16 @@ class _Reader:
         term = _factor(term)
         return NONE if term.sign is Sign.POSITIVE else locators(self.traces[term])
 
+    def reaches_zero(self, term: Term) -> bool:
+        """Tell whether a term is clipped or reflected, as one is that would else turn negative."""
+        if term.operation in ("mul", "div", "add") and len(set(term.operands)) > 1:
+            parts = [x for x in term.operands if x.moves]
+            return (term.operation != "add" or len(parts) == 1) and any(
+                map(self.reaches_zero, parts)
+            )
+        is_carried = term.operation == "unknown" and bool(self.traces[term].kinks)
+        return is_carried or term.operation in ("max", "abs", "clamp", "select_n")
+
     def is_rarely_equal(self, name: str, inputs: list[Term]) -> bool:
         """Whether this is a guard such as `isfinite(x)` or `x == 0`, which no interval meets."""
         is_infinite = any(term.constant in (np.inf, -np.inf) for term in inputs)
@@ -364,6 +392,19 @@ class _Reader:
             carry = merged
         stop = [x for test in tests for x in self.traces_of(test, loop.test_constants + carry)]
         return [union([trace, *stop]) for trace in carry] + outputs[len(carry) :]
+
+
+def _is_maximum(term: Term, depth: int = 3) -> bool:
+    """Tell whether this is the shift that keeps a softmax from overflowing."""
+    is_kept = depth > 0 and term.operation in {*equations.REARRANGEMENTS, "max", "select_n"}
+    inner = (_is_maximum(x, depth - 1) for x in term.operands if is_kept)
+    return term.operation == "reduce_max" or any(inner)
+
+
+def _is_root(name: str, inputs: list[Term]) -> bool:
+    if name == "pow":  # an exponent that is not known may be under 1
+        return inputs[1].constant is None or 0 < inputs[1].constant < 1
+    return name in ("sqrt", "cbrt")
 
 
 def _only_poisons(cases: Sequence[Term]) -> bool:

@@ -13,10 +13,17 @@ POINT, NOISE = -1, -2
 class Site(NamedTuple):
     """An operation at which a function steps or bends as the point moves."""
 
-    equation: int  # its id; 0 if no single one is to blame
+    origin: int  # the id of its equation
     inputs: frozenset[int]  # those that locate it: the indices of parameters, POINT and NOISE
     is_bent: bool = False  # whether what it compares has a kink
     is_singular: bool = False  # whether a branch that it selects ends or bends there
+    is_held: bool = False  # whether a `stop_gradient` may stand in for its term
+    is_single: bool = True  # else its equation is one of many that make it, and has no term
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a term on its equation is all that it needs."""
+        return self.is_single and not (self.is_singular or self.is_held)
 
 
 class Jumps(NamedTuple):
@@ -32,6 +39,9 @@ class Jumps(NamedTuple):
     staged: Staged  # whose jaxpr holds the sites
     noise_trial: NoiseTrial | None = None  # as `trial`, for jumps that the noise locates
     ramps: frozenset[Site] = frozenset()  # sigmoids so steep that they may be steps to the draws
+    cusps: frozenset[Site] = frozenset()  # roots of what may reach zero, where slopes are infinite
+    suspects: frozenset[int] = frozenset()  # the ids of the equations that a trial is due to
+    sloped: tuple[bool, ...] = ()  # for each parameter: whether an output follows it smoothly
 
     @property
     def parameters(self) -> list[bool]:

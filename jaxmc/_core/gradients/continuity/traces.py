@@ -66,9 +66,9 @@ def bits_of(equation: Any, variable: Any, total: Trace) -> frozenset[int]:
     return total.bits | noise_if(name.startswith(("random_", "threefry")) and total.reads_point)
 
 
-def sites_of(trace: Trace, equation: Any = None) -> frozenset[Site]:
+def sites_of(trace: Trace, equation: Any, is_single: bool = True) -> frozenset[Site]:
     """The site of an equation that steps or bends at a level of this value, if it can cross it."""
-    site = Site(0 if equation is None else id(equation), locators(trace), bool(trace.kinks))
+    site = Site(id(equation), locators(trace), bool(trace.kinks), is_single=is_single)
     return frozenset({site}) if site.inputs else NONE
 
 
@@ -76,19 +76,19 @@ def inputs_of(sites: frozenset[Site]) -> frozenset[int]:
     return NONE.union(*(site.inputs for site in sites))
 
 
-def as_step(trace: Trace, equation: Any = None) -> Trace:
+def as_step(trace: Trace, equation: Any, is_single: bool = True) -> Trace:
     """The trace of a step function of a value."""
-    return as_discrete(trace)._replace(jumps=trace.jumps | sites_of(trace, equation))
+    return as_discrete(trace)._replace(jumps=trace.jumps | sites_of(trace, equation, is_single))
 
 
-def as_held(trace: Trace) -> Trace:
-    """The trace of a `stop_gradient`. Beside a slope it makes a straight-through estimator, which
-    stands in for the derivative of the steps. So may a score that is written by hand."""
-    jumps = trace.jumps
-    if POINT in trace.follows:
-        jumps = frozenset(Site(0, site.inputs) for site in jumps)
-    elif trace.follows:
-        jumps = frozenset(x if POINT in x.inputs else x._replace(is_singular=True) for x in jumps)
+def as_held(trace: Trace, cancels: bool) -> Trace:
+    """Give the trace of a `stop_gradient`.
+
+    Beside a slope it makes a straight-through estimator, or a score that is written by hand. Those
+    stand in for the terms of the steps, unless it `cancels` out of the result.
+    """
+    crossed = NONE if cancels or not trace.follows else trace.follows & {POINT} | {NOISE}
+    jumps = frozenset(x._replace(is_held=True) if x.inputs & crossed else x for x in trace.jumps)
     return trace._replace(follows=trace.follows & DRAWS, jumps=jumps, kinks=NONE)
 
 

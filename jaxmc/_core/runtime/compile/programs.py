@@ -15,7 +15,6 @@ import jax
 import numpy as np
 
 from jaxmc._core.arrays import host_mode
-from jaxmc._core.errors import count_gradient_warnings
 from jaxmc._core.jaxpr.equations import OWN_PREFIX
 from jaxmc._core.jaxpr.signature import Signature
 from jaxmc._core.runtime.compile.arguments import objects_in
@@ -28,7 +27,7 @@ from jaxmc._core.runtime.compile.call import (
     run_stand_in,
 )
 from jaxmc._core.runtime.progress import run_interruptibly
-from jaxmc._core.trees import PyTree, is_traced
+from jaxmc._core.trees import PyTree
 
 _MAX_PROGRAMS = 256
 # Of the data that could not become arguments, such as that of a function under the user's own jit.
@@ -49,7 +48,6 @@ class _Program:
     key_hash: int
     key: Any
     traces: dict[Use, tuple[Signature, Any]]
-    warning_epoch: int | None
 
     @functools.cached_property
     def size(self) -> int:
@@ -71,16 +69,16 @@ def execute(
         key = request, types, call.axes, call.is_value_only, jax.dtypes.canonicalize_dtype(float)
         if (known := call.programs.get(key)) is not None:
             return _run(known.run, is_abstract, arrays, call, list(known.traces))
-        found, warned = _find(key, arrays, call), count_gradient_warnings()
+        found = _find(key, call)
         run = found.run if found else _jit(request)
         uses = list(found.traces) if found else call.uses_by(request.structure)
         result = _run(run, is_abstract, arrays, call, uses)
         # Uses with constants were added as they were met. The others left no such sign.
         uses += [x for x in call.uses_by(request.structure) if not call.recordings[x].constants]
         traces: dict[Use, Any] = {use: _trace_of(call, use) for use in uses}
-        program = _Program(run, hash(key), key, traces, None)
+        program = _Program(run, hash(key), key, traces)
         call.programs[key] = program
-        _keep(program, _warning_epoch(arrays, call, warned), found is not None, call)
+        _keep(program, found is not None, call)
         return result
 
 
@@ -124,12 +122,6 @@ def _run(run: Any, is_abstract: bool, arrays: list[Any], call: Call, uses: list[
             uses += new.args
 
 
-def _warning_epoch(arrays: list[Any], call: Call, warned: int) -> int | None:
-    """JAX keeps the derivatives of a program, and would not repeat a warning that they gave."""
-    constants = [recording.constants for recording in call.recordings.values()]
-    return warned if is_traced((arrays, constants)) else None
-
-
 def _trace_of(call: Call, use: Use) -> tuple[Signature, Any] | None:
     with contextlib.suppress(Exception):  # it will fail again in the program, which explains why
         recording = call.record(use)
@@ -137,20 +129,19 @@ def _trace_of(call: Call, use: Use) -> tuple[Signature, Any] | None:
     return None
 
 
-def _find(key: Any, arrays: list[Any], call: Call) -> _Program | None:
+def _find(key: Any, call: Call) -> _Program | None:
     key_hash = hash(key)
     for program in _programs.copy():
         if (
             program.key_hash == key_hash
             and program.key == key
             and all(_trace_of(call, use) == trace for use, trace in program.traces.items())
-            and program.warning_epoch == _warning_epoch(arrays, call, count_gradient_warnings())
         ):
             return program
     return None
 
 
-def _keep(program: _Program, epoch: int | None, is_known: bool, call: Call) -> None:
+def _keep(program: _Program, is_known: bool, call: Call) -> None:
     # The program could depend, unseen, on an object that is in none of its traces.
     unseen = objects_in(program.key[0].structure).difference(
         *(objects_in(use.structure) for use in program.traces)
@@ -161,10 +152,9 @@ def _keep(program: _Program, epoch: int | None, is_known: bool, call: Call) -> N
         and not any(signature.has_tracer for signature, _ in program.traces.values())
     )
     with _lock:
-        kept = [dataclasses.replace(program, warning_epoch=epoch)] if is_safe else []
-        room, live = _MAX_BYTES, (None, count_gradient_warnings())
+        kept, room = [program] if is_safe else [], _MAX_BYTES
         for other in _programs:
-            if other.run is not program.run and other.warning_epoch in live and other.size <= room:
+            if other.run is not program.run and other.size <= room:
                 kept.append(other)
                 room -= other.size
         _programs[:] = kept[:_MAX_PROGRAMS]

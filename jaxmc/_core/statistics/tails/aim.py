@@ -13,8 +13,9 @@ from jax.tree_util import Partial
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.boundary.sites import Sites, shiftable
-from jaxmc._core.gradients.boundary.terms import Inputs, Kind, Surfaces
+from jaxmc._core.gradients.boundary.terms import Kind, Surfaces
 from jaxmc._core.gradients.continuity.analysis import find_jumps
+from jaxmc._core.jaxpr.interpreter import Inputs
 from jaxmc._core.jaxpr.staging import has_derivative, stage
 from jaxmc._core.runtime.compile import analysis, phase, varying
 from jaxmc._core.trees import PyTree, as_pytree, cast_like, matmul
@@ -37,8 +38,8 @@ def margins_of(fn: Callable[[PyTree], PyTree], kind: Kind = Kind.VALUES) -> Marg
 
 def _margins(fn: Callable[[PyTree], PyTree], kind: Kind, point: PyTree) -> list[Array]:
     found = find_jumps(fn, point).on_point()
-    ids = {site.equation for site in found.steps | found.kinks} & shiftable(found.staged.jaxpr)
-    surfaces = Surfaces(found.staged.jaxpr, Sites(ids), kind, 1, [])
+    ids = {site.origin for site in found.steps | found.kinks} & shiftable(found.staged.jaxpr)
+    surfaces = Surfaces(found.staged.jaxpr, Sites(ids), kind, 1)
     has_slope = kind is not Kind.LOG_DENSITY and not found.is_flat
     if not (found.is_safe and (surfaces.count or has_slope)):
         return [jnp.zeros(0)]

@@ -1,11 +1,8 @@
-"""A derivative that may miss a term is not ok, however it is taken."""
-
-import warnings
+"""A derivative that would miss a term is refused, however it is taken."""
 
 import jax
 import jax.numpy as jnp
 import pytest
-from jax import lax
 from scipy.stats import norm
 
 import jaxmc
@@ -33,42 +30,40 @@ def mean(f, p=UNIT, n=2000):
     return lambda t: jaxmc.expectation(KEY, lambda x: f(x, t), p, num_samples=n)
 
 
-def assert_doubted(differentiated, words, *at):
-    """It warns, and its result says why it is not ok."""
-    with pytest.warns(MonteCarloWarning):
-        result = differentiated(*at)
-    assert not jnp.any(result.ok)
+def assert_nan(estimator, words, at):
+    """The draws show that it cannot be had: it is NaN, and says why."""
+    with pytest.warns(MonteCarloWarning, match=words):
+        result = gradient(estimator)(at)
+    assert jnp.isnan(result.value).all() and not result.ok
     with pytest.raises(MonteCarloError, match=words):
         result.check()
 
 
-remainder = mean(lambda x, t: x % t)
+def rank(x, t):
+    return jnp.argsort(jnp.stack([x, t]))[0]
 
 
-def test_a_doubt_reaches_the_status_again_and_again():
-    jitted = jax.jit(remainder)
-    with pytest.warns(MonteCarloWarning):
-        jax.jvp(lambda t: jitted(t).value, (1.0,), (1.0,))  # JAX keeps this derivative
-    for _ in range(2):
-        assert_doubted(gradient(jitted), "remainder", 1.0)
-    assert remainder(1.0).ok
+LINE = f"argsort at {__file__}:{rank.__code__.co_firstlineno + 1}"
 
 
-def test_a_doubt_reaches_the_status_under_jit_and_vmap():
-    slopes, at = jax.jit(jax.vmap(gradient(remainder, mode="reverse"))), jnp.ones(2)
-    assert_doubted(slopes, "remainder", at)
-    assert not slopes(at).ok.any()
+def test_a_refusal_names_the_line_again_and_again():
+    jitted = jax.jit(mean(rank))
+    slopes = gradient(jitted), jax.grad(lambda t: jitted(t).value), gradient(jitted, mode="reverse")
+    for slope in (*slopes, jax.jit(jax.vmap(slopes[0], None, axis_size=2))):
+        with pytest.raises(ValueError, match=LINE):
+            slope(1.0)
+    assert jitted(1.0).ok
 
 
 def test_a_parameter_that_moves_nothing_stays_ok_and_compiled():
     def both(a, b):
-        return mean(lambda x, t: a * (x % t))(b)
+        return mean(lambda x, t: a * rank(x, t))(b)
 
-    with warnings.catch_warnings(action="ignore"):
-        jax.eval_shape(gradient(both, 1), 1.0, 1.0)
-    assert_estimates(gradient(both)(1.0, 1.0), 0.5, 0.01)
+    with pytest.raises(ValueError, match="argsort"):
+        gradient(both, 1)(1.0, 0.0)
+    assert_estimates(gradient(both)(1.0, 0.0), 0.5, 0.015)
     with compilations() as seen:
-        assert gradient(both)(2.0, 1.0).ok
+        assert gradient(both)(2.0, 0.0).ok
     assert not seen
 
 
@@ -88,21 +83,23 @@ METHODS = {
 
 
 @pytest.mark.parametrize(("method",), cases({k: (x,) for k, x in METHODS.items()}, "rejection"))
-def test_every_method_passes_a_doubt_on(method):
-    assert_doubted(gradient(lambda t: method(lambda x: x % t)), "remainder", 1.0)
+def test_every_method_refuses(method):
+    with pytest.raises(ValueError, match=LINE):
+        gradient(lambda t: method(lambda x: x * rank(x, t)))(1.0)
 
 
 @pytest.mark.slow
-def test_draws_that_carry_no_gradient_are_doubted():
+def test_draws_that_carry_no_gradient_are_refused():
     def estimator(t):
         chains = mcmc.sample(KEY, lambda x: half_square(x - t), 0.0, kernel=WALK)
         return mean(jnp.add)(chains.draws.mean())
 
-    assert_doubted(gradient(estimator), "carry no gradient", 1.0)
+    with pytest.raises(ValueError, match="carry no gradient"):
+        gradient(estimator)(1.0)
 
 
 def largest(x, b):
-    return lax.reduce_max(jnp.stack([x, b]), (0,))
+    return jnp.sort(jnp.stack([x, b]))[1]
 
 
 MIXED = {
@@ -112,8 +109,17 @@ MIXED = {
 
 
 @pytest.mark.parametrize(("estimator",), cases({k: (x,) for k, x in MIXED.items()}, "in f"))
-def test_a_mixed_second_derivative_across_a_kink_is_doubted(estimator):
-    assert_doubted(jax.jit(gradient(gradient(estimator, 0), 1)), "kink", 0.0, 0.0)
+def test_a_mixed_second_derivative_across_a_sort_is_refused(estimator):
+    with pytest.raises(ValueError, match="kink"):
+        gradient(gradient(estimator, 0), 1)(0.0, 0.0)
+
+
+@pytest.mark.slow
+def test_a_mixed_second_derivative_across_the_largest_of_an_array():
+    def estimator(a, b):
+        return mean(lambda x, t: jnp.stack([x + a, t]).max(), n=100_000)(b)
+
+    assert_estimates(gradient(gradient(estimator, 0), 1)(0.0, 0.0), -norm.pdf(0), 0.002)
 
 
 @pytest.mark.slow
