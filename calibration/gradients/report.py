@@ -109,7 +109,7 @@ def _run_structure(name: str, seeds: list[int], mode: str, precision: str) -> It
         exact = problem.exact_value() if mode == "value" else problem.exact_slope()
         numbers = ", ".join(f"{field}={describe(x)}" for field, x in vars(problem).items())
         answer = Answer(exact, abs(exact), True, refusal)
-        yield Run(seed, name, mode, numbers, answer, *found, precision, *times)
+        yield Run(seed, name, mode, numbers, answer, *found, {}, precision, *times)
 
 
 def run_all(

@@ -38,7 +38,8 @@ _PIECES = 4  # of a chunk, since a draw needs several times the memory here
 _MOST_STORED = 2**25  # numbers, for a backward pass
 _PILOT_MARGINS, _LEAST_PILOT = 2**22, 32
 # In a few dimensions a stratified draw is worth many. They are spent on a narrower band, since a
-# margin of so few variables may well have a kink in its density.
+# margin of so few variables may well have a kink in its density. The band is as narrow if p has a
+# discrete part, whose teeth the wider kernels would agree to smooth over.
 _FEW_DIMENSIONS, _WORTH = 3, 100
 
 
@@ -71,7 +72,8 @@ def boundary_terms(
         factor = None if fn is f else stage(lambda x: f.plain(x) - mean, point).fn
         source = _Source(draw, beside(surfaces, f, draws.density), place, pilot, factor)
         movers = fn.movers(surfaces), draw if draws.may_move and surfaces.is_on_point else None
-        compute = functools.partial(_terms, surfaces, size, len(mean))
+        has_teeth = getattr(p, "_is_scored", False)
+        compute = functools.partial(_terms, surfaces, size, has_teeth, len(mean))
         like = terms, Outcome().as_arrays()
         return derivative_only(compute, (own, fn.inputs, source), like, surfaces.order, movers)
 
@@ -85,6 +87,7 @@ def boundary_terms(
 def _terms(
     surfaces: Surfaces,
     size: int | None,
+    has_teeth: bool,
     outputs: int,
     sweep: Sweep,
     inputs: Inputs,
@@ -103,7 +106,7 @@ def _terms(
         return materialize(to_last_axis(draws)), log_prob
 
     is_few = size and size <= _FEW_DIMENSIONS and not any(map(holds_bits, surfaces.jaxpr.invars))
-    total = sweep.count * (_WORTH if is_few and not source.pilot else 1)
+    total = sweep.count * (_WORTH if (is_few or has_teeth) and not source.pilot else 1)
 
     def look(index: Array, survey: Survey) -> Survey:
         return surfaces.surveyed(

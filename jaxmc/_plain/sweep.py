@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._core.runtime.chunks import chunk_size
-from jaxmc._core.runtime.control import bounded_while
+from jaxmc._core.runtime.control import bounded_while, materialize
 from jaxmc._core.trees import PyTree
 from jaxmc._plain.designs import Layout
 
@@ -75,7 +75,8 @@ class Sweep:
 
         def sums(carry: PyTree, index: Array) -> tuple[PyTree, Array]:
             carry, each = terms(carry, index)
-            return carry, self.by_group(each)
+            # Fused with this sum, a chain of reshapes crashes the CPU runtime of JAX 0.12.2.
+            return carry, self.by_group(materialize(each))
 
         def add(state: tuple[Array, PyTree, Array]) -> tuple[Array, PyTree, Array]:
             carry, new = sums(state[1], state[0])

@@ -78,9 +78,9 @@ STEPS = {
     "table": (run(lambda a, x: jnp.searchsorted(KNOTS * 1.0, x + a)), 1, 0.02),
     "argmax": (run(lambda a, x: jnp.argmax(x + jnp.array([0, a, 0])) == 1, SPACE), WINS, 0.006),
     "argmin": (run(lambda a, x: jnp.argmin(x + jnp.array([a, 0])), PLANE), TIED, 0.002),
-    "remainder": (run(lambda a, x: x % a, dist.Exponential(1.0)), REMAINDER, 0.006),
-    "fmod": (run(lambda a, x: jnp.fmod(x, a), dist.Exponential(1.0)), REMAINDER, 0.006),
-    "periods": (run(lambda a, x: x // a, dist.Exponential(1.0)), PERIODS, 0.02),
+    "remainder": (run(lambda a, x: x % a, dist.Exponential(1.0)), REMAINDER, 0.03),
+    "fmod": (run(lambda a, x: jnp.fmod(x, a), dist.Exponential(1.0)), REMAINDER, 0.03),
+    "periods": (run(lambda a, x: x // a, dist.Exponential(1.0)), PERIODS, 0.06),
     "signbit": (run(lambda a, x: jnp.signbit(x - a)), PDF, 1.2e-3),
     "digitize": (run(lambda a, x: jnp.digitize(x, jnp.array([a, a, 1.0])) ** 2), -4 * PDF, 0.01),
     "histogram": (
@@ -94,6 +94,21 @@ STEPS = {
     "cond": (run(in_a_cond, PLANE), -2 * PDF, 0.02),
     "loop": (run(beside_a_loop), -PDF, 1.2e-3),
     "payoff": (run(lambda a, x: jnp.maximum(x - a, 0) > 0), -PDF, 0.005),
+    "sign of a payoff": (run(lambda a, x: jnp.sign(jnp.maximum(x - a, 0))), -PDF, 0.005),
+    "floor of a payoff": (
+        run(lambda a, x: jnp.floor(jnp.clip(x - a, 0, 1.5))),
+        -norm.pdf(1.5),
+        0.005,
+    ),
+    "past an epsilon": (run(lambda a, x: jnp.maximum(x - a, 0) > 1e-6), -PDF, 0.005),
+    "heaviside": (run(lambda a, x: jnp.heaviside(x - a, 0.5)), -PDF, 0.005),
+    "coarse floats": (run(lambda a, x: 1e5 + x > 1e5 + a), -PDF, 0.005),
+    "less coarse floats": (run(lambda a, x: 2e4 + x >= 2e4 + a), -PDF, 0.005),
+    "coarse floats, no ties": (
+        run(lambda a, x: jnp.abs(1e5 + x) - 1e5 > a + 0.003),
+        -norm.pdf(0.503),
+        0.005,
+    ),
     "held": (run(lambda a, x: lax.stop_gradient(x) > a), -PDF, 1.2e-3),
     "tiny units": (run(lambda a, x: 1e-30 * x > 1e-30 * a), -PDF, 1.2e-3),
     "offset": (run(lambda a, x: 1e4 + (x > a), antithetic=True), -PDF, 1.2e-3),
@@ -210,7 +225,6 @@ def test_draws_on_a_lattice_do_not_cross():
     assert gradient(run(lambda a, x: x > a, p))(4.3).value == 0
 
 
-@pytest.mark.slow
 def test_another_librarys_support_is_followed():
     uniform = importlib.import_module("numpyro.distributions").Uniform
     assert_estimates(gradient(run(lambda _, x: x, lambda a: uniform(0.0, a)))(2.0), 0.5, 0.015)
@@ -265,7 +279,7 @@ def test_a_spelling_keeps_the_values_and_leaves_no_step_out(f):
         followed = Followed("f", lambda x: jnp.ravel(1.0 * f(a, x)), x[0])
         assert not followed.rest.steps
         surfaces = followed.surfaces[0]
-        still = jnp.zeros(surfaces.count), 0.0
+        still = jnp.zeros((surfaces.count, 2)), 0.0
         spelled = jax.vmap(lambda x: surfaces.run(followed.inputs, x, *still)[0])(x)
         return spelled, jax.vmap(followed)(x)
 

@@ -40,8 +40,8 @@ def test_an_atom_is_exact_and_has_no_derivative():
         return jaxmc.quantile(KEY, same, dist.Poisson(rate), [0.01, 0.5, 0.99], num_samples=10**5)
 
     assert_estimates(run(3.0), stats.poisson(3).ppf([0.01, 0.5, 0.99]), max_stderr=1e-6)
-    with pytest.raises(jaxmc.MonteCarloError, match="NONFINITE_GRADIENT"):
-        jaxmc.gradient(run)(3.0)
+    with pytest.warns(jaxmc.MonteCarloWarning, match="gradient is NaN.*an atom"):
+        assert jnp.isnan(jaxmc.gradient(run)(3.0).value).all()
 
 
 @pytest.mark.slow

@@ -22,7 +22,7 @@ BLOCKS = 32  # of draws, which stand for independent groups where there are none
 _LEAST_IN_BAND = 28  # draws, below which a kernel's error is too skewed to judge by
 # The chance that a kernel falsely disagrees with a wider one, on each side. That costs more the
 # narrower it is, and most if the gradient is refused.
-_NARROWS, _FAILS = np.array([1e-3, 1e-3, 1e-3, 2e-4, 3e-5, 1e-5, 1e-5]), np.array(1e-5)
+_NARROWS, _FAILS = np.array([3e-3, 3e-3, 3e-3, 3e-3, 3e-4, 1e-5, 1e-5]), np.array(1e-5)
 
 
 class Bandwidth(NamedTuple):
@@ -34,12 +34,18 @@ class Bandwidth(NamedTuple):
         return jnp.asarray(SHARES)[self.level]
 
 
-def try_kernels(kernel: Callable[[Array], Array], depths: Array, weights: Array) -> Array:
-    """Weigh draws at `depths` [..., n] in the band by each kernel. Returns [NUM_SUMS, ..., n]."""
+def try_kernels(
+    kernel: Callable[[Array], Array], depths: Array, weights: Array, least: Array | float = 0.0
+) -> Array:
+    """Weigh draws at `depths` [n] in the band by each kernel, of a share no less than `least`.
+
+    Returns [NUM_SUMS, n].
+    """
     depths, weights = lax.stop_gradient((depths, weights))
+    shares = [jnp.maximum(x, least) for x in SHARES]
     counts = (jnp.abs(depths) < 1) & jnp.isfinite(weights)
     depths, weights = materialize((jnp.where(counts, depths, 0), jnp.where(counts, weights, 0)))
-    each = [weights * jnp.where(jnp.abs(depths) < x, kernel(depths / x) / x, 0) for x in SHARES]
+    each = [weights * jnp.where(jnp.abs(depths) < x, kernel(depths / x) / x, 0) for x in shares]
     return jnp.stack([*each, *(x**2 for x in each), weights, weights**2])
 
 

@@ -21,7 +21,7 @@ _LEAST_ODDS = 1 / 32
 # Thresholds this close count as one, such as the same comparison made twice.
 _APART = 1e-4
 _DEEPEST = 16  # cuts, after which all that are left are that close
-_OUTSIDE = 0.2  # the odds of a threshold that only the wider kernels see
+_OUTSIDE = 0.12  # the odds of a threshold where that kernel is small, or only wider ones see it
 # Each weight is scaled at random within this range. That adds 1% to the variance of independent
 # draws, and keeps the error bar of stratified ones above the kernel's bias.
 _DITHER = 0.35
@@ -77,7 +77,8 @@ def pick_crossing(
     depth = min(math.ceil(math.log2(count)) + min(count - 1, 2), _DEEPEST)
 
     def mass(part: Crossing) -> Array:
-        each = jnp.where(jnp.abs(part.before.positions) < core, 1, _OUTSIDE).astype(ones.dtype)
+        """Weigh the thresholds about as the kernel in use does."""
+        each = _OUTSIDE + jnp.maximum(1 - 3 * (part.before.positions / core) ** 2, 0)
         return jnp.sum(each, 0, where=part.turned)
 
     def halve(crossing: Crossing, level: Array) -> tuple[Crossing, None]:
@@ -103,10 +104,14 @@ def pick_crossing(
 
 
 def _seeds(positions: Array) -> Array:
-    """From [margins, n]. Their last bits are as good as random, and need no key."""
+    """From [margins, n]. Their last bits are as good as random, and need no key.
+
+    On a lattice they are not, so the index of the draw counts too.
+    """
     bits = lax.bitcast_convert_type(positions.astype(jnp.float32), jnp.uint32)
     odd = 2 * jnp.arange(len(bits), dtype=jnp.uint32) + 1  # or x - a and b - x would cancel
-    return jnp.sum(bits * odd[:, None], 0, jnp.uint32)
+    index = lax.iota(jnp.uint32, bits.shape[1]) * jnp.uint32(0x2545F491)
+    return jnp.sum(bits * odd[:, None], 0, jnp.uint32) + index
 
 
 def _uniform(seeds: Array, stream: Array | int) -> Array:

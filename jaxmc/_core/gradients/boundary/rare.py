@@ -12,7 +12,7 @@ def few_cross(survey: Survey) -> Array:
     """Tell whether thresholds lie in a tail, so far out that hardly any draw is past one."""
     past, counts = survey.counts.min(0), jnp.maximum(survey.counts.sum(0), 1)
     mean_log = survey.logs.sum(0) / counts
-    typical, nearest = jnp.exp(mean_log), 1 / survey.closeness
+    typical, nearest = jnp.exp(mean_log), 1 / survey.closeness.max(0)
     spread = typical * jnp.sqrt(jnp.maximum(survey.squares.sum(0) / counts - mean_log**2, 0))
     # Draws that thin out toward a threshold, and get two thirds of the way, are likely to pass it.
     # Those that end within 2.5 of their spread have met the end of their support.

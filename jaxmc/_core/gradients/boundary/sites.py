@@ -1,11 +1,13 @@
 """Runs a jaxpr with the thresholds of some of its steps or kinks shifted.
 
-Each number that such a site compares has a *margin*, which is zero on the threshold. Given a width
-for each margin, its *position* is the shift at which it turns: -margin / width.
+Each number that such a site compares has a *margin*, which is zero on the threshold, where the
+site gives what it does for a negative one. Given a width for each margin, its *position* is the
+shift at which it turns: -margin / width. Each of the `bands` [margins, 2] has that width, and the
+distance within which the margin sticks to the threshold, and does not turn; -1 if it never does.
 
 One with many thresholds has several margins, its *pieces*. A `floor` has that of the nearest, and
-one for 0, where a support often ends: draws come to it from one side, and never cross. A search has
-one for each edge nearby, and for the first and the last.
+one for 0, where a support often ends: draws come to it from one side, and never cross. A `sign` has
+one for each side, and a search one for each edge nearby, and for the first and the last.
 """
 
 import math
@@ -23,6 +25,7 @@ from jaxmc._core.jaxpr.structure import (
     bodies,
     label,
     operation,
+    operations,
     parameters,
     reachable,
     repeats,
@@ -34,10 +37,11 @@ _COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
 _LEVELS = {
     **dict.fromkeys(("floor", "ceil", "convert_element_type"), jnp.round),
     "round": lambda x: jnp.floor(x) + 0.5,
-    "sign": jnp.zeros_like,
 }
+_INCLUSIVE = {"lt", "ge", "lt_to", "floor"}  # on the threshold, as they are above it
 _EDGES = 16
-_SHIFTABLE = {*_COMPARISONS, *_LEVELS, *SIGMOIDS, "max", "min", "abs"}
+_HAIR = 1e-20  # by which a margin of 0 is taken to be negative
+_SHIFTABLE = {*_COMPARISONS, *_LEVELS, *SIGMOIDS, "sign", "max", "min", "abs"}
 
 
 def shiftable(jaxpr: Any) -> set[int]:
@@ -57,10 +61,12 @@ def _is_entered(equation: Any) -> bool:
     return is_call and not (is_search(equation) or label(equation) == "_searchsorted_scan_impl")
 
 
-def positions(margins: Array, widths: Array) -> Array:
-    """Infinite for a margin that is not to turn: one of no width, or one that sticks at zero."""
-    turns = (widths != 0) & (margins != 0)
-    return jnp.where(turns, margins * (-1 / jnp.where(widths != 0, widths, 1)), jnp.inf)
+def positions(margins: Array, bands: Array) -> Array:
+    """Infinite for a margin that is not to turn: one of no width, or one that sticks."""
+    widths, reach = bands[..., 0], bands[..., 1]
+    turns = (widths != 0) & (jnp.abs(margins) > reach)
+    found = margins * (-1 / jnp.where(widths != 0, widths, 1))
+    return jnp.where(turns, found + (margins == 0) * jnp.sign(widths) * _HAIR, jnp.inf)
 
 
 class Sites:
@@ -118,11 +124,11 @@ class Sites:
         body: Any,
         args: Sequence[Array],
         marks: Sequence[bool] | None,
-        widths: Array,
+        bands: Array,
         shift: Array,
     ) -> tuple[list[Array], Array]:
         """The outputs, and all margins as a vector. Arguments that hold the point are marked."""
-        found = [jnp.zeros(0, widths.dtype)]
+        found = [jnp.zeros(0, bands.dtype)]
 
         def rule(equation: Any, inputs: list[Any], marks: list[bool]) -> list[Array]:
             if operation(equation) == "stop_gradient" and any(marks):
@@ -130,7 +136,7 @@ class Sites:
             if not (count := self._count(equation)):
                 return bind(equation, inputs)
             start = sum(map(len, found))
-            own = widths[start : start + count]
+            own = bands[start : start + count]
             outputs, margins = self._apply(equation, inputs, marks, own, shift)
             found.append(margins)
             return outputs
@@ -138,79 +144,91 @@ class Sites:
         return evaluate(rule, body, args, marks), jnp.concatenate(found[1:] or found)
 
     def _apply(
-        self, equation: Any, inputs: list[Any], marks: list[bool], widths: Array, shift: Array
+        self, equation: Any, inputs: list[Any], marks: list[bool], bands: Array, shift: Array
     ) -> tuple[list[Array], Array]:
         if id(equation) in self.ids:
-            return _shifted(equation, inputs, widths, shift)
+            return _shifted(equation, inputs, bands, shift)
 
-        def run(index: int, args: list[Any], widths: Array) -> tuple[list[Array], Array]:
-            *earlier, body = bodies(equation)[: index + 1]
+        def run(index: int, args: list[Any], bands: Array) -> tuple[list[Array], Array]:
+            (*earlier, body), bands = bodies(equation)[: index + 1], bands.reshape(-1, 2)
             start, count = sum(map(self.count, earlier)), self.count(body)
-            own, rest = widths[start : start + count], len(widths) - start - count
+            own, rest = bands[start : start + count], len(bands) - start - count
             outputs, margins = self.run(body, args, inner_marks(equation, marks), own, shift)
             if start or rest:  # the margins of the branches that are not taken
                 margins = jnp.pad(margins, (start, rest), constant_values=jnp.nan)
             return outputs, margins
 
-        return rewrite(equation, inputs, run, widths, is_sliced=True)
+        return rewrite(equation, inputs, run, bands.ravel(), is_sliced=True)
 
 
 def _pieces(equation: Any) -> int:
     if is_search(equation):
         return min(equation.invars[0].aval.shape[parameters(equation).get("dimension", 0)], _EDGES)
-    return 2 if operation(equation) in ("floor", "ceil") else 1
+    return 2 if operation(equation) in ("floor", "ceil", "sign") else 1
 
 
-def _has_turned(margins: Array, widths: Array, shift: Array) -> Array:
-    position = positions(margins, widths)
+def _has_turned(margins: Array, bands: Array, shift: Array) -> Array:
+    position = positions(margins, bands.reshape(*margins.shape, 2))
     return (position <= shift) != (position <= 0)
 
 
 def _shifted(
-    equation: Any, inputs: list[Any], widths: Array, shift: Array
+    equation: Any, inputs: list[Any], bands: Array, shift: Array
 ) -> tuple[list[Array], Array]:
     name, (output,) = operation(equation), bind(equation, inputs)
     if is_search(equation):
-        return _shifted_search(equation, inputs, output, widths, shift)
+        return _shifted_search(equation, inputs, output, bands, shift)
     x = jnp.asarray(inputs[0], equation.invars[0].aval.dtype)
     if name in SIGMOIDS:  # only their margins are read
-        return [output], x.astype(widths.dtype).ravel()
+        return [output], x.astype(bands.dtype).ravel()
+    if name == "sign":
+        margins = jnp.stack([x, -x]).astype(bands.dtype)
+        above, below = ((margins > 0) ^ _has_turned(margins, bands, shift)).astype(output.dtype)
+        return [above - below], margins.ravel()
     level = _LEVELS[name](x) if name in _LEVELS else 0 if name == "abs" else inputs[1]
-    margins = jnp.broadcast_to(x - level, output.shape).astype(widths.dtype)[None]
+    margins = level - x if name in _INCLUSIVE else x - level
+    margins *= -jnp.sign(x) if name == "convert_element_type" else 1  # which rounds toward 0
+    margins = jnp.broadcast_to(margins, output.shape).astype(bands.dtype)[None]
     if _pieces(equation) == 2:
         margins = jnp.where(jnp.stack([level != 0, level == 0]), margins, jnp.nan)
     if name in _LEVELS:
-        (other,) = bind(equation, [level - jnp.sign(x - level) / 4])
+        (below,), (above,) = (bind(equation, [level + x]) for x in (-0.25, 0.25))
+        other = jnp.where(output == below, above, below)
     elif name in _COMPARISONS:
         other = ~output
     else:
         other = -output if name == "abs" else jnp.where((x > level) == (name == "max"), level, x)
-    has_turned = _has_turned(margins, widths.reshape(margins.shape), shift).any(0)
+    has_turned = _has_turned(margins, bands, shift).any(0)
     return [jnp.where(has_turned, other, output).astype(output.dtype)], margins.ravel()
 
 
 def _shifted_search(
-    equation: Any, inputs: list[Any], output: Array, widths: Array, shift: Array
+    equation: Any, inputs: list[Any], output: Array, bands: Array, shift: Array
 ) -> tuple[list[Array], Array]:
     options, pieces = parameters(equation), _pieces(equation)
     edges = jnp.moveaxis(inputs[0], options.get("dimension", 0), -1)
     rows, size, inner = math.prod(edges.shape[:-1]), edges.shape[-1], max(pieces - 2, 1)
-    unbatched = range(options.get("batch_dims", 0), edges.ndim - 1)
+    is_right = options.get("side") == "right" or "lt_to" in operations(equation)
+    direction, unbatched = (
+        -1 if is_right else 1,
+        range(options.get("batch_dims", 0), edges.ndim - 1),
+    )
     x = jnp.broadcast_to(jnp.expand_dims(inputs[1], unbatched), output.shape)
 
-    def search(edges: Array, x: Array, index: Array, widths: Array) -> tuple[Array, Array]:
+    def search(edges: Array, x: Array, index: Array, bands: Array) -> tuple[Array, Array]:
         near = edges
         if size > pieces:  # an edge keeps its piece for as long as it is near
             start = jnp.clip(index - inner // 2, 1, size - 1 - inner)
             window = edges[start + (jnp.arange(inner) - start) % inner]
             near = jnp.concatenate([edges[:1], window, edges[-1:]])
-        margins = (x - near).astype(widths.dtype)
-        rises, falls = _has_turned(margins, widths, shift) & jnp.stack([margins < 0, margins > 0])
+        is_past = near <= x if is_right else near < x
+        margins = (direction * (x - near)).astype(bands.dtype)
+        rises, falls = _has_turned(margins, bands, shift) & jnp.stack([~is_past, is_past])
         top = jnp.searchsorted(edges, jnp.max(near, where=rises, initial=-jnp.inf), "right")
         bottom = jnp.searchsorted(edges, jnp.min(near, where=falls, initial=jnp.inf), "left")
         return jnp.where(rises.any(), top, jnp.where(falls.any(), bottom, index)), margins
 
     each = jax.vmap(jax.vmap(search, (None, 0, 0, 1), (0, 1)), (0, 0, 0, 1), (0, 1))
     edges, x, index = (jnp.reshape(y, (rows, -1)) for y in (edges, x, output))
-    index, margins = each(edges, x, index, widths.reshape(pieces, rows, -1))
+    index, margins = each(edges, x, index, bands.reshape(pieces, rows, -1, 2))
     return [index.reshape(output.shape).astype(output.dtype)], margins.ravel()

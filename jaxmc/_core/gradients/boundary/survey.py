@@ -13,7 +13,7 @@ _LEAST_CELL = 8  # draws, below which a cell's own scale is mostly noise
 _SPARSE = 4  # draws past a threshold, below which its scale comes from all that have so few
 # A band is _BAND * draws^_POWER of the scale, and at most _WIDEST. At the power -1/9 the bias of a
 # fourth-order kernel would keep pace with its error; at this one it falls behind.
-_BAND, _POWER, _WIDEST = 5.5, -1 / 7, 2.4
+_BAND, _POWER, _WIDEST = 4.5, -1 / 7, 2.4
 
 
 class Bands(NamedTuple):
@@ -22,6 +22,8 @@ class Bands(NamedTuple):
     widths: Array  # 0 if no draw comes near. The signs make parallel thresholds shift together.
     is_one_sided: Array  # whether draws pile up on the threshold, and none is past it
     is_shared: Array  # whether both f and the density step there
+    reach: Array  # within which the margin sticks to the threshold; -1 if it does not
+    grain: Array  # the spacing of the floats that it takes there, if that shows; else 0
 
 
 class Neighbours(NamedTuple):
@@ -40,6 +42,7 @@ class Survey(NamedTuple):
     squares: Array  # of those logs
     least_logs: Array  # as `logs`, by the weights or in the nearest cell if that gives less
     closeness: Array  # 1 over the least distance
+    repeats: Array  # the further draws at just that distance
     ties: Array
     trend: Array  # the covariance with a fixed blend of all margins
     matches: Array  # the batches in which a step among the `Neighbours` parts the draws alike
@@ -48,7 +51,7 @@ class Survey(NamedTuple):
     @staticmethod
     def empty(count: int) -> "Survey":
         sides, each = jnp.zeros((2, count)), jnp.zeros(count)
-        return Survey(jnp.zeros(()), sides, sides, sides, sides, each, each, each, each, each > 0)
+        return Survey(jnp.zeros(()), *[sides] * 6, each, each, each, each > 0)
 
     @property
     def is_short(self) -> Array:
@@ -77,36 +80,49 @@ class Survey(NamedTuple):
                 )
                 within = count * logs.mean(-1, where=inside)
                 least = jnp.where(inside.sum(-1) < _LEAST_CELL, least, jnp.minimum(least, within))
-            return jnp.stack([count, total, jnp.sum(logs**2, -1, where=side), least])
+            nearest = jnp.min(jnp.abs(margins), -1, where=side, initial=jnp.inf)
+            repeats = jnp.maximum(jnp.sum(side & (jnp.abs(margins) == nearest[:, None]), -1) - 1, 0)
+            return jnp.stack(
+                [count, total, jnp.sum(logs**2, -1, where=side), least, 1 / nearest, repeats]
+            )
 
         by_side = jnp.stack([sums(margins < 0), sums(margins > 0)], 1)
-        nearest = jnp.min(jnp.abs(margins), -1, where=margins != 0, initial=jnp.inf)
         matches = 0 if beside.steps is None else _part_alike(margins, beside.steps, has_weight)
-        new = has_weight.sum(), *by_side, 0, ties.sum(-1), _trend(margins), matches, False
-        total = jax.tree.map(jnp.add, self, Survey._make(new))
-        return total._replace(closeness=jnp.maximum(self.closeness, 1 / nearest))
+        new = has_weight.sum(), *by_side, ties.sum(-1), _trend(margins), matches, False
+        total = jax.tree.map(jnp.add, self, batch := Survey._make(new))
+        return total._replace(closeness=jnp.maximum(self.closeness, batch.closeness))
 
     def bands(self, total: Array | float, is_density: bool) -> Bands:
         """For an estimate from `total` draws. Past a density's threshold there may be no draws."""
-        is_seen, counts = self.counts > 0, jnp.maximum(self.counts, 1)
+        counts = jnp.maximum(self.counts, 1)
+        logs, squares = self.least_logs / counts, self.squares - self.logs**2 / counts
+        # A clipped value that is compared with 1e-6 sticks to the threshold, as it would to 0.
+        is_piled = (self.counts >= _LEAST_CELL).all(0) & (2 * self.repeats > counts)
+        is_piled &= logs < logs[::-1] - 7
+        is_seen = (self.counts > 0) & ~is_piled
         # On each side, the typical distance is the scale on which the margin's density changes:
         # in a tail, and before the end of a support. Draws that keep their distance narrow it,
         # unless those on the other side do not: far out in a skewed tail, the bulk always does.
-        spread = (self.squares - self.logs**2 / counts + 2) / (counts + 2)
-        logs = self.least_logs / counts
-        scale = jnp.exp(logs) * jnp.clip(jnp.max(spread, 0, where=is_seen, initial=0), 0, 1)
-        widths = jnp.min(scale * self._share(counts, total), 0, where=is_seen, initial=jnp.inf)
+        spread = jnp.max((squares + 2) / (counts + 2), 0, where=is_seen, initial=0)
+        scales = jnp.where(is_seen, jnp.exp(logs) * jnp.clip(spread, 0, 1), jnp.inf)
+        widths = jnp.min(scales * self._share(counts, total), 0)
 
-        is_crossed, is_shared = is_seen.all(0), self.matches > 0
-        is_one_sided = ~is_crossed & (self.ties > 0) & (not is_density)
-        # Draws on a lattice leave a gap around the threshold, and so do those that stay away.
-        is_near = jnp.any(is_seen & (3 * scale * self.closeness > jnp.sqrt(counts)), 0)
+        is_crossed, has_ties = is_seen.all(0), self.ties > 0
+        is_one_sided = ((has_ties & is_seen[1] & ~is_seen[0]) | is_piled.any(0)) & (not is_density)
+        # Coarse floats make a fine lattice, with no more ties than its spacing holds.
+        gap = jnp.sum(1 / self.closeness, 0) / (1 + has_ties)
+        sticks = ~is_crossed | (self.ties > 8 + 4 * self.seen * gap / scales.min(0))
+        is_grainy = ~sticks & (has_ties | (self.repeats.sum(0) > 1)) & (8 * gap < scales.min(0))
+        reach = jnp.where(sticks, jnp.max(2 * jnp.exp(logs), 0, where=is_piled, initial=0), -1)
+        # Draws on a coarse lattice leave a gap around the threshold, as do those that stay away.
+        is_near = is_grainy | jnp.any(is_seen & (3 * scales * self.closeness > jnp.sqrt(counts)), 0)
         is_used = is_near & (is_crossed | is_one_sided | is_density)
         widths = jnp.where(is_used, widths, 0) * jnp.where(is_one_sided | is_density, 1.6, 1)
         if len(widths) > 1 and not is_density:
             is_sparse, pooled = self._sparse_widths(logs, is_near, total)
-            widths = jnp.where(is_sparse & ~is_one_sided, pooled, widths)
-        return Bands(widths * jnp.where(self.trend < 0, -1, 1), is_one_sided, is_shared)
+            widths = jnp.where(is_sparse & ~is_one_sided & ~(sticks & has_ties), pooled, widths)
+        widths *= jnp.where(self.trend < 0, -1, 1)
+        return Bands(widths, is_one_sided, self.matches > 0, reach, jnp.where(is_grainy, gap, 0))
 
     def _share(self, counts: Array, total: Array | float) -> Array:
         return jnp.minimum(_BAND * (counts / self.seen * (1.0 * total)) ** _POWER, _WIDEST)
@@ -126,7 +142,7 @@ class Survey(NamedTuple):
         count = jnp.maximum(weights.sum(), 1)
         ratio = jnp.minimum(jnp.sum(weights * (beyond - before)) / count, 0)
         widths = jnp.exp(before + ratio) * self._share(count, total)
-        widths = jnp.where(is_near, widths, jnp.minimum(widths, 1 / self.closeness))
+        widths = jnp.where(is_near, widths, jnp.minimum(widths, 1 / self.closeness.max(0)))
         return is_sparse & (count >= 2 * _SPARSE), widths
 
 

@@ -39,6 +39,7 @@ Beside = Callable[[PyTree], Neighbours]  # of some points [..., n]
 # The name of what a backward pass may store of each draw, so as not to search for it again.
 CROSSINGS = "jaxmc_crossings"
 
+_GRAINS = 4  # of a lattice of floats, on each side of the narrowest kernel
 _THIRD = (
     "no derivative past the second: it would miss terms at the steps and kinks that a parameter "
     "moves. Take differences of the second derivative"
@@ -105,18 +106,16 @@ class Surfaces:
     def count(self) -> int:
         return self.sites.count(self.jaxpr)
 
-    def run(
-        self, inputs: Inputs, point: PyTree, widths: Array, shift: Array
-    ) -> tuple[Array, Array]:
+    def run(self, inputs: Inputs, point: PyTree, bands: Array, shift: Array) -> tuple[Array, Array]:
         """The values and the margins at one point."""
         (constants, parameters), leaves = inputs, jax.tree.leaves(point)
         marks = [True] * len(leaves) + [False] * len(parameters)
         closed = ClosedJaxpr(self.jaxpr, constants)
-        outputs, margins = self.sites.run(closed, [*leaves, *parameters], marks, widths, shift)
+        outputs, margins = self.sites.run(closed, [*leaves, *parameters], marks, bands, shift)
         return ravel(outputs), margins
 
     def margins(self, inputs: Inputs, point: PyTree) -> Array:
-        return self.run(inputs, point, jnp.zeros(self.count), jnp.zeros(()))[1]
+        return self.run(inputs, point, jnp.zeros((self.count, 2)), jnp.zeros(()))[1]
 
     def all_margins(self, inputs: Inputs, points: PyTree) -> Array:
         return materialize(jax.vmap(self.margins, (None, -1), -1)(inputs, points))
@@ -149,9 +148,9 @@ class Surfaces:
 
         return lax.stop_gradient(when(survey.is_short, add, survey))
 
-    def _state(self, inputs: Inputs, points: PyTree, widths: Array, shift: Array) -> State:
-        values, margins = jax.vmap(self.run, (None, -1, None, 0), -1)(inputs, points, widths, shift)
-        return State(shift, values, positions(margins, widths[:, None]))
+    def _state(self, inputs: Inputs, points: PyTree, bands: Array, shift: Array) -> State:
+        values, margins = jax.vmap(self.run, (None, -1, None, 0), -1)(inputs, points, bands, shift)
+        return State(shift, values, positions(margins, bands[:, None]))
 
     def terms(
         self,
@@ -168,25 +167,37 @@ class Surfaces:
         of them into independent groups.
         """
         is_density = self.kind is Kind.LOG_DENSITY
-        widths, *marks = record.survey.bands(total, is_density)
-        widths, marks = materialize((self.sites.tied(self.jaxpr, widths), marks))
+        widths, *marks, reach, grain = record.survey.bands(total, is_density)
+        # What sticks to a kink has no kink of its own.
+        widths = self.sites.tied(self.jaxpr, jnp.where(marks[0] & (self.order == 2), 0, widths))
+        least = jnp.minimum(_GRAINS * grain / jnp.where(widths == 0, 1, jnp.abs(widths)), 1)
+        bands, marks, least = materialize((jnp.stack([widths, reach], 1), marks, least))
         state_at, fixed = jax.jit(self._state), lax.stop_gradient((inputs, points))
         count = jax.tree.leaves(points)[0].shape[-1]
         core = jnp.where(record.core > 0, record.core, bandwidth.SHARES[1])
         crossing = pick_crossing(
-            functools.partial(state_at, *fixed, widths), count, core, record.steps
+            functools.partial(state_at, *fixed, bands), count, core, record.steps
         )
         (before, after, weight, was_hidden), turned = crossing, crossing.turned
         sides = (jnp.any(turned & x[:, None], 0) for x in marks)
-        found = crossing.position, before.shift, after.shift, before.values, after.values, weight
-        (position, *shifts, before, after, weight), (is_one_sided, is_shared, was_hidden) = (
+        least = jnp.max(turned * least[:, None], 0)
+        found = (
+            crossing.position,
+            least,
+            before.shift,
+            after.shift,
+            before.values,
+            after.values,
+            weight,
+        )
+        (position, least, *shifts, before, after, weight), (is_one_sided, is_shared, was_hidden) = (
             jax.tree.map(
                 lambda x: checkpoint_name(x, CROSSINGS), materialize((found, (*sides, was_hidden)))
             )
         )
 
         def locate(inputs: Inputs, points: PyTree) -> Array:
-            state = state_at(inputs, points, widths, shifts[0])
+            state = state_at(inputs, points, bands, shifts[0])
             return Crossing(state, state._replace(shift=shifts[1]), weight, was_hidden).position
 
         def shape(depth: Array) -> Array:
@@ -197,14 +208,16 @@ class Surfaces:
         height = self.kind.height(before, after, -jnp.sign(position) * is_shared)
         height = jnp.where(weight > 0, height, 0)
         size = _size(height) if self.order == 1 else (height != 0).any(0)
-        tried = bandwidth.try_kernels(shape, position, weights * weight * size)
+        tried = bandwidth.try_kernels(shape, position, weights * weight * size, least)
         steps = jnp.sum(jnp.stack([was_hidden, weight > 0]) * weight * (size > 0), 1)
         record = _tried(record, by_group(tried))._replace(steps=record.steps + steps)
 
         moves = refuse_derivative(mask_branches(locate, inputs, points)(inputs, points), 3, _THIRD)
-        depth = -(position + score(moves)) / checkpoint_name(record.core, CROSSINGS)
+        depth = -(position + score(moves)) / jnp.maximum(
+            checkpoint_name(record.core, CROSSINGS), least
+        )
         kernel = jnp.where(jnp.abs(depth) < 1, weight * shape(depth), 0)
-        args = depth, kernel, inputs, points, widths, *shifts
+        args = depth, kernel, inputs, points, bands, *shifts
         terms = derivative_only(self._second_order, args, before, 2, args[:4])
         if self.order == 1:
             flux = absorbing_product(lax.stop_gradient(kernel), height)
@@ -231,15 +244,13 @@ class Surfaces:
         kernel: Array,
         inputs: Inputs,
         points: PyTree,
-        widths: Array,
+        bands: Array,
         *shifts: Array,
     ) -> Array:
         """As the surface moves, the height changes, and so does the density."""
 
         def height_at(inputs: Inputs, points: PyTree) -> Array:
-            return self.kind.height(
-                *(self._state(inputs, points, widths, x).values for x in shifts)
-            )
+            return self.kind.height(*(self._state(inputs, points, bands, x).values for x in shifts))
 
         height = mask_branches(height_at, inputs, points)(inputs, points)
         # At a kink the height starts from zero, so on average it has half of its change.

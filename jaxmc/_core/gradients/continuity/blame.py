@@ -30,7 +30,9 @@ _KNOWN = {
     ),
     **{name: (name, _RANKS) for name in ("sort", "argsort", "top_k")},
     **dict.fromkeys(("pure_callback", "io_callback"), ("a callback", _CALLBACK)),
-    **dict.fromkeys(("eq", "ne"), ("a test of equality", f"compare with < or >, {_INTO_P}")),
+    **dict.fromkeys(
+        ("eq", "ne"), ("a test of equality", "write w == 0 as w <= 0, and x == x.max() by argmax")
+    ),
     "searchsorted": ("searchsorted", "write it as jnp.sum(x > edges)"),
     "_interp": ("interp", f"write it as a sum of jnp.maximum terms, {_INTO_P}"),
 }
@@ -73,7 +75,8 @@ def blame(jaxpr: Any, sites: Iterable[Site]) -> tuple[str, str]:
         name, rewrite = _SAMPLER
     elif site.is_singular and label(culprit) not in _KNOWN:
         name, rewrite = _SINGULAR
-    return name + _line(culprit), rewrite
+    lines = map(_line, reversed(path[: path.index(culprit) + 1]))
+    return name + next(filter(None, lines), ""), rewrite
 
 
 def suspects(jaxpr: Any, ids: frozenset[int]) -> str:

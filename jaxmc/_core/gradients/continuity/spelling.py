@@ -80,10 +80,18 @@ def _division(equation: Any, inputs: list[Any]) -> list[Array]:
     return {"remainder": [rest], "floor_divide": [whole], "divmod": [whole, rest]}[label(equation)]
 
 
+def _heaviside(equation: Any, inputs: list[Any]) -> list[Array]:
+    if jnp.ndim(inputs[1]):  # whose axes a `vmap` may not have aligned
+        return bind(equation, inputs)
+    sign = jnp.sign(inputs[0]).astype(equation.outvars[0].aval.dtype)
+    return [(sign + sign**2) / 2 + (1 - sign**2) * jnp.asarray(inputs[1], sign.dtype)]
+
+
 _SPELLINGS: dict[str, Spelling] = {
     **dict.fromkeys(("argmax", "argmin"), _index_of_extreme),
     **dict.fromkeys(("reduce_max", "reduce_min"), _extreme),
     **dict.fromkeys(("remainder", "floor_divide", "divmod"), _division),
     "rem": _rem,
+    "heaviside": _heaviside,
     "signbit": lambda _, inputs: [inputs[0] < 0],
 }

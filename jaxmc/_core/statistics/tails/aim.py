@@ -44,7 +44,7 @@ def _margins(fn: Callable[[PyTree], PyTree], kind: Kind, point: PyTree) -> list[
     if not (found.is_safe and (surfaces.count or has_slope)):
         return [jnp.zeros(0)]
     inputs: Inputs = found.staged.constants, []
-    values, margins = surfaces.run(inputs, point, jnp.zeros(surfaces.count), jnp.zeros(()))
+    values, margins = surfaces.run(inputs, point, jnp.zeros((surfaces.count, 2)), jnp.zeros(()))
     if varying.is_possible():  # they come from inside the user's code, with its types
         (margins,) = varying.hide([margins], varying.axes_of(margins))
     return [margins] + [values] * has_slope
