@@ -124,9 +124,12 @@ def test_failures_are_flagged(name):
     assert estimate.stderr != 0
 
 
-def test_limits_warn_when_they_move_a_step():
+def test_limits_that_move_a_step_without_a_term_are_refused():
+    def rank(x):
+        return jnp.argsort(jnp.array([x, 0.5]))[0]
+
     def area(high):
-        return importance.integrate(KEY, lambda x: x % 0.5, 0.0, high, num_samples=1000).value
+        return importance.integrate(KEY, rank, 0.0, high, num_samples=1000).value
 
     with pytest.raises(ValueError, match="in the limits"):
         jax.eval_shape(jax.grad(area), 1.0)

@@ -187,8 +187,8 @@ def test_a_bound_in_the_proposal_has_the_right_gradient():
     "problem",
     [
         lambda a: (identity, lambda x: jnp.where(x > a, -jnp.log(x - a) / 2, -jnp.inf), NORMAL),
-        lambda a: (lambda x: x % 2, gaussian, dist.Uniform(a, 6.0)),
-        lambda a: (lambda x: x % a, gaussian, NORMAL),
+        lambda a: (lambda x: jnp.argsort(jnp.array([x, 2]))[0], gaussian, dist.Uniform(a, 6.0)),
+        lambda a: (lambda x: jnp.argsort(jnp.array([x, a]))[0], gaussian, NORMAL),
     ],
 )
 def test_a_moving_edge_that_is_missed_is_refused(problem):
