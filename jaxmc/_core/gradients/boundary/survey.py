@@ -51,7 +51,7 @@ class Survey(NamedTuple):
     @staticmethod
     def empty(count: int) -> "Survey":
         sides, each = jnp.zeros((2, count)), jnp.zeros(count)
-        return Survey(jnp.zeros(()), *[sides] * 6, each, each, each, each > 0)
+        return Survey._make([jnp.zeros(()), *[sides] * 6, each, each, each, each > 0])
 
     @property
     def is_short(self) -> Array:
