@@ -122,14 +122,17 @@ class _Reader:
     def complete(self, sites: frozenset[Site], total: Trace) -> frozenset[Site]:
         """`sites`, with those of the equations that repeat theirs and so got no term of their own.
 
-        A comparison is singular if any of its uses in `total` is.
+        A comparison is singular, or held, if any of its uses in `total` is.
         """
         singular = {site.origin for site in total.jumps | total.kinks if site.is_singular}
+        held = {site.origin for site in total.jumps if site.is_held}
         twins = collections.defaultdict(set)
         for first, *others in self.equations.values():
             twins[first].update(others)
         return frozenset(
-            site._replace(origin=equation, is_singular=site.origin in singular)
+            site._replace(
+                origin=equation, is_singular=site.origin in singular, is_held=site.origin in held
+            )
             for site in sites
             for equation in {site.origin, *twins[site.origin]}
         )
