@@ -1,6 +1,7 @@
 """The boundary terms of a plain expectation, from draws of their own.
 
-Those are stratified along the direction in which the margins change. So the number that falls in
+They are exact where `lines` can solve for the crossings. Else a kernel takes draws that are
+stratified along the direction in which the margins change. So the number that falls in
 the band around a flat threshold is all but fixed, and most of the kernel's noise goes.
 """
 
@@ -20,22 +21,24 @@ from jaxmc._core.gradients.boundary.terms import CROSSINGS, Beside, Kind, Record
 from jaxmc._core.gradients.order import derivative_only
 from jaxmc._core.gradients.outcome import Outcome, merge
 from jaxmc._core.gradients.rules import detached
+from jaxmc._core.jaxpr.choices import is_scored
 from jaxmc._core.jaxpr.equations import holds_bits, is_risky
 from jaxmc._core.jaxpr.interpreter import Inputs
 from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.jaxpr.staging import stage
+from jaxmc._core.jaxpr.structure import walk
 from jaxmc._core.random.keys import fast_key
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.runtime.devices import spread
 from jaxmc._core.trees import PyTree, matmul, to_last_axis
 from jaxmc._plain.designs import Draws
+from jaxmc._plain.lines import Lines
 from jaxmc._plain.sweep import Sweep
 from jaxmc.distributions._checks.pathwise import FEW_DRAWS
 from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._math.noise import normal
 
 _PIECES = 4  # of a chunk, since a draw needs several times the memory here
-_MOST_STORED = 2**25  # numbers, for a backward pass
 _PILOT_MARGINS, _LEAST_PILOT = 2**22, 32
 # In a few dimensions a stratified draw is worth many. They are spent on a narrower band, since a
 # margin of so few variables may well have a kink in its density. The band is as narrow if p has a
@@ -72,10 +75,12 @@ def boundary_terms(
         factor = None if fn is f else stage(lambda x: f.plain(x) - mean, point).fn
         source = _Source(draw, beside(surfaces, f, draws.density), place, pilot, factor)
         movers = fn.movers(surfaces), draw if draws.may_move and surfaces.is_on_point else None
-        has_teeth = getattr(p, "_is_scored", False)
-        compute = functools.partial(_terms, surfaces, size, has_teeth, len(mean))
+        has_teeth = protocol.has_choices(p) or any(map(is_scored, walk(surfaces.jaxpr)))
+        by_kernel = functools.partial(_by_kernel, surfaces, size, has_teeth, len(mean))
+        compute = functools.partial(_terms, surfaces, len(mean), by_kernel)
+        args = Lines.of(sweep, surfaces, p, draws), own, fn.inputs, source
         like = terms, Outcome().as_arrays()
-        return derivative_only(compute, (own, fn.inputs, source), like, surfaces.order, movers)
+        return derivative_only(compute, args, like, surfaces.order, movers)
 
     for fn in filter(None, (f, draws.density)):
         for surfaces in fn.surfaces + fn.ramps:
@@ -85,6 +90,22 @@ def boundary_terms(
 
 
 def _terms(
+    surfaces: Surfaces,
+    outputs: int,
+    by_kernel: Callable[..., tuple[Array, Outcome]],
+    lines: Lines | None,
+    sweep: Sweep,
+    inputs: Inputs,
+    source: _Source,
+) -> tuple[Array, Outcome]:
+    if lines is None:
+        return by_kernel(sweep, inputs, source)
+    terms, is_exact = lines.terms(surfaces, inputs, outputs)
+    exact = score(terms), Outcome(by_exact_crossings=True, by_boundary_terms=True).as_arrays()
+    return lax.cond(is_exact, lambda: exact, lambda: by_kernel(sweep, inputs, source))
+
+
+def _by_kernel(
     surfaces: Surfaces,
     size: int | None,
     has_teeth: bool,
@@ -131,8 +152,8 @@ def _terms(
         survey = detached(lambda: lax.fori_loop(0, sweep.chunks, look, empty))
     terms = jnp.zeros((outputs, sweep.layout.groups))
     if surfaces.kind is not Kind.RAMP:
-        stored = [CROSSINGS] if sweep.layout.total * (4 + 2 * outputs) <= _MOST_STORED else []
-        record, terms = sweep.average(each, record._replace(survey=None), stored)  # type: ignore[arg-type]
+        start = record._replace(survey=None)  # type: ignore[arg-type]
+        record, terms = sweep.average(each, start, CROSSINGS, 4 + 2 * outputs)
     return score(terms), surfaces.outcome(record._replace(survey=survey), sweep.count, inputs)
 
 

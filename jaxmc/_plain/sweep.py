@@ -1,7 +1,7 @@
 """Further draws of a plain expectation, which only its derivatives make."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ from jaxmc._core.trees import PyTree
 from jaxmc._plain.designs import Layout
 
 _WIDER = 4  # than a chunk of values; such arrays are passed over less often
+_MOST_STORED = 2**25  # numbers, for a backward pass
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +42,13 @@ class Sweep:
         words = jax.random.key_data(self.key(stream))
         return dataclasses.replace(self, words=words, layout=layout)
 
+    def thinned(self, factor: int) -> "Sweep":
+        """Take one draw for every `factor`."""
+        total, groups, rows, chunks = self.layout
+        layout = Layout(-(-total // factor), groups, -(-rows // factor), chunks)
+        taken = None if self.taken is None else -(-self.taken // factor)
+        return dataclasses.replace(self, layout=layout, taken=taken)
+
     @property
     def size(self) -> int:
         """The draws of a chunk."""
@@ -66,11 +74,13 @@ class Sweep:
         self,
         terms: Callable[[PyTree, Array], tuple[PyTree, Array]],
         carry: PyTree,
-        stored: Sequence[str] = (),
+        name: str = "",
+        numbers_each: int = 0,
     ) -> tuple[PyTree, Array]:
         """Average `terms(carry, index)` [..., size] of all chunks, for each group.
 
-        A backward pass makes each chunk again, but for the arrays whose names are `stored`.
+        A backward pass makes each chunk again, but stores the arrays of this `name` if they fit.
+        They hold so many numbers for each draw.
         """
 
         def sums(carry: PyTree, index: Array) -> tuple[PyTree, Array]:
@@ -84,6 +94,7 @@ class Sweep:
 
         if self.taken is None:
             indices = jnp.arange(self.layout.chunks, dtype=jnp.int32)
+            stored = [name] if self.layout.total * numbers_each <= _MOST_STORED else []
             policy = jax.checkpoint_policies.save_only_these_names(*stored)
             carry, each = lax.scan(
                 jax.checkpoint(sums, prevent_cse=False, policy=policy), carry, indices

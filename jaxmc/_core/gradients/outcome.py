@@ -33,7 +33,7 @@ CHECKS = [
     Check(name, Status.UNRESOLVED_INTEGRAL, f"the gradient is NaN: {advice}", False)
     for name, advice in _ADVICE.items()
 ]
-_ESTIMATORS = "by_pathwise", "by_score", "by_boundary_terms", "by_differences"
+_ESTIMATORS = "by_pathwise", "by_score", "by_boundary_terms", "by_exact_crossings", "by_differences"
 
 Flag = Array | bool
 Result = TypeVar("Result", bound=Estimate)
@@ -45,6 +45,7 @@ class Outcome(NamedTuple):
     by_pathwise: Flag = False
     by_score: Flag = False
     by_boundary_terms: Flag = False
+    by_exact_crossings: Flag = False
     by_differences: Flag = False
     few_draws_at_threshold: Flag = False
     rough_near_threshold: Flag = False

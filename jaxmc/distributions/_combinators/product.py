@@ -84,3 +84,10 @@ class Product(Composite):
         return self._replace(
             distributions=self._structure().unflatten(self._parts_with_offsets(free))
         )
+
+
+def slow_leaves(p: Any) -> list[bool]:
+    """Tell, for each leaf of a draw, whether it comes from a part with no quick map of normals."""
+    if isinstance(p, Product):
+        return [x for part in p._parts() for x in slow_leaves(part)]
+    return [not protocol.has_quick_map(p)] * len(jax.tree.leaves(protocol.example_draw(p)))

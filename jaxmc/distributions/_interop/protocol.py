@@ -155,6 +155,11 @@ def has_users_inverse(p: Any) -> bool:
     return _any_part(p, "_has_users_inverse")
 
 
+def has_choices(p: Any) -> bool:
+    """Tell whether a draw of `p` makes discrete choices that have a score."""
+    return isinstance(p, Distribution) and p._is_scored
+
+
 def has_quick_map(p: Any) -> bool:
     """Tell whether `from_standard` makes draws about as fast as `draw` does."""
     return standard_size(p) is not None and not _any_part(p, "_has_slow_quantile")

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxmc._core.gradients.boundary.survey import Survey
 
-_FEW = 10  # draws
+FEW = 10  # draws
 
 
 def few_cross(survey: Survey) -> Array:
@@ -17,7 +17,7 @@ def few_cross(survey: Survey) -> Array:
     # Draws that thin out toward a threshold, and get two thirds of the way, are likely to pass it.
     # Those that end within 2.5 of their spread have met the end of their support.
     is_in_reach = typical - nearest > jnp.maximum(2.5 * spread, 2 * nearest)
-    are_few = jnp.sum(past + survey.ties) < jnp.minimum(_FEW, survey.seen / 100)
+    are_few = jnp.sum(past + survey.ties) < jnp.minimum(FEW, survey.seen / 100)
     return are_few & jnp.any((past > 0) | is_in_reach)
 
 
@@ -25,5 +25,5 @@ def few_on_ramps(survey: Survey, total: Array | float) -> Array:
     """Tell whether under ten of `total` draws fall where the margins of sigmoids are within 2."""
     typical = jnp.exp(survey.logs / jnp.maximum(survey.counts, 1))
     shares = 2 * jnp.min(survey.counts / typical, 0) / survey.seen
-    is_steep = (shares > 0) & (typical.min(0) > _FEW)
-    return is_steep.any() & (shares.sum() * total < _FEW)
+    is_steep = (shares > 0) & (typical.min(0) > FEW)
+    return is_steep.any() & (shares.sum() * total < FEW)

@@ -85,6 +85,10 @@ class Sites:
         inner = bodies(equation) if _is_entered(equation) else []
         return repeats(equation) * sum(map(self.count, inner))
 
+    def round(self, body: Any) -> bool:
+        """Tell whether one of them rounds, and so has thresholds without end."""
+        return any(id(x) in self.ids and operation(x) in _LEVELS for x in walk(body))
+
     def _runs(self, body: Any) -> Iterator[tuple[Any, int]]:
         """Yield the sites in the order of their margins, with how often each runs in a row."""
         for equation in body.eqns:
