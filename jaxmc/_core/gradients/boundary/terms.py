@@ -24,8 +24,7 @@ from jaxmc._core.gradients.boundary.crossing import Crossing, State, pick_crossi
 from jaxmc._core.gradients.boundary.rare import few_cross, few_on_ramps
 from jaxmc._core.gradients.boundary.sites import Sites, positions
 from jaxmc._core.gradients.boundary.survey import Neighbours, Survey
-from jaxmc._core.gradients.continuity.findings import NOISE, POINT, Site
-from jaxmc._core.gradients.continuity.traces import inputs_of
+from jaxmc._core.gradients.continuity.findings import NOISE, POINT, Site, inputs_of, moved_by
 from jaxmc._core.gradients.masking import mask_branches
 from jaxmc._core.gradients.order import derivative_only, is_differentiated, refuse_derivative
 from jaxmc._core.gradients.outcome import Outcome
@@ -61,6 +60,19 @@ class Record(NamedTuple):
         return Record(Survey.empty(count), sums, jnp.zeros(()), jnp.bool(False), jnp.zeros(2))
 
 
+class _Found(NamedTuple):
+    """The threshold that each draw crosses. All are [n] or end in it."""
+
+    position: Array
+    least: Array  # the narrowest share of the band that the floats there allow
+    shifts: tuple[Array, Array]  # just before the crossing, and just after
+    values: tuple[Array, Array]  # at those
+    weight: Array
+    was_hidden: Array
+    is_one_sided: Array
+    is_shared: Array
+
+
 class Kind(enum.Enum):
     """What the function gives."""
 
@@ -94,8 +106,7 @@ class Surfaces:
     @property
     def movers(self) -> list[bool]:
         """For each parameter: whether it moves one."""
-        inputs = inputs_of(self.located)
-        return [index in inputs for index in range(self.num_parameters)]
+        return moved_by(self.located, self.num_parameters)
 
     @property
     def is_on_point(self) -> bool:
@@ -152,6 +163,37 @@ class Surfaces:
         values, margins = jax.vmap(self.run, (None, -1, None, 0), -1)(inputs, points, bands, shift)
         return State(shift, values, positions(margins, bands[:, None]))
 
+    def _search(
+        self,
+        total: Array | float,
+        record: Record,
+        state_at: Callable[..., State],
+        inputs: Inputs,
+        points: PyTree,
+    ) -> tuple[Array, _Found]:
+        """Return the bands, and a crossing within them for each of the `points`."""
+        widths, *marks, reach, grain = record.survey.bands(total, self.kind is Kind.LOG_DENSITY)
+        # What sticks to a kink has no kink of its own.
+        widths = self.sites.tied(self.jaxpr, jnp.where(marks[0] & (self.order == 2), 0, widths))
+        least = jnp.minimum(_GRAINS * grain / jnp.where(widths == 0, 1, jnp.abs(widths)), 1)
+        bands, marks, least = materialize((jnp.stack([widths, reach], 1), marks, least))
+        count = jax.tree.leaves(points)[0].shape[-1]
+        core = jnp.where(record.core > 0, record.core, bandwidth.SHARES[1])
+        crossing = pick_crossing(
+            functools.partial(state_at, inputs, points, bands), count, core, record.steps
+        )
+        (before, after, weight, was_hidden), turned = crossing, crossing.turned
+        found = _Found(
+            crossing.position,
+            jnp.max(turned * least[:, None], 0),
+            (before.shift, after.shift),
+            (before.values, after.values),
+            weight,
+            was_hidden,
+            *(jnp.any(turned & x[:, None], 0) for x in marks),
+        )
+        return bands, jax.tree.map(lambda x: checkpoint_name(x, CROSSINGS), materialize(found))
+
     def terms(
         self,
         total: Array | float,
@@ -167,33 +209,10 @@ class Surfaces:
         of them into independent groups.
         """
         is_density = self.kind is Kind.LOG_DENSITY
-        widths, *marks, reach, grain = record.survey.bands(total, is_density)
-        # What sticks to a kink has no kink of its own.
-        widths = self.sites.tied(self.jaxpr, jnp.where(marks[0] & (self.order == 2), 0, widths))
-        least = jnp.minimum(_GRAINS * grain / jnp.where(widths == 0, 1, jnp.abs(widths)), 1)
-        bands, marks, least = materialize((jnp.stack([widths, reach], 1), marks, least))
-        state_at, fixed = jax.jit(self._state), lax.stop_gradient((inputs, points))
-        count = jax.tree.leaves(points)[0].shape[-1]
-        core = jnp.where(record.core > 0, record.core, bandwidth.SHARES[1])
-        crossing = pick_crossing(
-            functools.partial(state_at, *fixed, bands), count, core, record.steps
-        )
-        (before, after, weight, was_hidden), turned = crossing, crossing.turned
-        sides = (jnp.any(turned & x[:, None], 0) for x in marks)
-        least = jnp.max(turned * least[:, None], 0)
-        found = (
-            crossing.position,
-            least,
-            before.shift,
-            after.shift,
-            before.values,
-            after.values,
-            weight,
-        )
-        (position, least, *shifts, before, after, weight), (is_one_sided, is_shared, was_hidden) = (
-            jax.tree.map(
-                lambda x: checkpoint_name(x, CROSSINGS), materialize((found, (*sides, was_hidden)))
-            )
+        state_at = jax.jit(self._state)
+        bands, found = self._search(total, record, state_at, *lax.stop_gradient((inputs, points)))
+        position, least, shifts, (before, after), weight, was_hidden, is_one_sided, is_shared = (
+            found
         )
 
         def locate(inputs: Inputs, points: PyTree) -> Array:

@@ -28,7 +28,14 @@ from jaxmc._core.gradients.continuity.branches import (
     never_turns,
     sign_of,
 )
-from jaxmc._core.gradients.continuity.findings import NOISE, POINT, Jumps, Site
+from jaxmc._core.gradients.continuity.findings import NOISE, POINT, Jumps, Site, inputs_of
+from jaxmc._core.gradients.continuity.patterns import (
+    factor,
+    is_maximum,
+    is_root,
+    only_poisons,
+    reaches_zero,
+)
 from jaxmc._core.gradients.continuity.search import NoiseTrial, Trial
 from jaxmc._core.gradients.continuity.traces import (
     DRAWS,
@@ -41,7 +48,6 @@ from jaxmc._core.gradients.continuity.traces import (
     as_step,
     as_trusted,
     bits_of,
-    inputs_of,
     locators,
     may_stick,
     noise_if,
@@ -157,6 +163,9 @@ class _Reader:
     def total(self, terms: Iterable[Term]) -> Trace:
         return union(self.traces[term] for term in terms)
 
+    def doubts(self, terms: Iterable[Term]) -> frozenset[int]:
+        return NONE.union(*(self.traces[term].doubts for term in terms))
+
     def traces_of(self, jaxpr: Any, inputs: Sequence[Trace]) -> list[Trace]:
         pairs = zip(jaxpr.invars, inputs, strict=True)
         terms = [self.term(x if is_continuous(v) else as_discrete(x)) for v, x in pairs]
@@ -179,7 +188,7 @@ class _Reader:
             if index in special:
                 given = self.total(operands)
                 outputs = [self.retraced(x, as_trusted(self.traces[x], given)) for x in outputs]
-            if self.total(outputs).doubts - self.total(operands).doubts:
+            if self.doubts(outputs) - self.doubts(operands):
                 self.suspects.add(id(equation))
             terms.update(zip(equation.outvars, outputs, strict=True))
         return lookup(jaxpr.outvars)
@@ -209,12 +218,12 @@ class _Reader:
         total = total._replace(has_plateau=total.has_plateau or name not in _STRICT)
         if name in equations.SIGMOIDS and gain(inputs[0]) >= _STEEP:
             self.ramps |= sites_of(total, equation)
-        if _is_root(name, inputs) and self.reaches_zero(inputs[0]):
+        if is_root(name, inputs) and reaches_zero(inputs[0], self.traces):
             self.cusps |= sites_of(total, equation)
         outputs = []
         for index, variable in enumerate(equation.outvars):
             if name == "stop_gradient":
-                trace = as_held(total, _is_maximum(inputs[0]))
+                trace = as_held(total, is_maximum(inputs[0]))
             elif self.is_rarely_equal(name, inputs) or (
                 len(inputs) == 2 and never_turns(name, *inputs)
             ):
@@ -337,7 +346,7 @@ class _Reader:
             if is_singular(condition, cases):
                 own = {site._replace(is_singular=True) for site in test.jumps - inherited}
                 test = test._replace(jumps=inherited | own)
-            if _only_poisons(cases):
+            if only_poisons(cases):
                 total = total._replace(edges=inputs_of(test.jumps - inherited))
                 test = test._replace(jumps=inherited)
             elif branches_meet(condition, *cases):
@@ -356,23 +365,13 @@ class _Reader:
         """What decides a comparison."""
         total = self.total(sides)
         term, other = sorted(sides, key=lambda side: not side.moves)
-        follows = self.traces[_factor(term)].follows
+        follows = self.traces[factor(term)].follows
         return total._replace(follows=follows) if other.constant == 0 else total
 
     def zeros(self, term: Term) -> frozenset[int]:
         """The inputs that locate where a term is zero."""
-        term = _factor(term)
+        term = factor(term)
         return NONE if term.sign is Sign.POSITIVE else locators(self.traces[term])
-
-    def reaches_zero(self, term: Term) -> bool:
-        """Tell whether a term is clipped or reflected, as one is that would else turn negative."""
-        if term.operation in ("mul", "div", "add") and len(set(term.operands)) > 1:
-            parts = [x for x in term.operands if x.moves]
-            return (term.operation != "add" or len(parts) == 1) and any(
-                map(self.reaches_zero, parts)
-            )
-        is_carried = term.operation == "unknown" and bool(self.traces[term].kinks)
-        return is_carried or term.operation in ("max", "abs", "clamp", "select_n")
 
     def is_rarely_equal(self, name: str, inputs: list[Term]) -> bool:
         """Whether this is a guard such as `isfinite(x)` or `x == 0`, which no interval meets."""
@@ -395,32 +394,3 @@ class _Reader:
             carry = merged
         stop = [x for test in tests for x in self.traces_of(test, loop.test_constants + carry)]
         return [union([trace, *stop]) for trace in carry] + outputs[len(carry) :]
-
-
-def _is_maximum(term: Term, depth: int = 3) -> bool:
-    """Tell whether this is the shift that keeps a softmax from overflowing."""
-    is_kept = depth > 0 and term.operation in {*equations.REARRANGEMENTS, "max", "select_n"}
-    inner = (_is_maximum(x, depth - 1) for x in term.operands if is_kept)
-    return term.operation == "reduce_max" or any(inner)
-
-
-def _is_root(name: str, inputs: list[Term]) -> bool:
-    if name == "pow":  # an exponent that is not known may be under 1
-        return inputs[1].constant is None or 0 < inputs[1].constant < 1
-    return name in ("sqrt", "cbrt")
-
-
-def _only_poisons(cases: Sequence[Term]) -> bool:
-    """Whether these are a constant and NaN, as in a distribution's check of its parameters."""
-    constants = [term.constant for term in cases if term.constant is not None]
-    return len(constants) == 2 and bool(np.isnan(constants).any())
-
-
-def _factor(term: Term) -> Term:
-    """The part of a term that gives it its zeros. The scale in `x / scale` does not."""
-    while term.operation in ("mul", "div", "neg"):
-        moving = [operand for operand in term.operands if operand.moves]
-        if len(moving) != 1:
-            break
-        term = moving[0]
-    return term

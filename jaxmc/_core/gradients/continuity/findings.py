@@ -26,6 +26,15 @@ class Site(NamedTuple):
         return self.is_single and not (self.is_singular or self.is_held)
 
 
+def inputs_of(sites: frozenset[Site]) -> frozenset[int]:
+    return frozenset[int]().union(*(site.inputs for site in sites))
+
+
+def moved_by(sites: frozenset[Site], num_parameters: int) -> list[bool]:
+    inputs = inputs_of(sites)
+    return [index in inputs for index in range(num_parameters)]
+
+
 class Jumps(NamedTuple):
     outputs: list[bool]  # for each leaf of the output: whether it is taken to jump
     varies: list[bool]  # for each leaf of the output: whether it depends on the point
@@ -67,5 +76,4 @@ class Jumps(NamedTuple):
 
     def move(self, sites: frozenset[Site]) -> list[bool]:
         """For each parameter: whether it moves one of `sites`."""
-        indices = range(len(self.doubtful_parameters))
-        return [any(index in site.inputs for site in sites) for index in indices]
+        return moved_by(sites, len(self.doubtful_parameters))

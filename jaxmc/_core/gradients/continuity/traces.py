@@ -72,10 +72,6 @@ def sites_of(trace: Trace, equation: Any, is_single: bool = True) -> frozenset[S
     return frozenset({site}) if site.inputs else NONE
 
 
-def inputs_of(sites: frozenset[Site]) -> frozenset[int]:
-    return NONE.union(*(site.inputs for site in sites))
-
-
 def as_step(trace: Trace, equation: Any, is_single: bool = True) -> Trace:
     """The trace of a step function of a value."""
     return as_discrete(trace)._replace(jumps=trace.jumps | sites_of(trace, equation, is_single))
