@@ -170,13 +170,14 @@ def _has_heavy_tails(value: Array, deviations: Array, largest: Array, ess: Array
     """Tell whether one group holds much of the variance, in over a tenth of the entries.
 
     Of 32 normal groups one holds 45% once in 1000 runs. Small groups are not normal, and may hold
-    60%. A few entries of a large gradient, as of a unit that is seldom active, do so by chance.
+    60 to 75%. A few entries of a large gradient, as of a seldom active unit, do so by chance.
     """
     groups = deviations.shape[1]
     if groups < _LEAST_GROUPS:
         return jnp.bool(False)
     share = groups / (groups - 1) / jnp.sum((deviations / largest[:, None]) ** 2, 1)
-    limit = jnp.where(ess > 15_000, 0.45, 0.6) ** min(1, (groups - 2) / (NUM_GROUPS - 2))
+    limit = jnp.interp(ess, jnp.array([5000, 15_000]), jnp.array([0.75, 0.6]), right=0.45)
+    limit **= min(1, (groups - 2) / (NUM_GROUPS - 2))
     varies = (
         largest > 1000 * jnp.finfo(value.dtype).eps * jnp.abs(value) + jnp.finfo(value.dtype).tiny
     )
