@@ -64,9 +64,8 @@ class Lines(NamedTuple):
 
         def join(held: list[Array], moved: PyTree) -> PyTree:
             (leaves, structure), rest = jax.tree.flatten(moved), iter(held)
-            return structure.unflatten(
-                next(rest) if x else y for x, y in zip(is_held, leaves, strict=True)
-            )
+            leaves = [next(rest) if x else y for x, y in zip(is_held, leaves, strict=True)]
+            return jax.tree.unflatten(structure, leaves)
 
         held, z = jax.eval_shape(hold, sweep.key(0)), jnp.zeros((sweep.size, size))
         centre = (
@@ -82,7 +81,7 @@ class Lines(NamedTuple):
         sweep, count, (held, z) = self.sweep, surfaces.count, self.centre
         size, (fixed, place) = len(z), lax.stop_gradient((inputs, self.place))
         is_own, is_idle = jnp.eye(count, dtype=bool), surfaces.idle(inputs, (self.hold, self.draw))
-        units, *candidates = _directions(lambda z: surfaces.margins(fixed, place(held, z)), z)
+        units, steepest, axes = _directions(lambda z: surfaces.margins(fixed, place(held, z)), z)
 
         def line(held: list[Array], *args: Array) -> tuple[Array, Array, Tally]:
             return cross(lambda z, *shifted: surfaces.run(fixed, place(held, z), *shifted), *args)
@@ -97,7 +96,7 @@ class Lines(NamedTuple):
         def chunk(tallies: Tally, index: Array) -> tuple[Tally, Array]:
             has_failed = (tallies.unsolved > 0) & ~is_idle  # [directions, margins]
             is_used = jnp.stack([~has_failed[0], has_failed[0]])
-            directions = jnp.where(is_used[0, :, None], *candidates)
+            directions = jnp.where(is_used[0, :, None], steepest, axes)
             keys = jax.random.split(sweep.key(index))
             held = spread(self.hold(keys[0]), sweep.mesh)
             noise = normal(keys[1], (count, size + 3, sweep.size), units.dtype)

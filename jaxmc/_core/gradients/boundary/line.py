@@ -109,9 +109,9 @@ def cross(
     density *= 1 + _DITHER * spare[2]
     is_stranded = ~has_root | (4 * abs(drawn) < slope * (abs(own - root) - _STEP))
     crowded, closeness = density * jnp.any(is_zero & ~is_own), is_stranded / abs(drawn)
-    tally = Tally(1, ~is_solved, drawn > 0, density, density**2, crowded, jnp.nan_to_num(closeness))
+    tally = 1, ~is_solved, drawn > 0, density, density**2, crowded, jnp.nan_to_num(closeness)
     flux = jnp.where(density > 0, density / unit * (values[1] - values[0]), 0)
-    return root - own, flux, jax.tree.map(lambda x: jnp.asarray(x, density.dtype), tally)
+    return root - own, flux, Tally._make(jnp.asarray(x, density.dtype) for x in tally)
 
 
 def _newton(margin: Callable[[Array], Array], start: Array, is_wanted: Array) -> list[Array]:
