@@ -55,7 +55,7 @@ from jaxmc._plain.sweep import Sweep
 from jaxmc._plain.tails import tail_terms
 from jaxmc.distributions._base import Univariate
 from jaxmc.distributions._checks import agreement
-from jaxmc.distributions._checks.tails import probe_distribution, probed_dimension
+from jaxmc.distributions._checks.tails import probe_charge, probe_distribution
 from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._math.rounding import flag_bias, rounding_bias
 
@@ -147,7 +147,7 @@ def _expectation(
     at_a_time = min(chunk_size(footprint(evaluate, point)), largest_chunk(tolerance, budget))
     design = Design(qmc, antithetic, at_a_time, tolerance is not None, mesh)
     reach = Reach.of(budget, guarded.found.is_safe, may_stop=tolerance is not None)
-    left = budget - pilot - reach.charge(probed_dimension(p))
+    left = budget - pilot - probe_charge(p, reach)
     source = make_source(key, guarded, p, design, left)
     tail_key, margins = jax.random.fold_in(pilot_key, 1), [margins_of(guarded.plain)]
     tails = probe_distribution(tail_key, p, evaluate, margins, reach, source.placement)

@@ -21,7 +21,7 @@ from jaxmc._core.statistics.tails.aim import margins_of
 from jaxmc._core.statistics.tails.probe import Reach
 from jaxmc._core.trees import PyTree
 from jaxmc.distributions._base import Distribution
-from jaxmc.distributions._checks.tails import probed_dimension
+from jaxmc.distributions._checks.tails import probe_charge, with_rare_components_last
 from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._interop.foreign import confined_density
 from jaxmc.importance import _derivatives as derivatives
@@ -91,7 +91,7 @@ def expectation(
     num_samples = check("num_samples", num_samples)
     check_mesh(mesh, "num_samples", 0)  # chunks are padded, so any count will do
     budget = Budget(num_samples, check_target(target_stderr), mesh)
-    options = budget, bool(log), bool(smooth)
+    target, options = with_rare_components_last(target), (budget, bool(log), bool(smooth))
     return report(_expectation(key, f, confined_density(target), proposal, *options))
 
 
@@ -153,7 +153,7 @@ def _sampler_of(
         space = ReferenceSpace(proposal.reference, target)
         return SobolSampler.of(key, space, proposal._blend, budget, outputs.footprint)
     reach = Reach.of(budget.num_draws, outputs.is_safe, may_stop=budget.tolerance is not None)
-    left = budget.num_draws - reach.charge(probed_dimension(proposal))
+    left = budget.num_draws - probe_charge(proposal, reach)
     budget = budget._replace(num_draws=left)
     return IndependentSampler.of(key, target, proposal, smooth, budget, outputs.footprint)
 

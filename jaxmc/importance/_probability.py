@@ -17,6 +17,7 @@ from jaxmc._core.runtime.devices import check_mesh
 from jaxmc._core.statistics.stopping import check_target
 from jaxmc._core.statistics.tails.aim import margins_of
 from jaxmc._core.trees import PyTree
+from jaxmc.distributions._checks.tails import with_rare_components_last
 from jaxmc.distributions._interop import protocol
 from jaxmc.importance import _derivatives as derivatives
 from jaxmc.importance import _targets as targets
@@ -74,7 +75,7 @@ def probability(
     num_samples = check_budget("num_samples", num_samples)
     check_mesh(mesh, "num_samples", 0)  # chunks are padded, so any count will do
     budget = Budget(num_samples, check_target(target_stderr), mesh)
-    return report(_probability(key, g, p, budget, bool(log)))
+    return report(_probability(key, g, with_rare_components_last(p), budget, bool(log)))
 
 
 @driver

@@ -18,8 +18,8 @@ UNIT, KEY, SF = dist.Normal(0.0, 1.0), jax.random.key(0), stats.norm.sf
 slow = pytest.mark.slow
 
 
-def normals(dim):
-    return dist.Normal(jnp.zeros(dim), 1.0)
+def normals(dim, scale=1.0):
+    return dist.Normal(jnp.zeros(dim), scale)
 
 
 def normal(x):
@@ -91,6 +91,10 @@ DOUBTFUL = {
         lambda x: x[0] + 1e5 * (x[1] < -28),
         dist.Product([UNIT, dist.Mixture([0.99, 0.01], [UNIT, dist.Normal(-10.0, 5.0)])]),
     ),
+    "that of a vector": plain(
+        lambda x: x[0] + 1e5 * (x[1:].sum() < -54),
+        dist.Mixture([0.99, 0.01], [normals(10), normals(10, 5.0)]),
+    ),
     "another library's": plain(lambda x: x + 1e7 * (x > 13), Laplace()),
     "infinite variance": plain(lambda x: jnp.exp(0.4 * x**2), UNIT, 4096),
     "a tolerance": plain(lambda x: x + 1e4 * (x > 3.9), UNIT, 10**6, target_stderr=0.01),
@@ -102,6 +106,10 @@ DOUBTFUL = {
     ),
 }
 DOUBTFUL_AND_SLOW = {
+    "one tiny component of several": plain(
+        lambda x: x + 1e6 * (abs(x - 50) < 8),
+        dist.Mixture([1e6, 2, 1.5, 1, 1], [UNIT, UNIT, dist.Normal(50.0, 1.0), UNIT, UNIT]),
+    ),
     "annealing": lambda key: annealing.expectation(key, loss, normal, dist.Normal(0.0, 3.0)),
     "random walk": chains(loss, normal, kernel=mcmc.RandomWalk()),
     "a wide component": chains(jnp.square, wide_component),
@@ -115,6 +123,14 @@ DOUBTFUL_AND_SLOW = {
 def test_a_region_that_outweighs_the_rest_is_flagged(name):
     _, _, ok = repeated((DOUBTFUL | DOUBTFUL_AND_SLOW)[name], 20)
     assert not ok.any()
+
+
+def test_the_bar_holds_the_tail_of_one_among_many_nested_components():
+    many = dist.Mixture(np.ones(20), [normals(3, 5.0 if k == 7 else 1.0) for k in range(20)])
+    p = dist.Product([UNIT, dist.Mixture([0.1, 0.9], [many, normals(3)])])
+    _, stderr, ok = repeated(plain(lambda x: x[0] + 1e5 * (x[1][2] > 20), p), 20)
+    ratio = np.median(stderr) / (1e5 * np.sqrt(0.1 / 20 * SF(4) / 10**4))
+    assert not ok.any() and 0.3 < ratio < 3
 
 
 def test_the_message_names_the_cause_and_the_bar_holds_the_loss():
@@ -253,7 +269,15 @@ def test_a_second_region_that_a_fit_did_not_find_is_flagged_and_a_single_one_is_
         assert np.all(errors[found.ok] < 4)
 
 
-def test_a_black_box_is_probed_within_its_budget_and_near_its_draws():
+@pytest.mark.parametrize(
+    ("p", "furthest_centre"),
+    [
+        (UNIT, 0),
+        (dist.Mixture([0.98, 0.02, 1e-9], [dist.Normal(x, 1.0) for x in (-1.0, 1.2, 50.0)]), 1.2),
+    ],
+    ids=["normal", "mixture"],
+)
+def test_a_black_box_is_probed_within_its_budget_and_near_its_draws(p, furthest_centre):
     seen = []
 
     def f(x):
@@ -262,9 +286,9 @@ def test_a_black_box_is_probed_within_its_budget_and_near_its_draws():
 
     with pytest.warns(MonteCarloWarning, match="HEAVY_TAILS"):
         box = jaxmc.black_box(f, vectorized=True, like=0.0)
-        estimate = jaxmc.expectation(KEY, box, UNIT, num_samples=2**14)
-    assert estimate.num_evaluations == len(seen) == 2**14
-    assert 2**14 * SF(np.abs(seen).max()) > 1e-3
+        estimate = jaxmc.expectation(KEY, box, p, num_samples=2**14)
+    assert 2**14 - 32 < estimate.num_evaluations == len(seen) <= 2**14  # in whole rows of draws
+    assert 2**14 * SF(np.abs(seen).max() - furthest_centre) > 1e-3
 
 
 def test_a_curve_that_is_pinned_at_its_start_is_no_missed_event():

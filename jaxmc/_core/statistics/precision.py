@@ -31,24 +31,32 @@ def spacing(x: Array) -> Array:
     return xp.abs(x) * (0.7 * float(xp.finfo(x.dtype).eps))
 
 
+def coarseness(points: PyTree, continuous: bool = False) -> Array:
+    """Find the widest spacing of floats among the coordinates, in their standard deviations.
+
+    Unless the points are known to be `continuous`, one may rest on a round number such as 1.
+    """
+    widest = xp.float32(0)
+    leaves = [x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(points) if is_float(x)]
+    for dtype in dict.fromkeys(x.dtype for x in leaves):  # joined, so that few kernels compile
+        x = xp.stop_gradient(xp.concatenate([x for x in leaves if x.dtype == dtype]))
+        low, high = x.min(-1), x.max(-1)
+        gaps = (_RANGE * spacing(high) / (high - low)).astype(widest.dtype)
+        is_atom = (low == high) & (high == xp.reduce_precision(high, 8, 7)) & (not continuous)
+        counts = (gaps > 0) & ~is_atom & (x.shape[-1] >= _MIN_POINTS)
+        widest = xp.maximum(widest, xp.max(gaps, initial=0, where=counts))
+    return widest
+
+
 def flag_coarse(
     points: PyTree, count: Array | int = 10**5, *, jumps: bool = False, continuous: bool = False
 ) -> Array:
     """`LOW_PRECISION` if rounding the points can bias a mean of `count` by a part of its error.
 
-    A spacing of h standard deviations adds h² / 12 to a variance, and moves a step by h / 2. Unless
-    the points are known to be `continuous`, a coordinate may rest on a round number such as 1.
+    A spacing of h standard deviations adds h² / 12 to a variance, and moves a step by h / 2.
     """
-    allowed = 2 * count**-0.5 if jumps else 2 * count**-0.25
-    status = xp.int32(0)
-    leaves = [x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(points) if is_float(x)]
-    for dtype in dict.fromkeys(x.dtype for x in leaves):  # joined, so that few kernels compile
-        x = xp.stop_gradient(xp.concatenate([x for x in leaves if x.dtype == dtype]))
-        low, high = x.min(-1), x.max(-1)
-        is_coarse = (high - low) * (allowed / _RANGE) < spacing(high)
-        is_atom = (low == high) & (high == xp.reduce_precision(high, 8, 7)) & (not continuous)
-        status |= flag(Status.LOW_PRECISION, is_coarse & ~is_atom & (x.shape[-1] >= _MIN_POINTS))
-    return status
+    allowed = xp.asarray(2 * count**-0.5 if jumps else 2 * count**-0.25, xp.float32)
+    return flag(Status.LOW_PRECISION, coarseness(points, continuous) > allowed)
 
 
 def flag_noisy(log_density: Callable[[PyTree], Array], points: PyTree, others: PyTree) -> Array:

@@ -1,13 +1,13 @@
 """Probes the tails of a distribution: in its unit normals if it has any, else by its density."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import ndtr, ndtri
+import numpy as np
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxmc._core.arrays import xp
@@ -15,18 +15,19 @@ from jaxmc._core.gradients.rules import detached
 from jaxmc._core.runtime.compile import analysis, at_points, phase
 from jaxmc._core.statistics.tails.aim import Margins
 from jaxmc._core.statistics.tails.probe import Reach, floats_of, probe, unit_normal
+from jaxmc._core.statistics.tails.strata import Strata
 from jaxmc._core.statistics.tails.unseen import Tails
 from jaxmc._core.trees import PyTree, is_float, select, take
 from jaxmc.distributions._combinators.mixture import Mixture
+from jaxmc.distributions._combinators.product import Product
 from jaxmc.distributions._families.categorical import Bernoulli, Categorical
 from jaxmc.distributions._interop import protocol
-from jaxmc.distributions._math.noise import normal
+from jaxmc.distributions._math.noise import normal, normal_quantile
 from jaxmc.distributions._math.search import lookup
 
 _DRAWS = 32
 _RARE = 4  # a discrete choice has no slope to follow, but past this its rarest outcomes lie
-_BULK = 1.5  # standard deviations, within which a line keeps to its component of a mixture
-_MOST_COMPONENTS = 8  # each is evaluated at every node
+_MOST_CLASSES = 32  # of a categorical that gets lines within each
 
 
 class Placement(NamedTuple):
@@ -37,8 +38,14 @@ class Placement(NamedTuple):
     place: Callable[[Array, bool], tuple[Array, Array]]
 
 
+def probe_charge(p: Any, reach: Reach) -> int:
+    """Count the evaluations that a run has to set aside for `probe_distribution`."""
+    dim = _probed_dimension(p)
+    return reach.charge(dim, _count_strata(p), dim * _has_choices(p))
+
+
 @analysis
-def probed_dimension(p: Any) -> int:
+def _probed_dimension(p: Any) -> int:
     """Count the numbers that a line moves. Keys have no tails."""
     leaves = jax.tree.leaves(protocol.example_draw(p))
     if all(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in leaves):
@@ -55,7 +62,7 @@ def probe_distribution(
     placement: Placement | None = None,
 ) -> Tails | None:
     """Evaluate `fn` in the tails of `p`. With a `placement`, the last value is the weight."""
-    if not probed_dimension(p):
+    if not _probed_dimension(p):
         return None
     count = max(reach.lines, _DRAWS)
     if (size := protocol.standard_size(p)) is None:
@@ -69,10 +76,11 @@ def probe_distribution(
         key, (count, placement.dimension if placement else size), xp.result_type(float)
     )
     reads: list[Margins] = [Partial(_read_at, read, point) for read in margins]
-    if not protocol.is_pathwise(p) and size > 1:
+    if _has_choices(p):
         reads.append(Partial(_rare_choices, detached(lambda: _is_choice(point, origins[0]))))
     outputs = _count_outputs(values, origins[0])
-    return probe(partial(at_points, values), outputs, unit_normal, origins, None, reads, reach)
+    at_all, strata = partial(at_points, values), strata_of(p)
+    return probe(at_all, outputs, unit_normal, origins, None, reads, reach, strata=strata)
 
 
 @analysis
@@ -95,6 +103,10 @@ def _read_at(read: Margins, point: Callable[[Array], PyTree], z: Array) -> list[
     return read(point(z))
 
 
+def _has_choices(p: Any) -> bool:
+    return not protocol.is_pathwise(p) and (protocol.standard_size(p) or 0) > 1
+
+
 @partial(phase, is_brief=True)
 def _is_choice(point: Callable[[Array], PyTree], z: Array) -> Array:
     return jax.grad(lambda z: floats_of(take((z[:0], point(z)), None)).sum())(z) == 0
@@ -105,8 +117,12 @@ def _rare_choices(is_choice: Array, z: Array) -> list[Array]:
 
 
 class _RareLastClass(Categorical):
+    @property
+    def order(self) -> Array:
+        return jnp.argsort(-self._parameter, -1)
+
     def _invert(self, u: Array, v: Array) -> Array:
-        order = jnp.argsort(-self._parameter, -1)
+        order = self.order
         ordered = self._replace(_parameter=jnp.take_along_axis(self._parameter, order, -1))
         return lookup(order, Categorical._invert(ordered, u, v)).astype(jnp.int32)
 
@@ -117,40 +133,74 @@ class _RareLastBit(Bernoulli):
         return super()._invert(*select(zero < one, (v, u), (u, v)))
 
 
-class _AllTails(Mixture):
-    """Far out, a number follows the component that reaches furthest with so little mass left.
-
-    A line keeps to the component that its origin chose, and would miss the tail of a small one.
-    """
-
-    def _reparameterize_standard(self, z: Array) -> tuple[PyTree, Array]:
-        x, log_prob = super()._reparameterize_standard(z)
-        if len(z) > 2 or len(self.components) > _MOST_COMPONENTS or getattr(x, "shape", 1) != ():
-            return x, log_prob
-        tiny = jnp.finfo(z.dtype).tiny
-        shares = ndtr(-jnp.abs(z[-1])) / jnp.maximum(self.weights, tiny)
-        is_reached = (shares < 0.5) & (jnp.abs(z[-1]) > _BULK)
-        depths = ndtri(jnp.clip(shares, tiny, 0.5)).astype(z.dtype)
-        sides = jnp.array([[-1], [1]], z.dtype)
-        ends = [
-            jnp.where(is_reached[i], jax.vmap(partial(protocol.from_standard, p))(depth * sides), x)
-            for i, (p, depth) in enumerate(zip(self.components, depths, strict=True))
-        ]
-        every = jnp.append(jnp.concatenate(ends), x)
-        return jnp.where(z[-1] > 0, every.max(), every.min()), log_prob
+_PROBED_AS = {Categorical: _RareLastClass, Bernoulli: _RareLastBit}
 
 
-_PROBED_AS = {Categorical: _RareLastClass, Bernoulli: _RareLastBit, Mixture: _AllTails}
+def with_rare_components_last(p: Any) -> Any:
+    """Open the tails of mixtures alone. Between two large components, floats lose a tiny one."""
+    if isinstance(p, Product):
+        parts = map(with_rare_components_last, p._parts())
+        return p._replace(distributions=p._structure().unflatten(parts))
+    if not isinstance(p, Mixture):
+        return p
+    components = list(map(with_rare_components_last, p.components))
+    return p._replace(_choice=_with_open_tails(p._choice), components=components)
 
 
 def _with_open_tails(p: Any) -> Any:
-    """Give much the same law, with all that is rare in the tails of its unit normals."""
+    """Give the same law, with its rare outcomes in the tails of its unit normals."""
 
     def replace(node: Any) -> Any:
         if type(node) not in _PROBED_AS:
             return node
         new: Any = object.__new__(_PROBED_AS[type(node)])
-        vars(new).update(_with_open_tails(vars(node)) if type(node) is Mixture else vars(node))
+        vars(new).update(vars(node))
         return new
 
     return jax.tree.map(replace, p, is_leaf=lambda node: type(node) in _PROBED_AS)
+
+
+def strata_of(p: Any) -> Strata | None:
+    """List the components of the mixtures in `p`, and the classes of its small choices."""
+    return detached(lambda: _strata(p)) if _count_strata(p) else None
+
+
+def _count_strata(p: Any) -> int:
+    return _count_within(p) if _has_choices(p) else 0
+
+
+def _count_within(p: Any) -> int:
+    if isinstance(p, Categorical):  # it may pick a regime for the other inputs, as a mixture does
+        return p._parameter.size * (p._shape == () and p._parameter.size <= _MOST_CLASSES)
+    if isinstance(p, Mixture):
+        return sum(1 + _count_within(part) for part in p.components)
+    return sum(map(_count_within, p._parts())) if isinstance(p, Product) else 0
+
+
+@partial(phase, is_brief=True)
+def _strata(p: Any) -> Strata:
+    coordinates = np.arange(p._standard_size())
+
+    def within(p: Any, start: int, mass: Array | float, pins: Array | float) -> Iterator[Strata]:
+        if isinstance(p, Product):
+            for part in p._parts():
+                yield from within(part, start, mass, pins)
+                start += part._standard_size()
+        elif _count_within(p):
+            choice, *components = p._parts() or [p]
+            rows = jnp.where(coordinates == start, _middles(choice)[:, None], pins)
+            yield (own := Strata(mass * choice.probs, rows, jnp.full(len(rows), start + 1)))
+            for k, part in enumerate(components):
+                if _count_within(part):
+                    yield from within(part, start + 1, own.masses[k], rows[k])
+
+    return jax.tree.map(lambda *x: jnp.concatenate(x), *within(p, 0, 1.0, jnp.nan))
+
+
+def _middles(choice: Categorical) -> Array:
+    """Find the median of the unit normals that give each class."""
+    probs = choice.probs
+    order = choice.order if isinstance(choice, _RareLastClass) else np.arange(len(probs))
+    ordered = probs[order]
+    below, above = (lax.cumsum(ordered, reverse=x) - ordered / 2 for x in (False, True))
+    return jnp.empty_like(probs).at[order].set(normal_quantile(below, above))

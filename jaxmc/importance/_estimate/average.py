@@ -55,8 +55,9 @@ def _estimate(
 ) -> Estimate:
     tails, probes = probe_tails(integrand, sampler)
     totals = _accumulate(integrand, sampler, tails, log)
-    mean = mean_of(integrand, sampler, totals, log)
-    found = judge(integrand, sampler, totals, mean, coverage)
+    points = detached(lambda: sampler.points(totals.findings.typical))
+    mean = mean_of(integrand, sampler, totals, log, points)
+    found = judge(integrand, sampler, totals, mean, points, coverage)
 
     stderr, has_unseen_tail = with_tails(mean.stderr, tails, integrand.objective, sampler, totals)
     shift = totals.findings.log_unit * integrand.objective.normalized

@@ -10,6 +10,8 @@ from jaxmc._core.complex_parts import jointly
 from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.results.groups import student_factor
 from jaxmc._core.statistics.moments import Moments
+from jaxmc._core.statistics.precision import coarseness
+from jaxmc._core.trees import PyTree
 from jaxmc.importance._estimate import causes
 from jaxmc.importance._estimate.integrand import Integrand
 from jaxmc.importance._estimate.samplers import Sampler, SobolSampler
@@ -63,8 +65,10 @@ def _scramble_error(
     return xp.hypot(error, sampler.rounding * value)
 
 
-def mean_of(integrand: Integrand, sampler: Sampler, totals: Totals, log: bool) -> Mean:
-    """Compute the mean in the unit of the terms."""
+def mean_of(
+    integrand: Integrand, sampler: Sampler, totals: Totals, log: bool, points: PyTree = None
+) -> Mean:
+    """Compute the mean in the unit of the terms. Typical `points` show how coarse floats are."""
     (findings, moments, count), fixed = totals, xp.stop_gradient(totals.moments)
     if integrand.objective.normalized:
         value, residuals = _plain_mean(moments, findings, integrand.covers_target)
@@ -77,8 +81,12 @@ def mean_of(integrand: Integrand, sampler: Sampler, totals: Totals, log: bool) -
     if isinstance(sampler, SobolSampler):
         held, jumps = xp.stop_gradient(value), integrand.outputs.jumps
         # The grid of z moves a step by a part of its gap, and beats against the grid of the points.
-        size = abs(held) if integrand.objective.normalized else stderr * xp.sqrt(fixed.ess)
-        grid = size * sampler.coarseness * (0.4 if jumps else 0.15)
+        # That grid moves it too, though its coarsest coordinate may have no step.
+        gap = sampler.coarseness * (0.4 if jumps else 0.15)
+        if jumps:
+            gap = xp.maximum(gap, 0.15 * xp.minimum(coarseness(points), 1))
+        size = xp.hypot(held * integrand.objective.normalized, stderr * xp.sqrt(fixed.ess))
+        grid = size * gap
         stderr = _scramble_error(
             totals._replace(moments=fixed), xp.stop_gradient(residuals), held, sampler, jumps
         )

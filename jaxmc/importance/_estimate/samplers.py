@@ -29,7 +29,7 @@ from jaxmc._core.statistics.tails.unseen import Tails
 from jaxmc._core.trees import PyTree, ravel, to_last_axis
 from jaxmc._sobol import Sobol
 from jaxmc.diagnostics._pareto import pareto_smooth
-from jaxmc.distributions._checks.tails import probe_distribution
+from jaxmc.distributions._checks.tails import probe_distribution, strata_of
 from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._math.noise import normal
 from jaxmc.importance._fitting.budget import draw_cost, scrambles
@@ -191,7 +191,10 @@ class SobolSampler(NamedTuple):
 
         z = normal(self.tail_key, (_ORIGINS, self.space.dimension), self.blend.weights.dtype)
         reads = [Partial(_margins_at, self.space, read) for read in margins]
-        return probe(values, outputs + 2, unit_normal, z, None, reads, reach, make_twins)
+        strata = strata_of(self.space[0])  # what the normals are mapped to; a box has none
+        return probe(
+            values, outputs + 2, unit_normal, z, None, reads, reach, make_twins, strata=strata
+        )
 
 
 Sampler = IndependentSampler | SobolSampler

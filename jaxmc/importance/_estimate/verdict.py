@@ -36,7 +36,12 @@ class Judgement(NamedTuple):
 
 
 def judge(
-    integrand: Integrand, sampler: Sampler, totals: Totals, mean: Mean, coverage: Coverage
+    integrand: Integrand,
+    sampler: Sampler,
+    totals: Totals,
+    mean: Mean,
+    points: PyTree,
+    coverage: Coverage,
 ) -> Judgement:
     totals, mean = xp.stop_gradient((totals, mean))
     (findings, moments, count), objective = totals, integrand.objective
@@ -53,7 +58,6 @@ def judge(
     is_apart = causes.hardly_overlaps(ess, count) & (not objective.normalized)
     is_plain_f = objective == Objective()  # a factor of the terms, with no log
     bad_weights = ~xp.isfinite(xp.max(findings.peaks[-1]))
-    points = detached(lambda: sampler.points(findings.typical))
     is_cut, tried = _is_cut_off(integrand, sampler, totals, mean, points, coverage)
     imprecise, probes = _precision(
         integrand, sampler, findings.typical, points, xp.fmax(ess, 1), is_apart

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from scipy.linalg import block_diag
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.statistics.precision import spacing
@@ -18,7 +19,7 @@ AXES = -2  # their row in `Layout.groups`
 _MOST_RAYS, _LINES_AN_AIM, _FEWEST_AXES = 8, 2, 4
 _MOST_SEARCHING, _STRETCHES = 24, (1, 6, 4, 8, 6)
 _MOST_ZOOMS, _LINES_A_ZOOM = 4, 8
-_POINTS_TO_AIM = 32  # which show how far each threshold is
+POINTS_TO_AIM = 32  # which show how far each threshold is
 _DRAWS_A_DIMENSION = 4  # for a covariance; with fewer, the variances serve
 
 
@@ -79,14 +80,12 @@ class Plan(NamedTuple):
     thresholds: Array  # [zooms], among the margins of `f`
     groups: np.ndarray | None = None  # as from `Layout.groups`
 
-    def with_line(self, origin: Array, direction: Array) -> "Plan":
-        """Put one more straight line first, in a group of its own."""
-        first = Line(origin[None], direction[None], xp.zeros(1, origin.dtype))
+    def with_lines(self, first: Line) -> "Plan":
+        """Put more lines first, each in a group of its own."""
+        count = len(first.rate)
         lines = jax.tree.map(lambda *x: xp.concatenate(x), first, self.lines)
-        assert self.groups is not None
-        groups = np.pad(self.groups, [(1, 0), (1, 0)])
-        groups[0, 0] = 1
-        return Plan(lines, self.parents + 1, self.thresholds, groups)
+        groups = None if self.groups is None else block_diag(np.eye(count), self.groups)
+        return Plan(lines, self.parents + count, self.thresholds, groups)
 
 
 def make_lines(origins: Array, draws: Array | None, margins: aim.Margins, most: int) -> Plan:
@@ -94,7 +93,7 @@ def make_lines(origins: Array, draws: Array | None, margins: aim.Margins, most: 
 
     `draws` [m, dim] show the shape of the density, which is that of unit normals if they are None.
     """
-    targets, zooms = _targets(margins, origins[0], most)
+    targets, zooms = find_targets(margins, origins[0], most)
     layout = Layout.within(most - ZOOM_COST * zooms, origins.shape[1], len(targets))
     # Each is aimed from another draw than its own, which it would favour.
     plan = _lay(layout, zooms, origins, draws, margins, targets, origins[::-1])
@@ -108,7 +107,7 @@ def make_twins(origins: Array, _: None, margins: aim.Margins, most: int) -> Plan
     target is aimed at from opposite points in turn, which seldom lie on the same branch.
     """
     (count, dim), each = origins.shape, -(-most // 2)
-    targets, zooms = _targets(margins, origins[0], most)
+    targets, zooms = find_targets(margins, origins[0], most)
     aimed = min(_MOST_SEARCHING, -(-each // 2)) * bool(targets)
     layout = Layout(aimed, 0, min(each - aimed, dim))
     rows, period = np.arange(count), max(sum(len(target.ranks) for target in targets), 1)
@@ -123,7 +122,9 @@ def make_twins(origins: Array, _: None, margins: aim.Margins, most: int) -> Plan
     return Plan(lines, parents, xp.tile(plan.thresholds, 2))
 
 
-def _targets(margins: aim.Margins, point: Array, lines: int) -> tuple[list[aim.Target], int]:
+def find_targets(
+    margins: aim.Margins, point: Array, lines: int = 0
+) -> tuple[list[aim.Target], int]:
     """List what lines can aim at, and count the thresholds that get a zoom."""
     sizes, has_gradients = aim.measure(margins, shapes_of(point))
     targets = aim.targets(sizes) if len(point) > 1 and has_gradients else []
@@ -141,7 +142,7 @@ def _lay(
 ) -> Plan:
     (count, dim), wanted = origins.shape, (targets * layout.aimed)[: layout.aimed]
     entries = [(target.vector, rank) for target in wanted for rank in target.ranks]
-    points = aimed_from[np.arange(max(len(entries), min(count, _POINTS_TO_AIM))) % count]
+    points = aimed_from[np.arange(max(len(entries), min(count, POINTS_TO_AIM))) % count]
     slopes, ranked = origins[:0], xp.zeros(0, int)
     if wanted or zooms:
         slopes, ranked = aim.survey(margins, points, entries)
@@ -170,16 +171,16 @@ def _shape(
     A direction is the regression of the draws on the gradient: the likeliest way to go uphill.
     """
     if draws is None:
-        return 0.0, _normalized, True
+        return 0.0, normalized, True
     centre = draws[0] + xp.mean(draws - draws[0], 0)
     unit = xp.maximum(xp.abs(draws - centre).max(0), xp.finfo(draws.dtype).tiny)
     scaled = (draws - centre) / unit / len(draws) ** 0.5
 
     def regress(slopes: Array) -> Array:
         if len(draws) >= _DRAWS_A_DIMENSION * dim:
-            return matmul(_normalized(matmul(_normalized(slopes * unit), scaled.T)), scaled) * unit
+            return matmul(normalized(matmul(normalized(slopes * unit), scaled.T)), scaled) * unit
         spread = unit * xp.norm(scaled, axis=0)
-        return _normalized(slopes * spread) * spread
+        return normalized(slopes * spread) * spread
 
     return centre, regress, is_continuous(draws)
 
@@ -193,7 +194,7 @@ def is_continuous(draws: Array) -> Array:
     return (repeats - 0.02) * xp.abs(draws - draws[0]).mean(0) < spacing(draws[0])
 
 
-def _normalized(rows: Array) -> Array:
+def normalized(rows: Array) -> Array:
     """Scale each row to unit length without overflow. A row of zeros stays."""
     rows /= xp.maximum(xp.abs(rows).max(1, keepdims=True), xp.finfo(rows.dtype).tiny)
     return rows / xp.maximum(xp.norm(rows, axis=1, keepdims=True), 1)

@@ -19,10 +19,11 @@ from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.runtime.compile import phase
-from jaxmc._core.statistics.tails.aim import Margins
+from jaxmc._core.statistics.tails.aim import Margins, targets
 from jaxmc._core.statistics.tails.lines import Layout, Line, Plan, is_continuous, make_lines
 from jaxmc._core.statistics.tails.march import NODES, march
 from jaxmc._core.statistics.tails.ridge import find_ridge
+from jaxmc._core.statistics.tails.strata import Allowance, Strata, lay_within
 from jaxmc._core.statistics.tails.unseen import Tails
 from jaxmc._core.statistics.tails.zoom import zoom
 from jaxmc._core.trees import (
@@ -43,6 +44,7 @@ LINE_COST = 2 * NODES  # evaluations
 _DRAWS_A_LINE = 512
 _FEWEST_LINES, _MOST_LINES = 2, 256
 _LINES_IF_STOPPING = 32  # at most, in a run that may need far less than its budget
+_STRATA_LINES, _STRATA_GROWTH = 64, 4  # many strata may take so many, or times as many as the rest
 _FEWEST_DRAWS = 32  # with fewer, the tail would be the whole density
 _MOST_NUMBERS = 2**21  # that the lines keep
 # Past the log of the number of draws. One run in thirty gets as far by itself.
@@ -68,9 +70,18 @@ class Reach(NamedTuple):
         """Whether the probes come out of the budget, and count among the evaluations."""
         return self.depth < math.inf
 
-    def charge(self, dim: int) -> int:
-        """Count the evaluations to set aside for them, in so many dimensions."""
-        cost = self.is_charged * LINE_COST * sum(Layout.within(self.lines, dim, 0)) * (dim > 0)
+    @property
+    def for_strata(self) -> Allowance:
+        most = self.lines if self.is_charged else max(_STRATA_GROWTH * self.lines, _STRATA_LINES)
+        return Allowance(self.lines // 2, most)
+
+    def charge(self, dim: int, strata: int, margins: int) -> int:
+        """Count the evaluations to set aside for so many dimensions, strata and margins."""
+        if not (self.is_charged and self.lines and dim):
+            return 0
+        aims = targets([margins])
+        count, *each = self.for_strata.divide(strata, dim, aims)
+        cost = LINE_COST * (sum(Layout.within(self.lines, dim, len(aims))) + count * sum(each))
         return cost + -cost % NUM_GROUPS  # so that the rest needs no padding
 
 
@@ -84,18 +95,20 @@ def probe(
     reach: Reach,
     lay: Lay = make_lines,
     at_one: Callable[[PyTree], Array] | None = None,
+    strata: Strata | None = None,
 ) -> Tails | None:
     """Evaluate `fn` along lines through `origins`, whose leaves are [n, ...].
 
     `fn` and `log_density` take many points [..., m], and give [num_outputs, m] and [m]. Only floats
     move. `draws` [m, floats] show their shape, and None stands for unit normals. `margins` are what
-    the lines aim at. Given the log density `at_one` point, a line also follows its ridge. The
-    result is None if there is nothing to probe.
+    the lines aim at. Given the log density `at_one` point, a line also follows its ridge. Unit
+    normals may have `strata`. The result is None if there is nothing to probe.
     """
     dim = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(origins) if is_float(x))
     if not (dim and reach.lines):
         return None
-    most = max(min(reach.lines, _MOST_NUMBERS // max(dim, LINE_COST * num_outputs)), 1)
+    room = max(_MOST_NUMBERS // max(dim, LINE_COST * num_outputs), 1)
+    most = min(reach.lines, room)
 
     def levels_at(lines: _Lines, t: Array) -> Array:
         return log_density(lines.points(t)).reshape(t.shape) + lines.floats.log_jacobian(t)
@@ -105,11 +118,19 @@ def probe(
         plan = lay(flat, draws, aims, most)
         homes = np.arange(len(plan.lines.rate)) % len(flat)
         if at_one and draws is not None and dim > 1 and not reach.is_charged:
-            plan = plan.with_line(flat[0], _ridge(at_one, take(origins, 0), draws))
-            homes = np.append(0, homes)
+            ridge = _ridge(at_one, take(origins, 0), draws)
+            plan = plan.with_lines(Line(flat[:1], ridge[None], xp.zeros(1, flat.dtype)))
+        shares, depth = None, reach.depth
+        if strata is not None:
+            shared, largest = (min(x, room) for x in reach.for_strata[:2])
+            allowance = Allowance(shared, largest, copies=1 + (plan.groups is None))
+            first, masses = lay_within(strata, flat, aims, allowance, reach.depth)
+            shares = xp.concatenate([masses, xp.ones_like(plan.lines.rate)])
+            plan, depth = plan.with_lines(first), depth + xp.nan_to_num(xp.log(shares))[:, None]
+        homes = np.pad(homes, (len(plan.lines.rate) - len(homes), 0))
         own, lines = np.arange(len(homes)), _Lines(plan.lines, take(origins, homes))
         sides = xp.tile(xp.asarray([-1, 1], flat.dtype), (len(own), 1))
-        t, levels = march(partial(levels_at, lines), sides, reach.depth)
+        t, levels = march(partial(levels_at, lines), sides, depth)
         if len(plan.parents):
             zoomed = take(lines, plan.parents)
             near = _zoom(margins[0], zoomed, plan.thresholds)
@@ -118,7 +139,8 @@ def probe(
             t, levels = xp.concatenate([t, near]), xp.concatenate([levels, found])
         parents = np.concatenate([own, plan.parents])
         points = take(lines, parents).points(t.reshape(len(t), -1))
-        tails = Tails.along(t, levels, fn(points).reshape(-1, *t.shape), parents, plan.groups)
+        values = fn(points).reshape(-1, *t.shape)
+        tails = Tails.along(t, levels, values, parents, plan.groups, shares)
         return tails._replace(points=points) if draws is None else tails
 
     return detached(follow)

@@ -51,12 +51,13 @@ class Tails(NamedTuple):
     """A function along lines. Arrays end in [lines, 2 sides, nodes], or the steps between those."""
 
     values: Array  # [outputs, ...]
-    masses: Array  # of each step, out of the whole line
+    masses: Array  # of each step; those of a line sum to 1, or to the mass of its stratum
     weights: Array  # of each node, by the trapezoid rule
     levels: Array  # the log density at each node
     is_whole: Array  # [lines], whether the density ends within reach
     edge: Array  # the highest density at which a line ends, as at a wall
     groups: Array | None  # as from `Layout.groups`; twins have none
+    in_stratum: Array | None  # [lines], if any is
     points: Array | None = None  # [dim, all nodes], if they are unit normals
 
     @staticmethod
@@ -66,8 +67,12 @@ class Tails(NamedTuple):
         values: Array,
         parents: np.ndarray,
         groups: np.ndarray | None,
+        shares: Array | None,
     ) -> "Tails":
-        """Normalise the density at the nodes `t` of each line by that on its line in `parents`."""
+        """Normalise the density at the nodes `t` of each line by that on its line in `parents`.
+
+        Each of those holds all of the mass, or its entry in `shares`.
+        """
         level = log_density - log_density.max((1, 2), keepdims=True)[parents]
         masses = xp.exp(_midpoints(level)) * xp.abs(xp.diff(t))
         total = masses.sum((1, 2), keepdims=True)[parents]
@@ -76,7 +81,10 @@ class Tails(NamedTuple):
         edge = xp.max(density[parents, :, -1], initial=0, where=is_whole[:, None])
         weights = density * xp.abs(xp.asarray(xp.gradient(t, axis=-1)))
         sums = None if groups is None else xp.asarray(groups, t.dtype)
-        return Tails(values, masses, weights, level, is_whole, edge, sums)
+        if shares is None:
+            return Tails(values, masses, weights, level, is_whole, edge, sums, None)
+        masses, weights = (x * shares[parents, None, None] for x in (masses, weights))
+        return Tails(values, masses, weights, level, is_whole, edge, sums, shares[parents] < 1)
 
     def spread(self, terms: Array, count: Array | int, overlap: Array | None = None) -> Array:
         """Compute the root of the variance within the tails, for a mean of `count` such `terms`.
@@ -134,6 +142,10 @@ class Tails(NamedTuple):
         tail = xp.where(counts, xp.clip(share - (beyond - self.masses), 0, self.masses), 0)
         # About the innermost value, so that a constant has no variance.
         inner = xp.sum(xp.where(_is_first(tail > 0), terms, 0), -1, keepdims=True)
+        if self.in_stratum is not None:  # one that is all tail is measured from a typical draw
+            typical = xp.take(terms[..., :1, :1], xp.argmin(self.in_stratum)[None], 1)
+            is_rare = self.in_stratum[:, None, None] & (tail[..., :1] > 0) & xp.isfinite(typical)
+            inner = xp.where(is_rare, typical, inner)
         terms = xp.where(tail > 0, terms - inner, 0)
         mean = xp.sum(tail / share * terms, -1, keepdims=True)
         return (terms - mean) * xp.sqrt(tail * xp.minimum(_RUNS * count * beyond, 1))
