@@ -12,9 +12,9 @@ from jaxmc._core.results.status import Status
 from jaxmc._core.runtime.compile import driver
 from jaxmc._core.trees import PyTree
 from jaxmc.mcmc._chains import Chains
+from jaxmc.mcmc._monitors.reach import UNREACHED, misses_identities
 from jaxmc.mcmc._sample import join
 from jaxmc.mcmc._state import ChainState
-from jaxmc.mcmc._verdict.reach import UNREACHED, misses_identities
 
 
 class Tallies(NamedTuple):

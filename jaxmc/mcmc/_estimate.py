@@ -41,13 +41,13 @@ from jaxmc.mcmc._controls.corrector import Fit, empty_controls, explained, fit_c
 from jaxmc.mcmc._controls.polynomials import Controls
 from jaxmc.mcmc._kernel import count_chains
 from jaxmc.mcmc._loop.stream import Stream
-from jaxmc.mcmc._monitors.mixing import Mixing, coordinates, count_batches, watched
+from jaxmc.mcmc._mixing import Mixing, coordinates, count_batches, watched
+from jaxmc.mcmc._monitors.events import faults
 from jaxmc.mcmc._observable import Observable, values_at
 from jaxmc.mcmc._options import NUM_DRAWS
 from jaxmc.mcmc._reweighting import Reweighting
 from jaxmc.mcmc._state import ChainState
 from jaxmc.mcmc._tails import recent_draws
-from jaxmc.mcmc._verdict.faults import faults
 from jaxmc.mcmc._warmup.window import centered, cross
 
 LEFT = "left_support"  # among the counts of a run with controls

@@ -24,6 +24,7 @@ from jaxmc.mcmc._kernel import Kernel, count_chains
 from jaxmc.mcmc._loop.driver import Driver
 from jaxmc.mcmc._loop.prepare import POOLED_DENSITIES, prepare
 from jaxmc.mcmc._loop.stream import Stream
+from jaxmc.mcmc._monitors.floats import audit
 from jaxmc.mcmc._monitors.lag import MEMORY
 from jaxmc.mcmc._options import (
     NUM_DRAWS,
@@ -37,7 +38,6 @@ from jaxmc.mcmc._pooling import flag_changes, last_levels
 from jaxmc.mcmc._state import ChainState, Plan
 from jaxmc.mcmc._summation import Tape, differentiated, sum_draws
 from jaxmc.mcmc._target import Model
-from jaxmc.mcmc._verdict.audit import audit
 
 _PARTIAL_GRADIENT = (
     "the gradient of a resumed estimate leaves out the earlier draws; pass restart=True to "

@@ -11,7 +11,7 @@ from jaxmc._core.results.status import is_invalid
 from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.statistics.quantiles import Levels, bracket
 from jaxmc._core.trees import PyTree, ravel, take
-from jaxmc.mcmc._monitors.mixing import Past, judge_draws
+from jaxmc.mcmc._mixing import Past, judge_draws
 
 
 @compiled

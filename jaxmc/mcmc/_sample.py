@@ -36,12 +36,12 @@ from jaxmc.mcmc._loop.driver import Driver, whole_blocks
 from jaxmc.mcmc._loop.prepare import prepare
 from jaxmc.mcmc._loop.storage import rows_at_a_time, stack_draws
 from jaxmc.mcmc._loop.tallies import kept_info, merge
-from jaxmc.mcmc._monitors.mixing import Mixing, Past, coordinates, judge_draws
+from jaxmc.mcmc._mixing import Mixing, Past, coordinates, judge_draws
+from jaxmc.mcmc._monitors.events import faults
+from jaxmc.mcmc._monitors.floats import audit
 from jaxmc.mcmc._options import NUM_DRAWS, Goal, check_fresh, check_length, kernel_or_default
 from jaxmc.mcmc._state import ChainState, Fresh, Plan
 from jaxmc.mcmc._target import Model, constrained_rows
-from jaxmc.mcmc._verdict.audit import audit
-from jaxmc.mcmc._verdict.faults import faults
 
 Store = Callable[[PyTree], PyTree] | None
 

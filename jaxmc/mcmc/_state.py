@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 from jaxmc._core.trees import PyTree
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._kernel import NUM_WARMUP, Kernel, State
+from jaxmc.mcmc._mixing import Past
 from jaxmc.mcmc._monitors.energy import EnergyTrace
 from jaxmc.mcmc._monitors.lag import Lag
-from jaxmc.mcmc._monitors.mixing import Past
 from jaxmc.mcmc._monitors.stalls import Stalls
 
 # Among the counts. It alone covers the warm-up too.

@@ -175,7 +175,7 @@ def test_many_chains_go_on_from_their_warmup_with_the_users_kernel(archive, tmp_
 
 def test_an_estimate_with_snapshots_of_only_some_coordinates_goes_on(archive, monkeypatch):
     """Those of a leaf with over 2048, which would make too large a sample."""
-    monkeypatch.setattr("jaxmc.mcmc._monitors.mixing._MAX_WATCHED", 1)
+    monkeypatch.setattr("jaxmc.mcmc._mixing._MAX_WATCHED", 1)
     save = _files.read(archive / "expectation")
     estimate = dict(save.content["tree"]["dict"])["value"]
     index = estimate["fields"]["state"]["fields"]["stream"]["fields"]["snapshots"]["numpy"]

@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 
 from jaxmc import MonteCarloWarning, Status, mcmc, mrf
 from jaxmc import distributions as dist
-from jaxmc.mcmc._monitors.mixing import Past, judge_draws
+from jaxmc.mcmc._mixing import Past, judge_draws
 from tests.helpers import assert_estimates, keys
 
 KEY = jax.random.key(0)

@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 from jaxmc import MonteCarloWarning, Status, constraints, mcmc
-from jaxmc.mcmc._monitors.mixing import Past, judge_draws
+from jaxmc.mcmc._mixing import Past, judge_draws
 from jaxmc.mcmc._monitors.stalls import Stalls
 from tests.helpers import assert_estimates
 

@@ -8,7 +8,7 @@ from jaxmc._core.arrays import xp
 from jaxmc._core.jaxpr.primitives import score
 from jaxmc._core.statistics.moments import Moments
 from jaxmc.mcmc._controls.polynomials import Controls
-from jaxmc.mcmc._monitors.mixing import Mixing
+from jaxmc.mcmc._mixing import Mixing
 
 _MIN_GAIN = 1.25  # a smaller one may be the noise of two error bars
 _MAX_SHIFT = 5  # standard errors

@@ -19,8 +19,8 @@ from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._initialize.start import start
 from jaxmc.mcmc._kernel import Kernel, State, all_finite, count_chains
 from jaxmc.mcmc._loop.map_learning import with_room_for_map
+from jaxmc.mcmc._mixing import MANY_CHAINS
 from jaxmc.mcmc._monitors.lag import Lag
-from jaxmc.mcmc._monitors.mixing import MANY_CHAINS
 from jaxmc.mcmc._monitors.unmoved import nothing_moved
 from jaxmc.mcmc._state import EVALUATIONS, ChainState, Plan
 from jaxmc.mcmc._target import Model, evaluate, watch_start

@@ -20,9 +20,9 @@ from jaxmc.mcmc._kernel import Info, State, Target, over_chains
 from jaxmc.mcmc._loop.map_learning import with_map
 from jaxmc.mcmc._loop.steps import Run, Stepper, take_step
 from jaxmc.mcmc._loop.tallies import Record, kept_info
+from jaxmc.mcmc._monitors.reach import identity_terms
 from jaxmc.mcmc._state import ChainState
 from jaxmc.mcmc._target import Model
-from jaxmc.mcmc._verdict.reach import identity_terms
 
 _FEW_LEAVES = 32
 

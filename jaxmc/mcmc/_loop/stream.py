@@ -12,7 +12,7 @@ from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.statistics.moments import Moments
 from jaxmc._core.trees import take
 from jaxmc.mcmc._controls.polynomials import Controls
-from jaxmc.mcmc._monitors.mixing import Mixing, Past, count_batches, judge, judge_draws
+from jaxmc.mcmc._mixing import Mixing, Past, count_batches, judge, judge_draws
 
 MOST_RECALLED = 128  # chains
 

@@ -20,13 +20,13 @@ from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, reports
 from jaxmc.mcmc._loop.steps import Run
 from jaxmc.mcmc._loop.storage import Rows
+from jaxmc.mcmc._mixing import watched
 from jaxmc.mcmc._monitors.energy import EnergyTrace, add_energy
-from jaxmc.mcmc._monitors.mixing import watched
+from jaxmc.mcmc._monitors.reach import identity_terms
 from jaxmc.mcmc._monitors.stalls import Stalls
 from jaxmc.mcmc._monitors.unmoved import add_moves, exempt
 from jaxmc.mcmc._state import EVALUATIONS, ChainState
 from jaxmc.mcmc._target import Model, constrained_rows, watch_start
-from jaxmc.mcmc._verdict.reach import identity_terms
 
 EVENTS = "accepted", "diverged", "nan_density", "round_trip", "wrong_target"
 

@@ -11,7 +11,7 @@ from jax import Array
 from jaxmc._core.arrays import xp
 from jaxmc._core.trees import PyTree, select
 from jaxmc.mcmc._kernel import State
-from jaxmc.mcmc._monitors.mixing import has_forgotten, watched
+from jaxmc.mcmc._mixing import has_forgotten, watched
 
 MEMORY = 100  # steps; a longer run catches up by itself
 # Standard deviations of log weights: what earlier changes may keep, at a cost of 9% of the draws;

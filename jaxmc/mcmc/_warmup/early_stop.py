@@ -11,7 +11,7 @@ from jaxmc._core.runtime import control
 from jaxmc._core.runtime.compile import statistics
 from jaxmc._core.trees import PyTree, select
 from jaxmc.mcmc._kernel import BLOCK, Clock
-from jaxmc.mcmc._monitors.mixing import has_forgotten, watched
+from jaxmc.mcmc._mixing import has_forgotten, watched
 from jaxmc.mcmc._warmup.schedule import may_stop_early
 
 

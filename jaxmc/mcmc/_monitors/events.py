@@ -10,11 +10,11 @@ from jaxmc._core.results.status import Check, Status, flag, run_checks
 from jaxmc._core.statistics.precision import flag_large
 from jaxmc.constraints._transform import flag_rounded
 from jaxmc.mcmc._kernel import all_finite, reports
+from jaxmc.mcmc._monitors.conditionals import WRONG_CONDITIONAL
 from jaxmc.mcmc._monitors.lag import MEMORY
 from jaxmc.mcmc._monitors.unmoved import UNMOVED, count_unmoved
+from jaxmc.mcmc._monitors.valleys import CUT_OFF
 from jaxmc.mcmc._state import ChainState
-from jaxmc.mcmc._verdict.conditionals import WRONG_CONDITIONAL
-from jaxmc.mcmc._verdict.valleys import CUT_OFF
 
 # A divergence is a rejection, and harms only where it bars a region. Rarer than this, that region
 # holds too little mass to matter.

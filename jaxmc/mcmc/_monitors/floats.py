@@ -18,12 +18,12 @@ from jaxmc._core.trees import PyTree
 from jaxmc.constraints._sets import Circle
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._kernel import count_chains
+from jaxmc.mcmc._monitors import valleys
+from jaxmc.mcmc._monitors.conditionals import mismatches
+from jaxmc.mcmc._monitors.reach import UNREACHED, misses_identities
 from jaxmc.mcmc._noise import numbered_key
 from jaxmc.mcmc._state import ChainState
 from jaxmc.mcmc._target import Model, watch_start
-from jaxmc.mcmc._verdict import valleys
-from jaxmc.mcmc._verdict.conditionals import mismatches
-from jaxmc.mcmc._verdict.reach import UNREACHED, misses_identities
 
 _EVERY = 256  # steps between two audits, for chains that are resumed for a few steps at a time
 _STEPS_TO_CROSS = 16  # over fewer, a sound chain may well stay behind a valley

@@ -16,7 +16,7 @@ from jaxmc._core.trees import PyTree
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import flatten
 from jaxmc.mcmc._kernel import State
-from jaxmc.mcmc._monitors.mixing import is_nonzero
+from jaxmc.mcmc._mixing import is_nonzero
 from jaxmc.mcmc._state import ChainState
 
 UNREACHED = Check(
