@@ -22,7 +22,14 @@ from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.counting import add_counts, counted
 from jaxmc._core.random import keys
 from jaxmc._core.results.groups import NUM_GROUPS
-from jaxmc._core.results.status import Check, Status, flag, is_invalid, run_checks
+from jaxmc._core.results.status import (
+    Check,
+    Findings,
+    Status,
+    conclude,
+    is_invalid,
+    run_checks,
+)
 from jaxmc._core.runtime import control
 from jaxmc._core.runtime.compile import phase, statistics
 from jaxmc._core.runtime.devices import spread
@@ -30,13 +37,15 @@ from jaxmc._core.statistics.precision import flag_coarse, flag_noisy
 from jaxmc._core.trees import PyTree, pick, strongly_typed, take
 from jaxmc.annealing._moves import TUNING_STEPS, check_can_move, move
 from jaxmc.annealing._path import Path, next_power
-from jaxmc.constraints._transform import Transform, flag_rounded
+from jaxmc.constraints._transform import ROUNDED_TO_BOUND, Transform, is_often_rounded
 from jaxmc.distributions._checks import agreement
 from jaxmc.distributions._interop.protocol import draw, example_draw, faults, log_prob
 from jaxmc.importance._draws import kish_ess, systematic_indices
 from jaxmc.mcmc._initialize.start import check_population
 from jaxmc.mcmc._kernel import BLOCK, Clock, Kernel, over_chains
 from jaxmc.mcmc._loop.steps import refit
+from jaxmc.mcmc._monitors.events import NAN_PROPOSAL, WRONG_KERNEL
+from jaxmc.mcmc._monitors.floats import COARSE_POSITION, NOISY_DENSITY
 from jaxmc.mcmc._target import watch_start
 
 _PILOT_SIZE = 128
@@ -68,6 +77,9 @@ _LEFT_REFERENCE = Check(
     "reference that covers it; or, if it is to end there, add the log prior to log_density or "
     "declare constraints",
 )
+_BROKEN_WEIGHTS = Check("has_broken_weights", Status.INVALID_WEIGHTS)
+_FEW_ISLANDS = Check("has_few_islands", Status.ISLANDS_DISAGREE)
+_OF_STAGES = _OUT_OF_STAGES, _BROKEN_WEIGHTS, NAN_PROPOSAL, WRONG_KERNEL  # kept as bits
 
 
 class Schedule(NamedTuple):
@@ -194,12 +206,11 @@ def _judge(path: Path, plan: Plan, population: Population, spent: Array) -> Popu
     """Add the checks at the end, and the evaluations that the pilot `spent`."""
     log_weights, islands = population.log_weights, len(population.log_weights)
     (status, details), cost = _check_particles(path, population.position, log_weights.ravel())
-    found, causes = run_checks(
-        (_INVALID_SCHEDULE, ~rises_to_one(plan.schedule.powers)),
-        (_LONE_ISLAND, xp.sum(xp.any(log_weights != -xp.inf, 1)) < 2),
-        (_OUT_OF_STAGES, population.status & Status.NOT_CONVERGED.value),
-    )
-    found |= flag(Status.ISLANDS_DISAGREE, effective_islands(log_weights) < islands / 2)
+    findings: Findings = {x: population.status & x.status.value for x in _OF_STAGES}
+    findings[_INVALID_SCHEDULE] = ~rises_to_one(plan.schedule.powers)
+    findings[_LONE_ISLAND] = xp.sum(xp.any(log_weights != -xp.inf, 1)) < 2
+    findings[_FEW_ISLANDS] = effective_islands(log_weights) < islands / 2
+    found, causes = conclude(findings)
     return population._replace(
         evaluations=add_counts(add_counts(population.evaluations, spent), cost),
         status=population.status | status | found,
@@ -215,17 +226,19 @@ def _check_particles(
     transform, ess = path.transform, kish_ess(log_weights)
 
     def check() -> tuple[Array, dict[str, Array]]:
-        status, details = _LEFT_REFERENCE(
-            (log_weights > -jnp.inf) & (path.ends(position)[0] == -jnp.inf)
-        )
         cut, of_angles = transform.check_angles(path.log_density, position, log_weights)
         rounded = jnp.sum(path.is_rounded(position) * jax.nn.softmax(log_weights), -1)
-        status |= cut | flag_rounded(rounded * ess, ess)
-        status |= flag_coarse(over_chains(transform.scalars)(position), ess, continuous=True)
+        scalars = over_chains(transform.scalars)(position)
+        found: Findings = {
+            _LEFT_REFERENCE: (log_weights > -jnp.inf) & (path.ends(position)[0] == -jnp.inf),
+            ROUNDED_TO_BOUND: is_often_rounded(rounded * ess, ess),
+            COARSE_POSITION: flag_coarse(scalars, ess, continuous=True),
+        }
         if any(transform.free):
             first = transform.only_free(pick(position, jnp.int32(0)))
-            status |= flag_noisy(path.at(jnp.ones_like(ess)), position, first)
-        return status, details | of_angles
+            found[NOISY_DENSITY] = flag_noisy(path.at(jnp.ones_like(ess)), position, first)
+        status, details = conclude(found)
+        return status | cut, details | of_angles
 
     return counted(check)
 
@@ -306,10 +319,10 @@ def _follow(path: Path, plan: Plan, stage: Stage, old: Population, tuning: PyTre
     clock = Clock(1 + old.stage * plan.num_steps, 0)
     moves = move_key, plan.kernel, path.at(power), position, tuning, clock, plan.num_steps
     (position, _, events, _), evaluations = counted(lambda: move(*moves), evaluations)
-    status = (
-        flag(Status.INVALID_WEIGHTS, broken)
-        | flag(Status.NAN_DENSITY, events.nan_density & (log_weights.ravel() > -jnp.inf))
-        | flag(Status.WRONG_TARGET, events.wrong_target)
+    status, _ = run_checks(
+        (_BROKEN_WEIGHTS, broken),
+        (NAN_PROPOSAL, events.nan_density & (log_weights.ravel() > -jnp.inf)),
+        (WRONG_KERNEL, events.wrong_target),
     )
     shift = jnp.max(log_weights)
     return Population(

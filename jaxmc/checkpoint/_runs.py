@@ -1,5 +1,6 @@
 """Markov chains that run in stretches, with a checkpoint after each."""
 
+import dataclasses
 import os
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,7 @@ from jaxmc._core.results.status import report
 from jaxmc._core.runtime.devices import to_host
 from jaxmc._core.trees import PyTree
 from jaxmc.checkpoint._journal import Journal
-from jaxmc.checkpoint._stretches import as_part, join_parts
+from jaxmc.checkpoint._stretches import as_part
 from jaxmc.mcmc._chains import Chains
 from jaxmc.mcmc._expectation import run_stream
 from jaxmc.mcmc._kernel import Kernel
@@ -26,7 +27,7 @@ from jaxmc.mcmc._options import (
     check_length,
     kernel_or_default,
 )
-from jaxmc.mcmc._sample import run_chains
+from jaxmc.mcmc._sample import join, run_chains
 from jaxmc.mcmc._state import Plan
 
 _EVERY = 1000
@@ -96,7 +97,8 @@ def sample(
             chains = to_host(run(journal.state, journal.stretch, steps))
             parts.append(as_part(chains, count))
             journal.record(chains, part=parts[-1])
-    return report(jax.device_put(join_parts(parts, journal.state, log_density)))
+    parts[-1] = dataclasses.replace(parts[-1], state=journal.state)
+    return report(jax.device_put(join(parts, log_density, kernel, store)))
 
 
 def expectation(

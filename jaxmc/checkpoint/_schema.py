@@ -2,6 +2,7 @@
 
 The names on the left, and the fields, are part of the format and never change. A public class is
 stored under its public name. A field `stored=attribute` has another name in the code.
+One that is marked `*` is an entry of the object's `monitors`, which lack it if it is None.
 """
 
 from typing import Any
@@ -60,11 +61,12 @@ _TABLE: dict[str, tuple[type, str]] = {
     "mcmc.ChainState": (
         mcmc.ChainState,
         "key step num_warmup thin current midway transform kernel kernel_name tuning stream status "
-        "counts counted energy stalls lag restarted restarted_mass has_moved mismatches cut_off",
+        "counts counted *energy *stalls *lag restarted restarted_mass *has_moved *mismatches "
+        "*cut_off",
     ),
     "mcmc.State": (mcmc.State, "position log_density gradient"),
     "mcmc.Clock": (mcmc.Clock, "step num_warmup"),
-    "tallies": (Tallies, "counts counted energy stalls"),
+    "tallies": (Tallies, "counts counted *energy *stalls"),
     "energy_sums": (EnergyTrace, "rows"),
     "stall_sums": (Stalls, "centre unit sums stands steps"),
     "lag_weights": (Lag, "log_weights has_moved recoveries"),
@@ -171,7 +173,7 @@ OPTIONAL = {"batch_sums": ("outputs", "levels")}
 NAMES = {cls: name for name, (cls, _) in _TABLE.items()}
 # For each stored class, the attribute that each stored field stands for.
 FIELDS = {
-    name: {field.split("=")[0]: field.split("=")[-1] for field in fields.split()}
+    name: {field.split("=")[0].lstrip("*"): field.split("=")[-1] for field in fields.split()}
     for name, (_, fields) in _TABLE.items()
 }
 
@@ -182,6 +184,9 @@ def to_fields(value: Any) -> tuple[str, dict[str, Any]]:
     if cls not in NAMES:
         raise CheckpointError(f"a {cls.__name__} cannot be saved: the format has no name for it")
     fields = FIELDS[NAMES[cls]]
+    if records := [x for x in fields.values() if x[0] == "*"]:
+        attributes = dict.fromkeys(records) | attributes
+        attributes |= {f"*{name}": x for name, x in attributes.pop("monitors").items()}
     if others := set(attributes) ^ set(fields.values()):
         raise CheckpointError(
             f"this {cls.__name__} cannot be saved: it differs from the format in {sorted(others)}"
@@ -196,6 +201,8 @@ def from_fields(name: str, fields: dict[str, Any]) -> Any:
         raise CheckpointError(f"the checkpoint holds a {name} of another version of jaxmc")
     cls: Any = _TABLE[name][0]
     attributes = {attribute: fields[field] for field, attribute in FIELDS[name].items()}
+    if records := {x[1:]: attributes.pop(x) for x in list(attributes) if x[0] == "*"}:
+        attributes["monitors"] = {name: x for name, x in records.items() if x is not None}
     if issubclass(cls, tuple):
         return cls(**attributes)
     value = object.__new__(cls)

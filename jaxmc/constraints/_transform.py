@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxmc._core.checks import describe
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.primitives import score
-from jaxmc._core.results.status import Status, flag
+from jaxmc._core.results.status import Check, Status
 from jaxmc._core.runtime.compile import watch
 from jaxmc._core.statistics.precision import pick_typical
 from jaxmc._core.trees import Node, PyTree, children, is_float, is_leaf, is_own
@@ -22,6 +22,7 @@ from jaxmc.constraints._packed import Packed, Storage
 from jaxmc.constraints._sets import Circle, Constraint, HalfLine, Interval, Ordered
 
 _TYPICAL = 32  # positions from which angles are probed
+ROUNDED_TO_BOUND = Check("is_rounded_to_bound", Status.UNRESOLVED_INTEGRAL)
 
 
 class _Part(NamedTuple):
@@ -180,9 +181,9 @@ def _replaced(tree: PyTree, new: Mapping[int, Any]) -> PyTree:
     return jax.tree.unflatten(structure, [new.get(i, x) for i, x in enumerate(leaves)])
 
 
-def flag_rounded(count: Array, num_draws: Array) -> Array:
+def is_often_rounded(count: Array, num_draws: Array) -> Array:
     """Judge how often `is_rounded` held. A pole as mild as x^-0.5 passes."""
-    return flag(Status.UNRESOLVED_INTEGRAL, count > 3 + 1e-3 * num_draws)
+    return count > 3 + 1e-3 * num_draws
 
 
 def _rehearse(constraint: Constraint, leaf: Array, is_free: bool) -> PyTree:

@@ -20,7 +20,7 @@ from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.results.estimate import Estimate, make_estimate
-from jaxmc._core.results.status import Status, flag, run_checks
+from jaxmc._core.results.status import Status, conclude
 from jaxmc._core.runtime import control
 from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.runtime.compile import (
@@ -41,8 +41,8 @@ from jaxmc.mcmc._controls.corrector import Fit, empty_controls, explained, fit_c
 from jaxmc.mcmc._controls.polynomials import Controls
 from jaxmc.mcmc._kernel import count_chains
 from jaxmc.mcmc._loop.stream import Stream
-from jaxmc.mcmc._mixing import Mixing, coordinates, count_batches, watched
-from jaxmc.mcmc._monitors.events import faults
+from jaxmc.mcmc._mixing import NEVER_VARIED, Mixing, coordinates, count_batches, watched
+from jaxmc.mcmc._monitors import verdict
 from jaxmc.mcmc._observable import Observable, values_at
 from jaxmc.mcmc._options import NUM_DRAWS
 from jaxmc.mcmc._reweighting import Reweighting
@@ -210,11 +210,10 @@ class Reader(NamedTuple):
         own = slice(stream.num_outputs)
         moments, mixing = fixed.moments.of(own), take(every, own)
         is_constant = moments.is_constant.all()
-        status, details = faults(state)
-        found, checks = run_checks(*_with_positions(mixing, fixed, state).checks)
-        status |= (
-            found | moments.status | flag(Status.STUCK_CHAINS, _is_frozen(state) & is_constant)
-        )
+        status, details = verdict.judge(state)
+        findings = _with_positions(mixing, fixed, state).findings
+        found, checks = conclude(findings | {NEVER_VARIED: _is_frozen(state) & is_constant})
+        status |= found | moments.status
         point = result_shapes(Observable.point, observable, take(midway, (..., 0)))
         outputs = describe_function(observable.f, point)
         missed, cause = CONSTANT_OUTPUT(has_no_hits(outputs, moments, tails and tails.values))
@@ -233,7 +232,6 @@ class Reader(NamedTuple):
         )
         gains = xp.where(stderr > 0, errors[own] / stderr, 1) ** 2
         ess = xp.where(is_constant, moments.sums.w.sum(), (gains * mixing.ess).min())
-        figures = {"rhat": xp.nanmax(mixing.rhat), "gain": xp.exp(xp.log(gains).mean())}
         estimate = make_estimate(
             self.like,
             value,
@@ -242,7 +240,7 @@ class Reader(NamedTuple):
             ess=xp.where(status & Status.STUCK_CHAINS.value, xp.nan, ess),
             num_evaluations=state.spent,
             status=status,
-            details=details | checks | cause | figures,
+            details=details | checks | cause | {"gain": xp.exp(xp.log(gains).mean())},
         )
         estimate = judged(estimate, missed, has_tail, has_mode)
         return ChainEstimate(

@@ -12,8 +12,7 @@ from jaxmc._core.arrays import on_host, xp
 from jaxmc._core.checks import check_callable, check_option
 from jaxmc._core.gradients.boundary.stream import Surveys, judge_terms
 from jaxmc._core.gradients.rules import detached, refuse_if_differentiated
-from jaxmc._core.jaxpr.counting import add_counts
-from jaxmc._core.results.status import Status, flag, is_invalid, report
+from jaxmc._core.results.status import is_invalid, report, with_findings
 from jaxmc._core.runtime import control
 from jaxmc._core.runtime.compile import at_values, driver
 from jaxmc._core.runtime.progress import interruptible
@@ -24,9 +23,10 @@ from jaxmc.mcmc._kernel import Kernel, count_chains
 from jaxmc.mcmc._loop.driver import Driver
 from jaxmc.mcmc._loop.prepare import POOLED_DENSITIES, prepare
 from jaxmc.mcmc._loop.stream import Stream
-from jaxmc.mcmc._monitors.floats import audit
+from jaxmc.mcmc._monitors import verdict
 from jaxmc.mcmc._monitors.lag import MEMORY
 from jaxmc.mcmc._options import (
+    GOAL_MISSED,
     NUM_DRAWS,
     Goal,
     check_controls,
@@ -128,7 +128,8 @@ def run_stream(
     stream, state = state.stream, dataclasses.replace(state, stream=None)
     is_new = stream is None
     is_brief = is_new and isinstance(source, ChainState) and num_draws * state.thin <= MEMORY
-    log_weights = state.lag.log_weights if state.lag and is_brief else 0.0
+    lag = state.monitors.get("lag")
+    log_weights = lag.log_weights if lag and is_brief else 0.0
     reader = Reader.of(f, log_density, state, getattr(source, "constraints", None), log_weights)
     chains = Driver(model, state, plan)
     if is_new:
@@ -151,8 +152,7 @@ def run_stream(
     if goal is None:
         return _finish(model, reader, one_round(state, stream), tape)
     estimate = _finish(model, reader, _repeat_until(goal, one_round, reader, state, stream))
-    missed = flag(Status.NOT_CONVERGED, ~_is_reached(goal, estimate))
-    return dataclasses.replace(estimate, status=estimate.status | missed)
+    return with_findings(estimate, {GOAL_MISSED: ~_is_reached(goal, estimate)})
 
 
 def _run_taped(*arguments: Any) -> tuple[ChainEstimate, Tape]:
@@ -162,28 +162,21 @@ def _run_taped(*arguments: Any) -> tuple[ChainEstimate, Tape]:
 def _go_on(run: Callable[[], ChainEstimate], state: ChainState) -> ChainEstimate:
     """Add to the estimate of `state`, with the doubts that its earlier draws bring."""
     estimate = refuse_if_differentiated(_PARTIAL_GRADIENT, run)
-    entry = POOLED_DENSITIES(state.status & POOLED_DENSITIES.status.value)[1]
-    return dataclasses.replace(estimate, details=estimate.details | entry)
+    return with_findings(estimate, {POOLED_DENSITIES: state.status & POOLED_DENSITIES.status.value})
 
 
 def _finish(model: Model, reader: Reader, run: _Run, tape: Tape | None = None) -> ChainEstimate:
-    state, status, details, cost = detached(lambda: audit(model, run.state))
-    state = state.having_spent(add_counts(state.spent, cost))
+    state, audited = detached(lambda: verdict.audit(model, run.state))
     state, levels = detached(lambda: last_levels(model, state))
     stream = dataclasses.replace(run.stream, levels=levels)
     estimate, choice = reader.conclude(state, stream, run.tails)
     if tape:
         tape.choice = choice
-    estimate = judge_terms(estimate, run.surveys)
-    return dataclasses.replace(
-        estimate, status=estimate.status | status, details=estimate.details | details
-    )
+    return with_findings(judge_terms(estimate, run.surveys), audited)
 
 
 def _is_reached(goal: Goal, estimate: ChainEstimate) -> Array:
-    unsettled = Status.CHAINS_DISAGREE | Status.LOW_ESS | Status.HEAVY_TAILS | Status.NO_HITS
-    precise = goal.shortfall(estimate.ess, ravel(estimate.stderr).max()) <= 1
-    return precise & (estimate.status & unsettled.value == 0)
+    return goal.is_reached(estimate.ess, ravel(estimate.stderr).max(), estimate.status)
 
 
 def _repeat_until(

@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.results.status import Check, Status
+from jaxmc._core.results.status import Check, Findings, Status
 from jaxmc._core.runtime import control
 from jaxmc._core.trees import PyTree, as_float
 
@@ -20,7 +20,7 @@ _STRETCHES = 12  # of a run, in each of which an outlier chain has to be apart
 _OUTLIER_MARGIN = 3  # of surprise, since chains linger longer in a tail than in the bulk
 _MAX_WATCHED = 2048
 
-HIGH_RHAT = Check(
+_HIGH_RHAT = Check(
     "high_rhat",
     Status.CHAINS_DISAGREE,
     "the chains disagree (high R-hat): run a longer warm-up and more draws; if there are several "
@@ -32,7 +32,7 @@ _OUTLIER_CHAIN = Check(
     "a chain stayed apart from the others for the whole run, in another mode or far out in a wide "
     "tail: check that the density is proper, and use tempering or more draws",
 )
-DRIFT = Check(
+_DRIFT = Check(
     "drifts",
     Status.CHAINS_DISAGREE,
     "the chains still drift: run a longer warm-up, and check that the density is proper",
@@ -42,10 +42,11 @@ _TOO_SHORT = Check(
     Status.TOO_FEW_DRAWS,
     "the chains are too short to tell whether they mix: ask for more draws",
 )
-_LOW_ESS = Check(
-    "low_ess",
-    Status.LOW_ESS,
-    "the effective sample size is too low to trust the error bar: take more draws",
+_LOW_ESS = Check("low_ess", Status.LOW_ESS)
+NEVER_VARIED = Check(
+    "never_varied",
+    Status.STUCK_CHAINS,
+    "all draws are equal, as the chains stand still: use a smaller step or another start",
 )
 
 
@@ -64,14 +65,15 @@ class Mixing(NamedTuple):
         return self.is_apart | self.has_outlier
 
     @property
-    def checks(self) -> list[tuple[Check, Array]]:
-        return [
-            (HIGH_RHAT, self.is_apart),
-            (_OUTLIER_CHAIN, self.has_outlier),
-            (DRIFT, self.drifting),
-            (_TOO_SHORT, self.unchecked),
-            (_LOW_ESS, ~(self.ess >= _MIN_ESS)),
-        ]
+    def findings(self) -> Findings:
+        return {
+            "rhat": xp.nanmax(self.rhat),
+            _HIGH_RHAT: self.is_apart,
+            _OUTLIER_CHAIN: self.has_outlier,
+            _DRIFT: self.drifting,
+            _TOO_SHORT: self.unchecked,
+            _LOW_ESS: ~(self.ess >= _MIN_ESS),
+        }
 
     @property
     def lowest_ess(self) -> Array:

@@ -3,11 +3,12 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.checks import MAX_COUNT, check_count, check_option, check_positive
 from jaxmc._core.random.keys import check_key
+from jaxmc._core.results.status import Check, Status
 from jaxmc._core.runtime.black_box import holds_black_box
 from jaxmc._core.runtime.devices import check_mesh
 from jaxmc._core.trees import take
@@ -22,6 +23,9 @@ from jaxmc.mcmc._warmup.window import ENOUGH_DRAWS
 NUM_CHAINS = 32
 NUM_DRAWS = 1000
 _ROUNDS = 100  # the default budget of a run toward a goal, in units of num_draws
+# More draws may mend these, and until then the error bar cannot tell when to stop.
+_UNSETTLED = Status.CHAINS_DISAGREE | Status.LOW_ESS | Status.HEAVY_TAILS | Status.NO_HITS
+GOAL_MISSED = Check("goal_missed", Status.NOT_CONVERGED)
 
 
 class Goal(NamedTuple):
@@ -33,10 +37,13 @@ class Goal(NamedTuple):
 
     def shortfall(self, ess: Array, stderr: Array) -> Array:
         """The factor by which the draws must grow, for the lowest `ess` and the worst `stderr`."""
-        needs_more = jnp.where(self.ess > 0, self.ess / ess, 0)
-        return jnp.maximum(
-            needs_more, jnp.where(stderr <= self.stderr, 0, (stderr / self.stderr) ** 2)
+        needs_more = xp.where(self.ess > 0, self.ess / ess, 0)
+        return xp.maximum(
+            needs_more, xp.where(stderr <= self.stderr, 0, (stderr / self.stderr) ** 2)
         )
+
+    def is_reached(self, ess: Array, stderr: Array, status: Array) -> Array:
+        return (self.shortfall(ess, stderr) <= 1) & (status & _UNSETTLED.value == 0)
 
 
 def check_fresh(

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,11 +18,11 @@ from jaxmc._core.gradients.rules import held_constant, refuse_gradient
 from jaxmc._core.results.status import (
     Check,
     Status,
-    flag,
+    conclude,
     is_invalid,
     nan_if_invalid,
     report,
-    run_checks,
+    with_findings,
 )
 from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.runtime.compile import at_values, driver, phase, result_shapes, statistics
@@ -36,10 +37,16 @@ from jaxmc.mcmc._loop.driver import Driver, whole_blocks
 from jaxmc.mcmc._loop.prepare import prepare
 from jaxmc.mcmc._loop.storage import rows_at_a_time, stack_draws
 from jaxmc.mcmc._loop.tallies import kept_info, merge
-from jaxmc.mcmc._mixing import Mixing, Past, coordinates, judge_draws
-from jaxmc.mcmc._monitors.events import faults
-from jaxmc.mcmc._monitors.floats import audit
-from jaxmc.mcmc._options import NUM_DRAWS, Goal, check_fresh, check_length, kernel_or_default
+from jaxmc.mcmc._mixing import NEVER_VARIED, Mixing, Past, coordinates, judge_draws
+from jaxmc.mcmc._monitors import verdict
+from jaxmc.mcmc._options import (
+    GOAL_MISSED,
+    NUM_DRAWS,
+    Goal,
+    check_fresh,
+    check_length,
+    kernel_or_default,
+)
 from jaxmc.mcmc._state import ChainState, Fresh, Plan
 from jaxmc.mcmc._target import Model, constrained_rows
 
@@ -136,7 +143,10 @@ def sample(
         return run_chains(*arguments)
 
     with interruptible(progress):
-        return report(run(fresh) if goal is None else _sample_until(goal, run(fresh), run, mesh))
+        if goal is None:
+            return report(run(fresh))
+        as_one = partial(join, log_density=log_density, kernel=kernel, store=store)
+        return report(_sample_until(goal, run(fresh), run, as_one, mesh))
 
 
 @driver
@@ -154,14 +164,8 @@ def run_chains(
         model = Model(log_density, state.transform, kernel)
         chains = Driver(model, state, plan)
         state, draws, info = _stored_draws(chains, chains.reset_counts(state), store, store_info)
-        # Only an estimate reports evaluations, and it can take over those of a warm-up alone.
-        state = state.having_spent(state.spent * (state.step <= state.num_warmup))
-        state, status, details, _ = audit(model, state)
-        if store is not None:
-            found, entry = _STORED_NAN(statistics(_has_nan)(draws))
-            status, details = status | found, details | entry
         midway = _kept_one(state.transform, store, state.midway)
-        return _conclude(state, draws, info, midway, status, details)
+        return _conclude(model, state, draws, info, midway, store is not None)
 
     return held_constant("mcmc.sample", run)
 
@@ -203,22 +207,23 @@ def _has_nan(draws: PyTree) -> Array:
 
 
 def _conclude(
-    state: ChainState,
-    draws: PyTree,
-    info: Info,
-    midway: PyTree,
-    status: Array,
-    details: dict[str, Array],
+    model: Model, state: ChainState, draws: PyTree, info: Info, midway: PyTree, has_store: bool
 ) -> Chains:
-    """Judge a run, beside what its audit found. `midway` has the chains last."""
+    """Judge a run. `midway` is in the terms of the draws, with the chains last."""
+    # Only an estimate reports evaluations, and it can take over those of a warm-up alone.
+    spent = state.spent * (state.step <= state.num_warmup)
+    state, found = verdict.audit(model, state)
     mixing = _judge(_spaced(draws, midway), midway, state.past)
-    found, figures = statistics(faults)(dataclasses.replace(state, tuning=None))
-    more, checks = run_checks(*mixing.checks)
-    has_many = math.prod(jax.tree.leaves(draws)[0].shape[:2]) > 1
-    status |= found | more | flag(Status.STUCK_CHAINS, has_many & xp.isinf(mixing.ess).all())
-    figures |= checks | {"rhat": xp.nanmax(mixing.rhat), "ess": mixing.lowest_ess}
+    found |= mixing.findings | {"ess": mixing.lowest_ess}
+    if math.prod(jax.tree.leaves(draws)[0].shape[:2]) > 1:
+        found[NEVER_VARIED] = xp.isinf(mixing.ess).all()
+    if has_store:
+        found[_STORED_NAN] = statistics(_has_nan)(draws)
+    status, details = statistics(verdict.judge)(dataclasses.replace(state, tuning=None))
+    more, checks = conclude(found)
+    status, details = status | more, details | checks
     draws = only_if(is_invalid(status), lambda draws: nan_if_invalid(status, draws), draws)
-    return Chains(draws, info, state, status, details | figures)
+    return Chains(draws, info, state.having_spent(spent), status, details)
 
 
 def _spaced(draws: PyTree, midway: PyTree) -> PyTree:
@@ -241,29 +246,33 @@ def _judge(draws: PyTree, midway: PyTree, past: Past) -> Mixing:
     return judge_draws(judged, coordinates(midway), past, len(judged))
 
 
-def join(parts: list[Chains]) -> Chains:
-    """Consecutive runs as one, with a verdict on the whole."""
-    last = parts[-1]
+def join(
+    parts: list[Chains], log_density: Callable[[PyTree], Array], kernel: Kernel, store: Store
+) -> Chains:
+    """Join consecutive runs, with a verdict on the whole."""
     if len(parts) == 1:
-        return last
+        return parts[0]
     draws, info = jax.tree.map(
         lambda *xs: jnp.concatenate(xs, axis=1), *((part.draws, part.info) for part in parts)
     )
     state = merge([part.state for part in parts])
-    probed = Status.LOW_PRECISION | Status.LOW_BFMI | Status.NARROW_REFERENCE | _STORED_NAN.status
-    return _rejudge(state, draws, info, last.status & probed.value, last.details)
+    return _rejudge(
+        Model(log_density, state.transform, kernel), state, draws, info, store is not None
+    )
 
 
 @driver
-def _rejudge(
-    state: ChainState, draws: PyTree, info: Info, status: Array, details: dict[str, Array]
-) -> Chains:
+def _rejudge(model: Model, state: ChainState, draws: PyTree, info: Info, has_store: bool) -> Chains:
     # The first draws stand in for the warm-up's, which `store` has not seen. That is stricter.
-    return _conclude(state, draws, info, to_last_axis(take(draws, np.s_[:, 0])), status, details)
+    return _conclude(model, state, draws, info, to_last_axis(take(draws, np.s_[:, 0])), has_store)
 
 
 def _sample_until(
-    goal: Goal, first: Chains, resume: Callable[[ChainState], Chains], mesh: Mesh | None
+    goal: Goal,
+    first: Chains,
+    resume: Callable[[ChainState], Chains],
+    as_one: Callable[[list[Chains]], Chains],
+    mesh: Mesh | None,
 ) -> Chains:
     """Add rounds until `goal` is met or memory is full. Shapes grow, so it cannot be traced."""
     if is_traced(first.status):
@@ -274,16 +283,16 @@ def _sample_until(
     room = available(mesh) / (_COPIES * size_in_bytes((first.draws, first.info)))
     parts, max_rounds = [first], int(min(goal.max_rounds, max(room, 1)))
     while True:
-        chains = join(parts)
+        chains = as_one(parts)
         if is_invalid(chains.status):
             return chains
         table = chains.summary()
         ess = jnp.nanmin(jnp.minimum(table.ess_bulk, table.ess_tail))
-        shortfall = float(goal.shortfall(ess, jnp.nanmax(table.mcse)))
-        if shortfall <= 1:
-            return chains
-        if len(parts) == max_rounds:
-            return dataclasses.replace(chains, status=chains.status | Status.NOT_CONVERGED.value)
+        stderr = jnp.nanmax(table.mcse)
+        is_reached = goal.is_reached(ess, stderr, chains.status)
+        if is_reached or len(parts) == max_rounds:
+            return with_findings(chains, {GOAL_MISSED: ~is_reached})
+        shortfall = float(goal.shortfall(ess, stderr))
         # Aim a little beyond the goal, as each check at a new length compiles anew.
         wanted = math.ceil(len(parts) * (min(1.1 * shortfall, 8) if shortfall > 1 else 2))
         while len(parts) < min(wanted, max_rounds):

@@ -12,9 +12,6 @@ from jaxmc._core.trees import PyTree
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._kernel import NUM_WARMUP, Kernel, State
 from jaxmc.mcmc._mixing import Past
-from jaxmc.mcmc._monitors.energy import EnergyTrace
-from jaxmc.mcmc._monitors.lag import Lag
-from jaxmc.mcmc._monitors.stalls import Stalls
 
 # Among the counts. It alone covers the warm-up too.
 EVALUATIONS = "evaluations"
@@ -33,20 +30,15 @@ class ChainState:
     midway: PyTree  # the position halfway through the warm-up
     counts: dict[str, Array]  # of events such as "diverged", over `counted` steps after warm-up
     counted: Array
-    energy: EnergyTrace | None
+    monitors: dict[str, Any]  # the records of those in `_monitors/verdict.py` that apply
     restarted: Array
+    restarted_mass: Array
     status: Array
     transform: Transform
     kernel: Kernel | None  # kept only if it knows nothing of the model
     stream: PyTree  # the running sums of `expectation`, if any
     kernel_name: str = dataclasses.field(metadata={"static": True})
     thin: int = dataclasses.field(metadata={"static": True})
-    restarted_mass: Array
-    lag: Lag | None  # of many chains behind a density that moves
-    stalls: Stalls | None  # of a kernel whose trajectories can diverge
-    has_moved: list[Array | None] | None  # for each coordinate that is not free, and chain
-    mismatches: dict[str, Array] | None  # of the kernel's conditionals with the density
-    cut_off: Array | None  # how many of many chains a valley parts from the rest
 
     @property
     def spent(self) -> Array:
@@ -57,7 +49,8 @@ class ChainState:
 
     @property
     def past(self) -> Past:
-        return Past(self.num_warmup, self.lag is not None and self.lag.has_moved, self.counted)
+        lag = self.monitors.get("lag")
+        return Past(self.num_warmup, lag is not None and lag.has_moved, self.counted)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,7 +11,7 @@ from jaxmc._core.checks import MAX_COUNT, describe
 from jaxmc._core.gradients.boundary.stream import Surveys, judge_terms
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.results.estimate import Estimate
-from jaxmc._core.results.status import Status, flag, is_invalid
+from jaxmc._core.results.status import Check, Status, is_invalid
 from jaxmc._core.runtime import control
 from jaxmc._core.runtime.compile import at_points, driver, phase, statistics
 from jaxmc._core.trees import PyTree, as_pytree, ravel, take, to_last_axis
@@ -24,6 +24,12 @@ from jaxmc.mcmc._observable import gradients_at
 from jaxmc.mcmc._state import ChainState
 
 Function = Callable[[PyTree], PyTree]
+
+_OTHER_DENSITY = Check(
+    "has_other_density",
+    Status.WRONG_TARGET,
+    "Chains.expectation needs the density that was sampled, and draws that no store= changed",
+)
 
 
 @driver
@@ -60,11 +66,12 @@ def stored_expectation(
             state.current.log_density,
         )
         is_other |= _differ(given - given[0], own - own[0], xp.abs(own).max())
-    status |= flag(Status.WRONG_TARGET, is_other & ~is_invalid(status))
+    misuse, entry = _OTHER_DENSITY(is_other & ~is_invalid(status))
     state, tails = reader.probe(
-        dataclasses.replace(state.having_spent(spent), status=status), stream
+        dataclasses.replace(state.having_spent(spent), status=status | misuse), stream
     )
     found = judge_terms(reader.conclude(state, stream, tails)[0], surveys)
+    found = dataclasses.replace(found, details=found.details | entry)
     return Estimate(**{name: x for name, x in vars(found).items() if name != "state"})
 
 

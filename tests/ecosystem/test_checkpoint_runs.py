@@ -66,10 +66,10 @@ def test_the_verdict_rests_on_every_stretch_once(tmp_path):
     unbroken = mcmc.sample(*problem, **options)
     for _ in range(2):  # the last stretch has two draws, and the second call reads all from disk
         chains = checkpoint.sample(*problem, **options, directory=tmp_path, every=200)
-    ours, theirs = chains.state, unbroken.state
-    assert ours.counted == theirs.counted == 402
-    np.testing.assert_allclose(ours.stalls.steps, theirs.stalls.steps, rtol=0.02)
-    np.testing.assert_allclose(ours.stalls.stands, theirs.stalls.stands, rtol=0.05)
+    assert chains.state.counted == unbroken.state.counted == 402
+    ours, theirs = (x.state.monitors["stalls"] for x in (chains, unbroken))
+    np.testing.assert_allclose(ours.steps, theirs.steps, rtol=0.02)
+    np.testing.assert_allclose(ours.stands, theirs.stands, rtol=0.05)
     np.testing.assert_allclose(chains.details["bfmi"], unbroken.details["bfmi"], rtol=0.02)
     assert chains.status & unbroken.status & jaxmc.Status.LOW_BFMI
 

@@ -63,7 +63,8 @@ def test_every_public_class_has_a_name():
 def test_every_declared_field_has_a_name():
     for cls, name in _schema.NAMES.items():
         if not issubclass(cls, Node):
-            assert set(inspect.signature(cls).parameters) == set(_schema.FIELDS[name].values())
+            fields = {"monitors" if x[0] == "*" else x for x in _schema.FIELDS[name].values()}
+            assert set(inspect.signature(cls).parameters) == fields
 
 
 @pytest.mark.parametrize("name", [x for x in RUNS if x != "warm-up"])

@@ -126,11 +126,12 @@ def test_another_run_is_refused(archive, change):
 def test_a_state_gains_the_records_that_it_did_not_keep(archive):
     old = checkpoint.load(archive / "many")
     new = jax.eval_shape(lambda: mcmc.sample(**user_types.run())).state
-    for name in ("restarted_mass", "lag", "has_moved", "cut_off"):
-        chex.assert_trees_all_equal_shapes_and_dtypes(getattr(old, name), getattr(new, name))
+    chex.assert_trees_all_equal_shapes_and_dtypes(old.restarted_mass, new.restarted_mass)
+    for name in ("lag", "has_moved", "cut_off"):
+        chex.assert_trees_all_equal_shapes_and_dtypes(old.monitors[name], new.monitors[name])
     assert old.counts["evaluations"] == 100 * 128
-    assert not any(x.any() for x in jax.tree.leaves(old.has_moved))  # it is yet to be shown
-    assert checkpoint.load(archive / "Enumerate").has_moved[0].all()
+    assert not any(x.any() for x in jax.tree.leaves(old.monitors["has_moved"]))  # yet to be shown
+    assert checkpoint.load(archive / "Enumerate").monitors["has_moved"][0].all()
 
 
 def test_an_object_inside_the_users_own_opens(archive):

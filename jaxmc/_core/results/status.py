@@ -72,8 +72,8 @@ _ADVICE = {
     Status.INVALID_WEIGHTS: "a log weight is NaN or +inf, or all weights (or islands but "
     "one) are zero: return -inf from the log density outside its support, and use a proposal that "
     "overlaps it",
-    Status.INVALID_START: "no valid start: at init the log density or its gradient is not finite, "
-    "or a constraint is broken; start inside the support",
+    Status.INVALID_START: "no valid start: at init, or where chains are resumed, the log density "
+    "or its gradient is not finite, or a constraint is broken; start inside the support",
     Status.BROKEN_ENVELOPE: "the envelope is broken, as the density exceeded M times the proposal: "
     "raise log_bound, or use a proposal with heavier tails",
     Status.TRIALS_EXHAUSTED: "the budget of trials was used up: check that log_bound is not far "
@@ -89,8 +89,7 @@ _ADVICE = {
     Status.UNBOUNDED_RATIO: "the density over the proposal has no usable bound: use a proposal "
     "with heavier tails, or one closer to the target",
     Status.WRONG_TARGET: "the kernel cannot sample this log density: BlockGibbs and SwendsenWang "
-    "need the log_density of their own model, and SwendsenWang needs Potts couplings >= 0. "
-    "Chains.expectation needs the density that was sampled, and draws that no store= changed",
+    "need the log_density of their own model, and SwendsenWang needs Potts couplings >= 0",
     Status.INCONSISTENT_DISTRIBUTION: "a distribution's sample and log_prob disagree: check that "
     "both use the same parameters, and that log_prob is normalised and -inf outside the support",
     Status.NARROW_REFERENCE: "the target has mass where the proposal or the reference has none, "
@@ -117,8 +116,8 @@ _ADVICE = {
     "the density is proper and use tempering; after a jump of the density, resume "
     "for some hundred steps and drop them",
     Status.LOW_ESS: "the effective sample size is too low to trust the error bar: take more draws",
-    Status.DIVERGENCES: "trajectories diverged, or failed in a tail, so part of the target may be "
-    "missed: pass kernel=mcmc.HMC(target_acceptance=0.99), declare constraints, or reparameterise",
+    Status.DIVERGENCES: "trajectories diverged, so part of the target may be missed: "
+    "pass kernel=mcmc.HMC(target_acceptance=0.99), declare constraints, or reparameterise",
     Status.NAN_DENSITY: "proposals met a NaN log density and were rejected: if that is the edge of "
     "the support, declare constraints or return -inf there",
     Status.STUCK_CHAINS: "a chain is stuck and never moved: use a smaller step or another start",
@@ -153,13 +152,13 @@ def flag(status: Status, condition: ArrayLike) -> Array:
 _CHECKS: dict[str, "Check"] = {}
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, order=True)  # so that a dict of them is a pytree
 class Check:
     """One named cause of a status bit. Where it fails, its advice replaces that of the bit."""
 
     name: str
     status: Status
-    advice: str
+    advice: str = ""  # by default that of the bit
     may_be_rounding: bool = True  # else float64 is not advised, even where the bit's advice does
 
     def __post_init__(self) -> None:
@@ -178,6 +177,16 @@ def run_checks(*pairs: tuple[Check, ArrayLike]) -> tuple[Array, dict[str, Array]
         bit, entry = check(fails)
         status, details = status | bit, details | entry
     return status, details
+
+
+# The condition on which each check fails, and the figures behind them by name.
+Findings = dict[Any, Any]
+
+
+def conclude(findings: Findings) -> tuple[Array, dict[str, Array]]:
+    """Return the status and the `details`."""
+    status, details = run_checks(*((x, y) for x, y in findings.items() if isinstance(x, Check)))
+    return status, details | {x: y for x, y in findings.items() if isinstance(x, str)}
 
 
 def is_invalid(status: Array) -> Array:
@@ -238,7 +247,7 @@ def explain(result: Verdict) -> str:
     failed = [_CHECKS[name] for name, x in details.items() if name in _CHECKS and np.any(x)]
     lines = []
     for bit in bits:
-        causes = [(x.advice, x.may_be_rounding) for x in failed if x.status is bit]
+        causes = [(x.advice or _ADVICE[bit], x.may_be_rounding) for x in failed if x.status is bit]
         for advice, may_be_rounding in causes or [(_ADVICE[bit], True)]:
             is_cured = may_be_rounding and bit in _CURED_BY_FLOAT64
             lines.append(f"{bit.name}: {advice}.{_precision_advice(result) if is_cured else ''}")
@@ -251,6 +260,12 @@ def explain(result: Verdict) -> str:
 
 
 Result = TypeVar("Result", bound=Verdict)
+
+
+def with_findings(result: Result, findings: Findings) -> Result:
+    status, details = conclude(findings)
+    changes: Any = {"status": result.status | status, "details": result.details | details}
+    return dataclasses.replace(result, **changes)  # type: ignore[type-var]
 
 
 def report(result: Result) -> Result:

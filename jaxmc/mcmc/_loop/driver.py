@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import jax
 from jax import Array
@@ -23,6 +23,8 @@ from jaxmc.mcmc._loop.program import Loop, describe_step, take_steps
 from jaxmc.mcmc._loop.steps import Run
 from jaxmc.mcmc._loop.storage import Rows
 from jaxmc.mcmc._loop.tallies import as_run, as_state, kept_info
+from jaxmc.mcmc._monitors import verdict
+from jaxmc.mcmc._monitors.monitor import Turn
 from jaxmc.mcmc._reparameterize.map import Map
 from jaxmc.mcmc._state import ChainState, Fresh, Plan
 from jaxmc.mcmc._target import Model, constrained_rows
@@ -87,11 +89,10 @@ class Driver:
         run = run._replace(record=run.record._replace(rows=rows))
         run = control.while_loop(lambda run: run.step < stop(run), stretch, run)
         positions, info = statistics(Rows.read)(run.record.rows, room, shapes_of(info))
-        points = positions = loop.unpacked(positions)
-        if constrains or state.stalls is not None:
-            points = constrained_rows(state.transform, positions)
-        after = tallies.add_draws(loop.model, state, as_state(loop.unpack(run), state), points)
-        return after, points if constrains else positions, info
+        positions, after = loop.unpacked(positions), as_state(loop.unpack(run), state)
+        points = cache(lambda: constrained_rows(state.transform, positions))
+        turn = Turn(loop.model, after, points, (after.counted - state.counted) // state.thin)
+        return verdict.add_turn(turn), points() if constrains else positions, info
 
     def _next_pause(self, clock: Clock) -> Array:
         due = next_due(clock, dict.fromkeys(x.is_due for parts in self.warm_up for x in parts))

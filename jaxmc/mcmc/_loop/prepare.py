@@ -19,9 +19,7 @@ from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._initialize.start import start
 from jaxmc.mcmc._kernel import Kernel, State, all_finite, count_chains
 from jaxmc.mcmc._loop.map_learning import with_room_for_map
-from jaxmc.mcmc._mixing import MANY_CHAINS
-from jaxmc.mcmc._monitors.lag import Lag
-from jaxmc.mcmc._monitors.unmoved import nothing_moved
+from jaxmc.mcmc._monitors import verdict
 from jaxmc.mcmc._state import EVALUATIONS, ChainState, Plan
 from jaxmc.mcmc._target import Model, evaluate, watch_start
 
@@ -55,14 +53,13 @@ def prepare(plan: Plan, log_density: Callable[[PyTree], Array], kernel: Kernel) 
         centres=source.centres,
     )
     model = Model(log_density, transform, kernel)
-    conditionals: list[str] = []
     if model.is_flat:
         tuning = kernel.init(target, current)
     else:
-        tuning, evaluations, conditionals = _init(model, current, target.units, evaluations)
+        tuning, evaluations = _init(model, current, target.units, evaluations)
     if plan.reparameterize:
         tuning = with_room_for_map(kernel, tuning, source.max_warmup)
-    zero, is_many = xp.int32(0), source.num_chains >= MANY_CHAINS
+    zero = xp.int32(0)
     return ChainState(
         key=words,
         step=zero,
@@ -72,32 +69,24 @@ def prepare(plan: Plan, log_density: Callable[[PyTree], Array], kernel: Kernel) 
         midway=current.position,
         counts={EVALUATIONS: evaluations},
         counted=zero,
-        energy=None,
+        monitors={},
         restarted=zero,
+        restarted_mass=xp.float32(0),
         status=status,
         transform=strongly_typed(transform),
         kernel=strongly_typed(kernel) if isinstance(kernel, ContinuousKernel) else None,
         stream=None,
         kernel_name=type(kernel).__name__,
         thin=source.thin,
-        restarted_mass=xp.float32(0),
-        stalls=None,
-        lag=Lag.none(source.num_chains) if is_many else None,
-        has_moved=None if all(transform.free) else nothing_moved(current.position, transform),
-        mismatches=dict.fromkeys(conditionals, xp.float32(0)) or None,
-        cut_off=zero if is_many and any(transform.free) else None,
     )
 
 
 @functools.partial(phase, is_brief=True)
-def _init(
-    model: Model, state: State, units: PyTree, spent: Array
-) -> tuple[PyTree, Array, list[str]]:
-    """Return the first tuning, the evaluations so far, and the names of the conditionals."""
+def _init(model: Model, state: State, units: PyTree, spent: Array) -> tuple[PyTree, Array]:
+    """Return the first tuning, and the evaluations so far."""
     kernel, target = model.kernel, dataclasses.replace(model.target, units=units)
     watch_start(kernel, state.position)
-    tuning, spent = counted(lambda: kernel.init(target, state), spent)
-    return tuning, spent, list(kernel._conditionals(target, state.position))
+    return counted(lambda: kernel.init(target, state), spent)
 
 
 def _refresh(state: ChainState, model: Model) -> ChainState:
@@ -133,14 +122,10 @@ def _refreshed(state: ChainState, new: State, evaluations: Array) -> ChainState:
     if state.stream is None:
         status &= ~POOLED_DENSITIES.status.value
     elif new.log_density is not None:
-        change = xp.where(same, 0, new.log_density - old.log_density)
         status |= POOLED_DENSITIES(has_density_changed(old.log_density, new.log_density))[0]
-        state = dataclasses.replace(state, energy=state.energy and state.energy.shifted(-change))
     # Once the warm-up is over, only an estimate that goes on keeps the earlier count.
     goes_on = (state.step <= state.num_warmup) | (state.stream is not None)
     state = state.having_spent(add_counts(state.spent * goes_on, evaluations))
-    state = dataclasses.replace(state, current=select(same, old, new), status=status)
-    if state.lag is None or state.stream is not None:  # an estimate that goes on is of one density
-        return state
-    lag, midway = state.lag.follow(old, state.current, state.midway, state.counted)
-    return dataclasses.replace(state, lag=lag, midway=midway)
+    return verdict.resume(
+        old, dataclasses.replace(state, current=select(same, old, new), status=status)
+    )

@@ -42,7 +42,7 @@ class Loop(NamedTuple):
     @staticmethod
     def of(model: Model, state: ChainState, length: int, mesh: Mesh | None) -> "Loop":
         position = state.current.position
-        packs = model.is_flat and state.has_moved is None
+        packs = model.is_flat and all(state.transform.free)
         packs &= len({x.dtype for x in jax.tree.leaves(position)}) == 1
         packs &= all(map(is_float, jax.tree.leaves(position)))
         leaves = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), position)

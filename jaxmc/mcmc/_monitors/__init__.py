@@ -1,1 +1,1 @@
-"""What a run keeps track of, to tell whether its chains mix."""
+"""The parts of the verdict on chains. `verdict.py` lists them."""

@@ -3,15 +3,24 @@
 Between two values of a block, the log density has to change as the conditional's does.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.results.status import Check, Status
+from jaxmc._core.arrays import xp
+from jaxmc._core.jaxpr.counting import counted
+from jaxmc._core.results.status import Check, Findings, Status
+from jaxmc._core.runtime.compile import phase
 from jaxmc._core.trees import PyTree
-from jaxmc.mcmc._kernel import Kernel, Target, count_chains
+from jaxmc.mcmc._kernel import Info, Kernel, Target, count_chains
+from jaxmc.mcmc._monitors.monitor import Monitor, renew_if_due
+from jaxmc.mcmc._noise import numbered_key
+from jaxmc.mcmc._state import ChainState
+from jaxmc.mcmc._target import Model, watch_start
 
-WRONG_CONDITIONAL = Check(
+_WRONG_CONDITIONAL = Check(
     "has_wrong_conditional",
     Status.CHAINS_DISAGREE,
     "a conditional disagrees with log_density, so the chains sample another distribution; the "
@@ -27,7 +36,31 @@ _NOISE_FACTOR, _SPACINGS = 8, 16
 _NEGLIGIBLE = 8.0  # nats, by which a point that the conditional rules out may lie lower
 
 
-def mismatches(key: Array, kernel: Kernel, target: Target, position: PyTree) -> dict[str, Array]:
+Errors = dict[str, Array]  # by the name of the block
+
+
+def _init(model: Model, state: ChainState, info: Info) -> Errors | None:
+    names = model.kernel._conditionals(model.target, state.current.position)
+    return dict.fromkeys(names, xp.float32(0)) or None
+
+
+def _audit(errors: Errors, model: Model, state: ChainState) -> tuple[Errors, Findings, Array]:
+    arguments = state.key, state.step, model, state.current.position
+    return renew_if_due(errors, state, partial(_compare, *arguments))
+
+
+def _judge(errors: Errors, state: ChainState) -> Findings:
+    return {_WRONG_CONDITIONAL: xp.stack(list(errors.values())) > 0, **errors}
+
+
+@partial(phase, is_brief=True)
+def _compare(words: Array, step: Array, model: Model, position: PyTree) -> tuple[Errors, Array]:
+    watch_start(model.kernel, position)
+    key = numbered_key(~words, step)
+    return counted(lambda: _mismatches(key, model.kernel, model.target, position))
+
+
+def _mismatches(key: Array, kernel: Kernel, target: Target, position: PyTree) -> Errors:
     """For each conditional, measure its error in nats, or give 0 if rounding can explain that."""
     if (repeats := -(-_TRIALS // count_chains(position))) > 1:
         position = jax.tree.map(lambda x: jnp.tile(x, repeats), position)
@@ -60,3 +93,6 @@ def _mismatch(log_p: Array, log_q: Array) -> Array:
     is_left_out = (log_q[3] == -jnp.inf) & (change[2] > -_NEGLIGIBLE)
     worst = jnp.max(jnp.where(is_left_out, jnp.inf, error), where=is_sound, initial=0)
     return jnp.where(worst > _TOLERANCE, worst, 0).astype(jnp.float32)
+
+
+MONITOR = Monitor(_judge, _init, audit=_audit)

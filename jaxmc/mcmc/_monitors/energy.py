@@ -5,25 +5,19 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.trees import select
+from jaxmc._core.results.status import Check, Findings, Status
+from jaxmc._core.trees import PyTree, select
+from jaxmc.mcmc._kernel import Info, State
+from jaxmc.mcmc._monitors.monitor import Monitor, Step
+from jaxmc.mcmc._state import ChainState
+from jaxmc.mcmc._target import Model
+
+_MIN_BFMI, _LEAST_STEPS = 0.3, 100
+_LOW_BFMI = Check("low_bfmi", Status.LOW_BFMI)
 
 
 class EnergyTrace(NamedTuple):
     rows: Array  # [5, chains]: the count, the mean, the latest, Σ deviation² and Σ jump²
-
-    @staticmethod
-    def empty(like: Array) -> "EnergyTrace":
-        return EnergyTrace(xp.zeros((5, *like.shape), like.dtype))
-
-    @property
-    def bfmi(self) -> Array:
-        """As `diagnostics.bfmi`, pooled over the chains; NaN for under 100 steps."""
-        count, _, _, squares, jumps = self.rows
-        return xp.where(count[0] >= 100, jumps.sum() / squares.sum(), xp.nan)
-
-    def shifted(self, offset: Array) -> "EnergyTrace":
-        """Follow a constant that was added to the energy."""
-        return EnergyTrace(self.rows.at[1:3].add(offset.astype(self.rows.dtype)))
 
     def merge(self, later: "EnergyTrace") -> "EnergyTrace":
         """Pool the sums. The jump between the two is not known, and counts as an average one."""
@@ -35,10 +29,42 @@ class EnergyTrace(NamedTuple):
         return EnergyTrace(xp.stack([count, mean, latest[1], squares, jumps]))
 
 
-def add_energy(rows: tuple[Array, ...], energy: Array, counts: Array) -> tuple[Array, ...]:
-    """Welford's update of the `rows` of an `EnergyTrace`, if this step `counts`."""
-    count, mean, latest, squares, jumps = rows
+def _init(model: Model, state: ChainState, info: Info) -> EnergyTrace | None:
+    like = info.get("energy")
+    return None if like is None else EnergyTrace(xp.zeros((5, *like.shape), like.dtype))
+
+
+def _update(rows: tuple[Array, ...], step: Step) -> tuple[Array, ...]:
+    """Apply Welford's update."""
+    (count, mean, latest, squares, jumps), energy = rows, step.info["energy"]
     d = energy - mean
     jumps += xp.where(count > 0, (energy - latest) ** 2, 0)
     squares += d * (d * count / (count + 1))
-    return select(counts, (count + 1, mean + d / (count + 1), energy, squares, jumps), rows)
+    new = count + 1, mean + d / (count + 1), energy, squares, jumps
+    return select(step.is_counted, new, rows)
+
+
+def _resume(trace: EnergyTrace, old: State, state: ChainState) -> tuple[EnergyTrace, PyTree]:
+    """Follow a constant that was added to the density of an estimate that goes on."""
+    if state.stream is not None and old.log_density is not None:
+        offset = (old.log_density - state.current.log_density).astype(trace.rows.dtype)
+        trace = EnergyTrace(trace.rows.at[1:3].add(offset))
+    return trace, state.midway
+
+
+def _judge(trace: EnergyTrace, state: ChainState) -> Findings:
+    """Compute `diagnostics.bfmi`, pooled over the chains."""
+    count, *_, squares, jumps = trace.rows
+    bfmi = xp.where(count[0] >= _LEAST_STEPS, jumps.sum() / squares.sum(), xp.nan)
+    return {"bfmi": bfmi, _LOW_BFMI: bfmi < _MIN_BFMI}
+
+
+MONITOR = Monitor(
+    _judge,
+    _init,
+    _update,
+    carry=lambda trace: tuple(trace.rows),  # apart, the rows take no launch of their own
+    add_turn=lambda rows, _: EnergyTrace(xp.stack(rows)),
+    merge=EnergyTrace.merge,
+    resume=_resume,
+)

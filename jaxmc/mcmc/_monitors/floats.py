@@ -1,87 +1,75 @@
-"""The checks at the end of a run that evaluate the density at points of their own."""
+"""Whether the chains' last state is finite, is resolved by floats, and lies on one turn."""
 
-import dataclasses
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.jaxpr.counting import add_counts, counted
-from jaxmc._core.results.status import run_checks
+from jaxmc._core.results.status import Check, Findings, Status
 from jaxmc._core.runtime.compile import at_points, phase, statistics
-from jaxmc._core.runtime.control import only_if
-from jaxmc._core.statistics.precision import NUM_PROBES, flag_coarse, flag_noisy
+from jaxmc._core.statistics.precision import NUM_PROBES, flag_coarse, flag_large, flag_noisy
 from jaxmc._core.trees import PyTree
+from jaxmc.constraints._angles import ANGLE_CUT_OFF
 from jaxmc.constraints._sets import Circle
 from jaxmc.constraints._transform import Transform
-from jaxmc.mcmc._kernel import count_chains
-from jaxmc.mcmc._monitors import valleys
-from jaxmc.mcmc._monitors.conditionals import mismatches
-from jaxmc.mcmc._monitors.reach import UNREACHED, misses_identities
-from jaxmc.mcmc._noise import numbered_key
+from jaxmc.mcmc._kernel import all_finite, count_chains
+from jaxmc.mcmc._monitors.monitor import Monitor
 from jaxmc.mcmc._state import ChainState
-from jaxmc.mcmc._target import Model, watch_start
+from jaxmc.mcmc._target import Model
 
-_EVERY = 256  # steps between two audits, for chains that are resumed for a few steps at a time
-_STEPS_TO_CROSS = 16  # over fewer, a sound chain may well stay behind a valley
 _TYPICAL_ESS = 30_000  # of a run with the defaults
+_MEND_GRADIENT = (
+    "look for a rate or a probability that underflows to 0, a root or a norm at 0, or a branch of "
+    "jnp.where that is NaN where it is not taken. Add 1e-30 to such a quantity, or work with its "
+    "logarithm; or pass kernel=mcmc.DifferentialEvolution(), which needs no gradient"
+)
+_NO_GRADIENT_AT_START = Check(
+    "has_nan_gradient_at_start",
+    Status.INVALID_START,
+    f"the log density is finite at the start, but its gradient is not: {_MEND_GRADIENT}",
+)
+_NO_GRADIENT = Check(
+    "has_nan_gradient",
+    Status.NAN_DENSITY,
+    "the log density is finite at the draws, but its gradient is NaN at some, where the chains "
+    f"move blindly: {_MEND_GRADIENT}",
+)
+_NOT_FINITE = Check("has_nonfinite_state", Status.INVALID_DENSITY)
+_LARGE_DENSITY = Check("has_large_density", Status.COARSE_DENSITY)
+COARSE_POSITION = Check("has_coarse_position", Status.LOW_PRECISION)
+NOISY_DENSITY = Check(
+    "has_noisy_density",
+    Status.LOW_PRECISION,
+    "rounding makes the log density noisy: centre the data, and avoid differences of large terms",
+)
 
 
-class Audit(NamedTuple):
-    state: ChainState  # with new `mismatches` and `cut_off`, which `faults` reads
-    status: Array
-    details: dict[str, Array]
-    cost: Array  # in evaluations
+def _judge(_: None, state: ChainState) -> Findings:
+    found: Findings = {_NOT_FINITE: ~all_finite(state.current[:2])}
+    if state.current.log_density is not None:
+        found[_LARGE_DENSITY] = flag_large(state.current.log_density)
+    if state.current.gradient is not None:
+        found[_NO_GRADIENT_AT_START] = state.status & Status.NONFINITE_GRADIENT.value
+        found[_NO_GRADIENT] = ~all_finite(state.current.gradient)
+    return found
 
 
-def audit(model: Model, state: ChainState) -> Audit:
-    state, cost = _renew(model, state)
+def _audit(_: None, model: Model, state: ChainState) -> tuple[None, Findings, int]:
     transform, position = state.transform, state.current.position
-    status, details = run_checks((UNREACHED, misses_identities(state, model.log_density)))
+    found: Findings = {}
     if any(transform.free):
-        status |= statistics(_flag_coarse)(_scalars(transform, position))
-        status |= flag_noisy(model.levels, position, transform.only_free(state.midway))
-        cost = add_counts(cost, NUM_PROBES * count_chains(position))
+        found[COARSE_POSITION] = statistics(_flag_coarse)(_scalars(transform, position))
+        found[NOISY_DENSITY] = flag_noisy(model.levels, position, transform.only_free(state.midway))
     if any(isinstance(x, Circle) for x in transform.constraints):
-        is_cut, entry = _check_angles(model.log_density, transform, position)
-        status, details = status | is_cut, details | entry
-    return Audit(state, status, details, cost)
-
-
-def _renew(model: Model, state: ChainState) -> tuple[ChainState, Array]:
-    position = state.current.position
-
-    def renew(found: PyTree) -> PyTree:
-        errors, cut_off, cost = found
-        if errors is not None:
-            errors, cost = _mismatches(numbered_key(~state.key, state.step), model, position)
-        if cut_off is not None:
-            is_comparable = state.step - state.num_warmup // 2 >= _STEPS_TO_CROSS
-            is_comparable &= ~xp.asarray(state.past.has_moved)
-            count = valleys.count_cut_off(model.levels, state.transform, position, state.midway)
-            cut_off = is_comparable * count
-            cost = add_counts(cost, valleys.EVALUATIONS_A_CHAIN * count_chains(position))
-        return errors, cut_off, cost
-
-    if state.mismatches is None and state.cut_off is None:
-        return state, xp.int32(0)
-    begin = state.step - state.counted
-    is_due = (begin <= state.num_warmup) | (begin // _EVERY < state.step // _EVERY)
-    errors, cut_off, cost = only_if(is_due, renew, (state.mismatches, state.cut_off, xp.int32(0)))
-    return dataclasses.replace(state, mismatches=errors, cut_off=cut_off), cost
+        found[ANGLE_CUT_OFF] = _is_angle_cut(model.log_density, transform, position)
+    return None, found, NUM_PROBES * count_chains(position) * any(transform.free)
 
 
 def _flag_coarse(scalars: list[Array]) -> Array:
     return flag_coarse(scalars, _TYPICAL_ESS, continuous=True)
-
-
-@partial(phase, is_brief=True)
-def _mismatches(key: Array, model: Model, position: PyTree) -> tuple[dict[str, Array], Array]:
-    watch_start(model.kernel, position)
-    return counted(lambda: mismatches(key, model.kernel, model.target, position))
 
 
 def _scalars(transform: Transform, position: PyTree) -> list[Array]:
@@ -91,7 +79,8 @@ def _scalars(transform: Transform, position: PyTree) -> list[Array]:
 
 
 @partial(phase, is_brief=True)
-def _check_angles(
-    log_density: Any, transform: Transform, position: PyTree
-) -> tuple[Array, dict[str, Array]]:
-    return transform.check_angles(log_density, position, xp.zeros(count_chains(position)))
+def _is_angle_cut(log_density: Any, transform: Transform, position: PyTree) -> Array:
+    return transform.check_angles(log_density, position, xp.zeros(count_chains(position)))[0]
+
+
+MONITOR = Monitor(_judge, audit=_audit)

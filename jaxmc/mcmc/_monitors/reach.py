@@ -8,18 +8,18 @@ from jax import Array
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.continuity.analysis import find_jumps
-from jaxmc._core.results.status import Check, Status
-from jaxmc._core.runtime.compile import (
-    analysis,
-)
+from jaxmc._core.results.status import Check, Findings, Status
+from jaxmc._core.runtime.compile import analysis
 from jaxmc._core.trees import PyTree
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import flatten
 from jaxmc.mcmc._kernel import State
 from jaxmc.mcmc._mixing import is_nonzero
+from jaxmc.mcmc._monitors.monitor import Monitor
 from jaxmc.mcmc._state import ChainState
+from jaxmc.mcmc._target import Model
 
-UNREACHED = Check(
+_UNREACHED = Check(
     "has_unreached_region",
     Status.LOW_BFMI,
     "trajectories diverged and the gradient's mean is off, so a neck or a tail may be missed: "
@@ -37,7 +37,7 @@ def identity_terms(current: State, midway: PyTree) -> dict[str, Array]:
     return dict(zip(_SUMS, (current.gradient, offset * current.gradient + 1), strict=True))
 
 
-def misses_identities(state: ChainState, log_density: Callable[[PyTree], Array]) -> Array:
+def _misses_identities(state: ChainState, log_density: Callable[[PyTree], Array]) -> Array:
     """Test those means. Each is the flow through the edge of the region that the chains cover.
 
     An edge or a step of the density itself breaks the identities too. So does an approximate
@@ -63,3 +63,10 @@ def misses_identities(state: ChainState, log_density: Callable[[PyTree], Array])
 @analysis
 def _has_jump(log_density: Callable[[PyTree], Array], transform: Transform, one: PyTree) -> bool:
     return any(find_jumps(log_density, jax.eval_shape(transform.constrain, one)[0]).outputs)
+
+
+def _audit(_: None, model: Model, state: ChainState) -> tuple[None, Findings, int]:
+    return None, {_UNREACHED: _misses_identities(state, model.log_density)}, 0
+
+
+MONITOR = Monitor(audit=_audit)

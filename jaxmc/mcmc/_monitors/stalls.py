@@ -10,13 +10,28 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.arrays import xp
+from jaxmc._core.results.status import Check, Status
+from jaxmc._core.runtime.compile import result_shapes, statistics
+from jaxmc._core.trees import PyTree, take
+from jaxmc.constraints._transform import Transform
+from jaxmc.mcmc._kernel import Info
+from jaxmc.mcmc._mixing import watched
+from jaxmc.mcmc._monitors.monitor import Monitor, Turn
+from jaxmc.mcmc._state import ChainState
+from jaxmc.mcmc._target import Model, constrained_rows
 
-# Shares of the usual acceptance. Beyond a heavy tail more is missed, so less of a stall counts.
+# Flag if acceptance in the tail is under these shares of the overall rate.
 _STALLED, _STALLED_IF_HEAVY = 0.5, 0.75
 _HEAVY = 30  # a kurtosis
 # Standard deviations past no stall, and past those shares: a few excursions may hold the weight.
 _CERTAIN, _CLEAR = 6, 2
 _POWERS = np.array([[2], [4], [8], [4]])
+_STALLS_IN_TAIL = Check(
+    "stalls_in_tail",
+    Status.DIVERGENCES,
+    "trajectories failed in a tail, so the chains may not reach its end: pass "
+    "kernel=mcmc.HMC(target_acceptance=0.99), declare constraints, or reparameterise",
+)
 
 
 class Stalls(NamedTuple):
@@ -62,3 +77,26 @@ class Stalls(NamedTuple):
         limit = xp.where(total * self.steps > _HEAVY * squares**2, _STALLED_IF_HEAVY, _STALLED)
         tolerated = (1 - limit) * (1 - usual) * total
         return surplus > xp.maximum(_CERTAIN * noise, tolerated + _CLEAR * noise)
+
+
+def _init(model: Model, state: ChainState, info: Info) -> Stalls | None:
+    if "diverged" not in info:
+        return None
+    like = result_shapes(_watched, state.transform, take(state.midway, None))
+    return Stalls.none(like.shape[1], like.dtype)
+
+
+def _watched(transform: Transform, positions: PyTree) -> Array:
+    return watched(constrained_rows(transform, positions), 1)
+
+
+def _add_turn(stalls: Stalls, turn: Turn) -> Stalls:
+    return statistics(Stalls.add)(stalls, statistics(watched)(turn.points(), 1), turn.filled)
+
+
+MONITOR = Monitor(
+    lambda stalls, _: {_STALLS_IN_TAIL: stalls.in_a_tail},
+    _init,
+    add_turn=_add_turn,
+    merge=Stalls.merge,
+)

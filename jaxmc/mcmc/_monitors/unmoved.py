@@ -1,15 +1,23 @@
 """Coordinates that no chain has ever moved, on which all chains agree for no good reason."""
 
+from functools import partial
+
 import jax
 import numpy as np
 from jax import Array
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.results.status import Check, Status
+from jaxmc._core.results.status import Check, Findings, Status
+from jaxmc._core.runtime.compile import phase
 from jaxmc._core.trees import PyTree, is_float
-from jaxmc.constraints._transform import Transform
+from jaxmc.mcmc._kernel import Info, Kernel
+from jaxmc.mcmc._monitors.monitor import Monitor, Step, Turn
+from jaxmc.mcmc._state import ChainState
+from jaxmc.mcmc._target import Model, watch_start
 
-UNMOVED = Check(
+Marks = list[Array | None]  # booleans for each leaf that the kernel moves in place
+
+_UNMOVED = Check(
     "has_unmoved_coordinate",
     Status.STUCK_CHAINS,
     "no chain ever moved some coordinate from its start, so its other values, and any mode that "
@@ -19,27 +27,32 @@ UNMOVED = Check(
 )
 
 
-def nothing_moved(position: PyTree, transform: Transform) -> list[Array | None]:
-    """Start the record, with booleans for each leaf that the kernel moves in place."""
-    pairs = zip(jax.tree.leaves(position), transform.free, strict=True)
-    return [None if is_free else _is_structural(x) for x, is_free in pairs]
+def _init(model: Model, state: ChainState, info: Info) -> Marks | None:
+    pairs = zip(jax.tree.leaves(state.midway), state.transform.free, strict=True)
+    marks = [None if is_free else _is_structural(x) for x, is_free in pairs]
+    return None if all(state.transform.free) else marks
 
 
-def add_moves(has_moved: list[Array | None], now: PyTree, earlier: PyTree) -> list[Array | None]:
-    """Mark the coordinates of each chain that differ `now` from an `earlier` position."""
-    triples = zip(has_moved, jax.tree.leaves(now), jax.tree.leaves(earlier), strict=True)
+def _update(has_moved: Marks, step: Step) -> Marks:
+    triples = zip(has_moved, *map(jax.tree.leaves, (step.position, step.midway)), strict=True)
     return [None if marks is None else marks | (new != old) for marks, new, old in triples]
 
 
-def exempt(has_moved: list[Array | None], held: PyTree) -> list[Array | None]:
-    """Mark the coordinates that are `held` constant by right."""
-    pairs = zip(has_moved, jax.tree.leaves(held), strict=True)
+def _add_turn(has_moved: Marks, turn: Turn) -> Marks:
+    return _exempt(turn.model.kernel, has_moved, turn.state.current.position, turn.state.tuning)
+
+
+@partial(phase, is_brief=True)
+def _exempt(kernel: Kernel, has_moved: Marks, position: PyTree, tuning: PyTree) -> Marks:
+    """Mark the coordinates that are held constant by right."""
+    watch_start(kernel, position)
+    pairs = zip(has_moved, jax.tree.leaves(kernel._held(position, tuning)), strict=True)
     return [None if marks is None else marks | is_held for marks, is_held in pairs]
 
 
-def count_unmoved(has_moved: list[Array | None]) -> Array:
-    counts = (xp.sum(~marks.any(-1), dtype=xp.int32) for marks in jax.tree.leaves(has_moved))
-    return sum(counts, xp.int32(0))
+def _judge(has_moved: Marks, state: ChainState) -> Findings:
+    count = sum(xp.sum(~marks.any(-1), dtype=xp.int32) for marks in jax.tree.leaves(has_moved))
+    return {"unmoved_coordinates": count, _UNMOVED: count > 0}
 
 
 def _is_structural(leaf: Array) -> Array:
@@ -48,3 +61,6 @@ def _is_structural(leaf: Array) -> Array:
     if not (is_float(leaf) and leaf.ndim > 2 and shape[0] == shape[1]):
         return xp.zeros_like(leaf, bool)
     return xp.zeros_like(leaf, bool) | ~np.tri(shape[0], k=-1, dtype=bool)[..., None]
+
+
+MONITOR = Monitor(_judge, _init, _update, add_turn=_add_turn)

@@ -4,18 +4,21 @@ R-hat dilutes them by the number of chains, and a short run cannot tell them fro
 But from a tail, the density rises toward the centre.
 """
 
-from collections.abc import Callable
-
 import jax
 from jax import Array
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.results.status import Check, Status
+from jaxmc._core.results.status import Check, Findings, Status
 from jaxmc._core.runtime import control
 from jaxmc._core.trees import PyTree
 from jaxmc.constraints._transform import Transform
+from jaxmc.mcmc._kernel import Info, count_chains
+from jaxmc.mcmc._mixing import MANY_CHAINS
+from jaxmc.mcmc._monitors.monitor import Monitor, renew_if_due
+from jaxmc.mcmc._state import ChainState
+from jaxmc.mcmc._target import Model
 
-CUT_OFF = Check(
+_CUT_OFF = Check(
     "has_cut_off_chains",
     Status.CHAINS_DISAGREE,
     "a few chains stayed in another mode than the rest, behind a valley of the density, and "
@@ -23,22 +26,31 @@ CUT_OFF = Check(
     "know that it has none, start nearer to the main mode",
 )
 
-EVALUATIONS_A_CHAIN = 4
+_STEPS_TO_CROSS = 16  # over fewer, a sound chain may well stay behind a valley
 _DEPTH = 3.0  # nats
 _FEW = 0.05  # of the chains; more show in R-hat, and a ring or a curved ridge puts many there
 
 
-def count_cut_off(
-    target: Callable[[PyTree], Array], transform: Transform, now: PyTree, earlier: PyTree
-) -> Array:
-    """Count the chains that are behind a valley `now`, and were so at an `earlier` time."""
-    paths = jax.tree.map(lambda *x: xp.stack(x), *_to_centre(now, earlier, transform))
-    levels = control.map_rows(target, paths)
+def _init(model: Model, state: ChainState, info: Info) -> Array | None:
+    applies = count_chains(state.midway) >= MANY_CHAINS and any(state.transform.free)
+    return xp.int32(0) if applies else None
+
+
+def _audit(count: Array, model: Model, state: ChainState) -> tuple[Array, Findings, Array]:
+    return renew_if_due(count, state, lambda: _count_cut_off(model, state))
+
+
+def _count_cut_off(model: Model, state: ChainState) -> tuple[Array, Array]:
+    """Count the chains that are behind a valley and were so midway, and the evaluations."""
+    ends = _to_centre(state.current.position, state.midway, state.transform)
+    levels = control.map_rows(model.levels, jax.tree.map(lambda *x: xp.stack(x), *ends))
     is_behind = levels[2:] < levels[:2] - _DEPTH
     stayed, crossed = is_behind.all(0).sum(), xp.sum(is_behind[0] != is_behind[1])
     # Where chains cross the valley freely, far more are behind it once than twice.
     is_cut_off = (stayed > crossed) & (stayed <= _FEW * levels.shape[-1])
-    return xp.where(is_cut_off, stayed, 0).astype(xp.int32)
+    is_cut_off &= state.step - state.num_warmup // 2 >= _STEPS_TO_CROSS
+    is_cut_off &= ~xp.asarray(state.past.has_moved)
+    return xp.where(is_cut_off, stayed, 0).astype(xp.int32), xp.int32(levels.size)
 
 
 def _to_centre(now: PyTree, earlier: PyTree, transform: Transform) -> list[PyTree]:
@@ -49,3 +61,6 @@ def _to_centre(now: PyTree, earlier: PyTree, transform: Transform) -> list[PyTre
 
     ends = [now, earlier]
     return ends + [jax.tree.map(halfway, x, transform.only_free(x)) for x in ends]
+
+
+MONITOR = Monitor(lambda n, _: {"cut_off_chains": n, _CUT_OFF: n > 0}, _init, audit=_audit)
