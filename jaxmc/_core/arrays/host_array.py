@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+_PYTHON_TYPES = {"b": bool, "i": int, "u": int, "f": float, "c": complex}
+
 
 class HostArray(np.ndarray):
     """Where NumPy would raise, as for an index out of bounds, JAX gives the answer."""
@@ -94,17 +96,18 @@ def _from_jax(x: jax.Array) -> Any:
 
 
 def _plain(x: Any) -> Any:
-    if type(x) in (list, tuple):
-        return type(x)(map(_plain, x))
-    return np.asarray(x) if isinstance(x, HostArray) else x
+    if isinstance(x, HostArray):
+        return np.asarray(x)
+    return type(x)(map(_plain, x)) if type(x) in (list, tuple) else x
 
 
 def on_plain_arrays(fn: Callable[..., Any]) -> Callable[..., Any]:
     """Make a function of NumPy's take and return host arrays."""
 
     def call(*args: Any, **options: Any) -> Any:
-        result = fn(*map(_plain, args), **{name: _plain(x) for name, x in options.items()})
-        if isinstance(result, list | tuple):
+        options = options and {name: _plain(x) for name, x in options.items()}
+        result = fn(*map(_plain, args), **options)
+        if isinstance(result, (list, tuple)):
             return (list if isinstance(result, list) else tuple)(map(to_host_array, result))
         return to_host_array(result)
 
@@ -124,7 +127,7 @@ def _kind(x: Any) -> Any:
     """Give the dtype, or for a weak type the Python class."""
     if type(x) in (int, float):
         return type(x)
-    return type(np.zeros((), x.dtype).item()) if type(x) is WeakArray else np.asarray(x).dtype
+    return _PYTHON_TYPES[x.dtype.kind] if type(x) is WeakArray else np.asarray(x).dtype
 
 
 @functools.lru_cache(maxsize=None, typed=True)
@@ -147,22 +150,47 @@ def apply_ufunc(ufunc: np.ufunc, *operands: Any) -> Any:
     return result.view(WeakArray if weak and result.dtype != bool else HostArray)
 
 
-def _operator(general: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """Skip the promotion where NumPy's is the same, as it takes longer than most operations."""
+def _operator(name: str, ufunc: np.ufunc, kinds: str, is_reflected: bool = False) -> None:
+    """Go past NumPy's dispatch, and past the promotion for `kinds` where NumPy's is the same.
+
+    Each takes longer than most operations.
+    """
+    general = getattr(np.ndarray, name)
 
     def operate(self: Any, other: Any) -> Any:
-        if type(self) is HostArray and self.dtype.char in "fd":
-            if type(other) is HostArray and other.dtype is self.dtype:
+        kind, dtype = type(other), self.dtype
+        if type(self) is HostArray and dtype.char in kinds:
+            if kind is HostArray and other.dtype is dtype:
                 return np.asarray(general(np.asarray(self), np.asarray(other))).view(HostArray)
-            if type(other) in (float, int):
+            if kind is _PYTHON_TYPES[dtype.kind] or (kind is int and dtype.kind == "f"):
                 return np.asarray(general(np.asarray(self), other)).view(HostArray)
-        return general(self, other)
+        if kind not in (HostArray, WeakArray, int, float):
+            return general(self, other)
+        return apply_ufunc(ufunc, other, self) if is_reflected else apply_ufunc(ufunc, self, other)
 
-    return operate
+    setattr(HostArray, name, operate)
 
 
-for _name in "add radd sub rsub mul rmul truediv rtruediv lt le gt ge".split():  # noqa: SIM905
-    setattr(HostArray, f"__{_name}__", _operator(getattr(np.ndarray, f"__{_name}__")))
+for _name, _ufunc, _kinds in [
+    ("add", np.add, "fdi"),
+    ("sub", np.subtract, "fdi"),
+    ("mul", np.multiply, "fdi"),
+    ("truediv", np.divide, "fd"),
+    ("floordiv", np.floor_divide, "i"),
+    ("mod", np.remainder, "i"),
+    ("and", np.bitwise_and, "?iI"),
+    ("or", np.bitwise_or, "?iI"),
+]:
+    _operator(f"__{_name}__", _ufunc, _kinds)
+    _operator(f"__r{_name}__", _ufunc, _kinds, is_reflected=True)
+for _name, _ufunc in {
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "eq": np.equal,
+}.items():
+    _operator(f"__{_name}__", _ufunc, "fdi")
 for _name in "all any argmax argmin cumsum max min prod sum".split():  # noqa: SIM905
     setattr(HostArray, _name, on_plain_arrays(getattr(np.ndarray, _name)))
 for _name in "add sub mul truediv floordiv mod pow and or xor lshift rshift".split():  # noqa: SIM905

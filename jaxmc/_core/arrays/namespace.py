@@ -78,8 +78,8 @@ def _dispatch(traced: Callable[..., Any], twin: Callable[..., Any]) -> Callable[
 def _is_on_device(args: Any) -> bool:
     """Tell whether an argument was too large to fetch. Then JAX does the work, where it is."""
     for x in args:
-        if not isinstance(x, np.ndarray | int | float) and (
-            isinstance(x, jax.Array) or (isinstance(x, list | tuple) and _is_on_device(x))
+        if not isinstance(x, (np.ndarray, int, float)) and (
+            isinstance(x, jax.Array) or (isinstance(x, (list, tuple)) and _is_on_device(x))
         ):
             return True
     return False
