@@ -1,6 +1,5 @@
 """Expectations, from a given proposal or a fitted one."""
 
-from functools import partial
 from typing import Any
 
 from jax import Array
@@ -26,6 +25,7 @@ from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._interop.foreign import confined_density
 from jaxmc.importance import _derivatives as derivatives
 from jaxmc.importance import _targets as targets
+from jaxmc.importance._eager import Memo, run
 from jaxmc.importance._ends import Ends
 from jaxmc.importance._estimate.average import estimate
 from jaxmc.importance._estimate.causes import Faults
@@ -91,13 +91,16 @@ def expectation(
     num_samples = check("num_samples", num_samples)
     check_mesh(mesh, "num_samples", 0)  # chunks are padded, so any count will do
     budget = Budget(num_samples, check_target(target_stderr), mesh)
-    target, options = with_rare_components_last(target), (budget, bool(log), bool(smooth))
-    return report(_expectation(key, f, confined_density(target), proposal, *options))
+    target = confined_density(with_rare_components_last(target))
+    arguments = key, f, target, proposal, bool(log), bool(smooth)
+    if smooth:  # all its work is in one program, which a bare pass would only repeat
+        return report(_expectation({}, budget, *arguments))
+    return report(run(_expectation, budget, *arguments))
 
 
 @driver
 def _expectation(
-    key: Array, f: Function, target: Any, proposal: Any, budget: Budget, log: bool, smooth: bool
+    memo: Memo, budget: Budget, key: Array, f: Function, target: Any, proposal: Any, log: bool, smooth: bool
 ) -> Estimate:
     key, space_key = keys.split(fast_key(key))
     f, point = in_parts(f), targets.example_point(target if proposal is None else proposal)
@@ -114,7 +117,7 @@ def _expectation(
         sampler, spent = _sampler_of(key, target, proposal, outputs, budget, smooth), 0
     else:
         left = budget._replace(num_draws=less_probes(budget.num_draws, log))
-        sampler, _, spent, of_fit = fit_sampler(key, space, read, outputs, objective, left)
+        sampler, _, spent, of_fit = fit_sampler(memo, key, space, read, outputs, objective, left)
         faults |= of_fit
 
     integrand = Integrand(
@@ -132,7 +135,7 @@ def _expectation(
     covered = coverage(target, reference, integrand.log_f if objective.normalized else None)
     faults |= check_atoms(targets.base(target), reference)
     arguments = integrand, sampler, log, spent, faults, covered
-    return _estimate_at_once(*arguments) if smooth else estimate(*arguments)
+    return _estimate_at_once(*arguments) if smooth else estimate(memo, *arguments)
 
 
 @analysis
@@ -161,7 +164,7 @@ def _sampler_of(
 @phase
 def _estimate_at_once(integrand: Integrand, sampler: Sampler, *rest: Any) -> Estimate:
     """Run `estimate` on one chunk with all the draws, if that fits in memory."""
-    run, (count, _, mesh) = partial(estimate, integrand, sampler, *rest), sampler.budget
+    at_once, (count, _, mesh) = lambda: estimate({}, integrand, sampler, *rest), sampler.budget
     remedy = "smooth=True stores all draws, so ask for fewer or leave it out"
-    check_peak(f"smoothing {count} draws", run, count * integrand.outputs.footprint, remedy, mesh)
-    return run()
+    check_peak(f"smoothing {count} draws", at_once, count * integrand.outputs.footprint, remedy, mesh)
+    return at_once()

@@ -11,6 +11,7 @@ from jaxmc._core.random import keys
 from jaxmc._core.results.status import Status, flag
 from jaxmc._core.runtime.compile import statistics
 from jaxmc.importance._draws import kish_ess
+from jaxmc.importance._eager import Memo, remembered
 from jaxmc.importance._estimate.causes import FIT_NOT_CONVERGED, Faults
 from jaxmc.importance._estimate.samplers import Budget, SobolSampler
 from jaxmc.importance._fitting.budget import mixture_size, split, split_for_tolerance
@@ -31,14 +32,14 @@ class Fitted(NamedTuple):
 
 
 def fit_sampler(
-    key: Array, space: Space, f: Function, outputs: Outputs, objective: Objective, budget: Budget
+    memo: Memo, key: Array, space: Space, f: Function, outputs: Outputs, objective: Objective, budget: Budget
 ) -> Fitted:
     fit_key, draw_key = keys.split(key)
     stages, left = (split if budget.tolerance is None else split_for_tolerance)(budget.num_draws)
     sizes = mixture_size(space.dimension, stages.size)
     start = Blend.initial(space.dimension, *sizes, xp.result_type(float))
     task = Task(Partial(evaluate, space, f), outputs.count, objective, stages, budget.mesh)
-    learned = detached(lambda: learn(fit_key, task, start))
+    learned = remembered(memo, "fit", lambda: detached(lambda: learn(fit_key, task, start)))
     budget = budget._replace(num_draws=left)
     sampler = SobolSampler.of(draw_key, space, learned.fitted, budget, outputs.footprint)
     faults = judge_fit(objective, learned).without(Status.NO_HITS)  # the estimate may yet hit

@@ -24,6 +24,7 @@ from jaxmc._core.trees import is_traced, shapes_of
 from jaxmc.importance import _derivatives as derivatives
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._box import Box, Limits
+from jaxmc.importance._eager import Memo, remembered, run
 from jaxmc.importance._ends import Ends
 from jaxmc.importance._estimate.average import estimate
 from jaxmc.importance._estimate.integrand import Integrand
@@ -86,7 +87,7 @@ def integrate(
     is_open = any(np.isinf(x).any() for x in known)
     may_hold_zero = len(known) < 2 or _holds_zero(*known)
     budget = Budget(num_samples, check_target(target_stderr), mesh)
-    return report(_integrate(key, f, low, high, budget, bool(log), is_open, may_hold_zero))
+    return report(run(_integrate, budget, key, f, low, high, bool(log), is_open, may_hold_zero))
 
 
 def _holds_zero(low: np.ndarray, high: np.ndarray) -> bool:
@@ -107,11 +108,12 @@ def _check_limits(low: np.ndarray, high: np.ndarray) -> None:
 
 @driver
 def _integrate(
+    memo: Memo,
+    budget: Budget,
     key: Array,
     f: Function,
     low: Any,
     high: Any,
-    budget: Budget,
     log: bool,
     is_open: bool,
     may_hold_zero: bool,
@@ -123,10 +125,11 @@ def _integrate(
     low, high, _ = limits = Limits.sort(*derivatives.guard_limits(bounds, followed))
 
     ends = Ends.at(low, high)
-    scan = scan_box(objective.log_of(read), ends, budget.num_draws, is_open, may_hold_zero)
+    scanned = objective.log_of(read), ends, budget.num_draws, is_open, may_hold_zero
+    scan = remembered(memo, "scan", lambda: scan_box(*scanned))
     box = Box.of(ends, low, high, scan.unit, scan.cores)
     budget = budget._replace(num_draws=less_probes(budget.num_draws - scan.reserved, log))
-    fit = fit_sampler(fast_key(key), box, read, outputs, objective, budget)
+    fit = fit_sampler(memo, fast_key(key), box, read, outputs, objective, budget)
     # The estimate judges a NaN, since it knows where f died out.
     faults = fit.faults.without(Status.NONFINITE_VALUE)
     faults |= flag(Status.INVALID_PARAMETER, ~(low <= high))
@@ -140,7 +143,7 @@ def _integrate(
         open_sides=xp.isinf(xp.stack([low.ravel(), high.ravel()])),
         ends=ends,
     )
-    result = estimate(integrand, fit.sampler, log, scan.spent + fit.spent, faults)
+    result = estimate(memo, integrand, fit.sampler, log, scan.spent + fit.spent, faults)
     return _scaled(result, limits, log)
 
 

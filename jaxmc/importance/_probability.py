@@ -21,6 +21,7 @@ from jaxmc.distributions._checks.tails import with_rare_components_last
 from jaxmc.distributions._interop import protocol
 from jaxmc.importance import _derivatives as derivatives
 from jaxmc.importance import _targets as targets
+from jaxmc.importance._eager import Memo, run
 from jaxmc.importance._estimate.average import estimate
 from jaxmc.importance._estimate.causes import G_SATURATES
 from jaxmc.importance._estimate.coverage import coverage
@@ -75,17 +76,17 @@ def probability(
     num_samples = check_budget("num_samples", num_samples)
     check_mesh(mesh, "num_samples", 0)  # chunks are padded, so any count will do
     budget = Budget(num_samples, check_target(target_stderr), mesh)
-    return report(_probability(key, g, with_rare_components_last(p), budget, bool(log)))
+    return report(run(_probability, budget, key, g, with_rare_components_last(p), bool(log)))
 
 
 @driver
-def _probability(key: Array, g: Function, p: Any, budget: Budget, log: bool) -> Estimate:
+def _probability(memo: Memo, budget: Budget, key: Array, g: Function, p: Any, log: bool) -> Estimate:
     key, space_key = keys.split(fast_key(key))
     point, objective = targets.example_point(p), Objective(is_event=True)
     outputs, g = _read_margin(g, point), targets.as_read(g, False)
     space, reference = space_of(space_key, p)
 
-    fit = fit_sampler(key, space, g, outputs, objective, budget)
+    fit = fit_sampler(memo, key, space, g, outputs, objective, budget)
     may_step = outputs.jumps or not protocol.is_pathwise(p)
     saturates = is_saturated(fit.learned.values[0], fit.learned.log_weights, may_step)
     faults = fit.faults | G_SATURATES(saturates) | targets.faults(p)
@@ -100,7 +101,7 @@ def _probability(key: Array, g: Function, p: Any, budget: Budget, log: bool) -> 
         piles_up=protocol.piles_up(p),
     )
     covered = coverage(p, reference)
-    return estimate(integrand, fit.sampler, log, fit.spent, faults, covered)
+    return estimate(memo, integrand, fit.sampler, log, fit.spent, faults, covered)
 
 
 @analysis

@@ -1,5 +1,7 @@
 """From chunks of weighted draws to an `Estimate`, in constant memory."""
 
+import dataclasses
+
 from jax import Array
 
 from jaxmc._core.arrays import xp
@@ -14,7 +16,7 @@ from jaxmc._core.runtime.compile import statistics
 from jaxmc._core.statistics.moments import Moments, Until, accumulate
 from jaxmc._core.statistics.stopping import flag_missed, may_stop
 from jaxmc._core.statistics.tails.unseen import Tails, judged
-from jaxmc._core.trees import pick, take
+from jaxmc._core.trees import PyTree, pick, take
 from jaxmc.importance._estimate.causes import Faults
 from jaxmc.importance._estimate.coverage import FULL, Coverage
 from jaxmc.importance._estimate.integrand import Integrand
@@ -29,6 +31,7 @@ _COST_OF_OUTPUT, _COST_OF_CHUNK = 8, 200_000  # in the unit of `draw_cost`
 
 
 def estimate(
+    memo: dict[str, PyTree],
     integrand: Integrand,
     sampler: Sampler,
     log: bool,
@@ -37,12 +40,25 @@ def estimate(
     coverage: Coverage = FULL,
 ) -> Estimate:
     """Average over the draws of `sampler`. `spent` evaluations and the `faults` came before."""
+    if "estimate" in memo:
+        return _with_derivatives(memo["estimate"], integrand, sampler, log)
     rows, num_draws = integrand.outputs.count + 2, sampler.budget.num_draws
     cost = sampler.cost if isinstance(sampler, SobolSampler) else 0
     work = num_draws * (cost + _COST_OF_OUTPUT * rows + _COST_OF_CHUNK / sampler.size)
     chunk = sampler.size * max(rows, integrand.outputs.point_size)  # larger than any argument
     run = statistics(_estimate, is_long=work > MAX_HOST_WORK or chunk > largest_on_host())
-    return run(integrand, sampler, log, spent, faults, coverage)
+    return memo.setdefault("estimate", run(integrand, sampler, log, spent, faults, coverage))
+
+
+def _with_derivatives(bare: Estimate, integrand: Integrand, sampler: Sampler, log: bool) -> Estimate:
+    """Sum the draws of a `bare` estimate again, and keep its error bar and its verdict."""
+    totals = _accumulate(integrand, sampler, None, log)
+    shift = totals.findings.log_unit * integrand.objective.normalized
+    value, _, residuals = in_units(mean_of(integrand, sampler, totals, log), shift, log)
+    like, replicates = integrand.outputs.like, value[:, None] + residuals
+    new = make_estimate(like, value, value, replicates, ess=0, num_evaluations=0, status=bare.status)
+    result = dataclasses.replace(bare, value=new.value, _replicates=new._replicates)
+    return judge_terms(result, totals.findings.surveys)
 
 
 def _estimate(
