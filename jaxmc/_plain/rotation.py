@@ -44,7 +44,6 @@ _WIDER = 1.25
 # between their points, they would err alike.
 _SHIFT, _MOST_SCRAMBLES = 0.1, 14
 _CENTRE_STEPS = 8  # of Newton's method, which from afar takes some four to come near
-_MAX_SLACK = 0.05  # in points of a scramble: the error of a step that is not split is about 1
 # Of a scramble's plain draws past a step that is split. With fewer, its derivative, which rests on
 # plain draws, could be zero beside a value that is ok.
 _MIN_HITS = 7
@@ -166,9 +165,8 @@ def find_rotation(key: Array, f: Followed, p: Any, design: Design, pilot: int) -
         # Where only a split saw both sides of the step, the others' calm is no merit.
         best = jnp.where(best < jnp.finfo(best.dtype).eps ** 1.5, jnp.inf, best)
         hits = pilot * ndtr(-jnp.abs(rotation.crossing))
-        is_found = (slack * pilot < _MAX_SLACK) & (hits >= _MIN_HITS)
         plane = directions[:, 0], rotation.crossing
-        is_found &= splitting.has_one_region(far_key, margin, *plane, num_far)
+        is_found = (hits >= _MIN_HITS) & splitting.has_one_region(far_key, margin, *plane, num_far)
         choice = jnp.where(is_found & _is_lower(variances[SPLIT], best), SPLIT, choice)
     return rotation._replace(choice=choice, slack=jnp.where(choice == SPLIT, slack, 0))
 

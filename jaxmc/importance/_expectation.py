@@ -100,7 +100,14 @@ def expectation(
 
 @driver
 def _expectation(
-    memo: Memo, budget: Budget, key: Array, f: Function, target: Any, proposal: Any, log: bool, smooth: bool
+    memo: Memo,
+    budget: Budget,
+    key: Array,
+    f: Function,
+    target: Any,
+    proposal: Any,
+    log: bool,
+    smooth: bool,
 ) -> Estimate:
     key, space_key = keys.split(fast_key(key))
     f, point = in_parts(f), targets.example_point(target if proposal is None else proposal)
@@ -166,5 +173,7 @@ def _estimate_at_once(integrand: Integrand, sampler: Sampler, *rest: Any) -> Est
     """Run `estimate` on one chunk with all the draws, if that fits in memory."""
     at_once, (count, _, mesh) = lambda: estimate({}, integrand, sampler, *rest), sampler.budget
     remedy = "smooth=True stores all draws, so ask for fewer or leave it out"
-    check_peak(f"smoothing {count} draws", at_once, count * integrand.outputs.footprint, remedy, mesh)
+    check_peak(
+        f"smoothing {count} draws", at_once, count * integrand.outputs.footprint, remedy, mesh
+    )
     return at_once()

@@ -32,7 +32,13 @@ class Fitted(NamedTuple):
 
 
 def fit_sampler(
-    memo: Memo, key: Array, space: Space, f: Function, outputs: Outputs, objective: Objective, budget: Budget
+    memo: Memo,
+    key: Array,
+    space: Space,
+    f: Function,
+    outputs: Outputs,
+    objective: Objective,
+    budget: Budget,
 ) -> Fitted:
     fit_key, draw_key = keys.split(key)
     stages, left = (split if budget.tolerance is None else split_for_tolerance)(budget.num_draws)

@@ -80,7 +80,9 @@ def probability(
 
 
 @driver
-def _probability(memo: Memo, budget: Budget, key: Array, g: Function, p: Any, log: bool) -> Estimate:
+def _probability(
+    memo: Memo, budget: Budget, key: Array, g: Function, p: Any, log: bool
+) -> Estimate:
     key, space_key = keys.split(fast_key(key))
     point, objective = targets.example_point(p), Objective(is_event=True)
     outputs, g = _read_margin(g, point), targets.as_read(g, False)

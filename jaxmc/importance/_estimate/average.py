@@ -50,13 +50,17 @@ def estimate(
     return memo.setdefault("estimate", run(integrand, sampler, log, spent, faults, coverage))
 
 
-def _with_derivatives(bare: Estimate, integrand: Integrand, sampler: Sampler, log: bool) -> Estimate:
+def _with_derivatives(
+    bare: Estimate, integrand: Integrand, sampler: Sampler, log: bool
+) -> Estimate:
     """Sum the draws of a `bare` estimate again, and keep its error bar and its verdict."""
     totals = _accumulate(integrand, sampler, None, log)
     shift = totals.findings.log_unit * integrand.objective.normalized
     value, _, residuals = in_units(mean_of(integrand, sampler, totals, log), shift, log)
     like, replicates = integrand.outputs.like, value[:, None] + residuals
-    new = make_estimate(like, value, value, replicates, ess=0, num_evaluations=0, status=bare.status)
+    new = make_estimate(
+        like, value, value, replicates, ess=0, num_evaluations=0, status=bare.status
+    )
     result = dataclasses.replace(bare, value=new.value, _replicates=new._replicates)
     return judge_terms(result, totals.findings.surveys)
 

@@ -14,12 +14,7 @@ from jaxmc._core.runtime.optimizers import for_loop, take_step
 from jaxmc._core.trees import PyTree, matmul, select
 from jaxmc.importance._draws import spaced_indices
 from jaxmc.importance._proposal.components import Components, radial_log_density, radial_slopes
-from jaxmc.importance._proposal.mixture import (
-    DEFENSIVE_SHARE,
-    Blend,
-    log_defensive_density,
-    log_inflation,
-)
+from jaxmc.importance._proposal.mixture import DEFENSIVE_SHARE, Blend, log_inflation
 from jaxmc.importance._proposal.reductions import total
 
 _TAIL_RANGE = (0.005, 0.5)
@@ -63,10 +58,10 @@ def polish(
     log_target = log_weights + log_sampling + math.log(len(log_weights))
     log_cover = xp.logaddexp(log_target, log_sampling) - math.log(2)
     chosen = spaced_indices(offset, log_cover - log_sampling, math.prod(shape))
-    ratios = xp.exp(xp.stack([log_target, log_defensive_density(z)]) - log_cover)
+    ratios = xp.exp(xp.stack([log_target, log_sampling]) - log_cover)
     table = xp.vstack([ratios, log_cover, z]).T
     batches = xp.moveaxis(table[chosen.reshape(shape[::-1]).T], 1, 2)
-    free = xp.zeros((len(blend.weights), 2 * blend.components.stretch.shape[1] + 3), z.dtype)
+    free = xp.zeros((len(blend.weights), 2 * blend.components.stretch.shape[1] + 2), z.dtype)
     if optimizer is None:
         return _moved(blend, _adam(blend, free, batches))
     return _moved(blend, _optimize(optimizer, blend, free, batches))
@@ -75,16 +70,14 @@ def polish(
 def _moved(blend: Blend, free: Array) -> Blend:
     """Move the components by `free`, which has no units and is small in any dimension.
 
-    Its columns are the shift and the log stretch along the basis, the log scale of the other
-    directions, the log tail and the log weight.
+    Its columns are the shift and the log stretch along the basis, the log tail and the log weight.
     """
     old, (_, dimension, rank) = blend.components, blend.components.basis.shape
-    log_scale = free[:, -3:-2] * ((rank < dimension) / math.sqrt(dimension))
     components = Components(
         old.loc + old.scale * total(old.basis * (old.stretch * free[:, :rank])[:, None], 2),
-        old.scale * xp.exp(log_scale),
+        old.scale,
         old.basis,
-        old.stretch * xp.exp(free[:, rank:-3] - log_scale),
+        old.stretch * xp.exp(free[:, rank:-2]),
         xp.clip(old.tail * xp.exp(4 * free[:, -2]), *_tail_range(dimension)),
     )
     weights = (blend.weights + 1e-20) * xp.exp(free[:, -1])
@@ -97,7 +90,7 @@ def _tail_range(dimension: int) -> tuple[float, float]:
 
 def loss_and_gradient(blend: Blend, free: Array, batch: Array) -> tuple[Array, Array]:
     """Compute the loss of `polish`. With the gradient written out, NumPy can descend it."""
-    (target, defensive, cover), z, moved = batch[:3], batch[3:], _moved(blend, free)
+    (target, sampling, cover), z, moved = batch[:3], batch[3:], _moved(blend, free)
     new, (dimension, rank) = moved.components, blend.components.basis.shape[1:]
     along, rest = new.whiten(z)
     squares, tail = total(along**2, 1) + rest, new.tail[:, None]
@@ -107,7 +100,8 @@ def loss_and_gradient(blend: Blend, free: Array, batch: Array) -> tuple[Array, A
     fitted = xp.exp(xp.minimum(logs, 20))
     drawn = (1 - DEFENSIVE_SHARE) * xp.exp(xp.minimum(logs + slope * before + offset, 20))
     misfit = target - total(fitted)
-    ratio = misfit / (total(drawn) + defensive + 1e-6)
+    # The draws' own density stands in for the defensive parts.
+    ratio = misfit / (total(drawn) + DEFENSIVE_SHARE * sampling + 1e-6)
     variance = xp.sum(misfit * ratio) + 1e-8 * len(cover)
 
     of_drawn = -(ratio**2) * drawn
@@ -116,11 +110,9 @@ def loss_and_gradient(blend: Blend, free: Array, batch: Array) -> tuple[Array, A
         squares, before, tail, dimension, (of_logs, slope * of_drawn)
     )
     of_weight, (low, high) = of_logs.sum(1), _tail_range(dimension)
-    of_scale = -2 * xp.sum(of_squares * rest, 1) - (dimension - rank) * of_weight
     columns = [
-        -2 * matmul(along, of_squares[..., None])[..., 0] * xp.exp(-free[:, rank:-3]),
+        -2 * matmul(along, of_squares[..., None])[..., 0] * xp.exp(-free[:, rank:-2]),
         -2 * matmul(along**2, of_squares[..., None])[..., 0] - of_weight[:, None],
-        of_scale / math.sqrt(dimension),
         xp.where((new.tail > low) & (new.tail < high), 4 * new.tail * of_tail, 0),
         of_weight - moved.weights * total(of_weight),
     ]

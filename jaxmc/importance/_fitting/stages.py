@@ -65,7 +65,6 @@ class Task(NamedTuple):
 class _State(NamedTuple):
     blend: Blend
     pool: Pool
-    level: Array  # of g, which stands in for 0 until the event is reached
 
 
 class _Figures(NamedTuple):
@@ -79,7 +78,7 @@ class _Figures(NamedTuple):
 def learn(key: Array, task: Task, start: Blend, progress: bool = False) -> Learned:
     stages, is_event, dtype = task.stages, task.objective.is_event, start.weights.dtype
     count, dimension, _ = start.components.basis.shape
-    uniforms = keys.uniform(keys.fold_in(key, 0), (stages.number, 2 + count), dtype)
+    uniforms = keys.uniform(keys.fold_in(key, 0), (stages.number, 2), dtype)
     work = _EVALUATIONS_A_DRAW * stages.cost * (draw_cost(count, dimension) + task.num_outputs)
     run_stage = statistics(_stage, is_long=work > MAX_HOST_WORK)
 
@@ -90,8 +89,8 @@ def learn(key: Array, task: Task, start: Blend, progress: bool = False) -> Learn
         return result
 
     pool = Pool.empty(start.exploring(is_event), task.num_outputs, stages.size)
-    state = _State(start, pool, xp.array(xp.inf if is_event else 0, dtype))
-    (blend, pool, _), figures = control.scan(step, state, (xp.arange(stages.number), uniforms))
+    inputs = xp.arange(stages.number), uniforms
+    (blend, pool), figures = control.scan(step, _State(start, pool), inputs)
 
     log_variances, log_gains = take(figures.trial, slice(task.num_fitting, None))
     best = task.num_fitting + best_trial(log_variances, log_gains, stages)
@@ -104,8 +103,8 @@ def _stage(
     key: Array, task: Task, state: _State, stage: Array, uniforms: Array
 ) -> tuple[_State, _Figures]:
     """Draw and evaluate. Then refit the blend, or measure the error of one family."""
-    (blend, pool, level), objective, size = state, task.objective, task.stages.size
-    is_trial, dtype = stage >= task.num_fitting, level.dtype
+    (blend, pool), objective, size = state, task.objective, task.stages.size
+    is_trial, dtype = stage >= task.num_fitting, uniforms.dtype
     family = xp.array(FAMILIES[task.family])[xp.maximum(stage - task.num_fitting, 0)]
     blend = control.cond(
         is_trial, lambda: blend.relying_on(family), lambda: blend.exploring(objective.is_event)
@@ -122,9 +121,10 @@ def _stage(
 
     def fit() -> tuple[_State, tuple[Array, Array]]:
         ranked = selector >= blend.shares[WIDE]
-        lower = _next_level(level, sample.values[0], ranked) if objective.is_event else level
-        new = _State(blend, pool.add(stage, blend, sample, at_pool, own), lower)
-        return new._replace(blend=_refit(task, new, stage, uniforms)), (xp.zeros((), dtype),) * 2
+        level = _level(sample.values[0], ranked) if objective.is_event else 0.0
+        new = pool.add(stage, blend, sample, at_pool, own)
+        refitted = _refit(task, blend, new, level, stage, uniforms)
+        return _State(refitted, new), (xp.zeros((), dtype),) * 2
 
     def trial() -> tuple[_State, tuple[Array, Array]]:
         controls = blend.control(take(densities, (..., slice(-size, None))))
@@ -144,16 +144,18 @@ def _evaluate(evaluate: Callable[[Array], tuple[Array, Array]], z: Array) -> tup
     return jax.vmap(evaluate, -1, -1)(z)
 
 
-def _next_level(level: Array, margins: Array, ranked: Array) -> Array:
-    """Find the level that a tenth of the draws reach (subset simulation; Au and Beck 2001)."""
+def _level(margins: Array, ranked: Array) -> Array:
+    """Find the level of g that a tenth of the draws reach (Au and Beck 2001), but at least 0."""
     candidates = xp.where(ranked & ~xp.isnan(margins), -margins, -xp.inf)
-    return xp.clip(-xp.min(xp.top_k(candidates, len(margins) // 10)[0]), 0, level)
+    return xp.maximum(-xp.min(xp.top_k(candidates, len(margins) // 10)[0]), 0)
 
 
-def _refit(task: Task, state: _State, stage: Array, uniforms: Array) -> Blend:
+def _refit(
+    task: Task, blend: Blend, pool: Pool, level: Array | float, stage: Array, uniforms: Array
+) -> Blend:
     """Fit the blend to the pool, as far toward the objective as stages of this size bear."""
-    (blend, pool, level), z = state, state.pool.sample.z
     objective, size, is_last = task.objective, task.stages.size, stage == task.num_fitting - 1
+    z = pool.sample.z
     # The effective draws that tempering leaves. In many dimensions the way is long, and a cautious
     # pace would not arrive. An event's pace is set by its levels.
     pace = 5 if objective.is_event else min(max(1.1 * len(z), 7), 35)
@@ -171,11 +173,10 @@ def _refit(task: Task, state: _State, stage: Array, uniforms: Array) -> Blend:
 
     def fit() -> Blend:
         components, weights = cluster(
-            uniforms[2:],
             control.materialize(z[:, spaced_indices(uniforms[0], log_weights, num_clustered)]),
             xp.minimum(ess, num_clustered),
             blend.components,
-            pace=(((level > 0) | (power < 0.5)) & ~is_last).astype(z.dtype),
+            pace=((power < 0.5) | (level > 0)).astype(z.dtype),
             num_steps=xp.where(is_last, 16, 3),
         )
         new = blend._replace(components=components, weights=weights)

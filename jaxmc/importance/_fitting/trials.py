@@ -44,7 +44,7 @@ def trial_error(
     # A trial that missed a peak looks quiet. The pool knows better.
     squares = xp.exp(2 * (pooled - log_sizes) + pool.log_sampling - pool_ratio)
     missed = xp.maximum(xp.sum(squares) / len(pool_ratio) / second, 1)
-    return xp.log(variance * missed), xp.log(xp.minimum(scrambled / variance, 1))
+    return xp.log(variance * missed), xp.log(scrambled / variance)
 
 
 def best_trial(log_variances: Array, log_gains: Array, stages: Stages) -> Array:

@@ -48,19 +48,6 @@ def log_inflation(dimension: int) -> tuple[float, float]:
     return (1 - 1 / variance) / 2, -dimension * math.log(variance) / 2
 
 
-def _log_fixed_parts(z: Array) -> tuple[Array, Array]:
-    """The log densities of the wide sphere and of the unit normal."""
-    (scale, tail), squares = _wide(len(z), z.dtype), total(z**2)
-    wide = radial_log_density(squares / scale**2, tail, len(z))[0] - len(z) * math.log(scale)
-    return wide, -squares / 2
-
-
-def log_defensive_density(z: Array) -> Array:
-    """The log density of the defensive parts at their shares, without the normal's constant."""
-    pairs = zip(_log_fixed_parts(z), _DEFENSIVE_SLOTS, strict=True)
-    return xp.logaddexp(*(part + math.log(slots / _SLOTS) for part, slots in pairs))
-
-
 class Densities(NamedTuple):
     """A blend q at n points."""
 
@@ -125,7 +112,9 @@ class Blend(NamedTuple):
         return when(has_axes, lambda: xp.where(part == AXES, self.axes.transform(inflated), z), z)
 
     def densities(self, z: Array, *, use_axes: bool = True) -> Densities:
-        wide, plain = _log_fixed_parts(z)
+        (scale, tail), squares = _wide(len(z), z.dtype), total(z**2)
+        wide = radial_log_density(squares / scale**2, tail, len(z))[0] - len(z) * math.log(scale)
+        plain = -squares / 2
         on_axes = wide, wide
         if use_axes:
             on_axes = when(self.shares[AXES] > 0, lambda: self.axes.log_density(z), on_axes)
