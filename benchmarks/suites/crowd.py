@@ -37,7 +37,7 @@ def ours(key, log_density, start, squares):
         return run_chains(Plan(source, 1, max_steps=np.int32(steps)), log_density, mcmc.HMC()).state
 
     # A resumed run does not shorten its warm-up, so each block is reached from the start.
-    fresh = check_fresh(key, start, None, CHAINS, None, 1, None)
+    fresh = check_fresh(key, None, start, None, CHAINS, None, 1, None)
     state, gradients, moments = advance(fresh, 0), [], []
     resumptions = 0  # each evaluates the density once more
     while (step := int(state.step) + 1) <= state.num_warmup and max(gradients, default=0) < BUDGET:

@@ -100,7 +100,7 @@ def minimize(
     check_callable("energy", energy)
     kernel = Slice() if kernel is None else kernel
     check_kernel("kernel", kernel)
-    fresh = check_fresh(key, init, constraints, num_chains, 0, 1, mesh)
+    fresh = check_fresh(key, energy, init, constraints, num_chains, 0, 1, mesh)
     if temperatures is not None:
         is_pair = (
             isinstance(temperatures, tuple | list | np.ndarray | Array) and len(temperatures) == 2

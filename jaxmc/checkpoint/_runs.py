@@ -67,7 +67,7 @@ def sample(
     """
     kernel = kernel_or_default(kernel, log_density, init)
     counts = num_chains, _fixed_warmup(kernel, num_warmup), thin
-    fresh = check_fresh(key, init, constraints, *counts, mesh)
+    fresh = check_fresh(key, log_density, init, constraints, *counts, mesh)
     num_draws = check_length(fresh, num_draws, None, None, None)[0]
     functions = {"log_density": log_density} | ({} if store is None else {"store": store})
     for name, function in functions.items():
@@ -134,7 +134,7 @@ def expectation(
     """
     kernel = kernel_or_default(kernel, log_density, init)
     counts = num_chains, _fixed_warmup(kernel, num_warmup), thin
-    fresh = check_fresh(key, init, constraints, *counts, mesh)
+    fresh = check_fresh(key, log_density, init, constraints, *counts, mesh)
     num_draws = check_length(fresh, num_draws, None, None, None)[0]
     is_controlled = check_controls(control_variates)
     functions = {"log_density": log_density, "f": f}

@@ -96,7 +96,7 @@ def expectation(
     """
     kernel = kernel_or_default(kernel, log_density, init)
     counts = num_chains, num_warmup, thin
-    fresh = check_fresh(key, init, constraints, *counts, mesh, kernel._num_warmup)
+    fresh = check_fresh(key, log_density, init, constraints, *counts, mesh, kernel._num_warmup)
     num_draws, goal = check_length(fresh, num_draws, target_ess, target_stderr, max_draws)
     check_callable("f", f)
     check_callable("log_density", log_density)

@@ -48,6 +48,7 @@ class Goal(NamedTuple):
 
 def check_fresh(
     key: Array,
+    log_density: Any,
     init: Any,
     constraints: Any,
     num_chains: Any,
@@ -71,7 +72,8 @@ def check_fresh(
     elif num_chains < ENOUGH_DRAWS or usual_warmup != NUM_WARMUP:
         num_warmup = usual_warmup
     counts = num_chains, num_warmup, check_count("thin", thin)
-    return Fresh(key, init, constraints, *counts, may_hold_zero(constraints))
+    clamped = getattr(getattr(log_density, "__self__", None), "_clamped", None)
+    return Fresh(key, init, constraints, *counts, may_hold_zero(constraints), clamped)
 
 
 def kernel_or_default(kernel: Kernel | None, log_density: Any, init: Any) -> Kernel:

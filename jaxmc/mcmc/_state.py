@@ -64,6 +64,7 @@ class Fresh:
     num_warmup: int | None  # None for 1024 chains or more, which take `NUM_WARMUP` steps at most
     thin: int
     centres: bool = True  # whether bounds may enclose zero
+    clamped: Array | None = None  # the sites that a field's own log density holds
 
     @property
     def max_warmup(self) -> int:
@@ -71,7 +72,9 @@ class Fresh:
 
 
 jax.tree_util.register_dataclass(
-    Fresh, ["key", "init", "constraints"], ["num_chains", "num_warmup", "thin", "centres"]
+    Fresh,
+    ["key", "init", "constraints", "clamped"],
+    ["num_chains", "num_warmup", "thin", "centres"],
 )
 
 

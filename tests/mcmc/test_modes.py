@@ -193,9 +193,11 @@ def test_a_coordinate_that_settled_or_is_held_is_no_fault():
     assert mcmc.resume(estimate.state, log_density, kernel=kernel).ok
 
 
-@slow
-def test_a_clamped_site_is_no_fault():
+@pytest.mark.parametrize(
+    "kernel", [lambda _: mcmc.Enumerate([-1, 1]), pytest.param(mrf.BlockGibbs, marks=slow)]
+)
+def test_a_clamped_site_is_no_fault(kernel):
     model = mrf.Ising(mrf.chain(4), 0.5).clamp([0], [1])
     problem = second, model.log_density, model.random_state
-    estimate = mcmc.expectation(KEY, *problem, kernel=mrf.BlockGibbs(model))
+    estimate = mcmc.expectation(KEY, *problem, kernel=kernel(model))
     assert_estimates(estimate, np.tanh(0.5), max_stderr=0.01)

@@ -19,7 +19,7 @@ from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._initialize.start import start
 from jaxmc.mcmc._kernel import Kernel, State, all_finite, count_chains
 from jaxmc.mcmc._loop.map_learning import with_room_for_map
-from jaxmc.mcmc._monitors import verdict
+from jaxmc.mcmc._monitors import unmoved, verdict
 from jaxmc.mcmc._state import EVALUATIONS, ChainState, Plan
 from jaxmc.mcmc._target import Model, evaluate, watch_start
 
@@ -69,7 +69,7 @@ def prepare(plan: Plan, log_density: Callable[[PyTree], Array], kernel: Kernel) 
         midway=current.position,
         counts={EVALUATIONS: evaluations},
         counted=zero,
-        monitors={},
+        monitors={} if source.clamped is None else unmoved.holding(source.clamped, current),
         restarted=zero,
         restarted_mass=xp.float32(0),
         status=status,

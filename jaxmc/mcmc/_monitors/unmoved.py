@@ -10,7 +10,7 @@ from jaxmc._core.arrays import xp
 from jaxmc._core.results.status import Check, Findings, Status
 from jaxmc._core.runtime.compile import phase
 from jaxmc._core.trees import PyTree, is_float
-from jaxmc.mcmc._kernel import Info, Kernel
+from jaxmc.mcmc._kernel import Info, Kernel, State
 from jaxmc.mcmc._monitors.monitor import Monitor, Step, Turn
 from jaxmc.mcmc._state import ChainState
 from jaxmc.mcmc._target import Model, watch_start
@@ -31,6 +31,12 @@ def _init(model: Model, state: ChainState, info: Info) -> Marks | None:
     pairs = zip(jax.tree.leaves(state.midway), state.transform.free, strict=True)
     marks = [None if is_free else _is_structural(x) for x, is_free in pairs]
     return None if all(state.transform.free) else marks
+
+
+def holding(clamped: Array, state: State) -> dict[str, Marks]:
+    """Begin the record of a field whose `clamped` sites no kernel can move."""
+    sites = state.position
+    return {"has_moved": [xp.zeros_like(sites, bool) | clamped.reshape(*sites.shape[:-1], 1)]}
 
 
 def _update(has_moved: Marks, step: Step) -> Marks:
