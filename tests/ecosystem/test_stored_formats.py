@@ -128,7 +128,7 @@ def test_a_state_gains_the_records_that_it_did_not_keep(archive):
     new = jax.eval_shape(lambda: mcmc.sample(**user_types.run())).state
     chex.assert_trees_all_equal_shapes_and_dtypes(old.restarted_mass, new.restarted_mass)
     for name in ("lag", "has_moved", "cut_off"):
-        chex.assert_trees_all_equal_shapes_and_dtypes(old.monitors[name], new.monitors[name])
+        chex.assert_trees_all_equal_shapes_and_dtypes(*(x.monitors.get(name) for x in (old, new)))
     assert old.counts["evaluations"] == 100 * 128
     assert not any(x.any() for x in jax.tree.leaves(old.monitors["has_moved"]))  # yet to be shown
     assert checkpoint.load(archive / "Enumerate").monitors["has_moved"][0].all()

@@ -1,4 +1,4 @@
-"""Fits the components to a sample by expectation-maximisation, from seeds far apart.
+"""Fits the components to a sample by expectation-maximisation, from k-means++ seeds.
 
 The sample may rest on a handful of distinct points, so every estimate is shrunk: toward the
 component that proposed the points, and toward equal coordinates and no correlation.
@@ -6,6 +6,7 @@ component that proposed the points, and toward equal coordinates and no correlat
 
 import math
 
+import numpy as np
 from jax import Array
 
 from jaxmc._core.arrays import xp
@@ -18,14 +19,20 @@ _MIN_SCALE = 1e-5
 _MIN_EIGENVALUE = 1e-6
 
 
-def _seed(z: Array, count: int) -> Array:
-    """Assign the points [count, n] to seeds, each the farthest from the others (Gonzalez 1985)."""
+def _seed(uniforms: Array, z: Array) -> Array:
+    """A first assignment [components, n], to seeds far apart (Arthur and Vassilvitskii 2007)."""
+    # The farthest points themselves would double the error of a smooth integral.
+    # Exponential races pick each seed with odds in proportion to its squared distance.
+    phases = (np.arange(z.shape[1]) * (math.sqrt(5) - 1) / 2 % 1).astype(z.dtype) + uniforms[
+        :, None
+    ]
 
-    def add(nearest: Array, _: None) -> tuple[Array, Array]:
-        distances = total((z - z[:, xp.argmax(nearest), None]) ** 2)
+    def add(nearest: Array, times: Array) -> tuple[Array, Array]:
+        distances = total((z - z[:, xp.argmax(nearest / times), None]) ** 2)
         return xp.minimum(nearest, distances), distances
 
-    nearest, distances = control.scan(add, xp.full_like(z[0], xp.inf), length=count)
+    times = -xp.log(phases - xp.floor(phases))
+    nearest, distances = control.scan(add, xp.full_like(z[0], 1e20), times)
     marks = (distances <= nearest).astype(z.dtype)
     return marks / xp.maximum(total(marks), 1)
 
@@ -93,11 +100,12 @@ def _maximize(z: Array, shares: Array, ess: Array, parents: Components, pace: Ar
 
 
 def cluster(
-    z: Array, ess: Array, previous: Components, *, pace: Array, num_steps: Array
+    uniforms: Array, z: Array, ess: Array, previous: Components, *, pace: Array, num_steps: Array
 ) -> tuple[Components, Array]:
     """Components and their weights for equally weighted `z` [dimension, n], worth `ess` draws.
 
-    A `pace` of 1 stretches each component along its last move, and 0 does not.
+    `uniforms` [components] place the seeds. A `pace` of 1 stretches each component along its last
+    move, and 0 does not.
     """
     densities, _ = previous.log_density(z)
     origins = (densities >= largest(densities)).astype(z.dtype).T
@@ -110,6 +118,5 @@ def cluster(
         odds = xp.exp(logs - largest(logs))
         return components, odds / total(odds)
 
-    start = previous, _seed(z, len(previous.loc))
-    components, memberships = control.fori_loop(0, num_steps, step, start)
+    components, memberships = control.fori_loop(0, num_steps, step, (previous, _seed(uniforms, z)))
     return components, memberships.mean(1)

@@ -78,7 +78,7 @@ class _Figures(NamedTuple):
 def learn(key: Array, task: Task, start: Blend, progress: bool = False) -> Learned:
     stages, is_event, dtype = task.stages, task.objective.is_event, start.weights.dtype
     count, dimension, _ = start.components.basis.shape
-    uniforms = keys.uniform(keys.fold_in(key, 0), (stages.number, 2), dtype)
+    uniforms = keys.uniform(keys.fold_in(key, 0), (stages.number, 2 + count), dtype)
     work = _EVALUATIONS_A_DRAW * stages.cost * (draw_cost(count, dimension) + task.num_outputs)
     run_stage = statistics(_stage, is_long=work > MAX_HOST_WORK)
 
@@ -173,6 +173,7 @@ def _refit(
 
     def fit() -> Blend:
         components, weights = cluster(
+            uniforms[2:],
             control.materialize(z[:, spaced_indices(uniforms[0], log_weights, num_clustered)]),
             xp.minimum(ess, num_clustered),
             blend.components,
