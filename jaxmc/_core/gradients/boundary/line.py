@@ -99,9 +99,9 @@ def cross(
         is_own * (slope * unit * _CLOSE),
         jnp.array([-1.0, 1, 0, 0]),
     )
-    on, sides = margins[0], margins[2:]
+    on, sides = margins[:2, None], margins[2:]
     slopes = sign * jnp.sum(sides, 1, where=is_own) / unit / jnp.array([-_STEP, _STEP])
-    is_zero = abs(on) < _CLOSE / _STEP * abs(sides - on).min(0)
+    is_zero = jnp.any(abs(on[:, 0]) < _CLOSE / _STEP * abs(sides - on).min(1), 0)
     is_straight = jnp.all(abs(slopes - slope) < slope / 10)
     is_solved = agrees.all() & (is_straight | ~has_root)
 

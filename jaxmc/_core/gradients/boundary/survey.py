@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.runtime.control import materialize
+from jaxmc._core.gradients.boundary.copies import find_links, share_widths
+from jaxmc._core.runtime.control import materialize, when
 
 _ENOUGH = 64  # draws on a side, which fix its scale to a seventh
 _LEAST_CELL = 8  # draws, below which a cell's own scale is mostly noise
@@ -46,12 +47,14 @@ class Survey(NamedTuple):
     ties: Array
     trend: Array  # the covariance with a fixed blend of all margins
     matches: Array  # the batches in which a step among the `Neighbours` parts the draws alike
+    links: Array  # from `find_links`, in the first batch
     is_idle: Array  # whether nothing that the derivative is taken in moves it
 
     @staticmethod
     def empty(count: int) -> "Survey":
         sides, each = jnp.zeros((2, count)), jnp.zeros(count)
-        return Survey._make([jnp.zeros(()), *[sides] * 6, each, each, each, each > 0])
+        links = jnp.zeros(count, jnp.int32)
+        return Survey._make([jnp.zeros(()), *[sides] * 6, each, each, each, links, each > 0])
 
     @property
     def is_short(self) -> Array:
@@ -88,7 +91,10 @@ class Survey(NamedTuple):
 
         by_side = jnp.stack([sums(margins < 0), sums(margins > 0)], 1)
         matches = 0 if beside.steps is None else _part_alike(margins, beside.steps, has_weight)
-        new = has_weight.sum(), *by_side, ties.sum(-1), _trend(margins), matches, False
+        links = jnp.zeros_like(self.links)
+        if len(margins) > 1:
+            links = when(self.seen == 0, lambda: find_links(margins), links)
+        new = has_weight.sum(), *by_side, ties.sum(-1), _trend(margins), matches, links, False
         total = jax.tree.map(jnp.add, self, batch := Survey._make(new))
         return total._replace(closeness=jnp.maximum(self.closeness, batch.closeness))
 
@@ -122,6 +128,8 @@ class Survey(NamedTuple):
             is_sparse, pooled = self._sparse_widths(logs, is_near, total)
             widths = jnp.where(is_sparse & ~is_one_sided & ~(sticks & has_ties), pooled, widths)
         widths *= jnp.where(self.trend < 0, -1, 1)
+        if len(widths) > 1:
+            widths = share_widths(self.links, widths, is_near)
         return Bands(widths, is_one_sided, self.matches > 0, reach, jnp.where(is_grainy, gap, 0))
 
     def _share(self, counts: Array, total: Array | float) -> Array:

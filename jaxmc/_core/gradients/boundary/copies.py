@@ -1,0 +1,48 @@
+"""Finds margins that repeat an earlier one in some draws, and makes them turn together.
+
+A simulator that holds its state once it is done compares the same number in every later turn. If
+only the first of those comparisons turned, the next one would undo the step.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_MOST_DRAWS, _MOST_NUMBERS = 64, 2**18  # that are sorted
+
+
+def find_links(margins: Array) -> Array:
+    """Tell how far back each of the `margins` [count, n] has a copy: 0 if none, < 0 if negated.
+
+    A link needs two draws with different values, so that neither chance nor an atom makes one.
+    """
+    count = len(margins)
+    few = margins[:, : min(max(_MOST_NUMBERS // count, 2), _MOST_DRAWS)].T
+    sizes, order = lax.sort_key_val(abs(few), lax.broadcasted_iota(jnp.int32, few.shape, 1))
+    repeats = (jnp.diff(sizes, prepend=0) == 0) & (sizes > 0)
+    gaps = jnp.where(repeats, jnp.diff(order, prepend=0), count)
+    gap = jnp.full(count, count, jnp.int32).at[order].min(gaps)
+    earlier = few[:, jnp.maximum(jnp.arange(count) - gap, 0)]
+
+    def is_linked(is_equal: Array) -> Array:
+        lowest = jnp.min(few, 0, where=is_equal, initial=jnp.inf)
+        return jnp.any(is_equal & (few > lowest), 0) & (gap < count)
+
+    return jnp.where(is_linked(few == earlier), gap, jnp.where(is_linked(few == -earlier), -gap, 0))
+
+
+def share_widths(links: Array, widths: Array, is_near: Array) -> Array:
+    """Give each family of copies the least of its `widths`, with signs that shift them as one."""
+
+    def jump(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        parent, is_negated = state
+        return parent[parent], is_negated ^ is_negated[parent]
+
+    count = len(links)
+    start = jnp.arange(count, dtype=links.dtype) - abs(links), links < 0
+    root, is_negated = lax.fori_loop(0, math.ceil(math.log2(count)), jump, start)
+    least = jax.ops.segment_min(jnp.where(widths != 0, abs(widths), jnp.inf), root, count)[root]
+    signed = jnp.where((widths[root] < 0) ^ is_negated, -least, least)
+    return jnp.where((is_near | (widths != 0)) & (least < jnp.inf), signed, 0)
