@@ -93,16 +93,19 @@ def cross(
     is_above = jnp.where(has_root, sign * (places - root) > 0, last > 0)
     agrees = ~jnp.isnan(found) & (((found > 0) == is_above) | (abs(places - root) < _CLOSE))
 
-    # On the threshold with it turned each way, and a step to each side.
+    # By the threshold with it turned each way, and a step to each side. Right on it, the compiler
+    # may round a comparison and its margin to different sides.
+    beside = jnp.where(spare[1] > 0, _CLOSE, -_CLOSE) / 2
     values, margins = jax.vmap(state, (0, None, 0))(
-        root + jnp.array([0, 0, -_STEP, _STEP]),
+        root + jnp.array([beside, beside, -_STEP, _STEP]),
         is_own * (slope * unit * _CLOSE),
         jnp.array([-1.0, 1, 0, 0]),
     )
     on, sides = margins[:2, None], margins[2:]
-    slopes = sign * jnp.sum(sides, 1, where=is_own) / unit / jnp.array([-_STEP, _STEP])
+    rises = sign * jnp.sum(margins[1:], 1, where=is_own) / unit
+    slopes = rises / jnp.array([beside, -_STEP, _STEP])
     is_zero = jnp.any(abs(on[:, 0]) < _CLOSE / _STEP * abs(sides - on).min(1), 0)
-    is_straight = jnp.all(abs(slopes - slope) < slope / 10)
+    is_straight = jnp.all(abs(slopes - slope) < slope * jnp.array([0.9, 0.1, 0.1]))
     is_solved = agrees.all() & (is_straight | ~has_root)
 
     density = jnp.where(has_root & is_solved, norm.pdf(root) / slope, 0)
