@@ -82,6 +82,7 @@ class Reader(NamedTuple):
     is_safe: bool  # whether both functions may be run far from the draws
     log_weights: Array | float  # of the chains
     reweighting: Reweighting | None
+    clamped: Array | None = None  # the sites of a field
 
     @staticmethod
     def of(
@@ -200,6 +201,18 @@ class Reader(NamedTuple):
         follows = self.reweighting is not None and self.reweighting.is_controlled(stream.controls)
         return blend(choice, mean, follows), blend(choice, replicates, follows)
 
+    def _at_clamps(self, point: PyTree) -> Array:
+        """Mark the outputs that belong to a clamped site, in leaves with entries for each site."""
+        if (clamped := self.clamped) is None:
+            return xp.bool(False)
+        marks = [
+            xp.repeat(clamped, x.size // len(clamped))
+            if x.shape[: point.ndim] == point.shape
+            else xp.zeros(x.size, bool)
+            for x in jax.tree.leaves(self.like)
+        ]
+        return xp.concatenate(marks)
+
     @statistics
     def conclude(
         self, state: ChainState, stream: Stream, tails: Tails | None
@@ -216,7 +229,8 @@ class Reader(NamedTuple):
         status |= found | moments.status
         point = result_shapes(Observable.point, observable, take(midway, (..., 0)))
         outputs = describe_function(observable.f, point)
-        missed, cause = CONSTANT_OUTPUT(has_no_hits(outputs, moments, tails and tails.values))
+        is_blank = has_no_hits(outputs, moments, tails and tails.values)
+        missed, cause = CONSTANT_OUTPUT(is_blank & ~self._at_clamps(point))
 
         errors, *unseen = widen_for_chains(errors, tails, fixed.moments, every.ess)
         has_tail, has_mode = take(unseen, own)

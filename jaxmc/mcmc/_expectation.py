@@ -131,6 +131,7 @@ def run_stream(
     lag = state.monitors.get("lag")
     log_weights = lag.log_weights if lag and is_brief else 0.0
     reader = Reader.of(f, log_density, state, getattr(source, "constraints", None), log_weights)
+    reader = reader._replace(clamped=getattr(source, "clamped", None))
     chains = Driver(model, state, plan)
     if is_new:
         stream = reader.empty_stream(state, num_draws, is_controlled)

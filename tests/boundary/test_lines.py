@@ -8,6 +8,7 @@ from scipy.special import k0
 from scipy.stats import gamma, norm
 
 import jaxmc
+from calibration.gradients.report import run_all
 from jaxmc import distributions as dist
 from jaxmc import gradient
 from tests.boundary.test_checks import COUNT_AND_NOISE, SPIKE, SPIKED, near_lattice
@@ -95,6 +96,13 @@ def test_a_kernel_takes_what_lines_would_miss(estimator, exact, max_stderr):
     slope = gradient(estimator)(0.5)
     assert_estimates(slope, exact, max_stderr)
     assert not slope.details["by_exact_crossings"]
+
+
+@pytest.mark.slow
+def test_a_root_on_the_last_float_keeps_its_height():
+    """With its optimisations on, XLA rounds this search and its margins in different ways."""
+    (found,) = run_all([80015], (), "forward", "float32")
+    assert found.status == 0 and found.is_within(4) and found.stderr < 0.01
 
 
 @pytest.mark.slow

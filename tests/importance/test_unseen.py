@@ -18,12 +18,13 @@ SECOND_REGIONS = [("probability", seed) for seed in (2936, 6433)]
 SMALL_COMPONENTS = [("probability", seed) for seed in (110348, 112585, 113568, 114873)]
 SLIVERS_AT_A_WALL = [("integrate", seed) for seed in (534, 2271, 4785)]
 COARSE_WALLS = [("integrate", 121353)]
+DIPS = [("importance", 164748)]
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.MonteCarloWarning")
 
 
 @pytest.mark.parametrize(
-    ("method", "seed"), SECOND_REGIONS + SMALL_COMPONENTS + SLIVERS_AT_A_WALL + COARSE_WALLS
+    ("method", "seed"), SECOND_REGIONS + SMALL_COMPONENTS + SLIVERS_AT_A_WALL + COARSE_WALLS + DIPS
 )
 def test_the_error_bar_holds_a_region_that_the_fit_lost(method, seed):
     problem, (_, run, answer) = draw_problem(seed), METHODS[method]
@@ -54,6 +55,18 @@ def test_the_error_bar_holds_the_rounding_of_a_wall_where_the_terms_cancel():
         f = Partial(integrand, loc)
         estimate = importance.integrate(keys(1)[0], f, loc - 20, loc + 20, num_samples=2**14)
         assert abs(estimate.value - exact) < 4 * estimate.stderr < 4 * max_stderr
+
+
+def test_the_error_bar_holds_an_event_that_needs_two_rare_faults():
+    def g(x):
+        return 6 - x["load"].sum() / 2 - 5 * x["fails"] * (1 - x["works"])
+
+    faults = {"fails": dist.Bernoulli(1e-4), "works": dist.Bernoulli(logits=np.log(9999))}
+    p = dist.Product(faults | {"load": dist.Normal(jnp.zeros(4), 1.0)})
+    exact = stats.norm.sf(6) + 1e-8 * stats.norm.sf(1)
+    for key in keys(4):
+        estimate = importance.probability(key, g, p, num_samples=2**15)
+        assert abs(estimate.value - exact) < 4 * estimate.stderr < 80 * exact
 
 
 def test_the_error_bar_holds_an_event_within_a_rare_class():

@@ -198,6 +198,6 @@ def test_a_coordinate_that_settled_or_is_held_is_no_fault():
 )
 def test_a_clamped_site_is_no_fault(kernel):
     model = mrf.Ising(mrf.chain(4), 0.5).clamp([0], [1])
-    problem = second, model.log_density, model.random_state
+    problem = lambda s: s, model.log_density, model.random_state
     estimate = mcmc.expectation(KEY, *problem, kernel=kernel(model))
-    assert_estimates(estimate, np.tanh(0.5), max_stderr=0.01)
+    assert_estimates(estimate, np.tanh(0.5) ** np.arange(4), max_stderr=0.01)

@@ -23,8 +23,8 @@ _HEAVY_GRADIENT = Check(
     "heavy_tailed_gradient",
     Status.HEAVY_TAILS,
     "a few draws carry most of the gradient's variance (heavy tails), so its error bar is "
-    "unreliable: take more draws, or keep a root or a logarithm away from zero; for a parameter of "
-    "p, pass gradient='score'. Differences of values with one key stay sound",
+    "unreliable: take more draws, or keep a root or a logarithm away from zero; if it is in a "
+    "parameter of p, pass gradient='score'. Differences of values with one key stay sound",
 )
 _LEAST_GROUPS = 16  # the few scrambles of Sobol points have skewed errors in any case
 

@@ -1,5 +1,6 @@
 """Probes the tails of a distribution: in its unit normals if it has any, else by its density."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ from jaxmc.distributions._math.search import lookup
 _DRAWS = 32
 _RARE = 4  # a discrete choice has no slope to follow, but past this its rarest outcomes lie
 _MOST_CLASSES = 32  # of a categorical that gets lines within each
+_MOST_SETS = 64  # of faults: every set of 6 parts, or every pair of 10
 
 
 class Placement(NamedTuple):
@@ -195,6 +197,43 @@ def _strata(p: Any) -> Strata:
                     yield from within(part, start + 1, own.masses[k], rows[k])
 
     return jax.tree.map(lambda *x: jnp.concatenate(x), *within(p, 0, 1.0, jnp.nan))
+
+
+def fault_strata(p: Any) -> Strata | None:
+    """List the sets of `Bernoulli` parts of `p` that have their rarer outcomes together.
+
+    Nothing slopes toward those, so a fit may miss an event that needs several.
+    """
+    found = _bernoullis(p, 0) if isinstance(p, Product | Bernoulli) and _has_choices(p) else []
+    return detached(lambda: _fault_strata(p)) if found else None
+
+
+def _bernoullis(p: Any, start: int) -> list[tuple[np.ndarray, Bernoulli]]:
+    """Pair each with its coordinates among the unit normals."""
+    if isinstance(p, Bernoulli):
+        return [(start + np.arange(p._standard_size()), p)]
+    found = []
+    for part in p._parts() if isinstance(p, Product) else []:
+        found += _bernoullis(part, start)
+        start += part._standard_size()
+    return found
+
+
+@partial(phase, is_brief=True)
+def _fault_strata(p: Any) -> Strata:
+    places, parts = zip(*_bernoullis(p, 0), strict=True)
+    coordinates = np.concatenate(places)
+    zero, one = jnp.concatenate([jnp.reshape(jnp.stack(x._masses()), (2, -1)) for x in parts], 1)
+    rarer, count = jnp.minimum(zero, one), len(coordinates)
+    middles = normal_quantile(rarer / 2, 1 - rarer / 2) * jnp.where(one < zero, -1, 1)
+
+    by_size = (itertools.combinations(range(count), size) for size in range(1, count))
+    sets = [range(count), *itertools.islice(itertools.chain.from_iterable(by_size), _MOST_SETS - 1)]
+    members = np.array([np.isin(np.arange(count), x) for x in sets])
+    pins = jnp.full((len(sets), p._standard_size()), jnp.nan, middles.dtype)
+    pins = pins.at[:, coordinates].set(jnp.where(members, middles, jnp.nan))
+    masses = jnp.where(members, rarer, 1).prod(1)
+    return Strata(masses, pins, jnp.full(len(sets), coordinates[-1] + 1))
 
 
 def _middles(choice: Categorical) -> Array:

@@ -69,7 +69,7 @@ MASS_AT_LIMIT = Check(
     "mass_at_limit",
     Status.UNRESOLVED_INTEGRAL,
     "part of the integral is beyond the reach of floats, at a limit or far out: check that it "
-    "converges, and move a singular limit to 0",
+    "converges, move a singular limit to 0, and give all infinite axes about the same unit",
 )
 G_SATURATES = Check(
     "g_saturates",

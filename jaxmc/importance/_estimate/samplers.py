@@ -25,11 +25,12 @@ from jaxmc._core.statistics.stopping import Target, largest_chunk
 from jaxmc._core.statistics.tails.aim import Margins
 from jaxmc._core.statistics.tails.lines import make_twins
 from jaxmc._core.statistics.tails.probe import Reach, probe, unit_normal
+from jaxmc._core.statistics.tails.strata import join_strata
 from jaxmc._core.statistics.tails.unseen import Tails
 from jaxmc._core.trees import PyTree, ravel, to_last_axis
 from jaxmc._sobol import Sobol
 from jaxmc.diagnostics._pareto import pareto_smooth
-from jaxmc.distributions._checks.tails import probe_distribution, strata_of
+from jaxmc.distributions._checks.tails import fault_strata, probe_distribution, strata_of
 from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._math.noise import normal
 from jaxmc.importance._fitting.budget import draw_cost, scrambles
@@ -191,7 +192,8 @@ class SobolSampler(NamedTuple):
 
         z = normal(self.tail_key, (_ORIGINS, self.space.dimension), self.blend.weights.dtype)
         reads = [Partial(_margins_at, self.space, read) for read in margins]
-        strata = strata_of(self.space[0])  # what the normals are mapped to; a box has none
+        p = self.space[0]  # what the normals are mapped to; a box has no strata
+        strata = join_strata(strata_of(p), fault_strata(p))
         return probe(
             values, outputs + 2, unit_normal, z, None, reads, reach, make_twins, strata=strata
         )

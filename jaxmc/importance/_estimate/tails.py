@@ -55,8 +55,12 @@ def with_tails(
     if not isinstance(sampler, SobolSampler):
         unseen = unseen_error(tails, own, count, terms)
         return widen(stderr, unseen), is_outweighed(unseen, own.stderr)
-    # A fitted proposal is thinnest where its fit saw nothing, and there the terms exceed all drawn.
-    largest = own.unit * count / own.sums.w.sum() + objective.normalized * xp.abs(own.center)
-    excess = xp.abs(terms(tails.values)) - largest[:, None, None, None] * xp.exp(tails.values[-2])
+    # A fitted proposal is thinnest where its fit saw nothing, so terms there lie beyond all drawn.
+    density = xp.exp(tails.values[-2])
+    centre, widest = (
+        x[:, None, None, None] * density
+        for x in (objective.normalized * own.center, own.unit * count / own.sums.w.sum())
+    )
+    excess = xp.abs(terms(tails.values) - centre) - widest
     missed = tails.confirmed(excess).astype(stderr.dtype)
     return widen(stderr, missed * _ROUGHNESS), is_outweighed(missed / _ROUGHNESS, own.stderr)

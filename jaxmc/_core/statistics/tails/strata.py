@@ -5,6 +5,7 @@ A line keeps to the stratum of its origin, so the other lines would miss the tai
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -20,6 +21,11 @@ class Strata(NamedTuple):
     masses: Array  # [strata]
     pins: Array  # [strata, dim], the coordinates that select each one, and NaN for the others
     starts: Array  # [strata], the first coordinate whose meaning depends on that
+
+
+def join_strata(*parts: Strata | None) -> Strata | None:
+    given = list(filter(None, parts))
+    return jax.tree.map(lambda *x: xp.concatenate(x), *given) if given else None
 
 
 class Allowance(NamedTuple):
