@@ -26,6 +26,7 @@ _HEAVY_GRADIENT = Check(
     "unreliable: take more draws, or keep a root or a logarithm away from zero; if it is in a "
     "parameter of p, pass gradient='score'. Differences of values with one key stay sound",
 )
+_SHARE_IN_BAND = 0.1  # of the draws, on which a boundary term rests
 _LEAST_GROUPS = 16  # the few scrambles of Sobol points have skewed errors in any case
 
 
@@ -150,7 +151,7 @@ def _summarize(jacobian: PyTree, estimate: Estimate) -> Estimate:
     spread = unit * jnp.std(deviations / unit[:, None], axis=-1, ddof=1)
     is_refused = jnp.any(jnp.array([estimate.details.get(x.name, False) for x in CHECKS]))
     broken = ~is_invalid(estimate.status) & ~is_refused & ~jnp.isfinite(value)
-    heavy, details = _HEAVY_GRADIENT(_has_heavy_tails(value, deviations, unit, estimate.ess))
+    heavy, details = _HEAVY_GRADIENT(_has_heavy_tails(value, deviations, unit, estimate))
     return make_estimate(
         column(jnp.int32(0)),
         value,
@@ -166,7 +167,7 @@ def _summarize(jacobian: PyTree, estimate: Estimate) -> Estimate:
     )
 
 
-def _has_heavy_tails(value: Array, deviations: Array, largest: Array, ess: Array) -> Array:
+def _has_heavy_tails(value: Array, deviations: Array, largest: Array, estimate: Estimate) -> Array:
     """Tell whether one group holds much of the variance, in over a tenth of the entries.
 
     Of 32 normal groups one holds 45% once in 1000 runs. Small groups are not normal, and may hold
@@ -176,7 +177,10 @@ def _has_heavy_tails(value: Array, deviations: Array, largest: Array, ess: Array
     if groups < _LEAST_GROUPS:
         return jnp.bool(False)
     share = groups / (groups - 1) / jnp.sum((deviations / largest[:, None]) ** 2, 1)
-    limit = jnp.interp(ess, jnp.array([5000, 15_000]), jnp.array([0.75, 0.6]), right=0.45)
+    ess, details = estimate.ess, estimate.details
+    draws = ess / details.get("gain", 1)  # controls raise the ESS, but add no draws
+    draws *= jnp.where(details.get("by_boundary_terms", False), _SHARE_IN_BAND, 1)
+    limit = jnp.interp(draws, jnp.array([5000, 15_000]), jnp.array([0.75, 0.6]), right=0.45)
     limit **= min(1, (groups - 2) / (NUM_GROUPS - 2))
     varies = (
         largest > 1000 * jnp.finfo(value.dtype).eps * jnp.abs(value) + jnp.finfo(value.dtype).tiny
