@@ -12,7 +12,7 @@ from calibration import boundary as known
 from jaxmc import distributions as dist
 from jaxmc import gradient, importance
 from jaxmc._core.gradients.boundary.function import Followed
-from tests.boundary.test_plain import cases
+from tests.boundary.test_plain import cases, run
 from tests.core.test_refusals import mean
 from tests.helpers import assert_estimates
 
@@ -192,3 +192,10 @@ def from_outside(x):
 @pytest.mark.parametrize("inner", [lambda x: x % 1, from_outside])
 def test_a_threshold_behind_another_step_is_seen(inner):
     assert trace_slope(lambda k, t: inner(random.normal(k)) > t) == 1
+
+
+def test_a_rare_last_choice_leaves_the_others_their_bands():
+    def pick(a, key):
+        return 1.0 * jax.random.choice(key, 3, p=jnp.array([a, 0.999 - a, 0.001]))
+
+    assert_estimates(gradient(run(pick, dist.Key()))(0.7), -1, max_stderr=0.05)

@@ -89,7 +89,7 @@ def cross(
     found = jax.vmap(margin)(places)
     drawn, _, first, last = found
     has_root, sign = (first > 0) != (last > 0), jnp.where(last > 0, 1, -1)
-    root, slope = _newton(lambda s: sign * margin(s), spare[1] / 4, has_root)
+    root, slope, move = _newton(lambda s: sign * margin(s), spare[1] / 4, has_root)
     is_above = jnp.where(has_root, sign * (places - root) > 0, last > 0)
     agrees = ~jnp.isnan(found) & (((found > 0) == is_above) | (abs(places - root) < _CLOSE))
 
@@ -108,7 +108,8 @@ def cross(
     is_straight = jnp.all(abs(slopes - slope) < slope * jnp.array([0.9, 0.1, 0.1]))
     is_solved = agrees.all() & (is_straight | ~has_root)
 
-    density = jnp.where(has_root & is_solved, norm.pdf(root) / slope, 0)
+    bend = (slopes[2] - slopes[1]) / _STEP
+    density = jnp.where(has_root & is_solved, norm.pdf(root) / (slope + bend * move), 0)
     density *= 1 + _DITHER * spare[2]
     is_stranded = ~has_root | (4 * abs(drawn) < slope * (abs(own - root) - _STEP))
     crowded, closeness = density * jnp.any(is_zero & ~is_own), is_stranded / abs(drawn)
@@ -117,8 +118,11 @@ def cross(
     return root - own, flux, Tally._make(jnp.asarray(x, density.dtype) for x in tally)
 
 
-def _newton(margin: Callable[[Array], Array], start: Array, is_wanted: Array) -> list[Array]:
-    """Find the root of a rising `margin` and its slope. Bisect where Newton's method is slow."""
+def _newton(margin: Callable[[Array], Array], start: Array, is_wanted: Array) -> tuple[Array, ...]:
+    """Find the root of a rising `margin`, the slope before the last move, and that move.
+
+    Bisect where Newton's method is slow.
+    """
 
     def goes_on(state: tuple[Array, ...]) -> Array:
         *_, step, turns = state
@@ -134,4 +138,5 @@ def _newton(margin: Callable[[Array], Array], start: Array, is_wanted: Array) ->
         return s + step, slope, low, high, step, turns + 1
 
     state = start, *jnp.array([1, -_REACH, _REACH, 4 * _REACH, 0], start.dtype)
-    return list(lax.while_loop(goes_on, turn, state)[:2])
+    root, slope, _, _, move, _ = lax.while_loop(goes_on, turn, state)
+    return root, slope, move

@@ -40,6 +40,7 @@ _LEVELS = {
 }
 _INCLUSIVE = {"lt", "ge", "lt_to", "floor"}  # on the threshold, as they are above it
 _EDGES = 16
+_NARROWER = 4  # the most by which one edge narrows the band of another
 _HAIR = 1e-20  # by which a margin of 0 is taken to be negative
 _SHIFTABLE = {*_COMPARISONS, *_LEVELS, *SIGMOIDS, "sign", "max", "min", "abs"}
 
@@ -107,7 +108,10 @@ class Sites:
         return np.repeat([of_site[id(x)] for x, _ in runs], [self._count(x) * n for x, n in runs])
 
     def tied(self, body: Any, widths: Array) -> Array:
-        """Give the edges of each search the least of their `widths`, so that they turn in order."""
+        """Give the edges of each search the least of their `widths`, so that they turn in order.
+
+        One that is far narrower, as at a rare last bin, lies outside the bands of the others.
+        """
         if not any(id(x) in self.ids and is_search(x) for x in walk(body)):
             return widths
         leaders, start = [], 0
@@ -120,8 +124,9 @@ class Sites:
             start += own.size
         leader, is_used = np.concatenate(leaders), widths != 0
         least = jax.ops.segment_min(jnp.where(is_used, abs(widths), jnp.inf), leader, start)
-        signed = jnp.where(jax.ops.segment_sum(widths, leader, start) < 0, -least, least)
-        return jnp.where(is_used, signed[leader], 0)
+        shared = jnp.maximum(least, jax.ops.segment_max(abs(widths), leader, start) / _NARROWER)
+        signs = jnp.where(jax.ops.segment_sum(widths, leader, start) < 0, -1, 1)
+        return signs[leader] * jnp.minimum(shared[leader], abs(widths))
 
     def run(
         self,
