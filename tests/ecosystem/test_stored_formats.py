@@ -161,7 +161,9 @@ def test_chains_inside_the_users_own_type_go_on(archive, trainer, release):
     new = mcmc.resume(
         old.estimate.state, user_states.log_density, f=user_states.b_of, num_draws=4000
     )
-    assert_estimates(new, 2.0, max_stderr=old.estimate.stderr)
+    # The controls may be dropped, if their own tail outweighs what they gain.
+    without_controls = old.estimate.stderr * old.estimate.details.get("gain", 1) ** 0.5
+    assert_estimates(new, 2.0, max_stderr=without_controls)
     chains = mcmc.resume(old.states["blocks"], user_states.log_density, kernel=old.kernel)
     assert_mean(chains.draws.b.mean(1), 2.0, max_stderr=0.1)
 
