@@ -90,7 +90,8 @@ def _with_value_in_details(run: Callable[..., jaxmc.Estimate]) -> Callable[..., 
 
     def marked(*args: Any) -> jaxmc.Estimate:
         estimate = run(*args)
-        return dataclasses.replace(estimate, details={"value": (estimate.value, estimate.stderr)})
+        entry = {"value": (estimate.value, estimate.stderr)}
+        return dataclasses.replace(estimate, details=estimate.details | entry)
 
     return marked
 
