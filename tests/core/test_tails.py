@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxmc
+from calibration.generated.report import run_all
 from jaxmc import MonteCarloWarning, annealing, importance, mcmc, rejection
 from jaxmc import distributions as dist
 from jaxmc._core.statistics.tails.lines import is_continuous
@@ -338,3 +339,10 @@ def test_the_ridge_of_a_component_that_no_draw_met_is_found(unit):
     ridge = jax.jit(lambda draws: find_ridge(lambda x: oblique_component(x / unit), draws))(draws)
     along, across = np.array([[0.8, 0.6], [0.6, -0.8]]) @ ridge / unit
     assert 0.5 < abs(along) < 2 and abs(across) < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["mcmc", "annealing"])
+def test_the_bar_holds_a_large_loss_in_a_sliver_beside_a_wall(method):
+    (found,) = run_all([161349], [method])
+    assert found.is_within(4) and found.stderr < 5

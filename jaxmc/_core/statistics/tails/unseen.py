@@ -57,7 +57,7 @@ class Tails(NamedTuple):
     is_whole: Array  # [lines], whether the density ends within reach
     edge: Array  # the highest density at which a line ends, as at a wall
     groups: Array | None  # as from `Layout.groups`; twins have none
-    in_stratum: Array  # [lines]
+    is_apart: Array  # [lines], whether it starts in a stratum or at a threshold, and not at a draw
     points: Array | None = None  # [dim, all nodes], if they are unit normals
 
     @staticmethod
@@ -81,12 +81,11 @@ class Tails(NamedTuple):
         edge = xp.max(density[parents, :, -1], initial=0, where=is_whole[:, None])
         weights = density * xp.abs(xp.asarray(xp.gradient(t, axis=-1)))
         sums = None if groups is None else xp.asarray(groups, t.dtype)
-        if shares is None:
-            return Tails(
-                values, masses, weights, level, is_whole, edge, sums, xp.zeros_like(is_whole)
-            )
-        masses, weights = (x * shares[parents, None, None] for x in (masses, weights))
-        return Tails(values, masses, weights, level, is_whole, edge, sums, shares[parents] < 1)
+        is_apart = xp.asarray(parents != np.arange(len(parents)))
+        if shares is not None:
+            masses, weights = (x * shares[parents, None, None] for x in (masses, weights))
+            is_apart |= shares[parents] < 1
+        return Tails(values, masses, weights, level, is_whole, edge, sums, is_apart)
 
     def spread(self, terms: Array, count: Array | int, overlap: Array | None = None) -> Array:
         """Compute the root of the variance within the tails, for a mean of `count` such `terms`.
@@ -144,9 +143,10 @@ class Tails(NamedTuple):
         tail = xp.where(counts, xp.clip(share - (beyond - self.masses), 0, self.masses), 0)
         # About the innermost value, so that a constant has no variance.
         inner = xp.sum(xp.where(_is_first(tail > 0), terms, 0), -1, keepdims=True)
-        # A side that is all tail, as in a small stratum or by a wall, starts from a typical draw.
-        typical = xp.take(terms[..., :1, :1], xp.argmin(self.in_stratum)[None], 1)
-        inner = xp.where((beyond[..., 1:2] < share) & xp.isfinite(typical), typical, inner)
+        # A small stratum or a sliver by a wall may be all tail, and is set against a typical draw.
+        typical = xp.take(terms[..., :1, :1], xp.argmin(self.is_apart)[None], 1)
+        is_rare = self.is_apart[:, None, None] & (beyond[..., 1:2] < share)
+        inner = xp.where(is_rare & xp.isfinite(typical), typical, inner)
         terms = xp.where(tail > 0, terms - inner, 0)
         mean = xp.sum(tail / share * terms, -1, keepdims=True)
         return (terms - mean) * xp.sqrt(tail * xp.minimum(_RUNS * count * beyond, 1))
