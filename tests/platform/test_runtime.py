@@ -72,3 +72,16 @@ print(jax.device_count())
 
 def test_importing_loads_no_extra_and_starts_no_backend():
     assert run("-c", IMPORT) == "3\n"
+
+
+def test_callbacks_without_the_cpu_among_the_platforms_are_refused_with_the_remedy():
+    key, before = jax.random.key(0), jax.config.jax_platforms  # the key starts the backend
+    jax.config.update("jax_platforms", "cuda")
+    try:
+        with pytest.raises(RuntimeError, match="black box.*JAX_PLATFORMS=cuda,cpu"):
+            jaxmc.black_box(np.sin)
+        options = {"kernel": mcmc.RandomWalk(1.0), "progress": True}
+        with pytest.raises(RuntimeError, match="progress.*JAX_PLATFORMS=cuda,cpu"):
+            jax.eval_shape(lambda key: mcmc.sample(key, density(0.0), 0.0, **options), key)
+    finally:
+        jax.config.update("jax_platforms", before)

@@ -18,6 +18,7 @@ from jaxmc._core.checks import check_callable, check_option, describe
 from jaxmc._core.jaxpr.primitives import absorbing_product
 from jaxmc._core.jaxpr.structure import walk
 from jaxmc._core.runtime.callback_errors import Retrace, relayed
+from jaxmc._core.runtime.devices import check_callbacks
 from jaxmc._core.runtime.differences import slopes_along
 from jaxmc._core.trees import PyTree
 
@@ -94,6 +95,7 @@ def black_box(
         )
     check_option("vectorized", vectorized, (False, True))
     check_option("thread_safe", thread_safe, (False, True))
+    check_callbacks("a black box")
     layout = None if like is None else _layout(_as_arrays(like), 0)
     return _BlackBox(fn, gradient, bool(vectorized), bool(thread_safe), layout)
 

@@ -45,6 +45,22 @@ def on_each_device(fn: Callable[..., PyTree], mesh: Mesh | None) -> Callable[...
     return jax.shard_map(fn, mesh=_line(mesh), in_specs=spec, out_specs=spec, check_vma=False)
 
 
+def can_call_back() -> bool:
+    """Tell whether a program can call the host. JAX puts a callback's arguments on its CPU."""
+    platforms = jax.config.jax_platforms  # type: ignore[attr-defined]
+    return not platforms or "cpu" in platforms.split(",")
+
+
+def check_callbacks(what: str) -> None:
+    """Raise now, where JAX would fail in the midst of a run."""
+    if not can_call_back():
+        platforms = jax.config.jax_platforms  # type: ignore[attr-defined]
+        raise RuntimeError(
+            f"{what} calls back to the host, for which JAX needs the CPU among its platforms: set "
+            f"JAX_PLATFORMS={platforms},cpu. The work stays on the first of them"
+        )
+
+
 def call_on_each_device(callback: Callable[[], None], mesh: Mesh | None) -> None:
     """From a compiled program, call back to the host once for every device of `mesh`."""
 

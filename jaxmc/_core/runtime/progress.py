@@ -18,7 +18,7 @@ from jax.sharding import Mesh
 
 from jaxmc._core.arrays import is_tracing, on_host
 from jaxmc._core.extras import require
-from jaxmc._core.runtime.devices import call_on_each_device
+from jaxmc._core.runtime.devices import call_on_each_device, can_call_back, check_callbacks
 from jaxmc._core.strictness import lenient
 
 # A callback costs as much as a hundred cheap steps, but Ctrl-C is only heard in one.
@@ -63,6 +63,7 @@ def tick(
         if 0 < done <= total and _show(label, done, total):
             raise KeyboardInterrupt
         return
+    check_callbacks("in a compiled loop, progress=True")
     done, total = _furthest(jnp.asarray(done), jnp.asarray(total))
     gap = jnp.clip(total // _UPDATES, 1, _MAX_STRIDE)
     due = (done % gap < stride) | (done <= stride) | (done == total)
@@ -171,5 +172,6 @@ def interruptible(progress: bool = True) -> Iterator[None]:
             _close(label)
     if was_interrupted:
         # JAX waits for each device's last callback at exit, so that must be one that succeeds.
-        jax.jit(lambda: call_on_each_device(lambda: None, _display.stopped_mesh))()
+        if can_call_back():
+            jax.jit(lambda: call_on_each_device(lambda: None, _display.stopped_mesh))()
         raise KeyboardInterrupt
