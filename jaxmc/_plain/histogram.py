@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc.distributions._math.search import in_order
+
 _NATS = 24  # of the distance from the guess, in its errors, that have bins of their own
 
 
@@ -15,7 +17,7 @@ class Histogram(NamedTuple):
     centre: Array  # [rows]
     width: Array
     counts: Array  # [rows, bins, groups]
-    least: Array  # [rows, bins]
+    least: Array  # [rows, bins], as `_encode` gives them
     most: Array
 
     @staticmethod
@@ -24,7 +26,7 @@ class Histogram(NamedTuple):
         bins = 2 * _NATS * min(max(8 * math.isqrt(num_chunks), 32), 2048)
         ends = jnp.full((len(values), bins), jnp.inf, values.dtype)
         counts = jnp.zeros((*ends.shape, groups), jnp.int32)
-        return Histogram(*_guess(values, tail), counts, ends, -ends)
+        return Histogram(*_guess(values, tail), counts, _encode(ends), _encode(-ends))
 
     def add(self, values: Array, count: Array | int) -> "Histogram":
         """Add the first `count` of `values` [rows, n]."""
@@ -35,8 +37,8 @@ class Histogram(NamedTuple):
         cell = jnp.clip(place, 0, bins - 1).astype(jnp.int32) + bins * jnp.arange(rows)[:, None]
         cell = jnp.where(index < count, cell, rows * bins)  # past the end, where it is dropped
         counts = self.counts.ravel().at[cell * groups + index % groups].add(1, mode="drop")
-        least = self.least.ravel().at[cell].min(values, mode="drop")
-        most = self.most.ravel().at[cell].max(values, mode="drop")
+        least = self.least.ravel().at[cell].min(_encode(values), mode="drop")
+        most = self.most.ravel().at[cell].max(_encode(values), mode="drop")
         ends = (x.reshape(rows, bins) for x in (least, most))
         return Histogram(centre, width, counts.reshape(self.counts.shape), *ends)
 
@@ -52,6 +54,7 @@ class Histogram(NamedTuple):
         cell, rank = self._locate(level)
         tables = self.least, self.most, self.counts.sum(-1)
         least, most, size = (jnp.take_along_axis(x, cell, 1) for x in tables)
+        least, most = _decode(least), _decode(most)
         share = jnp.clip(rank / jnp.maximum(size - 1, 1), 0, 1)
         return jnp.where(least == most, least, least + share * (most - least))[:, 0]
 
@@ -63,6 +66,19 @@ class Histogram(NamedTuple):
         bins = jnp.arange(sizes.shape[1])
         weights = jnp.where(bins == cell, inside, bins < cell)[..., None]
         return jnp.sum(weights * self.counts, 1) / self.counts.sum(1)
+
+
+def _encode(x: Array) -> Array:
+    """Turn float32 into integers of the same order. A TPU cannot do so for float64.
+
+    Most draws fall into a few bins. A GPU takes the least of integers in one atomic instruction,
+    and of floats in a loop that starts again whenever another thread came first.
+    """
+    return in_order(lax.bitcast_convert_type(x, jnp.int32)) if x.dtype == jnp.float32 else x
+
+
+def _decode(x: Array) -> Array:
+    return lax.bitcast_convert_type(in_order(x), jnp.float32) if x.dtype == jnp.int32 else x
 
 
 def _guess(values: Array, tail: Array) -> tuple[Array, Array]:

@@ -59,8 +59,11 @@ class SwendsenWang(FieldKernel):
 
         def total(terms: Array) -> Array:
             """Return the sum of `terms` over each cluster, at its root."""
-            add = over_chains(lambda x, roots: jnp.zeros_like(x).at[roots].add(x))
-            return add(jnp.broadcast_to(terms, values.shape), roots)
+            add = over_chains(lambda x, roots: jnp.zeros_like(x).at[roots].add(x, mode="drop"))
+            # On a GPU the sites of a cluster queue at its root, so zeros are left out.
+            return add(
+                jnp.broadcast_to(terms, values.shape), jnp.where(terms == 0, num_sites, roots)
+            )
 
         bias = coldness * model._bias(jnp.arange(num_sites))[..., None]
         noise = uniform(*seeds(value_key, (num_sites,), num_chains), gain.dtype)

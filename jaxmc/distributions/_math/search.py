@@ -59,7 +59,7 @@ def _count_with_guide(table: Array, level: Array) -> Array:
     return lax.fori_loop(jnp.int32(0), steps, narrow, lookup(starts, bucket(level)))
 
 
-def _ordered(bits: Array) -> Array:
+def in_order(bits: Array) -> Array:
     """Map the bits of floats, read as signed integers, to integers of the same order, or back."""
     return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
 
@@ -74,8 +74,8 @@ def first_float(
     width = jnp.finfo(low.dtype).bits
 
     def to_float(rank: Array) -> Array:
-        x = lax.bitcast_convert_type(_ordered(rank), low.dtype)
+        x = lax.bitcast_convert_type(in_order(rank), low.dtype)
         return jnp.where(abs(x) < jnp.finfo(low.dtype).tiny, 0, x)
 
-    left, right = (_ordered(lax.bitcast_convert_type(x, f"int{width}")) for x in (low, high))
+    left, right = (in_order(lax.bitcast_convert_type(x, f"int{width}")) for x in (low, high))
     return to_float(bisect(lambda rank: ~holds(to_float(rank)), left, right, steps or width)[1])
