@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.densities import FLOOR
 from jaxmc._core.gradients.rules import replace_uncounted
 from jaxmc._core.jaxpr.counting import evaluated
@@ -98,5 +99,5 @@ def next_power(power: Array, log_ratio: Array, variance: Array | float) -> Array
 
     bracket = jnp.full_like(power, -80), jnp.zeros_like(power)
     step = jnp.exp(bisect(lambda log_step: is_gentle(jnp.exp(log_step)), *bracket, 12)[0])
-    new = jnp.maximum(power + step, jnp.nextafter(power, jnp.ones_like(power)))
+    new = jnp.maximum(power + step, xp.nextafter(power, jnp.ones_like(power)))
     return jnp.where(is_gentle(1 - power), 1, jnp.minimum(new, 1))

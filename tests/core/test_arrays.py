@@ -102,3 +102,15 @@ def is_on_host(x):
 def test_statistics_of_large_arrays_are_compiled():
     run = driver(lambda x: is_on_host(x))
     assert run(np.ones(largest_on_host())) and not run(np.ones(largest_on_host() + 1))
+
+
+def test_float64_finds_its_neighbours_without_reading_bits():
+    powers, rng = 2.0 ** np.arange(-960, 1024, 7), np.random.default_rng(0)
+    sizes = [powers, np.nextafter(powers, 0), powers * rng.uniform(1, 2, len(powers))]
+    x = np.concatenate([*sizes, [np.finfo(float).max, np.inf, np.nan]])
+    x = np.append(x, -x)
+    toward = np.stack([x, *(np.full_like(x, end) for end in (-np.inf, 0, np.inf))])
+    with jax.enable_x64(), np.errstate(over="ignore"):
+        traced = jax.jit(xp.nextafter).trace(x, toward)
+        assert "next_after" not in traced.lower(lowering_platforms=("tpu",)).as_text()
+        np.testing.assert_array_equal(jax.jit(xp.nextafter)(x, toward), np.nextafter(x, toward))

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from scipy import special, stats
 
@@ -149,3 +150,9 @@ def test_chains_flag_mass_that_floats_cannot_reach():
     assert_estimates(means(0.5, 0.5), {"gamma": 0.5, "beta": 1 / 1.5}, 0.01)
     assert means(0.05, 0.5).status & Status.UNRESOLVED_INTEGRAL
     assert means(0.5, 0.2).status & Status.UNRESOLVED_INTEGRAL
+
+
+def test_a_cdf_ends_at_one_though_division_is_approximate():
+    widths = np.arange(1, 200, dtype=np.float32)
+    assert np.any(jax.jit(lambda x: x / widths)(widths) != 1)  # it multiplies by the reciprocal
+    assert np.all(jax.jit(dist.Uniform(0.0, widths).cdf)(widths) == 1)

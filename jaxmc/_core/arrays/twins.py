@@ -18,11 +18,26 @@ from jaxmc._core.arrays.host_array import (
     to_host_array,
 )
 
+
+def _nextafter(x: Any, toward: Any) -> Any:
+    """Take the step by arithmetic in float64, whose bits a TPU cannot read.
+
+    A little over half a gap rounds to the neighbour. No step is less than the least normal float.
+    """
+    if jnp.result_type(x, toward) != np.float64:
+        return jnp.nextafter(x, toward)
+    info = np.finfo(np.float64)
+    share, tiny, most = (float(y) for y in (info.epsneg * (1 + info.eps), info.tiny, info.max))
+    step = jnp.maximum(share * jnp.minimum(jnp.abs(x), most), tiny)
+    return jnp.clip(toward, jnp.minimum(x - step, most), jnp.maximum(x + step, -most))
+
+
 HOST: dict[str, Callable[..., Any]] = {}
 # A lower triangle is all that either library reads.
 TRACED: dict[str, Callable[..., Any]] = {
     "cholesky": functools.partial(lax.linalg.cholesky, symmetrize_input=False),
     "eigh": functools.partial(jnp.linalg.eigh, symmetrize_input=False),
+    "nextafter": _nextafter,
     "xor_reduce": jnp.bitwise_xor.reduce,
 }
 

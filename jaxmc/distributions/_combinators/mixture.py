@@ -26,6 +26,7 @@ from jaxmc.distributions._combinators.composite import Composite, log_probs
 from jaxmc.distributions._families.categorical import Categorical
 from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._math.search import first_float
+from jaxmc.distributions._math.special import up_to_one
 from jaxmc.distributions._samplers.implicit import implicit_by_cdf
 
 # Up to this many components, it is cheapest to handle each in turn.
@@ -129,7 +130,7 @@ class Mixture(Composite):
 
         terms = self._each(tails)
         below, above = jnp.sum(terms * jnp.expand_dims(self.weights, range(1, terms.ndim)), 0)
-        return below / (below + above), above / (below + above)
+        return up_to_one(below / (below + above), above), above / (below + above)
 
     def _cdf(self, x: Array) -> Array:
         return mask_invalid(~self._invalid() & ~jnp.isnan(x), self._tails(x)[0])

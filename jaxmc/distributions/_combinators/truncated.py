@@ -12,7 +12,13 @@ from jax.typing import ArrayLike
 from jaxmc._core.trees import PyTree, is_traced
 from jaxmc.distributions._base import Univariate, call_compiled, minus_inf_where
 from jaxmc.distributions._math.noise import Shape
-from jaxmc.distributions._math.special import divide, rounded_into, seamless, strictly_inside
+from jaxmc.distributions._math.special import (
+    divide,
+    rounded_into,
+    seamless,
+    strictly_inside,
+    up_to_one,
+)
 from jaxmc.distributions._samplers.implicit import previous_float
 from jaxmc.distributions._samplers.inverted import Inverted
 
@@ -109,6 +115,7 @@ class Truncated(Univariate):
         (start, end), here = self._ends(), self.base._tails(x)
         mass = _between(start, end)
         below, above = (divide(_between(*pair), mass) for pair in ((start, here), (here, end)))
+        below = up_to_one(below, above)
         is_inner, is_past = (x >= self.low) & (x < self.high), x >= self.high
         return jnp.where(is_inner, below, is_past), jnp.where(is_inner, above, ~is_past)
 

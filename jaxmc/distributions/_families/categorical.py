@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.order import if_differentiated
 from jaxmc._core.random.philox import high_word
 from jaxmc._core.runtime.control import materialize
@@ -14,6 +15,7 @@ from jaxmc._core.trees import PyTree
 from jaxmc.distributions._base import Univariate, as_parameters, is_finite, minus_inf_where
 from jaxmc.distributions._math.noise import Shape, random_word_pairs, random_words, to_uniform
 from jaxmc.distributions._math.search import count_at_most, lookup
+from jaxmc.distributions._math.special import up_to_one
 
 
 def _safe_log(p: Array) -> Array:
@@ -169,7 +171,8 @@ class Categorical(_Discrete):
     def _tails(self, x: Array) -> tuple[Array, Array]:
         sums = jnp.cumsum(self.probs, -1)
         index = jnp.clip(x, 0, sums.shape[-1] - 1).astype(jnp.int32)
-        below = jnp.where(x < 0, 0, lookup(sums / sums[..., -1:], index))
+        shares = up_to_one(sums / sums[..., -1:], sums[..., -1:] - sums)
+        below = jnp.where(x < 0, 0, lookup(shares, index))
         return below, 1 - below
 
     def _invert(self, u: Array, v: Array) -> Array:
@@ -180,7 +183,7 @@ class Categorical(_Discrete):
             sums = lax.cummax(jnp.where(probs > 0, jnp.cumsum(probs, -1), -1), probs.ndim - 1)
             return count_at_most(sums[..., :-1], level)
 
-        from_below = first_above(probs, jnp.nextafter(lax.stop_gradient(u), 0))
+        from_below = first_above(probs, xp.nextafter(lax.stop_gradient(u), 0))
         from_above = probs.shape[-1] - 1 - first_above(probs[..., ::-1], v)
         return jnp.where(u <= v, from_below, from_above)
 

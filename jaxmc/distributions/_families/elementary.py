@@ -17,6 +17,7 @@ from jaxmc.distributions._math.special import (
     log_ratio,
     normal_log_cdf,
     seamless,
+    up_to_one,
 )
 
 
@@ -49,7 +50,8 @@ class Uniform(Univariate):
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         x, width = jnp.clip(x, self.low, self.high), self.high - self.low
-        return divide(x - self.low, width), divide(self.high - x, width)
+        above = divide(self.high - x, width)
+        return up_to_one(divide(x - self.low, width), above), above
 
     def _invert(self, u: Array, v: Array) -> Array:
         width = self.high - self.low

@@ -18,7 +18,7 @@ from jaxmc.distributions._math.noise import (
     polynomial,
     uniform,
 )
-from jaxmc.distributions._math.special import divide, mills_ratio, rounded_into, seamless
+from jaxmc.distributions._math.special import divide, mills_ratio, rounded_into, seamless, up_to_one
 
 # Standard deviations from the mode at which no mass is left in any precision.
 _REACH = 45.0
@@ -136,7 +136,8 @@ class TruncatedNormal(LocationScale):
         below = frame.mass(frame.low, t, self._scaled_gap(self.low, safe))
         above = frame.mass(t, frame.high, self._scaled_gap(safe, self.high))
         total, ended = below + above, x > self.low
-        return jnp.where(inside, below / total, ended), jnp.where(inside, above / total, ~ended)
+        below, above = up_to_one(below / total, above), above / total
+        return jnp.where(inside, below, ended), jnp.where(inside, above, ~ended)
 
     def _approximate_quantile(self, u: Array, v: Array) -> Array:
         """Invert in closed form, to about 1e-5 in probability, or 1e-9 in float64."""

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.jaxpr.primitives import score
 from jaxmc.distributions._math.noise import normal_cdf, normal_log_pdf, polynomial
 
@@ -94,15 +96,24 @@ def normal_log_cdf(z: Array) -> Array:
     return jnp.where(z < 0, log_tail, jnp.log1p(-jnp.exp(log_tail)))
 
 
-def rounded_into(x: Array, low: Array, high: Array) -> Array:
+def rounded_into(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
     """Undo rounding errors that took x out of [low, high]. Its derivatives are kept."""
     return lax.stop_gradient(jnp.clip(x, low, high)) + score(x)
+
+
+@seamless
+def up_to_one(share: Array, rest: Array) -> Array:
+    """Keep a quotient at most 1, and make it 1 where no `rest` is left. Its derivatives are kept.
+
+    On a GPU, and by a constant on any device, division is approximate: a / a need not be 1.
+    """
+    return rounded_into(share, jnp.where(rest == 0, jnp.ones_like(share), -jnp.inf), 1)
 
 
 def strictly_inside(x: Array, low: Any, high: Any) -> Array:
     """Move draws that were rounded to an end of the support, where a density may be 0 or inf."""
     low, high = (lax.stop_gradient(jnp.asarray(end, x.dtype)) for end in (low, high))
     tiny = jnp.finfo(x.dtype).tiny  # the neighbours of zero are flushed to zero
-    above = jnp.maximum(jnp.nextafter(low, high), low + tiny)
-    below = jnp.minimum(jnp.nextafter(high, low), high - tiny)
+    above = jnp.maximum(xp.nextafter(low, high), low + tiny)
+    below = jnp.minimum(xp.nextafter(high, low), high - tiny)
     return rounded_into(x, above, below)

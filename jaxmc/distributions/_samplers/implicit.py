@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.custom_rules import has_backward_rule
 from jaxmc._core.jaxpr.primitives import score
@@ -35,7 +36,7 @@ def derivative(fn: Function, x: Array) -> Array:
 
 def previous_float(x: Array) -> Array:
     x = lax.stop_gradient(x)
-    return jnp.minimum(jnp.nextafter(x, -jnp.inf), x - jnp.finfo(x.dtype).tiny)
+    return jnp.minimum(xp.nextafter(x, -jnp.inf), x - jnp.finfo(x.dtype).tiny)
 
 
 def jump_at(cdf: Function, x: Array) -> Array:
