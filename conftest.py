@@ -23,6 +23,16 @@ def precision(request):
         yield request.param
 
 
+@pytest.fixture(scope="module")
+def accelerator_sizes():
+    """Trace with an accelerator's chunks, and with no program that was traced with a CPU's."""
+    jax.clear_caches()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        yield
+    jax.clear_caches()
+
+
 @pytest.fixture
 def leaves_a_picture(tmp_path, monkeypatch):
     """Run an example in a folder of its own, where it has to save one picture."""

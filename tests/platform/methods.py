@@ -3,6 +3,7 @@
 A length of 1 is a small, sound run. The target is always a normal around the parameter.
 """
 
+import re
 from typing import Any, NamedTuple
 
 import jax
@@ -218,6 +219,12 @@ OTHERS = {
 }
 
 METHODS = ESTIMATORS | OTHERS
+
+
+def length_to_fill_chunks(name):
+    """A length at which a method that draws in chunks has several of an accelerator's."""
+    is_in_steps = re.match(r"mcmc|mrf|annealing|\w+\.(fit_proposal|find_log_bound)", name)
+    return 1 if is_in_steps else 1024
 
 
 def with_gradient(name, length=1, mesh=None):

@@ -12,17 +12,10 @@ import jaxmc
 from tests.helpers import strict
 from tests.platform.methods import ESTIMATORS, METHODS, USER_WIDTH, with_gradient
 
+pytestmark = pytest.mark.usefixtures("accelerator_sizes")
 QUICK = {"expectation/qmc", "rejection.expectation", "mcmc.expectation", "mrf.BlockGibbs"}
 NAMES = [x if x in QUICK else pytest.param(x, marks=pytest.mark.platform) for x in METHODS]
 SLOW_KEY = jax.eval_shape(lambda: jax.random.key(0, impl="threefry4x32"))
-
-
-@pytest.fixture(scope="module", autouse=True)
-def accelerator_sizes():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(jax, "default_backend", lambda: "gpu")
-        yield
-    jax.clear_caches()
 
 
 def trace(name, factor=1):

@@ -1,15 +1,17 @@
 """The programs that XLA's own compilers make for an A100 and a TPU v5e. Nothing here runs."""
 
 import functools
+import math
+import re
 
 import jax
 import pytest
 
 from benchmarks import compilers, posteriors
 from jaxmc import mcmc
-from tests.platform.methods import METHODS
+from tests.platform.methods import METHODS, length_to_fill_chunks
 
-pytestmark = pytest.mark.compiler
+pytestmark = [pytest.mark.compiler, pytest.mark.usefixtures("accelerator_sizes")]
 DEVICES = {"a100": functools.cache(compilers.a100), "tpu": functools.cache(compilers.tpu_v5e)}
 
 # Their step loops hold the loop of a trajectory, a slice or a cluster, whose length is random.
@@ -24,7 +26,7 @@ NAMES = [x if x in KINDS else pytest.param(x, marks=pytest.mark.slow) for x in M
 
 def compiled(device, name):
     def run(key, a):
-        return jax.tree.leaves(METHODS[name](key, a, 1, None))
+        return jax.tree.leaves(METHODS[name](key, a, length_to_fill_chunks(name), None))
 
     return compilers.compile_for(DEVICES[device](), run, 0.5)
 
@@ -37,6 +39,9 @@ def step_loops(hlo):
 def test_on_an_a100_no_step_waits_for_the_host(name):
     hlo = compiled("a100", name)
     assert "fusion(" in hlo
+    if name in ("expectation/qmc", "rejection.expectation"):
+        shapes = re.findall(r"f32\[([\d,]+)\]", hlo)
+        assert max(math.prod(map(int, x.split(","))) for x in shapes) >= 2**18, "a CPU's chunks"
     steps = step_loops(hlo)
     if name.startswith(("mcmc", "mrf")):
         assert steps and all(loop.count >= 8 for loop in steps)
