@@ -195,11 +195,16 @@ def rotated_gaussian(dim=100, condition=1e4):
     return Posterior(lambda x: -0.5 * x @ jnp.dot(precision, x), np.zeros(dim))
 
 
-def logistic_regression(rows=1000, features=25):
+def signed_features(rows, features):
+    """Simulated rows of a logistic regression, each times the sign of its outcome."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(rows, features)) + 0.5 * rng.normal(size=(rows, 1))
     y = rng.random(rows) < 1 / (1 + np.exp(-x @ rng.normal(0, 0.5, features)))
-    signed = np.where(y[:, None], x, -x)
+    return np.where(y[:, None], x, -x)
+
+
+def logistic_regression(rows=1000, features=25):
+    signed = signed_features(rows, features)
 
     def log_density(beta):
         return jax.nn.log_sigmoid(jnp.dot(signed, beta)).sum() + normal(beta, 0, 2.5)

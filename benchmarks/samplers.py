@@ -1,24 +1,21 @@
 """jaxmc's default sampler and its peers, each as `key -> (draws, gradient evaluations)`.
 
 The peers get the same unconstrained density and the same start. Draws are pytrees with leaves
-[chain, draw, ...] of the quantities that the posterior reports.
+[chain, draw, ...] of the quantities that the posterior reports. A peer is imported when it is used.
 """
 
 import warnings
-from functools import partial
 
-import blackjax
 import jax
 import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
-from numpyro.infer.hmc import hmc
 
 from jaxmc import MonteCarloWarning, mcmc
 from jaxmc.constraints._transform import Transform
 
 CHAINS, WARMUP, DRAWS = 4, 1000, 1000
-NO_INFO = blackjax.adaptation.base.get_filter_adapt_info_fn()  # or every step of warm-up is stored
+METRICS = "diagonal", "dense", "low rank"
 
 
 def jaxmc_default(posterior):
@@ -53,10 +50,10 @@ def unconstrained(posterior):
     return log_density, start, jax.vmap(jax.vmap(report))
 
 
-def _over_chains(chain, start, report, vectorized):
+def _over_chains(chain, start, report, vectorized, chains):
     @jax.jit
     def run(key):
-        keys = jax.random.split(key, (CHAINS, 2))
+        keys = jax.random.split(key, (chains, 2))
 
         def one(keys):
             return chain(keys[0], start(keys[1]))
@@ -75,30 +72,37 @@ def _scan(step, state, keys):
     return jax.lax.scan(advance, state, keys)[1]
 
 
-METRICS = {
-    "diagonal": partial(blackjax.window_adaptation, adaptation_info_fn=NO_INFO),
-    "dense": partial(
-        blackjax.window_adaptation, adaptation_info_fn=NO_INFO, is_mass_matrix_diagonal=False
-    ),
-    "low rank": partial(blackjax.window_adaptation_low_rank, gradient_based_init=True),
-}
+def _no_info(*_):
+    """Or BlackJAX stores every step of the warm-up."""
 
 
-def blackjax_nuts(posterior, vectorized, metric="diagonal"):
+def blackjax_nuts(
+    posterior, vectorized, metric="diagonal", chains=CHAINS, warmup=WARMUP, draws=DRAWS
+):
+    import blackjax
+
     log_density, start, report = unconstrained(posterior)
 
     def chain(key, position):
         warm_key, draw_key = jax.random.split(key)
-        warmup = METRICS[metric](blackjax.nuts, log_density)
-        (state, tuned), _ = warmup.run(warm_key, position, WARMUP)
+        if metric == "low rank":
+            adapt, options = blackjax.window_adaptation_low_rank, {"gradient_based_init": True}
+        else:
+            adapt = blackjax.window_adaptation
+            options = {"adaptation_info_fn": _no_info, "is_mass_matrix_diagonal": metric != "dense"}
+        (state, tuned), _ = adapt(blackjax.nuts, log_density, **options).run(
+            warm_key, position, warmup
+        )
         return _scan(
-            blackjax.nuts(log_density, **tuned).step, state, jax.random.split(draw_key, DRAWS)
+            blackjax.nuts(log_density, **tuned).step, state, jax.random.split(draw_key, draws)
         )
 
-    return _over_chains(chain, start, report, vectorized)
+    return _over_chains(chain, start, report, vectorized, chains)
 
 
-def numpyro_nuts(posterior, vectorized):
+def numpyro_nuts(posterior, vectorized, chains=CHAINS, warmup=WARMUP, draws=DRAWS):
+    from numpyro.infer.hmc import hmc
+
     log_density, start, report = unconstrained(posterior)
 
     def chain(key, position):
@@ -109,31 +113,33 @@ def numpyro_nuts(posterior, vectorized):
             state = step(state)
             return state, (state.z, state.num_steps)
 
-        state = init(position, WARMUP, rng_key=key)
-        draws, steps = jax.lax.scan(advance, state, length=WARMUP + DRAWS)[1]
-        return draws[WARMUP:], steps[WARMUP:]
+        state = init(position, warmup, rng_key=key)
+        positions, steps = jax.lax.scan(advance, state, length=warmup + draws)[1]
+        return positions[warmup:], steps[warmup:]
 
-    return _over_chains(chain, start, report, vectorized)
+    return _over_chains(chain, start, report, vectorized, chains)
 
 
-def blackjax_chees(posterior, chains=32):
+def blackjax_chees(posterior, chains=32, warmup=WARMUP, draws=DRAWS):
+    import blackjax
+
     log_density, start, report = unconstrained(posterior)
 
     @jax.jit
     def run(key):
         start_key, warm_key, draw_key = jax.random.split(key, 3)
         positions = jax.vmap(start)(jax.random.split(start_key, chains))
-        warmup = blackjax.chees_adaptation(
+        adaptation = blackjax.chees_adaptation(
             log_density,
             chains,
             max_leapfrog_steps=256,
             mass_matrix_estimation="diagonal",
-            adaptation_info_fn=NO_INFO,
+            adaptation_info_fn=_no_info,
         )
-        (states, tuned), _ = warmup.run(warm_key, positions, 0.1, optax.adam(0.025), WARMUP)
+        (states, tuned), _ = adaptation.run(warm_key, positions, 0.1, optax.adam(0.025), warmup)
         step = blackjax.dynamic_hmc(log_density, **tuned).step
-        keys = jax.random.split(draw_key, (chains, DRAWS))
-        draws, steps = _scan(jax.vmap(step), states, keys.T)
-        return report(draws.swapaxes(0, 1)), steps.sum()
+        keys = jax.random.split(draw_key, (chains, draws))
+        positions, steps = _scan(jax.vmap(step), states, keys.T)
+        return report(positions.swapaxes(0, 1)), steps.sum()
 
     return run

@@ -27,7 +27,7 @@ class Spread(float):
 class Timing(NamedTuple):
     first: float  # seconds of the first call
     run: Spread  # seconds of the later ones
-    result: Any
+    result: Any  # of the last call
 
     @property
     def compile(self) -> float:
@@ -53,11 +53,13 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
 
 def compare(*calls: Callable[[], Any], repeats: int = 5) -> list[Timing]:
     """Time the calls in turns, so that a slow spell of the machine falls on all of them."""
-    first = [timed(call) for call in calls]
-    runs = np.transpose([[timed(call)[0] for call in calls] for _ in range(repeats)])
+    turns = []
+    for _ in range(1 + repeats):
+        seconds, results = zip(*map(timed, calls), strict=True)
+        turns.append(seconds)
     return [
-        Timing(seconds, Spread(later), result)
-        for (seconds, result), later in zip(first, runs, strict=True)
+        Timing(first, Spread(later), result)
+        for (first, *later), result in zip(zip(*turns, strict=True), results, strict=True)
     ]
 
 
@@ -71,9 +73,13 @@ def digits(x: float) -> str:
     return f"{rounded:,.0f}" if rounded >= 10_000 else f"{rounded:g}"
 
 
+def print_row(row: Sequence[Any]) -> None:
+    cells = (x if isinstance(x, Spread) or not isinstance(x, float) else digits(x) for x in row)
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     """Print a Markdown table."""
     for row in [header, ["---"] * len(header), *rows]:
-        cells = (x if isinstance(x, Spread) or not isinstance(x, float) else digits(x) for x in row)
-        print(f"| {' | '.join(map(str, cells))} |", flush=True)
+        print_row(row)
     print()

@@ -69,7 +69,7 @@ def measure(row: Sound | Broken, seeds: int = SEEDS) -> Outcome:
         if row.gradient is None:
             estimate = row.run(key, row.parameter)
             return estimate.status, [(estimate.value, estimate.stderr)]
-        slope = jaxmc.gradient(_with_value_in_details(row.run), argnums=1)(key, row.parameter)
+        slope = jaxmc.gradient(with_value_in_details(row.run), argnums=1)(key, row.parameter)
         return slope.status, [slope.details["value"], (slope.value, slope.stderr)]
 
     keys = jax.random.split(jax.random.key(0), seeds)
@@ -85,7 +85,7 @@ def measure(row: Sound | Broken, seeds: int = SEEDS) -> Outcome:
     return Outcome(flagged, found[0], found[1] if found[1:] else None, passed)
 
 
-def _with_value_in_details(run: Callable[..., jaxmc.Estimate]) -> Callable[..., jaxmc.Estimate]:
+def with_value_in_details(run: Callable[..., jaxmc.Estimate]) -> Callable[..., jaxmc.Estimate]:
     """A gradient keeps the details of its estimate, so one run gives both."""
 
     def marked(*args: Any) -> jaxmc.Estimate:

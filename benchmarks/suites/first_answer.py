@@ -80,6 +80,8 @@ def run(options):
 
 if __name__ == "__main__":
     name, mode = sys.argv[1:]
+    if "NUTS" in name:
+        import blackjax  # noqa: F401, so that the import is not timed
     key, call = jax.random.key(0), jax.jit(CALLS[name]) if mode == "jit" else CALLS[name]
     seconds = [timed(lambda: call(key))[0] for _ in range(1 if "NUTS" in name else 4)]
     print(json.dumps([seconds[0], min(seconds)]))

@@ -26,8 +26,8 @@ def logistic(w):
     return jax.nn.log_sigmoid(DESIGN @ w).sum() + normal(w)
 
 
-def plain(f, dimension, draws, chunk):
-    p = dist.Normal(jnp.zeros(dimension), 1.0)
+def alone(f, p, draws, chunk):
+    """Draw from `p` and sum `f`, and nothing else."""
 
     def floor(key):
         def add(totals, key):
@@ -35,8 +35,13 @@ def plain(f, dimension, draws, chunk):
 
         return lax.scan(add, jnp.zeros(chunk), jax.random.split(fast_key(key), draws // chunk))[0]
 
+    return floor
+
+
+def plain(f, dimension, draws, chunk):
+    p = dist.Normal(jnp.zeros(dimension), 1.0)
     # The whole estimate: given its value alone, XLA may drop the work behind the error bar.
-    return lambda key: jaxmc.expectation(key, f, p, num_samples=draws), floor
+    return lambda key: jaxmc.expectation(key, f, p, num_samples=draws), alone(f, p, draws, chunk)
 
 
 def chains(log_density, dimension, count, steps, leaps=0):

@@ -1,7 +1,6 @@
 """Each continuous family beside its SciPy twin, with seeded parameters that reach to extremes."""
 
 import numpy as np
-import pytest
 from scipy import stats
 
 from jaxmc import distributions as dist
@@ -119,6 +118,8 @@ FAMILIES = {
 
 def cases(names, slow):
     """Test cases, of which those that take long to compile are left to the slow suite."""
+    import pytest  # the checklist for devices reads this file without it
+
     return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]
 
 
