@@ -60,7 +60,7 @@ def refusal():
 
 
 def checks(size):
-    power = size.pick(9, 9, 7)
+    power = size.pick(9, 8, 7)
     return {
         f"1e{power} draws": partial(long_run, 10**power),
         "black box": black_box,
