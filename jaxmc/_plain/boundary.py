@@ -143,13 +143,14 @@ def _by_kernel(
         return lax.stop_gradient(record._replace(survey=None)), terms * jnp.exp(score(log_prob))  # type: ignore[arg-type]
 
     record = Record.empty(surfaces.count, sweep.layout.groups)
-    empty = record.survey._replace(is_idle=surfaces.idle(inputs, draw(jnp.int32(0))[0]))
-    if pilot := source.pilot:
-        survey = surfaces.surveyed(
-            empty, inputs, lambda: to_last_axis(pilot()), None, source.beside
-        )
+    first = draw(jnp.int32(0))[0]
+    empty = record.survey._replace(is_idle=surfaces.idle(inputs, first))
+    if source.pilot:
+        first = to_last_axis(source.pilot())
+        survey = surfaces.surveyed(empty, inputs, lambda: first, None, source.beside)
     else:
         survey = detached(lambda: lax.fori_loop(0, sweep.chunks, look, empty))
+    survey = surfaces.probed(survey, inputs, first)
     terms = jnp.zeros((outputs, sweep.layout.groups))
     if surfaces.kind is not Kind.RAMP:
         start = record._replace(survey=None)  # type: ignore[arg-type]

@@ -27,6 +27,7 @@ from jaxmc.distributions._interop import protocol
 
 _LEAST_PILOT, _MOST_PILOT, _PILOT_NUMBERS = 64, 4096, 2**22
 _MOST_SLOPES = 2**20  # of the control variate
+_FEW_UNSEEN = 3  # expected draws of an outcome
 _IN_TRAINING = 1e6  # draws over all steps. A few at a time are judged as part of so many.
 
 
@@ -67,12 +68,20 @@ def _terms(
 
     baseline = jnp.mean(values - control(tally), 0)
 
+    # An outcome that no draw shows may change f by its whole range. The groups' spread holds that.
+    is_unseen = total * tally.variance.mean(0) < _FEW_UNSEEN
+    is_unseen &= total * tally.variance.mean(0).sum(where=is_unseen) < 3 * _FEW_UNSEEN
+    groups = sweep.layout.groups
+    signs = np.resize(np.resize([1, -1], groups) * (not is_few and groups % 2 == 0), sweep.size)
+    doubt = groups**0.5 / 2 * signs[:, None] * jnp.ptp(values, 0)
+
     def terms(_: None, index: Array) -> tuple[None, Array]:
         points, log_prob = spread(draw(sweep.key(index)), sweep.mesh)
         values, tally = jax.vmap(choices.run, (None, 0))(inputs, points)
         # The mean of f - control is that of f. Its pathwise derivative is in the estimate already.
         excess, shift = jnp.expm1(score(tally.log_prob.sum(1)))[:, None], control(tally)
         each = absorbing_product(excess, (values - baseline - shift).astype(excess.dtype))
+        each += doubt * score(tally.mean.mean(0).sum(where=is_unseen))
         return None, (each - score(shift)).T * jnp.exp(score(log_prob))
 
     return score(sweep.average(terms, None)[1]), outcome

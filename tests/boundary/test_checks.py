@@ -45,6 +45,20 @@ def steep(x, t):
     return x + jax.nn.sigmoid(1e6 * (x - t))
 
 
+def high_and_rare(key, t):
+    z = random.normal(key, (6,))
+    return jnp.sum(z[:5] > t) + 1e4 * (z[5] > t + 4.2)
+
+
+def two_coins(key, t):
+    return random.bernoulli(key, t + jnp.array([0.3, 0.0])).sum()
+
+
+def checks_its_support(key, t):
+    x = t * random.exponential(key)
+    return jnp.where(x >= 0, x, 1e10) + (x > 1)
+
+
 # The estimator, where it is differentiated, and a word of the message.
 NOT_TO_BE_HAD = {
     "no draw crosses": (mean(rare_step, n=10_000), 4.6, "rare"),
@@ -61,6 +75,21 @@ NOT_TO_BE_HAD = {
         4.6,
         "rare",
     ),
+    "a high step beside common ones": (mean(high_and_rare, dist.Key(), 10_000), 0.0, "rare"),
+    "a coin that never falls": (
+        mean(
+            lambda k, t: random.normal(k) + dist.Bernoulli(t).sample(random.fold_in(k, 1)),
+            dist.Key(),
+            10_000,
+        ),
+        1e-6,
+        "rarely",
+    ),
+    "a sigmoid with a steep array": (
+        mean(lambda x, t: x + jax.nn.sigmoid((x - t) / jnp.full(1, 1e-6))[0], n=10_000),
+        0.5,
+        "steep",
+    ),
     "a steep sigmoid": (mean(steep, n=10_000), 0.5, "steep"),
     "a steep sigmoid, weighted": (lambda t: weighted(lambda x: steep(x, t), UNIT), 0.5, "steep"),
     "an atom beside the threshold": (mean(jnp.greater, NEEDLE, N), 0.3, "peak"),
@@ -68,7 +97,9 @@ NOT_TO_BE_HAD = {
 }
 
 
-@pytest.mark.parametrize(("estimator", "at", "words"), cases(NOT_TO_BE_HAD, "no draw crosses"))
+@pytest.mark.parametrize(
+    ("estimator", "at", "words"), cases(NOT_TO_BE_HAD, "a high step beside common ones")
+)
 def test_the_draws_refuse_a_gradient(estimator, at, words):
     assert_nan(estimator, words, at)
 
@@ -114,6 +145,25 @@ SOUND = {
         mean(lambda k, t: random.bernoulli(k, t, (500,)).sum(), dist.Key(), 4000),
         *(2e-4, 500, 80),
     ),
+    "a coin that never falls": (mean(two_coins, dist.Key(), 10_000), 1e-7, 2, 0.1),
+    "a coin that always falls": (
+        mean(
+            lambda k, t: random.normal(k) + random.bernoulli(random.fold_in(k, 1), t),
+            dist.Key(),
+            10_000,
+        ),
+        *(1 - 1e-6, 1, 0.1),
+    ),
+    "the check of a support": (
+        mean(checks_its_support, dist.Key(), 10_000),
+        1.0,
+        1 + 1 / jnp.e,
+        0.03,
+    ),
+    "a low step beside common ones": (
+        mean(lambda k, t: (random.normal(k, (6,)) > t + jnp.arange(6)).sum(), dist.Key(), 10_000),
+        *(0.0, -norm.pdf(range(6)).sum(), 0.03),
+    ),
     "past the support": (mean(rare_step, dist.Uniform(0.0, 1.0), N), 1.05, 0, 0),
     "far out": (mean(rare_step, n=10_000), 9.0, 0, 0),
     "a sigmoid that draws resolve": (
@@ -124,10 +174,25 @@ SOUND = {
 
 
 @pytest.mark.parametrize(
-    ("estimator", "at", "exact", "max_stderr"), cases(SOUND, "far out", "a narrow component")
+    ("estimator", "at", "exact", "max_stderr"),
+    cases(SOUND, "a coin that never falls", "a narrow component"),
 )
 def test_a_gradient_that_can_be_had(estimator, at, exact, max_stderr):
     assert_estimates(gradient(estimator)(at), exact, max_stderr)
+
+
+@pytest.mark.slow
+def test_the_error_bar_holds_an_outcome_that_no_draw_shows():
+    coins = mean(lambda k, p: dist.Bernoulli(p).sample(k).sum(), dist.Key(), 10_000)
+    slopes = gradient(coins)(jnp.array([0.3, 1e-7]))
+    assert_estimates(slopes, jnp.ones(2), 1.2)
+    assert slopes.stderr[0] < 0.01
+
+
+@pytest.mark.slow
+def test_a_coin_that_never_falls_has_no_second_derivative():
+    coin = mean(lambda k, t: random.normal(k) + random.bernoulli(k, t), dist.Key(), 10_000)
+    assert jnp.isnan(jax.jit(jax.hessian(lambda t: coin(t).value))(1e-7))
 
 
 def test_a_gradient_with_heavy_tails_of_its_own():

@@ -129,7 +129,7 @@ class Choices:
         # By Cauchy and Schwarz, so many outcomes carry the derivative: n p of them, for a coin.
         pull = jnp.abs(slopes).sum(1).mean()
         information = jnp.sum(slopes**2 / jnp.maximum(tally.variance, _LEAST_VARIANCE), 1).mean()
-        is_rare = (total * pull**2 < _FEW_OUTCOMES * information) & (total * pull > _FEW_OUTCOMES)
+        is_rare = total * pull**2 < _FEW_OUTCOMES * information
         reuses = jax.vmap(self._reuses_key, (None, 0))(inputs, take(points, slice(_FEW_PATHS)))
         outcome = Outcome(by_score=True, few_draws_of_outcome=is_rare, key_used_twice=reuses.any())
         return values, tally, outcome.as_arrays()

@@ -21,8 +21,9 @@ BLOCKS = 32  # of draws, which stand for independent groups where there are none
 
 _LEAST_IN_BAND = 28  # draws, below which a kernel's error is too skewed to judge by
 # The chance that a kernel falsely disagrees with a wider one, on each side. That costs more the
-# narrower it is, and most if the gradient is refused.
-_NARROWS, _FAILS = np.array([3e-3, 3e-3, 3e-3, 3e-3, 3e-4, 1e-5, 1e-5]), np.array(1e-5)
+# narrower it is, more if the next has too few draws to show its own error, and most in a refusal.
+_NARROWS = np.array([3e-3, 3e-3, 3e-3, 3e-3, 3e-4, 1e-5, 1e-5])
+_THINS, _FAILS = np.minimum(_NARROWS, 1e-4), np.array(1e-5)
 
 
 class Bandwidth(NamedTuple):
@@ -76,7 +77,7 @@ def choose(sums: Array) -> Bandwidth:
     def disagree(chance: np.ndarray) -> Array:
         return scores > jnp.asarray(special.stdtrit(groups - 1, 1 - chance) ** 2, sums.dtype)
 
-    agrees = ~disagree(_NARROWS).any(1)
     last = jnp.max(jnp.where(is_judged, jnp.arange(count), 0))
+    agrees = ~jnp.where(jnp.arange(count) < last, disagree(_NARROWS), disagree(_THINS)).any(1)
     level = jnp.minimum(jnp.argmax(agrees) + 1, count - 1).astype(jnp.int32)
     return Bandwidth(level, disagree(_FAILS)[jnp.maximum(last - 1, 0), last])

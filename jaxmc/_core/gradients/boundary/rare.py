@@ -1,29 +1,82 @@
 """Thresholds and steep slopes that too few draws come near."""
 
-import jax.numpy as jnp
-from jax import Array
+from collections.abc import Callable
 
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._core.gradients.boundary.sites import positions
 from jaxmc._core.gradients.boundary.survey import Survey
 
 FEW = 10  # draws
+_LEAST_JUDGED = 1000  # draws. Fewer are a step of a training loop, whose noise tells nothing.
+_HARD = 500  # a sigmoid's typical margin, past which even a training loop misses its slope
+_TAIL_POWER = 1.5  # of the distance, in the log of a tail: between an exponential's and a normal's
+
+# From the size of a nudge to the parameters, the bands and a shift, to the values and the margins.
+Run = Callable[[Array, Array, Array], tuple[Array, Array]]
 
 
-def few_cross(survey: Survey) -> Array:
-    """Tell whether thresholds lie in a tail, so far out that hardly any draw is past one."""
-    past, counts = survey.counts.min(0), jnp.maximum(survey.counts.sum(0), 1)
-    mean_log = survey.logs.sum(0) / counts
-    typical, nearest = jnp.exp(mean_log), 1 / survey.closeness.max(0)
-    spread = typical * jnp.sqrt(jnp.maximum(survey.squares.sum(0) / counts - mean_log**2, 0))
+def nudged(x: Array, size: Array) -> Array:
+    """Move a parameter a little, and each entry by its own amount. A tiny chance moves too."""
+    uneven = 1 + jnp.arange(2 * x.size, dtype=jnp.float32).reshape(2, *x.shape) * 0.618 % 1
+    return x + (size * (1e-5 * uneven[0] - 1e-3 * uneven[1] * x)).astype(x.dtype)
+
+
+def probe(survey: Survey, run: Run, weights: Array | float) -> Survey:
+    """Nudge the parameters, and turn each threshold in a tail at the draw that is nearest to it.
+
+    The check of a support is not pushed by a nudge, since the draws beside it move along.
+    """
+    is_in_tail = _count_past(survey) > 0
+
+    def turn(widths: Array, step: Array) -> tuple[Array, list[Array]]:
+        bands = jnp.stack([widths, -jnp.ones_like(widths)], 1)
+        values, margins = run(step == 1, bands, (step == 2).astype(float))
+        nearest = jnp.argmin(jnp.nan_to_num(jnp.abs(margins), nan=jnp.inf), 1, keepdims=True)
+        reach = jnp.where(is_in_tail, -1.001 * jnp.take_along_axis(margins, nearest, 1)[:, 0], 0)
+        return jnp.where(step == 0, jnp.nan_to_num(reach), widths), [values, margins]
+
+    # In a loop, so that f is compiled once.
+    widths, runs = lax.scan(turn, jnp.zeros_like(survey.ties), jnp.arange(3))
+    values, margins = runs
+    turns = jnp.abs(positions(margins[0], jnp.stack([widths, 0 * widths], 1)[:, None])) <= 1
+    heights = weights * jnp.nan_to_num(jnp.abs(values[2] - values[0]), posinf=0).max(0)
+    moves = jnp.abs(margins[1] - margins[0])
+    is_beside = jnp.abs(margins[0]) < survey.bulk.typical[:, None] / 8
+    beside = jnp.mean(moves, 1, where=is_beside & jnp.isfinite(moves))
+    return survey._replace(
+        is_pushed=survey.is_pushed | (beside > 0.3 * jnp.mean(moves, 1, where=jnp.isfinite(moves))),
+        heights=jnp.max(turns * heights, 1).astype(survey.heights.dtype),
+    )
+
+
+def _count_past(survey: Survey) -> Array:
+    """Count the draws past each threshold, or how many are due if none is. 0 if out of reach."""
+    past, (typical, variance, nearest) = survey.counts.min(0), survey.bulk
     # Draws that thin out toward a threshold, and get two thirds of the way, are likely to pass it.
     # Those that end within 2.5 of their spread have met the end of their support.
-    is_in_reach = typical - nearest > jnp.maximum(2.5 * spread, 2 * nearest)
-    are_few = jnp.sum(past + survey.ties) < jnp.minimum(FEW, survey.seen / 100)
-    return are_few & jnp.any((past > 0) | is_in_reach)
+    is_in_reach = typical - nearest > jnp.maximum(2.5 * typical * jnp.sqrt(variance), 2 * nearest)
+    due = survey.seen ** (1 - (typical / (typical - nearest)) ** _TAIL_POWER)
+    counts = jnp.where(past > 0, past, jnp.where(is_in_reach, due, 0))
+    return jnp.where((past + survey.ties < FEW) & ~(survey.is_flat & survey.is_pushed), counts, 0)
+
+
+def few_cross(survey: Survey, total: Array | float, noise: Array) -> Array:
+    """Tell whether the term rests on thresholds in a tail, which hardly any draw is past.
+
+    It does if all lie there, or if one has a step so high that it outweighs the `noise` of all.
+    """
+    counts = _count_past(survey)
+    past = jnp.sum(survey.counts.min(0) + survey.ties)
+    are_all_rare = (past < jnp.minimum(FEW, survey.seen / 100)) & counts.any()
+    shares = survey.heights * jnp.minimum(counts * (total / survey.seen), 1)
+    return are_all_rare | ((total >= _LEAST_JUDGED) & jnp.any(2 * shares > noise))
 
 
 def few_on_ramps(survey: Survey, total: Array | float) -> Array:
     """Tell whether under ten of `total` draws fall where the margins of sigmoids are within 2."""
     typical = jnp.exp(survey.logs / jnp.maximum(survey.counts, 1))
     shares = 2 * jnp.min(survey.counts / typical, 0) / survey.seen
-    is_steep = (shares > 0) & (typical.min(0) > FEW)
-    return is_steep.any() & (shares.sum() * total < FEW)
+    is_steep = (shares > 0) & (typical.min(0) > jnp.where(total < _LEAST_JUDGED, _HARD, FEW))
+    return is_steep.any() & (shares.sum(where=is_steep) * total < FEW)

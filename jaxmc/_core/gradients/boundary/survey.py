@@ -15,13 +15,19 @@ _SPARSE = 4  # draws past a threshold, below which its scale comes from all that
 # A band is _BAND * draws^_POWER of the scale, and at most _WIDEST. At the power -1/9 the bias of a
 # fourth-order kernel would keep pace with its error; at this one it falls behind.
 _BAND, _POWER, _WIDEST = 4.5, -1 / 7, 2.4
+RARE = 16  # draws past a threshold, below which they give no kernel on that side
+# Where the density of a margin is flat down to zero, as from uniform or exponential noise: the
+# variance of its logs, and the most by which the nearest of n draws passes 1/n of a typical one.
+_FLAT_LOGS, _FLAT_GAP = (0.7, 2.4), 40
+_ONE_SIDED_COST = 6  # the variance of that kernel over the smooth one's, at equal widths
 
 
 class Bands(NamedTuple):
     """For each margin."""
 
     widths: Array  # 0 if no draw comes near. The signs make parallel thresholds shift together.
-    is_one_sided: Array  # whether draws pile up on the threshold, and none is past it
+    side: Array  # the sign of the margins that alone are used; 0 for both
+    is_at_edge: Array  # whether that is since the threshold lies at the edge of their support
     is_shared: Array  # whether both f and the density step there
     reach: Array  # within which the margin sticks to the threshold; -1 if it does not
     grain: Array  # the spacing of the floats that it takes there, if that shows; else 0
@@ -32,6 +38,14 @@ class Neighbours(NamedTuple):
 
     cells: Array | None  # [n]: labels of the pieces on which another factor of the terms is smooth
     steps: Array | None  # [count, n]: the margins of the density's steps, or for those of f's
+
+
+class Bulk(NamedTuple):
+    """The distances of all draws to each threshold."""
+
+    typical: Array  # their geometric mean
+    log_variance: Array
+    nearest: Array
 
 
 class Survey(NamedTuple):
@@ -49,12 +63,34 @@ class Survey(NamedTuple):
     matches: Array  # the batches in which a step among the `Neighbours` parts the draws alike
     links: Array  # from `find_links`, in the first batch
     is_idle: Array  # whether nothing that the derivative is taken in moves it
+    # Of rare thresholds, from `rare.probe`: whether one is moved where it lies, and its step.
+    is_pushed: Array
+    heights: Array
 
     @staticmethod
     def empty(count: int) -> "Survey":
         sides, each = jnp.zeros((2, count)), jnp.zeros(count)
         links = jnp.zeros(count, jnp.int32)
-        return Survey._make([jnp.zeros(()), *[sides] * 6, each, each, each, links, each > 0])
+        marks = each > 0, each > 0
+        return Survey._make([jnp.zeros(()), *[sides] * 6, each, each, each, links, *marks, each])
+
+    @property
+    def bulk(self) -> "Bulk":
+        counts = jnp.maximum(self.counts.sum(0), 1)
+        mean_log = self.logs.sum(0) / counts
+        variance = jnp.maximum(self.squares.sum(0) / counts - mean_log**2, 0)
+        return Bulk(jnp.exp(mean_log), variance, 1 / self.closeness.max(0))
+
+    @property
+    def is_rare(self) -> Array:
+        return (self.counts.min(0) + self.ties < RARE) & (self.counts.max(0) >= _ENOUGH)
+
+    @property
+    def is_flat(self) -> Array:
+        """Whether the draws come up to a rare threshold and do not thin out, as for a rare coin."""
+        typical, variance, nearest = self.bulk
+        is_reached = nearest * self.counts.max(0) < _FLAT_GAP * typical
+        return self.is_rare & is_reached & (variance > _FLAT_LOGS[0]) & (variance < _FLAT_LOGS[1])
 
     @property
     def is_short(self) -> Array:
@@ -94,8 +130,8 @@ class Survey(NamedTuple):
         links = jnp.zeros_like(self.links)
         if len(margins) > 1:
             links = when(self.seen == 0, lambda: find_links(margins), links)
-        new = has_weight.sum(), *by_side, ties.sum(-1), _trend(margins), matches, links, False
-        total = jax.tree.map(jnp.add, self, batch := Survey._make(new))
+        new = has_weight.sum(), *by_side, ties.sum(-1), _trend(margins), matches, links
+        total = jax.tree.map(jnp.add, self, batch := Survey._make([*new, False, False, 0]))
         return total._replace(closeness=jnp.maximum(self.closeness, batch.closeness))
 
     def bands(self, total: Array | float, is_density: bool) -> Bands:
@@ -127,10 +163,17 @@ class Survey(NamedTuple):
         if len(widths) > 1 and not is_density:
             is_sparse, pooled = self._sparse_widths(logs, is_near, total)
             widths = jnp.where(is_sparse & ~is_one_sided & ~(sticks & has_ties), pooled, widths)
-        widths *= jnp.where(self.trend < 0, -1, 1)
+        # All of them shift at once, so they share one band. Else f would change past recognition.
+        is_at_edge = self.is_flat & self.is_pushed & ~is_one_sided
+        inward = self.bulk.typical * self._share(counts.max(0), total) / is_at_edge.sum().clip(1)
+        is_at_edge &= inward > _ONE_SIDED_COST * widths
+        widths = jnp.where(is_at_edge, inward, widths) * jnp.where(self.trend < 0, -1, 1)
+        side = jnp.where(is_at_edge, self.counts[1] > self.counts[0], is_seen[1]) * 2 - 1
+        side = jnp.where(is_at_edge | is_one_sided, side, 0)
         if len(widths) > 1:
             widths = share_widths(self.links, widths, is_near)
-        return Bands(widths, is_one_sided, self.matches > 0, reach, jnp.where(is_grainy, gap, 0))
+        grain = jnp.where(is_grainy, gap, 0)
+        return Bands(widths, side, is_at_edge, self.matches > 0, reach, grain)
 
     def _share(self, counts: Array, total: Array | float) -> Array:
         return jnp.minimum(_BAND * (counts / self.seen * (1.0 * total)) ** _POWER, _WIDEST)

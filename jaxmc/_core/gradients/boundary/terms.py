@@ -19,9 +19,8 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr
 
-from jaxmc._core.gradients.boundary import bandwidth, kernels
+from jaxmc._core.gradients.boundary import bandwidth, kernels, rare
 from jaxmc._core.gradients.boundary.crossing import Crossing, State, pick_crossing
-from jaxmc._core.gradients.boundary.rare import few_cross, few_on_ramps
 from jaxmc._core.gradients.boundary.sites import Sites, positions
 from jaxmc._core.gradients.boundary.survey import Neighbours, Survey
 from jaxmc._core.gradients.continuity.findings import NOISE, POINT, Site, inputs_of, moved_by
@@ -53,11 +52,14 @@ class Record(NamedTuple):
     core: Array  # the share of the band that is in use; 0 before the first draws
     is_rough: Array
     steps: Array  # [2], for `pick_crossing`
+    noise: Array  # the norm of the heights of all steps, each weighted by its kernel
+    is_at_edge: Array  # whether one of them is, in the sense of `Bands`
 
     @staticmethod
     def empty(count: int, groups: int) -> "Record":
         sums = jnp.zeros((bandwidth.NUM_SUMS, groups))
-        return Record(Survey.empty(count), sums, jnp.zeros(()), jnp.bool(False), jnp.zeros(2))
+        zero, no = jnp.zeros(()), jnp.bool(False)
+        return Record(Survey.empty(count), sums, zero, no, jnp.zeros(2), zero, no)
 
 
 class _Found(NamedTuple):
@@ -69,7 +71,8 @@ class _Found(NamedTuple):
     values: tuple[Array, Array]  # at those
     weight: Array
     was_hidden: Array
-    is_one_sided: Array
+    side: Array  # the sign of the positions that alone count; 0 for both
+    is_at_edge: Array
     is_shared: Array
 
 
@@ -159,6 +162,27 @@ class Surfaces:
 
         return lax.stop_gradient(when(survey.is_short, add, survey))
 
+    def probed(
+        self, survey: Survey, inputs: Inputs, points: PyTree, weights: Array | float = 1.0
+    ) -> Survey:
+        """`survey`, with what some `points` [..., n] show of its rare thresholds."""
+        if self.kind is not Kind.VALUES or self.order != 1 or not any(self.movers):
+            return survey
+        moves = [
+            is_mover & is_differentiated(x)
+            for is_mover, x in zip(self.movers, inputs[1], strict=True)
+        ]
+        (constants, parameters), points = lax.stop_gradient((inputs, points))
+
+        def run(nudge: Array, bands: Array, shift: Array) -> tuple[Array, Array]:
+            moved = [
+                rare.nudged(x, nudge * move) for x, move in zip(parameters, moves, strict=True)
+            ]
+            each = jax.vmap(self.run, (None, -1, None, None), -1)
+            return each((constants, moved), points, bands, shift)
+
+        return when(survey.is_rare.any(), lambda: rare.probe(survey, run, weights), survey)
+
     def _state(self, inputs: Inputs, points: PyTree, bands: Array, shift: Array) -> State:
         values, margins = jax.vmap(self.run, (None, -1, None, 0), -1)(inputs, points, bands, shift)
         return State(shift, values, positions(margins, bands[:, None]))
@@ -172,11 +196,13 @@ class Surfaces:
         points: PyTree,
     ) -> tuple[Array, _Found]:
         """Return the bands, and a crossing within them for each of the `points`."""
-        widths, *marks, reach, grain = record.survey.bands(total, self.kind is Kind.LOG_DENSITY)
+        is_density = self.kind is Kind.LOG_DENSITY
+        widths, side, *marks, reach, grain = record.survey.bands(total, is_density)
         # What sticks to a kink has no kink of its own.
-        widths = self.sites.tied(self.jaxpr, jnp.where(marks[0] & (self.order == 2), 0, widths))
+        widths = self.sites.tied(self.jaxpr, jnp.where((side != 0) & (self.order == 2), 0, widths))
         least = jnp.minimum(_GRAINS * grain / jnp.where(widths == 0, 1, jnp.abs(widths)), 1)
-        bands, marks, least = materialize((jnp.stack([widths, reach], 1), marks, least))
+        bands, side = jnp.stack([widths, reach], 1), -side * jnp.sign(widths)
+        bands, side, marks, least = materialize((bands, side, marks, least))
         count = jax.tree.leaves(points)[0].shape[-1]
         core = jnp.where(record.core > 0, record.core, bandwidth.SHARES[1])
         crossing = pick_crossing(
@@ -190,6 +216,7 @@ class Surfaces:
             (before.values, after.values),
             weight,
             was_hidden,
+            jnp.sign(jnp.sum(turned * side[:, None], 0)),
             *(jnp.any(turned & x[:, None], 0) for x in marks),
         )
         return bands, jax.tree.map(lambda x: checkpoint_name(x, CROSSINGS), materialize(found))
@@ -211,9 +238,8 @@ class Surfaces:
         is_density = self.kind is Kind.LOG_DENSITY
         state_at = jax.jit(self._state)
         bands, found = self._search(total, record, state_at, *lax.stop_gradient((inputs, points)))
-        position, least, shifts, (before, after), weight, was_hidden, is_one_sided, is_shared = (
-            found
-        )
+        position, least, shifts, (before, after), weight, was_hidden, side, *marks = found
+        (is_at_edge, is_shared), is_one_sided = marks, side != 0
 
         def locate(inputs: Inputs, points: PyTree) -> Array:
             state = state_at(inputs, points, bands, shifts[0])
@@ -225,17 +251,24 @@ class Surfaces:
             return jnp.where(is_density | is_one_sided | is_shared, sided, kernels.smooth(depth))
 
         height = self.kind.height(before, after, -jnp.sign(position) * is_shared)
-        height = jnp.where(weight > 0, height, 0)
+        # A mean that is finite has no draws where f is not.
+        is_void = is_at_edge & ((side * position < 0) | ~jnp.isfinite(height))
+        height = jnp.where((weight > 0) & ~is_void, height, 0)
         size = _size(height) if self.order == 1 else (height != 0).any(0)
         tried = bandwidth.try_kernels(shape, position, weights * weight * size, least)
         steps = jnp.sum(jnp.stack([was_hidden, weight > 0]) * weight * (size > 0), 1)
-        record = _tried(record, by_group(tried))._replace(steps=record.steps + steps)
+        record = _tried(record, by_group(tried))._replace(
+            steps=record.steps + steps,
+            is_at_edge=record.is_at_edge | is_at_edge.any(),
+        )
 
         moves = refuse_derivative(mask_branches(locate, inputs, points)(inputs, points), 3, _THIRD)
         depth = -(position + score(moves)) / jnp.maximum(
             checkpoint_name(record.core, CROSSINGS), least
         )
         kernel = jnp.where(jnp.abs(depth) < 1, weight * shape(depth), 0)
+        noise = _norm(lax.stop_gradient(weights * jnp.abs(kernel * height).max(0)))
+        record = record._replace(noise=jnp.hypot(record.noise, noise))
         args = depth, kernel, inputs, points, bands, *shifts
         terms = derivative_only(self._second_order, args, before, 2, args[:4])
         if self.order == 1:
@@ -249,11 +282,15 @@ class Surfaces:
         A rare threshold counts only if a parameter moves it. Else it is the value's concern.
         """
         if self.kind is Kind.RAMP:
-            return Outcome(few_draws_at_threshold=few_on_ramps(record.survey, total)).as_arrays()
-        is_moved = is_differentiated(list(itertools.compress(inputs[1], self.movers)))
+            are_few = rare.few_on_ramps(record.survey, total)
+            return Outcome(few_draws_at_threshold=are_few).as_arrays()
+        movers = list(itertools.compress(inputs[1], self.movers))
+        are_few = rare.few_cross(record.survey, total, record.noise) & is_differentiated(movers)
+        # The kernel of one side has no derivative at its ends.
+        are_few |= record.is_at_edge & is_differentiated(movers, 2)
         return Outcome(
             by_boundary_terms=record.sums.any(),
-            few_draws_at_threshold=self.kind is Kind.VALUES and few_cross(record.survey) & is_moved,
+            few_draws_at_threshold=self.kind is Kind.VALUES and are_few,
             rough_near_threshold=record.is_rough,
         ).as_arrays()
 
@@ -284,6 +321,11 @@ def _tried(record: Record, new: Array) -> Record:
     sums = record.sums.at[:, : new.shape[1]].add(new.astype(record.sums.dtype))
     chosen = bandwidth.choose(sums[:, : new.shape[1]])
     return record._replace(sums=sums, core=chosen.share, is_rough=chosen.is_rough)
+
+
+def _norm(x: Array) -> Array:
+    unit = jnp.maximum(jnp.nanmax(x), jnp.finfo(x.dtype).tiny)
+    return (unit * jnp.sqrt(jnp.nansum((x / unit) ** 2))).astype(float)
 
 
 def _size(heights: Array) -> Array:

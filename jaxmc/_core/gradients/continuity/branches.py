@@ -89,13 +89,15 @@ def never_turns(name: str, left: Term, right: Term) -> bool:
 
 
 def gain(term: Term, depth: int = 3) -> float:
-    """Find the constant factor by which the last few operations of a term scale what moves."""
+    """Bound the factor by which the last few operations of a term scale what moves."""
     moving = [operand for operand in term.operands if operand.moves]
     if not (depth and moving and term.operation in ("add", "sub", "neg", "mul", "div")):
         return 1.0
     inner = max(gain(operand, depth - 1) for operand in moving)
-    factor = abs(next((x.constant for x in term.operands if x.constant), 1.0))
-    return inner * {"mul": factor, "div": 1 / factor}.get(term.operation, 1.0)
+    fixed = [operand.constant for operand in term.operands if not operand.moves]
+    if not (fixed and term.operation in ("mul", "div")):
+        return inner
+    return inner * abs(fixed[0]) ** (1 if term.operation == "mul" else -1) if fixed[0] else np.inf
 
 
 def branches_meet(condition: Term, first: Term, second: Term) -> bool:
