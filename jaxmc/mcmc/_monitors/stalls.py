@@ -53,9 +53,10 @@ class Stalls(NamedTuple):
         stands = counts & (draws[1:] == draws[:-1]).all(1, keepdims=True)
         centre = xp.where(self.steps > 0, self.centre, draws[0].mean(-1))
         deviations = xp.where(counts, xp.abs(draws[1:] - centre[:, None]), 0)
-        unit = deviations.max((0, 2), initial=xp.finfo(draws.dtype).tiny)
+        unit = deviations.max(0, initial=xp.finfo(draws.dtype).tiny).max(-1)
         squares = (deviations / unit[:, None]) ** 2
-        sums = [x.sum((0, 2)) for x in (squares, squares**2, squares**4, stands * squares**2)]
+        weights = squares**2
+        sums = [x.sum(0).sum(-1) for x in (squares, weights, weights**2, stands * weights)]
         steps = counts.sum(dtype=draws.dtype) * draws.shape[-1]
         return self.merge(
             Stalls(centre, unit, xp.stack(sums), stands.sum(dtype=steps.dtype), steps)

@@ -1,17 +1,20 @@
 """The shape of a kernel's steps, and how it is fitted to the warm-up's draws."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.runtime import control
 from jaxmc._core.trees import matmul, select
-from jaxmc.mcmc._warmup.window import centered, cross
+from jaxmc.mcmc._warmup.window import as_columns, centered, cross
 
 MAX_DENSE = 256  # dimensions; beyond them the metric is diagonal plus low rank
 _RANK = 16
+_Half = Callable[[Array], Array]
 
 
 class Metric(NamedTuple):
@@ -63,7 +66,7 @@ class Whitening(NamedTuple):
 
 
 def _variance(deviations: Array) -> Array:
-    return xp.sum(deviations**2, axis=(0, 2))[:, None]
+    return xp.sum(deviations**2, 0).sum(-1, keepdims=True)
 
 
 def _if_finite(new: Metric, old: Metric) -> Metric:
@@ -114,15 +117,19 @@ def fit_fisher(metric: Metric, draws: Array, gradients: Array, weights: Array) -
         core, _, width, misfit = _geometric_mean(x, g, weights.sum())
         return Whitening(_if_finite(Metric(scale, core), metric), width, misfit)
     # Directions that were picked for their variance overstate it, so other draws measure it.
-    picked, measured = _halves(x)
-    basis = xp.concatenate([_principal(picked * y, _RANK // 2) for y in (x, g)], axis=1)
+    picked, measured = _halves(weights)
+    basis = xp.concatenate([_principal(picked(y), _RANK // 2) for y in (x, g)], axis=1)
     basis = xp.qr(basis)[0]
     inside_x, inside_g = matmul(basis.T, x), matmul(basis.T, g)
     core, inverse, _, misfit = _geometric_mean(
-        measured * inside_x, measured * inside_g, weights.sum() / 2
+        measured(inside_x), measured(inside_g), weights.sum() / 2
     )
     white = x + matmul(basis, matmul(inverse, inside_x) - inside_x)
-    return Whitening(_if_finite(Metric(scale, core, basis), metric), _widest(white), misfit)
+    force = g + matmul(basis, matmul(core.T, inside_g) - inside_g)
+    widest = _principal(picked(white), 1).T
+    along = (measured(matmul(widest, y)) for y in (white, force))
+    width = xp.fmax(_largest_width(*along), _largest_width(white, force))
+    return Whitening(_if_finite(Metric(scale, core, basis), metric), width, misfit)
 
 
 def _geometric_mean(x: Array, g: Array, count: Array) -> tuple[Array, ...]:
@@ -146,20 +153,29 @@ def _geometric_mean(x: Array, g: Array, count: Array) -> tuple[Array, ...]:
     return rotated * widths, matmul(vectors.T, root.T) / widths[:, None], widths[-1], misfit
 
 
-def _halves(x: Array) -> tuple[Array, Array]:
-    """Factors that each keep half of the draws: alternate chains, or slots if there is one."""
-    slots, _, chains = x.shape
-    odd = (xp.arange(chains) if chains > 1 else xp.arange(slots)[:, None, None]) % 2
-    return (2**0.5 * odd).astype(x.dtype), (2**0.5 * (1 - odd)).astype(x.dtype)
+def _halves(weights: Array) -> list[_Half]:
+    """Make functions that keep alternate chains of `centered` draws, or slots of a lone chain.
+
+    Each half gets its own centre. A common one would put the same error into both, and in many
+    dimensions that would pass for a wide direction.
+    """
+    slots, _, chains = weights.shape
+    odd = (xp.arange(chains) if chains > 1 else xp.arange(slots)[:, None, None]) % 2 == 1
+
+    def keep(part: Array, x: Array) -> Array:
+        share = xp.sum(part * weights)
+        roots, x = xp.sqrt(part * weights / share), part * xp.sqrt(weights.sum() / share) * x
+        return x - roots * xp.sum(roots * x, (0, 2), keepdims=True)
+
+    return [partial(keep, odd), partial(keep, ~odd)]
 
 
 def _principal(x: Array, rank: int) -> Array:
     """The leading directions of `x`, [dim, rank], by subspace iteration."""
-    rows = x.swapaxes(0, 1)  # once, where each product would copy it
+    rows = as_columns(x)  # once, where each product would copy it
 
     def iterate(_: Array, basis: Array) -> Array:
-        along = xp.tensordot(basis, rows, (0, 0), precision=lax.Precision.HIGHEST)
-        grown = xp.tensordot(rows, along, ((1, 2), (1, 2)), precision=lax.Precision.HIGHEST)
+        grown = matmul(rows, matmul(rows.T, basis))
         return xp.qr(grown)[0] if rank > 1 else grown / xp.norm(grown)
 
     # Any start does that is not orthogonal to the answer.
@@ -167,7 +183,10 @@ def _principal(x: Array, rank: int) -> Array:
     return control.fori_loop(0, 8, iterate, start.astype(x.dtype))
 
 
-def _widest(x: Array) -> Array:
-    picked, measured = _halves(x)
-    along = matmul(_principal(picked * x, 1).T, measured * x)
-    return xp.sqrt(xp.fmax(_variance(along).max(), _variance(x).max()))
+def _largest_width(x: Array, g: Array) -> Array:
+    """Find the largest deviation of a coordinate, less what chance adds among so many.
+
+    Its covariance with the gradient is -1, and chance raises both alike.
+    """
+    excess = xp.maximum(-xp.sum(x * g, axis=(0, 2)), 1)
+    return xp.sqrt(xp.max(_variance(x)[:, 0] / excess))
