@@ -14,7 +14,7 @@ from jaxmc._core.statistics.moments import Moments, Sums
 from jaxmc.checkpoint._errors import CheckpointError
 from jaxmc.checkpoint._stretches import Tallies
 from jaxmc.constraints import _sets as sets
-from jaxmc.constraints._angles import Turn
+from jaxmc.constraints._angles import Turn, Wrapped
 from jaxmc.constraints._centred import Centred, Rooted
 from jaxmc.constraints._joined import Joined
 from jaxmc.constraints._packed import Packed
@@ -34,6 +34,7 @@ from jaxmc.mcmc._monitors.energy import EnergyTrace
 from jaxmc.mcmc._monitors.lag import Lag
 from jaxmc.mcmc._monitors.stalls import Stalls
 from jaxmc.mcmc._reparameterize.map import Map
+from jaxmc.mcmc._reparameterize.rotation import Rotation
 from jaxmc.mcmc._warmup.metric import Metric
 from jaxmc.mcmc._warmup.step_size import StepSize
 from jaxmc.mcmc._warmup.window import Window
@@ -78,7 +79,10 @@ _TABLE: dict[str, tuple[type, str]] = {
     "weighted_sums": (Sums, "w ww wd wwd wd2 wd4"),
     "control_variates": (Controls, "centre inverse slopes rounding is_valid"),
     # Tunings
-    "hamiltonian_tuning": (Tuning, "step_size metric width log_reach window misfit map"),
+    "hamiltonian_tuning": (
+        Tuning,
+        "step_size metric width log_reach window misfit map rotations is_angle",
+    ),
     "random_walk_tuning": (WalkTuning, "step_size metric window"),
     "evolution_tuning": (Archive, "step_size draws"),
     "tempering_tuning": (Ladder, "temperatures hot tunings descending"),
@@ -86,6 +90,7 @@ _TABLE: dict[str, tuple[type, str]] = {
     "metric": (Metric, "scale core basis"),
     "adaptation_window": (Window, "values steps log_densities=heights"),
     "reparameterization": (Map, "centre scales hubs log_precision mean is_mapped"),
+    "rotation": (Rotation, "start shape bases is_used"),
     # Kernels, and starts
     "mcmc.DifferentialEvolution": (mcmc.DifferentialEvolution, ""),
     "mcmc.Enumerate": (mcmc.Enumerate, "values"),
@@ -118,6 +123,7 @@ _TABLE: dict[str, tuple[type, str]] = {
     "corr_cholesky": (sets.CorrCholesky, ""),
     "circle": (sets.Circle, ""),
     "shifted_circle": (Turn, "low"),
+    "wrapped_circle": (Wrapped, "low"),
     # Random fields
     "mrf.Graph": (mrf.Graph, "shape edges blocks=_blocks"),
     "mrf.Ising": (mrf.Ising, _FIELD),
@@ -168,7 +174,7 @@ _TABLE: dict[str, tuple[type, str]] = {
 }
 
 # An earlier save of this format may lack these fields. They are then None.
-OPTIONAL = {"batch_sums": ("outputs", "levels")}
+OPTIONAL = {"batch_sums": ("outputs", "levels"), "hamiltonian_tuning": ("rotations", "is_angle")}
 
 NAMES = {cls: name for name, (cls, _) in _TABLE.items()}
 # For each stored class, the attribute that each stored field stands for.

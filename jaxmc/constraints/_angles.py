@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.arrays import xp
 from jaxmc._core.densities import floored
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.counting import evaluated
@@ -36,6 +37,22 @@ class Turn(Circle):
 
     def __init__(self, low: Array) -> None:
         self.low = low
+
+
+class Wrapped(Turn):
+    """The same with no ring: the angles themselves, for a kernel that knows them to be periodic."""
+
+    def constrain(self, z: Array) -> tuple[Array, Array]:
+        angle = wrap(as_float(z))
+        return jnp.where(angle <= self.low, angle + _TURN, angle), jnp.zeros((), angle.dtype)
+
+    def unconstrain(self, x: Array) -> Array:
+        return wrap(as_float(x))
+
+
+def wrap(angles: Array) -> Array:
+    """Take off whole turns, to within half a turn of zero."""
+    return angles - _TURN * xp.round(angles / _TURN)
 
 
 def find_turn(log_density: LogDensity, like: Array) -> Turn:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import describe
@@ -15,13 +16,14 @@ from jaxmc._core.results.status import Check, Status
 from jaxmc._core.runtime.compile import watch
 from jaxmc._core.statistics.precision import pick_typical
 from jaxmc._core.trees import Node, PyTree, children, is_float, is_leaf, is_own
-from jaxmc.constraints._angles import ANGLE_CUT_OFF, Turn, find_turn, has_mass_beyond
+from jaxmc.constraints._angles import ANGLE_CUT_OFF, Turn, Wrapped, find_turn, has_mass_beyond
 from jaxmc.constraints._centred import MAX_ROOTED, Centred, Rooted
 from jaxmc.constraints._joined import Joined, join_alike
 from jaxmc.constraints._packed import Packed, Storage
 from jaxmc.constraints._sets import Circle, Constraint, HalfLine, Interval, Ordered
 
 _TYPICAL = 32  # positions from which angles are probed
+_MANY_ANGLES = 32  # in a leaf. Fewer keep their ring, on which Stein controls hold.
 ROUNDED_TO_BOUND = Check("is_rounded_to_bound", Status.UNRESOLVED_INTEGRAL)
 
 
@@ -91,6 +93,23 @@ class Transform(Node):
             return constraint
 
         return self._refitted(fit, point)
+
+    def without_rings(self, point: PyTree) -> "Transform":
+        """Move many angles as they are. A ring takes twice the numbers, and shorter steps."""
+
+        def choose(part: _Part) -> Constraint:
+            is_many = type(part.constraint) is Turn and part.array.size >= _MANY_ANGLES
+            return Wrapped(part.constraint.low) if is_many and part.is_free else part.constraint
+
+        return self._refitted(choose, point)
+
+    def mark_wrapped(self, position: PyTree) -> np.ndarray | None:
+        """Mark those angles among the floats of `position` [..., chains], as [dim, 1]."""
+        pairs = zip(self.constraints, jax.tree.leaves(position), strict=True)
+        marks = [
+            np.full(x.size // x.shape[-1], type(c) is Wrapped) for c, x in pairs if is_float(x)
+        ]
+        return np.concatenate(marks)[:, None] if any(map(np.any, marks)) else None
 
     def with_bounds(self, constraints: Any, point: PyTree) -> "Transform":
         """Keep the maps, but read bounds from the user's `constraints`, which may be traced."""

@@ -103,6 +103,7 @@ HOST |= {x.__name__: _joining(x) for x in (np.concatenate, np.stack, np.hstack, 
 HOST |= {"column_stack": _joining(np.column_stack), "array": asarray}
 HOST |= {"matmul": _multiplying(np.matmul), "tensordot": _multiplying(np.tensordot)}
 HOST |= {x.__name__: on_plain_arrays(x) for x in (scipy.fft.rfft, scipy.fft.irfft)}
+HOST |= {x.__name__: on_plain_arrays(x) for x in (scipy.fft.dct, scipy.fft.idct)}
 HOST["vecdot"] = _multiplying(np.vecdot)
 HOST["xor_reduce"] = on_plain_arrays(np.bitwise_xor.reduce)
 HOST["rsqrt"] = lambda x: 1 / apply_ufunc(np.sqrt, x)

@@ -42,6 +42,8 @@ def empty_controls(observable: Observable, state: ChainState, outputs: int) -> C
     """Return None if the kernel keeps no gradients, or the controls could not be trusted."""
     if not (isinstance(state.tuning, Tuning) and state.tuning.window):
         return None
+    if state.tuning.is_angle is not None:  # polynomials are not periodic
+        return None
     one, controls = take(state.midway, (..., 0)), Controls.empty(state.tuning, outputs)
     is_usable = _smoothness(observable, one).can_be_checked
     is_usable = is_usable and (not controls.is_matched or _has_curvature(observable, one))
@@ -94,7 +96,7 @@ def _unflatten_rows(like: PyTree, x: Array) -> PyTree:
 
 def _polynomials(observable: Observable, state: ChainState) -> Polynomials:
     f = Partial(_of_vector, observable, take(state.midway, (..., 0)))
-    return Polynomials(state.tuning.metric, state.tuning.map, f)
+    return Polynomials(state.tuning.metric, state.tuning.map, state.tuning.rotations, f)
 
 
 def _of_vector(observable: Observable, one: PyTree, x: Array) -> Array:

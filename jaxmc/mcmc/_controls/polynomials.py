@@ -18,8 +18,9 @@ from jaxmc._core.runtime.control import when
 from jaxmc._core.trees import matmul
 from jaxmc.mcmc._kernels.hamiltonian import Tuning
 from jaxmc.mcmc._reparameterize.map import Map
+from jaxmc.mcmc._reparameterize.rotation import Rotations, any_used, rotate
 from jaxmc.mcmc._warmup.metric import Metric
-from jaxmc.mcmc._warmup.window import as_columns, centered, cross
+from jaxmc.mcmc._warmup.window import as_columns, as_slots, centered, cross
 
 _MAX_TERMS = 256  # which bounds the cost of a draw, for each output
 _DRAWS_A_TERM = 4  # so that the noise of a fit adds at most a third to the variance
@@ -60,6 +61,7 @@ class Polynomials(NamedTuple):
 
     metric: Metric
     map: Map | None
+    rotations: Rotations | None
     f: Callable[[Array], Array]  # from [dim] to [outputs]
 
     @statistics
@@ -103,7 +105,12 @@ class Polynomials(NamedTuple):
     def _mapped(self, x: Array, g: Array) -> tuple[Array, Array]:
         if (learned := self.map) is None:
             return x, g
-        return when(learned.is_used, lambda: _straightened(learned, x, g), (x, g))
+
+        def straightened() -> tuple[Array, Array]:
+            both = learned.straighten(*(rotate(self.rotations, as_columns(y)) for y in (x, g)))
+            return as_slots(both[0], len(x)), as_slots(both[1], len(x))
+
+        return when(learned.is_used | any_used(self.rotations), straightened, (x, g))
 
     def _terms(self, controls: Controls, x: Array, g: Array) -> Array:
         offset, force = x - controls.centre, self.metric.whiten_gradient(g)
@@ -116,13 +123,6 @@ class Polynomials(NamedTuple):
         steps = self.metric.color(force), self.metric.scale * (offset * g + 1)
         terms = xp.stop_gradient(matched(self.f, controls.centre, self.metric.scale, *steps))
         return xp.where(xp.isfinite(terms), terms, 0)  # f may have no slope at the centre
-
-
-def _straightened(learned: Map, x: Array, g: Array) -> tuple[Array, Array]:
-    rows, _, chains = x.shape
-    both = learned.straighten(as_columns(x), as_columns(g))
-    z, gradient = (y.reshape(-1, chains, rows).transpose(2, 0, 1) for y in both)
-    return z, gradient
 
 
 @phase

@@ -63,15 +63,17 @@ def start(
     climbs: bool = False,
     landscape: Callable[[PyTree], Array] | None = None,
     centres: bool = True,
+    wraps: bool = False,
 ) -> Start:
     """The chains' first state, and `INVALID_START` as the status if one of them has none.
 
     `key` has to come from a split, so that its words are random. If `climbs`, a start on a cliff
     is moved to its foot. Units are read from the `landscape`, which is the density by default.
+    If the caller `wraps` angles, many of them get no ring.
     """
     words = keys.words_of(key)
     transform, origin = _first_positions(
-        words, log_density, init, kernel, constraints, num_chains, mesh, centres
+        words, log_density, init, kernel, constraints, num_chains, mesh, centres, wraps
     )
     model = Model(log_density, transform, kernel)
     free = jax.tree.unflatten(jax.tree.structure(origin), transform.free)
@@ -81,6 +83,8 @@ def start(
     if any(transform.free):
         probed = Partial(density_at, as_pytree(landscape or log_density), transform)
         units, is_cliff, spent = find_units(functools.partial(at_points, probed), first, free)
+        if (is_angle := transform.mark_wrapped(first)) is not None:
+            units = xp.where(is_angle, xp.minimum(units, 1), units)
         floor = xp.where(is_cliff, -xp.inf, floor)
 
     def redrawn(attempt: Array) -> PyTree:
@@ -118,6 +122,7 @@ def _first_positions(
     num_chains: int,
     mesh: Mesh | None,
     centres: bool,
+    wraps: bool,
 ) -> tuple[Transform, PyTree]:
     """Check the arguments, choose the maps of the constraints, and take `init` through them."""
     if is_sampler(init):
@@ -129,6 +134,7 @@ def _first_positions(
     check_scalar_output("log_density", log_density, _one(position))
     transform = Transform(constraints, _one(position), free)
     transform = transform.fitted(log_density, _one(position), centres)
+    transform = transform.without_rings(_one(position)) if wraps else transform
     origin = over_chains(transform.unconstrain)(position)
     origin = _settle_dtypes(kernel, make_target(log_density, transform), origin)
     watch_start(kernel, origin)

@@ -11,11 +11,13 @@ from jax.typing import ArrayLike
 from jaxmc._core.arrays import xp
 from jaxmc._core.checks import check_positive
 from jaxmc._core.trees import PyTree, is_traced, select
+from jaxmc.constraints._angles import wrap
 from jaxmc.mcmc._continuous import ContinuousKernel, flatten
 from jaxmc.mcmc._initialize.units import units_of
 from jaxmc.mcmc._kernel import Clock, Info, State, Target
 from jaxmc.mcmc._kernels.leapfrog import Dynamics, Point
 from jaxmc.mcmc._reparameterize.map import Map
+from jaxmc.mcmc._reparameterize.rotation import Rotations
 from jaxmc.mcmc._warmup.metric import Metric, fit_fisher
 from jaxmc.mcmc._warmup.schedule import may_learn_map, refit_if_due
 from jaxmc.mcmc._warmup.step_size import StepSize
@@ -23,6 +25,7 @@ from jaxmc.mcmc._warmup.window import Window
 
 # With the usual surplus of 0.2, the step settles where about 0.6% of trajectories fail.
 _FAILURE_WEIGHT = 32
+_UNIFORM_OVER_SINE = 2.565  # the deviation of a uniform angle, over that of its sine
 _NO_GRADIENT = (
     "{kernel} needs a reverse-mode gradient, and log_density has none: pass "
     "kernel=mcmc.RandomWalk() or kernel=mcmc.Slice(), which need no gradient, or write loops with "
@@ -38,6 +41,21 @@ class Tuning(NamedTuple):
     window: Window | None
     misfit: Array | None = None  # of the latest metric, in a run that may learn a map
     map: Map | None = None  # the metric and the step size are for its coordinates
+    rotations: Rotations | None = None  # before the map
+    is_angle: Array | None = None  # [dim, 1], of those that have no ring
+
+    def recent(self, clock: Clock) -> tuple[Array, Array, Array]:
+        """Return the window's draws, gradients and weights, with no cut in any angle."""
+        assert self.window is not None
+        (draws, gradients), weights = self.window.values, self.window.weights(clock)
+        if self.is_angle is None:
+            return draws, gradients, weights
+        cos, sin = (xp.sum(weights * f(draws), (0, 2))[:, None] for f in (xp.cos, xp.sin))
+        # Angles that go all around share one origin, so that a wave in them stays a wave.
+        is_held = 2 * xp.hypot(cos, sin) > weights.sum()
+        offsets = xp.sin(draws - xp.where(is_held, xp.arctan2(sin, cos), 0))
+        offsets *= xp.where(is_held, 1, _UNIFORM_OVER_SINE)
+        return xp.where(self.is_angle, offsets, draws), gradients, weights
 
     def after_restart(self, moved: Callable[[PyTree], PyTree]) -> "Tuning":
         if (old := self.window) is None:
@@ -116,28 +134,28 @@ class HamiltonianKernel(ContinuousKernel):
             tuning.metric,
             lambda force: self.limit_force(force, tuning.step_size.shared),
             tuning.map,
+            tuning.rotations,
         )
         rest = dynamics.at_rest(x, state.log_density, state.gradient)
         end, info = self.move(key, dynamics, rest, tuning, clock)
         info["energy"] = end.kinetic - end.log_density
         located = dynamics.locate(end)
-        if tuning.map:  # the way there and back rounds
+        if tuning.map or tuning.rotations:  # the way there and back rounds
             located = select(info["accepted"], located, (x, state.log_density))
         x, log_density = located
+        if tuning.is_angle is not None:
+            x = xp.where(tuning.is_angle, wrap(x), x)
         if self.step_size is None and not clock.is_frozen:
             window = tuning.window and tuning.window.record((x, end.gradient), clock, log_density)
             tuning = self._adapt(tuning._replace(window=window), end.gradient, info, clock)
         return State(unflatten(x), log_density, end.gradient), tuning, info
 
     def _refit(self, tuning: Tuning, clock: Clock) -> Tuning:
-        if (window := tuning.window) is None:
+        if tuning.window is None:
             return tuning
 
         def refit() -> tuple[Metric, Array, Array | None]:
-            draws, gradients = window.values
-            metric, width, misfit = fit_fisher(
-                tuning.metric, draws, gradients, window.weights(clock)
-            )
+            metric, width, misfit = fit_fisher(tuning.metric, *tuning.recent(clock))
             width = xp.where(xp.isfinite(width) & (width > 0), width, tuning.width)
             misfit = xp.where(may_learn_map(clock), misfit, 0)
             return metric, width, None if tuning.misfit is None else misfit

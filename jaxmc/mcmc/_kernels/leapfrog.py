@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc.mcmc._reparameterize.map import Map, Mapped
+from jaxmc.mcmc._reparameterize.rotation import Rotations, rotate
 from jaxmc.mcmc._warmup.metric import Metric
 
 MAX_ENERGY_ERROR = 1000.0  # beyond which a trajectory has diverged (Hoffman and Gelman 2014)
@@ -16,7 +17,7 @@ _WALL = 1e8  # a fall that leaves the momentum calm is no slope, but a stand-in 
 class Point(NamedTuple):
     """A place in phase space. Momentum and force are whitened by the metric.
 
-    Under a map, all but the gradient are in its coordinates.
+    Under a map or rotations, all but the gradient are in their coordinates.
     """
 
     x: Array  # [dim, chains]
@@ -48,20 +49,23 @@ class Dynamics(NamedTuple):
     metric: Metric
     limit_force: Callable[[Array], Array] = lambda force: force
     map: Map | None = None
+    rotations: Rotations | None = None  # from x to the coordinates that the map acts on
 
     def at(self, z: Array) -> Point:
         """Evaluate the point `z`, at rest."""
         mapped = self.map and self.map.forward(z)
-        return self._point(z, mapped, *self.value_and_gradient(mapped.x if mapped else z))
+        x = rotate(self.rotations, mapped.x if mapped else z, back=True)
+        return self._point(z, mapped, *self.value_and_gradient(x))
 
     def at_rest(self, x: Array, log_density: Array, gradient: Array) -> Point:
+        x = rotate(self.rotations, x)
         mapped = self.map and self.map.inverse(x)
         return self._point(mapped.z if mapped else x, mapped, log_density, gradient)
 
     def _point(self, z: Array, mapped: Mapped | None, log_density: Array, gradient: Array) -> Point:
         # Any force that depends on x alone keeps the step valid, so one beyond the edge of the
         # support may be zero.
-        force = jnp.where(jnp.isnan(gradient), 0, gradient)
+        force = rotate(self.rotations, jnp.where(jnp.isnan(gradient), 0, gradient))
         if self.map and mapped:
             force = self.map.pull_back(mapped, force)
             log_density = (log_density + mapped.log_jacobian).astype(log_density.dtype)
@@ -70,10 +74,10 @@ class Dynamics(NamedTuple):
 
     def locate(self, point: Point) -> tuple[Array, Array]:
         """Undo `at_rest`: x, and the density's own value there."""
-        if not self.map:
-            return point.x, point.log_density
-        mapped = self.map.forward(point.x)
-        return mapped.x, (point.log_density - mapped.log_jacobian).astype(point.log_density.dtype)
+        x, log_density = point.x, point.log_density
+        if mapped := self.map and self.map.forward(x):
+            x, log_density = mapped.x, (log_density - mapped.log_jacobian).astype(log_density.dtype)
+        return rotate(self.rotations, x, back=True), log_density
 
 
 def leapfrog(dynamics: Dynamics, point: Point, size: Array, count: Array | int = 1) -> Point:

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from jaxmc._core.arrays import xp
 from jaxmc._core.runtime.compile import statistics
 from jaxmc._core.runtime.devices import spread
+from jaxmc._core.trees import PyTree
 from jaxmc.mcmc._kernel import NUM_WARMUP, Clock, Kernel
 from jaxmc.mcmc._loop.map_learning import can_learn_map, learn_map
 from jaxmc.mcmc._loop.steps import Run, refit
@@ -39,7 +40,7 @@ class WarmUp(NamedTuple):
 def list_adaptations(kernel: Kernel, state: ChainState, plan: Plan) -> WarmUp:
     before, after = [Adaptation(is_refit_due, partial(_refit, kernel))], []
     if can_learn_map(state.tuning):
-        before.append(Adaptation(is_refit_due, _learn_map))
+        before.append(Adaptation(is_refit_due, partial(_learn_map, state.current.position)))
     # Other kernels hardly ever forget their place within a block.
     has_open_end = isinstance(plan.source, Fresh) and plan.source.num_warmup is None
     if stops_early := has_open_end and kernel._has_trajectories:
@@ -54,8 +55,8 @@ def _refit(kernel: Kernel, run: Run) -> Run:
     return run._replace(tuning=statistics(refit)(kernel, run.tuning, run.clock))
 
 
-def _learn_map(run: Run) -> Run:
-    return run._replace(tuning=learn_map(run.tuning, run.clock))
+def _learn_map(like: PyTree, run: Run) -> Run:
+    return run._replace(tuning=learn_map(run.tuning, like, run.clock))
 
 
 def _stop_early(run: Run) -> Run:

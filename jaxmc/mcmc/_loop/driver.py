@@ -2,10 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable
 from functools import cache, partial
 
-import jax
 from jax import Array
 
 from jaxmc._core.arrays import xp
@@ -18,14 +16,13 @@ from jaxmc._core.trees import PyTree, shapes_of, zeros_like
 from jaxmc.mcmc._kernel import BLOCK, Clock, Info
 from jaxmc.mcmc._loop import tallies
 from jaxmc.mcmc._loop.adaptations import list_adaptations
-from jaxmc.mcmc._loop.map_learning import map_of, with_map
+from jaxmc.mcmc._loop.map_learning import step_as_learned
 from jaxmc.mcmc._loop.program import Loop, describe_step, take_steps
 from jaxmc.mcmc._loop.steps import Run
 from jaxmc.mcmc._loop.storage import Rows
 from jaxmc.mcmc._loop.tallies import as_run, as_state, kept_info
 from jaxmc.mcmc._monitors import verdict
 from jaxmc.mcmc._monitors.monitor import Turn
-from jaxmc.mcmc._reparameterize.map import Map
 from jaxmc.mcmc._state import ChainState, Fresh, Plan
 from jaxmc.mcmc._target import Model, constrained_rows
 from jaxmc.mcmc._warmup.schedule import next_due
@@ -80,7 +77,7 @@ class Driver:
         def stretch(run: Run) -> Run:
             for adaptation in self.warm_up.before:
                 run = adaptation.apply(run)
-            run = _with_map_if_used(steps, run, xp.minimum(self._next_pause(run.clock), stop(run)))
+            run = step_as_learned(steps, run, xp.minimum(self._next_pause(run.clock), stop(run)))
             for adaptation in self.warm_up.after:
                 run = adaptation.apply(run)
             self._show_progress(run.clock)
@@ -107,20 +104,3 @@ class Driver:
             done = clock.step - xp.maximum(self.first_step, clock.num_warmup)
             tick("warm-up", clock.step, clock.num_warmup, self.plan.mesh, MAX_COUNT)
             tick("sampling", done, self.num_steps, self.plan.mesh, MAX_COUNT)
-
-
-def _with_map_if_used(steps: Callable[[Run, Array], Run], run: Run, until: Array) -> Run:
-    """Take the `steps`. Those without a map cost no more than in a run that may not learn one."""
-    if (learned := map_of(run.tuning)) is None:
-        return steps(run, until)
-
-    def holding(by: Map | None, run: Run) -> Run:
-        return run._replace(tuning=with_map(run.tuning, by))
-
-    def steps_by(by: Map | None, run: Run) -> Run:
-        return holding(None, steps(holding(by, run), until))
-
-    run = control.only_if(~learned.is_used, partial(steps_by, None), holding(None, run))
-    with jax.named_scope("mapped"):
-        run = control.only_if(learned.is_used, partial(steps_by, learned), run)
-    return holding(learned, run)

@@ -14,7 +14,7 @@ from jaxmc._core.random import keys
 from jaxmc._core.results.status import Check, Status, flag
 from jaxmc._core.runtime.compile import phase, statistics
 from jaxmc._core.runtime.control import materialize
-from jaxmc._core.trees import PyTree, cast_like, select, strongly_typed
+from jaxmc._core.trees import PyTree, cast_like, is_own, select, strongly_typed
 from jaxmc.mcmc._continuous import ContinuousKernel
 from jaxmc.mcmc._initialize.start import start
 from jaxmc.mcmc._kernel import Kernel, State, all_finite, count_chains
@@ -36,7 +36,7 @@ def prepare(plan: Plan, log_density: Callable[[PyTree], Array], kernel: Kernel) 
     """Make the state to step from, of a new run or a resumed one."""
     if isinstance(source := plan.source, ChainState):
         if plan.reparameterize:
-            tuning = with_room_for_map(kernel, source.tuning, None)
+            tuning = with_room_for_map(kernel, source.tuning, source.current.position, None)
             source = dataclasses.replace(source, tuning=tuning)
         return _refresh(source, Model(log_density, source.transform, kernel))
     start_key, key = keys.split(keys.fast_key(source.key))
@@ -51,14 +51,17 @@ def prepare(plan: Plan, log_density: Callable[[PyTree], Array], kernel: Kernel) 
         plan.mesh,
         climbs=source.max_warmup > 0,
         centres=source.centres,
+        wraps=kernel._has_trajectories and is_own(kernel),
     )
     model = Model(log_density, transform, kernel)
     if model.is_flat:
         tuning = kernel.init(target, current)
     else:
         tuning, evaluations = _init(model, current, target.units, evaluations)
+    if (is_angle := transform.mark_wrapped(current.position)) is not None:
+        tuning = tuning._replace(is_angle=xp.asarray(is_angle))
     if plan.reparameterize:
-        tuning = with_room_for_map(kernel, tuning, source.max_warmup)
+        tuning = with_room_for_map(kernel, tuning, current.position, source.max_warmup)
     zero = xp.int32(0)
     return ChainState(
         key=words,

@@ -101,7 +101,7 @@ def _step(loop: Loop, words: Array, run: Run, counts: Array) -> tuple[State, PyT
 @analysis
 def describe_step(loop: Loop, words: Array, run: Run) -> tuple[Info, Array]:
     """Find the shapes of a step's info, and of its marks of rounded coordinates."""
-    run = run._replace(tuning=with_map(run.tuning, None), record=None)
+    run = run._replace(tuning=with_map(run.tuning, None, None), record=None)
     info = jax.eval_shape(lambda: _step(loop, words, run, jnp.bool(True))[2])
     return shapes_of((info, jax.eval_shape(loop.is_rounded, run.state.position)))
 

@@ -40,10 +40,10 @@ def identity_terms(current: State, midway: PyTree) -> dict[str, Array]:
 def _misses_identities(state: ChainState, log_density: Callable[[PyTree], Array]) -> Array:
     """Test those means. Each is the flow through the edge of the region that the chains cover.
 
-    An edge or a step of the density itself breaks the identities too. So does an approximate
-    gradient, but only a barrier also makes trajectories diverge.
+    An edge, the cut of an angle or a step of the density breaks the identities too. So does an
+    approximate gradient, but only a barrier also makes trajectories diverge.
     """
-    if _SUMS[0] not in state.counts:
+    if _SUMS[0] not in state.counts or state.transform.mark_wrapped(state.midway) is not None:
         return xp.bool(False)
     one = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), state.current.position

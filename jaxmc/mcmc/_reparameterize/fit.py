@@ -4,16 +4,19 @@ If x given the rest is N(m, 1 / P), then √P (x - m) + gradient / √P is zero 
 squares on that residual need no draws from the neck, nor chains that have converged.
 """
 
+from functools import partial
+
 import numpy as np
 from jax import Array
 
 from jaxmc._core.arrays import on_host, xp
 from jaxmc._core.runtime import control
-from jaxmc._core.trees import matmul, select
+from jaxmc._core.trees import cast_like, matmul, select, take
 from jaxmc.mcmc._reparameterize.map import Map, blend, slopes_of_mean, width_and_basis
-from jaxmc.mcmc._reparameterize.structure import find_structure
+from jaxmc.mcmc._reparameterize.structure import Structure, find_structure
 
 _STEPS = 20
+_ALL_DRAWS = 256  # dimensions, beyond which it is fitted to a half or a third of the draws
 _EXACT = 1e-6  # a mean square of the residual below which the priors no longer fade
 _DRAWS_EACH = 4  # draws that are worth an independent one
 # Normal priors, in standardised units. They fade where a fit is exact. Were both terms of the
@@ -22,14 +25,30 @@ _LEVEL_SD, _FLAT_SD, _SLOPE_SD, _MEAN_SD = 5.0, 0.1, 2.0, 10.0
 _BATCHES, _BATCH_ON_HOST = 16, 16  # how many of them a program has, and the size of the host's
 
 
-def fit_map(like: Map, x: Array, g: Array, weights: Array) -> Map:
-    """From draws `x` and gradients `g`, both [dim, draws], with `weights` [draws] of 0 or 1."""
+def fit_map(like: Map, x: Array, g: Array, weights: Array, is_open: Array | bool = True) -> Map:
+    """From draws `x` and gradients `g`, both [dim, draws], with `weights` [draws] of 0 or 1.
+
+    It moves and reads only the coordinates [dim, 1] that `is_open` marks.
+    """
     dim, count = len(x), weights.sum()
     centre = xp.sum(weights * x, 1, keepdims=True) / count
     spread = xp.sum(weights * xp.abs(x - centre), 1, keepdims=True) / count * np.sqrt(np.pi / 2)
     spread = xp.where(spread > 0, spread, 1).astype(x.dtype)
-    x, g = weights * (x - centre) / spread, weights * g * spread
+    x, g = is_open * weights * (x - centre) / spread, is_open * weights * g * spread
     found = find_structure(x, g, weights, len(like.scales), len(like.hubs))
+    found = found._replace(is_mapped=(found.is_mapped[:, None] & is_open)[:, 0])
+
+    # Finding a scale takes all draws. Its coefficients need fewer, and take most of the time.
+    few = take((x, g, weights), np.s_[..., :: min(-(-dim // _ALL_DRAWS), 3)])
+    fit = partial(_fit_structure, found, centre, spread, *few)
+    return control.only_if(found.is_mapped.any(), fit, Map.identity(dim, x.dtype))
+
+
+def _fit_structure(
+    found: Structure, centre: Array, spread: Array, x: Array, g: Array, weights: Array, like: Map
+) -> Map:
+    """Fit the coefficients, to draws and gradients in units of the `spread`."""
+    dim = len(x)
 
     def with_ones(features: Array) -> Array:
         return xp.concatenate([xp.ones_like(features[:, :1]), features], 1)
@@ -67,7 +86,7 @@ def fit_map(like: Map, x: Array, g: Array, weights: Array) -> Map:
     mean = (spread * mean).at[0, :, :1].add(centre * is_mapped)
     log_precision = xp.concatenate([log_precision[:, :, :1], slopes], axis=2)
     scales, hubs = ((i[:, None] == np.arange(dim)) / spread.T for i in (found.scales, found.hubs))
-    return Map(centre, scales, hubs, log_precision, mean, is_mapped)
+    return cast_like(Map(centre, scales, hubs, log_precision, mean, is_mapped), like)
 
 
 def _schedule(dim: int, hubs: Array) -> list[tuple[Array, Array]]:

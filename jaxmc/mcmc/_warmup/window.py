@@ -64,3 +64,8 @@ def cross(a: Array, b: Array) -> Array:
 def as_columns(x: Array) -> Array:
     """[slots, dim, chains] as [dim, draws]. Each chain's draws stay together, and on its device."""
     return x.transpose(1, 2, 0).reshape(x.shape[1], -1)
+
+
+def as_slots(x: Array, slots: int) -> Array:
+    """Undo `as_columns`."""
+    return x.reshape(len(x), -1, slots).transpose(2, 0, 1)
