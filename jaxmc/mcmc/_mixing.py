@@ -230,18 +230,25 @@ def _variance_of_mean(shares: Array, batches: Array) -> Array:
     """
     chains = shares.shape[-1]
     shares = xp.pad(shares, [(0, len(shares) % 2), (0, 0), (0, 0)])
-    # Lag by lag: the batches are few, and XLA's FFT fails on chains spread over CPU devices.
+    # Lag by lag: few are kept, and XLA's FFT fails on chains spread over CPU devices.
     lags, padded = xp.arange(len(shares)), xp.concatenate([shares, xp.zeros_like(shares)])
-    covariance = (
-        control.map_rows(lambda lag: xp.sum(shares * padded[lags + lag], -1), lags).sum(1).T
-    )
-    pairs = covariance[:, 0::2] + covariance[:, 1::2]
-    kept = xp.cumsum((pairs <= 0).at[:, 0].set(False), axis=1) == 0
-    total = 2 * xp.sum(pairs, axis=1, where=kept) - covariance[:, 0]
+
+    def covariance(lag: Array | int) -> Array:
+        return xp.sum(shares * padded[lags + lag], 0).sum(-1)
+
+    def add_pair(carry: PyTree) -> PyTree:
+        lag, is_kept, kept, total = carry
+        pair = covariance(lag) + covariance(lag + 1)
+        is_kept &= (lag == 0) | (pair > 0)
+        return lag + 2, is_kept, kept + is_kept, total + xp.where(is_kept, 2 * pair, 0)
+
+    variance = covariance(0)
+    first = xp.int32(0), xp.ones(len(variance), bool), xp.zeros(len(variance), xp.int32), -variance
+    *_, kept, total = control.while_loop(lambda c: (c[0] < len(lags)) & c[1].any(), add_pair, first)
     # Centring took a share of each product away, so more from a wide window of lags.
-    beyond = xp.maximum(batches - 2 * kept.sum(1), 0)
+    beyond = xp.maximum(batches - 2 * kept, 0)
     window = 1 - beyond * (beyond + 1) / batches**2
-    unbiased = xp.maximum(total, covariance[:, 0] / 4) / (1 - window / chains)
+    unbiased = xp.maximum(total, variance / 4) / (1 - window / chains)
     return (unbiased / float(chains) ** 2).astype(shares.dtype)
 
 
