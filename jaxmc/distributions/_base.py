@@ -57,7 +57,7 @@ def mask_invalid(valid: Any, x: Array) -> Array:
     return x * jnp.where(valid, 1, jnp.nan).astype(x.dtype)
 
 
-@compiled
+@functools.partial(compiled, is_problem=False)
 def _call(p: Any, method: str, *args: Any) -> Any:
     return getattr(p, method)(*args)
 

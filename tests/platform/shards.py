@@ -53,6 +53,18 @@ def one_posterior_of_spread_data():
     assert_estimates(on_devices(posterior_mean, EACH, out_specs=ALL)(jnp.arange(4.0)), 1.5, 0.01)
 
 
+def a_batch_on_two_devices():
+    def draws(key, a):
+        return jaxmc.sample(key, dist.Normal(a, 1.0), num_samples=2**14)
+
+    batch, problems = jax.vmap(draws), (keys(20), jnp.arange(20.0))
+    expected = batch(*problems)
+    np.testing.assert_allclose(on_devices(batch, EACH, EACH)(*problems), expected, atol=1e-5)
+    spread = jax.jit(batch)(*jax.device_put(problems, jax.NamedSharding(MESH, EACH)))
+    np.testing.assert_allclose(spread, expected, atol=1e-5)
+    assert spread.addressable_shards[0].data.shape == (10, 2**14)
+
+
 if __name__ == "__main__":
     for name in sys.argv[1:]:
         globals()[name]() if name in globals() else each_solves_its_own(name)

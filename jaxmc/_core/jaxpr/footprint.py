@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 
@@ -18,3 +19,9 @@ def footprint(fn: Callable[[PyTree], PyTree], point: PyTree) -> int:
     shapes = (getattr(v.aval, "shape", ()) for x in equations for v in x.outvars)
     largest = max((math.prod(shape) // _MARKER for shape in shapes if _MARKER in shape), default=1)
     return max(largest, sum(x.size for x in jax.tree.leaves(point)))
+
+
+def largest_array(jaxpr: Any) -> int:
+    """Find the size of the largest array that a jaxpr makes."""
+    shapes = (getattr(v.aval, "shape", ()) for x in walk(jaxpr) for v in x.outvars)
+    return max([1, *map(math.prod, shapes)])

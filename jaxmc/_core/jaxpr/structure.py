@@ -17,8 +17,10 @@ CALLS = frozenset({"jit", "remat", "shard_map"})
 CUSTOM_CALLS = frozenset({"custom_jvp_call", "custom_vjp_call"})
 CONTROL_FLOW = CALLS | {"cond", "scan", "while"}
 
+PROBLEM = "jaxmc_problem"  # the call around a whole method, for `vmap` to find
+
 _ALIASES = {
-    **dict.fromkeys(("call", "closed_call", "eval_jaxpr"), "jit"),
+    **dict.fromkeys(("call", "closed_call", "eval_jaxpr", PROBLEM), "jit"),
     **dict.fromkeys(("checkpoint", "remat2", "RematTraced"), "remat"),
     "CustomJVPTraced": "custom_jvp_call",
     "CustomVJPTraced": "custom_vjp_call",

@@ -2,10 +2,14 @@
 
 import jax
 
+from jaxmc._core.runtime.memory import available, peak_bytes
+
 # Numbers that one pass of a loop handles. A CPU wants them in its cache; an accelerator wants
 # enough of them to hide the cost of launching a kernel.
 _CHUNK_ELEMENTS = {"cpu": 2**16}
 _ACCELERATOR_CHUNK_ELEMENTS = 2**22
+_MOST_PROBLEMS = 128  # at once on a CPU, whose lanes they fill
+_SHARING = 8  # so many problems with one key hide the cost of its random numbers
 
 
 def chunk_size(elements_each: int) -> int:
@@ -20,3 +24,16 @@ def chunk_size(elements_each: int) -> int:
 def largest_on_host() -> int:
     """How many numbers an array of NumPy's statistics may hold. With more, compiling repays."""
     return 2**22 if jax.default_backend() == "cpu" else 2**19
+
+
+def problems_at_once(largest: int, branches: bool, shares_key: bool) -> int:
+    """How many problems of a batch to vectorise, if the `largest` array of one has so many numbers.
+
+    A CPU runs those alone that take their own `branches`. An accelerator takes all that fit.
+    """
+    if jax.default_backend() != "cpu":
+        return int(max(1, min(available(None) / 2 / peak_bytes(largest), 2**31)))
+    if branches:
+        return 1
+    least = min(chunk_size(largest // _SHARING), _SHARING) if shares_key else 1
+    return min(max(chunk_size(largest), least), _MOST_PROBLEMS)

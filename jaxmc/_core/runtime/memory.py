@@ -21,6 +21,11 @@ def size_in_bytes(shapes: PyTree) -> int:
     return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(shapes))
 
 
+def peak_bytes(largest: int) -> int:
+    """Bound the memory of a program whose `largest` array has so many numbers."""
+    return _MOST_ARRAYS * largest * jnp.result_type(float).itemsize
+
+
 def check_memory(what: str, size: float, remedy: str, mesh: Mesh | None = None) -> None:
     """Raise unless `size` bytes, the peak that `what` needs, fit on the devices of `mesh`."""
     if size > (limit := available(mesh)):
@@ -37,7 +42,7 @@ def check_peak(
 
     It is compiled for this only if it comes near the limit.
     """
-    if _MOST_ARRAYS * elements * jnp.result_type(float).itemsize <= available(mesh):
+    if peak_bytes(elements) <= available(mesh):
         return
     traced, outputs = jax.make_jaxpr(program, return_shape=True)()
     check_memory(what, size_in_bytes(outputs), remedy, mesh)

@@ -39,16 +39,18 @@ _LEAST_BATCH = 64  # points
 _UNOPTIMIZED = (("xla_backend_optimization_level", 0),)
 
 
-def compiled(fn: Callable[[*Arguments], T]) -> Callable[..., T]:
+def compiled(fn: Callable[[*Arguments], T], *, is_problem: bool = True) -> Callable[..., T]:
     """Compile `fn` once for each set of options, shapes and jaxprs of the user's functions.
 
     Arrays, Python floats and the integer arguments of a `Partial` are traced, and so are the arrays
-    that functions close over. Other leaves are static, in the result too.
+    that functions close over. Other leaves are static, in the result too. Under `vmap`, one that
+    `is_problem` runs in pieces.
     """
+    run = functools.partial(_run_whole, is_problem=is_problem)
 
     @functools.wraps(fn)
     def entry(*args: *Arguments) -> T:
-        return _run_phase(fn, args) if on_host() else _enter(_run_whole, fn, args)
+        return _run_phase(fn, args) if on_host() else _enter(run, fn, args)
 
     return entry
 
@@ -145,9 +147,10 @@ def _enter(run: Callable[..., Any], fn: Callable[..., T], args: tuple[Any, ...])
                 raise
 
 
-def _run_whole(fn: Callable[..., T], call: Call) -> T:
+def _run_whole(fn: Callable[..., T], call: Call, is_problem: bool = True) -> T:
     arrays = varying.hide(call.slots.arrays, call.axes)
-    results, layout = execute(Request(fn, call.slots.structure), arrays, call)
+    request = Request(fn, call.slots.structure, is_problem=is_problem)
+    results, layout = execute(request, arrays, call)
     return call.slots.join(varying.reveal(results, call.axes), layout)
 
 

@@ -18,6 +18,7 @@ from jaxmc._core.arrays import host_mode
 from jaxmc._core.jaxpr.equations import OWN_PREFIX
 from jaxmc._core.jaxpr.signature import Signature
 from jaxmc._core.runtime.compile.arguments import objects_in
+from jaxmc._core.runtime.compile.batches import as_problem
 from jaxmc._core.runtime.compile.call import (
     Call,
     Constants,
@@ -40,6 +41,7 @@ class Request(NamedTuple):
     fn: Callable[..., PyTree]
     structure: Any  # of the arguments
     options: tuple[tuple[str, Any], ...] = ()  # of the compiler
+    is_problem: bool = False  # whether a `vmap` of it runs in pieces
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -93,13 +95,16 @@ def _plain_type(shape: tuple[int, ...], dtype: np.dtype) -> Any:
 
 
 def _jit(request: Request) -> Any:
-    def run(arrays: list[Any], constants: Constants) -> Any:
+    def solve(arrays: list[Any], constants: Constants) -> Any:
         call = current.get()
         assert call is not None
         with call.passing(constants):
             result = request.fn(*call.slots.join(arrays, request.structure, run_stand_in))
         results, layout = call.slots.split(result)
         return jax.tree.unflatten(layout, results)
+
+    def run(*args: Any) -> Any:
+        return as_problem(lambda: solve(*args)) if request.is_problem else solve(*args)
 
     run.__name__ = OWN_PREFIX + request.fn.__name__
     return jax.jit(run, compiler_options=dict(request.options) or None)
