@@ -19,7 +19,9 @@ from jaxmc._core.jaxpr.counting import counted, evaluated
 from jaxmc._core.jaxpr.custom_rules import has_backward_rule, has_own_derivative, without_rules
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.jaxpr.interpreter import descend, interpreted
+from jaxmc._core.jaxpr.products import with_small_products_inline
 from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.compile.batches import as_problem
 from tests.helpers import assert_estimates, compilations
 
 KEY = jax.random.key(0)
@@ -100,6 +102,7 @@ CONTROL = {
     "while": once_in_while,
     "cond": lambda fn: lambda x: lax.cond(jnp.isnan(x), jnp.zeros_like, fn, x),
     "platform": lambda fn: lambda x: lax.platform_dependent(x, tpu=jnp.zeros_like, default=fn),
+    "problem": lambda fn: lambda x: as_problem(lambda: fn(x)),
 }
 HOLDERS = CONTROL | {"custom_jvp": with_jvp, "custom_vjp": with_vjp}
 
@@ -111,7 +114,7 @@ def test_every_reader_looks_inside(flags, name):
     assert found.outputs == [True] or found.trial is not None
     assert not find_jumps(hold(once_in_while(jnp.sin)), 1.0).is_safe
     point = jax.ShapeDtypeStruct((), jnp.float32)
-    assert footprint(hold(lambda x: jnp.sum(x * jnp.ones(500))), point) == 500
+    assert compiled(footprint)(hold(lambda x: jnp.sum(x * jnp.ones(500))), point) == 500
 
     def twice(x):
         return lax.while_loop(lambda y: y < 3, lambda y: evaluated(y + 1), x)
@@ -214,3 +217,17 @@ def test_an_unfinished_flag_is_refused_by_name(flag):
 def test_the_largest_of_some_numbers_bends_and_does_not_jump(fn):
     found = find_jumps(fn, jnp.ones(3))
     assert found.has_kink and found.outputs == [False]
+
+
+@pytest.mark.parametrize(
+    ("subscripts", "is_inline"),
+    [("ij,jk", True), ("ji,kj", True), ("ijk,kil->ilj", True), ("ijk,jki", True), ("mj,jn", False)],
+)
+def test_small_products_are_written_out(subscripts, is_inline):
+    sizes = {"i": 2, "j": 3, "k": 4, "l": 5, "m": 64, "n": 64}
+    shapes = ([sizes[x] for x in word] for word in subscripts.split("->")[0].split(","))
+    a, b = (jnp.round(4 * jax.random.normal(KEY, shape)) for shape in shapes)  # so sums are exact
+    product = jax.jit(functools.partial(jnp.einsum, subscripts))
+    inline = with_small_products_inline(product)
+    assert ("dot_general" not in structure.operations(jax.make_jaxpr(inline)(a, b))) == is_inline
+    assert jnp.array_equal(jax.jit(inline)(a, b), product(a, b))

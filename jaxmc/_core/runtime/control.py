@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.arrays import on_host, xp
+from jaxmc._core.jaxpr.products import with_small_products_inline
 from jaxmc._core.trees import PyTree, select, take
 
 T = TypeVar("T")
@@ -114,15 +115,21 @@ def repeat(body: Callable[[Array, T, Array], T], carry: T, count: Array | int, a
     """Apply `body(index, carry, is_wanted)` `count` times. Unwanted, it must change nothing."""
     traced = jax.jit(body)
 
+    def turn(index: Array, carry: T) -> T:
+        return traced(jnp.int32(index), carry, True)
+
     def exactly(carry: T) -> T:
-        return lax.fori_loop(0, count, lambda i, carry: traced(jnp.int32(i), carry, True), carry)
+        return lax.fori_loop(0, count, turn, carry)
+
+    def fused(carry: T) -> T:
+        return lax.fori_loop(0, count, with_small_products_inline(turn), carry)
 
     def padded(carry: T) -> T:
         return lax.fori_loop(0, at_most, lambda i, x: traced(jnp.int32(i), x, i < count), carry)
 
-    if isinstance(count, int):
-        return exactly(carry)
-    return lax.platform_dependent(carry, cpu=exactly, default=padded)
+    return lax.platform_dependent(
+        carry, cpu=fused, default=exactly if isinstance(count, int) else padded
+    )
 
 
 def bounded_while(
