@@ -91,11 +91,10 @@ def temper(log_weights: Array, ess: float) -> tuple[Array, Array, Array]:
         weights = xp.exp(xp.exp(log_power) * log_weights)
         return weights.sum() ** 2 / xp.maximum(xp.sum(weights**2), 1)
 
-    def search() -> tuple[Array, Array]:  # to 5% of the power
-        low = bisect(lambda trial: effective(trial) >= wanted, zero - 24, zero, 9)[0]
-        return low, xp.maximum(effective(low), wanted)
+    def search() -> Array:  # to 5% of the power
+        return bisect(lambda trial: effective(trial) >= wanted, zero - 24, zero, 9)[0]
 
     zero = xp.zeros_like(wanted)
     whole = effective(zero)
-    log_power, reached = when(whole < wanted, search, (zero, whole))
-    return xp.exp(log_power) * log_weights, xp.exp(log_power), reached
+    power = xp.exp(when(whole < wanted, search, zero))
+    return power * log_weights, power, xp.maximum(whole, wanted)

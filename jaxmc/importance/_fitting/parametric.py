@@ -119,8 +119,7 @@ def _stage(
         gain = log_probs(rebuild(free)) - log_sampling
         cross_entropy = -jnp.sum(jax.nn.softmax(tempered) * gain)
         log_second_moment = jax.nn.logsumexp(2 * tempered - gain)
-        is_close = (power == 1) & (stage >= task.stages.number // 2)
-        return jnp.where(is_close, log_second_moment, cross_entropy)
+        return jnp.where(power == 1, log_second_moment, cross_entropy)
 
     log_sampling, (free, rebuild) = log_probs(proposal) + log_ratio, protocol.unconstrain(proposal)
     optimizer = _optimizer(task, start)

@@ -30,7 +30,7 @@ from jaxmc.importance._fitting.pool import Pool, Sample
 from jaxmc.importance._fitting.trials import SCRAMBLES, best_trial, trial_error
 from jaxmc.importance._proposal.axes import fit_axes
 from jaxmc.importance._proposal.components import Components
-from jaxmc.importance._proposal.mixture import AXES, COMPONENTS, PLAIN, WIDE, Blend, sobol_noise
+from jaxmc.importance._proposal.mixture import AXES, COMPONENTS, PLAIN, Blend, sobol_noise
 from jaxmc.importance._proposal.reductions import total
 
 FAMILIES = {"auto": (COMPONENTS, AXES, PLAIN), "mixture": (COMPONENTS,), "axes": (AXES,)}
@@ -120,8 +120,7 @@ def _stage(
     log_weights = sample.log_target - own
 
     def fit() -> tuple[_State, tuple[Array, Array]]:
-        ranked = selector >= blend.shares[WIDE]
-        level = _level(sample.values[0], ranked) if objective.is_event else 0.0
+        level = _level(sample.values[0]) if objective.is_event else 0.0
         new = pool.add(stage, blend, sample, at_pool, own)
         refitted = _refit(task, blend, new, level, stage, uniforms)
         return _State(refitted, new), (xp.zeros((), dtype),) * 2
@@ -144,9 +143,9 @@ def _evaluate(evaluate: Callable[[Array], tuple[Array, Array]], z: Array) -> tup
     return jax.vmap(evaluate, -1, -1)(z)
 
 
-def _level(margins: Array, ranked: Array) -> Array:
+def _level(margins: Array) -> Array:
     """Find the level of g that a tenth of the draws reach (Au and Beck 2001), but at least 0."""
-    candidates = xp.where(ranked & ~xp.isnan(margins), -margins, -xp.inf)
+    candidates = xp.where(xp.isnan(margins), -xp.inf, -margins)
     return xp.maximum(-xp.min(xp.top_k(candidates, len(margins) // 10)[0]), 0)
 
 
@@ -156,12 +155,11 @@ def _refit(
     """Fit the blend to the pool, as far toward the objective as stages of this size bear."""
     objective, size, is_last = task.objective, task.stages.size, stage == task.num_fitting - 1
     z = pool.sample.z
-    # The effective draws that tempering leaves. In many dimensions the way is long, and a cautious
-    # pace would not arrive. An event's pace is set by its levels.
+    # Tempering leaves one effective draw in `pace`. In many dimensions the way is long, and a
+    # cautious pace would not arrive. An event's pace is set by its levels.
     pace = 5 if objective.is_event else min(max(1.1 * len(z), 7), 35)
     log_terms, _ = objective.terms(pool.sample.values, pool.log_weights, level)
-    kept = max(size / pace, min(size / 5, 4 * len(z)))
-    log_weights, power, ess = temper(objective.log_weights(log_terms), kept)
+    log_weights, power, ess = temper(objective.log_weights(log_terms), size / pace)
     num_clustered = min(size, 2048 if len(z) < 16 else 8192)
 
     def finish(blend: Blend) -> Blend:
