@@ -118,7 +118,7 @@ def judge(sums: Array, sizes: Array, midway: Array, past: Past, tests: int = 0) 
         tests: How many of the quantities the verdict will read; all by default.
     """
     _, quantities, chains = sums.shape
-    draws, surprise = sizes.sum(), _surprise(tests or quantities)
+    draws, surprise = sizes.sum(), least_surprise(tests or quantities)
 
     # Split R-hat, from the share of the variance that lies between half chains.
     early = xp.cumsum(sizes) - sizes / 2 < draws / 2
@@ -132,9 +132,11 @@ def judge(sums: Array, sizes: Array, midway: Array, past: Past, tests: int = 0) 
     measurable = draws >= 4
     apart = measurable & (excess > _MAX_RHAT**2 - 1 + noise)
 
-    # Many chains have an error bar so small that a drift matters long before R-hat shows it.
+    # Many chains have an error bar so small that a drift matters long before R-hat shows it. A few
+    # may drift exactly alike, by one hit of an event each.
     drifting = (chains >= 16) & (draws >= 2) & is_nonzero(means[1] - means[0], surprise)
-    # Many short chains differ by right. They only have to have forgotten the warm-up's middle.
+    # Many short chains differ by right. They only have to have forgotten the warm-up's middle. With
+    # no warm-up that is the start, of which chains that fell into two modes keep no trace.
     forgot = (chains >= MANY_CHAINS) & (past.num_warmup >= 10)
     forgot &= _is_unrelated(sums.sum(0) / draws, midway, surprise, past.has_moved)
     is_long = xp.maximum(draws, past.num_steps) >= _STEPS_FOR_OUTLIERS
@@ -164,7 +166,7 @@ def judge_draws(draws: Array, midway: Array, past: Past, count: Array | int) -> 
 def has_forgotten(now: Array, before: Array, has_moved: bool = False) -> Array:
     """Whether many chains keep no trace of where they were. Both are [quantities, chains]."""
     (now,), before = _centre_and_spread(now[None], before, xp.ones(1, now.dtype))
-    return _is_unrelated(now, before, _surprise(len(now)), has_moved).all() & now.any(-1).all()
+    return _is_unrelated(now, before, least_surprise(len(now)), has_moved).all() & now.any(-1).all()
 
 
 def _centre_and_spread(draws: Array, before: Array, valid: Array) -> tuple[Array, Array]:
@@ -218,7 +220,7 @@ def _has_outlier(sums: Array, sizes: Array, surprise: float) -> Array:
     return -independent * xp.log(beyond) > surprise + _OUTLIER_MARGIN + math.log(2 * chains)
 
 
-def _surprise(quantities: int) -> float:
+def least_surprise(quantities: int) -> float:
     """Each quantity's test fails by chance with a probability of about exp(-surprise)."""
     return 6 + math.log(quantities)
 
@@ -248,6 +250,7 @@ def _variance_of_mean(shares: Array, batches: Array) -> Array:
     # Centring took a share of each product away, so more from a wide window of lags.
     beyond = xp.maximum(batches - 2 * kept, 0)
     window = 1 - beyond * (beyond + 1) / batches**2
+    # The floor is for draws that alternate, whose total may be negative.
     unbiased = xp.maximum(total, variance / 4) / (1 - window / chains)
     return (unbiased / float(chains) ** 2).astype(shares.dtype)
 

@@ -81,6 +81,22 @@ def test_rounding_in_a_large_model_refutes_nothing(x64):
 
 
 @slow
+@pytest.mark.parametrize(
+    ("log_density", "conditional", "start"),
+    [
+        (lambda r: stats.poisson.logpmf(1e5, r), lambda: dist.Gamma(1e5 + 1, 1.0), 1e5),
+        (lambda x: -(x**2) / 2, lambda: dist.TruncatedNormal(0.0, 1.0, -4.5, 4.5), 0.0),
+        (lambda x: -1.5 * x**2, lambda: dist.Normal(0.0, 0.5773), 0.0),
+    ],
+    ids=["large terms that cancel", "a cut where no mass is", "a rounded constant"],
+)
+def test_a_harmless_error_refutes_nothing(log_density, conditional, start):
+    kernel = mcmc.Gibbs({0: lambda _: conditional()})
+    for key in keys(5):
+        assert not is_refuted(mcmc.sample(key, lambda p: log_density(*p), (start,), kernel=kernel))
+
+
+@slow
 def test_a_conditional_that_cuts_off_mass_is_refuted():
     kernel = mcmc.Gibbs({"x": lambda _: dist.TruncatedNormal(0.0, 2.0, 0.0, np.inf)})
     with pytest.warns(MonteCarloWarning, match="same support"):

@@ -32,7 +32,7 @@ _WRONG_CONDITIONAL = Check(
 _TRIALS = 32  # at least, over all chains
 # Nats. A smaller error in a log density moves a mean by under 1% of a standard deviation.
 _TOLERANCE = 0.01
-_NOISE_FACTOR, _SPACINGS = 8, 16
+_NOISE_FACTOR, _SPACINGS = 8, 16  # for the rounding of large terms that cancel, and of a large sum
 _NEGLIGIBLE = 8.0  # nats, by which a point that the conditional rules out may lie lower
 
 

@@ -21,7 +21,8 @@ MEMORY = 100  # steps; a longer run catches up by itself
 # Standard deviations of log weights: what earlier changes may keep, at a cost of 9% of the draws;
 # and a change that would cost 40% of them, where weights are no longer to be trusted.
 _CARRIED, _JUMP = 0.3, 0.7
-# After a jump, chains must forget their place twice. Once leaves up to a tenth of the shift.
+# After a jump, chains must forget their place twice. Once leaves up to a tenth of the shift, which
+# is many errors of 30,000 chains.
 _RECOVERIES = 2
 _LAGS = Check(
     "lags_behind_density",

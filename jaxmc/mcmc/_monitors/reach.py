@@ -1,6 +1,8 @@
-"""Signs that gradient chains never entered a neck or a tail, on which they would all agree."""
+"""Signs that gradient chains never entered a neck or a tail, on which they would all agree.
 
-import math
+Many chains show it even where other coordinates dilute the E-BFMI, and divergences are rare.
+"""
+
 from collections.abc import Callable
 
 import jax
@@ -14,7 +16,7 @@ from jaxmc._core.trees import PyTree
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import flatten
 from jaxmc.mcmc._kernel import State
-from jaxmc.mcmc._mixing import is_nonzero
+from jaxmc.mcmc._mixing import is_nonzero, least_surprise
 from jaxmc.mcmc._monitors.monitor import Monitor
 from jaxmc.mcmc._state import ChainState
 from jaxmc.mcmc._target import Model
@@ -27,8 +29,6 @@ _UNREACHED = Check(
     "hierarchical scales",
 )
 _SUMS = "gradient", "virial"  # among the counts
-_SURPRISE = 9  # more than that of the tests of mixing, since these sums are skewed
-_SLIGHT = 0.02  # about the share of the mass that is then missed
 
 
 def identity_terms(current: State, midway: PyTree) -> dict[str, Array]:
@@ -53,11 +53,9 @@ def _misses_identities(state: ChainState, log_density: Callable[[PyTree], Array]
     gradients, products = (state.counts[name] / state.counted for name in _SUMS)
     origins = flatten(state.midway)[0]
     origins -= origins.mean(-1, keepdims=True)
-    spread = xp.abs(origins).mean(-1, keepdims=True)
-    means = xp.vstack([gradients * spread, products + origins * gradients])
-    is_off = is_nonzero(means, _SURPRISE + math.log(len(means))) & (abs(means.mean(-1)) > _SLIGHT)
+    means = xp.vstack([gradients, products + origins * gradients])
     is_barred = state.counts["diverged"].any() & ~xp.asarray(state.past.has_moved)
-    return is_off.any() & is_barred
+    return is_nonzero(means, least_surprise(len(means))).any() & is_barred
 
 
 @analysis

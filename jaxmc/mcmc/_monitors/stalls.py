@@ -20,10 +20,12 @@ from jaxmc.mcmc._monitors.monitor import Monitor, Turn
 from jaxmc.mcmc._state import ChainState
 from jaxmc.mcmc._target import Model, constrained_rows
 
-# Flag if acceptance in the tail is under these shares of the overall rate.
+# Flag if acceptance in the tail is under these shares of the overall rate. The second would flag
+# most runs on a mild banana; the first misses some on the ridge of a Michaelis-Menten model.
 _STALLED, _STALLED_IF_HEAVY = 0.5, 0.75
 _HEAVY = 30  # a kurtosis
-# Standard deviations past no stall, and past those shares: a few excursions may hold the weight.
+# Standard deviations past no stall, and past those shares: a few rejections, or a few slow
+# excursions, may hold the weight.
 _CERTAIN, _CLEAR = 6, 2
 _POWERS = np.array([[2], [4], [8], [4]])
 _STALLS_IN_TAIL = Check(
