@@ -1,5 +1,9 @@
 """Timing and tables shared by the benchmarks."""
 
+import json
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -49,6 +53,13 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = jax.block_until_ready(call())
     return time.perf_counter() - start, result
+
+
+def in_fresh_process(module: str, *args: str) -> Any:
+    """Run `module` with no persistent cache, and read the JSON that it prints."""
+    env = {name: x for name, x in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    command = [sys.executable, "-m", module, *args]
+    return json.loads(subprocess.run(command, env=env, check=True, stdout=subprocess.PIPE).stdout)
 
 
 def compare(*calls: Callable[[], Any], repeats: int = 5) -> list[Timing]:

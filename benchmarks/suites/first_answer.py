@@ -1,8 +1,6 @@
 """The wait for a first answer in a fresh process, beside that for BlackJAX's NUTS."""
 
 import json
-import os
-import subprocess
 import sys
 
 import jax
@@ -10,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import posteriors, samplers
-from benchmarks.timing import Spread, print_table, timed
+from benchmarks.timing import Spread, in_fresh_process, print_table, timed
 from jaxmc import annealing, distributions, importance, mcmc
 
 REPEATS = 3
@@ -58,9 +56,7 @@ CALLS = {
 
 def wait(name, mode):
     """Seconds to the first result, with no persistent cache, and to the quickest of three more."""
-    env = {name: x for name, x in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    command = [sys.executable, "-m", __name__, name, mode]
-    return json.loads(subprocess.run(command, env=env, check=True, capture_output=True).stdout)
+    return in_fresh_process(__name__, name, mode)
 
 
 def run(options):

@@ -20,9 +20,9 @@ from jaxmc._core.statistics.quantiles import check_level
 from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import PyTree, is_float, is_traced, take
 from jaxmc.diagnostics._chains import summarize
+from jaxmc.mcmc._kernels.hamiltonian import Tuning
 from jaxmc.mcmc._loop.map_learning import map_of
 from jaxmc.mcmc._quantile import stored_quantile
-from jaxmc.mcmc._reparameterize.map import Map
 from jaxmc.mcmc._state import ChainState
 from jaxmc.mcmc._stored import stored_expectation
 
@@ -80,8 +80,8 @@ class Chains(Verdict):
             verdict += f" Trajectories diverged {count} times, too seldom to matter."
         if count := int(self.details["restarted_chains"]):
             verdict += f" The warm-up moved {count} chains out of regions with next to no mass."
-        if (learned := map_of(self.state.tuning)) and learned.is_used:
-            verdict += f" {_describe_map(learned, self.state.current.position)}"
+        if map_of(self.state.tuning):
+            verdict += _describe_learned(self.state.tuning, self.state.current.position)
         return Summary(names, **table, verdict=verdict)
 
     def expectation(
@@ -146,7 +146,7 @@ def _pointwise(log_likelihood: Callable[[PyTree], PyTree], draws: PyTree) -> PyT
     return jax.lax.map(jax.vmap(log_likelihood), draws)
 
 
-def _describe_map(learned: Map, position: PyTree) -> str:
+def _describe_learned(tuning: Tuning, position: PyTree) -> str:
     leaves = {name: x for name, x in named_leaves(position).items() if is_float(x)}
     names = np.repeat(list(leaves), [math.prod(x.shape[:-1]) for x in leaves.values()])
 
@@ -156,11 +156,14 @@ def _describe_map(learned: Map, position: PyTree) -> str:
             x if n == size else f"{n} of the {size} in {x}" for x, (n, size) in counts.items() if n
         )
 
-    is_read = np.any(learned.log_precision[..., 1:], (0, 1))
-    mapped, scales = np.ravel(learned.is_mapped), np.any(np.asarray(learned.scales)[is_read], 0)
-    return (
-        f"The warm-up reparameterised {words(mapped)}, by the scales that follow {words(scales)}."
-    )
+    rotated = [names[x.start] for x in tuning.rotations or () if x.is_used]
+    done = [f"rotated {', '.join(rotated)}"] if rotated else []
+    if (learned := tuning.map) and learned.is_used:
+        is_read = np.any(learned.log_precision[..., 1:], (0, 1))
+        scales = words(np.any(np.asarray(learned.scales)[is_read], 0))
+        mapped = words(np.ravel(learned.is_mapped))
+        done.append(f"reparameterised {mapped}, by the scales that follow {scales}")
+    return f" The warm-up {' and '.join(done)}." if done else ""
 
 
 def named_leaves(draws: PyTree, lone: str = "x") -> dict[str, Array]:

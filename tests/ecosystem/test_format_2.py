@@ -19,10 +19,10 @@ from jaxmc._core.trees import Node
 from jaxmc.checkpoint import CheckpointError, _schema
 from jaxmc.checkpoint._codec import encode, foreign_objects
 from jaxmc.checkpoint._identity import describe_setting
-from tests.ecosystem import format_2, user_types
+from tests.ecosystem import format_2, format_2_long, user_types
 from tests.helpers import assert_estimates, assert_mean
 
-RUNS = format_2.runs()
+RUNS = format_2.runs() | {"long": (format_2_long.RUN, 1.0)}
 
 
 @pytest.fixture(scope="module")

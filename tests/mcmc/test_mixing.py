@@ -42,7 +42,9 @@ def off_a_saddle(rng):
 
 SOUND = {
     "R-hat is noisy over few draws": lambda rng: autoregressive(rng, 16, 16, 0.2),
-    "two chains may drift alike": lambda rng: mapped(lambda x: x > 2.3, autoregressive(rng, 200, 2)),
+    "two chains may drift alike": lambda rng: mapped(
+        lambda x: x > 2.3, autoregressive(rng, 200, 2)
+    ),
     "a short chain may stay in a tail": student_walk,
     "a slow chain may stay at one side": lambda rng: autoregressive(rng, 120, 128, 0.95, 300),
     "draws may alternate": lambda rng: autoregressive(rng, 201, 1, -0.8),

@@ -57,9 +57,9 @@ def _maximize(z: Array, shares: Array, ess: Array, parents: Components, pace: Ar
     prior = 2 + rank
     count = sums[:, -1:] + prior
 
-    # The covariance has three parts: the points' own; the parent's, at an eighth of its volume, or a
-    # needle is not reached; and the step from the parent, which lengthens the next one, or an event
-    # 12 standard deviations out is not (Hansen 2016, the CMA tutorial).
+    # The covariance has three parts: the points' own; the parent's, at an eighth of its volume, or
+    # a needle is not reached; and the step from the parent, which lengthens the next one, or an
+    # event 12 standard deviations out is not (Hansen 2016, the CMA tutorial).
     spread = (z - loc[:, :, None]) * xp.sqrt(ess * shares / count)[:, None]
     inherited = parents.scale * xp.sqrt(prior / count) * 8 ** (-1 / dimension)
     excess = parents.basis * (parents.stretch[:, None] ** 2 - 1)

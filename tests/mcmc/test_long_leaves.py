@@ -1,0 +1,147 @@
+"""Walks, Gaussian processes and fields, which the warm-up rotates, and many angles."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+
+from jaxmc import constraints, mcmc
+from jaxmc._core.arrays import host_mode, xp
+from jaxmc.mcmc._reparameterize.rotation import fit_rotation, idle_rotations, rotate
+from tests.helpers import assert_estimates, assert_mean, keys
+
+KEY = jax.random.key(0)
+slow = pytest.mark.slow
+
+
+def proposed(gradients):
+    """The rotation of one leaf [..., draws], and its gradients as columns."""
+    columns = xp.asarray(gradients.reshape(-1, gradients.shape[-1]), np.float32)
+    (idle,) = idle_rotations(xp.asarray(gradients, np.float32), np.float32)
+    is_training = np.arange(columns.shape[1]) % 4 < 3
+    weights = (xp.asarray(x, np.float32) for x in (is_training, ~is_training))
+    return fit_rotation(idle, columns, *weights), columns
+
+
+@pytest.mark.parametrize("shape", [(40,), (300,), (20, 17), (3, 300)])
+def test_a_rotation_is_orthogonal_and_used_only_where_neighbours_pull(shape):
+    noise = np.random.default_rng(0).normal(size=(*shape, 1000))
+    with host_mode():
+        assert not proposed(noise)[0].is_used
+        rotation, x = proposed(noise - np.roll(noise, 1, -2))
+        assert rotation.is_used
+        turned = rotate((rotation,), x)
+        np.testing.assert_allclose((turned**2).sum(0), (x**2).sum(0), rtol=1e-4)
+        np.testing.assert_allclose(rotate((rotation,), turned, back=True), x, atol=1e-4)
+
+
+def latent(covariance, scale):
+    """Unit noise on a Gaussian vector whose scale is unknown, and the exact mean of its log."""
+    rng, (variances, vectors) = np.random.default_rng(0), np.linalg.eigh(covariance)
+    size, precision = len(variances), np.linalg.inv(covariance)
+    y = vectors @ (scale * variances**0.5 * rng.normal(size=size)) + rng.normal(size=size)
+
+    def log_density(p):
+        x, v = p["x"], p["v"]
+        prior = -x @ precision @ x * jnp.exp(-2 * v) / 2 - size * v - (v + 1) ** 2 / 2
+        return prior - jnp.sum((y - x) ** 2) / 2
+
+    v = np.linspace(-7, 4, 4001)
+    totals = 1 + np.exp(2 * v)[:, None] * variances
+    logs = -np.sum((y @ vectors) ** 2 / totals + np.log(totals), 1) / 2 - (v + 1) ** 2 / 2
+    return log_density, {"v": 0.0, "x": np.zeros(size)}, special.softmax(logs) @ v
+
+
+def walk(size):
+    return latent(1.0 + np.minimum.outer(*2 * [np.arange(size)]), 0.1)
+
+
+def process(size):
+    """With Matérn's kernel of order 3/2, at scattered places."""
+    places = np.sort(np.random.default_rng(1).uniform(0, 10, size))
+    gaps = 3**0.5 * np.abs(places - places[:, None])
+    return latent((1 + gaps) * np.exp(-gaps) + 1e-3 * np.eye(size), 1.0)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("model", "size", "wrap"),
+    [(walk, 100, jax.jit), (walk, 400, jax.jit), (walk, 400, None), (process, 60, None)],
+)
+def test_an_unknown_scale_of_a_latent_path(model, size, wrap):
+    log_density, init, exact = model(size)
+
+    def run(key):
+        return mcmc.sample(key, log_density, init, num_chains=16, num_draws=400)
+
+    chains = (wrap(run) if wrap else run)(KEY)
+    chains.check()
+    assert_mean(chains.draws["v"].mean(1), exact, max_stderr=0.02)
+
+
+@slow
+def test_a_free_field_is_sampled_in_its_modes():
+    def log_density(x):
+        bonds = sum(jnp.sum((x - jnp.roll(x, 1, axis)) ** 2) for axis in (0, 1))
+        return -(bonds + 0.01 * jnp.sum(x**2)) / 2
+
+    waves = 2 - 2 * np.cos(np.arange(24) * np.pi / 12)
+    chains = mcmc.sample(KEY, log_density, np.zeros((24, 24)), num_chains=8, num_draws=400)
+    exact = np.mean(1 / (0.01 + waves + waves[:, None]))
+    assert_estimates(chains.expectation(lambda x: jnp.mean(x**2), log_density), exact, 0.01)
+    assert chains.info["num_steps"].mean() < 15  # a diagonal metric needs some 100
+    assert "rotated x" in chains.summary().verdict
+
+
+def bonds(angles):
+    return jnp.mean(jnp.cos(jnp.diff(angles)))
+
+
+def open_chain(key, beta, **options):
+    def log_density(angles):
+        return beta * 39 * bonds(angles)
+
+    options |= {"constraints": constraints.circular, "num_chains": 16, "num_draws": 250}
+    return mcmc.expectation(key, bonds, log_density, jnp.zeros(40), **options)
+
+
+def mean_cosine(beta):
+    return special.i1e(beta) / special.i0e(beta)
+
+
+def test_many_angles_need_no_ring():
+    estimate = open_chain(KEY, 1.0)
+    assert_estimates(estimate, mean_cosine(1.0), max_stderr=0.004)
+    assert estimate.state.current.position.shape == (40, 16)
+
+
+@slow
+@pytest.mark.parametrize("kernel", [None, mcmc.NUTS()])
+def test_a_batch_of_chains_of_angles_and_their_slopes(kernel):
+    def run(key, beta):
+        return jax.value_and_grad(lambda x: open_chain(key, x, kernel=kernel).value)(beta)
+
+    values, slopes = jax.jit(jax.vmap(run, (0, None)))(keys(12), 2.0)
+    mean = mean_cosine(2.0)
+    assert_mean(values, mean, max_stderr=0.001)
+    assert_mean(slopes, 1 - mean / 2 - mean**2, max_stderr=0.004)
+
+
+@slow
+def test_angles_at_their_cut_beside_a_funnel():
+    concentrations = np.geomspace(0.1, 1e4, 40)
+
+    def log_density(p):
+        is_inside = (p["turn"] > 0) & (p["turn"] <= 2 * np.pi)
+        turn = jnp.where(is_inside, concentrations * (jnp.cos(p["turn"]) - 1), -jnp.inf)
+        v, x = p["v"], p["x"]
+        return turn.sum() - v**2 / 8 - jnp.sum(x**2 * jnp.exp(-v) + v) / 2
+
+    init = {"turn": np.full(40, 0.1), "v": 0.0, "x": np.zeros(5)}
+    chains = mcmc.sample(KEY, log_density, init, constraints={"turn": constraints.circular})
+    turns = np.asarray(chains.draws["turn"], float)
+    assert chains.ok and turns.min() > 0 and turns.max() <= np.float32(2 * np.pi)
+    gaps = (1 - np.cos(turns)) / (1 - mean_cosine(concentrations))
+    assert_mean(gaps.mean((1, 2)), 1, max_stderr=0.005)
+    assert_mean((chains.draws["v"] ** 2).mean(1), 4, max_stderr=0.15)
