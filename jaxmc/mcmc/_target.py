@@ -16,6 +16,7 @@ from jaxmc._core.runtime.compile import phase, result_shapes, traced_once, watch
 from jaxmc._core.trees import PyTree, as_float, is_own, ravel, zeros_like
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._kernel import Kernel, State, Target, kernels_in, over_chains
+from jaxmc.mcmc._pieces import in_pieces
 
 
 def make_target(log_density: Callable[[PyTree], Array], transform: Transform) -> Target:
@@ -25,7 +26,7 @@ def make_target(log_density: Callable[[PyTree], Array], transform: Transform) ->
 
 
 def _densities(log_density: Callable[[PyTree], Array], transform: Transform, z: PyTree) -> Array:
-    return evaluated(over_chains(functools.partial(density_at, log_density, transform))(z))
+    return evaluated(in_pieces(functools.partial(density_at, log_density, transform), z))
 
 
 class Model(NamedTuple):

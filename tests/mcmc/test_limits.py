@@ -10,6 +10,8 @@ import pytest
 
 from jaxmc import MonteCarloError, annealing, constraints, mcmc
 from jaxmc import distributions as dist
+from jaxmc._core.jaxpr.footprint import largest_array
+from jaxmc.mcmc._pieces import in_pieces
 from tests.helpers import assert_estimates
 
 KEY = jax.random.key(0)
@@ -150,3 +152,19 @@ def test_a_step_past_the_largest_float_is_no_nan():
     options = {"kernel": mcmc.Slice(), "constraints": constraints.positive}
     estimate = mcmc.expectation(KEY, lambda x: x, lambda x: jnp.log(x) - x, 1.0, **options)
     assert_estimates(estimate, 2, max_stderr=0.01)
+
+
+def test_a_heavy_density_is_evaluated_in_pieces():
+    rows = jnp.linspace(-1, 1, 2**16)
+
+    def log_density(x):
+        return -jnp.mean((x - rows) ** 2) / 2
+
+    def run(key):
+        return mcmc.sample(key, log_density, 0.0, num_chains=4096, num_draws=1).draws
+
+    assert largest_array(jax.make_jaxpr(run)(KEY)) <= 2**24
+    x = jnp.linspace(-2, 2, 300)
+    values, pull_back = jax.vjp(lambda x: in_pieces(log_density, x), x)
+    np.testing.assert_allclose(values, -(x**2 + jnp.mean(rows**2)) / 2, rtol=1e-3)
+    np.testing.assert_allclose(pull_back(jnp.ones(300))[0], -x, atol=1e-3)

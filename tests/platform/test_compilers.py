@@ -18,7 +18,7 @@ DEVICES = {"a100": functools.cache(compilers.a100), "tpu": functools.cache(compi
 RANDOM_WORK = {"mcmc.expectation", "mcmc.sample", "mcmc.resume", "mcmc.NUTS", "mcmc.Slice"}
 RANDOM_WORK |= {"mrf.SwendsenWang"}
 # CI compiles every kernel's loop, and of the other methods one for each kind of program.
-KINDS = {"expectation/qmc", "expectation/mixture", "sample", "rejection.expectation"}
+KINDS = {"expectation/qmc", "sample", "rejection.expectation"}
 KINDS |= {"importance.probability", "annealing.log_normalizer", "annealing.minimize"}
 KINDS |= {x for x in METHODS if x.startswith(("mcmc", "mrf"))} - {"mcmc.sample", "mcmc.resume"}
 NAMES = [x if x in KINDS else pytest.param(x, marks=pytest.mark.slow) for x in METHODS]

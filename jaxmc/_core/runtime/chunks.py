@@ -26,6 +26,11 @@ def largest_on_host() -> int:
     return 2**22 if jax.default_backend() == "cpu" else 2**19
 
 
+def largest_piece() -> int:
+    """How many numbers an array inside the density of all chains may hold."""
+    return 2**24 if jax.default_backend() == "cpu" else 2**28
+
+
 def problems_at_once(largest: int, branches: bool, shares_key: bool) -> int:
     """How many problems of a batch to vectorise, if the `largest` array of one has so many numbers.
 
