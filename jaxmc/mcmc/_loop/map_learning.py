@@ -174,16 +174,18 @@ def relearn(plain: Tuning, proposed: Rotations | None, clock: Clock) -> Tuning:
     def keep_best(best: _Choice, trial: _Trial) -> tuple[_Choice, None]:
         def compare(best: _Choice) -> _Choice:
             learned, fit, divergence = judge(trial)
-            cost = ((divergence + _SLIGHT) * trial.handicap).astype(x.dtype)
+            # A wide direction that a low rank leaves over lengthens every trajectory, though it
+            # hardly shows in a sum over all directions.
+            length = 1 if is_dense else xp.fmax(fit.width, 1)
+            cost = ((divergence + _SLIGHT) * length * trial.handicap).astype(x.dtype)
             cost = xp.where(trial.is_new & ~learned.is_used, xp.inf, cost)
             return select(cost < best.cost, _Choice(learned, trial.rotations, fit, cost), best)
 
-        return control.only_if(xp.asarray(trial.is_due), compare, best), None
+        has_room = (best.fit.misfit > _MAX_MISFIT) | is_mapped | is_dense
+        return control.only_if(trial.is_due & (has_room | ~trial.is_new), compare, best), None
 
-    was_changed, is_dense = (
-        plain.map.is_used | any_used(plain.rotations),
-        plain.metric.basis is None,
-    )
+    is_mapped, is_dense = plain.map.is_used, plain.metric.basis is None
+    was_changed = is_mapped | any_used(plain.rotations)
     may_fit = (may_learn_map(clock) | plain.map.is_used) & ~has_only_angles
     trials = [
         _Trial(identity, idle, _MIN_GAIN, False, True),

@@ -33,8 +33,8 @@ def find_links(margins: Array) -> Array:
     return jnp.where(is_linked(few == earlier), gap, jnp.where(is_linked(few == -earlier), -gap, 0))
 
 
-def share_widths(links: Array, widths: Array, is_near: Array) -> Array:
-    """Give each family of copies the least of its `widths`, with signs that shift them as one."""
+def originals(links: Array) -> tuple[Array, Array]:
+    """Find the first margin of each one's family, and whether it is that one negated."""
 
     def jump(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         parent, is_negated = state
@@ -42,7 +42,12 @@ def share_widths(links: Array, widths: Array, is_near: Array) -> Array:
 
     count = len(links)
     start = jnp.arange(count, dtype=links.dtype) - abs(links), links < 0
-    root, is_negated = lax.fori_loop(0, math.ceil(math.log2(count)), jump, start)
+    return lax.fori_loop(0, math.ceil(math.log2(count)), jump, start)
+
+
+def share_widths(links: Array, widths: Array, is_near: Array) -> Array:
+    """Give each family of copies the least of its `widths`, with signs that shift them as one."""
+    (root, is_negated), count = originals(links), len(links)
     least = jax.ops.segment_min(jnp.where(widths != 0, abs(widths), jnp.inf), root, count)[root]
     signed = jnp.where((widths[root] < 0) ^ is_negated, -least, least)
     return jnp.where((is_near | (widths != 0)) & (least < jnp.inf), signed, 0)

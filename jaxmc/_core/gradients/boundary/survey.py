@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._core.gradients.boundary.copies import find_links, share_widths
+from jaxmc._core.gradients.boundary.copies import find_links, originals, share_widths
 from jaxmc._core.runtime.control import materialize, when
 
 _ENOUGH = 64  # draws on a side, which fix its scale to a seventh
@@ -165,6 +165,8 @@ class Survey(NamedTuple):
             widths = jnp.where(is_sparse & ~is_one_sided & ~(sticks & has_ties), pooled, widths)
         # All of them shift at once, so they share one band. Else f would change past recognition.
         is_at_edge = self.is_flat & self.is_pushed & ~is_one_sided
+        if len(widths) > 1:  # a state that is held once past its threshold only looks so
+            is_at_edge &= is_at_edge[originals(self.links)[0]]
         inward = self.bulk.typical * self._share(counts.max(0), total) / is_at_edge.sum().clip(1)
         is_at_edge &= inward > _ONE_SIDED_COST * widths
         widths = jnp.where(is_at_edge, inward, widths) * jnp.where(self.trend < 0, -1, 1)
