@@ -127,7 +127,7 @@ SOUND = {
     "a narrow component": (mean(jnp.greater, SPIKED, N), 0.3, SPIKE, 0.3),
     "a narrow component, walked": (
         lambda t: mcmc.expectation(
-            KEY, lambda x: x > t, spiked, 0.0, kernel=mcmc.RandomWalk(), num_draws=8000
+            KEY, lambda x: x > t, spiked, 0.0, kernel=mcmc.RandomWalk(), num_draws=32_000
         ),
         *(0.3, SPIKE, 0.4),
     ),

@@ -107,6 +107,6 @@ def test_the_written_gradient_of_the_polish_is_that_of_its_loss(rank):
             return jax.grad(loss_and_gradient, 1, has_aux=True)(blend, free, batch)
 
         basis = np.linalg.qr(rng.normal(size=(2, 3, rank)))[0]
-        batch = np.vstack([rng.uniform(size=(1, 50)), rng.normal(size=(4, 50))])
+        batch = np.vstack([rng.uniform(size=(2, 50)), rng.normal(size=(4, 50))])
         exact, written = both(basis, rng.normal(size=(2, 2 * rank + 2)) / 5, batch)
     np.testing.assert_allclose(written, exact, atol=1e-10)

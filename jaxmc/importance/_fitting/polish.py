@@ -54,9 +54,12 @@ def polish(
     proposal, the loss is the integral of (t - m)² / q: the variance once m is a control variate.
     Unlike the integral of t² / q, which it equals but for a constant, its noise vanishes at m = t.
     """
-    chosen = spaced_indices(offset, log_weights, math.prod(shape))  # so batches are drawn from t
-    log_ratios = log_weights + math.log(len(log_weights))
-    table = xp.vstack([xp.exp(-log_ratios), log_ratios + log_sampling, z]).T
+    # Batches are drawn from t plus the draws' own density, which covers m as well.
+    log_target = log_weights + log_sampling + math.log(len(log_weights))
+    log_cover = xp.logaddexp(log_target, log_sampling) - math.log(2)
+    chosen = spaced_indices(offset, log_cover - log_sampling, math.prod(shape))
+    ratios = xp.exp(xp.stack([log_target, log_sampling]) - log_cover)
+    table = xp.vstack([ratios, log_cover, z]).T
     batches = xp.moveaxis(table[chosen.reshape(shape[::-1]).T], 1, 2)
     free = xp.zeros((len(blend.weights), 2 * blend.components.stretch.shape[1] + 2), z.dtype)
     if optimizer is None:
@@ -87,19 +90,19 @@ def _tail_range(dimension: int) -> tuple[float, float]:
 
 def loss_and_gradient(blend: Blend, free: Array, batch: Array) -> tuple[Array, Array]:
     """Compute the loss of `polish`. With the gradient written out, NumPy can descend it."""
-    (sampling, log_target), z, moved = batch[:2], batch[2:], _moved(blend, free)
+    (target, sampling, cover), z, moved = batch[:3], batch[3:], _moved(blend, free)
     new, (dimension, rank) = moved.components, blend.components.basis.shape[1:]
     along, rest = new.whiten(z)
     squares, tail = total(along**2, 1) + rest, new.tail[:, None]
     logs, before = radial_log_density(squares, tail, dimension)
-    logs += (xp.log(moved.weights) - new.log_volume)[:, None] - log_target  # all over t
+    logs += (xp.log(moved.weights) - new.log_volume)[:, None] - cover
     slope, offset = log_inflation(dimension)
     fitted = xp.exp(xp.minimum(logs, 20))
     drawn = (1 - DEFENSIVE_SHARE) * xp.exp(xp.minimum(logs + slope * before + offset, 20))
-    misfit = 1 - total(fitted)
+    misfit = target - total(fitted)
     # The draws' own density stands in for the defensive parts.
     ratio = misfit / (total(drawn) + DEFENSIVE_SHARE * sampling + 1e-6)
-    variance = xp.sum(misfit * ratio) + 1e-8 * len(misfit)
+    variance = xp.sum(misfit * ratio) + 1e-8 * len(cover)
 
     of_drawn = -(ratio**2) * drawn
     of_logs = of_drawn - 2 * ratio * fitted
@@ -113,7 +116,7 @@ def loss_and_gradient(blend: Blend, free: Array, batch: Array) -> tuple[Array, A
         xp.where((new.tail > low) & (new.tail < high), 4 * new.tail * of_tail, 0),
         of_weight - moved.weights * total(of_weight),
     ]
-    return xp.log(variance / len(misfit)), xp.column_stack(columns) / variance
+    return xp.log(variance / len(cover)), xp.column_stack(columns) / variance
 
 
 def _adam(blend: Blend, free: Array, batches: Array) -> Array:

@@ -19,9 +19,11 @@ from jaxmc.importance._proposal.reductions import count_above, largest, total
 
 WIDE, PLAIN, AXES, COMPONENTS = range(4)
 
-_DEFENSIVE_SHARES = (1 / 64, 1 / 32)  # of the wide sphere and the unit normal
+# Shares are whole slots, so that each part gets whole blocks of Sobol points.
+_SLOTS = 64
+_DEFENSIVE_SLOTS = (1, 2)
 _EXPLORING_SHARES = (1 / 16, 3 / 16)
-DEFENSIVE_SHARE = sum(_DEFENSIVE_SHARES)
+DEFENSIVE_SHARE = sum(_DEFENSIVE_SLOTS) / _SLOTS
 MAX_COMPONENTS = 32
 
 
@@ -84,9 +86,15 @@ class Blend(NamedTuple):
         """Shares for estimating, from `PLAIN`, `AXES` or `COMPONENTS`."""
         marked = (xp.arange(COMPONENTS + 1) == part).astype(self.weights.dtype)
         masses = xp.concatenate([marked[:-1], marked[-1] * self.weights])
-        defensive = xp.array(_DEFENSIVE_SHARES, masses.dtype)
-        shares = ((1 - DEFENSIVE_SHARE) * masses).at[:AXES].add(defensive)
-        return self._replace(masses=masses, shares=xp.where(part == PLAIN, masses, shares))
+        masses = xp.where(masses > 1e-5, masses, 0)
+        free = _SLOTS - sum(_DEFENSIVE_SLOTS)
+        wanted = masses * free
+        spare = xp.maximum(wanted - 1, 0)
+        ends = xp.round(xp.cumsum(spare) / spare.sum() * (free - xp.sum(masses > 0)))
+        slots = xp.diff(ends, prepend=0) + (masses > 0)
+        slots = slots.at[:AXES].add(xp.array(_DEFENSIVE_SLOTS, slots.dtype))
+        shares = xp.where(part == PLAIN, masses, slots / _SLOTS)
+        return self._replace(masses=masses / masses.sum(), shares=shares)
 
     def transform(self, selector: Array, noise: Array) -> Array:
         """Draws [dimension, n] from a uniform `selector` [n] and unit normal `noise`."""
