@@ -19,7 +19,7 @@ slow = pytest.mark.slow
 @jax.jit
 def normal_mass(key, low, high, loc=1.0, scale=1.0):
     return importance.integrate(
-        key, lambda x: norm.pdf(x, loc, scale), low, high, num_samples=50_000
+        key, lambda x: norm.pdf(x, loc, scale), low, high, num_samples=100_000
     )
 
 
