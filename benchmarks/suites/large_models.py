@@ -11,7 +11,7 @@ import warnings
 import jax
 import numpy as np
 from numpyro.infer import MCMC, NUTS
-from numpyro.infer.util import initialize_model
+from numpyro.infer.util import constrain_fn, initialize_model
 
 from benchmarks.large_models import MODELS
 from benchmarks.posteriors import chosen
@@ -43,10 +43,12 @@ def ours(key, model):
 
 
 def nuts(key, model):
-    run = MCMC(NUTS(model), num_warmup=500, num_samples=1000, progress_bar=False)
+    # Left to itself, NumPyro constrains the draws with the whole likelihood of each, in 25 GB.
+    constrain = jax.jit(lambda z: constrain_fn(model, (), {}, z, return_deterministic=True))
+    options = {"num_warmup": 500, "num_samples": 1000, "progress_bar": False}
+    run = MCMC(NUTS(model), postprocess_fn=constrain, **options)
 
-    def sample(state=None):
-        run.post_warmup_state = state
+    def sample():
         run.run(key, extra_fields=("num_steps",))
         return run.get_samples(group_by_chain=True)
 

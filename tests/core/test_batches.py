@@ -81,6 +81,25 @@ def test_derivatives_inside_and_around_a_batch(solve):
     chex.assert_trees_all_close(found, expected, rtol=1e-5, atol=1e-5)
 
 
+def test_tangents_share_one_value_through_loops_and_branches():
+    @compiled
+    def looped(x):
+        def step(y, _):
+            y = lax.while_loop(lambda y: y < 3, lambda y: y * x.sum(), y)
+            return lax.cond(y > 4, jnp.sqrt, jnp.square, y), y
+
+        return lax.scan(step, 1.0, length=3)[1].sum()
+
+    def concrete(x):
+        value = looped(x)
+        assert bool(value > 0)  # a value for each tangent could not be read
+        return value
+
+    x = jnp.ones(5) / 2
+    chex.assert_trees_all_close(jax.jacfwd(concrete)(x), jax.jacfwd(looped.__wrapped__)(x))
+    assert lengths_of_scans(jax.jacfwd(looped), x) == [3]
+
+
 def test_a_result_that_is_held_constant_stays_so():
     held = compiled(lambda x: (x, lax.stop_gradient(x)))
 
