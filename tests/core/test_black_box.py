@@ -15,6 +15,7 @@ from scipy import stats
 import jaxmc
 from jaxmc import annealing, checkpoint, constraints, importance, mcmc
 from jaxmc import distributions as dist
+from jaxmc._core.runtime.callback_errors import Retrace, explaining_solvers
 from tests.helpers import assert_estimates, assert_mean, compilations, keys
 
 KEY = jax.random.key(0)
@@ -89,6 +90,14 @@ def test_a_function_may_reuse_its_output(name):
 def test_the_mean_of_a_reused_output():
     f, p = jaxmc.black_box(filling(np.empty(2))), dist.Normal(0.0, 1.0)
     assert_estimates(jaxmc.expectation(KEY, f, p, num_samples=10_000), np.array([0, 1]), 0.02)
+
+
+def test_every_call_of_a_program_with_a_wrong_guess_asks_to_retrace():
+    box = jaxmc.black_box(filling(np.empty(2)))
+    stale = jax.jit(box).lower(1.0).compile()
+    for _ in range(2):
+        with pytest.raises(Retrace), explaining_solvers():
+            jax.block_until_ready(stale(1.0))
 
 
 def from_threads(box, inputs):

@@ -343,7 +343,8 @@ def _check_layout(fn: Callable[..., PyTree], found: PyTree, layout: Layout) -> N
         pairs = zip(leaves, layout[1], strict=True)
         if all(new[0] == old[0] and new[1] <= old[1] for new, old in pairs):
             return
-    learners = [box for box in _boxes if box.fn is fn and box.layout is None]
+    # Another call from the same program may have taught them already.
+    learners = [box for box in _boxes if box.fn is fn and box.layout in (None, own)]
     for box in learners:
         box.layout = own
     one = describe(jax.tree.map(lambda x: x[0], found))
