@@ -31,7 +31,7 @@ from jaxmc.mcmc._warmup.step_size import StepSize
 from jaxmc.mcmc._warmup.window import ENOUGH_DRAWS, as_columns, as_slots, centered
 
 _MIN_WARMUP = 200
-_MOST_ON_HOST = 256  # dimensions; NumPy fits so many in less time than compiling takes
+_MOST_ON_HOST = 1024  # dimensions; NumPy fits so many in less time than compiling takes
 _MAX_MISFIT = 0.5  # that is left to a metric alone
 # A map must bring the Fisher divergence below this share of that without one. On a funnel it leaves
 # a hundredth. Where it leaves half, it adds divergent trajectories and no effective draws.
