@@ -104,7 +104,7 @@ def run(options):
     if folder is None:
         print("Pass --posteriordb FOLDER to run the eight posteriors of posteriordb.\n")
     for name in chosen(posteriors.POSTERIORDB if folder else []):
-        with jax.enable_x64(posteriors.needs_float64(name)):
+        with jax.enable_x64(jax.config.jax_enable_x64 or posteriors.needs_float64(name)):
             row = speed(posteriors.load(folder, name)[0], nuts_on(folder, name, quick), quick)
             rows.append([name.split("-")[0], *row])
     large = {name: posteriors.LARGE[name]() for name in chosen([] if quick else posteriors.LARGE)}
