@@ -23,8 +23,9 @@ from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.runtime.memory import check_memory, size_in_bytes
+from jaxmc._core.statistics.precision import flag_coarse
 from jaxmc._core.statistics.quantiles import Bracket, Levels, bracket, check_level
-from jaxmc._core.trees import PyTree, ravel
+from jaxmc._core.trees import PyTree, ravel, to_last_axis
 from jaxmc._plain.expectation import expectation
 from jaxmc._plain.histogram import Histogram
 from jaxmc.distributions._interop import protocol
@@ -96,6 +97,9 @@ def _quantile(key: Array, f: Function, p: Any, levels: Levels, count: int) -> Es
     is_starved, cause = _FEW_FOR_SLOPE(is_moved & (held * count < _MIN_BEYOND))
     is_rough = is_moved & jnp.any(chosen.is_rough | found.is_atom)
     status = found.status | protocol.faults(p) | flag(Status.NONFINITE_VALUE, has_nan)
+    # Draws on a coarse grid of floats would pass for atoms, with no error at all.
+    few = to_last_axis(lax.stop_gradient(protocol.draw(p, key, NUM_GROUPS)))
+    status |= flag_coarse(few, count, jumps=True)
     estimate = make_estimate(
         like,
         sign * (found.value + moves.mean(1)),

@@ -125,6 +125,7 @@ class Chains(Verdict):
         """
         from jaxmc._arviz import to_arviz
 
+        self._check_single()
         terms = {}
         if log_likelihood is not None:
             check_callable("log_likelihood", log_likelihood)

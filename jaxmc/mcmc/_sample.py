@@ -38,7 +38,7 @@ from jaxmc.mcmc._loop.prepare import prepare
 from jaxmc.mcmc._loop.storage import rows_at_a_time, stack_draws
 from jaxmc.mcmc._loop.tallies import kept_info, merge
 from jaxmc.mcmc._mixing import NEVER_VARIED, Mixing, Past, coordinates, judge_draws
-from jaxmc.mcmc._monitors import verdict
+from jaxmc.mcmc._monitors import events, verdict
 from jaxmc.mcmc._options import (
     GOAL_MISSED,
     NUM_DRAWS,
@@ -220,7 +220,7 @@ def _conclude(
     if has_store:
         found[_STORED_NAN] = statistics(_has_nan)(draws)
     status, details = statistics(verdict.judge)(dataclasses.replace(state, tuning=None))
-    more, checks = conclude(found)
+    more, checks = conclude(found | events.beside_ess(details["divergences"], mixing.lowest_ess))
     status, details = status | more, details | checks
     draws = only_if(is_invalid(status), lambda draws: nan_if_invalid(status, draws), draws)
     return Chains(draws, info, state.having_spent(spent), status, details)

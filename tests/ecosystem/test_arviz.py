@@ -1,3 +1,4 @@
+import dataclasses
 import sys
 
 import jax
@@ -69,3 +70,9 @@ def test_arviz_summarises_and_plots_a_run():
     for plot in (arviz.plot_trace, arviz.plot_pair, arviz.plot_energy):
         assert plot(data) is not None
     matplotlib.pyplot.close("all")
+
+
+def test_a_batch_of_runs_is_refused():
+    batch = dataclasses.replace(chains(np.zeros((3, 4, 5)), {}), status=np.zeros(3, int))
+    with pytest.raises(ValueError, match="many runs"):
+        batch.to_arviz()

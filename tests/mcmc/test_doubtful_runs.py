@@ -7,7 +7,8 @@ import pytest
 from jax.tree_util import Partial
 from scipy import stats
 
-from jaxmc import MonteCarloWarning, mcmc
+from jaxmc import MonteCarloWarning, Status, constraints, mcmc
+from jaxmc.mcmc._monitors.events import beside_ess
 from tests.helpers import assert_estimates, assert_mean
 
 KEY = jax.random.key(0)
@@ -93,3 +94,22 @@ def test_large_integers_are_seen_to_move():
     chains = mcmc.sample(KEY, log_density, np.int32(10**9), kernel=mcmc.MetropolisHastings(propose))
     assert chains.ok
     assert_mean(((np.asarray(chains.draws) - 10**9) ** 2).mean(1), 4.0, max_stderr=0.1)
+
+
+def test_an_improper_density_does_not_pass_at_the_largest_float():
+    with pytest.warns(MonteCarloWarning, match="infinite mass"):
+        mcmc.sample(KEY, lambda x: -jnp.log1p(x) / 2, 1.0, constraints=constraints.positive)
+
+
+@pytest.mark.parametrize(("ess", "is_flagged"), [(1000.0, True), (30_000.0, False)])
+def test_divergences_weigh_more_in_slow_chains(ess, is_flagged):
+    assert list(beside_ess(np.float32(20), np.float32(ess)).values()) == [is_flagged]
+
+
+@pytest.mark.slow
+def test_few_chains_find_a_step_that_suits_steep_tails():
+    def run(key):
+        return mcmc.sample(key, lambda x: -(x**4), 0.0, num_chains=4, num_draws=250).status
+
+    diverged = jax.vmap(run)(jax.random.split(KEY, 200)) & Status.DIVERGENCES.value
+    assert np.mean(diverged > 0) < 0.06

@@ -110,3 +110,8 @@ def test_sobol_draws_are_even_and_differentiable():
     assert len(np.unique(cells, axis=0)) == 256
     np.testing.assert_allclose(slope, x / 2, rtol=1e-5)
     assert_mean(jaxmc.sample(KEY, dist.Exponential(0.5), num_samples=10_000), 2.0, max_stderr=0.03)
+
+
+def test_a_coarse_grid_of_floats_does_not_pass_for_atoms():
+    with pytest.warns(jaxmc.MonteCarloWarning, match="LOW_PRECISION"):
+        jaxmc.quantile(KEY, lambda x: x - 1e6, dist.Normal(1e6, 0.1), 0.85, num_samples=10_000)

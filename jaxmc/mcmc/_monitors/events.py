@@ -16,10 +16,19 @@ _DIVERGENCE_RATE = 1e-3
 _STUCK_AFTER = 20
 
 _DIVERGED = Check("diverged", Status.DIVERGENCES)
+_BARRED = Check("diverged_too_often_for_its_ess", Status.DIVERGENCES)
 _STUCK = Check("has_stuck_chain", Status.STUCK_CHAINS)
 _NO_ROUND_TRIPS = Check("lacks_round_trips", Status.NO_ROUND_TRIPS)
 NAN_PROPOSAL = Check("met_nan_density", Status.NAN_DENSITY)
 WRONG_KERNEL = Check("has_wrong_kernel", Status.WRONG_TARGET)
+
+
+def beside_ess(divergences: Array, lowest_ess: Array) -> Findings:
+    """Slow chains would have stayed long in a barred region, so each divergence bars more mass.
+
+    That is about divergences / ESS, which shifts a mean by up to four times as many deviations.
+    """
+    return {_BARRED: 4 * divergences > 2 * xp.sqrt(lowest_ess)}
 
 
 def _judge(_: None, state: ChainState) -> Findings:

@@ -11,7 +11,7 @@ from jaxmc._core.arrays import xp
 from jaxmc._core.results.status import Check, Findings, Status
 from jaxmc._core.runtime.compile import at_points, phase, statistics
 from jaxmc._core.statistics.precision import NUM_PROBES, flag_coarse, flag_large, flag_noisy
-from jaxmc._core.trees import PyTree
+from jaxmc._core.trees import PyTree, is_float
 from jaxmc.constraints._angles import ANGLE_CUT_OFF
 from jaxmc.constraints._sets import Circle
 from jaxmc.constraints._transform import Transform
@@ -39,6 +39,12 @@ _NO_GRADIENT = Check(
 )
 _NOT_FINITE = Check("has_nonfinite_state", Status.INVALID_DENSITY)
 _LARGE_DENSITY = Check("has_large_density", Status.COARSE_DENSITY)
+_AT_LARGEST_FLOAT = Check(
+    "is_at_largest_float",
+    Status.OUT_OF_RANGE,
+    "the chains drifted to the largest floats, so the density seems to have infinite mass: give "
+    "each parameter a proper prior",
+)
 COARSE_POSITION = Check("has_coarse_position", Status.LOW_PRECISION)
 NOISY_DENSITY = Check(
     "has_noisy_density",
@@ -61,15 +67,21 @@ def _audit(_: None, model: Model, state: ChainState) -> tuple[None, Findings, in
     transform, position = state.transform, state.current.position
     found: Findings = {}
     if any(transform.free):
-        found[COARSE_POSITION] = statistics(_flag_coarse)(_scalars(transform, position))
+        found[COARSE_POSITION], found[_AT_LARGEST_FLOAT] = statistics(_judge_scalars)(
+            _scalars(transform, position)
+        )
         found[NOISY_DENSITY] = flag_noisy(model.levels, position, transform.only_free(state.midway))
     if any(isinstance(x, Circle) for x in transform.constraints):
         found[ANGLE_CUT_OFF] = _is_angle_cut(model.log_density, transform, position)
     return None, found, NUM_PROBES * count_chains(position) * any(transform.free)
 
 
-def _flag_coarse(scalars: list[Array]) -> Array:
-    return flag_coarse(scalars, _TYPICAL_ESS, continuous=True)
+def _judge_scalars(scalars: list[Array]) -> tuple[Array, Array]:
+    # Overflow is a wall, at which even an improper density looks well mixed.
+    huge = [xp.any(xp.abs(x) > xp.finfo(x.dtype).max / 1000) for x in scalars if is_float(x)]
+    return flag_coarse(scalars, _TYPICAL_ESS, continuous=True), xp.stack(
+        [xp.bool(False), *huge]
+    ).any()
 
 
 def _scalars(transform: Transform, position: PyTree) -> list[Array]:

@@ -9,6 +9,8 @@ from jaxmc._core.arrays import xp
 from jaxmc.mcmc._kernel import Clock
 from jaxmc.mcmc._warmup.schedule import SEARCH_END, SHAPE_END
 
+_LARGEST_CUT = 0.25  # of the log of the size, for the failures of one step
+
 
 class StepSize(NamedTuple):
     """A step size that is steered toward an acceptance rate (Robbins and Monro 1951)."""
@@ -40,5 +42,6 @@ class StepSize(NamedTuple):
         gain = xp.where(searching, 3 * xp.rsqrt(1 + clock.step / 4), settling)
         gain, mean = gain.astype(surplus.dtype), surplus.mean()
         own = xp.where(searching, self.log_own + gain * (surplus - mean), 0)
-        shared = self.log_shared + gain * (mean - xp.where(searching, 0, penalty))
+        cut = xp.where(searching, 0, xp.minimum(gain * penalty, _LARGEST_CUT))
+        shared = self.log_shared + gain * mean - cut
         return StepSize(xp.clip(shared, -40, 40), xp.clip(own, -20, 20))
