@@ -54,6 +54,6 @@ def sample(posterior, low_rank):
     )
     options = {"chains": samplers.CHAINS, "draws": samplers.DRAWS, "cores": 1, "seed": 0}
     trace = nutpie.sample(
-        model, low_rank_modified_mass_matrix=low_rank, progress_bar=False, **options
+        model, adaptation="low_rank" if low_rank else "diag", progress_bar=False, **options
     )
     return report(trace.posterior["z"].values.astype(like.dtype)), next(calls)

@@ -12,7 +12,6 @@ from scipy import special
 
 import jaxmc
 from benchmarks.posteriors import chosen
-from benchmarks.samplers import METRICS
 from benchmarks.timing import Spread, compare, print_table, timed
 from jaxmc import annealing, importance, mcmc, mrf, rejection
 from jaxmc import distributions as dist
@@ -48,7 +47,9 @@ def ours(key, x, y):
 def nuts(metric, num_warmup, key, x, y):
     def chain(keys):
         start = jax.random.uniform(keys[0], (4,), minval=-1)
-        warmup = METRICS[metric](blackjax.nuts, posterior(x, y))
+        warmup = blackjax.window_adaptation(
+            blackjax.nuts, posterior(x, y), metric == "diagonal", adaptation_info_fn=lambda *_: None
+        )
         (state, tuned), _ = warmup.run(keys[1], start, num_warmup)
         step = blackjax.nuts(posterior(x, y), **tuned).step
 

@@ -13,7 +13,7 @@ from jaxmc import mcmc
 
 KEYS = 3
 HEADER = ["target", "ESS/s", "best NUTS", "× that NUTS", "× nutpie", "first answer, s"]
-HEADER += ["that NUTS's, s", "× ChEES"]
+HEADER += ["that NUTS's, s", "× ChEES", "bare, × that NUTS"]
 
 
 def columns(draws):
@@ -67,12 +67,21 @@ def nutpie_rate(posterior):
 
 
 def speed(posterior, peers, quick):
-    """A row of the table."""
-    ours = measure(samplers.jaxmc_default(posterior))
+    """A row of the table. The rates are under `jit`, as the peers' are; the first answer is bare."""
+    sample = samplers.jaxmc_default(posterior)
+    bare, ours = measure(sample), measure(jax.jit(sample))
     label, best = max(peers.items(), key=lambda x: x[1].rate)
     ratios = ours.rate.over(best.rate), Spread(ours.rate.figures / nutpie_rate(posterior))
     chees = "" if quick else ours.rate.over(measure(samplers.blackjax_chees(posterior)).rate)
-    return [float(ours.rate), label, *ratios, ours.first, best.first, chees]
+    return [
+        float(ours.rate),
+        label,
+        *ratios,
+        bare.first,
+        best.first,
+        chees,
+        bare.rate.over(best.rate),
+    ]
 
 
 def scaling():
