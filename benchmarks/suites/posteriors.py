@@ -67,7 +67,7 @@ def nutpie_rate(posterior):
 
 
 def speed(posterior, peers, quick):
-    """A row of the table. The rates are under `jit`, as the peers' are; the first answer is bare."""
+    """A row of the table. The rates are under `jit`, like the peers'; the first answer is bare."""
     sample = samplers.jaxmc_default(posterior)
     bare, ours = measure(sample), measure(jax.jit(sample))
     label, best = max(peers.items(), key=lambda x: x[1].rate)
