@@ -175,9 +175,7 @@ class HamiltonianKernel(ContinuousKernel):
             surplus, failed = self.judge_step(info | {"left_support": is_lost})
             # Where curvature varies, a step that suits most of the target fails outright in the
             # rest, and chains stick there. The mean acceptance hardly shows it.
-            most = max(
-                _FAILURE_WEIGHT / failed.size, 1
-            )  # so that one failure always counts in full
+            most = max(_FAILURE_WEIGHT / failed.size, 1)  # so that one failure counts in full
             failures = xp.minimum(_FAILURE_WEIGHT * failed.mean(dtype=dtype), most)
             log_reach = tuning.log_reach + 0.1 * (0.4 - is_lost.mean(dtype=dtype))
             step_size = tuning.step_size.update(surplus.astype(dtype), clock, failures)

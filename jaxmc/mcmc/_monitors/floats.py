@@ -67,9 +67,8 @@ def _audit(_: None, model: Model, state: ChainState) -> tuple[None, Findings, in
     transform, position = state.transform, state.current.position
     found: Findings = {}
     if any(transform.free):
-        found[COARSE_POSITION], found[_AT_LARGEST_FLOAT] = statistics(_judge_scalars)(
-            _scalars(transform, position)
-        )
+        scalars = _scalars(transform, position)
+        found[COARSE_POSITION], found[_AT_LARGEST_FLOAT] = statistics(_judge_scalars)(scalars)
         found[NOISY_DENSITY] = flag_noisy(model.levels, position, transform.only_free(state.midway))
     if any(isinstance(x, Circle) for x in transform.constraints):
         found[ANGLE_CUT_OFF] = _is_angle_cut(model.log_density, transform, position)
@@ -79,9 +78,8 @@ def _audit(_: None, model: Model, state: ChainState) -> tuple[None, Findings, in
 def _judge_scalars(scalars: list[Array]) -> tuple[Array, Array]:
     # Overflow is a wall, at which even an improper density looks well mixed.
     huge = [xp.any(xp.abs(x) > xp.finfo(x.dtype).max / 1000) for x in scalars if is_float(x)]
-    return flag_coarse(scalars, _TYPICAL_ESS, continuous=True), xp.stack(
-        [xp.bool(False), *huge]
-    ).any()
+    is_huge = xp.stack([xp.bool(False), *huge]).any()
+    return flag_coarse(scalars, _TYPICAL_ESS, continuous=True), is_huge
 
 
 def _scalars(transform: Transform, position: PyTree) -> list[Array]:
