@@ -20,7 +20,8 @@ RANDOM_WORK |= {"mrf.SwendsenWang"}
 # CI compiles every kernel's loop, and of the other methods one for each kind of program.
 KINDS = {"expectation/qmc", "sample", "rejection.expectation"}
 KINDS |= {"importance.probability", "annealing.log_normalizer", "annealing.minimize"}
-KINDS |= {x for x in METHODS if x.startswith(("mcmc", "mrf"))} - {"mcmc.sample", "mcmc.resume"}
+KINDS |= {x for x in METHODS if x.startswith(("mcmc", "mrf"))}
+KINDS -= {"mcmc.sample", "mcmc.resume", "mcmc.MALA"}  # whose loops are those of HMC
 NAMES = [x if x in KINDS else pytest.param(x, marks=pytest.mark.slow) for x in METHODS]
 
 
