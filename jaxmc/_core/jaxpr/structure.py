@@ -117,6 +117,10 @@ def operations(root: Any) -> set[str]:
     return set(map(operation, walk(root)))
 
 
+def has_callback(root: Any) -> bool:
+    return any(x.endswith("callback") for x in operations(root))
+
+
 def label(equation: Any) -> str:
     """Give the name of the function that is called, or else of the operation."""
     name, params = operation(equation), parameters(equation)

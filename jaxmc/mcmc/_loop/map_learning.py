@@ -186,10 +186,10 @@ def relearn(plain: Tuning, proposed: Rotations | None, clock: Clock) -> Tuning:
 
     is_mapped, is_dense = plain.map.is_used, plain.metric.basis is None
     was_changed = is_mapped | any_used(plain.rotations)
-    may_fit = (may_learn_map(clock) | plain.map.is_used) & ~has_only_angles
+    may_fit = (may_learn_map(clock) | is_mapped) & ~has_only_angles
     trials = [
         _Trial(identity, idle, _MIN_GAIN, False, True),
-        _Trial(plain.map, plain.rotations, 1.0, False, plain.map.is_used),
+        _Trial(plain.map, plain.rotations, 1.0, False, is_mapped),
         _Trial(identity, idle, 1.0, True, may_fit & (is_dense | ~is_rotated)),
         _Trial(identity, proposed, _MIN_GAIN / _ROTATED_GAIN, False, is_rotated & (not is_dense)),
         _Trial(identity, proposed, 1.0, True, may_fit & is_rotated),

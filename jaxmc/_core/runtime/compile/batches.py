@@ -18,7 +18,7 @@ from jaxmc._core.jaxpr.calls import call_primitive
 from jaxmc._core.jaxpr.dependence import dependence
 from jaxmc._core.jaxpr.equations import holds_bits
 from jaxmc._core.jaxpr.footprint import largest_array
-from jaxmc._core.jaxpr.structure import PROBLEM, operations
+from jaxmc._core.jaxpr.structure import PROBLEM, has_callback, operations
 from jaxmc._core.runtime.chunks import problems_at_once
 from jaxmc._core.runtime.compile.call import current
 from jaxmc._core.runtime.memory import check_memory, size_in_bytes
@@ -84,7 +84,7 @@ def _is_spread(axis: Any, args: list[Array], jaxpr: Any) -> bool:
 
 def _calls_host(jaxpr: Any) -> bool:
     """A black box takes the points of the whole batch in one call."""
-    return bool(jaxpr.effects) or any(x.endswith("callback") for x in operations(jaxpr))
+    return bool(jaxpr.effects) or has_callback(jaxpr)
 
 
 def _in_pieces(solve: Flat, args: Any, dims: Any, varies: list[bool], most: int) -> list[Array]:

@@ -12,7 +12,7 @@ from jax.extend.core import Jaxpr
 
 from jaxmc._core.jaxpr.recording import copied, recorded
 from jaxmc._core.jaxpr.signature import Signature
-from jaxmc._core.jaxpr.structure import operations, refuse_unfinished_flags, shape_of
+from jaxmc._core.jaxpr.structure import has_callback, refuse_unfinished_flags, shape_of
 from jaxmc._core.runtime.compile import varying
 from jaxmc._core.runtime.compile.arguments import Slots, slots_in
 from jaxmc._core.strictness import Rules, full_precision
@@ -115,9 +115,7 @@ class Call:
         constants = [copied(x) for x in closed.consts if use.is_replayed]
         if self.value_of:
             # A callback may be costly or random, and must not be called again for the derivative.
-            if signature.has_tracer or any(
-                x.endswith("callback") for x in operations(closed.jaxpr)
-            ):
+            if signature.has_tracer or has_callback(closed.jaxpr):
                 raise NotBare
             constants = list(map(self.value_of, constants))
         return Recording(recorded(closed.jaxpr), constants, structures[0], signature)
