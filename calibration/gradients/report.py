@@ -48,6 +48,9 @@ STRUCTURES: dict[str, type[Problem]] = {
     "waiting": simulators.Waiting,
     "barrier": simulators.Barrier,
     "claims": simulators.Claims,
+    "defects": simulators.Defects,
+    "grades": simulators.Grades,
+    "tiers": simulators.Tiers,
 }
 # Each gives a function of t that returns an estimate. "value" checks the exact answers themselves.
 MODES: dict[str, Callable] = {

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax, random
 from scipy.special import comb, factorial, ndtr
 
-from calibration.generated.parts import Array, log_uniform
+from calibration.generated.parts import Array, log_uniform, sometimes
 from calibration.gradients.problem import Problem, normal_density, panel
 from jaxmc import distributions as dist
 
@@ -290,3 +290,61 @@ class Claims(Simulator):
     def exact(self, t):
         none = 1 - self.storm + self.storm * (1 + 1 / self.rate) ** -t
         return 1 - none**4 + self.weight * 4 * self.storm * t / self.rate
+
+
+class Defects(Simulator):
+    """A defect by `jax.random.bernoulli` on one of four machines, in a chance that all add."""
+
+    chances: Array
+    costs: Array
+
+    @staticmethod
+    def draw(rng, loc, scale):
+        at, *chances = [log_uniform(rng, 1e-7, 0.1) for _ in range(3)] + list(
+            rng.uniform(0, 0.8, 2)
+        )
+        return {"at": at, "chances": np.array(chances), "costs": rng.uniform(0.5, 2, 4)}
+
+    def f(self, key, t):
+        first, second = random.split(key)
+        machine = random.randint(first, (), 0, 4)
+        return self.costs[machine] * random.bernoulli(second, self.chances[machine] + t)
+
+    def exact(self, t):
+        return np.mean(self.costs * (self.chances + t))
+
+
+class Grades(Simulator):
+    """The price of a grade by `jax.random.choice`, in the chance of a rare one in the middle."""
+
+    share: float
+    prices: Array
+
+    @staticmethod
+    def draw(rng, loc, scale):
+        chances = {"at": log_uniform(rng, 1e-9, 0.1), "share": rng.uniform(0.2, 0.8)}
+        return chances | {"prices": rng.normal([0, 4, 0])}
+
+    def f(self, key, t):
+        return self.prices[random.choice(key, 3, p=jnp.array([self.share - t, t, 1 - self.share]))]
+
+    def exact(self, t):
+        return self.prices @ np.array([self.share - t, t, 1 - self.share])
+
+
+class Tiers(Simulator):
+    """The fees above three levels that start as one, or nearly, in how fast they part."""
+
+    speeds: Array
+    fees: Array
+
+    @staticmethod
+    def draw(rng, loc, scale):
+        at = sometimes(rng, 0.5, scale * log_uniform(rng, 1e-7, 0.1))
+        return {"at": at, "speeds": rng.uniform(0.2, 3, 3), "fees": rng.uniform(0.2, 3, 3)}
+
+    def f(self, key, t):
+        return self.fees @ (self.loc + self.scale * random.normal(key) > self.loc + self.speeds * t)
+
+    def exact(self, t):
+        return self.fees @ ndtr(-self.speeds * t / self.scale)

@@ -154,7 +154,7 @@ def _by_kernel(
     terms = jnp.zeros((outputs, sweep.layout.groups))
     if surfaces.kind is not Kind.RAMP:
         start = record._replace(survey=None)  # type: ignore[arg-type]
-        record, terms = sweep.average(each, start, CROSSINGS, 4 + 2 * outputs)
+        record, terms = sweep.average(each, start, CROSSINGS, 5 + 2 * outputs)
     return score(terms), surfaces.outcome(record._replace(survey=survey), sweep.count, inputs)
 
 

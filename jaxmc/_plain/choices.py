@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.gradients.boundary.function import Followed
-from jaxmc._core.gradients.choices import Choices, Tally, fit_controls
+from jaxmc._core.gradients.choices import Choices, Tally, fit_controls, signs
 from jaxmc._core.gradients.order import derivative_only, is_differentiated
 from jaxmc._core.gradients.outcome import Outcome
 from jaxmc._core.jaxpr.footprint import footprint
@@ -27,7 +27,6 @@ from jaxmc.distributions._interop import protocol
 
 _LEAST_PILOT, _MOST_PILOT, _PILOT_NUMBERS = 64, 4096, 2**22
 _MOST_SLOPES = 2**20  # of the control variate
-_FEW_UNSEEN = 3  # expected draws of an outcome
 _IN_TRAINING = 1e6  # draws over all steps. A few at a time are judged as part of so many.
 
 
@@ -37,7 +36,7 @@ def choice_terms(
     """Return zeros `like` [outputs, groups] with the derivatives that each group's mean lacks."""
     if (choices := f.choices) is None:
         return 0.0, Outcome()
-    numbers = len(Tally._fields) * choices.columns
+    numbers = choices.width * choices.columns
     sweep, key = sweep.for_term(1, numbers), fast_key(jax.random.key(0))
     room = _PILOT_NUMBERS // (numbers + footprint(f.plain, protocol.example_draw(p)))
     count = int(np.clip(min(sweep.layout.total // 8, room), _LEAST_PILOT, _MOST_PILOT))
@@ -66,22 +65,21 @@ def _terms(
     def control(tally: Tally) -> Array:
         return jnp.zeros(()) if slopes is None else matmul(tally.drawn - tally.mean, slopes)
 
-    baseline = jnp.mean(values - control(tally), 0)
+    residuals = values - control(tally)
+    baseline = residuals.mean(0)
 
-    # An outcome that no draw shows may change f by its whole range. The groups' spread holds that.
-    is_unseen = total * tally.variance.mean(0) < _FEW_UNSEEN
-    is_unseen &= total * tally.variance.mean(0).sum(where=is_unseen) < 3 * _FEW_UNSEEN
+    # An outcome that no draw shows may move f by as much as any other. The groups' spread holds it.
     groups = sweep.layout.groups
-    signs = np.resize(np.resize([1, -1], groups) * (not is_few and groups % 2 == 0), sweep.size)
-    doubt = groups**0.5 / 2 * signs[:, None] * jnp.ptp(values, 0)
+    turns = np.resize(np.resize([1, -1], groups) * (not is_few and groups % 2 == 0), sweep.size)
+    doubt = groups**0.5 / 2 * turns[:, None] * jnp.ptp(residuals, 0)
 
     def terms(_: None, index: Array) -> tuple[None, Array]:
         points, log_prob = spread(draw(sweep.key(index)), sweep.mesh)
-        values, tally = jax.vmap(choices.run, (None, 0))(inputs, points)
+        values, tally = jax.vmap(choices.run, (None, 0, None))(inputs, points, total)
         # The mean of f - control is that of f. Its pathwise derivative is in the estimate already.
         excess, shift = jnp.expm1(score(tally.log_prob.sum(1)))[:, None], control(tally)
         each = absorbing_product(excess, (values - baseline - shift).astype(excess.dtype))
-        each += doubt * score(tally.mean.mean(0).sum(where=is_unseen))
+        each += doubt * score(jnp.sum(tally.unseen.mean(0) * signs((choices.columns,))))
         return None, (each - score(shift)).T * jnp.exp(score(log_prob))
 
     return score(sweep.average(terms, None)[1]), outcome

@@ -133,7 +133,7 @@ def _choose_bandwidth(
     chunk, size, _ = _chunks(key, rows, p, count)
 
     def sums(depths: Array) -> Array:
-        each = bandwidth.try_kernels(kernels.smooth, depths, jnp.ones_like(depths))
+        each = bandwidth.try_kernels(lambda u, _: kernels.smooth(u), depths, jnp.ones_like(depths))
         return bandwidth.in_blocks(each)
 
     def of_chunk(index: Array) -> Array:

@@ -35,8 +35,8 @@ _STOPPING_PILOT = 4096  # at most, in a run that may need far less than its budg
 # The scrambles of each candidate in the trial, and the parts of the pilot: one for each of those,
 # `COST` if it splits, and the rest for gradients and for points far out.
 _TRIAL, _TRIAL_WITH_STEP = (14, 32), (8, 64)
-# Of the variances, rotated over plain. Chance moves that ratio by a factor of 2.6 once in ten.
-_MAX_TYPICAL, _MAX_WORST = 0.5, 4
+# Of any output's variances, rotated over plain. Chance moves it by a factor of 2.6 once in ten.
+_MAX_RATIO = 4
 # The first direction is drawn wider, and weighted back. Else its outermost point would make most of
 # the error, and skew it more than an error bar from a few scrambles can bear.
 _WIDER = 1.25
@@ -173,7 +173,7 @@ def find_rotation(key: Array, f: Followed, p: Any, design: Design, pilot: int) -
 
 def _is_lower(variances: Array, others: Array) -> Array:
     ratios = variances / others
-    return (jnp.nanmean(jnp.log(ratios)) < np.log(_MAX_TYPICAL)) & ~jnp.any(ratios > _MAX_WORST)
+    return (jnp.nanmean(jnp.log(ratios)) < 0) & ~jnp.any(ratios > _MAX_RATIO)
 
 
 def _quantities(f: Followed, p: Any, z: Array) -> list[Array]:

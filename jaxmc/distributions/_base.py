@@ -75,10 +75,12 @@ def _choice_parameters(p: Any) -> list[Array]:
     return [x for x in leaves if isinstance(x, Array) and jnp.issubdtype(x.dtype, jnp.floating)]
 
 
-def _tally(p: "Univariate", x: Array) -> Array:
-    """Give the log mass, value, mean and variance of each discrete draw, for its score."""
+def _tally(p: "Univariate", x: Array) -> tuple[Array, Array]:
+    """Give the log mass, value, mean, variance and `_chances` of each draw, for its score."""
     x = x.astype(p._dtype)
-    return jnp.stack(jnp.broadcast_arrays(p._log_density(x), x, *p._moments(x)))
+    rows = jnp.stack(jnp.broadcast_arrays(p._log_density(x), x, *p._moments(x)))
+    chances = p._chances(x)
+    return rows, jnp.broadcast_to(chances, x.shape + chances.shape[-1:])
 
 
 class Distribution(Node):
@@ -263,6 +265,10 @@ class Univariate(Distribution):
     def _moments(self, x: Array) -> tuple[Array, Array]:
         """Return the mean and the variance. If they are not known, `x` stands for its own mean."""
         return x, jnp.ones_like(x)
+
+    def _chances(self, x: Array) -> Array:
+        """Give the chances of the outcomes that may be rare, on a last axis. Roughly, if large."""
+        return self._moments(x)[1][..., None]
 
     def _log_prob(self, x: Array) -> Array:
         terms = mask_invalid(self._valid(), self._log_density(self._broadcast(x)))

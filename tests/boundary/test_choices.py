@@ -120,7 +120,31 @@ def in_turns(key, t):
     return lax.scan(lambda total, _: (total + coin(key, t), None), 0, length=3)[0]
 
 
+def paid(key, probs):
+    return jnp.array([0.0, 1, 5])[dist.Categorical(jnp.array(probs)).sample(key)]
+
+
+def on_some_days(key, t):
+    day, toss = random.split(key)
+    return coin(toss, t[random.randint(day, (), 0, 2)])
+
+
 NOT_TO_BE_HAD = {
+    "a rare class": (lambda k, t: paid(k, [0.5 - t, 0.5, t]), 1e-6, "rarely or never"),
+    "a class of chance zero": (lambda k, t: paid(k, [0.5 - t, t, 0.5]), 0.0, "rarely or never"),
+    "two that cancel": (
+        lambda k, t: paid(k, [1.0, 2e-6 - t, t]) + random.normal(k),
+        1e-6,
+        "rarely",
+    ),
+    "one of many coins": (
+        lambda k, t: dist.Bernoulli(jnp.full(40, 0.5).at[0].set(t)).sample(k).sum(),
+        *(1e-6, "rarely or never"),
+    ),
+    "a rare count above a bound": (
+        lambda k, t: dist.Truncated(dist.Poisson(t), 1).sample(k) + random.normal(k),
+        *(1e-5, "rarely or never"),
+    ),
     "one key twice": (lambda k, t: coin(k, t) - coin(k, t / 2), 0.5, "random.split"),
     "one key in all turns": (in_turns, 0.5, "random.split"),
     "one key in a vmap": (
@@ -133,9 +157,28 @@ NOT_TO_BE_HAD = {
 }
 
 
-@pytest.mark.parametrize(("f", "at", "words"), cases(NOT_TO_BE_HAD, "one key in all turns"))
+@pytest.mark.parametrize(
+    ("f", "at", "words"), cases(NOT_TO_BE_HAD, "one key in all turns", "a rare class")
+)
 def test_the_draws_refuse_a_score(f, at, words):
     assert_nan(mean(f, KEYS), words, at)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("f", "at"), [(paid, [0.5, 0.5, 1e-6]), (on_some_days, [1e-6, 0.3])])
+def test_a_tiny_chance_is_not_hidden_by_larger_parameters(f, at):
+    slopes = jax.jit(jax.grad(lambda t: mean(f, KEYS)(t).value))(jnp.array(at))
+    assert jnp.isnan(slopes).all()
+
+
+@pytest.mark.slow
+def test_the_error_bars_hold_the_classes_of_a_long_tail():
+    probs, values = np.arange(1, 1001) ** -1.5, np.random.default_rng(0).normal(size=1000)
+    probs /= probs.sum()
+    estimator = mean(lambda k, t: jnp.array(values)[dist.Categorical(t).sample(k)], KEYS, 10_000)
+    slopes = jax.jit(gradient(estimator))(jnp.array(probs))
+    assert np.max(abs(slopes.value - (values - values @ probs)) / slopes.stderr) < 5
+    assert np.median(slopes.stderr) < 3
 
 
 def test_a_marked_draw_does_not_compile_again():

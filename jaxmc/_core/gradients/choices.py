@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,12 +18,15 @@ from jaxmc._core.jaxpr.custom_rules import has_backward_rule
 from jaxmc._core.jaxpr.equations import holds_bits, is_solver
 from jaxmc._core.jaxpr.interpreter import Inputs, bind, evaluate, rewrite
 from jaxmc._core.jaxpr.structure import CONTROL_FLOW, bodies, operation, reachable, repeats, walk
-from jaxmc._core.trees import PyTree, matmul, ravel, take
+from jaxmc._core.random.keys import hashed
+from jaxmc._core.trees import PyTree, matmul, ravel, take, zeros_like
 
 _APART = 16  # draws of one call that each get a column. More share one.
 _SLOTS = 4096  # of the table of keys
 _FEW_PATHS = 8  # through the function's branches, on which its keys are compared
 _FEW_OUTCOMES = 10
+_RARITIES = [10.0**x for x in range(-9, 1)]  # the chances under which outcomes are pooled
+_MOST_ERRORS = 3  # of the score, by which outcomes that few draws have may shift it
 _LEAST_VARIANCE = 1e-12
 
 
@@ -33,6 +37,11 @@ class Tally(NamedTuple):
     drawn: Array
     mean: Array  # given all that was drawn before
     variance: Array
+    unseen: Array  # the chances of the outcomes that no draw may show, with signs at random
+    rare: Array  # [columns, rarities], the sum of the chances under each
+
+
+_SINGLE = len(Tally._fields) - 1  # fields with one number for each column
 
 
 def scorable(jaxpr: Any) -> set[int]:
@@ -57,6 +66,12 @@ class Choices:
     ids: set[int]
     movers: list[bool]  # for each parameter: whether it moves one
     is_on_point: bool
+    rarities: Sequence[float] = ()
+
+    @property
+    def width(self) -> int:
+        """The numbers in a column of the tally."""
+        return _SINGLE + len(self.rarities)
 
     @functools.cached_property
     def columns(self) -> int:
@@ -73,39 +88,51 @@ class Choices:
         is_inside |= id(equation) in self.ids
         return repeats(equation) * sum(self._columns(x, is_inside) for x in inner)
 
-    def run(self, inputs: Inputs, point: PyTree) -> tuple[Array, Tally]:
-        """Return the values at one point, and the tally of the draws that led to them."""
+    def run(self, inputs: Inputs, point: PyTree, total: Array | float) -> tuple[Array, Tally]:
+        """Return the values at one point of `total`, and the tally of the draws behind them."""
 
         def run(constants: list[Any], parameters: list[Array], point: PyTree) -> PyTree:
             args = [*jax.tree.leaves(point), *parameters]
-            outputs, sums = self._run(ClosedJaxpr(self.jaxpr, constants), args, False)
-            return ravel(outputs), Tally(*sums.reshape(-1, len(Tally._fields)).T)
+            outputs, sums = self._run(ClosedJaxpr(self.jaxpr, constants), args, False, total)
+            sums = sums.reshape(-1, self.width)
+            return ravel(outputs), Tally._make([*sums.T[:_SINGLE], sums[:, _SINGLE:]])
 
         return mask_branches(run, *inputs, point, always=True)(*inputs, point)
 
-    def _run(self, body: Any, args: Sequence[Array], is_inside: bool) -> tuple[list[Array], Array]:
+    def _run(
+        self, body: Any, args: Sequence[Array], is_inside: bool, total: Array | float
+    ) -> tuple[list[Array], Array]:
         found = [jnp.zeros(0)]
 
         def rule(equation: Any, inputs: list[Any], _: list[bool]) -> list[Array]:
             if not (columns := self._own_columns(equation, is_inside)):
                 return bind(equation, inputs)
             if operation(equation) == CHOICE:
-                rows = describe_choice(equation, inputs).reshape(len(Tally._fields), columns, -1)
+                rows = self._rows(equation, inputs, total).reshape(self.width, columns, -1)
                 found.append(rows.sum(-1).T.ravel().astype(found[0].dtype))
                 return inputs
             inside = is_inside or id(equation) in self.ids
-            sizes = [len(Tally._fields) * self._columns(x, inside) for x in bodies(equation)]
+            sizes = [self.width * self._columns(x, inside) for x in bodies(equation)]
 
             def run(index: int, args: list[Any], sums: Array) -> tuple[list[Array], Array]:
-                outputs, own = self._run(bodies(equation)[index], args, inside)
+                outputs, own = self._run(bodies(equation)[index], args, inside, total)
                 return outputs, sums + jnp.pad(own, (sum(sizes[:index]), sum(sizes[index + 1 :])))
 
-            zeros = jnp.zeros(len(Tally._fields) * columns)
+            zeros = jnp.zeros(self.width * columns)
             outputs, sums = rewrite(equation, inputs, run, zeros, is_sliced=True)
             found.append(sums)
             return outputs
 
         return evaluate(rule, body, args), jnp.concatenate(found)
+
+    def _rows(self, equation: Any, inputs: list[Any], total: Array | float) -> Array:
+        rows, chances = describe_choice(equation, inputs)
+        held = lax.stop_gradient(chances)
+        # Uneven weights keep two outcomes that move against each other from cancelling.
+        weights = _spread(chances.shape) - 0.5
+        unseen = chances * signs(chances.shape) * jnp.exp(-total * held / 2)
+        rare = [jnp.sum(weights * chances, 1, where=held < x) for x in self.rarities]
+        return jnp.vstack([rows, unseen.sum(1), *rare], dtype=float)
 
     def examine(
         self, inputs: Inputs, is_moved: list[Array], points: PyTree, total: Array | float
@@ -115,21 +142,19 @@ class Choices:
         `is_moved` tells for each parameter whether the derivative is taken in it.
         """
         (constants, parameters), points = lax.stop_gradient((inputs, points))
+        run = jax.vmap(dataclasses.replace(self, rarities=_RARITIES).run, (None, 0, None))
 
-        def means(step: Array) -> tuple[Array, tuple[Array, Tally]]:
-            # The entries move unevenly, or a softmax would not.
+        def tallied(steps: Array) -> tuple[Tally, tuple[Array, Tally]]:
+            # The entries move unevenly, or a softmax would not: by their own size, or all alike.
             moved = [
-                x + step.astype(x.dtype) * flag * _uneven(x)
+                x + (flag * _spread(x.shape) * (steps[0] * jnp.abs(x) + steps[1])).astype(x.dtype)
                 for x, flag in zip(parameters, is_moved, strict=True)
             ]
-            values, tally = jax.vmap(self.run, (None, 0))((constants, moved), points)
-            return tally.mean, (values, tally)
+            values, tally = run((constants, moved), points, total)
+            return tally, (values, tally)
 
-        slopes, (values, tally) = _slopes(means, has_backward_rule(self.jaxpr))
-        # By Cauchy and Schwarz, so many outcomes carry the derivative: n p of them, for a coin.
-        pull = jnp.abs(slopes).sum(1).mean()
-        information = jnp.sum(slopes**2 / jnp.maximum(tally.variance, _LEAST_VARIANCE), 1).mean()
-        is_rare = total * pull**2 < _FEW_OUTCOMES * information
+        slopes, (values, tally) = _slopes(tallied, has_backward_rule(self.jaxpr))
+        is_rare = jax.vmap(_rests_on_few, (None, 0, None))(tally, slopes, total).any()
         reuses = jax.vmap(self._reuses_key, (None, 0))(inputs, take(points, slice(_FEW_PATHS)))
         outcome = Outcome(by_score=True, few_draws_of_outcome=is_rare, key_used_twice=reuses.any())
         return values, tally, outcome.as_arrays()
@@ -186,17 +211,38 @@ class _Keys(NamedTuple):
         return _Keys(rows, self.has_twin | jnp.any(is_old | is_double))
 
 
-def _uneven(x: Array) -> Array:
-    spread = 1 + jnp.arange(x.size, dtype=jnp.float32).reshape(x.shape) * 0.618 % 1
-    return (spread * jnp.where(x == 0, 1, jnp.abs(x))).astype(x.dtype)
+def _spread(shape: tuple[int, ...]) -> Array:
+    """Numbers from 1 to 2, of which no two nearby are close."""
+    return 1 + jnp.arange(math.prod(shape), dtype=jnp.float32).reshape(shape) * 0.618 % 1
 
 
-def _slopes(fn: Callable[[Array], tuple[Array, PyTree]], is_backward: bool) -> tuple[Array, PyTree]:
-    """Differentiate the first result of `fn` at 0. Without a forward mode, transpose twice."""
+def signs(shape: tuple[int, ...]) -> Array:
+    """Fixed, and as good as random."""
+    return jnp.where(hashed(lax.iota(jnp.uint32, math.prod(shape))) >> 31, 1, -1).reshape(shape)
+
+
+def _slopes(fn: Callable[[Array], tuple[Tally, PyTree]], is_backward: bool) -> tuple[Tally, PyTree]:
+    """Differentiate the first result of `fn` in two numbers at 0, which make a leading axis."""
     if not is_backward:
-        return jax.jvp(fn, (jnp.zeros(()),), (jnp.ones(()),), has_aux=True)[1:]
-    means, pull, rest = jax.vjp(fn, jnp.zeros(()), has_aux=True)
-    return jax.grad(lambda weights: pull(weights)[0])(jnp.zeros_like(means)), rest
+        slopes, rest = jax.jacfwd(fn, has_aux=True)(jnp.zeros(2))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), slopes), rest
+    tally, pull, rest = jax.vjp(fn, jnp.zeros(2), has_aux=True)  # and transpose that once more
+    return jax.jacrev(lambda weights: pull(weights)[0])(zeros_like(tally)), rest
+
+
+def _rests_on_few(tally: Tally, slopes: Tally, total: Array | float) -> Array:
+    """Tell whether the outcomes that under ten of `total` draws have matter beside the others.
+
+    If no draw has them, the mean score is off by the slope of their chance.
+    """
+    counts = total * jnp.sum(tally.rare * (slopes.rare != 0), 1).mean(0)
+    is_few = counts < _FEW_OUTCOMES
+    missed = jnp.max(jnp.abs(slopes.rare.mean(0)).sum(0), where=is_few, initial=0)
+    is_seen = 4 * jnp.max(tally.rare, -1, where=is_few, initial=0) < tally.variance
+    # Two lower bounds on the variance of the score of the others. Classes have no useful mean.
+    information = jnp.sum(slopes.mean**2 / tally.variance, 1, where=is_seen).mean()
+    information = jnp.maximum(information, jnp.median(slopes.log_prob.sum(1) ** 2))
+    return total * missed**2 > _MOST_ERRORS**2 * information
 
 
 def fit_controls(deviations: Array, tally: Tally) -> Array:

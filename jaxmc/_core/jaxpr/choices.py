@@ -1,6 +1,5 @@
 """Marks the draws that the library's distributions make, so that a jaxpr shows their laws."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -41,21 +40,23 @@ def unless_scored(guard: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
     return call_as(UNLESS_SCORED, guard, tree)
 
 
-def mark_choice(describe: Callable[[Any, Array], Array], p: PyTree, key: Array, x: Array) -> Array:
+def mark_choice(describe: Callable[[Any, Array], Any], p: PyTree, key: Array, x: Array) -> Array:
     """Return the draws `x` of `p`. `describe(p, x)` is at the top of a module, and runs later."""
     leaves, structure = jax.tree.flatten(p)
     options = {"describe": describe, "structure": structure, "axes": ()}
     return _choice.bind(x, jax.random.key_data(key), *leaves, **options)[0]
 
 
-def describe_choice(equation: Any, inputs: Sequence[Array]) -> Array:
-    """Run the `describe` of a marked choice. Axes of a `vmap` come last."""
+def describe_choice(equation: Any, inputs: Sequence[Array]) -> tuple[Array, Array]:
+    """Run the `describe` of a marked choice, for its rows [4, draws] and chances [draws, any]."""
 
-    def describe(x: Array, _: Array, *leaves: Array) -> Array:
+    def describe(x: Array, _: Array, *leaves: Array) -> tuple[Array, Array]:
         return equation.params["describe"](equation.params["structure"].unflatten(leaves), x)
 
-    mapped = functools.reduce(lambda f, x: jax.vmap(f, x, -1), equation.params["axes"], describe)
-    return mapped(*inputs)
+    for axes in equation.params["axes"]:
+        describe = jax.vmap(describe, axes, (1, 0))
+    rows, chances = describe(*inputs)
+    return rows.reshape(len(rows), -1), chances.reshape(-1, chances.shape[-1])
 
 
 def repeats_key(equation: Any) -> bool:

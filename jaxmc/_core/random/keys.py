@@ -97,3 +97,9 @@ def call_with_key(fn: Callable[..., T], key: Array, *args: Any) -> T:
     except NotImplementedError:  # jax.random.poisson, for one
         words = jax.random.key_data(key)
         return fn(jax.random.wrap_key_data(words, impl="threefry2x32"), *args)
+
+
+def hashed(words: Array) -> Array:
+    """Scramble uint32 words as MurmurHash3's finaliser does, where there is no key to draw with."""
+    words = (words ^ words >> 16) * jnp.uint32(0x85EBCA6B)
+    return (words ^ words >> 13) * jnp.uint32(0xC2B2AE35)

@@ -73,6 +73,10 @@ class Truncated(Univariate):
     def _is_scored(self) -> bool:  # type: ignore[override]
         return self.base._is_scored
 
+    def _chances(self, x: Array) -> Array:
+        beside = jnp.stack([self._log_density(x - 1), self._log_density(x + 1)], -1)
+        return jnp.exp(jnp.minimum(beside - self._log_density(x)[..., None], 0))
+
     @property
     def _shape(self) -> Shape:
         return np.broadcast_shapes(self.base._shape, self.low.shape, self.high.shape)

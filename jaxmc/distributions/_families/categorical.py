@@ -149,6 +149,9 @@ class Categorical(_Discrete):
         mean = jnp.sum(self.probs * classes, -1)
         return mean, jnp.sum(self.probs * (classes - mean[..., None]) ** 2, -1)
 
+    def _chances(self, x: Array) -> Array:
+        return self.probs
+
     def _validate(self) -> None:
         if self._parameter.shape[-1:] in ((), (0,)):
             raise ValueError(

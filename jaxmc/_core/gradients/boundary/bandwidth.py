@@ -36,17 +36,20 @@ class Bandwidth(NamedTuple):
 
 
 def try_kernels(
-    kernel: Callable[[Array], Array], depths: Array, weights: Array, least: Array | float = 0.0
+    kernel: Callable[[Array, Array], Array],
+    depths: Array,
+    weights: Array,
+    least: Array | float = 0.0,
 ) -> Array:
     """Weigh draws at `depths` [n] in the band by each kernel, of a share no less than `least`.
 
-    Returns [NUM_SUMS, n].
+    `kernel` takes the depths within its share, and that share. Returns [NUM_SUMS, n].
     """
     depths, weights = lax.stop_gradient((depths, weights))
     shares = [jnp.maximum(x, least) for x in SHARES]
     counts = (jnp.abs(depths) < 1) & jnp.isfinite(weights)
     depths, weights = materialize((jnp.where(counts, depths, 0), jnp.where(counts, weights, 0)))
-    each = [weights * jnp.where(jnp.abs(depths) < x, kernel(depths / x) / x, 0) for x in shares]
+    each = [weights * jnp.where(jnp.abs(depths) < x, kernel(depths / x, x) / x, 0) for x in shares]
     return jnp.stack([*each, *(x**2 for x in each), weights, weights**2])
 
 

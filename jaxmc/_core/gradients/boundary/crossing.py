@@ -13,14 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.random.keys import hashed
 from jaxmc._core.runtime.control import materialize
 from jaxmc._core.trees import select, take
 
 # The least odds of a part over which the function ends as it began. It may hide steps that cancel.
 _LEAST_ODDS = 1 / 32
-# Thresholds this close count as one, such as the same comparison made twice.
-_APART = 1e-4
-_DEEPEST = 16  # cuts, after which all that are left are that close
+_DEEPEST = 32  # cuts
 _OUTSIDE = 0.12  # the odds of a threshold where that kernel is small, or only wider ones see it
 # Each weight is scaled at random within this range. That adds 1% to the variance of independent
 # draws, and keeps the error bar of stratified ones above the kernel's bias.
@@ -56,6 +55,22 @@ class Crossing(NamedTuple):
         return jnp.sum(self.before.positions, 0, where=turned) / jnp.maximum(turned.sum(0), 1)
 
     @property
+    def ends(self) -> tuple[Array, Array]:
+        """The first and the last position that turns."""
+        x, turned = self.before.positions, self.turned
+        return jnp.min(x, 0, where=turned, initial=1), jnp.max(x, 0, where=turned, initial=-1)
+
+    @property
+    def cut(self) -> Array:
+        """A shift that halves those which turn, and is far from each: rounding may move them."""
+        x, turned, (first, last) = self.before.positions, self.turned, self.ends
+        is_early = (x <= (first + last) / 2) & (x < last) | (x == first)
+        early = jnp.max(x, 0, where=turned & is_early, initial=-1)
+        late = jnp.min(x, 0, where=turned & ~is_early, initial=2)
+        middle = (early + jnp.minimum(late, self.after.shift)) / 2
+        return jnp.where(middle < late, middle, early)
+
+    @property
     def changes(self) -> Array:
         return jnp.any(self.before.values != self.after.values, 0)
 
@@ -74,18 +89,17 @@ def pick_crossing(
     count, seeds = len(start.positions), _seeds(start.positions)
     whole = Crossing(start, end, 1 + _DITHER * (_uniform(seeds, 0) - 0.5), ones == 0)
     # One cut more than would part them, since a threshold that turns may bring on a later one.
-    depth = min(math.ceil(math.log2(count)) + min(count - 1, 2), _DEEPEST)
+    depth = math.ceil(math.log2(count)) + min(count - 1, 2)
 
     def mass(part: Crossing) -> Array:
         """Weigh the thresholds about as the kernel in use does."""
         each = _OUTSIDE + jnp.maximum(1 - 3 * (part.before.positions / core) ** 2, 0)
         return jnp.sum(each, 0, where=part.turned)
 
-    def halve(crossing: Crossing, level: Array) -> tuple[Crossing, None]:
-        turned, (before, after, weight, was_hidden) = crossing.turned, crossing
-        is_early = turned & (before.positions <= crossing.position + _APART)
-        last = jnp.max(before.positions, 0, where=is_early, initial=-1)
-        middle = state_at(jnp.clip(last + _APART, before.shift, after.shift))
+    def halve(carry: tuple[Crossing, Array]) -> tuple[Crossing, Array]:
+        crossing, level = carry
+        before, after, weight, was_hidden = crossing
+        middle = state_at(jnp.clip(crossing.cut, before.shift, after.shift))
         parts = crossing._replace(after=middle), crossing._replace(before=middle)
         masses, changes = (
             jnp.stack(x) for x in (list(map(mass, parts)), [x.changes for x in parts])
@@ -96,10 +110,18 @@ def pick_crossing(
         is_first = _uniform(seeds, level + 1) < chance
         weight /= jnp.where(is_first, chance, 1 - chance)
         was_hidden |= ~jnp.where(is_first, changes[0], changes[1])
-        return select(is_first, *parts)._replace(weight=weight, was_hidden=was_hidden), None
+        return select(is_first, *parts)._replace(weight=weight, was_hidden=was_hidden), level + 1
 
-    levels = jnp.arange(depth, dtype=jnp.uint32)
-    found = lax.scan(halve, whole, levels, unroll=depth <= _UNROLLED)[0] if depth else whole
+    def goes_on(carry: tuple[Crossing, Array]) -> Array:
+        first, last = carry[0].ends
+        return jnp.any(first < last) & (carry[1] < _DEEPEST)
+
+    if depth <= _UNROLLED:
+        found, _ = lax.fori_loop(
+            0, depth, lambda _, x: halve(x), (whole, jnp.uint32(0)), unroll=True
+        )
+    else:
+        found, _ = lax.while_loop(goes_on, halve, (whole, jnp.uint32(0)))
     return found._replace(weight=found.weight * found.turned.any(0))
 
 
@@ -115,8 +137,5 @@ def _seeds(positions: Array) -> Array:
 
 
 def _uniform(seeds: Array, stream: Array | int) -> Array:
-    """Numbers in [0, 1), by the finaliser of MurmurHash3."""
-    x = seeds + jnp.uint32(stream) * jnp.uint32(0x9E3779B9)
-    x = (x ^ x >> 16) * jnp.uint32(0x85EBCA6B)
-    x = (x ^ x >> 13) * jnp.uint32(0xC2B2AE35)
+    x = hashed(seeds + jnp.uint32(stream) * jnp.uint32(0x9E3779B9))
     return (x >> 8).astype(jnp.int32).astype(float) * 2.0**-24

@@ -1,17 +1,22 @@
 """Thresholds and steep slopes that too few draws come near."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._core.gradients.boundary.copies import are_parted
 from jaxmc._core.gradients.boundary.sites import positions
 from jaxmc._core.gradients.boundary.survey import Survey
+from jaxmc._core.trees import select
 
 FEW = 10  # draws
 _LEAST_JUDGED = 1000  # draws. Fewer are a step of a training loop, whose noise tells nothing.
 _HARD = 500  # a sigmoid's typical margin, past which even a training loop misses its slope
 _TAIL_POWER = 1.5  # of the distance, in the log of a tail: between an exponential's and a normal's
+# To part ties, a nudge moves the fastest margin by this share of its size. The largest such nudge.
+_PARTING, _MOST_NUDGE = 1e-3, 1e4
 
 # From the size of a nudge to the parameters, the bands and a shift, to the values and the margins.
 Run = Callable[[Array, Array, Array], tuple[Array, Array]]
@@ -20,7 +25,8 @@ Run = Callable[[Array, Array, Array], tuple[Array, Array]]
 def nudged(x: Array, size: Array) -> Array:
     """Move a parameter a little, and each entry by its own amount. A tiny chance moves too."""
     uneven = 1 + jnp.arange(2 * x.size, dtype=jnp.float32).reshape(2, *x.shape) * 0.618 % 1
-    return x + (size * (1e-5 * uneven[0] - 1e-3 * uneven[1] * x)).astype(x.dtype)
+    move = size * 1e-5 * uneven[0] - jnp.minimum(size, 1) * 1e-3 * uneven[1] * x
+    return x + lax.stop_gradient(move).astype(x.dtype)
 
 
 def probe(survey: Survey, run: Run, weights: Array | float) -> Survey:
@@ -28,26 +34,33 @@ def probe(survey: Survey, run: Run, weights: Array | float) -> Survey:
 
     The check of a support is not pushed by a nudge, since the draws beside it move along.
     """
-    is_in_tail = _count_past(survey) > 0
+    is_in_tail, typical = _count_past(survey) > 0, survey.bulk.typical[:, None]
 
-    def turn(widths: Array, step: Array) -> tuple[Array, list[Array]]:
+    def turn(carry: tuple[Array, Array, Array], step: Array) -> tuple[Any, list[Array]]:
+        """Run as it is, nudged, with those turned, and nudged enough to part ties."""
+        widths, few, size = carry
         bands = jnp.stack([widths, -jnp.ones_like(widths)], 1)
-        values, margins = run(step == 1, bands, (step == 2).astype(float))
+        values, margins = run(jnp.where(step == 3, size, step == 1), bands, 1.0 * (step == 2))
         nearest = jnp.argmin(jnp.nan_to_num(jnp.abs(margins), nan=jnp.inf), 1, keepdims=True)
         reach = jnp.where(is_in_tail, -1.001 * jnp.take_along_axis(margins, nearest, 1)[:, 0], 0)
-        return jnp.where(step == 0, jnp.nan_to_num(reach), widths), [values, margins]
+        own = jnp.resize(margins.T, few.shape[::-1]).T
+        fastest = jnp.nanmax(jnp.nanmedian(jnp.abs(own - few) / typical, 1))
+        size = jnp.where(step == 1, jnp.fmin(_PARTING / fastest, _MOST_NUDGE), size)
+        widths, few = select(step == 0, (jnp.nan_to_num(reach), own), (widths, few))
+        return (widths, few, size), [values, margins]
 
     # In a loop, so that f is compiled once.
-    widths, runs = lax.scan(turn, jnp.zeros_like(survey.ties), jnp.arange(3))
-    values, margins = runs
+    start = jnp.zeros_like(survey.ties), jnp.zeros((len(typical), 15)), jnp.zeros(())
+    (widths, _, size), (values, margins) = lax.scan(turn, start, jnp.arange(4))
     turns = jnp.abs(positions(margins[0], jnp.stack([widths, 0 * widths], 1)[:, None])) <= 1
     heights = weights * jnp.nan_to_num(jnp.abs(values[2] - values[0]), posinf=0).max(0)
     moves = jnp.abs(margins[1] - margins[0])
-    is_beside = jnp.abs(margins[0]) < survey.bulk.typical[:, None] / 8
+    is_beside = jnp.abs(margins[0]) < typical / 8
     beside = jnp.mean(moves, 1, where=is_beside & jnp.isfinite(moves))
     return survey._replace(
         is_pushed=survey.is_pushed | (beside > 0.3 * jnp.mean(moves, 1, where=jnp.isfinite(moves))),
         heights=jnp.max(turns * heights, 1).astype(survey.heights.dtype),
+        nudge=size * are_parted(survey.links, margins[0], margins[3]),
     )
 
 

@@ -71,10 +71,13 @@ def positions(margins: Array, bands: Array) -> Array:
 
 
 class Sites:
-    """The equations with these ids."""
+    """The equations with these ids.
 
-    def __init__(self, ids: set[int], in_pieces: bool = True) -> None:
-        self.ids, self._in_pieces = ids, in_pieces
+    `with_levels`, each margin is followed by its level: the number that was subtracted to make it.
+    """
+
+    def __init__(self, ids: set[int], in_pieces: bool = True, with_levels: bool = False) -> None:
+        self.ids, self._in_pieces, self._each = ids, in_pieces, 1 + with_levels
 
     def count(self, body: Any) -> int:
         """How many margins a run of this jaxpr has."""
@@ -144,7 +147,7 @@ class Sites:
                 return inputs  # a draw that moves crosses the threshold all the same
             if not (count := self._count(equation)):
                 return bind(equation, inputs)
-            start = sum(map(len, found))
+            start = sum(map(len, found)) // self._each
             own = bands[start : start + count]
             outputs, margins = self._apply(equation, inputs, marks, own, shift)
             found.append(margins)
@@ -156,7 +159,8 @@ class Sites:
         self, equation: Any, inputs: list[Any], marks: list[bool], bands: Array, shift: Array
     ) -> tuple[list[Array], Array]:
         if id(equation) in self.ids:
-            return _shifted(equation, inputs, bands, shift)
+            outputs, *numbers = _shifted(equation, inputs, bands, shift)
+            return outputs, jnp.stack(jnp.broadcast_arrays(*numbers[: self._each]), -1).ravel()
 
         def run(index: int, args: list[Any], bands: Array) -> tuple[list[Array], Array]:
             (*earlier, body), bands = bodies(equation)[: index + 1], bands.reshape(-1, 2)
@@ -164,7 +168,9 @@ class Sites:
             own, rest = bands[start : start + count], len(bands) - start - count
             outputs, margins = self.run(body, args, inner_marks(equation, marks), own, shift)
             if start or rest:  # the margins of the branches that are not taken
-                margins = jnp.pad(margins, (start, rest), constant_values=jnp.nan)
+                margins = jnp.pad(
+                    margins, (start * self._each, rest * self._each), constant_values=jnp.nan
+                )
             return outputs, margins
 
         return rewrite(equation, inputs, run, bands.ravel(), is_sliced=True)
@@ -183,17 +189,19 @@ def _has_turned(margins: Array, bands: Array, shift: Array) -> Array:
 
 def _shifted(
     equation: Any, inputs: list[Any], bands: Array, shift: Array
-) -> tuple[list[Array], Array]:
+) -> tuple[list[Array], Array, Array]:
+    """Return the outputs, the margins and their levels, which are NaN but for comparisons."""
     name, (output,) = operation(equation), bind(equation, inputs)
     if is_search(equation):
         return _shifted_search(equation, inputs, output, bands, shift)
     x = jnp.asarray(inputs[0], equation.invars[0].aval.dtype)
+    levels = jnp.full((), jnp.nan, bands.dtype)
     if name in SIGMOIDS:  # only their margins are read
-        return [output], x.astype(bands.dtype).ravel()
+        return [output], x.astype(bands.dtype), levels
     if name == "sign":
         margins = jnp.stack([x, -x]).astype(bands.dtype)
         above, below = ((margins > 0) ^ _has_turned(margins, bands, shift)).astype(output.dtype)
-        return [above - below], margins.ravel()
+        return [above - below], margins, levels
     level = _LEVELS[name](x) if name in _LEVELS else 0 if name == "abs" else inputs[1]
     margins = level - x if name in _INCLUSIVE else x - level
     margins *= -jnp.sign(x) if name == "convert_element_type" else 1  # which rounds toward 0
@@ -204,16 +212,16 @@ def _shifted(
         (below,), (above,) = (bind(equation, [level + x]) for x in (-0.25, 0.25))
         other = jnp.where(output == below, above, below)
     elif name in _COMPARISONS:
-        other = ~output
+        other, levels = ~output, jnp.asarray(level, bands.dtype) * (-1 if name in _INCLUSIVE else 1)
     else:
         other = -output if name == "abs" else jnp.where((x > level) == (name == "max"), level, x)
     has_turned = _has_turned(margins, bands, shift).any(0)
-    return [jnp.where(has_turned, other, output).astype(output.dtype)], margins.ravel()
+    return [jnp.where(has_turned, other, output).astype(output.dtype)], margins, levels
 
 
 def _shifted_search(
     equation: Any, inputs: list[Any], output: Array, bands: Array, shift: Array
-) -> tuple[list[Array], Array]:
+) -> tuple[list[Array], Array, Array]:
     options, pieces = parameters(equation), _pieces(equation)
     edges = jnp.moveaxis(inputs[0], options.get("dimension", 0), -1)
     rows, size, inner = math.prod(edges.shape[:-1]), edges.shape[-1], max(pieces - 2, 1)
@@ -224,7 +232,7 @@ def _shifted_search(
     )
     x = jnp.broadcast_to(jnp.expand_dims(inputs[1], unbatched), output.shape)
 
-    def search(edges: Array, x: Array, index: Array, bands: Array) -> tuple[Array, Array]:
+    def search(edges: Array, x: Array, index: Array, bands: Array) -> tuple[Array, ...]:
         near = edges
         if size > pieces:  # an edge keeps its piece for as long as it is near
             start = jnp.clip(index - inner // 2, 1, size - 1 - inner)
@@ -235,9 +243,10 @@ def _shifted_search(
         rises, falls = _has_turned(margins, bands, shift) & jnp.stack([~is_past, is_past])
         top = jnp.searchsorted(edges, jnp.max(near, where=rises, initial=-jnp.inf), "right")
         bottom = jnp.searchsorted(edges, jnp.min(near, where=falls, initial=jnp.inf), "left")
-        return jnp.where(rises.any(), top, jnp.where(falls.any(), bottom, index)), margins
+        index = jnp.where(rises.any(), top, jnp.where(falls.any(), bottom, index))
+        return index, margins, (direction * near).astype(bands.dtype)
 
-    each = jax.vmap(jax.vmap(search, (None, 0, 0, 1), (0, 1)), (0, 0, 0, 1), (0, 1))
+    each = jax.vmap(jax.vmap(search, (None, 0, 0, 1), (0, 1, 1)), (0, 0, 0, 1), (0, 1, 1))
     edges, x, index = (jnp.reshape(y, (rows, -1)) for y in (edges, x, output))
-    index, margins = each(edges, x, index, bands.reshape(pieces, rows, -1, 2))
-    return [index.reshape(output.shape).astype(output.dtype)], margins.ravel()
+    index, margins, levels = each(edges, x, index, bands.reshape(pieces, rows, -1, 2))
+    return [index.reshape(output.shape).astype(output.dtype)], margins, levels

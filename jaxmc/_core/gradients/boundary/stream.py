@@ -117,5 +117,5 @@ def _score(
 ) -> tuple[Array, Outcome]:
     points = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), points)
     few = jax.tree.map(lambda x: x[:_EXAMINED], points)
-    tally = jax.vmap(choices.run, (None, 0))(inputs, points)[1]
+    tally = jax.vmap(choices.run, (None, 0, None))(inputs, points, total)[1]
     return score(tally.log_prob.sum(1)), choices.examine(inputs, is_moved, few, total)[2]

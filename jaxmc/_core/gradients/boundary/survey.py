@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.gradients.boundary.copies import find_links, originals, share_widths
+from jaxmc._core.gradients.boundary.edges import Bulk, Edges
+from jaxmc._core.random.keys import hashed
 from jaxmc._core.runtime.control import materialize, when
 
 _ENOUGH = 64  # draws on a side, which fix its scale to a seventh
@@ -16,9 +18,6 @@ _SPARSE = 4  # draws past a threshold, below which its scale comes from all that
 # fourth-order kernel would keep pace with its error; at this one it falls behind.
 _BAND, _POWER, _WIDEST = 4.5, -1 / 7, 2.4
 RARE = 16  # draws past a threshold, below which they give no kernel on that side
-# Where the density of a margin is flat down to zero, as from uniform or exponential noise: the
-# variance of its logs, and the most by which the nearest of n draws passes 1/n of a typical one.
-_FLAT_LOGS, _FLAT_GAP = (0.7, 2.4), 40
 _ONE_SIDED_COST = 6  # the variance of that kernel over the smooth one's, at equal widths
 
 
@@ -40,14 +39,6 @@ class Neighbours(NamedTuple):
     steps: Array | None  # [count, n]: the margins of the density's steps, or for those of f's
 
 
-class Bulk(NamedTuple):
-    """The distances of all draws to each threshold."""
-
-    typical: Array  # their geometric mean
-    log_variance: Array
-    nearest: Array
-
-
 class Survey(NamedTuple):
     """Sums over draws, for each margin. Those with a leading 2 are for each side of zero."""
 
@@ -62,20 +53,21 @@ class Survey(NamedTuple):
     trend: Array  # the covariance with a fixed blend of all margins
     matches: Array  # the batches in which a step among the `Neighbours` parts the draws alike
     links: Array  # from `find_links`, in the first batch
+    edges: Edges  # likewise
     is_idle: Array  # whether nothing that the derivative is taken in moves it
     # Of rare thresholds, from `rare.probe`: whether one is moved where it lies, and its step.
     is_pushed: Array
     heights: Array
+    nudge: Array  # a scalar: the size of one that parts the thresholds which coincide by chance
 
     @staticmethod
     def empty(count: int) -> "Survey":
         sides, each = jnp.zeros((2, count)), jnp.zeros(count)
-        links = jnp.zeros(count, jnp.int32)
-        marks = each > 0, each > 0
-        return Survey._make([jnp.zeros(()), *[sides] * 6, each, each, each, links, *marks, each])
+        first, zero = (jnp.zeros(count, jnp.int32), Edges.none(count)), jnp.zeros(())
+        return Survey._make([zero, *[sides] * 6, *[each] * 3, *first, *[each > 0] * 2, each, zero])
 
     @property
-    def bulk(self) -> "Bulk":
+    def bulk(self) -> Bulk:
         counts = jnp.maximum(self.counts.sum(0), 1)
         mean_log = self.logs.sum(0) / counts
         variance = jnp.maximum(self.squares.sum(0) / counts - mean_log**2, 0)
@@ -88,9 +80,7 @@ class Survey(NamedTuple):
     @property
     def is_flat(self) -> Array:
         """Whether the draws come up to a rare threshold and do not thin out, as for a rare coin."""
-        typical, variance, nearest = self.bulk
-        is_reached = nearest * self.counts.max(0) < _FLAT_GAP * typical
-        return self.is_rare & is_reached & (variance > _FLAT_LOGS[0]) & (variance < _FLAT_LOGS[1])
+        return self.is_rare & self.bulk.is_flat(self.counts.max(0))
 
     @property
     def is_short(self) -> Array:
@@ -99,8 +89,10 @@ class Survey(NamedTuple):
         pooled = jnp.sum(past, where=past < _ENOUGH)
         return (past.min() < _ENOUGH) & ((pooled < 4 * _ENOUGH) | (self.seen < 2 * _ENOUGH))
 
-    def add(self, margins: Array, log_weights: Array | None, beside: Neighbours) -> "Survey":
-        """Add `margins` [count, n] of draws with `log_weights` [n], or with equal ones."""
+    def add(
+        self, margins: Array, levels: Array, log_weights: Array | None, beside: Neighbours
+    ) -> "Survey":
+        """Add `margins` and `levels` [count, n] of draws with `log_weights` [n], or equal ones."""
         has_weight = jnp.ones(margins.shape[1], bool)
         has_weight &= True if log_weights is None else log_weights > -jnp.inf
         counted = jnp.isfinite(margins) & has_weight & ~self.is_idle[:, None]
@@ -127,12 +119,16 @@ class Survey(NamedTuple):
 
         by_side = jnp.stack([sums(margins < 0), sums(margins > 0)], 1)
         matches = 0 if beside.steps is None else _part_alike(margins, beside.steps, has_weight)
-        links = jnp.zeros_like(self.links)
-        if len(margins) > 1:
-            links = when(self.seen == 0, lambda: find_links(margins), links)
-        new = has_weight.sum(), *by_side, ties.sum(-1), _trend(margins), matches, links
-        total = jax.tree.map(jnp.add, self, batch := Survey._make([*new, False, False, 0]))
-        return total._replace(closeness=jnp.maximum(self.closeness, batch.closeness))
+
+        def first() -> tuple[Array, Edges]:
+            links = find_links(margins) if len(margins) > 1 else self.links
+            return links, Edges.find(margins, jnp.where(counted, levels, jnp.nan))
+
+        new = has_weight.sum(), *by_side, ties.sum(-1), _trend(margins), matches
+        total = Survey._make([*jax.tree.map(jnp.add, self[: len(new)], new), *self[len(new) :]])
+        links, edges = when(self.seen == 0, first, (self.links, self.edges))
+        closeness = jnp.maximum(self.closeness, by_side[4])
+        return total._replace(closeness=closeness, links=links, edges=edges)
 
     def bands(self, total: Array | float, is_density: bool) -> Bands:
         """For an estimate from `total` draws. Past a density's threshold there may be no draws."""
@@ -214,8 +210,7 @@ def _trend(margins: Array) -> Array:
 
 def _part_alike(margins: Array, others: Array, counted: Array) -> Array:
     """Tell, for each of `margins`, whether one of `others` parts the `counted` draws as it does."""
-    labels = lax.iota(jnp.uint32, len(counted)) * jnp.uint32(0x9E3779B9)
-    labels = (labels ^ labels >> 15) * jnp.uint32(0x85EBCA6B)
+    labels = hashed(lax.iota(jnp.uint32, len(counted)))
 
     def hashes(sides: list[Array]) -> Array:
         return jnp.stack([jnp.sum(labels * (x & counted), 1, jnp.uint32) for x in sides])

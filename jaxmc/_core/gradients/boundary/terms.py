@@ -72,6 +72,7 @@ class _Found(NamedTuple):
     weight: Array
     was_hidden: Array
     side: Array  # the sign of the positions that alone count; 0 for both
+    edge: Array  # the position at which its noise ends
     is_at_edge: Array
     is_shared: Array
 
@@ -134,6 +135,21 @@ class Surfaces:
     def all_margins(self, inputs: Inputs, points: PyTree) -> Array:
         return materialize(jax.vmap(self.margins, (None, -1), -1)(inputs, points))
 
+    def _with_levels(self, inputs: Inputs, points: PyTree, bands: Array, shift: Array) -> Array:
+        """Give the margins and their levels, [2, margins, n]."""
+        run = dataclasses.replace(self, sites=Sites(self.sites.ids, with_levels=True)).run
+        numbers = jax.vmap(run, (None, -1, None, 0 if shift.ndim else None), -1)
+        both = numbers(inputs, points, bands, shift)[1].reshape(self.count, 2, -1)
+        return materialize(both.swapaxes(0, 1))
+
+    def _nudged(self, inputs: Inputs, moves: list[Array], size: Array) -> Inputs:
+        pairs = zip(inputs[1], moves, strict=True)
+        return inputs[0], [rare.nudged(x, size * move) for x, move in pairs]
+
+    def _moves(self, inputs: Inputs) -> list[Array]:
+        """Tell for each parameter whether the derivative moves a threshold through it."""
+        return [x & is_differentiated(y) for x, y in zip(self.movers, inputs[1], strict=True)]
+
     def idle(self, inputs: Inputs, draws: PyTree) -> Array:
         """Tell which margins no derivative moves, of those taken in the parameters and `draws`."""
         of_site: dict[int, frozenset[int]] = {}
@@ -158,30 +174,25 @@ class Surfaces:
 
         def add() -> Survey:
             held, points, neighbours = lax.stop_gradient((inputs, draw(), beside))
-            return survey.add(self.all_margins(held, points), log_weights, neighbours(points))
+            numbers = self._with_levels(held, points, jnp.zeros((self.count, 2)), jnp.zeros(()))
+            return survey.add(numbers[0], numbers[1], log_weights, neighbours(points))
 
         return lax.stop_gradient(when(survey.is_short, add, survey))
 
     def probed(
         self, survey: Survey, inputs: Inputs, points: PyTree, weights: Array | float = 1.0
     ) -> Survey:
-        """`survey`, with what some `points` [..., n] show of its rare thresholds."""
+        """`survey`, with what some `points` [..., n] show of its rare and its tied thresholds."""
         if self.kind is not Kind.VALUES or self.order != 1 or not any(self.movers):
             return survey
-        moves = [
-            is_mover & is_differentiated(x)
-            for is_mover, x in zip(self.movers, inputs[1], strict=True)
-        ]
-        (constants, parameters), points = lax.stop_gradient((inputs, points))
+        moves, (held, points) = self._moves(inputs), lax.stop_gradient((inputs, points))
 
         def run(nudge: Array, bands: Array, shift: Array) -> tuple[Array, Array]:
-            moved = [
-                rare.nudged(x, nudge * move) for x, move in zip(parameters, moves, strict=True)
-            ]
             each = jax.vmap(self.run, (None, -1, None, None), -1)
-            return each((constants, moved), points, bands, shift)
+            return each(self._nudged(held, moves, nudge), points, bands, shift)
 
-        return when(survey.is_rare.any(), lambda: rare.probe(survey, run, weights), survey)
+        is_due = survey.is_rare.any() | survey.links.any()
+        return when(is_due, lambda: rare.probe(survey, run, weights), survey)
 
     def _state(self, inputs: Inputs, points: PyTree, bands: Array, shift: Array) -> State:
         values, margins = jax.vmap(self.run, (None, -1, None, 0), -1)(inputs, points, bands, shift)
@@ -209,6 +220,14 @@ class Surfaces:
             functools.partial(state_at, inputs, points, bands), count, core, record.steps
         )
         (before, after, weight, was_hidden), turned = crossing, crossing.turned
+        edges = record.survey.edges
+
+        def edge() -> Array:
+            ends = edges.margins_at(*self._with_levels(inputs, points, bands, before.shift))
+            return -jnp.sum(ends / widths[:, None], 0, where=turned) / jnp.maximum(turned.sum(0), 1)
+
+        far = jnp.full(count, jnp.inf)
+        has_edges = not is_density and self.order == 1
         found = _Found(
             crossing.position,
             jnp.max(turned * least[:, None], 0),
@@ -217,6 +236,7 @@ class Surfaces:
             weight,
             was_hidden,
             jnp.sign(jnp.sum(turned * side[:, None], 0)),
+            when(jnp.isfinite(edges.ends).any(), edge, far) if has_edges else far,
             *(jnp.any(turned & x[:, None], 0) for x in marks),
         )
         return bands, jax.tree.map(lambda x: checkpoint_name(x, CROSSINGS), materialize(found))
@@ -237,18 +257,23 @@ class Surfaces:
         """
         is_density = self.kind is Kind.LOG_DENSITY
         state_at = jax.jit(self._state)
+        # The kernel of one side has no derivative at its ends.
+        needs_both_sides = is_differentiated((inputs[1], points), 2)
+        inputs = self._nudged(inputs, self._moves(inputs), record.survey.nudge)
         bands, found = self._search(total, record, state_at, *lax.stop_gradient((inputs, points)))
-        position, least, shifts, (before, after), weight, was_hidden, side, *marks = found
+        position, least, shifts, (before, after), weight, was_hidden, side, edge, *marks = found
         (is_at_edge, is_shared), is_one_sided = marks, side != 0
 
         def locate(inputs: Inputs, points: PyTree) -> Array:
             state = state_at(inputs, points, bands, shifts[0])
             return Crossing(state, state._replace(shift=shifts[1]), weight, was_hidden).position
 
-        def shape(depth: Array) -> Array:
-            """A density that steps has a kernel for each side."""
-            sided = kernels.one_sided(depth) / (2 - is_one_sided)
-            return jnp.where(is_density | is_one_sided | is_shared, sided, kernels.smooth(depth))
+        def shape(depth: Array, share: Array) -> Array:
+            """A density that steps has a kernel for each side, and an edge leaves only one."""
+            sided = kernels.one_sided(depth)
+            is_cut = (jnp.abs(edge) < share) & ~needs_both_sides
+            own = jnp.where(is_cut, sided * ((edge > 0) != (position > 0)), kernels.smooth(depth))
+            return jnp.where(is_density | is_one_sided | is_shared, sided / (2 - is_one_sided), own)
 
         height = self.kind.height(before, after, -jnp.sign(position) * is_shared)
         # A mean that is finite has no draws where f is not.
@@ -259,14 +284,13 @@ class Surfaces:
         steps = jnp.sum(jnp.stack([was_hidden, weight > 0]) * weight * (size > 0), 1)
         record = _tried(record, by_group(tried))._replace(
             steps=record.steps + steps,
-            is_at_edge=record.is_at_edge | is_at_edge.any(),
+            is_at_edge=record.is_at_edge | is_at_edge.any() | _are_by_edge(edge, size > 0),
         )
 
         moves = refuse_derivative(mask_branches(locate, inputs, points)(inputs, points), 3, _THIRD)
-        depth = -(position + score(moves)) / jnp.maximum(
-            checkpoint_name(record.core, CROSSINGS), least
-        )
-        kernel = jnp.where(jnp.abs(depth) < 1, weight * shape(depth), 0)
+        share = jnp.maximum(checkpoint_name(record.core, CROSSINGS), least)
+        depth = -(position + score(moves)) / share
+        kernel = jnp.where(jnp.abs(depth) < 1, weight * shape(depth, share), 0)
         noise = _norm(lax.stop_gradient(weights * jnp.abs(kernel * height).max(0)))
         record = record._replace(noise=jnp.hypot(record.noise, noise))
         args = depth, kernel, inputs, points, bands, *shifts
@@ -286,7 +310,6 @@ class Surfaces:
             return Outcome(few_draws_at_threshold=are_few).as_arrays()
         movers = list(itertools.compress(inputs[1], self.movers))
         are_few = rare.few_cross(record.survey, total, record.noise) & is_differentiated(movers)
-        # The kernel of one side has no derivative at its ends.
         are_few |= record.is_at_edge & is_differentiated(movers, 2)
         return Outcome(
             by_boundary_terms=record.sums.any(),
@@ -321,6 +344,11 @@ def _tried(record: Record, new: Array) -> Record:
     sums = record.sums.at[:, : new.shape[1]].add(new.astype(record.sums.dtype))
     chosen = bandwidth.choose(sums[:, : new.shape[1]])
     return record._replace(sums=sums, core=chosen.share, is_rough=chosen.is_rough)
+
+
+def _are_by_edge(edges: Array, counts: Array) -> Array:
+    """Tell whether the noise of many draws ends so near their threshold that the density jumps."""
+    return jnp.mean(jnp.abs(edges) < bandwidth.SHARES[-1], where=counts) > 0.05
 
 
 def _norm(x: Array) -> Array:
