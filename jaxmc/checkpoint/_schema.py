@@ -90,7 +90,7 @@ _TABLE: dict[str, tuple[type, str]] = {
     "metric": (Metric, "scale core basis"),
     "adaptation_window": (Window, "values steps log_densities=heights"),
     "reparameterization": (Map, "centre scales hubs log_precision mean is_mapped"),
-    "rotation": (Rotation, "start shape bases is_used"),
+    "rotation": (Rotation, "start shape bases is_used waves"),
     # Kernels, and starts
     "mcmc.DifferentialEvolution": (mcmc.DifferentialEvolution, ""),
     "mcmc.Enumerate": (mcmc.Enumerate, "values"),
@@ -174,7 +174,11 @@ _TABLE: dict[str, tuple[type, str]] = {
 }
 
 # An earlier save of this format may lack these fields. They are then None.
-OPTIONAL = {"batch_sums": ("outputs", "levels"), "hamiltonian_tuning": ("rotations", "is_angle")}
+OPTIONAL = {
+    "rotation": ("waves",),
+    "batch_sums": ("outputs", "levels"),
+    "hamiltonian_tuning": ("rotations", "is_angle"),
+}
 
 NAMES = {cls: name for name, (cls, _) in _TABLE.items()}
 # For each stored class, the attribute that each stored field stands for.

@@ -103,6 +103,24 @@ class Transform(Node):
 
         return self._refitted(choose, point)
 
+    @property
+    def has_free_angles(self) -> bool:
+        entries = (x.constraint if isinstance(x, Joined) else x for x in self.constraints)
+        return any(
+            isinstance(x, Circle) and free for x, free in zip(entries, self.free, strict=True)
+        )
+
+    def scatter_angles(self, key: Array, position: PyTree, share: Array) -> PyTree:
+        """Put about this `share` of the free angles anywhere on their circles."""
+        new: dict[int, Array] = {}
+        for first, constraint, is_free, z, split in self._parts(jax.tree.leaves(position)):
+            if isinstance(constraint, Circle) and is_free:
+                x = constraint.constrain(z)[0]
+                pick, turn = jax.random.uniform(jax.random.fold_in(key, first), (2, *x.shape))
+                x += ((pick < share) * 2 * np.pi * turn).astype(x.dtype)
+                new |= split(constraint.unconstrain(x))
+        return _replaced(position, new)
+
     def mark_wrapped(self, position: PyTree) -> np.ndarray | None:
         """Mark those angles among the floats of `position` [..., chains], as [dim, 1]."""
         pairs = zip(self.constraints, jax.tree.leaves(position), strict=True)

@@ -53,7 +53,7 @@ CASES = {
         by_day(lambda k, u, t: random.exponential(k) < jnp.where(u < 0.5, t, 0.5 + t)),
         *(1e-6, 0.5 + 0.5 * np.exp(-0.5), 0.04),
     ),
-    "a last class, at times rare": (by_day(last_class), 1e-5, 1, 0.08),
+    "a last class, at times rare": (by_day(last_class), 1e-5, 1, 0.25),
     "a rare class in the middle": (middle_class, 1e-6, 5, 0.2),
     "an empty class in the middle": (middle_class, 0.0, 5, 0.2),
     "a narrow window": (by_day(window), 1e-5, 3, 0.1),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from jaxmc import constraints, mcmc
+from jaxmc import Status, constraints, mcmc
 from jaxmc._core.arrays import host_mode, xp
 from jaxmc.mcmc._reparameterize.rotation import fit_rotation, idle_rotations, rotate
 from tests.helpers import assert_estimates, assert_mean, keys
@@ -34,6 +34,19 @@ def test_a_rotation_is_orthogonal_and_used_only_where_neighbours_pull(shape):
         turned = rotate((rotation,), x)
         np.testing.assert_allclose((turned**2).sum(0), (x**2).sum(0), rtol=1e-4)
         np.testing.assert_allclose(rotate((rotation,), turned, back=True), x, atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [300, 301])
+@pytest.mark.parametrize(("start", "end"), [(0, 0), (0, 1), (1, 0), (1, 1)])
+def test_a_long_walk_gets_the_waves_that_suit_its_ends(size, start, end):
+    ties = np.eye(size)[[0, -1]] * np.array([[start], [end]]) * 2**0.5
+    steps = np.vstack([np.diff(np.eye(size), axis=0), ties, 0.05 * np.eye(size)])
+    with host_mode():
+        rotation, _ = proposed(steps.T @ np.random.default_rng(0).normal(size=(len(steps), 1000)))
+        turned = np.asarray(rotate((rotation,), xp.asarray(steps.T, np.float32)))
+        np.testing.assert_allclose(rotate((rotation,), turned, back=True), steps.T, atol=1e-5)
+    precision = turned @ turned.T
+    np.testing.assert_allclose(precision, np.diag(np.diag(precision)), atol=1e-4)
 
 
 def latent(covariance, scale):
@@ -76,6 +89,14 @@ def test_an_unknown_scale_of_a_latent_path(model, size, wrap):
         return mcmc.sample(key, log_density, init, num_chains=16, num_draws=400)
 
     chains = (wrap(run) if wrap else run)(KEY)
+    chains.check()
+    assert_mean(chains.draws["v"].mean(1), exact, max_stderr=0.02)
+
+
+@slow
+def test_a_long_walk_from_a_known_start_whose_data_say_little():
+    log_density, init, exact = latent(1.0 + np.minimum.outer(*2 * [np.arange(300)]), 0.04)
+    chains = mcmc.sample(KEY, log_density, init, num_chains=16, num_draws=500)
     chains.check()
     assert_mean(chains.draws["v"].mean(1), exact, max_stderr=0.02)
 
@@ -126,6 +147,42 @@ def test_a_batch_of_chains_of_angles_and_their_slopes(kernel):
     mean = mean_cosine(2.0)
     assert_mean(values, mean, max_stderr=0.001)
     assert_mean(slopes, 1 - mean / 2 - mean**2, max_stderr=0.004)
+
+
+def ring(size, beta):
+    def log_density(angles):
+        return beta * jnp.cos(angles - jnp.roll(angles, 1)).sum()
+
+    return log_density, jnp.zeros(size)
+
+
+def wells(size, tilt):
+    return lambda x: jnp.sum(40 * jnp.cos(2 * x) + tilt * jnp.cos(x)), jnp.zeros(size)
+
+
+@pytest.mark.filterwarnings("ignore::jaxmc.MonteCarloWarning")
+@pytest.mark.parametrize(
+    "model",
+    [wells(4, 0.5), *(pytest.param(x, marks=slow) for x in (ring(64, 8), wells(400, 0.5)))],
+)
+def test_stiff_angles_meet_their_other_wells(model):
+    def order(x):
+        return jnp.cos(x).mean() ** 2 + jnp.sin(x).mean() ** 2
+
+    estimate = mcmc.expectation(KEY, order, *model, constraints=constraints.circular)
+    assert estimate.status & Status.CHAINS_DISAGREE
+
+
+@slow
+@pytest.mark.parametrize("wrap", [jax.jit, lambda f: f])
+def test_wells_with_no_mass_raise_no_alarm(wrap):
+    def run(key):
+        options = {"constraints": constraints.circular}
+        return mcmc.expectation(key, lambda x: jnp.cos(x).mean(), *wells(40, 20), **options)
+
+    x = np.linspace(-np.pi, np.pi, 4000, endpoint=False)
+    exact = special.softmax(40 * np.cos(2 * x) + 20 * np.cos(x)) @ np.cos(x)
+    assert_estimates(wrap(run)(KEY), exact, max_stderr=1e-5)
 
 
 @slow

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.fft
 import jax.scipy.linalg
 import jax.scipy.special
 import numpy as np
@@ -18,7 +17,7 @@ from jaxmc._core.arrays.blas import on_one_thread
 from jaxmc._core.arrays.host_array import apply_ufunc, on_plain_arrays, to_host_array
 from jaxmc._core.arrays.mode import on_host
 
-_JAX = jnp, jnp.linalg, jnp.fft, jax.scipy.fft, jax.scipy.linalg, jax.nn, jax.scipy.special, lax
+_JAX = jnp, jnp.linalg, jnp.fft, jax.scipy.linalg, jax.nn, jax.scipy.special, lax
 _NUMPY = np, np.linalg, scipy.special
 _SHARED = {"finfo", "iinfo", "result_type", "promote_types", "issubdtype", "shape", "ndim", "size"}
 _BLAS = {*np.linalg.__all__, "cho_solve", "solve_triangular"} - {"diagonal", "outer", "norm"}

@@ -37,6 +37,7 @@ HOST: dict[str, Callable[..., Any]] = {}
 TRACED: dict[str, Callable[..., Any]] = {
     "cholesky": functools.partial(lax.linalg.cholesky, symmetrize_input=False),
     "eigh": functools.partial(jnp.linalg.eigh, symmetrize_input=False),
+    "fft": jnp.fft.fft,  # and not the module of that name
     "nextafter": _nextafter,
     "xor_reduce": jnp.bitwise_xor.reduce,
 }
@@ -102,8 +103,7 @@ def _multiplying(product: Callable[..., Any]) -> Callable[..., Any]:
 HOST |= {x.__name__: _joining(x) for x in (np.concatenate, np.stack, np.hstack, np.vstack)}
 HOST |= {"column_stack": _joining(np.column_stack), "array": asarray}
 HOST |= {"matmul": _multiplying(np.matmul), "tensordot": _multiplying(np.tensordot)}
-HOST |= {x.__name__: on_plain_arrays(x) for x in (scipy.fft.rfft, scipy.fft.irfft)}
-HOST |= {x.__name__: on_plain_arrays(x) for x in (scipy.fft.dct, scipy.fft.idct)}
+HOST |= {x.__name__: on_plain_arrays(x) for x in (scipy.fft.fft, scipy.fft.rfft, scipy.fft.irfft)}
 HOST["vecdot"] = _multiplying(np.vecdot)
 HOST["xor_reduce"] = on_plain_arrays(np.bitwise_xor.reduce)
 HOST["rsqrt"] = lambda x: 1 / apply_ufunc(np.sqrt, x)

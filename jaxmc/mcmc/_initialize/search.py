@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxmc._core.arrays import xp
@@ -29,6 +30,7 @@ class Candidates(NamedTuple):
     origin: PyTree
     surround_first: bool  # whether the first is the user's point, and only sets the level
     floor: Array  # the log density that a start has to exceed
+    scouts: np.ndarray  # [chains], whose first try may lie any way below that level
 
 
 def examine(model: Model, position: PyTree, floor: Array) -> Evaluation:
@@ -72,7 +74,9 @@ def search(model: Model, candidates: Candidates, units: Array | None, climbs: bo
             replaces |= improved
         if candidates.surround_first:
             home = xp.where(index == 0, level, home)
-            valid &= (index > 0) & (level > home - allowed_drop)
+            valid &= (index > 0) & (
+                (level > home - allowed_drop) | (index == 1) & candidates.scouts
+            )
         state, found = select(replaces, new, state), found | valid & replaces
         return _Search(index + 1, state, home, found, lengths, add_counts(spent, cost))
 

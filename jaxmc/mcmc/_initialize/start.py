@@ -29,12 +29,14 @@ from jaxmc._core.trees import (
     cast_like,
     is_float,
     pick,
+    select,
     strongly_typed,
     take,
 )
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import ContinuousKernel, flatten
 from jaxmc.mcmc._initialize.init_argument import PerChain, is_sampler, positions
+from jaxmc.mcmc._initialize.scouts import mark_scouts, scatter
 from jaxmc.mcmc._initialize.search import MAX_ATTEMPTS, Candidates, examine, search
 from jaxmc.mcmc._initialize.units import find_units
 from jaxmc.mcmc._kernel import Clock, Kernel, State, Target, all_finite, over_chains
@@ -92,11 +94,14 @@ def start(
 
     def dispersed(attempt: Array) -> PyTree:
         radius = xp.where(attempt > 0, 2 * _RADIUS * 0.5**attempt, 0)
-        return _disperse(numbered_key(words, attempt), origin, free, radius * units)
+        moved = _disperse(numbered_key(words, attempt), origin, free, radius * units)
+        return select((attempt == 1) & scouts, scattered, moved) if scouts.any() else moved
 
     if is_sampler(init) or not (units is None or isinstance(init, PerChain)):
         at = redrawn if is_sampler(init) else dispersed
-        candidates = Candidates(at, origin, at is dispersed, floor)
+        if (scouts := mark_scouts(transform, origin) & (at is dispersed)).any():
+            scattered = scatter(words, transform, origin)
+        candidates = Candidates(at, origin, at is dispersed, floor, scouts)
         state, valid, units, cost = search(model, candidates, units, climbs)
     else:
         state, level, cost = examine(model, origin, floor)

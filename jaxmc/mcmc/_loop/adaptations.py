@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
@@ -14,6 +15,7 @@ from jaxmc._core.arrays import xp
 from jaxmc._core.runtime.compile import statistics
 from jaxmc._core.runtime.devices import spread
 from jaxmc._core.trees import PyTree
+from jaxmc.mcmc._initialize.scouts import mark_scouts
 from jaxmc.mcmc._kernel import NUM_WARMUP, Clock, Kernel
 from jaxmc.mcmc._loop.map_learning import can_learn_map, learn_map
 from jaxmc.mcmc._loop.steps import Run, refit
@@ -47,7 +49,8 @@ def list_adaptations(kernel: Kernel, state: ChainState, plan: Plan) -> WarmUp:
         after.append(Adaptation(may_stop_early, _stop_early))
     if can_rescue(state.current, state.tuning):
         is_due = partial(_is_rescue_due, state.current.gradient is not None, stops_early)
-        after.append(Adaptation(is_due, partial(_rescue, is_due, plan.mesh)))
+        scouts = mark_scouts(state.transform, state.current.position)
+        after.append(Adaptation(is_due, partial(_rescue, is_due, plan.mesh, scouts)))
     return WarmUp(before, after)
 
 
@@ -71,8 +74,8 @@ def _is_rescue_due(has_gradient: bool, stops_early: bool, clock: Clock) -> Array
     return is_due
 
 
-def _rescue(is_due: Rule, mesh: Mesh | None, run: Run) -> Run:
-    moved = rescue(spread(run.state, mesh, -1), run.tuning, run.clock, is_due(run.clock))
+def _rescue(is_due: Rule, mesh: Mesh | None, scouts: np.ndarray, run: Run) -> Run:
+    moved = rescue(spread(run.state, mesh, -1), run.tuning, run.clock, is_due(run.clock), scouts)
     record = run.record._replace(
         restarted=run.record.restarted + moved.num_moved,
         restarted_mass=xp.maximum(run.record.restarted_mass, moved.mass),

@@ -18,7 +18,6 @@ from jaxmc.mcmc._loop.steps import Run
 from jaxmc.mcmc._reparameterize.fit import fit_map
 from jaxmc.mcmc._reparameterize.map import Map
 from jaxmc.mcmc._reparameterize.rotation import (
-    Rotation,
     Rotations,
     any_used,
     fit_rotation,
@@ -155,7 +154,7 @@ def relearn(plain: Tuning, proposed: Rotations | None, clock: Clock) -> Tuning:
     slots = len(plain.window.steps)
     x, g, training, held_out = _split_draws(plain, clock)
     identity, is_rotated = Map.identity(len(x), x.dtype), any_used(proposed)
-    idle = proposed and tuple(Rotation(y.start, y.shape, y.bases, xp.bool(False)) for y in proposed)
+    idle = proposed and tuple(y.used_if(xp.bool(False)) for y in proposed)
 
     # A map is not periodic, so it must neither move an angle nor read one.
     is_real = xp.ones_like(x[:, :1], bool) if plain.is_angle is None else ~plain.is_angle

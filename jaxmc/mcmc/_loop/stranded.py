@@ -1,11 +1,12 @@
 """Restarts, early in the warm-up, the chains that are stranded where there is no mass.
 
 The log mass of a mode is its mean log density plus its entropy. A chain is moved only if an upper
-bound on that of its own mode lies far below a lower bound on that of another chain's.
+bound on that of its own mode lies far below a lower bound on that of another chain's. Scouts, whose
+angles start anywhere, meet many wells with no mass: their lower bound is set against all others'.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 from jax import Array
@@ -72,26 +73,28 @@ def can_rescue(state: State, tuning: PyTree) -> bool:
     return state.gradient is not None or isinstance(tuning, Restartable)
 
 
-def rescue(state: State, tuning: PyTree, clock: Clock, is_due: Array) -> Rescue:
+def rescue(state: State, tuning: PyTree, clock: Clock, is_due: Array, scouts: Any) -> Rescue:
     """If it `is_due`, move the chains whose region has next to no mass to the best one."""
 
     def look(before: Rescue) -> Rescue:
         # The chains of one mode differ by about 3 √dim, and need no closer look.
         dim = sum(x.size // x.shape[-1] for x in jax.tree.leaves(state.position) if is_float(x))
         is_uneven = xp.ptp(before.state.log_density) > _NEGLIGIBLE + 3 * dim**0.5
-        return only_if(is_uneven, lambda x: _restart(x.state, x.tuning, clock), before)
+        return only_if(is_uneven, lambda x: _restart(x.state, x.tuning, clock, scouts), before)
 
     return only_if(is_due, look, Rescue(state, tuning, xp.int32(0), xp.float32(0)))
 
 
 @statistics
-def _restart(state: State, tuning: PyTree, clock: Clock) -> Rescue:
+def _restart(state: State, tuning: PyTree, clock: Clock, scouts: Array) -> Rescue:
     x, history = flatten(state.position)[0], _history(state, tuning, clock)
     least, most = _log_volumes(x, history)
     height = history.mean(history.heights)
     rise = xp.maximum(state.log_density - height, 0)  # a chain that climbs may gain as much again
     best = xp.nanargmax(height + least)
     log_mass = height + 2 * rise + most - pick(height + least, best)
+    lowest = xp.min(xp.where(scouts, xp.inf, height + least))
+    log_mass = xp.where(scouts, xp.fmin(log_mass, height + 2 * rise + least - lowest), log_mass)
     stranded = log_mass < -(_NEGLIGIBLE + 3 * xp.sqrt(len(x) / history.size))
 
     def moved(tree: PyTree) -> PyTree:

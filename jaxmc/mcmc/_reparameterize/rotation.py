@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.runtime.control import when
+from jaxmc._core.runtime.control import map_rows, when
 from jaxmc._core.trees import Node, PyTree, is_float, matmul
+from jaxmc.mcmc._reparameterize.waves import KINDS, in_waves
 
 # Shorter axes tend to hold unlike things. Longer ones have more eigenvectors than the draws can
-# tell, and get cosines, which are those of any series whose law does not change along it.
+# tell, and get standing waves, those of any series whose law does not change along it.
 _SHORTEST, _LONGEST_LEARNED = 16, 256
 _MOST_LEAVES = 4
 _LEAST_GAIN = 0.05  # in the mean log of the precisions; a walk gains 0.7, and a plane field 0.2
@@ -26,27 +27,41 @@ _LEAST_GAIN = 0.05  # in the mean log of the precisions; a walk gains 0.7, and a
 class Rotation(Node):
     """Acts on the rows of [dim, draws] from `start` on, which hold a leaf of this `shape`.
 
-    `bases` has for each axis an orthogonal matrix, or None if it is too short or too long.
+    `bases` has for each axis an orthogonal matrix, or None if it is too short or too long. For
+    those that are too long, `waves` has the kind of standing waves.
     """
 
     _static = ("start", "shape")
 
     def __init__(
-        self, start: int, shape: tuple[int, ...], bases: Sequence[Array | None], is_used: Array
+        self,
+        start: int,
+        shape: tuple[int, ...],
+        bases: Sequence[Array | None],
+        is_used: Array,
+        waves: Array | None,
     ) -> None:
-        self.start, self.shape, self.bases, self.is_used = start, shape, tuple(bases), is_used
+        self.start, self.shape, self.bases = start, shape, tuple(bases)
+        self.is_used, self.waves = is_used, waves
+
+    def used_if(self, is_used: Array) -> "Rotation":
+        return Rotation(self.start, self.shape, self.bases, is_used, self.waves)
 
     def leaf_of(self, x: Array) -> Array:
         return x[self.start : self.start + math.prod(self.shape)].reshape(*self.shape, -1)
 
     def turn(self, leaf: Array, back: bool = False) -> Array:
         for axis, (size, basis) in enumerate(zip(self.shape, self.bases, strict=True)):
+            rows = self.along(axis, leaf)
             if basis is not None:
-                rows = leaf.reshape(math.prod(self.shape[:axis]), size, -1)
                 leaf = matmul(basis if back else basis.T, rows).reshape(leaf.shape)
             elif size > _LONGEST_LEARNED:
-                leaf = (xp.idct if back else xp.dct)(leaf, axis=axis, norm="ortho")
+                assert self.waves is not None
+                leaf = in_waves(rows, self.waves[axis], back).reshape(leaf.shape)
         return leaf
+
+    def along(self, axis: int, leaf: Array) -> Array:
+        return leaf.reshape(math.prod(self.shape[:axis]), self.shape[axis], -1)
 
     def apply(self, x: Array, back: bool) -> Array:
         def turned() -> Array:
@@ -79,7 +94,8 @@ def idle_rotations(position: PyTree, dtype: np.dtype) -> Rotations:
     def idle(i: int) -> Rotation:
         learned = range(_SHORTEST, _LONGEST_LEARNED + 1)
         bases = [xp.eye(size, dtype=dtype) if size in learned else None for size in shapes[i]]
-        return Rotation(starts[i], shapes[i], bases, xp.bool(False))
+        waves = xp.zeros(len(bases), "int32") if max(shapes[i]) > _LONGEST_LEARNED else None
+        return Rotation(starts[i], shapes[i], bases, xp.bool(False), waves)
 
     return tuple(map(idle, sorted(long, key=lambda i: -math.prod(shapes[i]))[:_MOST_LEAVES]))
 
@@ -98,10 +114,20 @@ def fit_rotation(like: Rotation, gradients: Array, training: Array, held_out: Ar
         rows = xp.moveaxis(training * leaf, axis, 0).reshape(like.shape[axis], -1)
         return xp.eigh(matmul(rows, rows.T))[1].astype(leaf.dtype)
 
-    def log_size(leaf: Array) -> Array:
-        return xp.log(xp.sum(held_out * leaf**2, -1)).mean()
+    def log_size(leaf: Array, weights: Array = held_out) -> Array:
+        return xp.log(xp.sum(weights * leaf**2, -1)).mean()
+
+    def best_waves(axis: int) -> Array:
+        def size_in(kind: Array) -> Array:
+            amplitudes = in_waves(like.along(axis, leaf), kind, False)
+            return log_size(amplitudes.reshape(leaf.shape), training)
+
+        is_long = like.shape[axis] > _LONGEST_LEARNED
+        return xp.argmin(map_rows(size_in, xp.arange(KINDS))) if is_long else xp.int32(0)
 
     bases = [None if x is None else eigenvectors(axis) for axis, x in enumerate(like.bases)]
-    new = Rotation(like.start, like.shape, bases, like.is_used)
-    new.is_used = log_size(new.turn(leaf)) < log_size(leaf) - _LEAST_GAIN
-    return new
+    waves = None
+    if like.waves is not None:
+        waves = xp.stack(list(map(best_waves, range(len(bases))))).astype("int32")
+    new = Rotation(like.start, like.shape, bases, like.is_used, waves)
+    return new.used_if(log_size(new.turn(leaf)) < log_size(leaf) - _LEAST_GAIN)
