@@ -60,11 +60,10 @@ class Crossing(NamedTuple):
         x, turned = self.before.positions, self.turned
         return jnp.min(x, 0, where=turned, initial=1), jnp.max(x, 0, where=turned, initial=-1)
 
-    @property
-    def cut(self) -> Array:
+    def cut(self, first: Array, last: Array) -> Array:
         """A shift that halves those which turn, and is far from each: rounding may move them."""
-        x, turned, (first, last) = self.before.positions, self.turned, self.ends
-        is_early = (x <= (first + last) / 2) & (x < last) | (x == first)
+        x, turned = self.before.positions, self.turned
+        is_early = x <= jnp.where((first + last) / 2 < last, (first + last) / 2, first)
         early = jnp.max(x, 0, where=turned & is_early, initial=-1)
         late = jnp.min(x, 0, where=turned & ~is_early, initial=2)
         middle = (early + jnp.minimum(late, self.after.shift)) / 2
@@ -73,6 +72,9 @@ class Crossing(NamedTuple):
     @property
     def changes(self) -> Array:
         return jnp.any(self.before.values != self.after.values, 0)
+
+
+_Search = tuple[Crossing, tuple[Array, Array], Array]  # with its ends, and the cuts so far
 
 
 def pick_crossing(
@@ -96,10 +98,10 @@ def pick_crossing(
         each = _OUTSIDE + jnp.maximum(1 - 3 * (part.before.positions / core) ** 2, 0)
         return jnp.sum(each, 0, where=part.turned)
 
-    def halve(carry: tuple[Crossing, Array]) -> tuple[Crossing, Array]:
-        crossing, level = carry
+    def halve(carry: _Search) -> _Search:
+        crossing, ends, level = carry
         before, after, weight, was_hidden = crossing
-        middle = state_at(jnp.clip(crossing.cut, before.shift, after.shift))
+        middle = state_at(jnp.clip(crossing.cut(*ends), before.shift, after.shift))
         parts = crossing._replace(after=middle), crossing._replace(before=middle)
         masses, changes = (
             jnp.stack(x) for x in (list(map(mass, parts)), [x.changes for x in parts])
@@ -110,18 +112,18 @@ def pick_crossing(
         is_first = _uniform(seeds, level + 1) < chance
         weight /= jnp.where(is_first, chance, 1 - chance)
         was_hidden |= ~jnp.where(is_first, changes[0], changes[1])
-        return select(is_first, *parts)._replace(weight=weight, was_hidden=was_hidden), level + 1
+        part = select(is_first, *parts)._replace(weight=weight, was_hidden=was_hidden)
+        return part, part.ends, level + 1
 
-    def goes_on(carry: tuple[Crossing, Array]) -> Array:
-        first, last = carry[0].ends
-        return jnp.any(first < last) & (carry[1] < _DEEPEST)
+    def goes_on(carry: _Search) -> Array:
+        _, (first, last), level = carry
+        return jnp.any(first < last) & (level < _DEEPEST)
 
+    search = whole, whole.ends, jnp.uint32(0)
     if depth <= _UNROLLED:
-        found, _ = lax.fori_loop(
-            0, depth, lambda _, x: halve(x), (whole, jnp.uint32(0)), unroll=True
-        )
+        found = lax.fori_loop(0, depth, lambda _, x: halve(x), search, unroll=True)[0]
     else:
-        found, _ = lax.while_loop(goes_on, halve, (whole, jnp.uint32(0)))
+        found = lax.while_loop(goes_on, halve, search)[0]
     return found._replace(weight=found.weight * found.turned.any(0))
 
 
