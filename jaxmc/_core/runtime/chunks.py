@@ -1,8 +1,13 @@
-"""Every size that was chosen for the hardware."""
+"""Every size that was chosen for the hardware, and a map in pieces of such a size."""
+
+from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxmc._core.runtime.memory import available, peak_bytes
+from jaxmc._core.trees import PyTree
 
 # Numbers that one pass of a loop handles. A CPU wants them in its cache; an accelerator wants
 # enough of them to hide the cost of launching a kernel.
@@ -42,3 +47,20 @@ def problems_at_once(largest: int, branches: bool, shares_key: bool) -> int:
         return 1
     least = min(chunk_size(largest // _SHARING), _SHARING) if shares_key else 1
     return min(max(chunk_size(largest), least), _MOST_PROBLEMS)
+
+
+def map_in_pieces(fn: Callable[[PyTree], PyTree], rows: PyTree, most: int) -> PyTree:
+    """Run `lax.map` with a batch size, but with one body: copies fill up the last piece."""
+    count = len(jax.tree.leaves(rows)[0])
+    size = next((x for x in range(most, most // 2, -1) if count % x == 0), most)
+    if size == 1:
+        return lax.map(fn, rows)
+    pieces = -(-count // size)
+
+    def split(x: Array) -> Array:
+        if spare := pieces * size - count:
+            x = jnp.concatenate([x, jnp.broadcast_to(x[-1], (spare, *x.shape[1:]))])
+        return x.reshape(pieces, size, *x.shape[1:])
+
+    results = lax.map(jax.vmap(fn), jax.tree.map(split, rows))
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], results)

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import ClosedJaxpr
 
 from jaxmc._core.jaxpr.calls import call_primitive
@@ -19,7 +19,7 @@ from jaxmc._core.jaxpr.dependence import dependence
 from jaxmc._core.jaxpr.equations import holds_bits
 from jaxmc._core.jaxpr.footprint import largest_array
 from jaxmc._core.jaxpr.structure import PROBLEM, has_callback, operations
-from jaxmc._core.runtime.chunks import problems_at_once
+from jaxmc._core.runtime.chunks import map_in_pieces, problems_at_once
 from jaxmc._core.runtime.compile.call import current
 from jaxmc._core.runtime.memory import check_memory, size_in_bytes
 from jaxmc._core.strictness import lenient
@@ -95,27 +95,10 @@ def _in_pieces(solve: Flat, args: Any, dims: Any, varies: list[bool], most: int)
         results = solve(*(row.get(i, x) for i, x in enumerate(args)))
         return [x for x, own in zip(results, varies, strict=True) if own == wanted]
 
-    own = _map(functools.partial(pick, True), rows, most)
+    own = map_in_pieces(functools.partial(pick, True), rows, most)
     # What all problems share is computed once. The rest of that call is dead code.
     shared = [] if all(varies) else pick(False, take(rows, 0))
     return [(own if x else shared).pop(0) for x in varies]
-
-
-def _map(fn: Flat, rows: PyTree, most: int) -> list[Array]:
-    """Run `lax.map` with a batch size, but with one body: copies fill up the last piece."""
-    count = len(jax.tree.leaves(rows)[0])
-    size = next((x for x in range(most, most // 2, -1) if count % x == 0), most)
-    if size == 1:
-        return lax.map(fn, rows)
-    pieces = -(-count // size)
-
-    def split(x: Array) -> Array:
-        if spare := pieces * size - count:
-            x = jnp.concatenate([x, jnp.broadcast_to(x[-1], (spare, *x.shape[1:]))])
-        return x.reshape(pieces, size, *x.shape[1:])
-
-    results = lax.map(jax.vmap(fn), jax.tree.map(split, rows))
-    return [x.reshape(pieces * size, *x.shape[2:])[:count] for x in results]
 
 
 _problem = call_primitive(PROBLEM, _batch)

@@ -16,20 +16,19 @@ from typing import Any, TypeVar, TypeVarTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh
 
 from jaxmc._core.arrays import host_mode, is_tracing, is_weak, on_host, to_host_array
 from jaxmc._core.arrays.host_array import HostArray, WeakArray
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.runtime.callback_errors import Retrace, explaining_solvers
-from jaxmc._core.runtime.chunks import chunk_size, largest_on_host
+from jaxmc._core.runtime.chunks import chunk_size, largest_on_host, map_in_pieces
 from jaxmc._core.runtime.compile import varying
 from jaxmc._core.runtime.compile.arguments import Slots
 from jaxmc._core.runtime.compile.call import Call, NewAxes, current, run_stand_in, running
 from jaxmc._core.runtime.compile.programs import Request, execute
 from jaxmc._core.strictness import lenient
-from jaxmc._core.trees import PyTree, is_traced, shapes_of, take
+from jaxmc._core.trees import PyTree, is_traced, shapes_of, take, to_last_axis
 
 Arguments = TypeVarTuple("Arguments")
 T = TypeVar("T")
@@ -125,9 +124,8 @@ def at_points(fn: Callable[[PyTree], PyTree], points: PyTree) -> PyTree:
     batches = -(-count // max(chunk_size(footprint(fn, one)), _LEAST_BATCH))
     if batches == 1:
         return mapped(points)
-    rows = np.resize(np.arange(count), (batches, -(-count // batches)))
-    results = lax.map(lambda row: mapped(take(points, (..., row))), rows)
-    return jax.tree.map(lambda x: lax.collapse(jnp.moveaxis(x, 0, -2), -2)[..., :count], results)
+    rows = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), points)
+    return to_last_axis(map_in_pieces(fn, rows, -(-count // batches)))
 
 
 def _enter(run: Callable[..., Any], fn: Callable[..., T], args: tuple[Any, ...]) -> T:
