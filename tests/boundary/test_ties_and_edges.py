@@ -56,6 +56,10 @@ CASES = {
     "a last class, at times rare": (by_day(last_class), 1e-5, 1, 0.25),
     "a rare class in the middle": (middle_class, 1e-6, 5, 0.2),
     "an empty class in the middle": (middle_class, 0.0, 5, 0.2),
+    "no tie at all": (
+        lambda k, t: jnp.floor(0.0173 * random.exponential(k) / t),
+        *(0.00628, -np.exp(0.363) / np.expm1(0.363) ** 2 / 0.0173, 20),
+    ),
     "a narrow window": (by_day(window), 1e-5, 3, 0.1),
     "equal levels": (tiers(1), jnp.zeros(3), -norm.pdf(0) * PRICES, 0.08),
     "equal levels in large units": (tiers(1e3), jnp.zeros(3), -norm.pdf(0) * PRICES / 1e3, 8e-5),

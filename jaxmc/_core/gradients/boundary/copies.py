@@ -50,6 +50,7 @@ def are_parted(links: Array, margins: Array, nudged: Array) -> Array:
     """Tell whether a nudge parts some copies. Turned as one, each would get the height of all."""
     earlier = jnp.arange(len(links)) - abs(links)
     was_tied, is_tied = (abs(x) == abs(x[earlier]) for x in (margins, nudged))
+    was_tied &= (links != 0)[:, None] & jnp.isfinite(nudged + nudged[earlier])
     # In a few draws the nudge turns an earlier threshold, which parts true copies too.
     return jnp.any(4 * jnp.sum(was_tied & ~is_tied, 1) > was_tied.sum(1))
 

@@ -25,11 +25,12 @@ Run = Callable[[Array, Array, Array], tuple[Array, Array]]
 def nudged(x: Array, size: Array) -> Array:
     """Move a parameter a little, and each entry by its own amount. A tiny chance moves too."""
     uneven = 1 + jnp.arange(2 * x.size, dtype=jnp.float32).reshape(2, *x.shape) * 0.618 % 1
-    move = size * 1e-5 * uneven[0] - jnp.minimum(size, 1) * 1e-3 * uneven[1] * x
+    up, inward = size * 1e-5 * uneven[0], jnp.minimum(size, 1) * 1e-3 * uneven[1] * x
+    move = jnp.where(up > jnp.abs(inward), up, -inward)
     return x + lax.stop_gradient(move).astype(x.dtype)
 
 
-def probe(survey: Survey, run: Run, weights: Array | float) -> Survey:
+def probe(survey: Survey, run: Run, count: int, weights: Array | float) -> Survey:
     """Nudge the parameters, and turn each threshold in a tail at the draw that is nearest to it.
 
     The check of a support is not pushed by a nudge, since the draws beside it move along.
@@ -38,19 +39,19 @@ def probe(survey: Survey, run: Run, weights: Array | float) -> Survey:
 
     def turn(carry: tuple[Array, Array, Array], step: Array) -> tuple[Any, list[Array]]:
         """Run as it is, nudged, with those turned, and nudged enough to part ties."""
-        widths, few, size = carry
+        widths, first, size = carry
         bands = jnp.stack([widths, -jnp.ones_like(widths)], 1)
         values, margins = run(jnp.where(step == 3, size, step == 1), bands, 1.0 * (step == 2))
         nearest = jnp.argmin(jnp.nan_to_num(jnp.abs(margins), nan=jnp.inf), 1, keepdims=True)
         reach = jnp.where(is_in_tail, -1.001 * jnp.take_along_axis(margins, nearest, 1)[:, 0], 0)
-        own = jnp.resize(margins.T, few.shape[::-1]).T
-        fastest = jnp.nanmax(jnp.nanmedian(jnp.abs(own - few) / typical, 1))
+        moves = jnp.abs(margins - first) / typical
+        fastest = jnp.exp(jnp.nanmax(jnp.mean(jnp.log(moves), 1, where=moves > 0)))
         size = jnp.where(step == 1, jnp.fmin(_PARTING / fastest, _MOST_NUDGE), size)
-        widths, few = select(step == 0, (jnp.nan_to_num(reach), own), (widths, few))
-        return (widths, few, size), [values, margins]
+        widths, first = select(step == 0, (jnp.nan_to_num(reach), margins), (widths, first))
+        return (widths, first, size), [values, margins]
 
     # In a loop, so that f is compiled once.
-    start = jnp.zeros_like(survey.ties), jnp.zeros((len(typical), 15)), jnp.zeros(())
+    start = jnp.zeros_like(survey.ties), jnp.zeros((len(typical), count)), jnp.zeros(())
     (widths, _, size), (values, margins) = lax.scan(turn, start, jnp.arange(4))
     turns = jnp.abs(positions(margins[0], jnp.stack([widths, 0 * widths], 1)[:, None])) <= 1
     heights = weights * jnp.nan_to_num(jnp.abs(values[2] - values[0]), posinf=0).max(0)

@@ -191,8 +191,9 @@ class Surfaces:
             each = jax.vmap(self.run, (None, -1, None, None), -1)
             return each(self._nudged(held, moves, nudge), points, bands, shift)
 
+        count = jax.tree.leaves(points)[0].shape[-1]
         is_due = survey.is_rare.any() | survey.links.any()
-        return when(is_due, lambda: rare.probe(survey, run, weights), survey)
+        return when(is_due, lambda: rare.probe(survey, run, count, weights), survey)
 
     def _state(self, inputs: Inputs, points: PyTree, bands: Array, shift: Array) -> State:
         values, margins = jax.vmap(self.run, (None, -1, None, 0), -1)(inputs, points, bands, shift)
