@@ -37,7 +37,9 @@ def correlated(dim=20):
 
 
 def ours(log_density, reference, key):
-    return annealing.log_normalizer(key, log_density, reference, num_particles=NUM_PARTICLES)
+    return annealing.log_normalizer(
+        key, log_density, reference, num_particles=NUM_PARTICLES, method="smc"
+    )
 
 
 def blackjax_smc(log_density, reference, key, *, target_ess, num_steps, num_leapfrogs):

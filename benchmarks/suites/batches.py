@@ -174,7 +174,7 @@ METHODS = {
     ),
     "annealing.log_normalizer": (
         lambda key, a: annealing.log_normalizer(
-            key, bump(a), dist.Normal(0.0, 3.0), num_particles=1024
+            key, bump(a), dist.Normal(0.0, 3.0), num_particles=1024, method="smc"
         ),
         lambda a: np.log(2 * np.pi) / 2,
     ),

@@ -56,7 +56,9 @@ ESTIMATORS = {
         key, lambda x: 12 - x.sum(), normal(loc), num_samples=100_000
     ),
     "BlockGibbs": spins,
-    "log_normalizer": lambda key, loc: annealing.log_normalizer(key, normal(loc).log_prob, WIDE),
+    "log_normalizer": lambda key, loc: annealing.log_normalizer(
+        key, normal(loc).log_prob, WIDE, method="smc"
+    ),
 }
 
 

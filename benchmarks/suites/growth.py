@@ -52,7 +52,7 @@ def by_chains(kernel):
 
 def smc(key, draws, _, dimension):
     problem = normal(dimension).log_prob, normal(dimension, 4 * dimension**0.5)
-    return annealing.log_normalizer(key, *problem, num_particles=4096 * draws)
+    return annealing.log_normalizer(key, *problem, num_particles=4096 * draws, method="smc")
 
 
 # Each takes a key, multiples of its usual draws and chains, and the dimension.

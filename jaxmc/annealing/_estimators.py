@@ -15,45 +15,35 @@ from jax.typing import ArrayLike
 from jaxmc._core.arrays import xp
 from jaxmc._core.checks import (
     check_callable,
-    check_count,
-    check_distribution,
-    check_option,
     output_shape,
 )
 from jaxmc._core.complex_parts import in_parts
-from jaxmc._core.gradients.boundary.stream import add_terms, judge_terms, start_terms
+from jaxmc._core.gradients.boundary.stream import judge_terms, start_terms
 from jaxmc._core.gradients.continuity.analysis import find_jumps
 from jaxmc._core.gradients.continuity.description import Description, describe_function
-from jaxmc._core.gradients.order import lazy_score
 from jaxmc._core.gradients.rules import held_constant
 from jaxmc._core.jaxpr.counting import add_counts
-from jaxmc._core.random.keys import check_key
 from jaxmc._core.results.estimate import Estimate, make_estimate
 from jaxmc._core.results.groups import student_factor
 from jaxmc._core.results.status import report
 from jaxmc._core.runtime.compile import analysis, at_points, driver, is_value_only, statistics
-from jaxmc._core.runtime.devices import check_mesh
+from jaxmc._core.runtime.progress import interruptible
 from jaxmc._core.statistics.moments import CONSTANT_OUTPUT, Moments, has_no_hits
+from jaxmc._core.statistics.stopping import flag_missed
 from jaxmc._core.statistics.tails.aim import margins_of
 from jaxmc._core.statistics.tails.probe import Reach, floats_of, probe
 from jaxmc._core.statistics.tails.unseen import Tails, count_probes, judged, widen_for_chains
-from jaxmc._core.trees import PyTree, as_float, as_pytree, is_traced, pick, select, take
-from jaxmc.annealing._population import (
-    Plan,
-    Population,
-    Schedule,
-    anneal,
-    effective_islands,
-    rises_to_one,
-)
-from jaxmc.constraints._centred import may_hold_zero
-from jaxmc.distributions._interop.protocol import draw
+from jaxmc._core.trees import PyTree, as_pytree, take
+from jaxmc.annealing._fitted.run import fit_and_draw
+from jaxmc.annealing._plan import Plan, make_plan
+from jaxmc.annealing._population import Population, anneal, effective_islands
+from jaxmc.constraints._transform import Transform
 from jaxmc.importance._draws import WeightedDraws, weighted_draws
 from jaxmc.mcmc._kernel import Kernel, count_chains
+from jaxmc.mcmc._normalizer import estimate_log_z, without_dead
 from jaxmc.mcmc._observable import Observable, values_at
-from jaxmc.mcmc._options import kernel_or_default
 from jaxmc.mcmc._reweighting import Reweighting
-from jaxmc.mcmc._target import constrained_rows, guarded_density
+from jaxmc.mcmc._target import constrained_rows
 
 LogDensity = Callable[[PyTree], Array]
 
@@ -69,11 +59,13 @@ def sample(
     kernel: Kernel | None = None,
     constraints: Any = None,
     num_particles: int = 4096,
-    num_steps: int = 2,
-    method: str = "smc",
+    num_steps: int | None = None,
+    method: str = "auto",
     schedule: ArrayLike | None = None,
     max_stages: int = 10_000,
     mesh: Mesh | None = None,
+    target_stderr: float | None = None,
+    progress: bool = False,
 ) -> WeightedDraws:
     """Weighted draws from a density, reached from a reference through tempered densities.
 
@@ -84,20 +76,26 @@ def sample(
         log_density: The unnormalised log density of one point. For a posterior it is the log
             prior plus the log likelihood.
         reference: A normalised distribution that covers every mode: a prior, or `model.uniform`.
-        kernel: Moves the particles, and is tuned anew along the way. The default is that of
-            `mcmc.sample`.
+        kernel: Moves the particles, and is tuned anew along the way. The default of "smc" and
+            "ais" is that of `mcmc.sample`.
         constraints: As for `mcmc.sample`.
         num_particles: They are shared among 32 independent islands.
         num_steps: Steps of the kernel at each stage.
         method: "smc" is tempered sequential Monte Carlo (Del Moral, Doucet and Jasra 2006). "ais"
-            is annealed importance sampling (Neal 2001), which never resamples.
+            is annealed importance sampling (Neal 2001), which never resamples. "auto" fits a
+            proposal along the way, climbs to the peaks that it missed, and bridges to the density
+            (Meng and Wong 1996). It is "smc" for discrete states, in over 40 dimensions, and with
+            a `kernel`, `num_steps`, a `schedule` or a `mesh`.
         schedule: The powers β, rising to 1. By default they adapt to the density.
         max_stages: The budget of an adaptive schedule.
         mesh: Devices to spread the islands over.
+        target_stderr: Of log Z, or of an expectation. A fitted proposal is sampled until it is
+            met. The other methods only flag a miss.
+        progress: Whether a fitted proposal shows bars.
 
     Returns:
-        `.draws` with leaves [num_particles, ...], and `.log_weights`, whose mean weight is an
-        unbiased estimate of the normalising constant. They carry no gradient.
+        `.draws` with leaves [num_particles, ...], and `.log_weights`, whose mean weight estimates
+        the normalising constant, with no bias for "smc" and "ais". They carry no gradient.
 
     >>> from jaxmc import distributions as dist
     >>> def two_modes(x):
@@ -106,9 +104,10 @@ def sample(
     >>> f"{jnp.mean(weighted.resample(jax.random.key(1), 4000) > 0):.1f}"
     '0.8'
     """
-    kernel = _kernel(kernel, log_density, reference)
-    plan = _plan(kernel, num_particles, num_steps, method, schedule, max_stages, mesh, constraints)
-    return report(_sample(*_problem(key, log_density, reference), constraints, plan))
+    options = num_particles, num_steps, method, schedule, max_stages, mesh, target_stderr, progress
+    plan = make_plan(key, log_density, reference, kernel, constraints, *options)
+    with interruptible(progress):
+        return report(_sample(key, log_density, reference, constraints, plan))
 
 
 def log_normalizer(
@@ -119,17 +118,18 @@ def log_normalizer(
     kernel: Kernel | None = None,
     constraints: Any = None,
     num_particles: int = 4096,
-    num_steps: int = 2,
-    method: str = "smc",
+    num_steps: int | None = None,
+    method: str = "auto",
     schedule: ArrayLike | None = None,
     max_stages: int = 10_000,
     mesh: Mesh | None = None,
+    target_stderr: float | None = None,
+    progress: bool = False,
 ) -> Estimate:
     """log Z, the log of the integral or sum of exp(`log_density`). The arguments are `sample`'s.
 
-    The scalar estimate is the log of an unbiased one, and its error comes from independent islands
-    (Vergé, Dubarry, Del Moral and Moulines 2015). Its gradient is the mean of that of
-    `log_density` over the weighted draws.
+    The error of the scalar estimate comes from independent islands (Vergé, Dubarry, Del Moral and
+    Moulines 2015). Its gradient is the mean of that of `log_density` over the weighted draws.
 
     >>> from jaxmc import mrf
     >>> model = mrf.Ising(mrf.chain(50), -1.0)
@@ -138,9 +138,10 @@ def log_normalizer(
     >>> f"{log_z.value:.0f}"
     '56'
     """
-    kernel = _kernel(kernel, log_density, reference)
-    plan = _plan(kernel, num_particles, num_steps, method, schedule, max_stages, mesh, constraints)
-    return report(_log_normalizer(*_problem(key, log_density, reference), constraints, plan))
+    options = num_particles, num_steps, method, schedule, max_stages, mesh, target_stderr, progress
+    plan = make_plan(key, log_density, reference, kernel, constraints, *options)
+    with interruptible(progress):
+        return report(_log_normalizer(key, log_density, reference, constraints, plan))
 
 
 def expectation(
@@ -152,11 +153,13 @@ def expectation(
     kernel: Kernel | None = None,
     constraints: Any = None,
     num_particles: int = 4096,
-    num_steps: int = 2,
-    method: str = "smc",
+    num_steps: int | None = None,
+    method: str = "auto",
     schedule: ArrayLike | None = None,
     max_stages: int = 10_000,
     mesh: Mesh | None = None,
+    target_stderr: float | None = None,
+    progress: bool = False,
 ) -> Estimate:
     """The mean of `f` over the weighted draws of `sample`, shaped like the output of `f`.
 
@@ -171,47 +174,24 @@ def expectation(
     '0.8'
     """
     check_callable("f", f)
-    kernel = _kernel(kernel, log_density, reference)
-    plan = _plan(kernel, num_particles, num_steps, method, schedule, max_stages, mesh, constraints)
-    return report(_expectation(*_problem(key, log_density, reference), constraints, plan, f))
+    options = num_particles, num_steps, method, schedule, max_stages, mesh, target_stderr, progress
+    plan = make_plan(key, log_density, reference, kernel, constraints, *options)
+    with interruptible(progress):
+        return report(_expectation(key, log_density, reference, constraints, plan, f))
 
 
-def _problem(key: Array, log_density: LogDensity, reference: Any) -> tuple[Array, LogDensity, Any]:
-    check_key(key)
-    check_callable("log_density", log_density)
-    check_distribution("reference", reference)
-    return key, log_density, reference
-
-
-def _kernel(kernel: Kernel | None, log_density: LogDensity, reference: Any) -> Kernel:
-    return kernel_or_default(kernel, log_density, lambda key: take(draw(reference, key, 1), 0))
-
-
-def _plan(
-    kernel: Kernel,
-    num_particles: int,
-    num_steps: int,
-    method: str,
-    schedule: Any,
-    max_stages: int,
-    mesh: Mesh | None,
+def _anneal(
+    key: Array,
+    log_density: LogDensity,
+    reference: Any,
     constraints: Any,
-) -> Plan:
-    check_option("method", method, ("smc", "ais"))
-    num_particles = check_count("num_particles", num_particles, 32)
-    check_mesh(mesh, "num_particles", num_particles)
-    if schedule is not None:
-        with jax.ensure_compile_time_eval():
-            schedule = as_float(schedule)
-            is_list = schedule.ndim == 1 and schedule.size > 0
-            if not (is_list and (is_traced(schedule) or rises_to_one(schedule))):
-                raise ValueError(
-                    "schedule must be powers that rise from 0 to 1, such as "
-                    f"jnp.linspace(0, 1, 100), got {schedule}"
-                )
-    num_steps = check_count("num_steps", num_steps)
-    stages = Schedule(schedule, check_count("max_stages", max_stages), method == "smc")
-    return Plan(kernel, stages, num_particles, num_steps, mesh, may_hold_zero(constraints))
+    plan: Plan,
+    f: Callable[[PyTree], PyTree] | None = None,
+    num_kept: int | None = None,
+) -> tuple[Transform, Population]:
+    problem = key, log_density, reference, constraints, plan
+    path, population = fit_and_draw(*problem, f, num_kept) if plan.fits else anneal(*problem)
+    return path.transform, population
 
 
 def _judge(population: Population, draws: PyTree, log_weights: Array) -> WeightedDraws:
@@ -232,7 +212,8 @@ def _sample(
     key: Array, log_density: LogDensity, reference: Any, constraints: Any, plan: Plan
 ) -> WeightedDraws:
     def run() -> WeightedDraws:
-        transform, population = anneal(key, log_density, reference, constraints, plan)
+        problem = key, log_density, reference, constraints, plan
+        transform, population = _anneal(*problem, None, plan.num_particles)
         rows = constrained_rows(transform, take(population.position, None))
         draws = jax.tree.map(lambda x: xp.moveaxis(x[0], -1, 0), rows)
         kept = take((draws, population.log_weights.ravel()), slice(plan.num_particles))
@@ -247,31 +228,18 @@ def _sample(
 def _log_normalizer(
     key: Array, log_density: LogDensity, reference: Any, constraints: Any, plan: Plan
 ) -> Estimate:
-    transform, population = anneal(key, log_density, reference, constraints, plan)
-    log_weights, level = population.log_weights.ravel(), population.log_scale
-    verdict, surveys = _judge(population, None, log_weights), start_terms(None, None)
-    if not is_value_only():
-        position = _without_dead(population)
-        first, fixed = pick(position, jnp.argmax(log_weights)), log_weights
-        target, density = guarded_density(log_density, transform, take(first, (..., 0)), True)
-        shared = lazy_score(target, first)  # a large term in the parameters alone cancels early
-        log_weights, level = fixed + (lazy_score(target, position) - shared), level + shared[0]
-        batch = shared, log_weights, position, fixed, fixed.size
-        surveys, _, log_weights = add_terms(None, density, start_terms(None, density), *batch)
-    totals = xp.exp(log_weights).reshape(plan.shape).mean(1)
-    value, residuals = (level + xp.log(totals.mean()))[None], totals / totals.mean() - 1
-    stderr = residuals.std(ddof=1)[None] / len(totals) ** 0.5
-    estimate = make_estimate(
-        value[0],
-        value,
-        stderr * student_factor(len(totals)),
-        value[:, None] + residuals,
-        ess=log_weights.size / (1 + log_weights.size * stderr[0] ** 2),
+    transform, population = _anneal(key, log_density, reference, constraints, plan)
+    verdict = _judge(population, None, population.log_weights.ravel())
+    estimate = estimate_log_z(
+        log_density,
+        transform,
+        *population[:3],
+        0.0 if population.doubt is None else population.doubt,
         num_evaluations=population.evaluations,
         status=verdict.status,
         details=verdict.details,
     )
-    return judge_terms(estimate, surveys)
+    return flag_missed(estimate, plan.target)
 
 
 @driver
@@ -283,9 +251,13 @@ def _expectation(
     plan: Plan,
     f: Callable[[PyTree], PyTree],
 ) -> Estimate:
-    transform, population = anneal(key, log_density, reference, constraints, plan)
-    observable, (islands, size) = Observable(in_parts(f), log_density, transform), plan.shape
-    position, log_weights = _without_dead(population), population.log_weights.ravel()
+    f = in_parts(f)
+    transform, population = _anneal(key, log_density, reference, constraints, plan, f)
+    observable, (islands, size) = (
+        Observable(f, log_density, transform),
+        population.log_weights.shape,
+    )
+    position, log_weights = without_dead(*population[:2]), population.log_weights.ravel()
     found, is_safe = _describe(observable, take(position, (..., 0)))
     verdict, rows = _judge(population, None, log_weights), take(position, None)
     if is_value_only():
@@ -297,7 +269,12 @@ def _expectation(
         )
     values = values.reshape(-1, islands, size).transpose(2, 0, 1)
     moments = _moments(values, log_weights.reshape(islands, size).T)
-    stderr = moments.group_stderr
+    mean, replicates, stderr = moments.mean, moments.replicates, moments.group_stderr
+    if population.means:  # The value is from all the draws, and its derivatives from those kept.
+        better, residuals = population.means
+        mean += xp.stop_gradient(better - mean)
+        replicates += xp.stop_gradient(better[:, None] + residuals - replicates)
+        stderr = residuals.std(1, ddof=1) / islands**0.5
     gains = xp.where(stderr > 0, xp.minimum(moments.stderr / stderr, 1), 1)
     ess = moments.ess * gains.min() ** 2
     tails = _probe_tails(observable, len(stderr), position, islands, is_safe)
@@ -305,22 +282,15 @@ def _expectation(
     missed, cause = CONSTANT_OUTPUT(has_no_hits(found, moments, tails and tails.values))
     estimate = make_estimate(
         found.like,
-        moments.mean,
+        mean,
         stderr * student_factor(islands),
-        moments.replicates,
+        replicates,
         ess=ess,
         num_evaluations=add_counts(population.evaluations, count_probes(tails)),
         status=verdict.status | moments.status,
         details=verdict.details | cause,
     )
-    return judge_terms(judged(estimate, missed, *unseen), surveys)
-
-
-def _without_dead(population: Population) -> PyTree:
-    """Put the heaviest particle in the place of those of weight zero, where `f` may be NaN."""
-    log_weights = population.log_weights.ravel()
-    heaviest = pick(population.position, xp.argmax(log_weights))
-    return select(log_weights > -xp.inf, population.position, heaviest)
+    return judge_terms(flag_missed(judged(estimate, missed, *unseen), plan.target), surveys)
 
 
 @analysis

@@ -32,14 +32,9 @@ class Path(NamedTuple):
     floor: Array | float = -jnp.inf  # at or below which the density stands for -inf
 
     def with_floor(self, position: PyTree) -> "Path":
-        """Tell a stand-in for -inf, which is flat, from a steep slope, by the first draws."""
-        levels = self.ends(position)[1]
-        is_low = (levels <= FLOOR) & (levels > -jnp.inf)
-        ties = jnp.sum(levels == jnp.max(levels, where=is_low, initial=-jnp.inf))
-        is_slope = is_low.any() & (ties < jnp.minimum(is_low.sum(), 4))
-        return self._replace(floor=jnp.where(is_slope, -jnp.inf, FLOOR))
+        return self._replace(floor=floor_for(self.ends(position)[1]))
 
-    def _top(self, x: PyTree) -> Array:
+    def top(self, x: PyTree) -> Array:
         level = as_float(self.log_density(x))
         return jnp.where(level <= self.floor, -jnp.inf, level)
 
@@ -53,7 +48,7 @@ class Path(NamedTuple):
 
     def at(self, power: Array) -> Target:
         def tempered(x: PyTree) -> Array:
-            base, top = log_prob(self.reference, x), self._top(x)
+            base, top = log_prob(self.reference, x), self.top(x)
             blend = jnp.where(base == -jnp.inf, -jnp.inf, (1 - power) * base + power * top)
             return jnp.where(power < 1, blend, top)
 
@@ -66,7 +61,7 @@ class Path(NamedTuple):
 
         def both(z: PyTree) -> tuple[Array, Array]:
             x = self.transform.constrain(z)[0]
-            return log_prob(self.reference, x), self._top(x)
+            return log_prob(self.reference, x), self.top(x)
 
         base, top = over_chains(both)(position)
         return base, evaluated(top)
@@ -83,6 +78,14 @@ class Path(NamedTuple):
             return jnp.concatenate([self.transform.is_rounded(z), near_ends(x)])
 
         return over_chains(one)(position)
+
+
+def floor_for(levels: Array) -> Array:
+    """Tell a stand-in for -inf, which is flat, from a steep slope, by the first draws."""
+    is_low = (levels <= FLOOR) & (levels > -xp.inf)
+    ties = xp.sum(levels == xp.max(levels, where=is_low, initial=-xp.inf))
+    is_slope = is_low.any() & (ties < xp.minimum(is_low.sum(), 4))
+    return xp.where(is_slope, -xp.inf, FLOOR)
 
 
 def next_power(power: Array, log_ratio: Array, variance: Array | float) -> Array:

@@ -5,7 +5,6 @@ follow it and adapt nothing, so their estimate of Z is unbiased. They live on is
 exchange particles, so the spread between islands is an honest error bar.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
@@ -14,14 +13,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.checks import check_scalar_output
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.jaxpr.counting import add_counts, counted
 from jaxmc._core.random import keys
-from jaxmc._core.results.groups import NUM_GROUPS
 from jaxmc._core.results.status import (
     Check,
     Findings,
@@ -37,6 +34,7 @@ from jaxmc._core.statistics.precision import flag_coarse, flag_noisy
 from jaxmc._core.trees import PyTree, pick, strongly_typed, take
 from jaxmc.annealing._moves import TUNING_STEPS, check_can_move, move
 from jaxmc.annealing._path import Path, next_power
+from jaxmc.annealing._plan import Plan, Schedule, rises_to_one
 from jaxmc.constraints._transform import ROUNDED_TO_BOUND, Transform, is_often_rounded
 from jaxmc.distributions._checks import agreement
 from jaxmc.distributions._interop.protocol import draw, example_draw, faults, log_prob
@@ -53,7 +51,7 @@ _RESAMPLE_BELOW = 0.7  # of an island's size, in effective particles
 _STAGE_VARIANCE = 0.15  # of the weights that one stage of SMC adds
 _RETUNE_AFTER = 0.7  # in the logit of the power: no width has then changed by more than √2
 
-_OUT_OF_STAGES = Check(
+OUT_OF_STAGES = Check(
     "out_of_stages",
     Status.NOT_CONVERGED,
     "the stages ran out, and the last one leapt to the target: raise max_stages, or use a "
@@ -77,32 +75,9 @@ _LEFT_REFERENCE = Check(
     "reference that covers it; or, if it is to end there, add the log prior to log_density or "
     "declare constraints",
 )
-_BROKEN_WEIGHTS = Check("has_broken_weights", Status.INVALID_WEIGHTS)
+BROKEN_WEIGHTS = Check("has_broken_weights", Status.INVALID_WEIGHTS)
 _FEW_ISLANDS = Check("has_few_islands", Status.ISLANDS_DISAGREE)
-_OF_STAGES = _OUT_OF_STAGES, _BROKEN_WEIGHTS, NAN_PROPOSAL, WRONG_KERNEL  # kept as bits
-
-
-class Schedule(NamedTuple):
-    powers: Array | None  # or else they adapt
-    max_stages: int
-    resamples: bool
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    kernel: Kernel
-    schedule: Schedule
-    num_particles: int = dataclasses.field(metadata={"static": True})
-    num_steps: int = dataclasses.field(metadata={"static": True})
-    mesh: Mesh | None = dataclasses.field(metadata={"static": True})
-    centres: bool = dataclasses.field(metadata={"static": True})  # as in `Transform.fitted`
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The islands, and the particles on each."""
-        islands = math.lcm(NUM_GROUPS, 1 if self.mesh is None else self.mesh.size)
-        return islands, -(-self.num_particles // islands)
+_OF_STAGES = OUT_OF_STAGES, BROKEN_WEIGHTS, NAN_PROPOSAL, WRONG_KERNEL  # kept as bits
 
 
 class Pilot(NamedTuple):
@@ -131,11 +106,14 @@ class Population(NamedTuple):
     evaluations: Array
     status: Array
     details: dict[str, Array]  # of the checks at the end
+    doubt: Array | None = None  # an error of log Z that the spread of the islands does not show
+    # Of f over more draws than were kept: [outputs], and the residuals [outputs, islands].
+    means: tuple[Array, Array] | None = None
 
 
 def anneal(
     key: Array, log_density: Callable[[PyTree], Array], reference: Any, constraints: Any, plan: Plan
-) -> tuple[Transform, Population]:
+) -> tuple[Path, Population]:
     """Carry particles to the target. Their mean weight estimates its normalising constant.
 
     They have no derivatives, but the map from their space to the user's has.
@@ -159,7 +137,7 @@ def anneal(
         pilot, population = control.while_loop(is_unfinished, advance, (scouts, particles))
         return _judge(path, plan, population, pilot.evaluations)
 
-    return path.transform, detached(run)
+    return path, detached(run)
 
 
 @partial(phase, is_brief=True)
@@ -171,7 +149,32 @@ def _start(
     constraints: Any,
     plan: Plan,
 ) -> tuple[Path, Pilot, Population]:
-    """Check the arguments, choose the maps of the constraints, and draw from the reference."""
+    """Draw from the reference."""
+    path, kernel = checked_path(log_density, reference, constraints, plan), plan.kernel
+    shape = plan.shape
+
+    def begin() -> tuple[Array | float, Pilot, Population]:
+        position, log_weights = spread(path.start(key, math.prod(shape)), plan.mesh, -1)
+        floored, scouts = path.with_floor(position), path.start(pilot_key, _PILOT_SIZE)[0]
+        log_ratio = floored.log_ratio(scouts)
+        zero, none = jnp.zeros((), log_ratio.dtype), jnp.int32(0)
+        near_start = floored.at(zero + 1e-20)
+        watch_start(kernel, scouts)
+        tuning = strongly_typed(kernel.init(near_start, kernel.evaluate(near_start, scouts)))
+        status = reference_faults(reference)
+        status |= _INVALID_SCHEDULE(~rises_to_one(plan.schedule.powers))[0]
+        log_weights = log_weights.reshape(shape).astype(zero.dtype)
+        population = Population(position, log_weights, zero, zero, none, none, status, {})
+        return floored.floor, Pilot(scouts, log_ratio, tuning, zero, none), population
+
+    (floor, pilot, population), evaluations = detached(lambda: counted(begin))
+    return path._replace(floor=floor), pilot, population._replace(evaluations=evaluations)
+
+
+def checked_path(
+    log_density: Callable[[PyTree], Array], reference: Any, constraints: Any, plan: Plan
+) -> Path:
+    """Check the arguments, and choose the maps of the constraints."""
     point, kernel = jax.tree.map(jnp.zeros_like, example_draw(reference)), plan.kernel
     check_can_move(kernel, "the reference", point)
     check_scalar_output("log_density", log_density, point)
@@ -182,30 +185,17 @@ def _start(
         transform = transform.fitted(
             lambda x: log_density(x) + log_prob(reference, x), first, plan.centres
         )
-    path, shape = Path(log_density, reference, transform), plan.shape
+    return Path(log_density, reference, transform)
 
-    def begin() -> tuple[Array | float, Pilot, Population]:
-        position, log_weights = spread(path.start(key, math.prod(shape)), plan.mesh, -1)
-        floored, scouts = path.with_floor(position), path.start(pilot_key, _PILOT_SIZE)[0]
-        log_ratio = floored.log_ratio(scouts)
-        zero, none = jnp.zeros((), log_ratio.dtype), jnp.int32(0)
-        near_start = floored.at(zero + 1e-20)
-        watch_start(kernel, scouts)
-        tuning = strongly_typed(kernel.init(near_start, kernel.evaluate(near_start, scouts)))
-        status = faults(reference) | agreement.faults(reference).any
-        status |= _INVALID_SCHEDULE(~rises_to_one(plan.schedule.powers))[0]
-        log_weights = log_weights.reshape(shape).astype(zero.dtype)
-        population = Population(position, log_weights, zero, zero, none, none, status, {})
-        return floored.floor, Pilot(scouts, log_ratio, tuning, zero, none), population
 
-    (floor, pilot, population), evaluations = detached(lambda: counted(begin))
-    return path._replace(floor=floor), pilot, population._replace(evaluations=evaluations)
+def reference_faults(reference: Any) -> Array:
+    return faults(reference) | agreement.faults(reference).any
 
 
 def _judge(path: Path, plan: Plan, population: Population, spent: Array) -> Population:
     """Add the checks at the end, and the evaluations that the pilot `spent`."""
     log_weights, islands = population.log_weights, len(population.log_weights)
-    (status, details), cost = _check_particles(path, population.position, log_weights.ravel())
+    (status, details), cost = check_particles(path, population.position, log_weights.ravel())
     findings: Findings = {x: population.status & x.status.value for x in _OF_STAGES}
     findings[_INVALID_SCHEDULE] = ~rises_to_one(plan.schedule.powers)
     findings[_LONE_ISLAND] = xp.sum(xp.any(log_weights != -xp.inf, 1)) < 2
@@ -219,10 +209,13 @@ def _judge(path: Path, plan: Plan, population: Population, spent: Array) -> Popu
 
 
 @partial(phase, is_brief=True)
-def _check_particles(
-    path: Path, position: PyTree, log_weights: Array
+def check_particles(
+    path: Path, position: PyTree, log_weights: Array, others: PyTree = None
 ) -> tuple[tuple[Array, dict[str, Array]], Array]:
-    """Look for mass beyond the reference, an angle's turn or floats. Count the evaluations."""
+    """Look for mass beyond the reference, an angle's turn or floats. Count the evaluations.
+
+    Rounding is probed on the way to the `others`, or to the first particle.
+    """
     transform, ess = path.transform, kish_ess(log_weights)
 
     def check() -> tuple[Array, dict[str, Array]]:
@@ -235,7 +228,7 @@ def _check_particles(
             COARSE_POSITION: flag_coarse(scalars, ess, continuous=True),
         }
         if any(transform.free):
-            first = transform.only_free(pick(position, jnp.int32(0)))
+            first = transform.only_free(pick(position, jnp.int32(0)) if others is None else others)
             found[NOISY_DENSITY] = flag_noisy(path.at(jnp.ones_like(ess)), position, first)
         status, details = conclude(found)
         return status | cut, details | of_angles
@@ -245,12 +238,6 @@ def _check_particles(
 
 def effective_islands(log_weights: Array) -> Array:
     return kish_ess(xp.logsumexp(log_weights, axis=1))
-
-
-def rises_to_one(schedule: Array | None) -> Array:
-    if schedule is None:
-        return xp.asarray(True)
-    return xp.all(xp.diff(schedule) > 0) & (schedule[0] >= 0) & (schedule[-1] == 1)
 
 
 @partial(phase, is_brief=True)  # the host would take longer over this than a stage's moves
@@ -267,7 +254,7 @@ def _next_stage(
         variance = _STAGE_VARIANCE if schedule.resamples else _STAGE_VARIANCE / (index + 2)
         power = next_power(old, log_ratio, variance)
         is_cut_short = (index + 1 >= schedule.max_stages) & (power < 1)
-        power, status = jnp.where(is_cut_short, 1, power), _OUT_OF_STAGES(is_cut_short)[0]
+        power, status = jnp.where(is_cut_short, 1, power), OUT_OF_STAGES(is_cut_short)[0]
     survivors = systematic_indices(pick_key, (power - old) * log_ratio, _PILOT_SIZE)
     retunes = xp.logit(power) - xp.logit(tuned_at) > _RETUNE_AFTER
     return Stage(power, status, survivors, jnp.int32(TUNING_STEPS) * retunes, move_key, key)
@@ -320,7 +307,7 @@ def _follow(path: Path, plan: Plan, stage: Stage, old: Population, tuning: PyTre
     moves = move_key, plan.kernel, path.at(power), position, tuning, clock, plan.num_steps
     (position, _, events, _), evaluations = counted(lambda: move(*moves), evaluations)
     status, _ = run_checks(
-        (_BROKEN_WEIGHTS, broken),
+        (BROKEN_WEIGHTS, broken),
         (NAN_PROPOSAL, events.nan_density & (log_weights.ravel() > -jnp.inf)),
         (WRONG_KERNEL, events.wrong_target),
     )

@@ -103,6 +103,17 @@ class Transform(Node):
 
         return self._refitted(choose, point)
 
+    def as_bijection(self, point: PyTree) -> "Transform":
+        """Map every leaf one to one from the real numbers. An angle then has an interval."""
+
+        def choose(part: _Part) -> Constraint:
+            old = part.constraint
+            return Interval(old.low, old.low + 2 * np.pi) if isinstance(old, Circle) else old
+
+        new = self._refitted(choose, point)
+        new.free = (True,) * len(self.free)
+        return new
+
     @property
     def has_free_angles(self) -> bool:
         entries = (x.constraint if isinstance(x, Joined) else x for x in self.constraints)

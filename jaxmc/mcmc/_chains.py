@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxmc._core.arrays import host_mode
 from jaxmc._core.checks import check_callable, describe, output_shape
+from jaxmc._core.random.keys import check_key
 from jaxmc._core.results.estimate import Estimate
 from jaxmc._core.results.status import Verdict, explain, problems, report
 from jaxmc._core.runtime.compile import compiled
@@ -20,6 +21,7 @@ from jaxmc._core.statistics.quantiles import check_level
 from jaxmc._core.strictness import lenient
 from jaxmc._core.trees import PyTree, is_float, is_traced, take
 from jaxmc.diagnostics._chains import summarize
+from jaxmc.mcmc._bridge import stored_log_normalizer
 from jaxmc.mcmc._kernels.hamiltonian import Tuning
 from jaxmc.mcmc._loop.map_learning import map_of
 from jaxmc.mcmc._quantile import stored_quantile
@@ -102,6 +104,24 @@ class Chains(Verdict):
         check_callable("f", f)
         check_callable("log_density", log_density)
         return report(stored_expectation(self.draws, self.state, self.status, f, log_density))
+
+    def log_normalizer(self, key: Array, log_density: Callable[[PyTree], Array]) -> Estimate:
+        """log Z, the log of the integral of exp(`log_density`), from the draws. It is a scalar.
+
+        `log_density` is the density that was sampled, with any constants that were left out. It is
+        evaluated once for each draw. Source: bridge sampling (Meng and Wong 1996).
+
+        >>> from jaxmc import mcmc
+        >>> def log_density(x):
+        ...     return -((x - 3) ** 2) / 2
+        >>> chains = mcmc.sample(jax.random.key(0), log_density, 0.0)
+        >>> f"{chains.log_normalizer(jax.random.key(1), log_density).value:.2f}"
+        '0.92'
+        """
+        check_key(key)
+        check_callable("log_density", log_density)
+        self._check_single()
+        return report(stored_log_normalizer(key, self.draws, self.state, self.status, log_density))
 
     def quantile(self, level: ArrayLike) -> Estimate:
         """Each coordinate's quantile, at one `level` or an array of them, with its error.

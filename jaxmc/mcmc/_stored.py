@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 
 import jax
 from jax import Array
@@ -22,13 +23,14 @@ from jaxmc.mcmc._kernel import count_chains, over_chains
 from jaxmc.mcmc._loop.stream import Stream
 from jaxmc.mcmc._observable import gradients_at
 from jaxmc.mcmc._state import ChainState
+from jaxmc.mcmc._target import density_at
 
 Function = Callable[[PyTree], PyTree]
 
-_OTHER_DENSITY = Check(
+OTHER_DENSITY = Check(
     "has_other_density",
     Status.WRONG_TARGET,
-    "Chains.expectation needs the density that was sampled, and draws that no store= changed",
+    "stored chains need the density that was sampled, and draws that no store= changed",
 )
 
 
@@ -61,18 +63,27 @@ def stored_expectation(
     stream, surveys = add(reader, state, stream, draws, rows, kept)
     is_other = _differ(ravel(last), ravel(now))
     if like:
-        given, own = (
-            detached(lambda: at_points(as_pytree(observable.density), position)),
-            state.current.log_density,
-        )
-        is_other |= _differ(given - given[0], own - own[0], xp.abs(own).max())
-    misuse, entry = _OTHER_DENSITY(is_other & ~is_invalid(status))
+        given = detached(lambda: at_points(as_pytree(observable.density), position))
+        is_other |= _differs_in_shape(given, state.current.log_density)
+    misuse, entry = OTHER_DENSITY(is_other & ~is_invalid(status))
     state, tails = reader.probe(
         dataclasses.replace(state.having_spent(spent), status=status | misuse), stream
     )
     found = judge_terms(reader.conclude(state, stream, tails)[0], surveys)
     found = dataclasses.replace(found, details=found.details | entry)
     return Estimate(**{name: x for name, x in vars(found).items() if name != "state"})
+
+
+def is_other_density(log_density: Function, state: ChainState) -> Array:
+    """Tell whether it differs from the one that gradient chains cached, by more than a constant."""
+    if state.current.gradient is None:
+        return xp.bool(False)
+    given = at_points(partial(density_at, log_density, state.transform), state.current.position)
+    return _differs_in_shape(given, state.current.log_density)
+
+
+def _differs_in_shape(given: Array, own: Array) -> Array:
+    return _differ(given - given[0], own - own[0], xp.maximum(xp.abs(own), xp.abs(given)).max())
 
 
 def _add_draws(

@@ -6,17 +6,18 @@ component that proposed the points, and toward equal coordinates and no correlat
 
 import math
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.runtime import control
 from jaxmc._core.trees import matmul, take
-from jaxmc.importance._proposal.components import TAIL, Components
+from jaxmc.importance._proposal.components import MIN_EIGENVALUE, TAIL, Components, least_scale
 from jaxmc.importance._proposal.reductions import largest, total
 
-_MIN_SCALE = 1e-5
-_MIN_EIGENVALUE = 1e-6
+_WARM_STEPS = 3
+_SPLITS = 3  # in one call of `improve`
 
 
 def _seed(uniforms: Array, z: Array) -> Array:
@@ -68,12 +69,14 @@ def _maximize(z: Array, shares: Array, ess: Array, parents: Components, pace: Ar
         root = inherited[:, :, None] * parents.basis * parents.stretch[:, None]
         covariance = matmul(spread, spread.mT) + total(root[:, :, None] * root[:, None], 3)
         covariance += step[:, :, None] * step[:, None]
-        scale = xp.maximum(xp.sqrt(xp.diagonal(covariance, axis1=1, axis2=2)), _MIN_SCALE)
+        scale = xp.maximum(xp.sqrt(xp.diagonal(covariance, axis1=1, axis2=2)), least_scale(loc))
         correlation = covariance / (scale[:, :, None] * scale[:, None])
         eigenvalues, basis = xp.eigh(correlation)
     else:
         diagonal = inherited**2 * xp.maximum(1 + total(excess * parents.basis, 2), 0)
-        scale = xp.maximum(xp.sqrt(xp.sum(spread**2, axis=2) + diagonal + step**2), _MIN_SCALE)
+        scale = xp.maximum(
+            xp.sqrt(xp.sum(spread**2, axis=2) + diagonal + step**2), least_scale(loc)
+        )
 
         def correlate(v: Array) -> Array:
             v /= scale[:, :, None]
@@ -92,7 +95,7 @@ def _maximize(z: Array, shares: Array, ess: Array, parents: Components, pace: Ar
         basis = matmul(span, xp.take_along_axis(rotation, order[:, None], axis=2))
 
     # Noise alone spreads the eigenvalues this far (Marchenko and Pastur 1967).
-    logs = xp.log(xp.maximum(eigenvalues, _MIN_EIGENVALUE))
+    logs = xp.log(xp.maximum(eigenvalues, MIN_EIGENVALUE))
     logs *= xp.maximum(1 - 4 * (dimension - 1) / count / (logs**2 + 1e-12), 0)
     loc = _shrink(loc, scale**2 / count)
     scale = xp.exp(_shrink(xp.log(scale), 0.5 / count))
@@ -121,3 +124,38 @@ def cluster(
 
     components, memberships = control.fori_loop(0, num_steps, step, (previous, _seed(uniforms, z)))
     return components, memberships.mean(1)
+
+
+def improve(
+    z: Array, ess: Array, components: Components, weights: Array, num_free: int
+) -> tuple[Components, Array]:
+    """Carry on a fit of full rank, to equally weighted `z` [dimension, n] worth `ess` draws.
+
+    Only the first `num_free` components change their shapes. Those of them that have next to no
+    points take over half of a heavy one, so the mixture grows to the size that the draws bear.
+    """
+    free, fixed = take(components, slice(num_free)), take(components, slice(num_free, None))
+    at_fixed = fixed.log_density(z)[0] if len(fixed.loc) else z[:0]
+
+    def step(_: Array, state: tuple[Components, Array]) -> tuple[Components, Array]:
+        logs = xp.vstack([state[0].log_density(z)[0], at_fixed]) + xp.log(state[1])[:, None]
+        odds = xp.exp(xp.maximum(logs - largest(logs), -30))  # subnormal floats are slow
+        shares = odds / (total(odds) * z.shape[1])
+        return _maximize(z, shares[:num_free], ess, free, xp.zeros_like(ess)), shares.sum(1)
+
+    least = (len(z) + 2) / ess
+    free, weights = control.fori_loop(0, _SPLITS, lambda _, x: _split(*x, least), (free, weights))
+    fitted, weights = control.fori_loop(0, _WARM_STEPS, step, (free, weights))
+    return jax.tree.map(lambda *x: xp.concatenate(x), fitted, fixed), weights
+
+
+def _split(free: Components, weights: Array, least: Array) -> tuple[Components, Array]:
+    """Cut the heaviest along its longest axis, if the lightest is far below the `least` weight."""
+    light, heavy = xp.argmin(weights[: len(free.loc)]), xp.argmax(weights[: len(free.loc)])
+    is_due = (weights[light] < least / 4) & (weights[heavy] > 8 * least)
+    places, root = xp.arange(len(weights)), free.roots[heavy]
+    sides = ((places == heavy).astype(root.dtype) - (places == light)) * is_due
+    free = take(free, xp.where(sides < 0, heavy, places)[: len(free.loc)])
+    shift = 0.5 * sides[: len(free.loc), None] * root[:, xp.argmax(total(root**2))]
+    halves = (weights[heavy] + weights[light]) / 2
+    return free._replace(loc=free.loc + shift), xp.where(sides == 0, weights, halves)

@@ -11,6 +11,12 @@ from jaxmc._core.trees import matmul
 from jaxmc.importance._proposal.reductions import total
 
 TAIL = 0.08  # of a component before it is polished, times the root of the dimension
+MIN_EIGENVALUE = 1e-6  # of a correlation matrix
+
+
+def least_scale(loc: Array) -> Array:
+    """Give the width below which a fit at `loc` would rest on a few floats."""
+    return 1e-5 * xp.clip(xp.abs(loc), 1e-6, 1)
 
 
 class Components(NamedTuple):
@@ -34,6 +40,21 @@ class Components(NamedTuple):
         basis = ones[:, :, None] * xp.eye(dimension, rank, dtype=scale.dtype)
         tails = ones[:, 0] * TAIL / math.sqrt(dimension)
         return Components(0 * ones, scale[:, None] * ones, basis, ones[:, :rank], tails)
+
+    @staticmethod
+    def from_roots(loc: Array, roots: Array) -> "Components":
+        """Components of full rank, from roots [components, dimension, dimension] of covariances."""
+        scale = xp.maximum(xp.sqrt(total(roots**2, 2)), least_scale(loc))
+        rows = roots / scale[:, :, None]
+        eigenvalues, basis = xp.eigh(matmul(rows, rows.mT))
+        stretch = xp.sqrt(xp.maximum(eigenvalues, MIN_EIGENVALUE))
+        tails = xp.full_like(loc[:, 0], TAIL / math.sqrt(loc.shape[1]))
+        return Components(loc, scale, basis, stretch, tails)
+
+    @property
+    def roots(self) -> Array:
+        """Undo `from_roots`, up to a rotation."""
+        return self.scale[:, :, None] * self.basis * self.stretch[:, None]
 
     @property
     def log_volume(self) -> Array:

@@ -96,6 +96,13 @@ class Blend(NamedTuple):
         shares = xp.where(part == PLAIN, masses, slots / _SLOTS)
         return self._replace(masses=masses / masses.sum(), shares=shares)
 
+    def mixing(self, axes_share: Array, weights: Array) -> "Blend":
+        """Shares for both fitted parts at once, with these `weights` for the components."""
+        fitted = xp.concatenate([axes_share[None], (1 - axes_share) * weights])
+        defensive = xp.array((1 / 64, 1 / 32), fitted.dtype)
+        shares = xp.concatenate([defensive, (1 - DEFENSIVE_SHARE) * fitted])
+        return self._replace(masses=shares, shares=shares)
+
     def transform(self, selector: Array, noise: Array) -> Array:
         """Draws [dimension, n] from a uniform `selector` [n] and unit normal `noise`."""
         ends = xp.cumsum(self.shares)

@@ -1,0 +1,86 @@
+"""What a fitted run may have missed: as a part of its error bar if that is little, else a flag."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._core.arrays import xp
+from jaxmc._core.results.status import Check, Findings, Status
+from jaxmc._core.trees import PyTree, ravel, unravel
+from jaxmc.annealing._fitted.ellipses import Ellipses
+from jaxmc.annealing._fitted.harvest import Harvest, stderr_of
+from jaxmc.annealing._fitted.learn import Fit
+from jaxmc.annealing._path import Path
+from jaxmc.distributions._math.noise import normal_tails
+from jaxmc.mcmc._kernel import over_chains
+
+_MOST_RELIANCE = 0.25
+_MOST_DOUBT = 0.05  # in log Z
+_FEW_HITS = 2
+
+_THIN_PROPOSAL = Check(
+    "proposal_misses_mass",
+    Status.HEAVY_TAILS,
+    "Markov chains found mass that the fitted proposal hardly draws, so the estimate may be too "
+    "low: raise num_particles, or pass method='smc'",
+)
+_UNSEEN_MODES = Check(
+    "may_miss_modes",
+    Status.NOT_CONVERGED,
+    "modes that the search met only once or twice hold much of the mass, or there were more than "
+    "it can keep, so others are probably missed: raise num_particles, or narrow the reference",
+)
+FAR_TAIL = Check(
+    "is_in_far_tail",
+    Status.NARROW_REFERENCE,
+    "the mass lies so far in a tail of the reference that floats cannot hold its probability: use "
+    "a wider reference, or pass method='smc'",
+)
+
+
+def is_far_out(z: Array) -> Array:
+    """Tell whether typical draws come near the end of the reference's map from normals."""
+    return normal_tails(xp.max(xp.abs(z)) + 0.5)[1] <= normal_tails(xp.asarray(xp.inf, z.dtype))[1]
+
+
+def unseen_share(tempered: Fit, fit: Fit, ellipses: Ellipses, capacity: int) -> Array:
+    """Estimate the mass of the modes that were not found, over that of the others.
+
+    It is about that of those which were only just found (Good 1953): by few climbers, and not by
+    the tempering.
+    """
+    loc, root, _, hits = ellipses
+    shares = fit.blend.weights[len(tempered.blend.weights) :]
+    shares = xp.where(tempered.misses(loc, xp.log(shares) - xp.slogdet(root)[1]), shares, 0)
+    overflow = capacity * shares[-1] if len(shares) == capacity else 0
+    return xp.sum(shares, where=hits <= _FEW_HITS) + overflow
+
+
+def judge(end: Harvest, unseen: Array) -> tuple[Findings, Array]:
+    """Also give the error of log Z that the spread of the islands does not show."""
+    log_z, residuals = end.sums.log_z, end.sums.residuals
+    # The two bridges differ by more than their noise only if the chains have not settled.
+    gap, noise = log_z[1] - log_z[0], stderr_of(residuals[1] - residuals[0])
+    drift = xp.sqrt(xp.maximum(gap**2 - 4 * noise**2, 0))
+    findings: Findings = {
+        _THIN_PROPOSAL: (end.reliance > _MOST_RELIANCE) | (drift > _MOST_DOUBT),
+        _UNSEEN_MODES: unseen > _MOST_DOUBT,
+        "share_from_chains": end.reliance,
+        "bridge_gap": gap,
+        "unseen_share": unseen,
+    }
+    return findings, xp.hypot(drift, unseen)
+
+
+def strayed(key: Array, path: Path, position: PyTree) -> PyTree:
+    """Take a step of Metropolis that, unlike a step in z, may leave the reference's support."""
+    like = jax.tree.map(lambda x: x[..., 0], position)
+    x, target = over_chains(ravel)(position), path.at(jnp.ones(()))
+    scale_key, accept_key = jax.random.split(key)
+    shape = x.shape[1:]
+    scales = 30 ** -jax.random.uniform(scale_key, shape, x.dtype)
+    moved = x + scales * (x - jnp.roll(x, shape[0] // 3, 1))
+    proposed = over_chains(lambda x: unravel(x, like))(moved)
+    levels = jax.lax.map(target, jax.tree.map(lambda *x: jnp.stack(x), position, proposed))
+    accepts = jnp.log(jax.random.uniform(accept_key, shape)) < levels[1] - levels[0]
+    return jax.tree.map(lambda new, old: jnp.where(accepts, new, old), proposed, position)
