@@ -70,6 +70,14 @@ def test_draws_and_means_give_each_mode_its_share():
 
 
 @slow
+@pytest.mark.parametrize("num_particles", [32, 400_000])
+def test_any_number_of_particles(num_particles):
+    weighted = annealing.sample(KEY, two_modes, WIDE, num_particles=num_particles)
+    assert weighted.ok and weighted.draws.shape == (num_particles,)
+    assert abs(special.softmax(weighted.log_weights) @ weighted.draws - 1) < 12 / num_particles**0.5
+
+
+@slow
 def test_a_black_box_is_called_sparingly():
     box = jaxmc.black_box(lambda x: -np.sum((x - 1) ** 2) / 0.02)
     found = annealing.log_normalizer(KEY, box, dist.Normal(np.zeros(3), 3.0))

@@ -59,7 +59,6 @@ def find_peaks(
     nothing = xp.full(_KEPT, -xp.inf, dtype)
     roots = xp.tile(xp.eye(dimension, dtype=dtype), (_KEPT, 1, 1))
     empty = Peaks(0 * roots[:, 0], nothing, roots, nothing, xp.zeros(_KEPT, xp.int32), nothing > 0)
-
     valleys = space.cost(len(_BETWEEN) * _KEPT)
 
     def wave(search: _Search) -> _Search:
@@ -96,10 +95,8 @@ def _probed(key: Array, space: Space, peaks: Peaks, count: int) -> tuple[Array, 
     dimension, dtype = space.dimension, peaks.z.dtype
     odds = xp.where(peaks.height > -xp.inf, -xp.log(xp.arange(_KEPT, dtype=dtype) + 4), -xp.inf)
     hosts = take(peaks, systematic_indices(pick_key, odds - 3 * ~peaks.is_alone, count))
-    tops, probes = (
-        hosts.z[:, :, None],
-        mutate(probe_key, hosts.z, hosts.root, space.shapes, _PROBES),
-    )
+    tops = hosts.z[:, :, None]
+    probes = mutate(probe_key, hosts.z, hosts.root, space.shapes, _PROBES)
     z, inward = (xp.moveaxis(x, 1, 2).reshape(-1, dimension) for x in (probes, tops - probes))
     if space.has_gradient:
         height, slope = heights(space, z)

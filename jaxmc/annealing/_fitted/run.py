@@ -44,6 +44,7 @@ from jaxmc.mcmc._monitors.floats import COARSE_POSITION
 
 _ELLIPSES = 64
 _MAX_WAVES = 32
+_MOST_AT_ONCE = 2048  # climbers, and points that are checked; each is compared with all others
 _MAX_ROUNDS = 400  # of tempering
 _USUAL_STDERR, _USUAL_SWEEPS, _MAX_SWEEPS = 0.012, 60, 4000  # without and with a target
 _ROWS = 16  # of points that an estimate keeps for its derivatives
@@ -63,7 +64,7 @@ def fit_and_draw(
     start_key, run_key = keys.split(keys.fast_key(key))
     path, matched, status = _start(start_key, log_density, reference, constraints, plan)
     dimension = len(matched[1]) if matched else standard_size(reference) or 0
-    space = Space(path, matched, dimension, False, plan.num_chains)
+    space = Space(path, matched, dimension, False, min(plan.num_chains, _MOST_AT_ONCE))
     space = space._replace(has_gradient=not plan.is_frugal and _has_gradient(space))
     values = f and Partial(_values, space, as_pytree(f))
     goal = Goal(
@@ -111,14 +112,14 @@ def _run(key: Array, space: Space, plan: Plan, goal: Goal) -> Population:
 
 def _as_population(key: Array, space: Space, end: Harvest, findings: Findings) -> Population:
     """Lay the kept points out by island, each of which weighs what its own bridge gives."""
-    dimension, rows, count = end.kept.shape
+    dimension, rows, _ = end.kept.shape
     z = xp.moveaxis(end.kept, 1, 2).reshape(dimension, -1)
     weights = xp.repeat(end.sums.weights, rows).reshape(NUM_GROUPS, -1)
     totals = xp.maximum(1 + end.sums.residuals[0], 1e-3)
     log_weights = xp.log(weights * (totals / totals.mean() / weights.mean(1))[:, None])
-    typical = spaced_indices(xp.asarray(0.5, z.dtype), log_weights.ravel(), count)
+    typical = spaced_indices(xp.asarray(0.5, z.dtype), log_weights.ravel(), space.block)
     position, (status, details), cost = _place(key, space, z, typical)
-    is_coarse = flag_coarse(z[:, typical], count, continuous=True) > 0
+    is_coarse = flag_coarse(z[:, typical], space.block, continuous=True) > 0
     findings = findings | {COARSE_POSITION: details[COARSE_POSITION.name] | is_coarse}
     if not (space.matched or is_gaussian(space.path.reference)):
         findings[verdict.FAR_TAIL] = (
