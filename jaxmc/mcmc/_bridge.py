@@ -13,7 +13,7 @@ import jax
 from jax import Array
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.checks import describe
+from jaxmc._core.checks import check_scalar_output, describe
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.random import keys
 from jaxmc._core.results.estimate import Estimate
@@ -108,6 +108,7 @@ def _prepare(
         raise TypeError(
             f"a bridge needs floats, but the draws are {describe(one)}; use annealing instead"
         )
+    check_scalar_output("log_density", log_density, one)
     transform = state.transform.as_bijection(one)
     x = jax.vmap(jax.vmap(lambda x: ravel(transform.unconstrain(x)), 0, 1), 0, 1)(draws)
     # A draw may have been rounded onto a bound.

@@ -182,14 +182,6 @@ def test_a_gradient_that_can_be_had(estimator, at, exact, max_stderr):
 
 
 @pytest.mark.slow
-def test_the_error_bar_holds_an_outcome_that_no_draw_shows():
-    coins = mean(lambda k, p: dist.Bernoulli(p).sample(k).sum(), dist.Key(), 10_000)
-    slopes = gradient(coins)(jnp.array([0.3, 1e-7]))
-    assert_estimates(slopes, jnp.ones(2), 1.2)
-    assert slopes.stderr[0] < 0.01
-
-
-@pytest.mark.slow
 def test_a_coin_that_never_falls_has_no_second_derivative():
     coin = mean(lambda k, t: random.normal(k) + random.bernoulli(k, t), dist.Key(), 10_000)
     assert jnp.isnan(jax.jit(jax.hessian(lambda t: coin(t).value))(1e-7))

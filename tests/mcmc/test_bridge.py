@@ -111,6 +111,8 @@ def test_it_needs_the_density_and_the_draws_but_takes_a_constant():
     assert_estimates(chains.log_normalizer(OTHER, lambda x: unit(x) + 50), 50 + 2 * LOG_ROOT, 0.002)
     with pytest.raises(jaxmc.MonteCarloError, match="was sampled"):
         chains.log_normalizer(OTHER, lambda x: unit(x - 1))
+    with pytest.raises(ValueError, match="scalar"):
+        chains.log_normalizer(OTHER, lambda x: x)
     with pytest.raises(ValueError, match="store="):
         mcmc.sample(KEY, unit, np.zeros(2), num_draws=200, store=jnp.sum).log_normalizer(
             OTHER, unit

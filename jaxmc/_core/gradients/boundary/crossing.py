@@ -19,6 +19,7 @@ from jaxmc._core.trees import select, take
 
 # The least odds of a part over which the function ends as it began. It may hide steps that cancel.
 _LEAST_ODDS = 1 / 32
+_PAST = 1e-4  # of a threshold, where a cut is safe from its rounding
 _DEEPEST = 32  # cuts
 _OUTSIDE = 0.12  # the odds of a threshold where that kernel is small, or only wider ones see it
 # Each weight is scaled at random within this range. That adds 1% to the variance of independent
@@ -61,12 +62,12 @@ class Crossing(NamedTuple):
         return jnp.min(x, 0, where=turned, initial=1), jnp.max(x, 0, where=turned, initial=-1)
 
     def cut(self, first: Array, last: Array) -> Array:
-        """A shift that halves those which turn, and is far from each: rounding may move them."""
+        """A shift that halves those which turn. It is just past one, which may bring on another."""
         x, turned = self.before.positions, self.turned
         is_early = x <= jnp.where((first + last) / 2 < last, (first + last) / 2, first)
         early = jnp.max(x, 0, where=turned & is_early, initial=-1)
         late = jnp.min(x, 0, where=turned & ~is_early, initial=2)
-        middle = (early + jnp.minimum(late, self.after.shift)) / 2
+        middle = jnp.minimum(early + _PAST, (early + late) / 2)
         return jnp.where(middle < late, middle, early)
 
     @property
@@ -116,8 +117,9 @@ def pick_crossing(
         return part, part.ends, level + 1
 
     def goes_on(carry: _Search) -> Array:
-        _, (first, last), level = carry
-        return jnp.any(first < last) & (level < _DEEPEST)
+        crossing, (first, last), level = carry
+        is_loose = (first == last) & (crossing.after.shift > last + 2 * _PAST)
+        return jnp.any((first < last) | is_loose) & (level < _DEEPEST)
 
     search = whole, whole.ends, jnp.uint32(0)
     if depth <= _UNROLLED:

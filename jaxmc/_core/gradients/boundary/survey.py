@@ -161,8 +161,12 @@ class Survey(NamedTuple):
             widths = jnp.where(is_sparse & ~is_one_sided & ~(sticks & has_ties), pooled, widths)
         # All of them shift at once, so they share one band. Else f would change past recognition.
         is_at_edge = self.is_flat & self.is_pushed & ~is_one_sided
-        if len(widths) > 1:  # a state that is held once past its threshold only looks so
-            is_at_edge &= is_at_edge[originals(self.links)[0]]
+        if len(widths) > 1:  # one that has a copy with draws on both sides only looks so
+            family = originals(self.links)[0]
+            is_common = ~self.is_rare & is_crossed
+            is_at_edge &= (
+                is_at_edge[family] & ~jnp.zeros_like(is_common).at[family].max(is_common)[family]
+            )
         inward = self.bulk.typical * self._share(counts.max(0), total) / is_at_edge.sum().clip(1)
         is_at_edge &= inward > _ONE_SIDED_COST * widths
         widths = jnp.where(is_at_edge, inward, widths) * jnp.where(self.trend < 0, -1, 1)
