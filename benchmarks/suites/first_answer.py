@@ -30,6 +30,13 @@ def sample(key):
     return chains if isinstance(key, jax.core.Tracer) else str(chains.summary())
 
 
+def log_normalizer(key, method):
+    reference = distributions.Normal(np.zeros(5), 3.0)
+    return annealing.log_normalizer(
+        key, lambda x: -2 * jnp.sum((x - 1) ** 2), reference, method=method
+    )
+
+
 CALLS = {
     "NUTS, in sequence": lambda key: samplers.blackjax_nuts(SCHOOLS, vectorized=False)(key),
     "NUTS, vmapped": lambda key: samplers.blackjax_nuts(SCHOOLS, vectorized=True)(key),
@@ -38,9 +45,8 @@ CALLS = {
         key, SCHOOLS.report, *SCHOOLS[:2], constraints=SCHOOLS.constraints
     ),
     "funnel": lambda key: mcmc.sample(key, funnel, np.zeros(10)),
-    "log_normalizer": lambda key: annealing.log_normalizer(
-        key, lambda x: -2 * jnp.sum((x - 1) ** 2), distributions.Normal(np.zeros(5), 3.0)
-    ),
+    "log_normalizer": lambda key: log_normalizer(key, "auto"),
+    "log_normalizer, smc": lambda key: log_normalizer(key, "smc"),
     "integrate": lambda key: importance.integrate(
         key,
         lambda x: jnp.exp(-100 * jnp.sum((x - 0.5) ** 2)),
