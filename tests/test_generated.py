@@ -21,7 +21,8 @@ TARGETS = ("wrong", "coverage", "false alarms")
         ("pole", ["plain", "qmc"]),
         pytest.param("digital", ["qmc", "tolerance"], marks=pytest.mark.slow),
         pytest.param("losses", ["plain", "quantile", "importance"], marks=pytest.mark.slow),
-        ("lasso", ["mcmc", "annealing", "rejection", "weighted"]),
+        ("lasso", ["mcmc", "rejection", "weighted"]),
+        pytest.param("lasso", ["annealing"], marks=pytest.mark.slow),
         ("mixture", ["mcmc"]),
     ],
 )

@@ -64,10 +64,9 @@ CASES = {
     "equal levels": (tiers(1), jnp.zeros(3), -norm.pdf(0) * PRICES, 0.08),
     "equal levels in large units": (tiers(1e3), jnp.zeros(3), -norm.pdf(0) * PRICES / 1e3, 8e-5),
 }
-QUICK = "a tiny chance in half of the draws", "equal levels"
 
 
-@pytest.mark.parametrize(("f", "at", "exact", "max_stderr"), cases(CASES, *QUICK))
+@pytest.mark.parametrize(("f", "at", "exact", "max_stderr"), cases(CASES, "equal levels"))
 def test_the_slope_is_right(f, at, exact, max_stderr):
     assert_estimates(gradient(mean(f, KEYS, 50_000))(at), exact, max_stderr)
 
