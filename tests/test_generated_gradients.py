@@ -9,7 +9,7 @@ from calibration.gradients.report import STRUCTURES, Summary, draw_problem, run_
 def test_exact_slopes_are_those_of_the_exact_values():
     for seed in range(10 * len(STRUCTURES)):
         problem = draw_problem(seed)
-        step = 1e-5 * min(problem.scale, abs(problem.at))
+        step = 1e-5 * min(problem.scale, abs(problem.at) or np.inf)
         change = problem.exact(problem.at + step) - problem.exact(problem.at - step)
         rounding = 1e-14 * max(1, abs(problem.exact(problem.at))) / step
         np.testing.assert_allclose(

@@ -13,6 +13,11 @@ from jaxmc._core import extras
 
 ROOT = Path(__file__).parent.parent
 # These now default to None, which is the released value but for a crowd or a kernel that is new.
+# Defaults that changed, with a step in the changelog.
+UPGRADED = {
+    f"jaxmc.annealing.{x}": {"method", "num_steps"}
+    for x in ("sample", "expectation", "log_normalizer")
+}
 RELAXED = {"num_warmup"}
 
 
@@ -53,7 +58,8 @@ def test_every_released_call_binds_as_it_did():
             (order, defaults), (new_order, new) = parse(parameters), parse(CURRENT[name])
             assert new_order[: len(order)] == order and defaults.keys() <= new.keys(), name
             assert all(new[x] for x in new.keys() - defaults.keys()), name
-            assert all(defaults[x] in (None, new[x]) for x in defaults.keys() - RELAXED), name
+            kept = defaults.keys() - RELAXED - UPGRADED.get(name, set())
+            assert all(defaults[x] in (None, new[x]) for x in kept), name
 
 
 def test_the_version_heads_the_changelog():
