@@ -12,12 +12,12 @@ from docs import write_reference
 from jaxmc._core import extras
 
 ROOT = Path(__file__).parent.parent
-# These now default to None, which is the released value but for a crowd or a kernel that is new.
 # Defaults that changed, with a step in the changelog.
 UPGRADED = {
     f"jaxmc.annealing.{x}": {"method", "num_steps"}
     for x in ("sample", "expectation", "log_normalizer")
 }
+# These now default to None, which is the released value but for a crowd or a kernel that is new.
 RELAXED = {"num_warmup"}
 
 
