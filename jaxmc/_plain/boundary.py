@@ -150,7 +150,7 @@ def _by_kernel(
         survey = surfaces.surveyed(empty, inputs, lambda: first, None, source.beside)
     else:
         survey = detached(lambda: lax.fori_loop(0, sweep.chunks, look, empty))
-    survey = surfaces.probed(survey, inputs, first)
+    survey = surfaces.probed(survey, inputs, first, sweep.count)
     terms = jnp.zeros((outputs, sweep.layout.groups))
     if surfaces.kind is not Kind.RAMP:
         start = record._replace(survey=None)  # type: ignore[arg-type]

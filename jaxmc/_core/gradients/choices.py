@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
 
 from jaxmc._core.gradients.masking import mask_branches
 from jaxmc._core.gradients.outcome import Outcome
+from jaxmc._core.gradients.unseen import MOST_ERRORS, split_terms
 from jaxmc._core.jaxpr.choices import CHOICE, describe_choice, is_sampler, is_scored, repeats_key
 from jaxmc._core.jaxpr.custom_rules import has_backward_rule
 from jaxmc._core.jaxpr.equations import holds_bits, is_solver
@@ -28,6 +30,8 @@ _FEW_OUTCOMES = 10
 _RARITIES = [10.0**x for x in range(-9, 1)]  # the chances under which outcomes are pooled
 _MOST_ERRORS = 3  # of the score, by which outcomes that few draws have may shift it
 _LEAST_VARIANCE = 1e-12
+_MOST_FORCED = 1024  # runs
+_FORCED = 4.0  # choices in a forced run that try a neighbouring outcome
 
 
 class Tally(NamedTuple):
@@ -38,6 +42,7 @@ class Tally(NamedTuple):
     mean: Array  # given all that was drawn before
     variance: Array
     unseen: Array  # the chances of the outcomes that no draw may show, with signs at random
+    log_odds: Array  # of the outcome's chance over that in a forced run
     rare: Array  # [columns, rarities], the sum of the chances under each
 
 
@@ -88,19 +93,38 @@ class Choices:
         is_inside |= id(equation) in self.ids
         return repeats(equation) * sum(self._columns(x, is_inside) for x in inner)
 
-    def run(self, inputs: Inputs, point: PyTree, total: Array | float) -> tuple[Array, Tally]:
-        """Return the values at one point of `total`, and the tally of the draws behind them."""
+    def _count_draws(self, body: Any) -> int:
+        """Count the choices of a run. Those in a `while` count once."""
+        return sum(
+            x.outvars[0].aval.size
+            if operation(x) == CHOICE
+            else repeats(x) * sum(map(self._count_draws, bodies(x) if _is_entered(x) else []))
+            for x in body.eqns
+        )
+
+    def run(
+        self, inputs: Inputs, point: PyTree, total: Array | float, rate: Array | None = None
+    ) -> tuple[Array, Tally]:
+        """Return the values at one point of `total`, and the tally of the draws behind them.
+
+        At a `rate`, outcomes are forced to a neighbouring one.
+        """
 
         def run(constants: list[Any], parameters: list[Array], point: PyTree) -> PyTree:
             args = [*jax.tree.leaves(point), *parameters]
-            outputs, sums = self._run(ClosedJaxpr(self.jaxpr, constants), args, False, total)
+            outputs, sums = self._run(ClosedJaxpr(self.jaxpr, constants), args, False, total, rate)
             sums = sums.reshape(-1, self.width)
             return ravel(outputs), Tally._make([*sums.T[:_SINGLE], sums[:, _SINGLE:]])
 
         return mask_branches(run, *inputs, point, always=True)(*inputs, point)
 
     def _run(
-        self, body: Any, args: Sequence[Array], is_inside: bool, total: Array | float
+        self,
+        body: Any,
+        args: Sequence[Array],
+        is_inside: bool,
+        total: Array | float,
+        rate: Array | None,
     ) -> tuple[list[Array], Array]:
         found = [jnp.zeros(0)]
 
@@ -108,14 +132,17 @@ class Choices:
             if not (columns := self._own_columns(equation, is_inside)):
                 return bind(equation, inputs)
             if operation(equation) == CHOICE:
-                rows = self._rows(equation, inputs, total).reshape(self.width, columns, -1)
+                inputs, log_odds = _forced(equation, inputs, rate)
+                rows = self._rows(equation, inputs, total, log_odds).reshape(
+                    self.width, columns, -1
+                )
                 found.append(rows.sum(-1).T.ravel().astype(found[0].dtype))
                 return inputs
             inside = is_inside or id(equation) in self.ids
             sizes = [self.width * self._columns(x, inside) for x in bodies(equation)]
 
             def run(index: int, args: list[Any], sums: Array) -> tuple[list[Array], Array]:
-                outputs, own = self._run(bodies(equation)[index], args, inside, total)
+                outputs, own = self._run(bodies(equation)[index], args, inside, total, rate)
                 return outputs, sums + jnp.pad(own, (sum(sizes[:index]), sum(sizes[index + 1 :])))
 
             zeros = jnp.zeros(self.width * columns)
@@ -125,14 +152,16 @@ class Choices:
 
         return evaluate(rule, body, args), jnp.concatenate(found)
 
-    def _rows(self, equation: Any, inputs: list[Any], total: Array | float) -> Array:
+    def _rows(
+        self, equation: Any, inputs: list[Any], total: Array | float, log_odds: Array
+    ) -> Array:
         rows, chances = describe_choice(equation, inputs)
         held = lax.stop_gradient(chances)
         # Uneven weights keep two outcomes that move against each other from cancelling.
         weights = _spread(chances.shape) - 0.5
         unseen = chances * signs(chances.shape) * jnp.exp(-total * held / 2)
         rare = [jnp.sum(weights * chances, 1, where=held < x) for x in self.rarities]
-        return jnp.vstack([rows, unseen.sum(1), *rare], dtype=float)
+        return jnp.vstack([rows, unseen.sum(1), log_odds, *rare], dtype=float)
 
     def examine(
         self, inputs: Inputs, is_moved: list[Array], points: PyTree, total: Array | float
@@ -142,7 +171,10 @@ class Choices:
         `is_moved` tells for each parameter whether the derivative is taken in it.
         """
         (constants, parameters), points = lax.stop_gradient((inputs, points))
-        run = jax.vmap(dataclasses.replace(self, rarities=_RARITIES).run, (None, 0, None))
+        run = jax.vmap(dataclasses.replace(self, rarities=_RARITIES).run, (None, 0, None, 0))
+        count = len(jax.tree.leaves(points)[0])
+        rows = np.arange(count + min(count, _MOST_FORCED))
+        rates = (rows >= count) * min(_FORCED / self._count_draws(self.jaxpr), 1)
 
         def tallied(steps: Array) -> tuple[Tally, tuple[Array, Tally]]:
             # The entries move unevenly, or a softmax would not: by their own size, or all alike.
@@ -150,11 +182,19 @@ class Choices:
                 x + (flag * _spread(x.shape) * (steps[0] * jnp.abs(x) + steps[1])).astype(x.dtype)
                 for x, flag in zip(parameters, is_moved, strict=True)
             ]
-            values, tally = run((constants, moved), points, total)
+            values, tally = run(
+                (constants, moved), take(points, rows % count), total, jnp.asarray(rates)
+            )
             return tally, (values, tally)
 
         slopes, (values, tally) = _slopes(tallied, has_backward_rule(self.jaxpr))
+        odds, scores = jnp.exp(tally.log_odds[count:].sum(1)), slopes.log_prob[:, count:].sum(2)
+        sizes = _deviations(values[count:], values[:count]) * jnp.abs(scores)
+        top, rest = jax.vmap(split_terms, (None, 0))(total * odds / len(odds), sizes)
+        values, tally = take((values, tally), slice(count))
+        slopes = take(slopes, (slice(None), slice(count)))
         is_rare = jax.vmap(_rests_on_few, (None, 0, None))(tally, slopes, total).any()
+        is_rare |= jnp.any(top > MOST_ERRORS * rest)
         reuses = jax.vmap(self._reuses_key, (None, 0))(inputs, take(points, slice(_FEW_PATHS)))
         outcome = Outcome(by_score=True, few_draws_of_outcome=is_rare, key_used_twice=reuses.any())
         return values, tally, outcome.as_arrays()
@@ -185,6 +225,36 @@ class Choices:
 
         outputs = evaluate(rule, body, args)
         return outputs, table
+
+
+def _forced(equation: Any, inputs: list[Any], rate: Array | None) -> tuple[list[Any], Array]:
+    """Move outcomes up or down by one, at a `rate`. Also give their `log_odds` [draws]."""
+    x, words, *law = inputs
+    if rate is None:
+        return inputs, jnp.zeros(x.size)
+    held = lax.stop_gradient(law)
+
+    def chance(step: Array) -> Array:
+        moved = x.astype(jnp.result_type(x, int)) + step
+        is_held = (moved.astype(x.dtype) == moved).ravel()  # as 2 is not by a boolean
+        logs = describe_choice(equation, [moved.astype(x.dtype), words, *held])[0][0]
+        return jnp.where(is_held, jnp.nan_to_num(jnp.exp(logs)), 0)
+
+    chances = jax.vmap(chance)(jnp.arange(-2, 3))
+    uniforms = hashed(words.sum(dtype=jnp.uint32) + lax.iota(jnp.uint32, x.size)) * 2.0**-32
+    steps = ((uniforms < rate / 2) & (chances[3] > 0)).astype(int)
+    steps -= (uniforms > 1 - rate / 2) & (chances[1] > 0)
+    below, own, above = jnp.take_along_axis(chances, steps + jnp.arange(1, 4)[:, None], 0)
+    inflow = sum(jnp.where(y > 0, y / own - 1, 0) for y in (below, above))
+    moved = (x + steps.reshape(x.shape)).astype(x.dtype)
+    return [moved, words, *law], -jnp.log1p(rate / 2 * inflow)
+
+
+def _deviations(forced: Array, values: Array) -> Array:
+    """Measure `forced` [n, outputs] from the mean of `values`, in their spread, at the farthest."""
+    distances = jnp.nan_to_num(jnp.abs(forced - values.mean(0)), posinf=0)
+    units = jnp.abs(values - values.mean(0)).mean(0) + 1e-6 * distances.max(0)
+    return jnp.max(distances / jnp.where(units > 0, units, 1), 1)
 
 
 def _is_key(x: Any) -> bool:

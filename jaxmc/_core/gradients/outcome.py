@@ -14,15 +14,16 @@ from jaxmc._core.results.status import Check, Status
 from jaxmc._core.runtime.compile import is_value_only
 
 _ADVICE = {
-    "few_draws_at_threshold": "a parameter moves a threshold that is rare, or a sigmoid that is "
-    "steep, and few or no draws come near it. Take more draws, use importance.probability for a "
-    "rare event, or write the sigmoid as a comparison",
+    "few_draws_at_threshold": "a parameter moves a threshold that is rare, or that matters only "
+    "with other rare ones, or a sigmoid that is steep, and few or no draws come near it. Take "
+    "more draws, use importance.probability for a rare event, or write the sigmoid as a "
+    "comparison",
     "rough_near_threshold": "at a threshold, the density of the draws has a pole, an atom or a "
     "peak too narrow for this many of them. Take more draws, or move the parameter into the "
     "distribution",
     "few_draws_of_outcome": "a parameter moves the chance of an outcome that f draws rarely or "
-    "never, as at a rate of 0 or a probability of 0 or 1. Take more draws, or differentiate in "
-    "its logarithm or its logit",
+    "never, as at a rate of 0, a probability of 0 or 1, or where several rare ones coincide. Take "
+    "more draws, or differentiate in its logarithm or its logit",
     "key_used_twice": "f makes a discrete draw with a key that another draw uses too, so their "
     "scores are not valid. Give each its own with jax.random.split; to compare two scenarios, "
     "estimate each by itself with the same key, and subtract",

@@ -107,7 +107,7 @@ def _boundary_terms(
     record, terms = record._replace(survey=survey), jnp.zeros_like(like)
     if surfaces.kind is not Kind.RAMP:
         weights = jnp.exp(log_weights - log_weights.max())
-        record = record._replace(survey=surfaces.probed(survey, inputs, points, weights))
+        record = record._replace(survey=surfaces.probed(survey, inputs, points, total, weights))
         record, terms = surfaces.terms(total, record, inputs, points, bandwidth.in_blocks, weights)
     return (record, surfaces.outcome(record, total, inputs)), terms
 

@@ -18,6 +18,7 @@ _SPARSE = 4  # draws past a threshold, below which its scale comes from all that
 # fourth-order kernel would keep pace with its error; at this one it falls behind.
 _BAND, _POWER, _WIDEST = 4.5, -1 / 7, 2.4
 RARE = 16  # draws past a threshold, below which they give no kernel on that side
+_LONG_SHOT = 0.125  # the odds of a coin, below which few draws show it with others
 _ONE_SIDED_COST = 6  # the variance of that kernel over the smooth one's, at equal widths
 
 
@@ -59,12 +60,14 @@ class Survey(NamedTuple):
     is_pushed: Array
     heights: Array
     nudge: Array  # a scalar: the size of one that parts the thresholds which coincide by chance
+    unseen: Array  # a scalar: the sum of the steps that are due where coins fall together
 
     @staticmethod
     def empty(count: int) -> "Survey":
         sides, each = jnp.zeros((2, count)), jnp.zeros(count)
         first, zero = (jnp.zeros(count, jnp.int32), Edges.none(count)), jnp.zeros(())
-        return Survey._make([zero, *[sides] * 6, *[each] * 3, *first, *[each > 0] * 2, each, zero])
+        probed = each > 0, each, zero, zero
+        return Survey._make([zero, *[sides] * 6, *[each] * 3, *first, each > 0, *probed])
 
     @property
     def bulk(self) -> Bulk:
@@ -81,6 +84,12 @@ class Survey(NamedTuple):
     def is_flat(self) -> Array:
         """Whether the draws come up to a rare threshold and do not thin out, as for a rare coin."""
         return self.is_rare & self.bulk.is_flat(self.counts.max(0))
+
+    @property
+    def is_long_shot(self) -> Array:
+        """Whether it is a coin, with noise that has an edge, and falls on one side but seldom."""
+        is_uneven = self.counts.min(0) < _LONG_SHOT * self.counts.max(0)
+        return is_uneven & jnp.isfinite(self.edges.ends).any(0)
 
     @property
     def is_short(self) -> Array:

@@ -180,7 +180,12 @@ class Surfaces:
         return lax.stop_gradient(when(survey.is_short, add, survey))
 
     def probed(
-        self, survey: Survey, inputs: Inputs, points: PyTree, weights: Array | float = 1.0
+        self,
+        survey: Survey,
+        inputs: Inputs,
+        points: PyTree,
+        total: Array | float,
+        weights: Array | float = 1.0,
     ) -> Survey:
         """`survey`, with what some `points` [..., n] show of its rare and its tied thresholds."""
         if self.kind is not Kind.VALUES or self.order != 1 or not any(self.movers):
@@ -192,8 +197,8 @@ class Surfaces:
             return each(self._nudged(held, moves, nudge), points, bands, shift)
 
         count = jax.tree.leaves(points)[0].shape[-1]
-        is_due = survey.is_rare.any() | survey.links.any()
-        return when(is_due, lambda: rare.probe(survey, run, count, weights), survey)
+        is_due = jnp.any(survey.is_rare | survey.is_long_shot) | survey.links.any()
+        return when(is_due, lambda: rare.probe(survey, run, count, weights, total), survey)
 
     def _state(self, inputs: Inputs, points: PyTree, bands: Array, shift: Array) -> State:
         values, margins = jax.vmap(self.run, (None, -1, None, 0), -1)(inputs, points, bands, shift)
