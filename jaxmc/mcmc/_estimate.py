@@ -182,7 +182,7 @@ class Reader(NamedTuple):
         if stream.controls:  # a kink of the density is a step of its gradient, and so of them
             margins.append(margins_of(observable.own_density, Kind.LOG_DENSITY))
         draws = count_chains(state.midway) * (_BRIEF_DRAWS if is_brief else NUM_DRAWS)
-        density, reach = as_pytree(observable.density), Reach.of(draws, self.is_safe)
+        density, reach = as_pytree(observable.proper_density), Reach.of(draws, self.is_safe)
         origins, shape = recent_draws(fixed.current.position, stream)
         has_ridge = self.is_safe and not is_brief and shape.shape[1] > 1
         along, at_one = (

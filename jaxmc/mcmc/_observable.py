@@ -4,16 +4,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.runtime.chunks import chunk_size
 from jaxmc._core.runtime.compile import phase
-from jaxmc._core.trees import PyTree, ravel, shapes_of, take
+from jaxmc._core.trees import PyTree, is_float, partition, ravel, shapes_of, take
 from jaxmc.constraints._transform import Transform
 from jaxmc.mcmc._continuous import gradient_of
 from jaxmc.mcmc._kernel import count_chains, over_chains
 from jaxmc.mcmc._target import density_at
+
+_HALF_TURN = 3.1416  # past π, in any precision
 
 
 class Observable(NamedTuple):
@@ -35,6 +38,13 @@ class Observable(NamedTuple):
 
     def density(self, z: PyTree) -> Array:
         return density_at(self.log_density, self.transform, z)
+
+    def proper_density(self, z: PyTree) -> Array:
+        """As `density`, but with wrapped angles on one turn, so that its integral is finite."""
+        if (is_angle := self.transform.mark_wrapped(take(z, (..., None)))) is None:
+            return self.density(z)
+        is_beyond = is_angle[:, 0] & (jnp.abs(ravel(partition(z, is_float)[0])) > _HALF_TURN)
+        return jnp.where(is_beyond.any(), -jnp.inf, self.density(z))
 
     def gradients(self, position: PyTree) -> Array:
         """Compute the density's gradient [dim, chains], for all chains at once."""

@@ -202,3 +202,17 @@ def test_angles_at_their_cut_beside_a_funnel():
     gaps = (1 - np.cos(turns)) / (1 - mean_cosine(concentrations))
     assert_mean(gaps.mean((1, 2)), 1, max_stderr=0.005)
     assert_mean((chains.draws["v"] ** 2).mean(1), 4, max_stderr=0.15)
+
+
+@slow
+@pytest.mark.parametrize(("size", "beta"), [(64, 1.5), (100, 100.0)])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_ring_that_turns_freely_or_never_is_right(size, beta, seed):
+    def bond(x):
+        return jnp.cos(x - jnp.roll(x, size // 8)).mean()
+
+    ratios = special.ive(np.arange(-60, 62), beta) / special.ive(0, beta)
+    near, far = ratios[1:] ** (size // 8), ratios[:-1] ** (size - size // 8)
+    options = {"constraints": constraints.circular}
+    estimate = mcmc.expectation(jax.random.key(seed), bond, *ring(size, beta), **options)
+    assert_estimates(estimate, near @ far / np.sum(ratios**size), max_stderr=0.003)

@@ -2,7 +2,8 @@
 
 The log mass of a mode is its mean log density plus its entropy. A chain is moved only if an upper
 bound on that of its own mode lies far below a lower bound on that of another chain's. Scouts, whose
-angles start anywhere, meet many wells with no mass: their lower bound is set against all others'.
+angles start anywhere, meet many wells with no mass: once they have settled, their lower bound is
+set against the mean of the others'.
 """
 
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from jaxmc._core.statistics.precision import spacing
 from jaxmc._core.trees import PyTree, is_float, pick, select
 from jaxmc.mcmc._continuous import flatten
 from jaxmc.mcmc._kernel import Clock, State
+from jaxmc.mcmc._warmup.schedule import may_judge_scouts
 from jaxmc.mcmc._warmup.window import Window
 
 _NEGLIGIBLE = 8.0  # nats; a run of the default length would not spend ten draws on such a region
@@ -53,6 +55,7 @@ class _History(NamedTuple):
     gradients: Array | None
     heights: Array
     is_recent: Array  # [slots]
+    is_latest: Array  # the latter half of those
 
     @property
     def size(self) -> Array:
@@ -80,6 +83,7 @@ def rescue(state: State, tuning: PyTree, clock: Clock, is_due: Array, scouts: An
         # The chains of one mode differ by about 3 √dim, and need no closer look.
         dim = sum(x.size // x.shape[-1] for x in jax.tree.leaves(state.position) if is_float(x))
         is_uneven = xp.ptp(before.state.log_density) > _NEGLIGIBLE + 3 * dim**0.5
+        is_uneven |= scouts.any() & may_judge_scouts(clock)
         return only_if(is_uneven, lambda x: _restart(x.state, x.tuning, clock, scouts), before)
 
     return only_if(is_due, look, Rescue(state, tuning, xp.int32(0), xp.float32(0)))
@@ -93,9 +97,12 @@ def _restart(state: State, tuning: PyTree, clock: Clock, scouts: Array) -> Rescu
     rise = xp.maximum(state.log_density - height, 0)  # a chain that climbs may gain as much again
     best = xp.nanargmax(height + least)
     log_mass = height + 2 * rise + most - pick(height + least, best)
-    lowest = xp.min(xp.where(scouts, xp.inf, height + least))
-    log_mass = xp.where(scouts, xp.fmin(log_mass, height + 2 * rise + least - lowest), log_mass)
-    stranded = log_mass < -(_NEGLIGIBLE + 3 * xp.sqrt(len(x) / history.size))
+    noise = xp.sqrt(len(x) / history.size)
+    # Long waves die out by a power law, so a scout may gain several times its latest trend.
+    trend = history._replace(is_recent=history.is_latest).mean(history.heights) - height
+    own = height + least + 8 * xp.fmax(trend - noise, 0) - xp.mean(height + least, where=~scouts)
+    log_mass = xp.where(scouts & may_judge_scouts(clock), xp.fmin(log_mass, own), log_mass)
+    stranded = log_mass < -(_NEGLIGIBLE + 3 * noise)
 
     def moved(tree: PyTree) -> PyTree:
         return select(stranded, pick(tree, best), tree)
@@ -111,10 +118,12 @@ def _history(state: State, tuning: PyTree, clock: Clock) -> _History:
     window = tuning.window if isinstance(tuning, Restartable) else None
     if window and window.heights is not None:
         draws, gradients = window.values
-        return _History(draws, gradients, window.heights, window.weights(clock)[:, 0, 0] > 0)
+        is_recent = window.weights(clock)[:, 0, 0] > 0
+        is_latest = is_recent & (window.steps >= 0.7 * clock.step)
+        return _History(draws, gradients, window.heights, is_recent, is_latest)
     gradients = None if state.gradient is None else state.gradient[None]
     x = flatten(state.position)[0]
-    return _History(x[None], gradients, state.log_density[None], xp.ones(1, bool))
+    return _History(x[None], gradients, state.log_density[None], *[xp.ones(1, bool)] * 2)
 
 
 def _log_volumes(x: Array, history: _History) -> tuple[Array, Array]:

@@ -20,8 +20,8 @@ from jaxmc.mcmc._kernel import BLOCK, NUM_WARMUP, Clock
 T = TypeVar("T")
 
 SEARCH_END, SHAPE_END = 0.5, 0.8
-# By then a chain has reached its mode, with a gradient and without one.
-_ARRIVED, _ARRIVED_BLIND = 0.2, 0.38
+# By then a chain has reached its mode, with a gradient and without one, and a scout its well.
+_ARRIVED, _ARRIVED_BLIND, _SCOUTS_ARRIVED = 0.2, 0.38, 0.42
 # Between these the chains have settled, and can still tune anew.
 _MAP_START, _MAP_END = 0.38, 0.65
 
@@ -54,6 +54,11 @@ def is_rescue_due(clock: Clock, has_gradient: bool) -> Array:
     has_arrived = clock.fraction > (_ARRIVED if has_gradient else _ARRIVED_BLIND)
     is_timely = has_arrived & (clock.fraction < SEARCH_END)
     return (clock.step % gap == 0) & is_timely & (clock.num_warmup >= _MIN_WARMUP_TO_RESCUE)
+
+
+def may_judge_scouts(clock: Clock) -> Array:
+    """Leave them until the last looks for stranded chains, since they start so far out."""
+    return clock.fraction > _SCOUTS_ARRIVED
 
 
 def may_stop_early(clock: Clock) -> Array:

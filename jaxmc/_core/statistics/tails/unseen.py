@@ -158,7 +158,8 @@ class Tails(NamedTuple):
         fallen = xp.cummax(self.levels, 2) - self.levels
         is_past_valley = xp.cummax(xp.cummax(fallen, 2) - fallen, 2) > _VALLEY
         is_lost = is_past_valley & (excess > 0) & xp.isfinite(excess)
-        found = xp.sum(self.weights * excess, (2, 3), where=is_lost)
+        # A node on a cliff weighs far more than the steps beside it.
+        found = xp.sum(xp.fmin(self.weights, 1) * excess, (2, 3), where=is_lost)
         return matmul(found, self.groups.T.astype(found.dtype)).max(-1)
 
     def confirmed(self, excess: Array) -> Array:
