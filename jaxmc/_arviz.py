@@ -1,11 +1,18 @@
 """The bridge to ArviZ."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
+from jaxmc._core.checks import check_callable, output_shape
 from jaxmc._core.extras import require
+from jaxmc._core.runtime.compile import compiled
+from jaxmc._core.runtime.memory import check_memory, size_in_bytes
+from jaxmc._core.trees import PyTree, named_leaves, take
 
 _STATISTICS = {
     "acceptance": "acceptance_rate",
@@ -15,8 +22,10 @@ _STATISTICS = {
 }
 
 
-def to_arviz(draws: dict[str, Array], info: dict[str, Array], terms: dict[str, Array]) -> Any:
-    """Named arrays [chain, draw, ...] as an `InferenceData` (ArviZ 0.x) or a `DataTree` (1.x)."""
+def to_arviz(
+    draws: PyTree, info: dict[str, Array], log_likelihood: Callable[[PyTree], PyTree] | None
+) -> Any:
+    """Give leaves [chain, draw, ...] as an `InferenceData` (ArviZ 0.x) or a `DataTree` (1.x)."""
     arviz = require("arviz", "arviz", "to_arviz")
     xarray = require("xarray", "arviz", "to_arviz")
 
@@ -33,14 +42,25 @@ def to_arviz(draws: dict[str, Array], info: dict[str, Array], terms: dict[str, A
         attributes = {"inference_library": "jaxmc", "sample_dims": ["chain", "draw"]}
         return xarray.Dataset(variables, coordinates, attributes)
 
-    groups = {"posterior": dataset(draws)}
+    groups = {"posterior": dataset(named_leaves(draws))}
     if info:
         groups["sample_stats"] = dataset(_statistics(info))
-    if terms:
-        groups["log_likelihood"] = dataset(terms)
+    if log_likelihood is not None:
+        check_callable("log_likelihood", log_likelihood)
+        groups["log_likelihood"] = dataset(named_leaves(_pointwise(log_likelihood, draws), "y"))
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)
+
+
+@compiled
+def _pointwise(log_likelihood: Callable[[PyTree], PyTree], draws: PyTree) -> PyTree:
+    shapes = output_shape("log_likelihood", log_likelihood, take(draws, (0, 0)))
+    if sum(x.size for x in jax.tree.leaves(shapes)) == 1:
+        raise ValueError("log_likelihood must return a term for each observation, not their sum")
+    count = math.prod(jax.tree.leaves(draws)[0].shape[:2])
+    check_memory("the log likelihoods", 2 * count * size_in_bytes(shapes), "thin the draws")
+    return jax.lax.map(jax.vmap(log_likelihood), draws)
 
 
 def _statistics(info: dict[str, Array]) -> dict[str, Any]:

@@ -171,6 +171,12 @@ def children(tree: PyTree) -> tuple[dict[Any, PyTree], Callable[[dict[Any, PyTre
     return named, lambda new: jax.tree.unflatten(structure, (named | new).values())
 
 
+def named_leaves(tree: PyTree, lone: str = "x") -> dict[str, Array]:
+    """The leaves by dotted path. One array alone is named `lone`."""
+    pairs = jax.tree.flatten_with_path(tree)[0]
+    return {jax.tree_util.keystr(path, simple=True, separator=".") or lone: x for path, x in pairs}
+
+
 def is_number_list(value: Any) -> bool:
     """Whether `value` is a list, maybe nested, of plain numbers: an array to its author."""
     return (

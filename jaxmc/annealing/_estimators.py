@@ -275,6 +275,8 @@ def _expectation(
         mean += xp.stop_gradient(better - mean)
         replicates += xp.stop_gradient(better[:, None] + residuals - replicates)
         stderr = residuals.std(1, ddof=1) / islands**0.5
+    if population.doubt is not None:  # a mode that was missed may lie as far off as any draw
+        stderr = xp.hypot(stderr, population.doubt * moments.stderr * xp.sqrt(moments.ess))
     gains = xp.where(stderr > 0, xp.minimum(moments.stderr / stderr, 1), 1)
     ess = moments.ess * gains.min() ** 2
     tails = _probe_tails(observable, len(stderr), position, islands, is_safe)

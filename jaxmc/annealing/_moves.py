@@ -8,9 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.checks import describe
-from jaxmc._core.trees import PyTree, is_float, select
+from jaxmc._core.trees import PyTree, is_float, ravel, select, unravel
+from jaxmc.annealing._path import Path
 from jaxmc.mcmc._continuous import ContinuousKernel
-from jaxmc.mcmc._kernel import Clock, Info, Kernel, State, Target, count_chains, reports
+from jaxmc.mcmc._kernel import (
+    Clock,
+    Info,
+    Kernel,
+    State,
+    Target,
+    count_chains,
+    over_chains,
+    reports,
+)
 from jaxmc.mcmc._loop.steps import Run, Stepper
 
 # The length of the warm-up that fits a kernel to a new temperature.
@@ -72,3 +82,17 @@ def check_can_move(kernel: Kernel, name: str, point: PyTree) -> None:
             f"{name} gives {describe(point)}, and {type(kernel).__name__} moves only floats; "
             "pass a kernel such as mrf.BlockGibbs(model), mcmc.Enumerate or mcmc.MetropolisHastings"
         )
+
+
+def strayed(key: Array, path: Path, position: PyTree) -> PyTree:
+    """Take a step of Metropolis that, unlike one in a mapped space, may leave the reference."""
+    like = jax.tree.map(lambda x: x[..., 0], position)
+    x, target = over_chains(ravel)(position), path.at(jnp.ones(()))
+    scale_key, accept_key = jax.random.split(key)
+    shape = x.shape[1:]
+    scales = 30 ** -jax.random.uniform(scale_key, shape, x.dtype)
+    moved = x + scales * (x - jnp.roll(x, shape[0] // 3, 1))
+    proposed = over_chains(lambda x: unravel(x, like))(moved)
+    levels = jax.lax.map(target, jax.tree.map(lambda *x: jnp.stack(x), position, proposed))
+    accepts = jnp.log(jax.random.uniform(accept_key, shape)) < levels[1] - levels[0]
+    return jax.tree.map(lambda new, old: jnp.where(accepts, new, old), proposed, position)

@@ -13,14 +13,17 @@ from jaxmc._core.arrays import xp
 from jaxmc._core.densities import FLOOR
 from jaxmc._core.gradients.rules import replace_uncounted
 from jaxmc._core.jaxpr.counting import evaluated
-from jaxmc._core.statistics.bisection import bisect
 from jaxmc._core.trees import PyTree, as_float, to_last_axis
+from jaxmc.constraints._sets import Interval, Real
 from jaxmc.constraints._transform import Transform
+from jaxmc.distributions import Product, Uniform
 from jaxmc.distributions._interop.protocol import draw, log_prob, piles_up
 from jaxmc.distributions._math.rounding import near_ends
-from jaxmc.importance._draws import kish_ess
+from jaxmc.importance._draws import gentle_power, kish_ess
 from jaxmc.mcmc._kernel import Target, all_finite, over_chains
 from jaxmc.mcmc._target import make_target
+
+STAND_IN = -1e6  # a log density that is flat and below this may stand for -inf
 
 
 class Path(NamedTuple):
@@ -80,6 +83,17 @@ class Path(NamedTuple):
         return over_chains(one)(position)
 
 
+def walls_of(reference: Any) -> PyTree:
+    """Give constraints for the uniform parts of a reference, or None if it has none."""
+    if isinstance(reference, Uniform):
+        return Interval(*xp.stop_gradient((reference.low, reference.high)))
+    if not isinstance(reference, Product):
+        return None
+    found = list(map(walls_of, reference._parts()))
+    filled = [Real() if x is None else x for x in found]
+    return reference._structure().unflatten(filled) if jax.tree.leaves(found) else None
+
+
 def floor_for(levels: Array) -> Array:
     """Tell a stand-in for -inf, which is flat, from a steep slope, by the first draws."""
     is_low = (levels <= FLOOR) & (levels > -xp.inf)
@@ -88,19 +102,16 @@ def floor_for(levels: Array) -> Array:
     return xp.where(is_slope, -xp.inf, FLOOR)
 
 
-def next_power(power: Array, log_ratio: Array, variance: Array | float) -> Array:
-    """The power at which weights exp((new - old power) × `log_ratio`) reach a relative variance.
+def next_power(power: Array, log_weights: Array, log_ratio: Array, share: Array | float) -> Array:
+    """Find the power that leaves this `share` of the effective number of weighted particles.
 
-    `log_ratio` is that of equally weighted particles. Those of density zero are lost at any step,
-    so they do not count (Jasra, Stephens, Doucet and Tsagaris 2011).
+    Those of density zero are lost at any step, so they do not count (Jasra, Stephens, Doucet and
+    Tsagaris 2011).
     """
-    alive = jnp.isfinite(log_ratio)
-    log_ratio = jnp.where(alive, log_ratio, -jnp.inf)
-
-    def is_gentle(step: Array) -> Array:
-        return kish_ess(step * log_ratio) * (1 + variance) >= alive.sum()
-
-    bracket = jnp.full_like(power, -80), jnp.zeros_like(power)
-    step = jnp.exp(bisect(lambda log_step: is_gentle(jnp.exp(log_step)), *bracket, 12)[0])
-    new = jnp.maximum(power + step, xp.nextafter(power, jnp.ones_like(power)))
-    return jnp.where(is_gentle(1 - power), 1, jnp.minimum(new, 1))
+    alive = xp.isfinite(log_ratio)
+    log_weights, log_ratio = xp.where(alive, log_weights, -xp.inf), xp.where(alive, log_ratio, 0)
+    log_ratio -= xp.max(log_ratio, where=alive, initial=xp.finfo(log_ratio.dtype).min)
+    rest = 1 - power
+    step = gentle_power(log_weights, rest * log_ratio, share * kish_ess(log_weights), -80, 12)
+    new = xp.maximum(power + rest * step, xp.nextafter(power, xp.ones_like(power)))
+    return xp.where(step == 1, 1, xp.minimum(new, 1))

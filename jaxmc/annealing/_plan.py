@@ -58,7 +58,7 @@ class Plan:
 
     @property
     def is_frugal(self) -> bool:
-        """Tell, if it `fits`, whether the density holds a black box without a gradient function."""
+        """Tell whether the kernel is the default for a black box without a gradient function."""
         return isinstance(self.kernel, DifferentialEvolution)
 
     @property

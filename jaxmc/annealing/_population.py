@@ -7,6 +7,7 @@ exchange particles, so the spread between islands is an honest error bar.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -32,9 +33,11 @@ from jaxmc._core.runtime.compile import phase, statistics
 from jaxmc._core.runtime.devices import spread
 from jaxmc._core.statistics.precision import flag_coarse, flag_noisy
 from jaxmc._core.trees import PyTree, pick, strongly_typed, take
-from jaxmc.annealing._moves import TUNING_STEPS, check_can_move, move
-from jaxmc.annealing._path import Path, next_power
+from jaxmc.annealing._moves import TUNING_STEPS, check_can_move, move, strayed
+from jaxmc.annealing._path import Path, next_power, walls_of
 from jaxmc.annealing._plan import Plan, Schedule, rises_to_one
+from jaxmc.annealing._spikes import POOR_FIT, add_spikes, can_climb
+from jaxmc.annealing._support import fill_islands, fill_pilot, find_wall, is_sparse
 from jaxmc.constraints._transform import ROUNDED_TO_BOUND, Transform, is_often_rounded
 from jaxmc.distributions._checks import agreement
 from jaxmc.distributions._interop.protocol import draw, example_draw, faults, log_prob
@@ -49,6 +52,8 @@ from jaxmc.mcmc._target import watch_start
 _PILOT_SIZE = 128
 _RESAMPLE_BELOW = 0.7  # of an island's size, in effective particles
 _STAGE_VARIANCE = 0.15  # of the weights that one stage of SMC adds
+_LINGERING = 2  # further stages at the target, over which a drift shows
+_MOST_DRIFT = 4.5  # standard errors
 _RETUNE_AFTER = 0.7  # in the logit of the power: no width has then changed by more than √2
 
 OUT_OF_STAGES = Check(
@@ -74,6 +79,12 @@ _LEFT_REFERENCE = Check(
     "the density has mass outside the support of the reference, which never draws there: use a "
     "reference that covers it; or, if it is to end there, add the log prior to log_density or "
     "declare constraints",
+)
+_DRIFTS = Check(
+    "particles_drift",
+    Status.NOT_CONVERGED,
+    "the particles still drift at the target, so there is mass that they have not reached, as in "
+    "the neck of a funnel: raise num_steps, or use a reference that has that shape",
 )
 BROKEN_WEIGHTS = Check("has_broken_weights", Status.INVALID_WEIGHTS)
 _FEW_ISLANDS = Check("has_few_islands", Status.ISLANDS_DISAGREE)
@@ -109,6 +120,7 @@ class Population(NamedTuple):
     doubt: Array | None = None  # an error of log Z that the spread of the islands does not show
     # Of f over more draws than were kept: [outputs], and the residuals [outputs, islands].
     means: tuple[Array, Array] | None = None
+    unmoved: Array | None = None  # the log ratios on arrival at the target
 
 
 def anneal(
@@ -119,25 +131,50 @@ def anneal(
     They have no derivatives, but the map from their space to the user's has.
     """
     pilot_key, start_key, run_key = keys.split(keys.fast_key(key), 3)
-    path, scouts, particles = _start(
+    path, plain, scouts, particles = _start(
         pilot_key, start_key, log_density, reference, constraints, plan
     )
 
-    def advance(carry: tuple[Pilot, Population]) -> tuple[Pilot, Population]:
-        pilot, population = carry
+    def advance(carry: tuple[Pilot, Population, Array]) -> tuple[Pilot, Population, Array]:
+        pilot, population, lingered = carry
         so_far = population.stage, population.power, pilot.tuned_at, pilot.log_ratio
         stage = _next_stage(run_key, plan.schedule, *so_far)
         pilot = _lead(path, plan, stage, pilot)
-        return pilot, _follow(path, plan, stage, population, pilot.tuning)
+        return (
+            pilot,
+            _follow(path, plan, stage, population, pilot.tuning),
+            lingered + (population.power == 1),
+        )
 
-    def is_unfinished(carry: tuple[Pilot, Population]) -> Array:
-        return (carry[1].power < 1) & ~is_invalid(carry[1].status)
+    def is_unfinished(carry: tuple[Pilot, Population, Array]) -> Array:
+        return (carry[2] < _LINGERING) & ~is_invalid(carry[1].status)
+
+    def find_support(wall: Array, carry: tuple[Pilot, Population]) -> tuple[Pilot, Population]:
+        (pilot, old), fill_keys = carry, keys.split(keys.fold_in(start_key, 0))
+        rounds, position, log_ratio = fill_pilot(fill_keys[0], path, wall, *pilot[:2])
+        spent = add_counts(pilot.evaluations, rounds * (_PILOT_SIZE + old.log_weights.size))
+        new = fill_islands(fill_keys[1], path, wall, *old[:2], rounds)
+        pilot = pilot._replace(position=position, log_ratio=log_ratio, evaluations=spent)
+        return pilot, old._replace(position=new[0], log_weights=new[1])
 
     def run() -> Population:
-        pilot, population = control.while_loop(is_unfinished, advance, (scouts, particles))
-        return _judge(path, plan, population, pilot.evaluations)
+        wall = find_wall(scouts.log_ratio)
+        is_hidden = is_sparse(scouts.log_ratio, wall)
+        start = control.only_if(is_hidden, partial(find_support, wall), (scouts, particles))
+        pilot, population, lingered = control.while_loop(
+            is_unfinished, advance, (*start, xp.int32(0))
+        )
+        population = population._replace(stage=population.stage - lingered)
+        # First, since a spike would hide how much the islands differ on the rest.
+        population = _judge(path, plan, population, pilot.evaluations)
+        if not plan.is_frugal and can_climb(path, population.position):
+            far = start[1].position
+            population = _with_spikes(keys.fold_in(start_key, 1), path, population, far)
+        if plain is None:
+            return population
+        return _without_walls(keys.fold_in(start_key, 2), path, plain, population)
 
-    return path, detached(run)
+    return plain or path, detached(run)
 
 
 @partial(phase, is_brief=True)
@@ -148,10 +185,13 @@ def _start(
     reference: Any,
     constraints: Any,
     plan: Plan,
-) -> tuple[Path, Pilot, Population]:
-    """Draw from the reference."""
-    path, kernel = checked_path(log_density, reference, constraints, plan), plan.kernel
-    shape = plan.shape
+) -> tuple[Path, Path | None, Pilot, Population]:
+    """Draw from the reference. If the first path maps its walls away, the second one does not."""
+    path, plain = checked_path(log_density, reference, constraints, plan), None
+    kernel, shape = plan.kernel, plan.shape
+    # A trajectory that meets a wall is rejected, so the modes beside one would die out.
+    if constraints is None and kernel._has_trajectories and (walls := walls_of(reference)):
+        path, plain = checked_path(log_density, reference, walls, replace(plan, centres=True)), path
 
     def begin() -> tuple[Array | float, Pilot, Population]:
         position, log_weights = spread(path.start(key, math.prod(shape)), plan.mesh, -1)
@@ -165,10 +205,12 @@ def _start(
         status |= _INVALID_SCHEDULE(~rises_to_one(plan.schedule.powers))[0]
         log_weights = log_weights.reshape(shape).astype(zero.dtype)
         population = Population(position, log_weights, zero, zero, none, none, status, {})
+        population = population._replace(unmoved=log_weights)
         return floored.floor, Pilot(scouts, log_ratio, tuning, zero, none), population
 
     (floor, pilot, population), evaluations = detached(lambda: counted(begin))
-    return path._replace(floor=floor), pilot, population._replace(evaluations=evaluations)
+    path, plain = path._replace(floor=floor), plain and plain._replace(floor=floor)
+    return path, plain, pilot, population._replace(evaluations=evaluations)
 
 
 def checked_path(
@@ -192,6 +234,34 @@ def reference_faults(reference: Any) -> Array:
     return faults(reference) | agreement.faults(reference).any
 
 
+@partial(phase, is_brief=True)
+def _without_walls(key: Array, path: Path, plain: Path, old: Population) -> Population:
+    """Map the particles to the space of the `plain` path, and look for mass beyond the walls."""
+    position = over_chains(path.transform.point)(old.position)
+    base, spent = counted(lambda: plain.ends(strayed(key, plain, position))[0], old.evaluations)
+    status, details = _LEFT_REFERENCE((old.log_weights.ravel() > -jnp.inf) & (base == -jnp.inf))
+    return old._replace(
+        position=position,
+        evaluations=spent,
+        status=old.status | status,
+        details=old.details | details,
+    )
+
+
+def _with_spikes(key: Array, path: Path, old: Population, far: PyTree) -> Population:
+    new = add_spikes(key, path, *old[:3], far)
+    (status, details), shift = POOR_FIT(new.is_poor), xp.max(new.log_weights)
+    shift = xp.where(xp.isfinite(shift), shift, 0)
+    return old._replace(
+        position=new.position,
+        log_weights=new.log_weights - shift,
+        log_scale=old.log_scale + shift,
+        evaluations=add_counts(old.evaluations, new.evaluations),
+        status=old.status | status,
+        details=old.details | details,
+    )
+
+
 def _judge(path: Path, plan: Plan, population: Population, spent: Array) -> Population:
     """Add the checks at the end, and the evaluations that the pilot `spent`."""
     log_weights, islands = population.log_weights, len(population.log_weights)
@@ -199,6 +269,9 @@ def _judge(path: Path, plan: Plan, population: Population, spent: Array) -> Popu
     findings: Findings = {x: population.status & x.status.value for x in _OF_STAGES}
     findings[_INVALID_SCHEDULE] = ~rises_to_one(plan.schedule.powers)
     findings[_LONE_ISLAND] = xp.sum(xp.any(log_weights != -xp.inf, 1)) < 2
+    drift, drift_cost = _drift(path, population.position, population.unmoved, log_weights)
+    findings[_DRIFTS], cost = xp.abs(drift) > _MOST_DRIFT, cost + drift_cost
+    findings["drift"] = drift
     findings[_FEW_ISLANDS] = effective_islands(log_weights) < islands / 2
     found, causes = conclude(findings)
     return population._replace(
@@ -206,6 +279,15 @@ def _judge(path: Path, plan: Plan, population: Population, spent: Array) -> Popu
         status=population.status | status | found,
         details=details | causes,
     )
+
+
+@partial(phase, is_brief=True)
+def _drift(path: Path, position: PyTree, before: Array, log_weights: Array) -> tuple[Array, Array]:
+    """Give the mean change of the log ratio at the target, in standard errors. It should be 0."""
+    after, cost = counted(lambda: path.log_ratio(position).reshape(before.shape))
+    changes = jnp.nan_to_num(after - before, posinf=0, neginf=0)
+    sums = jnp.sum(jnp.exp(log_weights) * changes, 1)
+    return jnp.nan_to_num(sums.mean() / sums.std(ddof=1)) * len(sums) ** 0.5, cost
 
 
 @partial(phase, is_brief=True)
@@ -252,7 +334,7 @@ def _next_stage(
     else:
         # With no resampling the variances of all stages add up, and this sum grows only as a log.
         variance = _STAGE_VARIANCE if schedule.resamples else _STAGE_VARIANCE / (index + 2)
-        power = next_power(old, log_ratio, variance)
+        power = next_power(old, jnp.zeros_like(log_ratio), log_ratio, 1 / (1 + variance))
         is_cut_short = (index + 1 >= schedule.max_stages) & (power < 1)
         power, status = jnp.where(is_cut_short, 1, power), OUT_OF_STAGES(is_cut_short)[0]
     survivors = systematic_indices(pick_key, (power - old) * log_ratio, _PILOT_SIZE)
@@ -299,7 +381,7 @@ def _follow(path: Path, plan: Plan, stage: Stage, old: Population, tuning: PyTre
     log_ratio = jnp.where(old.log_weights == -jnp.inf, -jnp.inf, log_ratio.reshape(plan.shape))
     top = jnp.max(log_ratio)  # taken out first, so that a large density costs no precision
     broken = ~jnp.isfinite(top) | jnp.isnan(log_ratio).any()
-    log_weights = old.log_weights + step * (log_ratio - top)
+    log_weights = old.log_weights + jnp.where(old.power < 1, step * (log_ratio - top), 0)
     if plan.schedule.resamples:
         position, log_weights = _resample(pick_key, position, log_weights, power < 1)
 
@@ -321,6 +403,7 @@ def _follow(path: Path, plan: Plan, stage: Stage, old: Population, tuning: PyTre
         evaluations,
         old.status | stage.status | status,
         old.details,
+        unmoved=jnp.where(old.power < 1, log_ratio, old.unmoved),
     )
 
 

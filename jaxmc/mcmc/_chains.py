@@ -11,15 +11,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc._core.arrays import host_mode
-from jaxmc._core.checks import check_callable, describe, output_shape
+from jaxmc._core.checks import check_callable, describe
 from jaxmc._core.random.keys import check_key
 from jaxmc._core.results.estimate import Estimate
 from jaxmc._core.results.status import Verdict, explain, problems, report
-from jaxmc._core.runtime.compile import compiled
-from jaxmc._core.runtime.memory import check_memory, size_in_bytes
 from jaxmc._core.statistics.quantiles import check_level
 from jaxmc._core.strictness import lenient
-from jaxmc._core.trees import PyTree, is_float, is_traced, take
+from jaxmc._core.trees import PyTree, is_float, is_traced, named_leaves
 from jaxmc.diagnostics._chains import summarize
 from jaxmc.mcmc._bridge import stored_log_normalizer
 from jaxmc.mcmc._kernels.hamiltonian import Tuning
@@ -146,25 +144,11 @@ class Chains(Verdict):
         from jaxmc._arviz import to_arviz
 
         self._check_single()
-        terms = {}
-        if log_likelihood is not None:
-            check_callable("log_likelihood", log_likelihood)
-            terms = named_leaves(_pointwise(log_likelihood, self.draws), "y")
-        return to_arviz(named_leaves(self.draws), self.info, terms)
+        return to_arviz(self.draws, self.info, log_likelihood)
 
     def _check_single(self) -> None:
         if np.ndim(self.status):
             raise ValueError("these are many runs; pick one with jax.tree.map(lambda x: x[i], ...)")
-
-
-@compiled
-def _pointwise(log_likelihood: Callable[[PyTree], PyTree], draws: PyTree) -> PyTree:
-    shapes = output_shape("log_likelihood", log_likelihood, take(draws, (0, 0)))
-    if sum(x.size for x in jax.tree.leaves(shapes)) == 1:
-        raise ValueError("log_likelihood must return a term for each observation, not their sum")
-    count = math.prod(jax.tree.leaves(draws)[0].shape[:2])
-    check_memory("the log likelihoods", 2 * count * size_in_bytes(shapes), "thin the draws")
-    return jax.lax.map(jax.vmap(log_likelihood), draws)
 
 
 def _describe_learned(tuning: Tuning, position: PyTree) -> str:
@@ -185,12 +169,6 @@ def _describe_learned(tuning: Tuning, position: PyTree) -> str:
         mapped = words(np.ravel(learned.is_mapped))
         done.append(f"reparameterised {mapped}, by the scales that follow {scales}")
     return f" The warm-up {' and '.join(done)}." if done else ""
-
-
-def named_leaves(draws: PyTree, lone: str = "x") -> dict[str, Array]:
-    """The leaves by dotted path. One array alone is named `lone`."""
-    pairs = jax.tree.flatten_with_path(draws)[0]
-    return {jax.tree_util.keystr(path, simple=True, separator=".") or lone: x for path, x in pairs}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -13,12 +13,11 @@ from jaxmc._core.jaxpr.counting import add_counts
 from jaxmc._core.random import keys
 from jaxmc._core.runtime import control
 from jaxmc._core.runtime.progress import tick
-from jaxmc._core.statistics.bisection import bisect
 from jaxmc._core.statistics.bridge import bridge
 from jaxmc._core.trees import ravel, select
 from jaxmc.annealing._fitted.space import Space, cleaned
 from jaxmc.annealing._fitted.sweep import FRESH, Chains, sweep
-from jaxmc.annealing._path import floor_for
+from jaxmc.annealing._path import STAND_IN, floor_for, next_power
 from jaxmc.distributions._math.noise import normal
 from jaxmc.importance._draws import kish_ess, spaced_indices
 from jaxmc.importance._fitting.em import improve
@@ -74,9 +73,8 @@ def first_pool(key: Array, space: Space, count: int) -> tuple[Space, Pool, Array
         return state[0] + 1, z, space.raw_ratios(z)
 
     def goes_on(state: tuple[Array, Array, Array]) -> Array:
-        is_flat = xp.all(state[2] == state[2][0]) & (
-            state[2][0] < -1e6
-        )  # as is a stand-in for -inf
+        raw = state[2]
+        is_flat = xp.all(raw == raw[0]) & (raw[0] < STAND_IN)
         return is_flat & (state[0] < _MAX_DRAWS_FOR_A_HIT)
 
     start = xp.int32(0), xp.zeros(shape, dtype), xp.full(shape[1], -xp.inf, dtype)
@@ -112,7 +110,8 @@ def temper(
         fit, trail = state
         round_key, trail_key = keys.split(keys.fold_in(key, fit.rounds))
         is_ready = (fit.pool.reliance < 0.5) | (fit.waited >= _PATIENCE)
-        power = xp.where(is_ready, _next_power(fit.pool, fit.power), fit.power)
+        higher = next_power(fit.power, fit.pool.log_weights, fit.pool.ratio, _KEPT_ESS)
+        power = xp.where(is_ready, higher, fit.power)
         fit = _round(round_key, space, fit, power, len(fit.blend.weights))
         if progress:
             tick("tempering", xp.maximum(100 * fit.power**0.25, 1).astype(xp.int32), 100)
@@ -124,17 +123,6 @@ def temper(
         return (fit.power < 1) & (fit.rounds < max_rounds) & xp.any(fit.pool.ratio > -xp.inf)
 
     return control.while_loop(goes_on, advance, (fit, fit.pool.z))
-
-
-def _next_power(pool: Pool, power: Array) -> Array:
-    ratio = pool.ratio - xp.max(pool.ratio)
-    wanted = _KEPT_ESS * kish_ess(pool.log_weights)
-
-    def is_gentle(step: Array) -> Array:
-        return kish_ess(pool.log_weights + step * ratio) >= wanted
-
-    step = xp.exp(bisect(lambda x: is_gentle(xp.exp(x)), 0 * power - 80, 0 * power, 12)[0])
-    return xp.where(is_gentle(1 - power + 1e-30), 1, xp.minimum(power + step, 1))
 
 
 def refine(key: Array, space: Space, fit: Fit, ellipses: Components, log_mass: Array) -> Fit:

@@ -27,6 +27,7 @@ _PROBES = 64  # for each climber that starts near a known peak
 _BETWEEN = 0.03, 0.2, 0.5, 0.8  # of the way to a higher peak, where a valley is looked for
 _VALLEY = 0.3  # its least depth
 _NEGLIGIBLE = 15.0  # below the largest log mass; such a peak is no news
+_OUTWEIGHS = 3.0  # in the log of a mass
 
 
 class Peaks(NamedTuple):
@@ -38,6 +39,7 @@ class Peaks(NamedTuple):
     log_mass: Array  # from that covariance
     hits: Array  # of the climbers that ended there
     is_alone: Array  # whether it is a top, with a valley on the way to the nearest higher one
+    is_promising: Array  # likewise, or on a slope whose mass outweighs all that tempering found
 
 
 class _Search(NamedTuple):
@@ -58,7 +60,8 @@ def find_peaks(
     dimension, dtype = space.dimension, trail.dtype
     nothing = xp.full(_KEPT, -xp.inf, dtype)
     roots = xp.tile(xp.eye(dimension, dtype=dtype), (_KEPT, 1, 1))
-    empty = Peaks(0 * roots[:, 0], nothing, roots, nothing, xp.zeros(_KEPT, xp.int32), nothing > 0)
+    marks = xp.zeros(_KEPT, xp.int32), nothing > 0, nothing > 0
+    empty = Peaks(0 * roots[:, 0], nothing, roots, nothing, *marks)
     valleys = space.cost(len(_BETWEEN) * _KEPT)
 
     def wave(search: _Search) -> _Search:
@@ -94,7 +97,7 @@ def _probed(key: Array, space: Space, peaks: Peaks, count: int) -> tuple[Array, 
     pick_key, probe_key = keys.split(key)
     dimension, dtype = space.dimension, peaks.z.dtype
     odds = xp.where(peaks.height > -xp.inf, -xp.log(xp.arange(_KEPT, dtype=dtype) + 4), -xp.inf)
-    hosts = take(peaks, systematic_indices(pick_key, odds - 3 * ~peaks.is_alone, count))
+    hosts = take(peaks, systematic_indices(pick_key, odds - 3 * ~peaks.is_promising, count))
     tops = hosts.z[:, :, None]
     probes = mutate(probe_key, hosts.z, hosts.root, space.shapes, _PROBES)
     z, inward = (xp.moveaxis(x, 1, 2).reshape(-1, dimension) for x in (probes, tops - probes))
@@ -115,7 +118,8 @@ def _merge(space: Space, fit: Fit, known: Peaks, ends: Climbers) -> tuple[Peaks,
     variances = xp.clip(xp.diagonal(ends.covariance, axis1=1, axis2=2), 1e-30, 1)
     root = xp.sqrt(variances)[:, :, None] * xp.eye(variances.shape[1], dtype=variances.dtype)
     log_mass = ends.height + xp.sum(xp.log(variances), 1) / 2
-    new = Peaks(ends.z, ends.height, root, log_mass, xp.ones(len(root), xp.int32), ends.has_arrived)
+    marks = xp.ones(len(root), xp.int32), ends.has_arrived, ends.has_arrived
+    new = Peaks(ends.z, ends.height, root, log_mass, *marks)
     both = jax.tree.map(lambda *x: xp.concatenate(x), known, new)
     order = xp.argsort(-both.height)
     both, is_old = take(both, order), order < _KEPT
@@ -138,10 +142,14 @@ def _merge(space: Space, fit: Fit, known: Peaks, ends: Climbers) -> tuple[Peaks,
         hits=xp.where(leads, hits, 0),
     )
     kept, is_new = take((both, leads & ~was_known), xp.argsort(-both.log_mass)[:_KEPT])
-    is_alone = _is_behind_valley(space, kept) & kept.is_alone
-    is_news = is_new & is_alone & (kept.log_mass > kept.log_mass[0] - _NEGLIGIBLE)
-    is_news &= fit.misses(kept.z, kept.height - xp.logsumexp(fit.pool.log_weights))
-    return kept._replace(is_alone=is_alone), is_news.any()
+    is_apart, log_z = _is_behind_valley(space, kept), xp.logsumexp(fit.pool.log_weights)
+    # In a very narrow peak the steps run out before a climber arrives.
+    is_promising = is_apart & (kept.is_alone | (kept.log_mass > log_z + _OUTWEIGHS))
+    is_news = is_new & is_promising & (kept.log_mass > kept.log_mass[0] - _NEGLIGIBLE)
+    is_news &= fit.misses(kept.z, kept.height - log_z)
+    return kept._replace(
+        is_alone=is_apart & kept.is_alone, is_promising=is_promising
+    ), is_news.any()
 
 
 def _is_behind_valley(space: Space, peaks: Peaks) -> Array:

@@ -25,6 +25,7 @@ from jaxmc.annealing._fitted.harvest import Goal, Harvest, harvest
 from jaxmc.annealing._fitted.learn import first_pool, refine, start_fit, temper
 from jaxmc.annealing._fitted.peaks import find_peaks
 from jaxmc.annealing._fitted.space import Space
+from jaxmc.annealing._moves import strayed
 from jaxmc.annealing._path import Path
 from jaxmc.annealing._plan import Plan
 from jaxmc.annealing._population import (
@@ -136,7 +137,7 @@ def _as_population(key: Array, space: Space, end: Harvest, findings: Findings) -
 def _place(key: Array, space: Space, z: Array, typical: Array) -> tuple[PyTree, PyTree, Array]:
     """Map `z` to the kernels' space, and run the checks of particles on the `typical` ones."""
     position = over_chains(space.position)(z)
-    moved, spent = counted(lambda: verdict.strayed(key, space.path, take(position, (..., typical))))
+    moved, spent = counted(lambda: strayed(key, space.path, take(position, (..., typical))))
     # A step that is sized by the way to another mode would take a spike for noise.
     squares = jnp.sum((z[:, typical, None] - z[:, None, typical[::4]]) ** 2, 0)
     near = typical[::4][jnp.argmin(jnp.where(squares > 0, squares, jnp.inf), 1)]

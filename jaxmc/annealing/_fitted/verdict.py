@@ -1,18 +1,13 @@
 """What a fitted run may have missed: as a part of its error bar if that is little, else a flag."""
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.results.status import Check, Findings, Status
-from jaxmc._core.trees import PyTree, ravel, unravel
 from jaxmc.annealing._fitted.ellipses import Ellipses
 from jaxmc.annealing._fitted.harvest import Harvest, stderr_of
 from jaxmc.annealing._fitted.learn import Fit
-from jaxmc.annealing._path import Path
 from jaxmc.distributions._math.noise import normal_tails
-from jaxmc.mcmc._kernel import over_chains
 
 _MOST_RELIANCE = 0.25
 _MOST_DOUBT = 0.05  # in log Z
@@ -70,17 +65,3 @@ def judge(end: Harvest, unseen: Array) -> tuple[Findings, Array]:
         "unseen_share": unseen,
     }
     return findings, xp.hypot(drift, unseen)
-
-
-def strayed(key: Array, path: Path, position: PyTree) -> PyTree:
-    """Take a step of Metropolis that, unlike a step in z, may leave the reference's support."""
-    like = jax.tree.map(lambda x: x[..., 0], position)
-    x, target = over_chains(ravel)(position), path.at(jnp.ones(()))
-    scale_key, accept_key = jax.random.split(key)
-    shape = x.shape[1:]
-    scales = 30 ** -jax.random.uniform(scale_key, shape, x.dtype)
-    moved = x + scales * (x - jnp.roll(x, shape[0] // 3, 1))
-    proposed = over_chains(lambda x: unravel(x, like))(moved)
-    levels = jax.lax.map(target, jax.tree.map(lambda *x: jnp.stack(x), position, proposed))
-    accepts = jnp.log(jax.random.uniform(accept_key, shape)) < levels[1] - levels[0]
-    return jax.tree.map(lambda new, old: jnp.where(accepts, new, old), proposed, position)

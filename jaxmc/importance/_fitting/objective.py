@@ -8,9 +8,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.runtime.control import when
-from jaxmc._core.statistics.bisection import bisect
 from jaxmc._core.trees import PyTree, ravel
+from jaxmc.importance._draws import gentle_power, kish_ess
 from jaxmc.importance._proposal.reductions import log_total
 
 # A self-normalised estimate needs the mean weight too, also where f equals its mean.
@@ -86,15 +85,5 @@ def temper(log_weights: Array, ess: float) -> tuple[Array, Array, Array]:
     """
     wanted = xp.minimum(ess, xp.sum(log_weights > -xp.inf, dtype=log_weights.dtype) / 2)
     log_weights -= xp.maximum(xp.max(log_weights), xp.finfo(log_weights.dtype).min)
-
-    def effective(log_power: Array) -> Array:
-        weights = xp.exp(xp.exp(log_power) * log_weights)
-        return weights.sum() ** 2 / xp.maximum(xp.sum(weights**2), 1)
-
-    def search() -> Array:  # to 5% of the power
-        return bisect(lambda trial: effective(trial) >= wanted, zero - 24, zero, 9)[0]
-
-    zero = xp.zeros_like(wanted)
-    whole = effective(zero)
-    power = xp.exp(when(whole < wanted, search, zero))
-    return power * log_weights, power, xp.maximum(whole, wanted)
+    power = gentle_power(0.0, log_weights, wanted, -24, 9)  # to 5%
+    return power * log_weights, power, xp.maximum(kish_ess(log_weights), wanted)
