@@ -127,6 +127,7 @@ def run_all(
         yield from _run_structure(
             name, [x for x in seeds if structure_of(x) == name], mode, precision
         )
+        jax.clear_caches()  # or the programs of all structures pile up in memory
 
 
 class Summary(NamedTuple):

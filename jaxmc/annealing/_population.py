@@ -32,7 +32,7 @@ from jaxmc._core.runtime import control
 from jaxmc._core.runtime.compile import phase, statistics
 from jaxmc._core.runtime.devices import spread
 from jaxmc._core.statistics.precision import flag_coarse, flag_noisy
-from jaxmc._core.trees import PyTree, pick, strongly_typed, take
+from jaxmc._core.trees import PyTree, pick, select, strongly_typed, take
 from jaxmc.annealing._moves import TUNING_STEPS, check_can_move, move, strayed
 from jaxmc.annealing._path import Path, next_power, walls_of
 from jaxmc.annealing._plan import Plan, Schedule, rises_to_one
@@ -403,7 +403,7 @@ def _follow(path: Path, plan: Plan, stage: Stage, old: Population, tuning: PyTre
         evaluations,
         old.status | stage.status | status,
         old.details,
-        unmoved=jnp.where(old.power < 1, log_ratio, old.unmoved),
+        unmoved=select(old.power < 1, log_ratio, old.unmoved),
     )
 
 

@@ -8,6 +8,7 @@ from scipy import special
 
 import jaxmc
 from benchmarks import evidence
+from examples import planets
 from jaxmc import annealing, constraints
 from jaxmc import distributions as dist
 from tests.boundary.test_plain import cases
@@ -106,3 +107,20 @@ def test_mass_outside_the_reference_is_flagged():
 def test_a_broken_density_is_refused(low, outside):
     with pytest.raises(jaxmc.MonteCarloError, match="INVALID_WEIGHTS"):
         annealing.log_normalizer(KEY, lambda x: jnp.where(x > low, -x, outside), WIDE)
+
+
+@slow
+@pytest.mark.parametrize("seed", [3, 7])
+def test_two_planets_keep_both_orders_of_their_labels(seed):
+    problem = evidence.planets()
+    found = annealing.log_normalizer(jax.random.key(seed), problem.log_density, problem.prior)
+    assert_estimates(found, problem.log_z, 0.03)
+
+
+@slow
+@pytest.mark.usefixtures("leaves_a_picture")
+def test_the_example_counts_two_planets():
+    evidences, modes = planets.main(small=True)
+    assert_estimates(evidences[1], planets.exact_for_one(), 0.02)
+    assert evidences[2].ok and evidences[2].value > evidences[1].value + 10
+    np.testing.assert_allclose(np.sort(np.exp(modes.position["log_period"][0])), [11.7, 42.3], 0.03)

@@ -1,0 +1,62 @@
+"""SMC and AIS through spikes, small supports, walls and funnels."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc
+from benchmarks import evidence
+from jaxmc import MonteCarloWarning, annealing, mcmc
+from jaxmc import distributions as dist
+from tests.helpers import assert_estimates
+
+KEY, slow = jax.random.key(0), pytest.mark.slow
+
+
+def spike(dimension, log_odds, **options):
+    """Give log Z of a unit normal and a spike of a tenth of its width. It is log(1 + odds)."""
+
+    def log_density(x):
+        parts = (dist.Normal(jnp.zeros(dimension), scale).log_prob(x) for scale in (1.0, 0.1))
+        return jnp.logaddexp(next(parts), next(parts) + log_odds)
+
+    return annealing.log_normalizer(
+        KEY, log_density, dist.Normal(jnp.zeros(dimension), 1.5), **options
+    )
+
+
+@pytest.mark.parametrize(
+    ("dimension", "options"),
+    [
+        (10, {"kernel": mcmc.RandomWalk()}),
+        pytest.param(10, {"method": "ais"}, marks=slow),
+        pytest.param(200, {}, marks=slow),
+    ],
+)
+def test_a_spike_is_not_skipped(dimension, options):
+    assert_estimates(spike(dimension, 1.0, **options), np.log1p(np.e), 0.05)
+
+
+@slow
+def test_a_spike_has_its_gradient_under_jit():
+    slope = jax.jit(jaxmc.gradient(lambda x: spike(10, x, method="smc")))(1.0)
+    assert_estimates(slope, jax.nn.sigmoid(1.0), 0.03)
+
+
+@slow
+@pytest.mark.parametrize(
+    "name", ["eggbox", "spike and slab", "small support, -inf", "small support, -1e10"]
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_the_problems_of_nested_samplers(name, seed):
+    problem, key = evidence.TABLE[name](), jax.random.key(seed)
+    found = annealing.log_normalizer(key, problem.log_density, problem.prior, method="smc")
+    assert_estimates(found, problem.log_z, 0.08)
+
+
+@slow
+def test_a_neck_that_the_particles_have_not_reached_is_flagged():
+    problem = evidence.funnel()
+    with pytest.warns(MonteCarloWarning, match="still drift"):
+        annealing.log_normalizer(KEY, problem.log_density, problem.prior, method="smc")
