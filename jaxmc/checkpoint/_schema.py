@@ -19,7 +19,10 @@ from jaxmc.constraints._centred import Centred, Rooted
 from jaxmc.constraints._joined import Joined
 from jaxmc.constraints._packed import Packed
 from jaxmc.constraints._transform import Transform
+from jaxmc.distributions._checks.tails import RareLastBit, RareLastClass
 from jaxmc.distributions._math.matrix_roots import Factor
+from jaxmc.importance._box import Box, OverBox
+from jaxmc.importance._ends import Ends
 from jaxmc.importance._proposal.axes import AxisMap
 from jaxmc.importance._proposal.components import Components
 from jaxmc.importance._proposal.mixture import Blend
@@ -50,6 +53,9 @@ _TABLE: dict[str, tuple[type, str]] = {
     # Results
     "Estimate": (Estimate, _ESTIMATE),
     "annealing.Minimum": (annealing.Minimum, "position energy status details"),
+    "importance.Events": (importance.Events, "trials trial_weights efficiency status details"),
+    "importance.FittedEstimate": (importance.FittedEstimate, f"{_ESTIMATE} proposal"),
+    "importance.Modes": (importance.Modes, "position share stderr"),
     "importance.Fit": (importance.Fit, "proposal history num_evaluations status details"),
     "importance.WeightedDraws": (importance.WeightedDraws, "draws log_weights status details"),
     "mcmc.ChainEstimate": (mcmc.ChainEstimate, f"{_ESTIMATE} state"),
@@ -135,6 +141,11 @@ _TABLE: dict[str, tuple[type, str]] = {
     "importance.Adaptive": (importance.Adaptive, "reference family mixture=_blend"),
     "proposal_mixture": (Blend, "components axes weights masses shares"),
     "proposal_components": (Components, "loc scale basis stretch tail"),
+    "rare_last_class": (RareLastClass, _DISCRETE),
+    "rare_last_bit": (RareLastBit, _DISCRETE),
+    "over_box": (OverBox, "box"),
+    "box": (Box, "ends low high start stop log_width unit reach cores"),
+    "box_ends": (Ends, "low high first last"),
     "axis_map": (AxisMap, "start width knots"),
     # Distributions
     "distributions.Bernoulli": (dist.Bernoulli, _DISCRETE),

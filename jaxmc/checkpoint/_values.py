@@ -9,6 +9,7 @@ import jax
 from jax import Array
 
 from jaxmc._core.checks import check_callable
+from jaxmc._core.results.estimate import Estimate
 from jaxmc._core.trees import PyTree
 from jaxmc.checkpoint import _files as files
 from jaxmc.checkpoint._codec import Arrays, decode, encode, encode_checked
@@ -110,13 +111,15 @@ def _state(value: PyTree, log_density: Any) -> ChainState:
 
 
 def _comparable(value: Any) -> PyTree:
-    """Reduce a result of chains to what every run and release agrees on."""
+    """Reduce a result to what every run and release agrees on."""
     if isinstance(value, ChainState):
         return value.current.position
     if isinstance(value, Chains):
         return value.draws, value.state.current.position
     if isinstance(value, ChainEstimate):
         return value.value, value.state.current.position
+    if isinstance(value, Estimate):  # an earlier release kept fewer details, and no proposal
+        return value.value
     return value
 
 
@@ -127,7 +130,7 @@ def _check_like(path: Path, value: PyTree, like: PyTree) -> None:
 
     def layout(tree: PyTree) -> list[Any]:
         tree = jax.tree.map(
-            _comparable, tree, is_leaf=lambda x: isinstance(x, ChainState | Chains | ChainEstimate)
+            _comparable, tree, is_leaf=lambda x: isinstance(x, ChainState | Chains | Estimate)
         )
         pairs = jax.tree.flatten_with_path(tree)[0]
         return [(jax.tree_util.keystr(key), getattr(leaf, "shape", ())) for key, leaf in pairs]

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,6 +11,8 @@ from jax.scipy.special import erfc
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.statistics.precision import spacing
+from jaxmc.distributions._base import Distribution
+from jaxmc.distributions._math.noise import normal, normal_quantile
 from jaxmc.importance._ends import Ends
 from jaxmc.importance._proposal.reductions import total
 
@@ -101,6 +104,22 @@ class Box(NamedTuple):
     def point_of(self, draw: Array) -> Array:
         return self.point_at(draw)
 
+    def normals_of(self, x: Array) -> Array:
+        """Undo `point_at`. A point outside the box has NaN."""
+        (is_finite, is_half, is_wide), x = self._kinds(), x.ravel()
+        along = x if self.cores is None else jnp.where(is_wide, jnp.arcsinh(x / self.cores), x)
+        shares = (y / (self.stop - self.start) for y in (along - self.start, self.stop - along))
+        distance = jnp.where(jnp.isfinite(self.ends.low).ravel(), x - self.low, self.high - x)
+        half = jnp.minimum(jnp.log(distance / self.unit), self.reach) / 2
+        whole = jnp.clip(jnp.arcsinh(x / self.unit), -self.reach, self.reach)
+        is_inside = (x >= self.ends.low.ravel()) & (x <= self.ends.high.ravel())
+        z = jnp.where(
+            is_finite,
+            normal_quantile(*(jnp.maximum(y, 0) for y in shares)),
+            jnp.where(is_half, half, whole),
+        )
+        return jnp.where(is_inside, z, jnp.nan)
+
     def gap(self, z: Array) -> Array:
         return spacing(z)
 
@@ -130,6 +149,34 @@ class Box(NamedTuple):
             near = jnp.where(jnp.abs(inset) < _NEAR_END, end + inset * series, whole)
             finite = jnp.where(is_wide, near, finite)
         return jnp.where(is_finite, finite, jnp.where(is_half, half, whole)), power, angle
+
+
+class OverBox(Distribution):
+    """The law of a box's points for unit normals. It is uniform on a plain finite axis."""
+
+    def __init__(self, box: Box) -> None:
+        self.box = box
+
+    def _standard_size(self) -> int:
+        return self.box.dimension
+
+    def _from_standard(self, z: Array) -> Array:
+        return self.box.point_at(z)
+
+    def _to_standard(self, x: Array) -> Array:
+        return self.box.normals_of(x)
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        z = normal(key, (math.prod(shape), self.box.dimension), self.box.low.dtype)
+        return jax.vmap(self.box.point_at)(z).reshape(shape + self.box.ends.low.shape)
+
+    def _log_prob(self, x: Array) -> Array:
+        def one(x: Array) -> Array:
+            z = self.box.normals_of(x)
+            return jnp.where(jnp.isnan(z).any(), -jnp.inf, -self.box.place(z)[1])
+
+        shape = x.shape[: x.ndim - self.box.ends.low.ndim]
+        return jax.vmap(one)(x.reshape(math.prod(shape), self.box.dimension)).reshape(shape)
 
 
 def _log_cosh(x: Array) -> Array:

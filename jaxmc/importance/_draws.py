@@ -59,7 +59,7 @@ class WeightedDraws(Verdict):
     def modes(self, log_density: Callable[[PyTree], Array]) -> Modes:
         """Find the place and the share of each mode of the `log_density` that was sampled.
 
-        A valley over √dim deep parts two modes (Maree et al. 2018), and so does the cut of an
+        A valley over √dim deep parts two modes (Chazal et al. 2013), and so does the cut of an
         angle. It takes 13 evaluations for each of up to 4096 draws, and does not work under `jit`.
 
         >>> from jaxmc import annealing, distributions as dist

@@ -7,7 +7,6 @@ second pass reads it, and so compiles only the sum over the draws.
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from jaxmc._core.results.estimate import Estimate
 from jaxmc._core.runtime.compile import at_values
 from jaxmc._core.trees import PyTree
 from jaxmc.importance._estimate.samplers import Budget
@@ -18,7 +17,7 @@ Memo = dict[str, PyTree]
 _MOST_DRAWS = 2**20  # more take longer to draw twice than to compile
 
 
-def run(driver: Callable[..., Estimate], budget: Budget, *args: Any) -> Estimate:
+def run(driver: Callable[..., T], budget: Budget, *args: Any) -> T:
     """Call `driver(memo, budget, *args)`, after a bare pass if one is possible and pays."""
 
     def bare(*args: Any) -> Memo:

@@ -37,6 +37,7 @@ from jaxmc.importance._fitted import fit_sampler
 from jaxmc.importance._fitting.budget import check_budget
 from jaxmc.importance._fitting.objective import Objective
 from jaxmc.importance._proposal.adaptive import Adaptive
+from jaxmc.importance._result import with_proposal
 from jaxmc.importance._spaces import ReferenceSpace, space_of
 from jaxmc.importance._targets import Function, Outputs
 
@@ -70,7 +71,7 @@ def expectation(
 
     Returns:
         An `Estimate` shaped like the output of `f`. Its `details` hold `pareto_k`, of the weighted
-        integrand, and `weights_pareto_k`.
+        integrand, and `weights_pareto_k`. If it fitted a proposal, that is its `proposal`.
 
     >>> import jax
     >>> from jaxmc.distributions import Normal
@@ -120,11 +121,14 @@ def _expectation(
     if reference is not target or proposal is not None:
         outputs = _with_density(outputs, target, point)
 
+    spent: Array | int
     if space is None:
         sampler, spent = _sampler_of(key, target, proposal, outputs, budget, smooth), 0
     else:
         left = budget._replace(num_draws=less_probes(budget.num_draws, log))
-        sampler, _, spent, of_fit = fit_sampler(memo, key, space, read, outputs, objective, left)
+        sampler, learned, spent, of_fit = fit_sampler(
+            memo, key, space, read, outputs, objective, left
+        )
         faults |= of_fit
 
     integrand = Integrand(
@@ -142,7 +146,8 @@ def _expectation(
     covered = coverage(target, reference, integrand.log_f if objective.normalized else None)
     faults |= check_atoms(targets.base(target), reference)
     arguments = integrand, sampler, log, spent, faults, covered
-    return _estimate_at_once(*arguments) if smooth else estimate(memo, *arguments)
+    result = _estimate_at_once(*arguments) if smooth else estimate(memo, *arguments)
+    return result if space is None else with_proposal(result, reference, learned.fitted)
 
 
 @analysis

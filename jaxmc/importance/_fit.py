@@ -29,7 +29,7 @@ from jaxmc.importance._fitting.budget import check_budget, mixture_size, stages_
 from jaxmc.importance._fitting.objective import Objective
 from jaxmc.importance._fitting.parametric import arrays_of, fit_parameters
 from jaxmc.importance._fitting.stages import Task, learn
-from jaxmc.importance._proposal.adaptive import Adaptive, with_blend
+from jaxmc.importance._proposal.adaptive import Adaptive, fitted_as
 from jaxmc.importance._spaces import ReferenceSpace, evaluate
 from jaxmc.importance._targets import Function
 
@@ -132,7 +132,7 @@ def _fit(
         at_normals = Partial(evaluate, ReferenceSpace(start.reference, target), f)
         task = Task(at_normals, outputs, objective, stages, mesh, start.family, optimizer)
         learned = detached(lambda: learn(key, task, start._blend, progress))
-        fitted = with_blend(start, learned.fitted)
+        fitted = fitted_as(start.reference, learned.fitted, start.family)
     else:
         at_point = Partial(_evaluate_point, f, target)
         task = Task(at_point, outputs, objective, stages, mesh, optimizer=optimizer)

@@ -1,5 +1,6 @@
 """Fits a proposal with part of a budget, and lays out fresh draws for the rest."""
 
+from functools import partial
 from typing import NamedTuple
 
 from jax import Array
@@ -12,13 +13,19 @@ from jaxmc._core.results.status import Status, flag
 from jaxmc._core.runtime.compile import statistics
 from jaxmc.importance._draws import kish_ess
 from jaxmc.importance._eager import Memo, remembered
-from jaxmc.importance._estimate.causes import FIT_NOT_CONVERGED, Faults
+from jaxmc.importance._estimate.causes import FIT_NOT_CONVERGED, UNEXPLORED, Faults
 from jaxmc.importance._estimate.samplers import Budget, SobolSampler
-from jaxmc.importance._fitting.budget import mixture_size, split, split_for_tolerance
+from jaxmc.importance._fitting.budget import (
+    mixture_size,
+    split,
+    split_for_tolerance,
+    split_frugally,
+)
+from jaxmc.importance._fitting.frugal import learn_frugally
 from jaxmc.importance._fitting.objective import LOG_NEGLIGIBLE, Objective
 from jaxmc.importance._fitting.stages import Learned, Task, learn
 from jaxmc.importance._proposal.mixture import Blend
-from jaxmc.importance._spaces import Space, evaluate
+from jaxmc.importance._spaces import Space, evaluate, log_target_at, margin_at
 from jaxmc.importance._targets import Function, Outputs
 
 _MIN_FIT_ESS = 10
@@ -27,7 +34,7 @@ _MIN_FIT_ESS = 10
 class Fitted(NamedTuple):
     sampler: SobolSampler
     learned: Learned
-    spent: int
+    spent: Array | int
     faults: Faults
 
 
@@ -50,6 +57,23 @@ def fit_sampler(
     sampler = SobolSampler.of(draw_key, space, learned.fitted, budget, outputs.footprint)
     faults = judge_fit(objective, learned).without(Status.NO_HITS)  # the estimate may yet hit
     return Fitted(sampler, learned, stages.cost, faults)
+
+
+def fit_frugally(
+    memo: Memo, key: Array, space: Space, g: Function, outputs: Outputs, budget: Budget
+) -> Fitted:
+    """As `fit_sampler`, for an event. What is `learned` holds the true values of `g`."""
+    fit_key, draw_key = keys.split(key)
+    allowed, left = split_frugally(budget.num_draws)
+    at_normals = Partial(margin_at, space, g), Partial(log_target_at, space)
+    fit = partial(learn_frugally, fit_key, *at_normals, space.dimension, allowed)
+    learned, design, trust, is_unexplored, spent = remembered(memo, "fit", lambda: detached(fit))
+    budget = budget._replace(num_draws=left)
+    sampler = SobolSampler.of(draw_key, space, learned.fitted, budget, outputs.footprint)
+    faults = judge_fit(Objective(is_event=True), learned).without(Status.NO_HITS)
+    faults = faults | UNEXPLORED(is_unexplored) | (0, {"surrogate_trust": trust})
+    learned = learned._replace(values=design.values[None], log_weights=design.log_weights)
+    return Fitted(sampler, learned, spent, faults)
 
 
 @statistics

@@ -23,17 +23,20 @@ from jaxmc._core.statistics.tails.aim import margins_of
 from jaxmc._core.trees import is_traced, shapes_of
 from jaxmc.importance import _derivatives as derivatives
 from jaxmc.importance import _targets as targets
-from jaxmc.importance._box import Box, Limits
+from jaxmc.importance._box import Box, Limits, OverBox
 from jaxmc.importance._eager import Memo, remembered, run
 from jaxmc.importance._ends import Ends
 from jaxmc.importance._estimate.average import estimate
+from jaxmc.importance._estimate.causes import Faults
 from jaxmc.importance._estimate.integrand import Integrand
 from jaxmc.importance._estimate.resolution import less_probes
-from jaxmc.importance._estimate.samplers import Budget
+from jaxmc.importance._estimate.samplers import Budget, SobolSampler
 from jaxmc.importance._fitted import fit_sampler
 from jaxmc.importance._fitting.budget import check_budget
 from jaxmc.importance._fitting.objective import Objective
 from jaxmc.importance._fitting.units import scan_box
+from jaxmc.importance._proposal.adaptive import Adaptive
+from jaxmc.importance._result import FittedEstimate, with_proposal
 from jaxmc.importance._targets import Function
 
 _NEGATIVE = Check(
@@ -51,9 +54,10 @@ def integrate(
     *,
     num_samples: int,
     log: bool = False,
+    proposal: Adaptive | None = None,
     target_stderr: float | None = None,
     mesh: Mesh | None = None,
-) -> Estimate:
+) -> FittedEstimate:
     """Estimate the integral of `f` over a box, with a proposal fitted to it; see `Adaptive`.
 
     Args:
@@ -66,6 +70,7 @@ def integrate(
             from that.
         num_samples: The budget of evaluations of `f`, fitting included; at least 1000.
         log: `f` returns the log of the integrand, and the result is the log of the integral.
+        proposal: The `proposal` of an earlier integral over this box. Then none is fitted.
         target_stderr: Stop once every output has this standard error. `num_samples` is the budget.
         mesh: Devices to spread the draws over.
 
@@ -87,7 +92,8 @@ def integrate(
     is_open = any(np.isinf(x).any() for x in known)
     may_hold_zero = len(known) < 2 or _holds_zero(*known)
     budget = Budget(num_samples, check_target(target_stderr), mesh)
-    return report(run(_integrate, budget, key, f, low, high, bool(log), is_open, may_hold_zero))
+    options = proposal, bool(log), is_open, may_hold_zero
+    return report(run(_integrate, budget, key, f, low, high, *options))
 
 
 def _holds_zero(low: np.ndarray, high: np.ndarray) -> bool:
@@ -114,10 +120,11 @@ def _integrate(
     f: Function,
     low: Any,
     high: Any,
+    proposal: Adaptive | None,
     log: bool,
     is_open: bool,
     may_hold_zero: bool,
-) -> Estimate:
+) -> FittedEstimate:
     bounds = xp.broadcast_arrays(xp.asarray(low, float), xp.asarray(high, float))
     f, point, objective = in_parts(f), shapes_of(bounds[0]), Objective(is_log=log)
     outputs, read = targets.read_outputs(f, point, log), targets.as_read(f, log)
@@ -125,13 +132,24 @@ def _integrate(
     low, high, _ = limits = Limits.sort(*derivatives.guard_limits(bounds, followed))
 
     ends = Ends.at(low, high)
-    scanned = objective.log_of(read), ends, budget.num_draws, is_open, may_hold_zero
-    scan = remembered(memo, "scan", lambda: scan_box(*scanned))
-    box = Box.of(ends, low, high, scan.unit, scan.cores)
-    budget = budget._replace(num_draws=less_probes(budget.num_draws - scan.reserved, log))
-    fit = fit_sampler(memo, fast_key(key), box, read, outputs, objective, budget)
-    # The estimate judges a NaN, since it knows where f died out.
-    faults = fit.faults.without(Status.NONFINITE_VALUE)
+    if proposal is None:
+        scanned = objective.log_of(read), ends, budget.num_draws, is_open, may_hold_zero
+        scan = remembered(memo, "scan", lambda: scan_box(*scanned))
+        box = Box.of(ends, low, high, scan.unit, scan.cores)
+        budget = budget._replace(num_draws=less_probes(budget.num_draws - scan.reserved, log))
+        fit = fit_sampler(memo, fast_key(key), box, read, outputs, objective, budget)
+        # The estimate judges a NaN, since it knows where f died out.
+        faults = fit.faults.without(Status.NONFINITE_VALUE)
+        sampler, spent = fit.sampler, scan.spent + fit.spent
+    else:
+        old = _box_of(proposal, low.shape)
+        box, faults, spent = (
+            Box.of(ends, low, high, old.unit, old.cores),
+            Faults(0, {}),
+            xp.int32(0),
+        )
+        budget = budget._replace(num_draws=less_probes(budget.num_draws, log))
+        sampler = SobolSampler.of(fast_key(key), box, proposal._blend, budget, outputs.footprint)
     faults |= flag(Status.INVALID_PARAMETER, ~(low <= high))
 
     integrand = Integrand(
@@ -143,8 +161,18 @@ def _integrate(
         open_sides=xp.isinf(xp.stack([low.ravel(), high.ravel()])),
         ends=ends,
     )
-    result = estimate(memo, integrand, fit.sampler, log, scan.spent + fit.spent, faults)
-    return _scaled(result, limits, log)
+    result = _scaled(estimate(memo, integrand, sampler, log, spent, faults), limits, log)
+    return with_proposal(result, OverBox(box), sampler.blend)
+
+
+def _box_of(proposal: Any, shape: tuple[int, ...]) -> Box:
+    reference = getattr(proposal, "reference", None)
+    if not isinstance(reference, OverBox) or reference.box.ends.low.shape != shape:
+        raise ValueError(
+            f"proposal must be that of an integral whose points have shape {shape}. For any other, "
+            "use importance.expectation with a Uniform target"
+        )
+    return reference.box
 
 
 def _scaled(result: Estimate, limits: Limits, log: bool) -> Estimate:

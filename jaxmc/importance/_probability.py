@@ -10,7 +10,6 @@ from jax.tree_util import Partial
 from jaxmc._core import checks
 from jaxmc._core.random import keys
 from jaxmc._core.random.keys import check_key, fast_key
-from jaxmc._core.results.estimate import Estimate
 from jaxmc._core.results.status import report
 from jaxmc._core.runtime.compile import analysis, driver
 from jaxmc._core.runtime.devices import check_mesh
@@ -28,9 +27,10 @@ from jaxmc.importance._estimate.coverage import coverage
 from jaxmc.importance._estimate.integrand import Integrand
 from jaxmc.importance._estimate.resolution import is_saturated
 from jaxmc.importance._estimate.samplers import Budget
-from jaxmc.importance._fitted import fit_sampler
-from jaxmc.importance._fitting.budget import check_budget
+from jaxmc.importance._fitted import fit_frugally, fit_sampler
+from jaxmc.importance._fitting.budget import MAX_FRUGAL, MIN_EVENT_BUDGET, check_budget
 from jaxmc.importance._fitting.objective import Objective
+from jaxmc.importance._result import FittedEstimate, with_proposal
 from jaxmc.importance._spaces import space_of
 from jaxmc.importance._targets import Function, Outputs
 
@@ -44,7 +44,7 @@ def probability(
     log: bool = False,
     target_stderr: float | None = None,
     mesh: Mesh | None = None,
-) -> Estimate:
+) -> FittedEstimate:
     """Estimate P(g(x) < 0) for x from `p`, however rare the event, with a proposal fitted to it.
 
     The fit follows falling levels of `g` toward the event (Rubinstein 1997), so `g` should say how
@@ -56,7 +56,8 @@ def probability(
         key: A PRNG key.
         g: A function from one draw to a scalar, negative in the event.
         p: A distribution.
-        num_samples: The budget of evaluations of `g`, fitting included; at least 1000.
+        num_samples: The budget of evaluations of `g`, fitting included; at least 100. Up to
+            4000, the proposal is fitted to a surrogate of `g` and to its design points.
         log: Return the log of the probability, for values below the range of floats.
         target_stderr: Stop once the result has this standard error. `num_samples` is the budget.
         mesh: Devices to spread the draws over.
@@ -73,7 +74,7 @@ def probability(
     checks.check_callable("g", g)
     checks.check_distribution("p", p)
     checks.check_option("log", log, (False, True))
-    num_samples = check_budget("num_samples", num_samples)
+    num_samples = check_budget("num_samples", num_samples, MIN_EVENT_BUDGET)
     check_mesh(mesh, "num_samples", 0)  # chunks are padded, so any count will do
     budget = Budget(num_samples, check_target(target_stderr), mesh)
     return report(run(_probability, budget, key, g, with_rare_components_last(p), bool(log)))
@@ -82,13 +83,17 @@ def probability(
 @driver
 def _probability(
     memo: Memo, budget: Budget, key: Array, g: Function, p: Any, log: bool
-) -> Estimate:
+) -> FittedEstimate:
     key, space_key = keys.split(fast_key(key))
     point, objective = targets.example_point(p), Objective(is_event=True)
     outputs, g = _read_margin(g, point), targets.as_read(g, False)
     space, reference = space_of(space_key, p)
 
-    fit = fit_sampler(memo, key, space, g, outputs, objective, budget)
+    if budget.num_draws <= MAX_FRUGAL:
+        outputs = outputs._replace(is_safe=False)  # so that no probe calls g beyond the budget
+        fit = fit_frugally(memo, key, space, g, outputs, budget)
+    else:
+        fit = fit_sampler(memo, key, space, g, outputs, objective, budget)
     may_step = outputs.jumps or not protocol.is_pathwise(p)
     saturates = is_saturated(fit.learned.values[0], fit.learned.log_weights, may_step)
     faults = fit.faults | G_SATURATES(saturates) | targets.faults(p)
@@ -103,7 +108,8 @@ def _probability(
         piles_up=protocol.piles_up(p),
     )
     covered = coverage(p, reference)
-    return estimate(memo, integrand, fit.sampler, log, fit.spent, faults, covered)
+    result = estimate(memo, integrand, fit.sampler, log, fit.spent, faults, covered)
+    return with_proposal(result, reference, fit.sampler.blend)
 
 
 @analysis

@@ -85,3 +85,11 @@ def evaluate(space: Space, f: Function, z: Array) -> tuple[Array, Array]:
     """Compute the values of `f` [outputs], and the log of the target over the unit normal."""
     draw, log_target, _ = space.place(z)
     return ravel(f(space.point_of(draw))), log_target
+
+
+def log_target_at(space: Space, z: Array) -> Array:
+    return space.place(z)[1]
+
+
+def margin_at(space: Space, g: Function, z: Array) -> Array:
+    return evaluate(space, g, z)[0][0]

@@ -37,8 +37,8 @@ def test_a_prize_that_no_draw_wins_is_refused_or_in_the_error_bar(coin, count, t
     assert is_refused or abs(slope.value - exact) < 4 * slope.stderr
 
 
-@slow
+@slow  # 60 coins fall, so a score errs by 0.26, and a kernel by about twice that
 @pytest.mark.parametrize("coin", COINS)
-@pytest.mark.parametrize(("p", "prize", "max_stderr"), [(0.003, 1.0, 0.5), (0.1, 100.0, 4)])
+@pytest.mark.parametrize(("p", "prize", "max_stderr"), [(0.003, 1.0, 0.7), (0.1, 100.0, 4)])
 def test_a_small_prize_or_a_common_one_is_right(coin, p, prize, max_stderr):
     assert_estimates(gradient(loss(coin, 2, 2, prize))(p), 2 + 2 * p * prize, max_stderr)

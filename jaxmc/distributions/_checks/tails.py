@@ -118,7 +118,7 @@ def _rare_choices(is_choice: Array, z: Array) -> list[Array]:
     return [jnp.where(is_choice, z - _RARE, jnp.nan)]
 
 
-class _RareLastClass(Categorical):
+class RareLastClass(Categorical):
     @property
     def order(self) -> Array:
         return jnp.argsort(-self._parameter, -1)
@@ -129,13 +129,13 @@ class _RareLastClass(Categorical):
         return lookup(order, Categorical._invert(ordered, u, v)).astype(jnp.int32)
 
 
-class _RareLastBit(Bernoulli):
+class RareLastBit(Bernoulli):
     def _invert(self, u: Array, v: Array) -> Array:
         zero, one = self._masses()
         return super()._invert(*select(zero < one, (v, u), (u, v)))
 
 
-_PROBED_AS = {Categorical: _RareLastClass, Bernoulli: _RareLastBit}
+_PROBED_AS = {Categorical: RareLastClass, Bernoulli: RareLastBit}
 
 
 def with_rare_components_last(p: Any) -> Any:
@@ -239,7 +239,7 @@ def _fault_strata(p: Any) -> Strata:
 def _middles(choice: Categorical) -> Array:
     """Find the median of the unit normals that give each class."""
     probs = choice.probs
-    order = choice.order if isinstance(choice, _RareLastClass) else np.arange(len(probs))
+    order = choice.order if isinstance(choice, RareLastClass) else np.arange(len(probs))
     ordered = probs[order]
     below, above = (lax.cumsum(ordered, reverse=x) - ordered / 2 for x in (False, True))
     return jnp.empty_like(probs).at[order].set(normal_quantile(below, above))

@@ -35,7 +35,7 @@ def estimate(
     integrand: Integrand,
     sampler: Sampler,
     log: bool,
-    spent: int,
+    spent: Array | int,
     faults: Faults,
     coverage: Coverage = FULL,
 ) -> Estimate:
@@ -69,7 +69,7 @@ def _estimate(
     integrand: Integrand,
     sampler: Sampler,
     log: bool,
-    spent: int,
+    spent: Array | int,
     faults: Faults,
     coverage: Coverage,
 ) -> Estimate:

@@ -65,6 +65,12 @@ FIT_NOT_CONVERGED = Check(
     "the budget ran out before the fit reached the mass, which may be missed: raise num_samples, "
     "or start nearer to it, with narrower limits or another proposal",
 )
+UNEXPLORED = Check(
+    "may_miss_region",
+    Status.NOT_CONVERGED,
+    "the evaluations of g are too few to show where it is negative, so a region of the event may "
+    "be missed: raise num_samples, or give g a gradient and all of its parts one unit",
+)
 MASS_AT_LIMIT = Check(
     "mass_at_limit",
     Status.UNRESOLVED_INTEGRAL,

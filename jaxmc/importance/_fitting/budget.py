@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 from jaxmc._core.checks import check_count
 
-MIN_BUDGET = 1000
+MIN_BUDGET, MIN_EVENT_BUDGET = 1000, 100
+MAX_FRUGAL = 4000  # a budget up to which an event's proposal is fitted to a surrogate
+_MOST_FRUGAL = 480  # evaluations of such a fit, whose arithmetic grows as their cube
 _MIN_STAGE, _MAX_STAGE = 64, 16384
 _NUM_STAGES, _MIN_STAGES, _MAX_STAGES = 16, 8, 32
 _MIN_SCRAMBLES = 16
@@ -55,6 +57,12 @@ def split_for_tolerance(budget: int) -> tuple[Stages, int]:
     return stages, math.prod(scrambles(budget - stages.cost))
 
 
+def split_frugally(budget: int) -> tuple[int, int]:
+    """Give the evaluations for a fit to a surrogate, and the draws left."""
+    left = math.prod(scrambles(max(math.ceil(0.55 * budget), budget - _MOST_FRUGAL)))
+    return min(budget - left, _MOST_FRUGAL), left
+
+
 def mixture_size(dimension: int, stage_size: int = 2048) -> tuple[int, int]:
     """The number of components, and their rank, that stages of this size can fit."""
     count = min(max(stage_size // (16 * dimension), 2), 8)
@@ -66,9 +74,9 @@ def draw_cost(num_components: int, dimension: int) -> int:
     return (num_components + 2) * (dimension + 4)
 
 
-def check_budget(name: str, value: int) -> int:
+def check_budget(name: str, value: int, least: int = MIN_BUDGET) -> int:
     """The number of evaluations for a call that fits a proposal."""
     budget = check_count(name, value)
-    if budget < MIN_BUDGET:
-        raise ValueError(f"{name} must be at least {MIN_BUDGET} to fit a proposal, got {budget}")
+    if budget < least:
+        raise ValueError(f"{name} must be at least {least} to fit a proposal, got {budget}")
     return budget

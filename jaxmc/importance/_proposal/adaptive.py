@@ -105,7 +105,7 @@ class Adaptive(Node):
         return jnp.where(log_reference == -jnp.inf, -jnp.inf, total)
 
 
-def with_blend(proposal: Adaptive, blend: Blend) -> Adaptive:
-    fitted = jax.tree.map(lambda leaf: leaf, proposal)
-    fitted._blend = blend
+def fitted_as(reference: Any, blend: Blend, family: str = "auto") -> Adaptive:
+    fitted = object.__new__(Adaptive)
+    fitted.reference, fitted.family, fitted._blend = reference, family, blend
     return fitted
