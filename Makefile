@@ -81,6 +81,7 @@ calibrate: $(VENV)/.core
 	$(BIN)/python -m calibration $(ARGS)
 	$(if $(ARGS),,$(BIN)/python -m calibration.generated)
 	$(if $(ARGS),,$(BIN)/python -m calibration.gradients)
+	$(if $(ARGS),,$(BIN)/python -m calibration.events)
 
 check-wheel:
 	PYTHON=$(PYTHON) .ci/check-install

@@ -35,8 +35,9 @@ from jaxmc._core.statistics.tails.probe import Reach, floats_of, probe
 from jaxmc._core.statistics.tails.unseen import Tails, count_probes, judged, widen_for_chains
 from jaxmc._core.trees import PyTree, as_pytree, take
 from jaxmc.annealing._fitted.run import fit_and_draw
+from jaxmc.annealing._islands import anneal
 from jaxmc.annealing._plan import Plan, make_plan
-from jaxmc.annealing._population import Population, anneal, effective_islands
+from jaxmc.annealing._population import Population, effective_islands
 from jaxmc.constraints._transform import Transform
 from jaxmc.importance._draws import WeightedDraws, weighted_draws
 from jaxmc.mcmc._kernel import Kernel, count_chains
@@ -95,7 +96,8 @@ def sample(
 
     Returns:
         `.draws` with leaves [num_particles, ...], and `.log_weights`, whose mean weight estimates
-        the normalising constant, with no bias for "smc" and "ais". They carry no gradient.
+        the normalising constant, with no bias for "smc" and "ais" unless a spike was
+        added. They carry no gradient. `.modes` gives the place and the share of each mode.
 
     >>> from jaxmc import distributions as dist
     >>> def two_modes(x):

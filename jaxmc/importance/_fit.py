@@ -14,7 +14,7 @@ from jaxmc._core.arrays import xp
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.random import keys
 from jaxmc._core.random.keys import check_key, fast_key
-from jaxmc._core.results.status import Verdict, report
+from jaxmc._core.results.status import Check, Status, Verdict, report
 from jaxmc._core.runtime.compile import driver, phase
 from jaxmc._core.runtime.devices import check_mesh
 from jaxmc._core.runtime.optimizers import check_optimizer
@@ -32,6 +32,14 @@ from jaxmc.importance._fitting.stages import Task, learn
 from jaxmc.importance._proposal.adaptive import Adaptive, fitted_as
 from jaxmc.importance._spaces import ReferenceSpace, evaluate
 from jaxmc.importance._targets import Function
+
+_LEAST_ESS = 25  # of the last stage. With fewer, its variance is mostly unseen.
+_OF_LITTLE_USE = Check(
+    "is_of_little_use",
+    Status.HEAVY_TAILS,
+    "a few draws of the fitted proposal carry all the weight: raise num_samples, or start from a "
+    "proposal that has the shape of the integrand, such as a mixture of its channels",
+)
 
 
 @jax.tree_util.register_dataclass
@@ -141,6 +149,8 @@ def _fit(
     faults = judge_fit(objective, learned) | _judge_fitted(
         targets.base(proposal), targets.base(fitted)
     )
+    is_useless = learned.history[-1] > max(stages.size / _LEAST_ESS, _LEAST_ESS)
+    faults |= _OF_LITTLE_USE(is_useless & (faults.status == 0))
     faults |= targets.faults(target), {"relative_variance": learned.history[-1]}
     return Fit(
         fitted, learned.history, xp.int32(stages.cost), xp.asarray(faults.status), faults.details
