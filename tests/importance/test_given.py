@@ -163,7 +163,7 @@ def test_misuse():
     with pytest.raises(ValueError, match="shapes"):
         importance.sample(KEY, p, dist.Normal(jnp.zeros(2), 1.0), **n)
     with pytest.raises(ValueError, match="at least 1000"):
-        importance.probability(KEY, jnp.sin, p, num_samples=999)
+        importance.expectation(KEY, jnp.sin, p, num_samples=999)
     with pytest.raises(TypeError, match="not a boolean"):
         importance.probability(KEY, lambda x: x > 5, p, **n)
     with pytest.raises(ValueError, match="must be numbers"):

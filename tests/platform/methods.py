@@ -165,6 +165,9 @@ ESTIMATORS = {
     "importance.probability": _independent(
         importance.probability, lambda a: (lambda x: 7 - f(x), normal(a))
     ),
+    "importance.probability/frugal": lambda key, a, n, mesh: importance.probability(
+        key, lambda x: 7 - f(x), normal(a), num_samples=1000, mesh=mesh
+    ),
     "importance.lower_bound": lambda key, a, n, mesh: importance.lower_bound(
         key, lambda x: density(a)(x) + f(x) / 10, normal(a, 1.2), num_samples=2**10 * n
     ),
@@ -207,6 +210,9 @@ OTHERS = {
         key, *_enveloped(a)[:2], num_steps=200 * n
     ),
     "importance.sample": _independent(importance.sample, lambda a: (density(a), normal(0.0, 2.0))),
+    "importance.events": lambda key, a, n, mesh: importance.events(
+        key, density(a), normal(0.0, 2.0), num_samples=2**14 * n, log=True
+    ),
     "importance.fit_proposal": _independent(importance.fit_proposal, lambda a: (f, normal(a))),
     "importance.fit_proposal/parametric": _independent(
         importance.fit_proposal, lambda a: (f, normal(a), normal(0.0, 2.0))
