@@ -35,6 +35,7 @@ _VALUES = {
     "quantile": lambda a: stats.norm.ppf(0.9, 3 * a, 3**0.5),
     "importance.integrate": lambda a: (np.expm1(a) / a) ** 3,
     "importance.probability": lambda a: stats.norm.sf(7, 3 * a, 3**0.5),
+    "importance.probability/frugal": lambda a: stats.norm.sf(7, 3 * a, 3**0.5),
     "importance.lower_bound": lambda a: LOG_Z + 0.3 * a + 0.015,
     "mcmc.resume": lambda a: 3 * stats.truncnorm.mean(-a, np.inf, a),
     "mcmc.RandomWalk/steps": _steps,

@@ -23,7 +23,7 @@ from jaxmc._core.statistics.bridge import log_terms
 from jaxmc._core.trees import PyTree, is_float, ravel, select, take, unravel
 from jaxmc.annealing._path import Path
 from jaxmc.distributions._math.noise import normal
-from jaxmc.importance._draws import kish_ess, spaced_indices
+from jaxmc.importance._draws import spaced_indices
 from jaxmc.mcmc._target import density_at
 
 _TYPICAL, _MOST_FAR = 32, 256  # climbers from the particles, and from the reference
@@ -86,8 +86,8 @@ def add_spikes(
     like, x = take(position, (..., 0)), _as_columns(position)
     level = Partial(_level, path, like)
     typical = x[:, spaced_indices(xp.asarray(0.5, x.dtype), log_weights.ravel(), _TYPICAL)]
-    far, widths = _as_columns(far), typical.std(1, keepdims=True)
-    starts = xp.hstack([typical, far[:, : min(x.shape[1] // _PROBES, _MOST_FAR)]])
+    far = _as_columns(far)[:, : min(x.shape[1] // _PROBES, _MOST_FAR)]
+    starts, widths = xp.hstack([typical, far]), typical.std(1, keepdims=True)
 
     def wave(best: _Tops, index: Array) -> tuple[_Tops, Array]:
         origins = control.cond(
@@ -108,7 +108,7 @@ def add_spikes(
         cap = xp.logaddexp(log_z, xp.max(normals.log_mass, where=is_missed, initial=-xp.inf))
         shift = (cap - log_scale).astype(log_weights.dtype)
         args = normals._replace(level=normals.level - cap), is_missed, x, log_weights - shift, cap
-        y, new, is_news, is_poor = _bridge(draw_key, level, *args)
+        y, new, is_news, is_poor = _bridge(keys.fold_in(draw_key, 0), level, *args)
         moved = jax.tree.map(lambda x: xp.moveaxis(x, 0, -1), unravel(y.T, like))
         old = old._replace(evaluations=spent + 2 * log_weights.size)
         return select(is_news, Spiked(moved, new + shift, is_poor, old.evaluations), old)
@@ -158,8 +158,8 @@ def _probed(key: Array, level: Level, tops: _Tops, far: Array) -> Array:
     dimension, count = tops.x.shape
 
     def probe(index: Array) -> tuple[Array, Array]:
-        uniforms = keys.uniform(keys.fold_in(key, index), tops.x.shape, far.dtype)
-        others = far[:, (index * count + xp.arange(count)) % far.shape[1]]
+        uniforms, picks = keys.uniform(keys.fold_in(key, index), (2, *tops.x.shape), far.dtype)
+        others = xp.take_along_axis(far, (picks * far.shape[1]).astype(xp.int32), 1)
         x = xp.where(uniforms < min(_REDRAWN / dimension, 0.6), others, tops.x)
         levels, slopes = _slopes(level, x)
         return x, xp.where(xp.sum(slopes * (tops.x - x), 0) < 0, levels, -xp.inf)
@@ -198,30 +198,33 @@ def _bridge(
     and whether the normals are too thin there.
     """
     noise_key, pick_key = keys.split(key)
-    (islands, size), count = log_weights.shape, x.shape[1]
-    offsets = keys.uniform(pick_key, (1 + islands,), x.dtype)
+    (islands, size), x = log_weights.shape, x.reshape(-1, *log_weights.shape)
+    offsets = keys.uniform(pick_key, (2, islands), x.dtype)
     log_shares = xp.where(is_used, -xp.log(is_used.sum(dtype=x.dtype)), -xp.inf)
-    chosen = spaced_indices(offsets[0], log_shares, count).reshape(size, islands).T.ravel()
+    chosen = control.vmap(lambda offset: spaced_indices(offset, log_shares, size))(offsets[0])
     fresh = normals.loc[:, chosen] + normals.scale[:, chosen] * normal(noise_key, x.shape, x.dtype)
-    both = xp.hstack([x, fresh])
+    both = xp.concatenate([x, fresh], 2)  # each island stays on its device
 
     def add(total: Array, one: tuple[Array, ...]) -> tuple[Array, None]:
-        squares = xp.sum(((both - one[0][:, None]) / one[1][:, None]) ** 2, 0)
+        squares = xp.sum(((both - one[0][:, None, None]) / one[1][:, None, None]) ** 2, 0)
         return xp.logaddexp(total, one[2] - squares / 2), None
 
     parts = normals.loc.T, normals.scale.T, log_shares - normals.log_volume
-    log_proposal = control.scan(add, xp.full(2 * count, -xp.inf, x.dtype), parts)[0]
-    levels = at_points(level, both)
+    log_proposal = control.scan(add, xp.full_like(both[0], -xp.inf), parts)[0]
+    levels = at_points(level, both.reshape(len(x), -1)).reshape(islands, -1)
     log_ratios = xp.where(xp.isfinite(levels), levels - log_unit - log_proposal, -xp.inf)
-    log_cap = xp.log(xp.asarray(_CAP, x.dtype))
-    drawn, capped = log_terms(log_ratios[count:], 2 * log_cap - log_ratios, log_cap)
-    kept = log_weights + capped[:count].reshape(islands, size)
-    joint = xp.hstack([kept, drawn.reshape(islands, size)]).astype(log_weights.dtype)
-    before, left, found = (xp.exp(x).sum() for x in (log_weights, kept, drawn))
+    log_cap, (at_particles, at_fresh) = (
+        xp.log(xp.asarray(_CAP, x.dtype)),
+        xp.split(log_ratios, 2, 1),
+    )
+    drawn, uncovered = log_terms(at_fresh, 2 * log_cap - at_particles, log_cap)
+    kept = log_weights + uncovered
+    before, left, found = (xp.exp(y).sum() for y in (log_weights, kept, drawn))
     is_news = found > 2 * (before - left) + math.exp(-_NEGLIGIBLE) * before
-    is_poor = kish_ess(drawn) < _LEAST_ESS * found / (left + found)
+    is_poor = found * (left + found) < _LEAST_ESS * xp.exp(2 * drawn).sum()
 
-    picks = control.vmap(partial(spaced_indices, n=size))(offsets[1:], joint)
-    columns = picks % size + count * (picks // size) + size * xp.arange(islands)[:, None]
+    joint = xp.hstack([kept, drawn]).astype(log_weights.dtype)
+    picks = control.vmap(partial(spaced_indices, n=size))(offsets[1], joint)
     even = xp.logsumexp(joint, axis=1, keepdims=True) - math.log(size)
-    return both[:, columns.ravel()], xp.broadcast_to(even, log_weights.shape), is_news, is_poor
+    moved = xp.take_along_axis(both, picks[None], 2).reshape(len(x), -1)
+    return moved, xp.broadcast_to(even, log_weights.shape), is_news, is_poor

@@ -166,7 +166,7 @@ ESTIMATORS = {
         importance.probability, lambda a: (lambda x: 7 - f(x), normal(a))
     ),
     "importance.probability/frugal": lambda key, a, n, mesh: importance.probability(
-        key, lambda x: 7 - f(x), normal(a), num_samples=1000, mesh=mesh
+        key, lambda x: 7 - f(x), normal(a), num_samples=1000
     ),
     "importance.lower_bound": lambda key, a, n, mesh: importance.lower_bound(
         key, lambda x: density(a)(x) + f(x) / 10, normal(a, 1.2), num_samples=2**10 * n

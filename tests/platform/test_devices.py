@@ -13,7 +13,9 @@ WITHOUT_MESH = {
     "sample",
     "rejection.find_log_bound",
     "rejection.fit_proposal",
+    "importance.events",
     "importance.lower_bound",
+    "importance.probability/frugal",
 }
 QUICK = ["expectation", "mcmc.RandomWalk"]
 

@@ -51,6 +51,7 @@ JUDGES = {
     "rejection.find_log_bound": _bound(LOG_Z + 3 * np.log(2) + A**2 / 2, 0.02),
     "rejection.fit_proposal": _bound(LOG_Z, 0.5),
     "importance.sample": _weighted,
+    "importance.events": lambda x: mean_of(x.draws * x.weights[:, None] / x.weights.mean(), A),
     "importance.fit_proposal": _proposal,
     "importance.fit_proposal/parametric": _proposal,
     "mcmc.sample": lambda x: mean_of(np.mean(x.draws, 1), A),
