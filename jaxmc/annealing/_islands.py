@@ -115,7 +115,7 @@ def anneal(
         population = judge(path, plan, population, pilot.evaluations)
         if not plan.is_frugal and can_climb(path, population.position):
             far = start[1].position
-            population = _with_spikes(keys.fold_in(start_key, 1), path, population, far)
+            population = _with_spikes(keys.fold_in(start_key, 1), path, plan, population, far)
         if plain is None:
             return population
         return without_walls(keys.fold_in(start_key, 2), path, plain, population)
@@ -159,8 +159,8 @@ def _start(
     return path, plain, pilot, population._replace(evaluations=evaluations)
 
 
-def _with_spikes(key: Array, path: Path, old: Population, far: PyTree) -> Population:
-    new = add_spikes(key, path, *old[:3], far)
+def _with_spikes(key: Array, path: Path, plan: Plan, old: Population, far: PyTree) -> Population:
+    new = add_spikes(key, path, *old[:3], far, plan.mesh)
     (status, details), shift = POOR_FIT(new.is_poor), xp.max(new.log_weights)
     shift = xp.where(xp.isfinite(shift), shift, 0)
     return old._replace(

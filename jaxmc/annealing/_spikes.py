@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 from jax import Array
+from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from jaxmc._core.arrays import xp
@@ -19,6 +20,7 @@ from jaxmc._core.random import keys
 from jaxmc._core.results.status import Check, Status
 from jaxmc._core.runtime import control
 from jaxmc._core.runtime.compile import analysis, at_points, phase
+from jaxmc._core.runtime.devices import replicated
 from jaxmc._core.statistics.bridge import log_terms
 from jaxmc._core.trees import PyTree, is_float, ravel, select, take, unravel
 from jaxmc.annealing._path import Path
@@ -79,7 +81,13 @@ def can_climb(path: Path, position: PyTree) -> bool:
 
 
 def add_spikes(
-    key: Array, path: Path, position: PyTree, log_weights: Array, log_scale: Array, far: PyTree
+    key: Array,
+    path: Path,
+    position: PyTree,
+    log_weights: Array,
+    log_scale: Array,
+    far: PyTree,
+    mesh: Mesh | None,
 ) -> Spiked:
     """Climb from the particles and from `far` draws, and weigh in the peaks that were missed."""
     probe_key, fit_key, draw_key = keys.split(key, 3)
@@ -87,6 +95,7 @@ def add_spikes(
     level = Partial(_level, path, like)
     typical = x[:, spaced_indices(xp.asarray(0.5, x.dtype), log_weights.ravel(), _TYPICAL)]
     far = _as_columns(far)[:, : min(x.shape[1] // _PROBES, _MOST_FAR)]
+    typical, far = replicated(typical, mesh), replicated(far, mesh)
     starts, widths = xp.hstack([typical, far]), typical.std(1, keepdims=True)
 
     def wave(best: _Tops, index: Array) -> tuple[_Tops, Array]:

@@ -11,7 +11,7 @@ from jaxmc._core import checks
 from jaxmc._core.gradients.rules import held_constant
 from jaxmc._core.jaxpr.footprint import footprint
 from jaxmc._core.random.keys import check_key, fast_key
-from jaxmc._core.results.status import Status, Verdict, flag, nan_if_invalid, report
+from jaxmc._core.results.status import Check, Status, Verdict, flag, nan_if_invalid, report
 from jaxmc._core.runtime.compile import at_points, compiled
 from jaxmc._core.runtime.memory import IN_PARTS, check_peak
 from jaxmc._core.trees import PyTree, take, to_last_axis
@@ -20,6 +20,10 @@ from jaxmc.importance import _targets as targets
 from jaxmc.importance._draws import weighted_draws
 from jaxmc.importance._proposal.adaptive import Adaptive
 from jaxmc.importance._targets import Function
+
+_NO_EVENTS = Check(
+    "no_events", Status.INVALID_WEIGHTS, "f is zero at every trial: use a proposal that overlaps it"
+)
 
 
 @jax.tree_util.register_dataclass
@@ -70,7 +74,8 @@ def events(
         f: A function from one draw to a scalar. It counts only where the proposal draws.
         proposal: A distribution, such as the `proposal` of a result.
         num_samples: The number of trials.
-        target: A distribution or a log density that multiplies `f`. None, for an integrand.
+        target: A distribution or a log density that multiplies `f`. None, for an integrand. After
+            `probability`, it is `p`, and `f` is `lambda x: g(x) < 0`.
         log: `f` returns a log.
         quantile: The bound is this quantile of the weights that are not zero. At 1 no event has a
             weight above 1.
@@ -125,8 +130,13 @@ def _events(
         excess = jnp.maximum(ratios - 1, 0).sum() / ratios.sum()
         # A heavy tail harms the events only if the mass above the bound is a large part of all.
         status = judged.status & ~flag(Status.HEAVY_TAILS, excess < 0.1)
+        is_empty = jnp.all(log_weights == -jnp.inf)
+        empty, cause = _NO_EVENTS(is_empty)
+        status = jnp.where(is_empty, empty, status)
         weights = nan_if_invalid(status, jnp.where(is_kept, signs * jnp.maximum(ratios, 1), 0))
-        return Events(trials, weights, ratios.mean(), status, judged.details | {"excess": excess})
+        return Events(
+            trials, weights, ratios.mean(), status, judged.details | cause | {"excess": excess}
+        )
 
     check_peak(f"{n} trials", run, n * footprint(weigh, point), IN_PARTS)
     return held_constant("importance.events", run)

@@ -57,7 +57,8 @@ def probability(
         g: A function from one draw to a scalar, negative in the event.
         p: A distribution.
         num_samples: The budget of evaluations of `g`, fitting included; at least 100. Up to
-            4000, the proposal is fitted to a surrogate of `g` and to its design points.
+            4000, the proposal is fitted to a surrogate of `g` and to its design points. A `p`
+            with a discrete part has none, and needs 1000.
         log: Return the log of the probability, for values below the range of floats.
         target_stderr: Stop once the result has this standard error. `num_samples` is the budget.
         mesh: Devices to spread the draws over.
@@ -74,6 +75,8 @@ def probability(
     checks.check_callable("g", g)
     checks.check_distribution("p", p)
     checks.check_option("log", log, (False, True))
+    if _has_choices(p):
+        num_samples = check_budget("for a p with a discrete part, num_samples", num_samples)
     num_samples = check_budget("num_samples", num_samples, MIN_EVENT_BUDGET)
     check_mesh(mesh, "num_samples", 0)  # chunks are padded, so any count will do
     budget = Budget(num_samples, check_target(target_stderr), mesh)
@@ -89,7 +92,7 @@ def _probability(
     outputs, g = _read_margin(g, point), targets.as_read(g, False)
     space, reference = space_of(space_key, p)
 
-    if budget.num_draws <= MAX_FRUGAL:
+    if budget.num_draws <= MAX_FRUGAL and not _has_choices(p):
         outputs = outputs._replace(is_safe=False)  # so that no probe calls g beyond the budget
         fit = fit_frugally(memo, key, space, g, outputs, budget)
     else:
@@ -110,6 +113,11 @@ def _probability(
     covered = coverage(p, reference)
     result = estimate(memo, integrand, fit.sampler, log, fit.spent, faults, covered)
     return with_proposal(result, reference, fit.sampler.blend)
+
+
+def _has_choices(p: Any) -> bool:
+    """A rare outcome is a step that a smooth surrogate would pass over."""
+    return bool(protocol.standard_size(p)) and not protocol.is_pathwise(p)
 
 
 @analysis

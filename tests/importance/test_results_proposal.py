@@ -38,7 +38,7 @@ def test_a_further_integral_spends_nothing_on_a_fit(integral):
     assert_estimates(
         found, LAW.mean()[1] * np.prod(np.diff(stats.norm.cdf([LOW, HIGH]), axis=0)), 3e-3
     )
-    with pytest.raises(ValueError, match="proposal must be that of an integral"):
+    with pytest.raises(ValueError, match="proposal of an integral"):
         importance.integrate(OTHER, bell, LOW[:2], HIGH[:2], **options)
 
 

@@ -71,3 +71,6 @@ def test_a_batch_has_its_values_and_gradients():
 def test_a_smaller_budget_is_refused():
     with pytest.raises(ValueError, match="at least 100 "):
         importance.probability(KEY, lambda x: 3 - x[0], normals(2), num_samples=99)
+    p = dist.Product({"broken": dist.Bernoulli(1e-4), "load": normals(1)})
+    with pytest.raises(ValueError, match="discrete part, num_samples must be at least 1000"):
+        importance.probability(KEY, lambda x: 5 - 3 * x["broken"], p, num_samples=999)

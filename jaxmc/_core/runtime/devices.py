@@ -37,6 +37,13 @@ def spread(tree: PyTree, mesh: Mesh | None, axis: int = 0) -> PyTree:
     return jax.tree.map(constrain, tree)
 
 
+def replicated(x: Array, mesh: Mesh | None) -> Array:
+    """Give every device of `mesh` all of a small array, so that work on it exchanges nothing."""
+    if mesh is None:
+        return x
+    return jax.lax.with_sharding_constraint(x, NamedSharding(_line(mesh), PartitionSpec()))
+
+
 def on_each_device(fn: Callable[..., PyTree], mesh: Mesh | None) -> Callable[..., PyTree]:
     """`fn`, run by each device on its share of the leading axis of all arguments and results."""
     if mesh is None:

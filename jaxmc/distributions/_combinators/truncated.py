@@ -23,6 +23,9 @@ from jaxmc.distributions._samplers.implicit import previous_float
 from jaxmc.distributions._samplers.inverted import Inverted
 
 _RESOLUTION = 1e3  # floats of the cdf within the interval; fewer would show in its shape
+_NARROW = 0.03  # of the tail that includes the interval
+_ROUNDING = 16  # floats of that tail
+_RULE = np.polynomial.legendre.leggauss(4)
 
 
 def check_univariate(name: str, p: Any) -> None:
@@ -42,6 +45,18 @@ def moves_smoothly(p: Univariate) -> bool:
 def _between(start: tuple[Array, Array], end: tuple[Array, Array]) -> Array:
     """Return the mass between two points, from whichever of their tails is the smaller."""
     return jnp.where(start[1] < end[0], start[1] - end[1], end[0] - start[0])
+
+
+@seamless
+def _if_narrow(mass: Array, tail: Array, bound: Array, otherwise: Array) -> Array:
+    return jnp.where(mass < _NARROW * tail, bound, otherwise)
+
+
+@seamless
+def _refined(mass: Array, tail: Array, summed: Array) -> Array:
+    """Take the sum only within the rounding of the mass, since the density may have a kink."""
+    rounding = _ROUNDING * jnp.finfo(mass.dtype).eps * tail
+    return jnp.where((mass < _NARROW * tail) & (jnp.abs(summed - mass) < rounding), summed, mass)
 
 
 class Truncated(Univariate):
@@ -111,8 +126,25 @@ class Truncated(Univariate):
                 f"{self!r:.300}; TruncatedNormal and FromDensity reach further"
             )
 
+    def _mass(self) -> Array:
+        """Where the two tails nearly cancel, a quadrature has the digits that they lose."""
+        start, end = self._ends()
+        mass = _between(start, end)
+        if not moves_smoothly(self.base):
+            return mass
+        tail = lax.stop_gradient(jnp.minimum(start[1], end[0]))
+        middle = lax.stop_gradient(self.base._invert(*[jnp.full(self._shape, 0.5, mass.dtype)] * 2))
+        low, high = (
+            _if_narrow(mass, tail, x.astype(mass.dtype), middle) for x in (self.low, self.high)
+        )
+        nodes, weights = (
+            jnp.expand_dims(x.astype(mass.dtype), range(1, mass.ndim + 1)) for x in _RULE
+        )
+        heights = jnp.exp(self.base._log_density(low + (high - low) * (1 + nodes) / 2))
+        return _refined(mass, tail, (high - low) * jnp.sum(weights * heights, 0) / 2)
+
     def _log_density(self, x: Array) -> Array:
-        inside = self.base._log_density(x) - jnp.log(_between(*self._ends()))
+        inside = self.base._log_density(x) - jnp.log(self._mass())
         return minus_inf_where((x < self.low) | (x > self.high), x, inside)
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
