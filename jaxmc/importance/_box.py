@@ -108,17 +108,13 @@ class Box(NamedTuple):
         """Undo `point_at`. A point outside the box has NaN."""
         (is_finite, is_half, is_wide), x = self._kinds(), x.ravel()
         along = x if self.cores is None else jnp.where(is_wide, jnp.arcsinh(x / self.cores), x)
-        shares = (y / (self.stop - self.start) for y in (along - self.start, self.stop - along))
+        shares = jnp.stack([along - self.start, self.stop - along]) / (self.stop - self.start)
+        finite = normal_quantile(*jnp.maximum(shares, 4 * jnp.finfo(x.dtype).tiny))
         distance = jnp.where(jnp.isfinite(self.ends.low).ravel(), x - self.low, self.high - x)
         half = jnp.minimum(jnp.log(distance / self.unit), self.reach) / 2
         whole = jnp.clip(jnp.arcsinh(x / self.unit), -self.reach, self.reach)
         is_inside = (x >= self.ends.low.ravel()) & (x <= self.ends.high.ravel())
-        z = jnp.where(
-            is_finite,
-            normal_quantile(*(jnp.maximum(y, 0) for y in shares)),
-            jnp.where(is_half, half, whole),
-        )
-        return jnp.where(is_inside, z, jnp.nan)
+        return jnp.select([~is_inside, is_finite, is_half], [jnp.nan, finite, half], whole)
 
     def gap(self, z: Array) -> Array:
         return spacing(z)

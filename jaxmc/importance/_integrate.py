@@ -170,7 +170,8 @@ def _box_of(proposal: Any, shape: tuple[int, ...]) -> Box:
     if not isinstance(reference, OverBox) or reference.box.ends.low.shape != shape:
         raise ValueError(
             f"proposal must be the .proposal of an integral whose points have shape {shape}, got a "
-            f"{type(proposal).__name__}. For any other, use importance.expectation with a Uniform target"
+            f"{type(proposal).__name__}. For any other, use importance.expectation with a "
+            "Uniform target"
         )
     return reference.box
 
