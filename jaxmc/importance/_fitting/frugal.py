@@ -37,7 +37,7 @@ _PLANES_SHARES = 0.2, 0.8  # of the draws, under a sure surrogate and a useless 
 _ON_PLANE = 0.8  # of the way to it
 _MOST_NEWS = 0.25  # the share of the wide draws in the event that nothing foretold
 # With less trust, the planes have to rank the wide draws as g does: to a correlation of 0.93.
-_LEAST_TRUST, _MOST_MISFIT = 0.15, 0.07
+_LEAST_TRUST, _MOST_MISFIT = 0.25, 0.07
 
 
 class Design(NamedTuple):
@@ -174,4 +174,5 @@ def _is_unexplored(surrogate: Kriging, planes: Planes, wide: Design, trust: Arra
     has_news = (1 - trust) * xp.sum(fails & is_news) > _MOST_NEWS * fails.sum()
     ranks = xp.argsort(xp.argsort(xp.stack([wide.values, planes.margins(wide.z)]), 1), 1)
     misfit = xp.var((ranks[0] - ranks[1]).astype(trust.dtype)) / (len(fails) ** 2 / 6)
-    return has_news | (trust < _LEAST_TRUST) & (misfit > _MOST_MISFIT)
+    is_thin = len(surrogate.warped) < 2 * (len(wide.z) + 1)  # then some plane fits any g
+    return has_news | ((trust < _LEAST_TRUST) | is_thin) & (misfit > _MOST_MISFIT)
