@@ -116,7 +116,7 @@ def add_spikes(
     def weigh_in(old: Spiked) -> Spiked:
         cap = xp.logaddexp(log_z, xp.max(normals.log_mass, where=is_missed, initial=-xp.inf))
         shift = (cap - log_scale).astype(log_weights.dtype)
-        args = normals._replace(level=normals.level - cap), is_missed, x, log_weights - shift, cap
+        args = normals, is_missed, x, log_weights - shift, cap
         y, new, is_news, is_poor = _bridge(keys.fold_in(draw_key, 0), level, *args)
         moved = jax.tree.map(lambda x: xp.moveaxis(x, 0, -1), unravel(y.T, like))
         old = old._replace(evaluations=spent + 2 * log_weights.size)
@@ -222,10 +222,8 @@ def _bridge(
     log_proposal = control.scan(add, xp.full_like(both[0], -xp.inf), parts)[0]
     levels = at_points(level, both.reshape(len(x), -1)).reshape(islands, -1)
     log_ratios = xp.where(xp.isfinite(levels), levels - log_unit - log_proposal, -xp.inf)
-    log_cap, (at_particles, at_fresh) = (
-        xp.log(xp.asarray(_CAP, x.dtype)),
-        xp.split(log_ratios, 2, 1),
-    )
+    log_cap = xp.log(xp.asarray(_CAP, x.dtype))
+    at_particles, at_fresh = xp.split(log_ratios, 2, 1)
     drawn, uncovered = log_terms(at_fresh, 2 * log_cap - at_particles, log_cap)
     kept = log_weights + uncovered
     before, left, found = (xp.exp(y).sum() for y in (log_weights, kept, drawn))

@@ -25,7 +25,7 @@ from jaxmc.distributions._samplers.inverted import Inverted
 _RESOLUTION = 1e3  # floats of the cdf within the interval; fewer would show in its shape
 _NARROW = 0.03  # of the tail that includes the interval
 _ROUNDING = 16  # floats of that tail
-_RULE = np.polynomial.legendre.leggauss(4)
+_RULE = np.array(np.polynomial.legendre.leggauss(4))
 
 
 def check_univariate(name: str, p: Any) -> None:
@@ -45,18 +45,6 @@ def moves_smoothly(p: Univariate) -> bool:
 def _between(start: tuple[Array, Array], end: tuple[Array, Array]) -> Array:
     """Return the mass between two points, from whichever of their tails is the smaller."""
     return jnp.where(start[1] < end[0], start[1] - end[1], end[0] - start[0])
-
-
-@seamless
-def _if_narrow(mass: Array, tail: Array, bound: Array, otherwise: Array) -> Array:
-    return jnp.where(mass < _NARROW * tail, bound, otherwise)
-
-
-@seamless
-def _refined(mass: Array, tail: Array, summed: Array) -> Array:
-    """Take the sum only within the rounding of the mass, since the density may have a kink."""
-    rounding = _ROUNDING * jnp.finfo(mass.dtype).eps * tail
-    return jnp.where((mass < _NARROW * tail) & (jnp.abs(summed - mass) < rounding), summed, mass)
 
 
 class Truncated(Univariate):
@@ -132,16 +120,19 @@ class Truncated(Univariate):
         mass = _between(start, end)
         if not moves_smoothly(self.base):
             return mass
-        tail = lax.stop_gradient(jnp.minimum(start[1], end[0]))
-        middle = lax.stop_gradient(self.base._invert(*[jnp.full(self._shape, 0.5, mass.dtype)] * 2))
-        low, high = (
-            _if_narrow(mass, tail, x.astype(mass.dtype), middle) for x in (self.low, self.high)
+        tail = jnp.minimum(start[1], end[0])
+        base, low, high, held, tail = lax.stop_gradient(
+            (self.base, self.low, self.high, mass, tail)
         )
-        nodes, weights = (
-            jnp.expand_dims(x.astype(mass.dtype), range(1, mass.ndim + 1)) for x in _RULE
+        nodes, weights = _RULE.astype(mass.dtype).reshape(2, -1, *[1] * mass.ndim)
+        x = jnp.broadcast_to(low + (high - low) * (1 + nodes) / 2, (len(nodes), *mass.shape))
+        heights = jnp.exp(base._log_density(x.astype(mass.dtype)))
+        summed = ((high - low) * jnp.sum(weights * heights, 0) / 2).astype(mass.dtype)
+        # It counts only within the rounding of the mass, since the density may have a kink.
+        is_close = jnp.abs(summed - held) < _ROUNDING * jnp.finfo(mass.dtype).eps * tail
+        return mass + lax.stop_gradient(
+            jnp.where(is_close & (held < _NARROW * tail), summed - held, 0)
         )
-        heights = jnp.exp(self.base._log_density(low + (high - low) * (1 + nodes) / 2))
-        return _refined(mass, tail, (high - low) * jnp.sum(weights * heights, 0) / 2)
 
     def _log_density(self, x: Array) -> Array:
         inside = self.base._log_density(x) - jnp.log(self._mass())
