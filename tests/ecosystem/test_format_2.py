@@ -82,6 +82,14 @@ def test_objects_are_stored_as_they_were(archive, objects):
         assert encode(old, []) == encode(value, [])
 
 
+def test_a_stored_result_has_its_proposal_and_its_events(archive):
+    old = checkpoint.load(archive / "fitted")
+    assert_estimates(old["area"], 2, 0.01)
+    x = (proposal := old["area"].proposal).sample(jax.random.key(0), 10_000)
+    assert_mean(np.sin(x) / np.exp(proposal.log_prob(x)), 2, 0.02)
+    assert_mean(old["events"].draws, np.pi / 2, 0.1)
+
+
 def test_what_has_no_name_is_refused(tmp_path):
     p = dist.Normal(0.0, 1.0)
     p._cache = 1.0
