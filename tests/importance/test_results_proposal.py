@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from examples import resonances, sensitivity
-from jaxmc import checkpoint, importance
+from jaxmc import MonteCarloWarning, checkpoint, importance
 from jaxmc import distributions as dist
 from tests.helpers import assert_estimates, assert_mean
 
@@ -96,3 +96,15 @@ def test_the_example_of_resonances():
 @pytest.mark.usefixtures("leaves_a_picture")
 def test_the_example_of_sensitivity_indices():
     assert_estimates(sensitivity.main(small=True), sensitivity.exact_indices(), 0.03)
+
+
+@slow
+def test_a_fit_whose_weight_rests_on_a_few_draws_is_flagged():
+    def resonances(x):
+        def peak(s):
+            return 1 / ((s - 0.3) ** 2 + 1e-4)
+
+        return peak(x[::2] * x[1::2]).prod() + peak(x[:4] * x[4:]).prod()
+
+    with pytest.warns(MonteCarloWarning, match="carry all the weight|before the fit reached"):
+        importance.fit_proposal(KEY, resonances, dist.Uniform(jnp.zeros(8), 1.0))
