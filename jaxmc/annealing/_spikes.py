@@ -26,6 +26,7 @@ from jaxmc._core.trees import PyTree, is_float, ravel, select, take, unravel
 from jaxmc.annealing._path import Path
 from jaxmc.distributions._math.noise import normal
 from jaxmc.importance._draws import spaced_indices
+from jaxmc.mcmc._continuous import flatten
 from jaxmc.mcmc._target import density_at
 
 _TYPICAL, _MOST_FAR = 32, 256  # climbers from the particles, and from the reference
@@ -91,10 +92,10 @@ def add_spikes(
 ) -> Spiked:
     """Climb from the particles and from `far` draws, and weigh in the peaks that were missed."""
     probe_key, fit_key, draw_key = keys.split(key, 3)
-    like, x = take(position, (..., 0)), _as_columns(position)
+    like, (x, unflatten) = take(position, (..., 0)), flatten(position)
     level = Partial(_level, path, like)
     typical = x[:, spaced_indices(xp.asarray(0.5, x.dtype), log_weights.ravel(), _TYPICAL)]
-    far = _as_columns(far)[:, : min(x.shape[1] // _PROBES, _MOST_FAR)]
+    far = flatten(far)[0][:, : min(x.shape[1] // _PROBES, _MOST_FAR)]
     typical, far = replicated(typical, mesh), replicated(far, mesh)
     starts, widths = xp.hstack([typical, far]), typical.std(1, keepdims=True)
 
@@ -118,16 +119,11 @@ def add_spikes(
         shift = (cap - log_scale).astype(log_weights.dtype)
         args = normals, is_missed, x, log_weights - shift, cap
         y, new, is_news, is_poor = _bridge(keys.fold_in(draw_key, 0), level, *args)
-        moved = jax.tree.map(lambda x: xp.moveaxis(x, 0, -1), unravel(y.T, like))
         old = old._replace(evaluations=spent + 2 * log_weights.size)
-        return select(is_news, Spiked(moved, new + shift, is_poor, old.evaluations), old)
+        return select(is_news, Spiked(unflatten(y), new + shift, is_poor, old.evaluations), old)
 
     unchanged = Spiked(position, log_weights, xp.bool(False), spent)
     return control.only_if(is_missed.any(), weigh_in, unchanged)
-
-
-def _as_columns(position: PyTree) -> Array:
-    return xp.vstack([x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(position)])
 
 
 def _level(path: Path, like: PyTree, x: Array) -> Array:

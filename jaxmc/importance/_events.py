@@ -15,10 +15,8 @@ from jaxmc._core.results.status import Check, Status, Verdict, flag, nan_if_inva
 from jaxmc._core.runtime.compile import at_points, compiled
 from jaxmc._core.runtime.memory import IN_PARTS, check_peak
 from jaxmc._core.trees import PyTree, take, to_last_axis
-from jaxmc.distributions._interop import protocol
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._draws import weighted_draws
-from jaxmc.importance._proposal.adaptive import Adaptive
 from jaxmc.importance._targets import Function
 
 _NO_EVENTS = Check(
@@ -117,10 +115,7 @@ def _events(
         return targets.log_weight_of(targets.base(proposal), x, level), sign
 
     def run() -> Events:
-        if isinstance(proposal, Adaptive):
-            trials, log_ratio = proposal._draw(draw_key, n)
-        else:
-            trials, log_ratio = protocol.draw(proposal, draw_key, n), jnp.zeros(n)
+        trials, log_ratio = targets.draw_over_base(proposal, draw_key, n)
         log_weights, signs = at_points(weigh, to_last_axis(trials))
         log_weights -= log_ratio
         judged = weighted_draws(None, log_weights, targets.faults(target, proposal))

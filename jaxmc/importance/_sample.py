@@ -24,14 +24,12 @@ from jaxmc._core.trees import PyTree, to_last_axis
 from jaxmc.diagnostics._pareto import pareto_smooth
 from jaxmc.distributions._base import Distribution
 from jaxmc.distributions._checks.overhang import CUT_OFF, TOLERANCE
-from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._interop.foreign import confined_density
 from jaxmc.distributions._math.rounding import flag_weights
 from jaxmc.importance import _targets as targets
 from jaxmc.importance._draws import WeightedDraws, kish_ess, weighted_draws
 from jaxmc.importance._estimate.causes import POOR_OVERLAP, hardly_overlaps
 from jaxmc.importance._estimate.coverage import check_atoms, coverage
-from jaxmc.importance._proposal.adaptive import Adaptive
 
 
 def sample(
@@ -80,11 +78,7 @@ def _sample(
     log_target, _ = targets.guarded_density(target, point)
 
     def draw() -> tuple[PyTree, Array]:
-        if isinstance(proposal, Adaptive):
-            drawn = proposal._draw(fast_key(key), n)
-        else:
-            drawn = protocol.draw(proposal, fast_key(key), n), jnp.zeros(n)
-        draws, log_ratio = spread(drawn, mesh)
+        draws, log_ratio = spread(targets.draw_over_base(proposal, fast_key(key), n), mesh)
         return draws, jax.vmap(partial(targets.log_weight, target, base))(draws) - log_ratio
 
     def run() -> WeightedDraws:

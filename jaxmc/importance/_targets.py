@@ -55,6 +55,13 @@ def base(p: Any) -> Any:
     return p.reference if isinstance(p, Adaptive) else p
 
 
+def draw_over_base(proposal: Any, key: Array, n: int) -> tuple[PyTree, Array]:
+    """Give draws [n, ...], and the log of their density over that of the proposal's `base`."""
+    if isinstance(proposal, Adaptive):
+        return proposal._draw(key, n)
+    return protocol.draw(proposal, key, n), jnp.zeros(n)
+
+
 @analysis
 def example_point(p: Any) -> PyTree:
     """Find the shapes of one draw."""
