@@ -40,7 +40,8 @@ from jaxmc.annealing._population import (
     reference_faults,
     without_walls,
 )
-from jaxmc.annealing._spikes import POOR_FIT, add_spikes, can_climb
+from jaxmc.annealing._spikes.floats import add_spikes, can_climb
+from jaxmc.annealing._spikes.states import CLIMBERS, POWERS, add_states, can_cool
 from jaxmc.annealing._support import fill_islands, fill_pilot, find_wall, is_sparse
 from jaxmc.importance._draws import kish_ess, systematic_indices
 from jaxmc.mcmc._kernel import BLOCK, Clock, Kernel
@@ -113,9 +114,13 @@ def anneal(
         population = population._replace(stage=population.stage - lingered)
         # First, since a spike would hide how much the islands differ on the rest.
         population = judge(path, plan, population, pilot.evaluations)
-        if not plan.is_frugal and can_climb(path, population.position):
-            far = start[1].position
-            population = _with_spikes(keys.fold_in(start_key, 1), path, plan, population, far)
+        spike_key, far = keys.fold_in(start_key, 1), start[1].position
+        if not plan.is_frugal and can_climb(path, far):
+            population = add_spikes(spike_key, path, population, far, plan.mesh)
+        elif can_cool(far):
+            visits, spent = _cool(keys.fold_in(start_key, 3), path, plan, pilot)
+            population = add_states(spike_key, path, population, visits, far)
+            population = population._replace(evaluations=add_counts(population.evaluations, spent))
         if plain is None:
             return population
         return without_walls(keys.fold_in(start_key, 2), path, plain, population)
@@ -159,18 +164,18 @@ def _start(
     return path, plain, pilot, population._replace(evaluations=evaluations)
 
 
-def _with_spikes(key: Array, path: Path, plan: Plan, old: Population, far: PyTree) -> Population:
-    new = add_spikes(key, path, *old[:3], far, plan.mesh)
-    (status, details), shift = POOR_FIT(new.is_poor), xp.max(new.log_weights)
-    shift = xp.where(xp.isfinite(shift), shift, 0)
-    return old._replace(
-        position=new.position,
-        log_weights=new.log_weights - shift,
-        log_scale=old.log_scale + shift,
-        evaluations=add_counts(old.evaluations, new.evaluations),
-        status=old.status | status,
-        details=old.details | details,
-    )
+def _cool(key: Array, path: Path, plan: Plan, pilot: Pilot) -> tuple[PyTree, Array]:
+    """Take the pilot below the target and back. Give some of its states, and the evaluations."""
+
+    def advance(pilot: Pilot, inputs: tuple[Array, Array]) -> tuple[Pilot, PyTree]:
+        none, stage_key = xp.int32(0), keys.fold_in(key, inputs[0])
+        stage = Stage(inputs[1], none, xp.arange(_PILOT_SIZE, dtype=xp.int32), none, stage_key, key)
+        pilot = _lead(path, plan, stage, pilot)
+        return pilot, take(pilot.position, (..., slice(CLIMBERS)))
+
+    stages = xp.arange(len(POWERS)), xp.asarray(POWERS, pilot.tuned_at.dtype)
+    pilot, visits = control.scan(advance, pilot._replace(evaluations=xp.int32(0)), stages)
+    return visits, pilot.evaluations
 
 
 @partial(phase, is_brief=True)  # the host would take longer over this than a stage's moves

@@ -25,6 +25,7 @@ from jaxmc.importance._box import Box, OverBox
 from jaxmc.importance._ends import Ends
 from jaxmc.importance._proposal.axes import AxisMap
 from jaxmc.importance._proposal.components import Components
+from jaxmc.importance._proposal.flow import Flow
 from jaxmc.importance._proposal.mixture import Blend
 from jaxmc.mcmc._controls.polynomials import Controls
 from jaxmc.mcmc._kernels.conditional import Conditional
@@ -139,7 +140,8 @@ _TABLE: dict[str, tuple[type, str]] = {
     "uniform_states": (UniformStates, "model"),
     # Proposals
     "importance.Adaptive": (importance.Adaptive, "reference family mixture=_blend"),
-    "proposal_mixture": (Blend, "components axes weights masses shares"),
+    "proposal_mixture": (Blend, "components axes weights masses shares flow"),
+    "proposal_flow": (Flow, "loc root whitener log_volume networks weights num_used"),
     "proposal_components": (Components, "loc scale basis stretch tail"),
     "rare_last_class": (RareLastClass, _DISCRETE),
     "rare_last_bit": (RareLastBit, _DISCRETE),
@@ -186,6 +188,7 @@ _TABLE: dict[str, tuple[type, str]] = {
 
 # An earlier save of this format may lack these fields. They are then None.
 OPTIONAL = {
+    "proposal_mixture": ("flow",),
     "rotation": ("waves",),
     "batch_sums": ("outputs", "levels"),
     "hamiltonian_tuning": ("rotations", "is_angle"),

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from jaxmc._core import checks
 from jaxmc._core.arrays import xp
+from jaxmc._core.checks import MAX_COUNT
 from jaxmc._core.gradients.rules import detached
 from jaxmc._core.random import keys
 from jaxmc._core.random.keys import check_key, fast_key
@@ -24,12 +25,22 @@ from jaxmc.distributions._checks.fitting import fittable, judge_fitted, refuse_i
 from jaxmc.distributions._interop import protocol
 from jaxmc.distributions._interop.foreign import confined_density
 from jaxmc.importance import _targets as targets
-from jaxmc.importance._fitted import judge_fit
-from jaxmc.importance._fitting.budget import check_budget, mixture_size, stages_for_fit
+from jaxmc.importance._estimate.causes import Faults
+from jaxmc.importance._fitted import judge_fit, with_flow
+from jaxmc.importance._fitting.budget import (
+    LEAST_FOR_FLOW,
+    check_budget,
+    may_reshape,
+    mixture_size,
+    split_fit_for_flow,
+    stages_for_fit,
+)
 from jaxmc.importance._fitting.objective import Objective
 from jaxmc.importance._fitting.parametric import arrays_of, fit_parameters
-from jaxmc.importance._fitting.stages import Task, learn
+from jaxmc.importance._fitting.reshape import reshape
+from jaxmc.importance._fitting.stages import Learned, Task, learn
 from jaxmc.importance._proposal.adaptive import Adaptive, fitted_as
+from jaxmc.importance._proposal.mixture import Blend
 from jaxmc.importance._spaces import ReferenceSpace, evaluate
 from jaxmc.importance._targets import Function
 
@@ -133,28 +144,41 @@ def _fit(
         proposal = Adaptive(reference, num_components=count)
     arrays, combine = arrays_of(proposal if isinstance(proposal, Adaptive) else _fittable(proposal))
     start, point = combine(xp.stop_gradient(arrays)), targets.example_point(proposal)
-    outputs, f = targets.read_outputs(f, point).count, targets.as_read(f, log)
+    outputs, f = targets.read_outputs(f, point), targets.as_read(f, log)
     targets.check_density(target, point)
 
     if isinstance(start, Adaptive):
         at_normals = Partial(evaluate, ReferenceSpace(start.reference, target), f)
-        task = Task(at_normals, outputs, objective, stages, mesh, start.family, optimizer)
-        learned = detached(lambda: learn(key, task, start._blend, progress))
+        task = Task(at_normals, outputs.count, objective, stages, mesh, start.family, optimizer)
+        blend, is_safe = start._blend._replace(flow=None), outputs.is_safe
+        learned, faults, spent = detached(lambda: _adapt(key, task, blend, is_safe, progress))
         fitted = fitted_as(start.reference, learned.fitted, start.family)
     else:
         at_point = Partial(_evaluate_point, f, target)
-        task = Task(at_point, outputs, objective, stages, mesh, optimizer=optimizer)
+        task = Task(at_point, outputs.count, objective, stages, mesh, optimizer=optimizer)
         learned = detached(lambda: fit_parameters(key, task, start, progress))
-        fitted = combine(learned.fitted)
-    faults = judge_fit(objective, learned) | _judge_fitted(
-        targets.base(proposal), targets.base(fitted)
-    )
+        fitted, faults, spent = combine(learned.fitted), judge_fit(objective, learned), stages.cost
+    faults |= _judge_fitted(targets.base(proposal), targets.base(fitted))
     is_useless = learned.history[-1] > max(stages.size / _LEAST_ESS, _LEAST_ESS)
     faults |= _OF_LITTLE_USE(is_useless & (faults.status == 0))
     faults |= targets.faults(target), {"relative_variance": learned.history[-1]}
-    return Fit(
-        fitted, learned.history, xp.int32(stages.cost), xp.asarray(faults.status), faults.details
-    )
+    return Fit(fitted, learned.history, xp.int32(spent), xp.asarray(faults.status), faults.details)
+
+
+def _adapt(
+    key: Array, task: Task, start: Blend, is_safe: bool, progress: bool
+) -> tuple[Learned, Faults, Array | int]:
+    """Fit the simple families, and then a flow if it is asked for or may be needed."""
+    budget, dimension = task.stages.cost, start.components.loc.shape[1]
+    is_large = budget >= LEAST_FOR_FLOW and may_reshape(budget, dimension)
+    if task.family != "flow" and not (task.family == "auto" and is_large):
+        learned = learn(key, task, start, progress)
+        return learned, judge_fit(task.objective, learned), budget
+    stages, reserve = split_fit_for_flow(budget)
+    task = task._replace(stages=stages)
+    simple = learn(key, task, start, progress)
+    new = reshape(keys.fold_in(key, MAX_COUNT), task, simple, reserve, is_safe)
+    return *with_flow(task.objective, simple, new), stages.cost + new.evaluations
 
 
 def _evaluate_point(f: Function, target: Any, x: PyTree) -> tuple[Array, Array]:

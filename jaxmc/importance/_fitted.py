@@ -13,22 +13,26 @@ from jaxmc._core.results.status import Status, flag
 from jaxmc._core.runtime.compile import statistics
 from jaxmc.importance._draws import kish_ess
 from jaxmc.importance._eager import Memo, remembered
-from jaxmc.importance._estimate.causes import FIT_NOT_CONVERGED, UNEXPLORED, Faults
+from jaxmc.importance._estimate.causes import FIT_NOT_CONVERGED, UNEXPLORED, UNSEEN_PEAKS, Faults
 from jaxmc.importance._estimate.samplers import Budget, SobolSampler
 from jaxmc.importance._fitting.budget import (
+    may_reshape,
     mixture_size,
     split,
+    split_for_flow,
     split_for_tolerance,
     split_frugally,
 )
 from jaxmc.importance._fitting.frugal import learn_frugally
 from jaxmc.importance._fitting.objective import LOG_NEGLIGIBLE, Objective
+from jaxmc.importance._fitting.reshape import Reshaped, reshape
 from jaxmc.importance._fitting.stages import Learned, Task, learn
 from jaxmc.importance._proposal.mixture import Blend
 from jaxmc.importance._spaces import Space, evaluate, log_target_at, margin_at
 from jaxmc.importance._targets import Function, Outputs
 
 _MIN_FIT_ESS = 10
+_MOST_UNSEEN = 0.01
 
 
 class Fitted(NamedTuple):
@@ -53,10 +57,28 @@ def fit_sampler(
     start = Blend.initial(space.dimension, *sizes, xp.result_type(float))
     task = Task(Partial(evaluate, space, f), outputs.count, objective, stages, budget.mesh)
     learned = remembered(memo, "fit", lambda: detached(lambda: learn(fit_key, task, start)))
+    spent: Array | int
+    faults, spent, is_halved = judge_fit(objective, learned), stages.cost, None
+    if may_reshape(budget.num_draws, space.dimension) and not objective.is_event:
+        reserve, left = split_for_flow(stages, left)
+        go_on = partial(reshape, keys.fold_in(key, 2), task, learned, reserve, outputs.is_safe)
+        new = remembered(memo, "flow", lambda: detached(go_on))
+        learned, faults = with_flow(objective, learned, new)
+        spent = spent + new.evaluations
+        is_halved = new.was_trained if reserve.halves and new.fitted.flow else None
     budget = budget._replace(num_draws=left)
-    sampler = SobolSampler.of(draw_key, space, learned.fitted, budget, outputs.footprint)
-    faults = judge_fit(objective, learned).without(Status.NO_HITS)  # the estimate may yet hit
-    return Fitted(sampler, learned, stages.cost, faults)
+    sampler = SobolSampler.of(draw_key, space, learned.fitted, budget, outputs.footprint, is_halved)
+    return Fitted(sampler, learned, spent, faults.without(Status.NO_HITS))  # it may yet hit
+
+
+def with_flow(objective: Objective, simple: Learned, new: Reshaped) -> tuple[Learned, Faults]:
+    learned = simple._replace(
+        fitted=new.fitted,
+        history=xp.append(simple.history, new.variance),
+        heaviest_nan=xp.maximum(simple.heaviest_nan, new.heaviest_nan),
+    )
+    faults = judge_fit(objective, learned, new.ess)
+    return learned, faults | UNSEEN_PEAKS(new.unseen > _MOST_UNSEEN)
 
 
 def fit_frugally(
@@ -77,7 +99,7 @@ def fit_frugally(
 
 
 @statistics
-def judge_fit(objective: Objective, learned: Learned) -> Faults:
+def judge_fit(objective: Objective, learned: Learned, flow_ess: Array | float = 0.0) -> Faults:
     """Judge a fit by its last draws, and by the heaviest one where f was NaN."""
     log_terms, _ = objective.terms(learned.values, learned.log_weights)
     ess = kish_ess(objective.log_weights(log_terms))
@@ -85,7 +107,7 @@ def judge_fit(objective: Objective, learned: Learned) -> Faults:
     if objective.normalized:
         typical = xp.minimum(typical, 0)
     return (
-        Faults(*FIT_NOT_CONVERGED((ess > 0) & (ess < _MIN_FIT_ESS)))
+        Faults(*FIT_NOT_CONVERGED((ess > 0) & (xp.maximum(ess, flow_ess) < _MIN_FIT_ESS)))
         | flag(Status.INVALID_WEIGHTS, ~xp.isfinite(xp.max(learned.log_weights)))
         | flag(Status.NONFINITE_VALUE, learned.heaviest_nan > typical + LOG_NEGLIGIBLE)
         | flag(Status.NO_HITS, xp.all(log_terms[: len(learned.values)] == -xp.inf))

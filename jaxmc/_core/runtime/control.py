@@ -77,6 +77,18 @@ def map_rows(fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     return scan(lambda _, row: (None, fn(row)), None, rows)[1]
 
 
+def in_blocks(program: Callable[[Array], PyTree], columns: Array, size: int) -> PyTree:
+    """Run a phase on `columns` [rows, n]. The host pads them to blocks, for one program."""
+    if not on_host():
+        return program(columns)
+    count = columns.shape[1]
+    padded = columns[:, xp.arange(-(-count // size) * size) % count]
+    results = map_rows(program, xp.moveaxis(padded.reshape(len(columns), -1, size), 1, 0))
+    return jax.tree.map(
+        lambda x: xp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :count], results
+    )
+
+
 def map_in_parallel(fn: Callable[[Array], PyTree], rows: Any) -> PyTree:
     """Like `map_rows`, with threads on the host. `fn` may use `xp`, but no phase."""
     if not on_host() or len(rows) == 1:
@@ -109,6 +121,21 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
         cpu=lambda: lax.cond(condition, traced, lambda: otherwise),
         default=lambda: select(condition, traced(), otherwise),
     )
+
+
+def when_any(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """As `when`, for costly work. Any platform skips it, and so does a batch that needs none."""
+    if on_host():
+        return compute() if condition else otherwise
+    return select(condition, lax.cond(_in_any(condition), compute, lambda: otherwise), otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any(condition: Array) -> Array:
+    return condition
+
+
+_in_any.def_vmap(lambda size, is_batched, condition: (_in_any(condition.any()), False))
 
 
 def repeat(body: Callable[[Array, T, Array], T], carry: T, count: Array | int, at_most: int) -> T:

@@ -19,8 +19,8 @@ from jaxmc._core.runtime import control
 from jaxmc._core.runtime.progress import tick
 from jaxmc._core.statistics.bridge import log_terms
 from jaxmc.annealing._fitted.learn import Fit
-from jaxmc.annealing._fitted.space import Space
 from jaxmc.annealing._fitted.sweep import FRESH, Chains, choose, jump, sweep
+from jaxmc.importance._search.landscape import Landscape
 
 # In units of Z. Under the first, the chains count only where the proposal is far too thin. Under
 # the second they count as much as the fresh draws, which gives the check from the other side.
@@ -83,7 +83,7 @@ def stderr_of(residuals: Array) -> Array:
     return residuals.std(-1, ddof=1) * student_factor(NUM_GROUPS) / math.sqrt(NUM_GROUPS)
 
 
-def harvest(key: Array, space: Space, fit: Fit, goal: Goal) -> Harvest:
+def harvest(key: Array, land: Landscape, fit: Fit, goal: Goal) -> Harvest:
     (dimension, count), dtype = fit.chains.z.shape, fit.chains.z.dtype
 
     def error(state: Harvest) -> Array:
@@ -91,7 +91,7 @@ def harvest(key: Array, space: Space, fit: Fit, goal: Goal) -> Harvest:
         return stderr_of(residuals).max()
 
     def advance(state: Harvest) -> Harvest:
-        state = _gather(keys.fold_in(key, state.sweeps), space, fit, goal, state)
+        state = _gather(keys.fold_in(key, state.sweeps), land, fit, goal, state)
         if goal.progress:
             needed = xp.clip(state.sweeps * (error(state) / goal.stderr) ** 2, 0, goal.max_sweeps)
             share = 100 * state.sweeps / xp.maximum(needed, _MIN_SWEEPS)
@@ -117,9 +117,9 @@ def _by_island(x: Array) -> Array:
     return x.sum(-2).reshape(*x.shape[:-2], NUM_GROUPS, -1).sum(-1)
 
 
-def _gather(key: Array, space: Space, fit: Fit, goal: Goal, old: Harvest) -> Harvest:
+def _gather(key: Array, land: Landscape, fit: Fit, goal: Goal, old: Harvest) -> Harvest:
     sweep_key, jump_key, keep_key = keys.split(key, 3)
-    swept = sweep(sweep_key, space, fit.blend, fit.power, old.chains, fit.pool.reliance)
+    swept = sweep(sweep_key, land, fit.blend, fit.power, old.chains, fit.pool.reliance)
     chains, points = jump(jump_key, swept), swept.points
     (dimension, count), dtype = chains.z.shape, chains.z.dtype
     log_ratios = (points.ratio - old.level - points.log_proposal).reshape(-1, count)

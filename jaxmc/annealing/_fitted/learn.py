@@ -15,7 +15,6 @@ from jaxmc._core.runtime import control
 from jaxmc._core.runtime.progress import tick
 from jaxmc._core.statistics.bridge import bridge
 from jaxmc._core.trees import ravel, select
-from jaxmc.annealing._fitted.space import Space, cleaned
 from jaxmc.annealing._fitted.sweep import FRESH, Chains, sweep
 from jaxmc.annealing._path import STAND_IN, floor_for, next_power
 from jaxmc.distributions._math.noise import normal
@@ -25,6 +24,7 @@ from jaxmc.importance._proposal.axes import AxisMap, fit_axes
 from jaxmc.importance._proposal.components import Components
 from jaxmc.importance._proposal.mixture import Blend
 from jaxmc.importance._proposal.reductions import log_total
+from jaxmc.importance._search.landscape import Landscape, cleaned
 
 _BINS = 128  # of the map of each axis
 _LEAST_AXES = 0.05  # their share of the draws
@@ -54,23 +54,17 @@ class Fit(NamedTuple):
     change: Array  # of log Z in the last round
     evaluations: Array
 
-    def misses(self, z: Array, heights: Array) -> Array:
-        """Tell whether the proposal is far below the normalised `heights` of tops [n, dim]."""
-        fitted = self.blend.densities(z.T).log_ratio - xp.sum(z**2, 1) / 2
-        # It is flatter than a peak even where it fits, the more so in many dimensions.
-        return fitted < heights - (3 + z.shape[1] / 3)
 
-
-def first_pool(key: Array, space: Space, count: int) -> tuple[Space, Pool, Array, Array]:
+def first_pool(key: Array, land: Landscape, count: int) -> tuple[Pool, Array, Array, Array]:
     """Draw from the reference until the density is met.
 
-    Also give the space with its floor, the count of evaluations, and whether the density is broken.
+    Also give the density's floor, the count of evaluations, and whether the density is broken.
     """
-    shape, dtype = (space.dimension, (FRESH + 1) * count), xp.result_type(float)
+    shape, dtype = (land.dimension, (FRESH + 1) * count), xp.result_type(float)
 
     def draw(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         z = normal(keys.fold_in(key, state[0]), shape, dtype)
-        return state[0] + 1, z, space.raw_ratios(z)
+        return state[0] + 1, z, land.raw_ratios(z)
 
     def goes_on(state: tuple[Array, Array, Array]) -> Array:
         raw = state[2]
@@ -81,11 +75,11 @@ def first_pool(key: Array, space: Space, count: int) -> tuple[Space, Pool, Array
     tries, z, raw = control.while_loop(goes_on, draw, start)
     floor = floor_for(raw)
     raw = xp.where(raw <= floor, -xp.inf, raw)
-    ratio, space = cleaned(raw), space._replace(path=space.path._replace(floor=floor))
+    ratio = cleaned(raw)
     log_weights = xp.where(ratio > -xp.inf, -xp.log(tries.astype(dtype) * shape[1]), -xp.inf)
     is_broken = xp.any(raw != ratio) | xp.all(ratio == -xp.inf)
     pool = Pool(z, ratio, log_weights, xp.zeros((), dtype))
-    return space, pool, tries * space.cost(shape[1]), is_broken
+    return pool, floor, tries * land.cost(shape[1]), is_broken
 
 
 def start_fit(pool: Pool) -> Fit:
@@ -102,7 +96,7 @@ def start_fit(pool: Pool) -> Fit:
 
 
 def temper(
-    key: Array, space: Space, fit: Fit, max_rounds: Array | int, progress: bool
+    key: Array, land: Landscape, fit: Fit, max_rounds: Array | int, progress: bool
 ) -> tuple[Fit, Array]:
     """Raise the power to 1. Also give a trail [dimension, n] of draws from all the rounds."""
 
@@ -112,7 +106,7 @@ def temper(
         is_ready = (fit.pool.reliance < 0.5) | (fit.waited >= _PATIENCE)
         higher = next_power(fit.power, fit.pool.log_weights, fit.pool.ratio, _KEPT_ESS)
         power = xp.where(is_ready, higher, fit.power)
-        fit = _round(round_key, space, fit, power, len(fit.blend.weights))
+        fit = _round(round_key, land, fit, power, len(fit.blend.weights))
         if progress:
             tick("tempering", xp.maximum(100 * fit.power**0.25, 1).astype(xp.int32), 100)
         is_replaced = keys.uniform(trail_key, trail.shape[1:], trail.dtype) * fit.rounds < 1
@@ -125,7 +119,7 @@ def temper(
     return control.while_loop(goes_on, advance, (fit, fit.pool.z))
 
 
-def refine(key: Array, space: Space, fit: Fit, ellipses: Components, log_mass: Array) -> Fit:
+def refine(key: Array, land: Landscape, fit: Fit, ellipses: Components, log_mass: Array) -> Fit:
     """Add `ellipses` that keep their shapes, and fit at the target."""
     blend, num_free = fit.blend, len(fit.blend.weights)
     log_z = xp.maximum(xp.logsumexp(fit.pool.log_weights), xp.logsumexp(log_mass))
@@ -143,7 +137,7 @@ def refine(key: Array, space: Space, fit: Fit, ellipses: Components, log_mass: A
 
     def advance(fit: Fit) -> Fit:
         power, floors = xp.ones_like(fit.power), claims * 0.25**fit.waited
-        return _round(keys.fold_in(key, fit.rounds), space, fit, power, num_free, floors)
+        return _round(keys.fold_in(key, fit.rounds), land, fit, power, num_free, floors)
 
     # The axes were judged without the new modes.
     axes_share = xp.maximum(fit.axes_share / (1 + masses.sum()), _LEAST_AXES)
@@ -152,7 +146,7 @@ def refine(key: Array, space: Space, fit: Fit, ellipses: Components, log_mass: A
 
 
 def _round(
-    key: Array, space: Space, fit: Fit, power: Array, num_free: int, floors: Array | float = 0.0
+    key: Array, land: Landscape, fit: Fit, power: Array, num_free: int, floors: Array | float = 0.0
 ) -> Fit:
     fit_key, sweep_key = keys.split(key)
     pool, count = fit.pool, len(fit.chains.ratio)
@@ -164,7 +158,7 @@ def _round(
     blend = _with_shares(blend._replace(weights=weights / weights.sum()), fit.axes_share)
     survivors = spaced_indices(offsets[1], log_weights, count)
     chains = Chains(pool.z[:, survivors], pool.ratio[survivors], fit.chains.step_size)
-    points, step_size, _, cost = sweep(sweep_key, space, blend, power, chains, pool.reliance)
+    points, step_size, _, cost = sweep(sweep_key, land, blend, power, chains, pool.reliance)
     chains = Chains(points.z[:, -count:], points.ratio[-count:], step_size)
 
     log_ratios = power * points.ratio - points.log_proposal

@@ -13,10 +13,10 @@ from jaxmc._core.arrays import xp
 from jaxmc._core.random import keys
 from jaxmc._core.runtime import control
 from jaxmc._core.trees import matmul, select
-from jaxmc.annealing._fitted.space import Space, cleaned
 from jaxmc.distributions._math.noise import normal
 from jaxmc.importance._proposal.mixture import AXES, COMPONENTS, Blend
 from jaxmc.importance._proposal.reductions import log_total
+from jaxmc.importance._search.landscape import Landscape, cleaned
 
 FRESH = 8  # draws of the proposal for each chain
 _LEAPFROGS = 4
@@ -46,27 +46,25 @@ class Sweep(NamedTuple):
 
 
 def sweep(
-    key: Array, space: Space, blend: Blend, power: Array, chains: Chains, reliance: Array
+    key: Array, land: Landscape, blend: Blend, power: Array, chains: Chains, reliance: Array
 ) -> Sweep:
     """Move the chains, the further the greater the `reliance` on them, and draw afresh."""
-    part_key, noise_key, move_key = keys.split(key, 3)
-    (dimension, count), dtype = chains.z.shape, chains.z.dtype
+    (draw_key, move_key), count = keys.split(key), len(chains.ratio)
 
     def move(index: Array, state: tuple[Points, Array]) -> tuple[Points, Array]:
-        return _move(keys.fold_in(move_key, index), space, blend, power, *state)
+        return _move(keys.fold_in(move_key, index), land, blend, power, *state)
 
     num_moves = xp.clip(100 * reliance - 17, 1, _MAX_MOVES).astype(xp.int32)
     start = _weigh(blend, chains.z, chains.ratio), chains.step_size
     moved, step_size = control.fori_loop(0, num_moves, move, start)
 
-    selector = keys.uniform(part_key, (FRESH * count,), dtype)
-    z = blend.transform(selector, normal(noise_key, (dimension, FRESH * count), dtype))
-    raw = space.raw_ratios(z)
+    z = blend.draw(draw_key, FRESH * count)
+    raw = land.raw_ratios(z)
     points = jax.tree.map(lambda *x: xp.concatenate(x, -1), _weigh(blend, z, cleaned(raw)), moved)
     # The proposal's tails reach so far out that a sound density may overflow.
     met_nan = xp.any(~(raw < xp.inf) & (xp.abs(z).max(0) < xp.abs(chains.z).max() + 1))
-    each = space.cost(count) * (_LEAPFROGS + 1 if space.has_gradient else 1)
-    return Sweep(points, step_size, met_nan, space.cost(FRESH * count) + num_moves * each)
+    each = land.cost(count) * (_LEAPFROGS + 1 if land.has_gradient else 1)
+    return Sweep(points, step_size, met_nan, land.cost(FRESH * count) + num_moves * each)
 
 
 def jump(key: Array, swept: Sweep) -> Chains:
@@ -100,7 +98,7 @@ def _log_odds(blend: Blend, points: Points) -> Array:
 
 
 def _move(
-    key: Array, space: Space, blend: Blend, power: Array, old: Points, step_size: Array
+    key: Array, land: Landscape, blend: Blend, power: Array, old: Points, step_size: Array
 ) -> tuple[Points, Array]:
     """Take a step of HMC, or of a random walk, in the metric of a component near each chain.
 
@@ -115,7 +113,7 @@ def _move(
     momentum = normal(momentum_key, (count, dimension, 1), dtype)
 
     def kick(z: Array) -> tuple[Array, Array]:
-        ratio, slope = space.slopes(z)
+        ratio, slope = land.slopes(z)
         return ratio, matmul(roots.mT, (power * slope - z).T[:, :, None])
 
     def leap(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -123,15 +121,15 @@ def _move(
         ratio, force = kick(z)
         return z, state[1] + xp.where(index % _LEAPFROGS == 0, 0.5, 1) * force, ratio
 
-    if space.has_gradient:
+    if land.has_gradient:
         z, last, ratio = control.fori_loop(0, _LEAPFROGS + 1, leap, (old.z, momentum, old.ratio))
     else:
         z = old.z + matmul(roots, momentum)[:, :, 0].T
-        last, ratio = momentum, space.ratios(z)
+        last, ratio = momentum, land.ratios(z)
     new = _weigh(blend, z, ratio)
     gain = power * (new.ratio - old.ratio) + xp.sum((old.z - z) * (old.z + z), 0) / 2
     gain += xp.sum(momentum**2 - last**2, (1, 2)) / 2
     accepts = xp.log(to_accept) < gain + (_log_odds(blend, new) - odds)[chosen, each]
     rate = xp.mean(xp.log(to_accept) < gain).astype(dtype)
-    step_size *= xp.exp(2 * (rate - (0.65 if space.has_gradient else 0.3)))
+    step_size *= xp.exp(2 * (rate - (0.65 if land.has_gradient else 0.3)))
     return select(accepts, new, old), xp.clip(step_size, 1e-4, 1.5)

@@ -4,14 +4,11 @@ from jax import Array
 
 from jaxmc._core.arrays import xp
 from jaxmc._core.results.status import Check, Findings, Status
-from jaxmc.annealing._fitted.ellipses import Ellipses
 from jaxmc.annealing._fitted.harvest import Harvest, stderr_of
-from jaxmc.annealing._fitted.learn import Fit
 from jaxmc.distributions._math.noise import normal_tails
 
 _MOST_RELIANCE = 0.25
 _MOST_DOUBT = 0.05  # in log Z
-_FEW_HITS = 2
 
 _THIN_PROPOSAL = Check(
     "proposal_misses_mass",
@@ -36,19 +33,6 @@ FAR_TAIL = Check(
 def is_far_out(z: Array) -> Array:
     """Tell whether typical draws come near the end of the reference's map from normals."""
     return normal_tails(xp.max(xp.abs(z)) + 0.5)[1] <= normal_tails(xp.asarray(xp.inf, z.dtype))[1]
-
-
-def unseen_share(tempered: Fit, fit: Fit, ellipses: Ellipses, capacity: int) -> Array:
-    """Estimate the mass of the modes that were not found, over that of the others.
-
-    It is about that of those which were only just found (Good 1953): by few climbers, and not by
-    the tempering.
-    """
-    loc, root, _, hits = ellipses
-    shares = fit.blend.weights[len(tempered.blend.weights) :]
-    shares = xp.where(tempered.misses(loc, xp.log(shares) - xp.slogdet(root)[1]), shares, 0)
-    overflow = capacity * shares[-1] if len(shares) == capacity else 0
-    return xp.sum(shares, where=hits <= _FEW_HITS) + overflow
 
 
 def judge(end: Harvest, unseen: Array) -> tuple[Findings, Array]:

@@ -126,7 +126,9 @@ def _accumulate(integrand: Integrand, sampler: Sampler, tails: Tails | None, log
 
     until = None if tolerance is None else Until(is_precise, isinstance(sampler, SobolSampler))
     empty, num_chunks = Findings.empty(integrand, sampler), -(-num_draws // sampler.size)
-    return Totals(*accumulate(chunk, empty, num_chunks, num_draws, until))
+    is_halved = sampler.is_halved if isinstance(sampler, SobolSampler) else None
+    count = num_draws if is_halved is None else xp.int32(num_draws) >> is_halved
+    return Totals(*accumulate(chunk, empty, num_chunks, count, until))
 
 
 def _anchor(integrand: Integrand, sampler: Sampler) -> Array | float:

@@ -71,6 +71,12 @@ UNEXPLORED = Check(
     "the evaluations of g are too few to show where it is negative, so a region of the event may "
     "be missed: raise num_samples, or give g a gradient and all of its parts one unit",
 )
+UNSEEN_PEAKS = Check(
+    "may_miss_peaks",
+    Status.NOT_CONVERGED,
+    "the integrand has more peaks than the budget could find and fit, so some are probably missed: "
+    "raise num_samples, or split the range",
+)
 MASS_AT_LIMIT = Check(
     "mass_at_limit",
     Status.UNRESOLVED_INTEGRAL,

@@ -123,18 +123,27 @@ class SobolSampler(NamedTuple):
     budget: Budget
     num_groups: int
     size: int  # of a chunk
+    is_halved: Array | None  # whether a flow's fit took half of the draws, if it may have
 
     @staticmethod
     def of(
-        key: Array, space: Space, blend: Blend, budget: Budget, elements_each: int
+        key: Array,
+        space: Space,
+        blend: Blend,
+        budget: Budget,
+        elements_each: int,
+        is_halved: Array | None = None,
     ) -> "SobolSampler":
         groups, points = scrambles(budget.num_draws)
         chunk = budget.chunk(max(elements_each, len(blend.weights)))
-        size = groups * min(points, 2 ** math.ceil(math.log2(chunk / groups)))
+        size = groups * min(
+            points // (1 + (is_halved is not None)), 2 ** math.ceil(math.log2(chunk / groups))
+        )
         tail_key = keys.fold_in(key, MAX_COUNT)
         sobol = Sobol(key, space.dimension + 1, points, groups)
         budget = budget._replace(num_draws=groups * points)
-        return SobolSampler(sobol, tail_key, space, xp.stop_gradient(blend), budget, groups, size)
+        blend = xp.stop_gradient(blend)
+        return SobolSampler(sobol, tail_key, space, blend, budget, groups, size, is_halved)
 
     @property
     def cost(self) -> int:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from jaxmc._core.checks import check_count
+from jaxmc.importance._proposal.flow import MAX_DIMENSION
 
 MIN_BUDGET, MIN_EVENT_BUDGET = 1000, 100
 MAX_FRUGAL = 4000  # a budget up to which an event's proposal is fitted to a surrogate
@@ -11,6 +12,9 @@ _MOST_FRUGAL = 480  # evaluations of such a fit, whose arithmetic grows as their
 _MIN_STAGE, _MAX_STAGE = 64, 16384
 _NUM_STAGES, _MIN_STAGES, _MAX_STAGES = 16, 8, 32
 _MIN_SCRAMBLES = 16
+_LEAST_FOR_SEARCH, LEAST_FOR_FLOW = 8000, 48_000  # budgets
+_LEAST_IN_FEW, _FEW_DIMENSIONS = 300_000, 6
+_LEAST_SEARCH, _MOST_SEARCH, _FLOW_STAGES = 1200, 400_000, 24
 _USUAL_BUDGET = 100_000
 # In the unit of `draw_cost`. NumPy takes seconds for this, about half the wait for compiled code.
 MAX_HOST_WORK = 5e8
@@ -24,6 +28,14 @@ class Stages(NamedTuple):
     @property
     def cost(self) -> int:
         return self.number * self.size
+
+
+class Reserve(NamedTuple):
+    """The evaluations for going on to a flow."""
+
+    search: int  # set aside in any case
+    flow: int  # 0 if the budget is too small for one
+    halves: bool  # whether those are half of the estimate's draws, or else set aside too
 
 
 def _power_of_two(at_most: float) -> int:
@@ -55,6 +67,30 @@ def split_for_tolerance(budget: int) -> tuple[Stages, int]:
     """As `split`, for a run that may well stop early. A fit is spent whatever the tolerance."""
     stages = split(max(budget // 8, min(budget, _USUAL_BUDGET)))[0]
     return stages, math.prod(scrambles(budget - stages.cost))
+
+
+def may_reshape(budget: int, dimension: int) -> bool:
+    """In few dimensions a fit's own draws meet the peaks, so only a large budget goes on there."""
+    least = _LEAST_IN_FEW if dimension <= _FEW_DIMENSIONS else _LEAST_FOR_SEARCH
+    return budget >= least and 1 < dimension <= MAX_DIMENSION
+
+
+def split_for_flow(stages: Stages, left: int) -> tuple[Reserve, int]:
+    """Take a reserve from the draws that are `left`."""
+    search, usual = min(left // 7, _MOST_SEARCH), _FLOW_STAGES * stages.size
+    if usual <= left // 8:
+        return Reserve(search, usual, False), left - search - usual
+    drawn = math.prod(scrambles(left - max(search, _LEAST_SEARCH)))
+    flow = min(drawn // 2, 2 * usual) * (left + stages.cost >= LEAST_FOR_FLOW)
+    return Reserve(left - drawn, flow, True), drawn
+
+
+def split_fit_for_flow(budget: int) -> tuple[Stages, Reserve]:
+    """Divide the budget of a fit that no estimate follows."""
+    stages = stages_for_fit(budget // 2)
+    stages = stages._replace(number=min(stages.number, _NUM_STAGES))
+    search = min((budget - stages.cost) // 6, _MOST_SEARCH)
+    return stages, Reserve(search, budget - stages.cost - search, False)
 
 
 def split_frugally(budget: int) -> tuple[int, int]:

@@ -18,7 +18,6 @@ from jaxmc._core.runtime import control
 from jaxmc._core.runtime.compile import at_points
 from jaxmc._core.trees import take
 from jaxmc._sobol import Sobol
-from jaxmc.distributions._math.noise import normal
 from jaxmc.importance._fitting.budget import Stages, mixture_size
 from jaxmc.importance._fitting.design_points import Margin, Planes, Search, find_planes
 from jaxmc.importance._fitting.kriging import Kriging, fit_kriging
@@ -120,9 +119,7 @@ def _at_worst(
 
 def _candidates(key: Array, blend: Blend) -> tuple[Array, Array]:
     """Draw from the blend. Also give the log of its density over the unit normal."""
-    (noise_key, part_key), like = keys.split(key), blend.components.loc[0]
-    selector = keys.uniform(part_key, (_CANDIDATES,), like.dtype)
-    z = blend.transform(selector, normal(noise_key, (len(like), _CANDIDATES), like.dtype))
+    z = blend.draw(key, _CANDIDATES)
     return z, blend.densities(z).log_ratio
 
 

@@ -33,7 +33,12 @@ from jaxmc.importance._proposal.components import Components
 from jaxmc.importance._proposal.mixture import AXES, COMPONENTS, PLAIN, Blend, sobol_noise
 from jaxmc.importance._proposal.reductions import total
 
-FAMILIES = {"auto": (COMPONENTS, AXES, PLAIN), "mixture": (COMPONENTS,), "axes": (AXES,)}
+FAMILIES = {
+    "auto": (COMPONENTS, AXES, PLAIN),
+    "mixture": (COMPONENTS,),
+    "axes": (AXES,),
+    "flow": (COMPONENTS,),  # which it starts from
+}
 _EVALUATIONS_A_DRAW = 10  # of a blend, by the pool and by EM
 
 
@@ -113,7 +118,7 @@ def _stage(
     sobol = Sobol(keys.fold_in(key, stage + 1), *shape)
     selector, noise = sobol_noise(sobol, xp.arange(size // SCRAMBLES), dtype)
     z = blend.transform(selector, noise)
-    values, log_target = _evaluate(task.evaluate, spread(z, task.mesh, axis=1))
+    values, log_target = evaluate_all(task.evaluate, spread(z, task.mesh, axis=1))
     sample = Sample(z, values.astype(dtype), log_target.astype(dtype))
     densities = blend.densities(xp.hstack([pool.sample.z, z]))
     at_pool, own = xp.split(control.materialize(densities.log_ratio), [len(pool.log_sampling)])
@@ -139,7 +144,7 @@ def _stage(
 
 
 @phase
-def _evaluate(evaluate: Callable[[Array], tuple[Array, Array]], z: Array) -> tuple[Array, Array]:
+def evaluate_all(evaluate: Callable[[Array], tuple[Array, Array]], z: Array) -> tuple[Array, Array]:
     return jax.vmap(evaluate, -1, -1)(z)
 
 

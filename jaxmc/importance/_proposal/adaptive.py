@@ -14,9 +14,9 @@ from jaxmc._core.runtime.memory import IN_PARTS, check_peak
 from jaxmc._core.trees import Node, PyTree
 from jaxmc.distributions._base import as_shape, call_compiled
 from jaxmc.distributions._interop import protocol
-from jaxmc.distributions._math.noise import normal
 from jaxmc.importance._fitting.budget import mixture_size
 from jaxmc.importance._fitting.stages import FAMILIES
+from jaxmc.importance._proposal.flow import MAX_DIMENSION
 from jaxmc.importance._proposal.mixture import MAX_COMPONENTS, Blend
 
 
@@ -24,8 +24,9 @@ class Adaptive(Node):
     """A proposal for `fit_proposal`, in the space where `reference` is a unit normal.
 
     It holds a mixture of Student-like ellipses and a map of each axis, as in vegas. The fit keeps
-    whichever does best, or `reference` itself. It is defensive (Hesterberg 1995): 1/32 of the draws
-    come from `reference`, so weights against that are at most 32, and 1/64 have heavier tails.
+    whichever does best, or `reference` itself. If that is poor and the budget is large, it goes on
+    to a mixture of normalising flows. It is defensive (Hesterberg 1995): 1/32 of the draws come
+    from `reference`, so weights against that are at most 32, and 1/64 have heavier tails.
 
     Args:
         reference: One of `jaxmc.distributions`. It gives the support, the shape of a draw and a
@@ -33,7 +34,8 @@ class Adaptive(Node):
         num_components: The size of the mixture; by default 8, or fewer above 16 dimensions.
         rank: The directions in which each component may be correlated; by default all of them up
             to 24 dimensions, and 8 beyond. Every axis has its own scale besides.
-        family: "mixture" or "axes" to force that form, or "auto".
+        family: "mixture", "axes" or "flow" to force that form, or "auto". A flow takes up to 40
+            dimensions.
 
     >>> from jaxmc.distributions import Normal
     >>> Adaptive(Normal(jnp.zeros(3), 10.0)).sample(jax.random.key(0), (5,)).shape
@@ -57,6 +59,8 @@ class Adaptive(Node):
                 f"{reference!r:.80}"
             )
         checks.check_option("family", family, FAMILIES)
+        if family == "flow" and dimension > MAX_DIMENSION:
+            raise ValueError(f"a flow takes at most {MAX_DIMENSION} dimensions, got {dimension}")
         count, default_rank = mixture_size(dimension)
         if num_components is not None:
             count = checks.check_count("num_components", num_components)
@@ -81,12 +85,9 @@ class Adaptive(Node):
 
     def _draw(self, key: Array, n: int) -> tuple[PyTree, Array]:
         """Draws [n, ...], and the log of their density over that of `reference`."""
-        select_key, noise_key = jax.random.split(key)
-        blend, dtype = self._blend, self._blend.weights.dtype
-        noise = normal(noise_key, (blend.components.loc.shape[1], n), dtype)
-        z = blend.transform(jax.random.uniform(select_key, (n,), dtype), noise)
+        z = self._blend.draw(key, n)
         draws = jax.vmap(lambda z: protocol.from_standard(self.reference, z), 1)(z)
-        return draws, blend.densities(z).log_ratio
+        return draws, self._blend.densities(z).log_ratio
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> PyTree:
         n = math.prod(shape)

@@ -1,6 +1,7 @@
 """The adaptive proposal in standard space: fitted parts and defensive ones, weighted as a whole.
 
 Its parts, in order: a wide heavy-tailed sphere, the unit normal, the axis map and the components.
+A flow, once it is fitted, stands in the place of the axis map.
 """
 
 import functools
@@ -11,10 +12,13 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmc._core.arrays import xp
-from jaxmc._core.runtime.control import materialize, when
+from jaxmc._core.random import keys
+from jaxmc._core.runtime.control import materialize, when, when_any
 from jaxmc._sobol import Sobol
+from jaxmc.distributions._math.noise import normal
 from jaxmc.importance._proposal.axes import AxisMap
 from jaxmc.importance._proposal.components import Components, radial_log_density, stretch_radius
+from jaxmc.importance._proposal.flow import Flow
 from jaxmc.importance._proposal.reductions import count_above, largest, total
 
 WIDE, PLAIN, AXES, COMPONENTS = range(4)
@@ -63,6 +67,7 @@ class Blend(NamedTuple):
     weights: Array  # [components]: how the fitted mixture divides its mass
     masses: Array  # [parts]: the approximation of the integrand, which is a control variate
     shares: Array  # [parts]: how the draws are divided
+    flow: Flow | None = None
 
     @staticmethod
     def initial(dimension: int, num_components: int, rank: int, dtype: DTypeLike) -> "Blend":
@@ -103,6 +108,16 @@ class Blend(NamedTuple):
         shares = xp.concatenate([defensive, (1 - DEFENSIVE_SHARE) * fitted])
         return self._replace(masses=shares, shares=shares)
 
+    def with_room_for_flow(self) -> "Blend":
+        """Give the structure of a blend that has a flow, as a traced branch needs."""
+        return self._replace(flow=Flow.unused(self.components.loc.shape[1], self.weights.dtype))
+
+    def draw(self, key: Array, n: int) -> Array:
+        """Give independent draws [dimension, n]."""
+        (select_key, noise_key), like = keys.split(key), self.components.loc[0]
+        noise = normal(noise_key, (len(like), n), like.dtype)
+        return self.transform(keys.uniform(select_key, (n,), like.dtype), noise)
+
     def transform(self, selector: Array, noise: Array) -> Array:
         """Draws [dimension, n] from a uniform `selector` [n] and unit normal `noise`."""
         ends = xp.cumsum(self.shares)
@@ -114,23 +129,35 @@ class Blend(NamedTuple):
         z = self.components.transform(chosen.astype(noise.dtype), inflated)
         z = xp.where(part == WIDE, scale * stretch_radius(noise, tail), z)
         z = xp.where(part == PLAIN, noise, z)
-        has_axes = self.shares[AXES] > 0
-        return when(has_axes, lambda: xp.where(part == AXES, self.axes.transform(inflated), z), z)
+        has_axes, flow = self.shares[AXES] > 0, self.flow
+        z = when(has_axes, lambda: xp.where(part == AXES, self.axes.transform(inflated), z), z)
+        if flow is None:
+            return z
+        within = (position - ends[PLAIN]) / self.shares[AXES]
+        flowed = when_any(flow.num_used > 0, lambda: flow.transform(within, inflated), z)
+        return xp.where(part == AXES, flowed, z)
 
     def densities(self, z: Array, *, use_axes: bool = True) -> Densities:
         (scale, tail), squares = _wide(len(z), z.dtype), total(z**2)
         wide = radial_log_density(squares / scale**2, tail, len(z))[0] - len(z) * math.log(scale)
         plain = -squares / 2
-        on_axes = wide, wide
+        on_axes, flow, (slope, offset) = (wide, wide), self.flow, log_inflation(len(z))
+
+        def of_axes() -> tuple[Array, Array]:
+            fit, squares = self.axes.log_density(z)
+            return fit, fit + slope * squares
+
         if use_axes:
-            on_axes = when(self.shares[AXES] > 0, lambda: self.axes.log_density(z), on_axes)
+            on_axes = when(self.shares[AXES] > 0, of_axes, on_axes)
+        if flow is not None:
+            on_axes = when_any(flow.num_used > 0, lambda: flow.log_density(z, slope), on_axes)
         fits, squares = materialize(self.components.log_density(z))
-        fitted, (slope, offset) = [wide, plain, on_axes[0], fits], log_inflation(len(z))
+        fitted = [wide, plain, on_axes[0], fits]
         offsets = xp.where(self.shares > 0, 0, -xp.inf)
         drawn = [
             wide + offsets[WIDE],
             plain + offsets[PLAIN],
-            on_axes[0] + (slope * on_axes[1] + (offsets[AXES] + offset)),
+            on_axes[1] + (offsets[AXES] + offset),
             fits + (slope * squares + (offsets[COMPONENTS:, None] + offset)),
         ]
         top = functools.reduce(xp.maximum, drawn[:COMPONENTS], largest(drawn[-1]))

@@ -4,17 +4,20 @@ import math
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxmc._core.arrays import on_host, xp
 from jaxmc._core.runtime import control
 from jaxmc._core.trees import PyTree, matmul, take
-from jaxmc.annealing._fitted.climb import heights
-from jaxmc.annealing._fitted.peaks import Peaks
-from jaxmc.annealing._fitted.space import Space
 from jaxmc.importance._proposal.components import Components
+from jaxmc.importance._search.climb import heights
+from jaxmc.importance._search.landscape import Landscape
+from jaxmc.importance._search.peaks import Known, Peaks
 
 _STEPS = 4
+CALLS = 2 * _STEPS  # of the density, for the peaks and for their slabs
+_FEW_HITS = 2
 _MANY_HITS = 1000  # for a place on a ridge, which says nothing of modes that were missed
 _NEGLIGIBLE = 12.0  # below the largest log mass
 _BEYOND = 5.0  # times the radius of a spike's mass, where its slab outweighs it
@@ -33,38 +36,57 @@ def leading(tree: PyTree, count: Array) -> PyTree:
     return take(tree, slice(max(int(count), 1))) if on_host() else tree
 
 
-def fit_ellipses(space: Space, peaks: Peaks, capacity: int) -> tuple[Ellipses, int]:
+def fit_ellipses(land: Landscape, peaks: Peaks, capacity: int) -> tuple[Ellipses, int]:
     """Give the heaviest distinct ellipses, at most `capacity`. Also count the evaluations."""
     peaks = leading(take(peaks, slice(capacity)), xp.sum(peaks.height > -xp.inf))
     hits = xp.where(peaks.is_alone, peaks.hits, _MANY_HITS)
-    own = _settle(space, Ellipses(peaks.z, peaks.root / _MOST_GROWTH, peaks.log_mass, hits))
-    slabs = _settle(space, own._replace(root=_BEYOND * own.root))
+    own = _settle(land, Ellipses(peaks.z, peaks.root / _MOST_GROWTH, peaks.log_mass, hits))
+    slabs = _settle(land, own._replace(root=_BEYOND * own.root))
     both = jax.tree.map(lambda *x: xp.concatenate(x), own, slabs)
     is_real = xp.tile(peaks.height > -xp.inf, 2)
     both = both._replace(log_mass=xp.where(is_real, both.log_mass, -xp.inf))
     both = _heaviest_first(both)
     both = take(_heaviest_first(_without_copies(both)), slice(capacity))
-    cost = 2 * _STEPS * space.cost_of_slopes(2 * space.dimension * len(peaks.z))
-    return leading(both, xp.sum(both.log_mass > -xp.inf)), cost
+    return leading(both, xp.sum(both.log_mass > -xp.inf)), cost_of_ellipses(land, len(peaks.z))
+
+
+def cost_of_ellipses(land: Landscape, count: int) -> int:
+    return CALLS * land.cost_of_slopes(2 * land.dimension * count)
+
+
+def unseen_share(known: Known, ellipses: Ellipses, shares: Array, capacity: int) -> Array:
+    """Estimate the mass of the peaks that were not found, from the `shares` of those that were.
+
+    It is about that of those which were only just found (Good 1953): by few climbers, and not by
+    the tempering.
+    """
+    loc, root, _, hits = ellipses
+    heights = known.log_mass + xp.log(shares) - xp.slogdet(root)[1]
+    shares = xp.where(known.misses(loc, heights), shares, 0)
+    overflow = capacity * shares[-1] if len(shares) == capacity else 0
+    return xp.sum(shares, where=hits <= _FEW_HITS) + overflow
 
 
 def _heaviest_first(ellipses: Ellipses) -> Ellipses:
     return take(ellipses, xp.argsort(-ellipses.log_mass))
 
 
-def _settle(space: Space, start: Ellipses) -> Ellipses:
-    """Match each normal to the gradients at the ends of its axes, on the shell that holds its mass.
+def _settle(land: Landscape, start: Ellipses) -> Ellipses:
+    """Match each normal to the gradients at the ends of a frame, on the shell that holds its mass.
 
     This is a Newton step of Gaussian variational inference, exact at once for a normal. Unlike the
     Hessian at the top, it sees a kink, a flat top or a slab as the draws will.
     """
     count, dimension = start.loc.shape
-    radius = math.sqrt(dimension)
+    radius, index = math.sqrt(dimension), np.arange(dimension)
+    # Hartley's frame moves all axes a little. One axis alone would go far into its own tail.
+    angles = 2 * np.pi * np.outer(index, index) / dimension
+    frame = ((np.cos(angles) + np.sin(angles)) / radius).astype(start.root.dtype)
 
     def step(_: Array, state: tuple[Ellipses, Ellipses]) -> tuple[Ellipses, Ellipses]:
-        old = state[1]
+        old = state[1]._replace(root=matmul(state[1].root, frame))
         axes = radius * xp.concatenate([old.root.mT, -old.root.mT], 1)
-        levels, slopes = heights(space, (old.loc[:, None] + axes).reshape(-1, dimension))
+        levels, slopes = heights(land, (old.loc[:, None] + axes).reshape(-1, dimension))
         levels, slopes = levels.reshape(count, -1), slopes.reshape(axes.shape)
         slopes = matmul(slopes, old.root)
         secants = (slopes[:, dimension:] - slopes[:, :dimension]) / (2 * radius)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxmc._core.arrays import xp
 from jaxmc._core.runtime import control
 from jaxmc._core.trees import matmul
-from jaxmc.annealing._fitted.space import Space
+from jaxmc.importance._search.landscape import Landscape
 
 _FIRST_STEP, _LONGEST_STEP = 0.03, 1.0  # in z
 _GAIN = 1e-3  # in the log density; a climber whose next step promises less has arrived
@@ -30,16 +30,16 @@ class Climbers(NamedTuple):
         return (self.idle >= _PATIENCE) | (self.height == -xp.inf)
 
 
-def heights(space: Space, z: Array) -> tuple[Array, Array]:
+def heights(land: Landscape, z: Array) -> tuple[Array, Array]:
     """Compute the log density of `z` [n, dimension], but for a constant, and its gradient."""
-    ratios, slopes = space.slopes(z.T)
+    ratios, slopes = land.slopes(z.T)
     return ratios - xp.sum(z**2, 1) / 2, slopes.T - z
 
 
-def climb(space: Space, z: Array) -> tuple[Climbers, Array]:
-    """Climb from `z` [n, dimension]. Also count the evaluations."""
-    count, dimension = z.shape
-    height, slope = heights(space, z)
+def climb(land: Landscape, z: Array, budget: Array) -> tuple[Climbers, Array]:
+    """Climb from `z` [n, dimension], within a `budget` of evaluations. Also count them."""
+    (count, dimension), each = z.shape, land.cost_of_slopes(len(z))
+    height, slope = heights(land, z)
     unit = _FIRST_STEP / xp.maximum(_length(slope), _FIRST_STEP)
     covariance = unit[:, None, None] * xp.eye(dimension, dtype=z.dtype)
     is_dead = height == -xp.inf
@@ -49,12 +49,12 @@ def climb(space: Space, z: Array) -> tuple[Climbers, Array]:
 
     def goes_on(state: tuple[Array, Climbers]) -> Array:
         is_busy = xp.sum(~state[1].has_arrived) > _STRAGGLERS * xp.sum(~is_dead)
-        return is_busy & (state[0] < 60 + 3 * dimension)
+        return is_busy & (state[0] < xp.minimum(60 + 3 * dimension, budget // each))
 
     steps, end = control.while_loop(
-        goes_on, lambda state: (state[0] + 1, _step(space, state[1])), (xp.int32(1), start)
+        goes_on, lambda state: (state[0] + 1, _step(land, state[1])), (xp.int32(1), start)
     )
-    return end, steps * space.cost_of_slopes(count)
+    return end, steps * each
 
 
 def _length(x: Array) -> Array:
@@ -66,10 +66,10 @@ def _times(matrices: Array, vectors: Array) -> Array:
     return matmul(matrices, vectors[:, :, None])[:, :, 0]
 
 
-def _step(space: Space, old: Climbers) -> Climbers:
+def _step(land: Landscape, old: Climbers) -> Climbers:
     newton = _times(old.covariance, old.slope)
     step = newton * (old.stride * xp.minimum(1, _LONGEST_STEP / _length(newton)))[:, None]
-    height, slope = heights(space, old.z + step)
+    height, slope = heights(land, old.z + step)
     is_higher, change = height > old.height, old.slope - slope
     curvature, implied = xp.sum(step * change, 1), _times(old.covariance, change)
     ratio = curvature / xp.sum(change * implied, 1)

@@ -1,11 +1,6 @@
-"""Adds to a population of floats the spikes that tempering passed over.
-
-A spike gains its mass only at the last powers, when no particle is near it any more. Climbers find
-it by its slope, and a normal with independent axes draws from it, in any number of dimensions.
-"""
+"""Finds spikes among floats by their slopes, and fits normals with independent axes to them."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -17,42 +12,21 @@ from jax.tree_util import Partial
 from jaxmc._core.arrays import xp
 from jaxmc._core.jaxpr.staging import has_derivative
 from jaxmc._core.random import keys
-from jaxmc._core.results.status import Check, Status
 from jaxmc._core.runtime import control
 from jaxmc._core.runtime.compile import analysis, at_points, phase
 from jaxmc._core.runtime.devices import replicated
-from jaxmc._core.statistics.bridge import log_terms
 from jaxmc._core.trees import PyTree, is_float, ravel, select, take, unravel
 from jaxmc.annealing._path import Path
+from jaxmc.annealing._population import Population
+from jaxmc.annealing._spikes.weigh import TYPICAL, Candidates, Level, pick_typical, weigh_in
 from jaxmc.distributions._math.noise import normal
-from jaxmc.importance._draws import spaced_indices
 from jaxmc.mcmc._continuous import flatten
 from jaxmc.mcmc._target import density_at
 
-_TYPICAL, _MOST_FAR = 32, 256  # climbers from the particles, and from the reference
+_MOST_FAR = 256  # climbers from the reference
 _STEPS, _PROBES, _FITS, _PAIRS = 48, 16, 5, 4
 _REDRAWN = 2.5  # coordinates of a probe, on average
-_NEGLIGIBLE = 7.0  # below log Z
-_CAP = 1e4  # of a weight, in units of Z. What lies above it is left to the particles.
-_LEAST_ESS = 100  # of the draws of a spike that holds much of Z
 _MOST_GROWTH = 30.0  # of a width in one fit
-
-POOR_FIT = Check(
-    "has_unfitted_spike",
-    Status.HEAVY_TAILS,
-    "the density has a spike that tempering passed over, and that a normal with independent axes "
-    "fits poorly: for up to 40 floats use method='auto' with no kernel, and else a reference that "
-    "is a mixture with a component on the spike",
-)
-
-Level = Callable[[Array], Array]
-
-
-class Spiked(NamedTuple):
-    position: PyTree
-    log_weights: Array  # [islands, particles on each]
-    is_poor: Array
-    evaluations: Array
 
 
 class _Tops(NamedTuple):
@@ -75,6 +49,18 @@ class _Normals(NamedTuple):
         """Bound the density's mass there from below."""
         return self.level + self.log_volume + len(self.loc) / 2
 
+    def draw(self, key: Array, chosen: Array) -> Array:
+        loc = self.loc[:, chosen]
+        return loc + self.scale[:, chosen] * normal(key, loc.shape, loc.dtype)
+
+    def log_density(self, x: Array, log_shares: Array) -> Array:
+        def add(total: Array, one: tuple[Array, ...]) -> tuple[Array, None]:
+            squares = xp.sum(((x - one[0][:, None, None]) / one[1][:, None, None]) ** 2, 0)
+            return xp.logaddexp(total, one[2] - squares / 2), None
+
+        parts = self.loc.T, self.scale.T, log_shares.astype(x.dtype) - self.log_volume
+        return control.scan(add, xp.full_like(x[0], -xp.inf), parts)[0]
+
 
 def can_climb(path: Path, position: PyTree) -> bool:
     is_free = all(map(is_float, jax.tree.leaves(position))) and all(path.transform.free)
@@ -82,19 +68,12 @@ def can_climb(path: Path, position: PyTree) -> bool:
 
 
 def add_spikes(
-    key: Array,
-    path: Path,
-    position: PyTree,
-    log_weights: Array,
-    log_scale: Array,
-    far: PyTree,
-    mesh: Mesh | None,
-) -> Spiked:
+    key: Array, path: Path, old: Population, far: PyTree, mesh: Mesh | None
+) -> Population:
     """Climb from the particles and from `far` draws, and weigh in the peaks that were missed."""
     probe_key, fit_key, draw_key = keys.split(key, 3)
-    like, (x, unflatten) = take(position, (..., 0)), flatten(position)
-    level = Partial(_level, path, like)
-    typical = x[:, spaced_indices(xp.asarray(0.5, x.dtype), log_weights.ravel(), _TYPICAL)]
+    like, (x, unflatten) = take(old.position, (..., 0)), flatten(old.position)
+    level, typical = Partial(_level, path, like), pick_typical(x, old.log_weights)
     far = flatten(far)[0][:, : min(x.shape[1] // _PROBES, _MOST_FAR)]
     typical, far = replicated(typical, mesh), replicated(far, mesh)
     starts, widths = xp.hstack([typical, far]), typical.std(1, keepdims=True)
@@ -109,21 +88,9 @@ def add_spikes(
     none = _Tops(starts, 0 * starts + widths, 0 * starts[0] - xp.inf)
     (tops, lengths, _), (first, _) = control.scan(wave, none, xp.arange(2))
     normals = _fit(fit_key, level, tops, lengths)
-    log_z = log_scale + xp.logsumexp(log_weights) - math.log(log_weights.size)
-    is_missed = normals.level > xp.sort(first[:_TYPICAL])[-2]
-    is_missed &= normals.log_mass > log_z - _NEGLIGIBLE
-    spent = xp.int32(starts.shape[1] * (2 * _STEPS + _PROBES + 2 * _FITS * _PAIRS))
-
-    def weigh_in(old: Spiked) -> Spiked:
-        cap = xp.logaddexp(log_z, xp.max(normals.log_mass, where=is_missed, initial=-xp.inf))
-        shift = (cap - log_scale).astype(log_weights.dtype)
-        args = normals, is_missed, x, log_weights - shift, cap
-        y, new, is_news, is_poor = _bridge(keys.fold_in(draw_key, 0), level, *args)
-        old = old._replace(evaluations=spent + 2 * log_weights.size)
-        return select(is_news, Spiked(unflatten(y), new + shift, is_poor, old.evaluations), old)
-
-    unchanged = Spiked(position, log_weights, xp.bool(False), spent)
-    return control.only_if(is_missed.any(), weigh_in, unchanged)
+    spent = starts.shape[1] * (2 * _STEPS + _PROBES + 2 * _FITS * _PAIRS)
+    found = Candidates(normals, normals.level, normals.log_mass, first[:TYPICAL], spent)
+    return weigh_in(keys.fold_in(draw_key, 0), level, found, old, x, unflatten)
 
 
 def _level(path: Path, like: PyTree, x: Array) -> Array:
@@ -186,48 +153,3 @@ def _fit(key: Array, level: Level, loc: Array, scale: Array) -> _Normals:
 
     start = scale, _Normals(loc, scale, 0 * scale[0])
     return control.scan(lambda x, i: fit(x, keys.fold_in(key, i)), start, xp.arange(_FITS))[0][1]
-
-
-def _bridge(
-    key: Array,
-    level: Level,
-    normals: _Normals,
-    is_used: Array,
-    x: Array,
-    log_weights: Array,
-    log_unit: Array,
-) -> tuple[Array, Array, Array, Array]:
-    """Let draws of the `normals` count where they are dense enough, and elsewhere the particles.
-
-    Resample each island from both. Also tell whether the draws found mass that the particles lack,
-    and whether the normals are too thin there.
-    """
-    noise_key, pick_key = keys.split(key)
-    (islands, size), x = log_weights.shape, x.reshape(-1, *log_weights.shape)
-    offsets = keys.uniform(pick_key, (2, islands), x.dtype)
-    log_shares = xp.where(is_used, -xp.log(is_used.sum(dtype=x.dtype)), -xp.inf)
-    chosen = control.vmap(lambda offset: spaced_indices(offset, log_shares, size))(offsets[0])
-    fresh = normals.loc[:, chosen] + normals.scale[:, chosen] * normal(noise_key, x.shape, x.dtype)
-    both = xp.concatenate([x, fresh], 2)  # each island stays on its device
-
-    def add(total: Array, one: tuple[Array, ...]) -> tuple[Array, None]:
-        squares = xp.sum(((both - one[0][:, None, None]) / one[1][:, None, None]) ** 2, 0)
-        return xp.logaddexp(total, one[2] - squares / 2), None
-
-    parts = normals.loc.T, normals.scale.T, log_shares - normals.log_volume
-    log_proposal = control.scan(add, xp.full_like(both[0], -xp.inf), parts)[0]
-    levels = at_points(level, both.reshape(len(x), -1)).reshape(islands, -1)
-    log_ratios = xp.where(xp.isfinite(levels), levels - log_unit - log_proposal, -xp.inf)
-    log_cap = xp.log(xp.asarray(_CAP, x.dtype))
-    at_particles, at_fresh = xp.split(log_ratios, 2, 1)
-    drawn, uncovered = log_terms(at_fresh, 2 * log_cap - at_particles, log_cap)
-    kept = log_weights + uncovered
-    before, left, found = (xp.exp(y).sum() for y in (log_weights, kept, drawn))
-    is_news = found > 2 * (before - left) + math.exp(-_NEGLIGIBLE) * before
-    is_poor = found * (left + found) < _LEAST_ESS * xp.exp(2 * drawn).sum()
-
-    joint = xp.hstack([kept, drawn]).astype(log_weights.dtype)
-    picks = control.vmap(partial(spaced_indices, n=size))(offsets[1], joint)
-    even = xp.logsumexp(joint, axis=1, keepdims=True) - math.log(size)
-    moved = xp.take_along_axis(both, picks[None], 2).reshape(len(x), -1)
-    return moved, xp.broadcast_to(even, log_weights.shape), is_news, is_poor
