@@ -60,3 +60,18 @@ def test_a_neck_that_the_particles_have_not_reached_is_flagged():
     problem = evidence.funnel()
     with pytest.warns(MonteCarloWarning, match="still drift"):
         annealing.log_normalizer(KEY, problem.log_density, problem.prior, method="smc")
+
+
+@pytest.mark.parametrize(
+    ("free", "log_odds"), [(0, 1.0), *(pytest.param(*x, marks=slow) for x in [(20, 1.0), (0, -20.0)])]
+)
+def test_a_spike_among_discrete_states_is_not_skipped(free, log_odds):
+    sites = np.arange(60 + free)
+    slab, peak = (dist.Bernoulli(np.where(sites < free, 0.4, x)) for x in (0.3, 0.002))
+
+    def log_density(x):
+        return jnp.logaddexp(slab.log_prob(x), log_odds + peak.log_prob(x))
+
+    flat, kernel = dist.Bernoulli(jnp.full(len(sites), 0.5)), mcmc.Enumerate(jnp.arange(2))
+    found = annealing.log_normalizer(KEY, log_density, flat, kernel=kernel, num_particles=512)
+    assert_estimates(found, np.logaddexp(0, log_odds), 0.1)

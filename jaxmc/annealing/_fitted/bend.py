@@ -31,9 +31,9 @@ def bend(key: Array, land: Landscape, fit: Fit) -> Fit:
 
     def go_on(_: Fit) -> Fit:
         start = Flow.around(start_key, old.components, old.weights)
-        trained, rival = train(train_key, task, old, start)
+        trained = train(train_key, task, old, start)
         new = trained.fitted.mixing(xp.asarray(_SHARE, old.weights.dtype), old.weights)
-        blend = select(trained.history[-1] < rival, new, old.with_room_for_flow())
+        blend = select(trained.variance < trained.rival_variance, new, old.with_room_for_flow())
         return fit._replace(blend=blend, evaluations=add_counts(fit.evaluations, stages.cost))
 
     unchanged = fit if on_host() else fit._replace(blend=old.with_room_for_flow())

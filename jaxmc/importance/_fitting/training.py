@@ -4,6 +4,7 @@ This is EM: a draw is shared out among the flows once, and each then fits its pa
 (Müller et al. 2019; Heimel et al. 2023).
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -18,15 +19,17 @@ from jaxmc._core.runtime.compile import phase
 from jaxmc._core.runtime.devices import spread
 from jaxmc._core.runtime.optimizers import for_loop
 from jaxmc._core.trees import PyTree, take
+from jaxmc.distributions._math.noise import normal
 from jaxmc.importance._draws import kish_ess, spaced_indices
 from jaxmc.importance._fitting.objective import heaviest_nan, relative_variance
 from jaxmc.importance._fitting.polish import descend
-from jaxmc.importance._fitting.stages import Learned, Task, evaluate_all
+from jaxmc.importance._fitting.stages import Task, evaluate_all
 from jaxmc.importance._proposal.flow import CAPACITY, GROUP, Flow
-from jaxmc.importance._proposal.mixture import AXES, Blend
+from jaxmc.importance._proposal.mixture import AXES, Blend, inflation, log_inflation
 
 _WINDOW, _AGEING = 6, 0.8  # the stages whose draws are kept, and what one more does to their weight
 _BATCH, _DRAWS_A_STEP = 64, 160  # for each flow; and new ones, of all
+_DEFENSIVE = 16  # draws for each of the reference
 _RATE, _WARMUP = 0.03, 20
 _FAR, _LEAST_PACE = 100.0, 0.05  # draws for each effective one, from which the rate is in full
 
@@ -40,35 +43,27 @@ class _Replay(NamedTuple):
     first_ess: Array  # of the first stage
 
 
-class _Figures(NamedTuple):
-    variance: Array
-    rival_variance: Array
+class Trained(NamedTuple):
+    fitted: Blend
+    variance: Array  # of one draw, over the squared mean
+    rival_variance: Array  # as the flow's draws show it, which may lie where its own do not
     heaviest_nan: Array
 
 
-def train(key: Array, task: Task, rival: Blend, flow: Flow) -> tuple[Learned, Array]:
-    """Fit `flow` in all stages but the last, which judges it.
-
-    Also give the relative variance of one draw of `rival`, as the flow's draws show it.
-    """
+def train(key: Array, task: Task, rival: Blend, flow: Flow) -> Trained:
+    """Fit `flow` in all stages but the last, which judges it and the `rival`."""
     (number, size, _), objective = task.stages, task.objective
     steps, dtype = max(size // _DRAWS_A_STEP, 8), flow.loc.dtype
     schedule = task.optimizer, number * steps
 
-    def stage(state: tuple[PyTree, ...], index: Array) -> tuple[tuple[PyTree, ...], _Figures]:
+    def stage(state: tuple[PyTree, ...], index: Array) -> tuple[tuple[PyTree, ...], PyTree]:
         flow, memory, replay, _ = state
         draw_key, pick_key = keys.split(keys.fold_in(key, index))
-        blend = rival._replace(flow=flow).relying_on(AXES)
-        z = spread(blend.draw(draw_key, size), task.mesh, axis=1)
-        values, log_target = (x.astype(dtype) for x in evaluate_all(task.evaluate, z))
-        each, log_ratio = flow.each_log_density(z)[0], blend.densities(z).log_ratio
-        log_weights = log_target - log_ratio
+        z, each, log_ratio = _explore(draw_key, flow, size)
+        found = evaluate_all(task.evaluate, spread(z, task.mesh, axis=1))
+        values, log_weights = found[0].astype(dtype), found[1].astype(dtype) - log_ratio
         wanted = objective.log_weights(objective.terms(values, log_weights)[0])
-        figures = _Figures(
-            relative_variance(wanted),
-            relative_variance(wanted, log_ratio - rival.densities(z).log_ratio),
-            heaviest_nan(values, log_weights),
-        )
+        figures = relative_variance(wanted), heaviest_nan(values, log_weights)
         replay = _remember(replay, index, z, wanted, each + xp.log(flow.weights)[:, None])
         offset = keys.uniform(pick_key, (), dtype)
         flow, memory = control.when_any(
@@ -76,16 +71,31 @@ def train(key: Array, task: Task, rival: Blend, flow: Flow) -> tuple[Learned, Ar
             lambda: _improve(offset, flow, schedule, memory, replay, steps),
             (flow, memory),
         )
-        return (flow, memory, replay, (values, log_weights)), figures
+        return (flow, memory, replay, (z, wanted, log_ratio)), figures
 
     stores = (xp.zeros((x, _WINDOW, size), dtype) for x in (flow.loc.shape[1], CAPACITY))
     empty = _Replay(next(stores), next(stores), xp.ones((), dtype))
-    last = xp.zeros((task.num_outputs, size), dtype), xp.zeros(size, dtype)
-    start = flow, _first_memory(schedule, flow), empty, last
-    (flow, _, _, last), figures = control.scan(stage, start, xp.arange(number))
-    fitted = rival._replace(flow=flow).relying_on(AXES)
-    learned = Learned(fitted, figures.variance, last[0], last[1], figures.heaviest_nan.max())
-    return learned, figures.rival_variance[-1]
+    none = xp.zeros(size, dtype)
+    start = flow, _first_memory(schedule, flow), empty, (empty.z[:, 0], none, none)
+    (flow, _, _, last), (variances, nans) = control.scan(stage, start, xp.arange(number))
+    z, wanted, log_ratio = last
+    of_rival = relative_variance(wanted, log_ratio - rival.densities(z).log_ratio)
+    return Trained(rival._replace(flow=flow).relying_on(AXES), variances[-1], of_rival, nans.max())
+
+
+def _explore(key: Array, flow: Flow, size: int) -> tuple[Array, Array, Array]:
+    """Draw as a blend will. Also give each flow's log density, and the log ratio of the whole."""
+    (select_key, noise_key), dimension = keys.split(key), flow.loc.shape[1]
+    noise, plain = normal(noise_key, (dimension, size), flow.loc.dtype), size // _DEFENSIVE
+    selector = keys.uniform(select_key, (size,), noise.dtype)
+    z = (
+        flow.transform(selector, noise * inflation(dimension) ** 0.5)
+        .at[:, :plain]
+        .set(noise[:, :plain])
+    )
+    each, (slope, offset) = flow.each_log_density(z), log_inflation(dimension)
+    drawn = flow.mixed(each, slope)[1] + offset + xp.sum(z**2, 0) / 2
+    return z, each[0], xp.logaddexp(drawn + math.log1p(-plain / size), math.log(plain / size))
 
 
 def _grouped(tree: PyTree) -> PyTree:

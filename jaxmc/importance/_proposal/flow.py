@@ -96,9 +96,9 @@ class Flow(NamedTuple):
         """[flows, n], without the normal's constant; and the noise's squared radius."""
         return control.in_blocks(partial(_each_log_density, self), z, _AT_ONCE)
 
-    def log_density(self, z: Array, slope: float) -> tuple[Array, Array]:
-        """[n], as fitted; and as drawn, from noise whose log density has this `slope` added."""
-        logs, squares = self.each_log_density(z)
+    def mixed(self, each: tuple[Array, Array], slope: float) -> tuple[Array, Array]:
+        """Sum `each_log_density`: as fitted, and as drawn from noise inflated by this `slope`."""
+        logs, squares = each
         drawn = logs + slope * squares + xp.log(self.shares)[:, None]
         return log_total(logs + xp.log(self.weights)[:, None]), log_total(drawn)
 

@@ -36,7 +36,7 @@ def _wide(dimension: int, dtype: DTypeLike) -> tuple[float, Array]:
     return 1 + 1.5 / dimension ** (1 / 3), xp.asarray(0.15 / math.sqrt(dimension), dtype)
 
 
-def _inflation(dimension: int) -> float:
+def inflation(dimension: int) -> float:
     """The variance of the noise behind the fitted parts.
 
     A fit is worst in its tails and between its components. Drawing wider damps the misfit there,
@@ -48,7 +48,7 @@ def _inflation(dimension: int) -> float:
 
 def log_inflation(dimension: int) -> tuple[float, float]:
     """Give what that adds to a log density: a slope in the noise's squared radius, an offset."""
-    variance = _inflation(dimension)
+    variance = inflation(dimension)
     return (1 - 1 / variance) / 2, -dimension * math.log(variance) / 2
 
 
@@ -125,7 +125,7 @@ class Blend(NamedTuple):
         part = count_above(position, ends[:-1, None])
         chosen = part == xp.arange(COMPONENTS, len(ends))[:, None]
         scale, tail = _wide(len(noise), noise.dtype)
-        inflated = noise * _inflation(len(noise)) ** 0.5
+        inflated = noise * inflation(len(noise)) ** 0.5
         z = self.components.transform(chosen.astype(noise.dtype), inflated)
         z = xp.where(part == WIDE, scale * stretch_radius(noise, tail), z)
         z = xp.where(part == PLAIN, noise, z)
@@ -150,7 +150,9 @@ class Blend(NamedTuple):
         if use_axes:
             on_axes = when(self.shares[AXES] > 0, of_axes, on_axes)
         if flow is not None:
-            on_axes = when_any(flow.num_used > 0, lambda: flow.log_density(z, slope), on_axes)
+            on_axes = when_any(
+                flow.num_used > 0, lambda: flow.mixed(flow.each_log_density(z), slope), on_axes
+            )
         fits, squares = materialize(self.components.log_density(z))
         fitted = [wide, plain, on_axes[0], fits]
         offsets = xp.where(self.shares > 0, 0, -xp.inf)
