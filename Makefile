@@ -82,6 +82,7 @@ calibrate: $(VENV)/.core
 	$(if $(ARGS),,$(BIN)/python -m calibration.generated)
 	$(if $(ARGS),,$(BIN)/python -m calibration.gradients)
 	$(if $(ARGS),,$(BIN)/python -m calibration.events)
+	$(if $(ARGS),,$(BIN)/python -m calibration.integrals)
 
 check-wheel:
 	PYTHON=$(PYTHON) .ci/check-install

@@ -68,6 +68,12 @@ def four_body(xp, x):
     return pair(a, b) * pair(c, d) + pair(a, c) * pair(b, d)
 
 
+def four_body_unturned(xp, x):
+    """Leave out the three angles that turn the whole event, on which nothing depends."""
+    zero = 0 * x[0]
+    return four_body(xp, xp.stack([x[0], x[1], zero + 1, zero, x[2], zero, x[3], x[4]]))
+
+
 def _one_sheet():
     return integrate.quad(lambda s: -lorentzian(s) * math.log(s), 0, 1, points=[0.3])[0]
 
@@ -110,5 +116,6 @@ HARD = {
     "camel": on_cube(camel, 16, 0.86236250),
     "corner_peak": on_cube(corner_peak, 8, 2.27519658e-10),
     "four_body": on_cube(four_body, 8, 2 * _one_pairing()),
+    "four_body_unturned": on_cube(four_body_unturned, 5, 2 * _one_pairing()),
     "dozen_peaks": many_peaks(0),
 }

@@ -63,7 +63,8 @@ def test_a_neck_that_the_particles_have_not_reached_is_flagged():
 
 
 @pytest.mark.parametrize(
-    ("free", "log_odds"), [(0, 1.0), *(pytest.param(*x, marks=slow) for x in [(20, 1.0), (0, -20.0)])]
+    ("free", "log_odds"),
+    [(0, 1.0), *(pytest.param(*x, marks=slow) for x in [(20, 1.0), (0, -20.0)])],
 )
 def test_a_spike_among_discrete_states_is_not_skipped(free, log_odds):
     sites = np.arange(60 + free)

@@ -47,7 +47,7 @@ def test_a_second_region_in_other_units_is_found():
 
     exact = 1 - norm.cdf(3.5) * norm.cdf(3.6)
     found = importance.probability(KEY, g, normals(10), num_samples=1000)
-    assert abs(found.value - exact) < 4 * found.stderr and found.stderr < exact / 8
+    assert_estimates(found, exact, exact / 8)
 
 
 @slow

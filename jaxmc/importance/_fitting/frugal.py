@@ -13,6 +13,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxmc._core.arrays import xp
+from jaxmc._core.jaxpr.minimum import parts_of_minimum
 from jaxmc._core.random import keys
 from jaxmc._core.runtime import control
 from jaxmc._core.runtime.compile import at_points
@@ -60,24 +61,16 @@ def learn_frugally(
 ) -> Frugal:
     """Both functions take one z. `log_target` is that of p over the unit normal."""
     search, dtype = Search.within(int(_SEARCH_SHARE * budget), g, dimension), xp.result_type(float)
-    size = (budget - search.cost) // _BLOCKS
+    size, parts = (budget - search.cost) // _BLOCKS, Partial(parts_of_minimum, g)
     start = Blend.initial(dimension, *mixture_size(dimension, _STAGES.size), dtype)
 
-    def evaluated(design: Design, block: Array, z: Array, log_ratio: Array) -> Design:
-        new = z, at_points(g, z), at_points(log_target, z) - log_ratio
-        return Design._make(
-            xp.dynamic_update_slice_in_dim(old, x.astype(dtype), block * size, -1)
-            for old, x in zip(design, new, strict=True)
-        )
-
-    def spread(design: Design, block: Array) -> tuple[Design, None]:
+    def spread(block: Array) -> tuple[Array, Array, Array]:
         sobol = Sobol(keys.fold_in(key, 0), dimension + 1, _CANDIDATES, 1)
         selector, noise = sobol_noise(sobol, block * size + xp.arange(size), dtype)
         scales = 1 + 3 * selector**0.5 / dimension**0.2
         log_ratio = xp.sum(noise**2, 0) * (scales**2 - 1) / 2 - dimension * xp.log(scales)
-        return evaluated(
-            design, block, xp.clip(scales * noise, -_FARTHEST, _FARTHEST), log_ratio
-        ), None
+        z = xp.clip(scales * noise, -_FARTHEST, _FARTHEST)
+        return z, at_points(parts, z).astype(dtype), at_points(log_target, z) - log_ratio
 
     def refine(design: Design, block: Array) -> tuple[Design, tuple[Kriging, Learned]]:
         (fit_key, pick_key), is_last = keys.split(keys.fold_in(key, block)), block == _BLOCKS
@@ -88,16 +81,25 @@ def learn_frugally(
         learned = learn(fit_key, task, start)
 
         def add() -> Design:
-            picked = _doubtful(pick_key, surrogate, learned.fitted, log_target, size)
-            return evaluated(design, block, *picked)
+            z, log_ratio = _doubtful(pick_key, surrogate, learned.fitted, log_target, size)
+            new = z, xp.min(at_points(parts, z) / units, 0), at_points(log_target, z) - log_ratio
+            return Design._make(
+                xp.dynamic_update_slice_in_dim(old, x.astype(dtype), block * size, -1)
+                for old, x in zip(design, new, strict=True)
+            )
 
         return control.cond(is_last, lambda: design, add), (surrogate, learned)
 
-    nothing = xp.full(_BLOCKS * size, xp.nan, dtype)
-    design = Design(xp.zeros((dimension, len(nothing)), dtype), nothing, nothing)
-    design, _ = control.scan(spread, design, xp.arange(_WIDE_BLOCKS))
-    wide = take(design, (..., slice(_WIDE_BLOCKS * size)))
-    planes = find_planes(search, g, wide.z, wide.values)
+    blocks = control.map_rows(spread, xp.arange(_WIDE_BLOCKS))
+    z, values, log_weights = (xp.concatenate(xp.unstack(x), -1) for x in blocks)
+    units = _units(values)
+    wide = Design(z, xp.min(values / units, 0), log_weights.astype(dtype))
+    planes = find_planes(search, Partial(_balanced, parts, units[:, 0]), wide.z, wide.values)
+    rest = (_BLOCKS - _WIDE_BLOCKS) * size
+    design = Design._make(
+        xp.concatenate([x, xp.full((*x.shape[:-1], rest), fill, dtype)], -1)
+        for x, fill in zip(wide, (0, xp.nan, xp.nan), strict=True)
+    )
     design, rounds = control.scan(refine, design, xp.arange(_WIDE_BLOCKS, _BLOCKS + 1))
     surrogate, learned = take(rounds, -1)
 
@@ -108,6 +110,19 @@ def learn_frugally(
     )
     is_unexplored = _is_unexplored(surrogate, planes, wide, trust)
     return Frugal(learned, design, trust, is_unexplored, xp.int32(search.cost + _BLOCKS * size))
+
+
+def _units(values: Array) -> Array:
+    """Give each part of a system [parts, n] its own unit, or the smallest would hide the others."""
+    values = xp.where(xp.isfinite(values), values, xp.nan)
+    spreads = xp.nanmedian(
+        xp.abs(values - xp.nanmedian(values, 1, keepdims=True)), 1, keepdims=True
+    )
+    return xp.where(spreads > 0, spreads, 1)
+
+
+def _balanced(parts: Callable[[Array], Array], units: Array, z: Array) -> Array:
+    return xp.min(parts(z) / units)
 
 
 def _at_worst(
