@@ -41,7 +41,7 @@ from jaxmc.annealing._population import (
     without_walls,
 )
 from jaxmc.annealing._spikes.floats import add_spikes, can_climb
-from jaxmc.annealing._spikes.states import CLIMBERS, POWERS, add_states, can_cool
+from jaxmc.annealing._spikes.states import CLIMBERS, POWERS, add_states, can_cool, lengthening
 from jaxmc.annealing._support import fill_islands, fill_pilot, find_wall, is_sparse
 from jaxmc.importance._draws import kish_ess, systematic_indices
 from jaxmc.mcmc._kernel import BLOCK, Clock, Kernel
@@ -89,7 +89,7 @@ def anneal(
         pilot, population, lingered = carry
         so_far = population.stage, population.power, pilot.tuned_at, pilot.log_ratio
         stage = _next_stage(run_key, plan.schedule, *so_far)
-        pilot = _lead(path, plan, stage, pilot)
+        pilot = _lead(path, plan, stage, pilot, plan.num_steps)
         lingered += ~(population.power < 1)
         return pilot, _follow(path, plan, stage, population, pilot.tuning), lingered
 
@@ -167,14 +167,22 @@ def _start(
 def _cool(key: Array, path: Path, plan: Plan, pilot: Pilot) -> tuple[PyTree, Array]:
     """Take the pilot below the target and back. Give some of its states, and the evaluations."""
 
-    def advance(pilot: Pilot, inputs: tuple[Array, Array]) -> tuple[Pilot, PyTree]:
-        none, stage_key = xp.int32(0), keys.fold_in(key, inputs[0])
-        stage = Stage(inputs[1], none, xp.arange(_PILOT_SIZE, dtype=xp.int32), none, stage_key, key)
-        pilot = _lead(path, plan, stage, pilot)
-        return pilot, take(pilot.position, (..., slice(CLIMBERS)))
+    def advance(state: tuple[Pilot, Array], index: Array) -> tuple[tuple[Pilot, Array], PyTree]:
+        (old, steps), none, stage_key = state, xp.int32(0), keys.fold_in(key, index)
+        everyone, power = xp.arange(_PILOT_SIZE, dtype=xp.int32), powers[index]
+        new = _lead(path, plan, Stage(power, none, everyone, none, stage_key, key), old, steps)
+        # The first stage is hot, and only shows how many steps the kernel needs for a sweep.
+        measured = (
+            old._replace(evaluations=new.evaluations),
+            steps * lengthening(old.position, new.position),
+        )
+        return select(index == 0, measured, (new, steps)), take(
+            new.position, (..., slice(CLIMBERS))
+        )
 
-    stages = xp.arange(len(POWERS)), xp.asarray(POWERS, pilot.tuned_at.dtype)
-    pilot, visits = control.scan(advance, pilot._replace(evaluations=xp.int32(0)), stages)
+    powers = xp.asarray(POWERS, pilot.tuned_at.dtype)
+    start = pilot._replace(evaluations=xp.int32(0)), xp.int32(plan.num_steps)
+    (pilot, _), visits = control.scan(advance, start, xp.arange(len(POWERS)))
     return visits, pilot.evaluations
 
 
@@ -198,9 +206,9 @@ def _next_stage(
     return Stage(power, status, survivors, jnp.int32(TUNING_STEPS) * retunes, move_key, key)
 
 
-def _lead(path: Path, plan: Plan, stage: Stage, pilot: Pilot) -> Pilot:
-    """Take the pilot to the `stage`, and tune the kernel there."""
-    count = xp.maximum(stage.num_warmup, plan.num_steps)
+def _lead(path: Path, plan: Plan, stage: Stage, pilot: Pilot, least: Array | int) -> Pilot:
+    """Take the pilot to the `stage`, and tune the kernel there, for at `least` so many steps."""
+    count = xp.maximum(stage.num_warmup, least)
 
     def block(carry: tuple[Array, Pilot]) -> tuple[Array, Pilot]:
         clock, pilot = Clock(carry[0], stage.num_warmup), carry[1]

@@ -28,7 +28,6 @@ from jaxmc.importance import _targets as targets
 from jaxmc.importance._estimate.causes import Faults
 from jaxmc.importance._fitted import judge_fit, with_flow
 from jaxmc.importance._fitting.budget import (
-    LEAST_FOR_FLOW,
     check_budget,
     may_reshape,
     mixture_size,
@@ -151,7 +150,9 @@ def _fit(
         at_normals = Partial(evaluate, ReferenceSpace(start.reference, target), f)
         task = Task(at_normals, outputs.count, objective, stages, mesh, start.family, optimizer)
         blend, is_safe = start._blend._replace(flow=None), outputs.is_safe
-        learned, faults, spent = detached(lambda: _adapt(key, task, blend, is_safe, progress))
+        learned, faults, spent = detached(
+            lambda: _adapt(key, task, blend, budget, is_safe, progress)
+        )
         fitted = fitted_as(start.reference, learned.fitted, start.family)
     else:
         at_point = Partial(_evaluate_point, f, target)
@@ -166,15 +167,14 @@ def _fit(
 
 
 def _adapt(
-    key: Array, task: Task, start: Blend, is_safe: bool, progress: bool
+    key: Array, task: Task, start: Blend, budget: int, is_safe: bool, progress: bool
 ) -> tuple[Learned, Faults, Array | int]:
     """Fit the simple families, and then a flow if it is asked for or may be needed."""
-    budget, dimension = task.stages.cost, start.components.loc.shape[1]
-    is_large = budget >= LEAST_FOR_FLOW and may_reshape(budget, dimension)
-    if task.family != "flow" and not (task.family == "auto" and is_large):
+    dimension = start.components.loc.shape[1]
+    if task.family != "flow" and not (task.family == "auto" and may_reshape(budget, dimension)):
         learned = learn(key, task, start, progress)
-        return learned, judge_fit(task.objective, learned), budget
-    stages, reserve = split_fit_for_flow(budget)
+        return learned, judge_fit(task.objective, learned), task.stages.cost
+    stages, reserve = split_fit_for_flow(budget, task.family == "flow")
     task = task._replace(stages=stages)
     simple = learn(key, task, start, progress)
     new = reshape(keys.fold_in(key, MAX_COUNT), task, simple, reserve, is_safe)

@@ -7,7 +7,7 @@ import pytest
 
 import jaxmc
 from benchmarks import evidence
-from jaxmc import MonteCarloWarning, annealing, mcmc
+from jaxmc import MonteCarloWarning, annealing, mcmc, mrf
 from jaxmc import distributions as dist
 from tests.helpers import assert_estimates
 
@@ -62,10 +62,8 @@ def test_a_neck_that_the_particles_have_not_reached_is_flagged():
         annealing.log_normalizer(KEY, problem.log_density, problem.prior, method="smc")
 
 
-@pytest.mark.parametrize(
-    ("free", "log_odds"),
-    [(0, 1.0), *(pytest.param(*x, marks=slow) for x in [(20, 1.0), (0, -20.0)])],
-)
+@slow
+@pytest.mark.parametrize(("free", "log_odds"), [(0, 1.0), (20, 1.0), (0, -20.0)])
 def test_a_spike_among_discrete_states_is_not_skipped(free, log_odds):
     sites = np.arange(60 + free)
     slab, peak = (dist.Bernoulli(np.where(sites < free, 0.4, x)) for x in (0.3, 0.002))
@@ -76,3 +74,15 @@ def test_a_spike_among_discrete_states_is_not_skipped(free, log_odds):
     flat, kernel = dist.Bernoulli(jnp.full(len(sites), 0.5)), mcmc.Enumerate(jnp.arange(2))
     found = annealing.log_normalizer(KEY, log_density, flat, kernel=kernel, num_particles=512)
     assert_estimates(found, np.logaddexp(0, log_odds), 0.1)
+
+
+def test_a_kernel_that_flips_one_site_finds_a_spike():
+    def flip(key, x):
+        return x.at[jax.random.randint(key, (), 0, 40)].multiply(-1)
+
+    def log_density(x):
+        return jnp.logaddexp(-0.3 * jnp.sum(x < 0), 26 - 6.0 * jnp.sum(x < 0))
+
+    flat, kernel = mrf.Ising(mrf.chain(40), 0.0).uniform, mcmc.MetropolisHastings(flip)
+    exact = np.logaddexp(40 * np.log1p(np.exp(-0.3)), 26 + 40 * np.log1p(np.exp(-6)))
+    assert_estimates(annealing.log_normalizer(KEY, log_density, flat, kernel=kernel), exact, 0.05)

@@ -90,6 +90,11 @@ def test_a_stored_result_has_its_proposal_and_its_events(archive):
     assert_mean(old["events"].draws, np.pi / 2, 0.1)
 
 
+def test_a_stored_flow_keeps_its_density(archive):
+    proposal, x, log_prob = checkpoint.load(archive / "flow")
+    np.testing.assert_allclose(proposal.log_prob(x), log_prob, atol=1e-3)
+
+
 def test_what_has_no_name_is_refused(tmp_path):
     p = dist.Normal(0.0, 1.0)
     p._cache = 1.0

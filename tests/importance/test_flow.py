@@ -58,8 +58,14 @@ def test_the_size_of_a_function_is_followed_past_its_underflow(f, exact):
 
 
 def test_a_small_budget_flags_the_peaks_that_it_misses():
+    def f(x):
+        return sum(jnp.exp(dist.Normal(jnp.full(8, c), 0.025).log_prob(x)) for c in (0.3, 0.7))
+
     with pytest.warns(MonteCarloWarning, match="more peaks"):
-        assert not integrate(hard.many_peaks(0, dimension=8), 10_000).ok
+        importance.integrate(KEY, f, np.zeros(8), 1, num_samples=5000)
+    case = hard.many_peaks(0)
+    with pytest.warns(MonteCarloWarning, match="more peaks"):
+        importance.fit_proposal(KEY, lambda x: case.f(jnp, x), dist.Uniform(jnp.zeros(16), 1.0))
 
 
 def test_a_flow_is_refused_in_many_dimensions():

@@ -23,9 +23,9 @@ from jaxmc.annealing._spikes.weigh import Candidates, pick_typical, weigh_in
 from jaxmc.mcmc._target import density_at
 
 _COOLING, _SETTLING, _VISITS = 12, 4, 16  # stages
-POWERS = np.r_[1.3 ** np.arange(1, _COOLING + 1), np.ones(_SETTLING + _VISITS)]
+POWERS = np.r_[1e-6, 1.3 ** np.arange(1, _COOLING + 1), np.ones(_SETTLING + _VISITS)]
 CLIMBERS = 32
-_MAX_SITES = 4096
+_MAX_SITES, _MOST_LENGTHENING = 4096, 64
 _FAR, _TRIALS = 16, 16  # draws of the reference in each law; draws that measure its mass
 _REDRAWN = 0.5  # sites of a draw that take their values from those, on average
 
@@ -65,6 +65,12 @@ class _Sites(NamedTuple):
 def can_cool(position: PyTree) -> bool:
     leaves = jax.tree.leaves(take(position, (..., 0)))
     return not any(map(is_float, leaves)) and sum(x.size for x in leaves) <= _MAX_SITES
+
+
+def lengthening(before: PyTree, after: PyTree) -> Array:
+    """Tell how many times longer a hot stage would have to be, to change a third of the sites."""
+    share = xp.mean(_flatten(before) != _flatten(after))
+    return xp.clip(xp.round(1 / (3 * share + 1e-9)), 1, _MOST_LENGTHENING).astype(xp.int32)
 
 
 def add_states(key: Array, path: Path, old: Population, visits: PyTree, far: PyTree) -> Population:

@@ -12,8 +12,9 @@ _MOST_FRUGAL = 480  # evaluations of such a fit, whose arithmetic grows as their
 _MIN_STAGE, _MAX_STAGE = 64, 16384
 _NUM_STAGES, _MIN_STAGES, _MAX_STAGES = 16, 8, 32
 _MIN_SCRAMBLES = 16
-_LEAST_FOR_SEARCH, LEAST_FOR_FLOW = 5000, 48_000  # budgets
-_LEAST_IN_FEW, _FEW_DIMENSIONS = 300_000, 6
+# Round budgets, less room for the scans that come first.
+_LEAST_FOR_SEARCH, _LEAST_FOR_FLOW, _LEAST_IN_FEW = 4400, 49_000, 299_000
+_FEW_DIMENSIONS = 6
 _LEAST_SEARCH, _MOST_SEARCH, _FLOW_STAGES = 1200, 400_000, 24
 _USUAL_BUDGET = 100_000
 # In the unit of `draw_cost`. NumPy takes seconds for this, about half the wait for compiled code.
@@ -81,12 +82,15 @@ def split_for_flow(stages: Stages, left: int) -> tuple[Reserve, int]:
     if usual <= left // 8:
         return Reserve(search, usual, False), left - search - usual
     drawn = math.prod(scrambles(left - max(search, _LEAST_SEARCH)))
-    flow = min(drawn // 2, 2 * usual) * (left + stages.cost >= LEAST_FOR_FLOW)
+    flow = min(drawn // 2, 2 * usual) * (left + stages.cost >= _LEAST_FOR_FLOW)
     return Reserve(left - drawn, flow, True), drawn
 
 
-def split_fit_for_flow(budget: int) -> tuple[Stages, Reserve]:
+def split_fit_for_flow(budget: int, is_forced: bool) -> tuple[Stages, Reserve]:
     """Divide the budget of a fit that no estimate follows."""
+    if budget < _LEAST_FOR_FLOW and not is_forced:
+        stages = stages_for_fit(budget - max(budget // 10, _LEAST_SEARCH))
+        return stages, Reserve(budget - stages.cost, 0, False)
     stages = stages_for_fit(budget // 2)
     stages = stages._replace(number=min(stages.number, _NUM_STAGES))
     search = min((budget - stages.cost) // 6, _MOST_SEARCH)
