@@ -14,6 +14,7 @@ from jaxmc._core.runtime.compile import compiled
 from jaxmc._core.runtime.memory import check_memory, size_in_bytes
 from jaxmc._core.trees import PyTree, named_leaves, take
 
+_POINTWISE = "log_likelihood."
 _STATISTICS = {
     "acceptance": "acceptance_rate",
     "diverged": "diverging",
@@ -43,14 +44,24 @@ def to_arviz(
         return xarray.Dataset(variables, coordinates, attributes)
 
     groups = {"posterior": dataset(named_leaves(draws))}
-    if info:
-        groups["sample_stats"] = dataset(_statistics(info))
     if log_likelihood is not None:
         check_callable("log_likelihood", log_likelihood)
-        groups["log_likelihood"] = dataset(named_leaves(_pointwise(log_likelihood, draws), "y"))
+        info = info | pointwise_info(log_likelihood, draws)
+    if statistics := {name: x for name, x in info.items() if not name.startswith(_POINTWISE)}:
+        groups["sample_stats"] = dataset(_statistics(statistics))
+    if terms := {
+        name.removeprefix(_POINTWISE): info[name] for name in info if name not in statistics
+    }:
+        groups["log_likelihood"] = dataset(terms)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)
+
+
+def pointwise_info(log_likelihood: Callable[[PyTree], PyTree], draws: PyTree) -> dict[str, Array]:
+    """Compute the log likelihood of each observation, as entries of the chains' `info`."""
+    terms = named_leaves(_pointwise(log_likelihood, draws), "y")
+    return {_POINTWISE + name: x for name, x in terms.items()}
 
 
 @compiled

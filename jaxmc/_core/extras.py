@@ -7,6 +7,7 @@ from typing import Any
 REQUIREMENTS = {
     "arviz": "arviz>=0.23",
     "checkpoint": "orbax-checkpoint>=0.12",
+    "numpyro": "numpyro>=0.22",
     "progress": "tqdm>=4.66",
 }
 

@@ -15,6 +15,7 @@ from jaxmc.mcmc._kernels.overrelaxation import OrderedOverrelaxed, Overrelaxed
 from jaxmc.mcmc._kernels.random_walk import RandomWalk
 from jaxmc.mcmc._kernels.slice import Slice
 from jaxmc.mcmc._kernels.tempering import ParallelTempering
+from jaxmc.mcmc._numpyro import sample_numpyro
 from jaxmc.mcmc._resume import resume
 from jaxmc.mcmc._sample import sample
 from jaxmc.mcmc._state import ChainState
@@ -45,4 +46,5 @@ __all__ = [
     "expectation",
     "resume",
     "sample",
+    "sample_numpyro",
 ]

@@ -51,7 +51,8 @@ def test_every_public_method_and_kernel_is_listed():
         jaxmc.mrf,
         jaxmc.rejection,
     ):
-        for name in set(module.__all__) - {"accept", "Kernel", "HMC"}:  # HMC is the default
+        # HMC is the default, and a NumPyro model goes to `sample`.
+        for name in set(module.__all__) - {"accept", "Kernel", "HMC", "sample_numpyro"}:
             value = getattr(module, name)
             is_method = inspect.isfunction(value) and "key" in inspect.signature(value).parameters
             if is_method or (inspect.isclass(value) and issubclass(value, jaxmc.mcmc.Kernel)):
