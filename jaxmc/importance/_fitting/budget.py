@@ -14,7 +14,7 @@ _NUM_STAGES, _MIN_STAGES, _MAX_STAGES = 16, 8, 32
 _MIN_SCRAMBLES = 16
 # Round budgets, less room for the scans that come first.
 _LEAST_FOR_SEARCH, _LEAST_FOR_FLOW, _LEAST_IN_FEW = 4400, 49_000, 299_000
-_FEW_DIMENSIONS = 6
+FEW_DIMENSIONS = 6
 _LEAST_SEARCH, _MOST_SEARCH, _FLOW_STAGES = 1200, 400_000, 24
 _USUAL_BUDGET = 100_000
 # In the unit of `draw_cost`. NumPy takes seconds for this, about half the wait for compiled code.
@@ -72,7 +72,7 @@ def split_for_tolerance(budget: int) -> tuple[Stages, int]:
 
 def may_reshape(budget: int, dimension: int) -> bool:
     """In few dimensions a fit's own draws meet the peaks, so only a large budget goes on there."""
-    least = _LEAST_IN_FEW if dimension <= _FEW_DIMENSIONS else _LEAST_FOR_SEARCH
+    least = _LEAST_IN_FEW if dimension <= FEW_DIMENSIONS else _LEAST_FOR_SEARCH
     return budget >= least and 1 < dimension <= MAX_DIMENSION
 
 

@@ -14,7 +14,7 @@ from jaxmc._core.jaxpr.logarithm import log_size_of_first
 from jaxmc._core.random import keys
 from jaxmc._core.runtime import control
 from jaxmc._core.trees import PyTree, matmul, select
-from jaxmc.importance._fitting.budget import Reserve
+from jaxmc.importance._fitting.budget import FEW_DIMENSIONS, Reserve
 from jaxmc.importance._fitting.objective import Objective
 from jaxmc.importance._fitting.stages import Learned, Task
 from jaxmc.importance._fitting.training import train
@@ -32,6 +32,7 @@ from jaxmc.importance._search.landscape import Landscape, is_differentiable
 from jaxmc.importance._search.peaks import Effort, Known, Peaks, find_peaks, unexplained_starts
 
 _POOR = 8.0  # a relative variance of one draw
+_AMPLE = 200_000  # evaluations, from which a flow beats even a fair fit
 _PEAKED = 20.0  # that of the reference, above which its draws may have passed over a peak
 _NEGLIGIBLE = 8.0  # below the log of the mass that the fit found
 _LEAST_SHARE = 1e-3  # of an ellipse that gets a flow
@@ -87,7 +88,10 @@ def reshape(key: Array, task: Task, simple: Learned, reserve: Reserve, is_safe: 
     if not reserve.flow:
         return kept._replace(unseen=zero + has_missed)
     kept = kept if on_host() else kept._replace(fitted=blend.with_room_for_flow())
-    is_needed = has_missed | (has_hits & (variance > _POOR)) | (task.family == "flow")
+    # In many dimensions, ellipses on several peaks are too thin in tails that no trial sees.
+    is_ample = land.dimension > FEW_DIMENSIONS and reserve.flow >= _AMPLE
+    is_poor = (variance > _POOR) | (is_ample & (matters.sum() > 1))
+    is_needed = has_missed | (has_hits & is_poor) | (task.family == "flow")
     return control.only_if(is_needed, go_on, kept)
 
 

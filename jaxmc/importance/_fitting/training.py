@@ -28,10 +28,10 @@ from jaxmc.importance._proposal.flow import CAPACITY, GROUP, Flow
 from jaxmc.importance._proposal.mixture import AXES, Blend, inflation, log_inflation
 
 _WINDOW, _AGEING = 6, 0.8  # the stages whose draws are kept, and what one more does to their weight
-_BATCH, _DRAWS_A_STEP = 64, 160  # for each flow; and new ones, of all
+_BATCH, _DRAWS_A_STEP = 64, 100  # for each flow; and new ones, of all
 _DEFENSIVE = 16  # draws for each of the reference
 _RATE, _WARMUP = 0.03, 20
-_FAR, _LEAST_PACE = 100.0, 0.05  # draws for each effective one, from which the rate is in full
+_FAR, _LEAST_PACE = 40.0, 0.05  # draws for each effective one, from which the rate is in full
 
 
 _Schedule = tuple[optax.GradientTransformation | None, int]  # the user's optimiser; all steps
