@@ -88,11 +88,8 @@ def _explore(key: Array, flow: Flow, size: int) -> tuple[Array, Array, Array]:
     (select_key, noise_key), dimension = keys.split(key), flow.loc.shape[1]
     noise, plain = normal(noise_key, (dimension, size), flow.loc.dtype), size // _DEFENSIVE
     selector = keys.uniform(select_key, (size,), noise.dtype)
-    z = (
-        flow.transform(selector, noise * inflation(dimension) ** 0.5)
-        .at[:, :plain]
-        .set(noise[:, :plain])
-    )
+    z = flow.transform(selector, noise * inflation(dimension) ** 0.5)
+    z = z.at[:, :plain].set(noise[:, :plain])
     each, (slope, offset) = flow.each_log_density(z), log_inflation(dimension)
     drawn = flow.mixed(each, slope)[1] + offset + xp.sum(z**2, 0) / 2
     return z, each[0], xp.logaddexp(drawn + math.log1p(-plain / size), math.log(plain / size))
@@ -140,7 +137,7 @@ def _improve(
     """Raise the weighted likelihood of each flow in use."""
     z, weights = (x.reshape(len(x), -1) for x in replay[:2])
     # A far start needs long steps, whose noise would spoil a near one.
-    pace = xp.clip(replay.z.shape[2] / replay.first_ess / _FAR, _LEAST_PACE, 1)
+    pace = xp.clip((replay.z.shape[2] / replay.first_ess / _FAR) ** 2, _LEAST_PACE, 1)
 
     def group(inputs: tuple[Array, Flow, PyTree, Array]) -> tuple[PyTree, PyTree]:
         first, own, memory, weights = inputs
