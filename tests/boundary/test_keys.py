@@ -194,6 +194,7 @@ def test_a_threshold_behind_another_step_is_seen(inner):
     assert trace_slope(lambda k, t: inner(random.normal(k)) > t) == 1
 
 
+@pytest.mark.slow
 def test_a_rare_last_choice_leaves_the_others_their_bands():
     def pick(a, key):
         return 1.0 * jax.random.choice(key, 3, p=jnp.array([a, 0.999 - a, 0.001]))

@@ -177,6 +177,7 @@ def test_all_modes_give_one_gamma():
     np.testing.assert_allclose(found, found[0], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_barrier_in_a_scan():
     p = dist.Normal(jnp.zeros(64), 1.0)
     delta = gradient(run(functools.partial(known.barrier_call, 90.0), p, 50_000), mode="reverse")

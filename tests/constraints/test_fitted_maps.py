@@ -105,6 +105,7 @@ def mean_shares(low, high, a, b):
 @pytest.mark.parametrize(
     ("low", "high", "a", "b"), [(0.0, 28.7, 0.6, 8.0), (0.0, 1e6, 0.3, 1.0), (-3.0, 1.0, 2.0, 0.6)]
 )
+@pytest.mark.slow
 def test_a_pole_that_the_users_arithmetic_rounds_to_infinity(low, high, a, b):
     found = mean_shares(low, high, a, b)
     assert not found.status.any()

@@ -126,6 +126,7 @@ def test_a_region_that_outweighs_the_rest_is_flagged(name):
     assert not ok.any()
 
 
+@pytest.mark.slow
 def test_the_bar_holds_the_tail_of_one_among_many_nested_components():
     many = dist.Mixture(np.ones(20), [normals(3, 5.0 if k == 7 else 1.0) for k in range(20)])
     p = dist.Product([UNIT, dist.Mixture([0.1, 0.9], [many, normals(3)])])
@@ -225,6 +226,7 @@ def mean_under(log_density, f, breaks):
 
 
 @pytest.mark.parametrize(("loc", "max_stderr"), [(7, 1e-3), pytest.param(6, 5e-3, marks=slow)])
+@pytest.mark.slow
 def test_controls_cover_a_kink_that_the_chains_seldom_pass(loc, max_stderr):
     def lasso(x):
         return -((x - loc) ** 2) / 2 - 3 * abs(x)

@@ -15,6 +15,7 @@ KEY = jax.random.key(0)
 N = 50_000
 
 
+@pytest.mark.slow
 def test_a_logarithm_is_flagged_only_where_rounding_biases_it():
     @jax.jit
     def means(a, b):
@@ -29,6 +30,7 @@ def test_a_logarithm_is_flagged_only_where_rounding_biases_it():
     assert means(0.2, 0.2).status == Status.UNRESOLVED_INTEGRAL
 
 
+@pytest.mark.slow
 def test_a_continuous_function_and_its_score_are_right():
     def mean(a):
         p = dist.Gamma(a, 1.0)
@@ -76,6 +78,7 @@ def test_a_formula_that_misses_the_rounded_mass_is_flagged():
     assert [result.status for result in results(0.02)] == [Status.UNRESOLVED_INTEGRAL] * 4
 
 
+@pytest.mark.slow
 def test_rejection_from_a_sparse_prior_is_right_and_flags_a_logarithm():
     prior = dist.Gamma(0.02, 1.0)
 

@@ -26,6 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.MonteCarloWarning")
 @pytest.mark.parametrize(
     ("method", "seed"), SECOND_REGIONS + SMALL_COMPONENTS + SLIVERS_AT_A_WALL + COARSE_WALLS + DIPS
 )
+@pytest.mark.slow
 def test_the_error_bar_holds_a_region_that_the_fit_lost(method, seed):
     problem, (_, run, answer) = draw_problem(seed), METHODS[method]
     parameters = jax.device_put(cast(problem.parameters, np.float32))

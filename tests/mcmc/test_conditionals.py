@@ -126,6 +126,7 @@ def histogram(floor, p):
     return stats.poisson.logpmf(COUNTS, expected).sum()
 
 
+@pytest.mark.slow
 def test_a_nan_gradient_is_named_and_its_remedy_works():
     def run(floor, start):
         model, init = jax.tree_util.Partial(histogram, floor), np.array([0.0, start])

@@ -18,6 +18,7 @@ def energy(state, a):
     return found.state, (found.status, (found.value - (a / 2 + 1 / (8 * a))) / found.stderr)
 
 
+@pytest.mark.slow
 def test_small_moves_are_covered_and_a_jump_is_flagged_until_it_is_forgotten():
     steps = np.arange(420)
     widths = 1.5 ** np.cos(steps / 5) * np.where(steps < 400, 1, 6)

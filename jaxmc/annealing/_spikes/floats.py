@@ -90,7 +90,7 @@ def add_spikes(
     normals = _fit(fit_key, level, tops, lengths)
     spent = starts.shape[1] * (2 * _STEPS + _PROBES + 2 * _FITS * _PAIRS)
     found = Candidates(normals, normals.level, normals.log_mass, first[:TYPICAL], spent)
-    return weigh_in(keys.fold_in(draw_key, 0), level, found, old, x, unflatten)
+    return weigh_in(draw_key, level, found, old, x, unflatten)
 
 
 def _level(path: Path, like: PyTree, x: Array) -> Array:

@@ -71,7 +71,7 @@ def weigh_in(
         cap = xp.logaddexp(log_z, xp.max(found.log_masses, where=is_missed, initial=-xp.inf))
         shift = (cap - old.log_scale).astype(old.log_weights.dtype)
         args = found.laws, is_missed, x, old.log_weights - shift, cap
-        y, new, is_news, is_poor = _bridge(key, level, *args)
+        y, new, is_news, is_poor = _bridge(keys.fold_in(key, 0), level, *args)
         return select(is_news, (unflatten(y), new + shift, is_poor), state)
 
     unchanged = old.position, old.log_weights, xp.bool(False)
