@@ -5,10 +5,8 @@ Each has one to five parts that fail independently, behind bent surfaces and in 
     python -m calibration.events --first 0 --count 1000
 """
 
-import argparse
 import functools
 import sys
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +14,11 @@ import numpy as np
 from scipy import stats
 
 import jaxmc
-from benchmarks.timing import print_table
+from calibration.seeds import Run, main
 from jaxmc import distributions as dist
 from jaxmc import importance
 
 PARTS, DIMENSIONS, BUDGETS = 5, (2, 4, 10, 30), (100, 300, 1000)
-MOST_WRONG, LEAST_COVERED = 0.003, 0.9
 
 
 def margin(along, across, depths, bends, scales, growth, x, xp=jnp):
@@ -51,38 +48,13 @@ def boxed(x, *arguments):
 
 
 def run(seed):
-    """Give the budget, whether g was a black box, the estimate, and its relative miss and error."""
     dimension, budget, is_boxed = DIMENSIONS[seed % 4], BUDGETS[seed % 3], seed // 12 % 2 == 1
     arguments, exact = problem(seed, dimension)
     g = (lambda x: boxed(x, *arguments)) if is_boxed else functools.partial(margin, *arguments)
     p = dist.Normal(jnp.zeros(dimension), 1.0)
     found = importance.probability(jax.random.key(seed), g, p, num_samples=budget)
-    return budget, is_boxed, found, float(found.value / exact - 1), float(found.stderr / exact)
-
-
-def summary(runs):
-    misses, errors = np.array([x[3:] for x in runs if x[2].ok]).reshape(-1, 2).T
-    z = np.abs(misses) / errors
-    return len(runs), len(z), int(np.sum(z > 5)), np.mean(z < 1.96), np.median(np.abs(misses))
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m calibration.events")
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=1000, help="the number of seeds")
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", jaxmc.MonteCarloWarning)  # the table has the verdicts
-    runs = list(map(run, range(options.first, options.first + options.count)))
-    rows = [
-        [budget, kind, *summary([x for x in runs if x[:2] == (budget, kind == "black box")])]
-        for budget in BUDGETS
-        for kind in ("gradient", "black box")
-    ]
-    _, _, wrong, covered, _ = total = summary(runs)
-    columns = ["budget", "g", "runs", "ok", "of those, over 5 errors off", "covered", "median miss"]
-    print_table(columns, [*rows, ["all", "", *total]])
-    return int(wrong > MOST_WRONG * len(runs) or covered < LEAST_COVERED)
+    return Run.of(f"{'black box' if is_boxed else 'gradient'}, {budget}", found, exact)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main("events", run))

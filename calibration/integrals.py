@@ -3,24 +3,20 @@
 python -m calibration.integrals --first 0 --count 1000
 """
 
-import argparse
 import functools
 import math
 import sys
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import integrate, special
 
-import jaxmc
 from benchmarks.hard_integrals import lorentzian
-from benchmarks.timing import print_table
+from calibration.seeds import Run, main
 from jaxmc import importance
 
 PEAKS, DIMENSIONS, BUDGETS = 12, (2, 4, 8, 16), (10_000, 30_000, 100_000)
-MOST_WRONG, LEAST_COVERED = 0.003, 0.9
 
 
 def peaks(centres, widths, logs, x):
@@ -90,35 +86,14 @@ KINDS = dict(peaks=make_peaks, sheets=make_sheets, cusp=make_cusp, wave=make_wav
 
 
 def run(seed):
-    """Give the kind, the verdict, and the relative miss and error."""
     kind, dimension, budget = list(KINDS)[seed % 5], DIMENSIONS[seed % 4], BUDGETS[seed % 3]
     f, arguments, exact = KINDS[kind](np.random.default_rng(seed), dimension)
     f = functools.partial(f, *map(jnp.asarray, arguments))
     found = importance.integrate(
         jax.random.key(seed), f, np.zeros(dimension), 1, num_samples=budget
     )
-    return kind, bool(found.ok), float(found.value / exact - 1), float(found.stderr / abs(exact))
-
-
-def summary(runs):
-    misses, errors = np.array([x[2:] for x in runs if x[1]]).reshape(-1, 2).T
-    z = np.abs(misses) / errors
-    return len(runs), len(z), int(np.sum(z > 5)), np.mean(z < 1.96), np.median(np.abs(misses))
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m calibration.integrals")
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=1000, help="the number of seeds")
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", jaxmc.MonteCarloWarning)  # the table has the verdicts
-    runs = list(map(run, range(options.first, options.first + options.count)))
-    rows = [[kind, *summary([x for x in runs if x[0] == kind])] for kind in KINDS]
-    _, _, wrong, covered, _ = total = summary(runs)
-    columns = ["kind", "runs", "ok", "of those, over 5 errors off", "covered", "median miss"]
-    print_table(columns, [*rows, ["all", *total]])
-    return int(wrong > MOST_WRONG * len(runs) or covered < LEAST_COVERED)
+    return Run.of(kind, found, exact)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main("integrals", run))

@@ -58,7 +58,7 @@ def fit_sampler(
     task = Task(Partial(evaluate, space, f), outputs.count, objective, stages, budget.mesh)
     learned = remembered(memo, "fit", lambda: detached(lambda: learn(fit_key, task, start)))
     spent: Array | int
-    faults, spent, is_halved = judge_fit(objective, learned), stages.cost, None
+    spent, is_halved = stages.cost, None
     if may_reshape(budget.num_draws, space.dimension) and not objective.is_event:
         reserve, left = split_for_flow(stages, left)
         go_on = partial(reshape, keys.fold_in(key, 2), task, learned, reserve, outputs.is_safe)
@@ -66,6 +66,8 @@ def fit_sampler(
         learned, faults = with_flow(objective, learned, new)
         spent = spent + new.evaluations
         is_halved = new.was_trained if reserve.halves and new.fitted.flow else None
+    else:
+        faults = judge_fit(objective, learned)
     budget = budget._replace(num_draws=left)
     sampler = SobolSampler.of(draw_key, space, learned.fitted, budget, outputs.footprint, is_halved)
     return Fitted(sampler, learned, spent, faults.without(Status.NO_HITS))  # it may yet hit
