@@ -84,7 +84,7 @@ def expectation(
         num_samples: The budget of evaluations of `f`.
         qmc: Use 8 to 15 independent scrambles of 2**k Sobol points (Owen 1995), which converge
             faster for a smooth `f`. They spend at least 8/9 of the budget, and all of a power of 2.
-            For Gaussian inputs one scramble goes to finding the directions that matter.
+            For Gaussian inputs one of them goes to finding the directions that matter.
         antithetic: Draw in mirrored pairs, which cancels the odd part of `f`.
         control_variates: A function of one draw whose outputs have mean zero. The multiple of them
             that best predicts `f` is subtracted from the value; derivatives are left as they are.

@@ -32,16 +32,18 @@ from jaxmc.annealing._path import Path, next_power, walls_of
 from jaxmc.annealing._plan import Plan, Schedule, rises_to_one
 from jaxmc.annealing._population import (
     BROKEN_WEIGHTS,
+    FEW_ISLANDS,
     INVALID_SCHEDULE,
     OUT_OF_STAGES,
     Population,
     checked_path,
+    do_islands_disagree,
     judge,
     reference_faults,
     without_walls,
 )
-from jaxmc.annealing._spikes.floats import add_spikes, can_climb
-from jaxmc.annealing._spikes.states import CLIMBERS, POWERS, add_states, can_cool, lengthening
+from jaxmc.annealing._spikes.search import add_spikes, can_search
+from jaxmc.annealing._spikes.states import CLIMBERS, COLDEST, POWERS, lengthening
 from jaxmc.annealing._support import fill_islands, fill_pilot, find_wall, is_sparse
 from jaxmc.importance._draws import kish_ess, systematic_indices
 from jaxmc.mcmc._kernel import BLOCK, Clock, Kernel
@@ -112,15 +114,13 @@ def anneal(
             is_unfinished, advance, (*start, xp.int32(0))
         )
         population = population._replace(stage=population.stage - lingered)
-        # First, since a spike would hide how much the islands differ on the rest.
         population = judge(path, plan, population, pilot.evaluations)
-        spike_key, far = keys.fold_in(start_key, 1), start[1].position
-        if not plan.is_frugal and can_climb(path, far):
-            population = add_spikes(spike_key, path, population, far, plan.mesh)
-        elif can_cool(far):
-            visits, spent = _cool(keys.fold_in(start_key, 3), path, plan, pilot)
-            population = add_states(spike_key, path, population, visits, far)
-            population = population._replace(evaluations=add_counts(population.evaluations, spent))
+        if can_search(path, far := start[1].position):
+            cool = partial(_cool, keys.fold_in(start_key, 3), path, plan, pilot)
+            population = add_spikes(keys.fold_in(start_key, 1), path, plan, population, far, cool)
+        else:
+            disagree = do_islands_disagree(population.log_weights)
+            population = population.flagged(*FEW_ISLANDS(disagree))
         if plain is None:
             return population
         return without_walls(keys.fold_in(start_key, 2), path, plain, population)
@@ -164,13 +164,17 @@ def _start(
     return path, plain, pilot, population._replace(evaluations=evaluations)
 
 
-def _cool(key: Array, path: Path, plan: Plan, pilot: Pilot) -> tuple[PyTree, Array]:
+def _cool(
+    key: Array, path: Path, plan: Plan, pilot: Pilot, lift: Callable[[PyTree], PyTree] | None
+) -> tuple[PyTree, Array]:
     """Take the pilot below the target and back. Give some of its states, and the evaluations."""
 
     def advance(state: tuple[Pilot, Array], index: Array) -> tuple[tuple[Pilot, Array], PyTree]:
         (old, steps), none, stage_key = state, xp.int32(0), keys.fold_in(key, index)
         everyone, power = xp.arange(_PILOT_SIZE, dtype=xp.int32), powers[index]
         new = _lead(path, plan, Stage(power, none, everyone, none, stage_key, key), old, steps)
+        if lift is not None:
+            new = new._replace(position=control.only_if(index == COLDEST, lift, new.position))
         # The first stage is hot, and only shows how many steps the kernel needs for a sweep.
         measured = (
             old._replace(evaluations=new.evaluations),

@@ -66,7 +66,7 @@ _DRIFTS = Check(
     "the neck of a funnel: raise num_steps, or use a reference that has that shape",
 )
 BROKEN_WEIGHTS = Check("has_broken_weights", Status.INVALID_WEIGHTS)
-_FEW_ISLANDS = Check("has_few_islands", Status.ISLANDS_DISAGREE)
+FEW_ISLANDS = Check("has_few_islands", Status.ISLANDS_DISAGREE)
 _OF_STAGES = OUT_OF_STAGES, BROKEN_WEIGHTS, NAN_PROPOSAL, WRONG_KERNEL  # kept as bits
 
 
@@ -83,6 +83,9 @@ class Population(NamedTuple):
     # Of f over more draws than were kept: [outputs], and the residuals [outputs, islands].
     means: tuple[Array, Array] | None = None
     unmoved: Array | None = None  # the log ratios on arrival at the target
+
+    def flagged(self, status: Array, details: dict[str, Array]) -> "Population":
+        return self._replace(status=self.status | status, details=self.details | details)
 
 
 def checked_path(
@@ -112,17 +115,12 @@ def without_walls(key: Array, path: Path, plain: Path, old: Population) -> Popul
     position = over_chains(path.transform.point)(old.position)
     base, spent = counted(lambda: plain.ends(strayed(key, plain, position))[0], old.evaluations)
     status, details = _LEFT_REFERENCE((old.log_weights.ravel() > -jnp.inf) & (base == -jnp.inf))
-    return old._replace(
-        position=position,
-        evaluations=spent,
-        status=old.status | status,
-        details=old.details | details,
-    )
+    return old._replace(position=position, evaluations=spent).flagged(status, details)
 
 
 def judge(path: Path, plan: Plan, population: Population, spent: Array) -> Population:
     """Add the checks at the end, and the evaluations that the pilot `spent`."""
-    log_weights, islands = population.log_weights, len(population.log_weights)
+    log_weights = population.log_weights
     (status, details), cost = check_particles(path, population.position, log_weights.ravel())
     findings: Findings = {x: population.status & x.status.value for x in _OF_STAGES}
     findings[INVALID_SCHEDULE] = ~rises_to_one(plan.schedule.powers)
@@ -130,7 +128,6 @@ def judge(path: Path, plan: Plan, population: Population, spent: Array) -> Popul
     drift, drift_cost = _drift(path, population.position, population.unmoved, log_weights)
     findings[_DRIFTS], cost = xp.abs(drift) > _MOST_DRIFT, cost + drift_cost
     findings["drift"] = drift
-    findings[_FEW_ISLANDS] = effective_islands(log_weights) < islands / 2
     found, causes = conclude(findings)
     return population._replace(
         evaluations=add_counts(add_counts(population.evaluations, spent), cost),
@@ -174,6 +171,10 @@ def check_particles(
         return status | cut, details | of_angles
 
     return counted(check)
+
+
+def do_islands_disagree(log_weights: Array) -> Array:
+    return effective_islands(log_weights) < len(log_weights) / 2
 
 
 def effective_islands(log_weights: Array) -> Array:

@@ -27,7 +27,7 @@ from jaxmc.distributions._math.noise import normal
 from jaxmc.mcmc._mixing import Past, judge_draws
 from jaxmc.mcmc._normalizer import estimate_log_z
 from jaxmc.mcmc._state import ChainState
-from jaxmc.mcmc._stored import OTHER_DENSITY, is_other_density
+from jaxmc.mcmc._stored import OTHER_DENSITY, is_other_density, were_changed
 from jaxmc.mcmc._target import density_at
 
 LogDensity = Callable[[PyTree], Array]
@@ -101,9 +101,8 @@ def _prepare(
     draws: PyTree, state: ChainState, log_density: LogDensity
 ) -> tuple[Transform, Array, PyTree, Array]:
     """Give a bijection, the draws [dimension, chain, draw] behind it, and one as a pytree."""
-    one, own = take(draws, (0, 0)), state.transform.point(take(state.current.position, (..., 0)))
-    if describe(one) != describe(own):
-        raise ValueError("these draws were kept through store=, and the density needs all of them")
+    one, now = take(draws, (0, 0)), jax.vmap(state.transform.point, -1)(state.current.position)
+    is_other = were_changed(take(draws, (slice(None), -1)), now)
     if not all(map(is_float, jax.tree.leaves(one))):
         raise TypeError(
             f"a bridge needs floats, but the draws are {describe(one)}; use annealing instead"
@@ -113,7 +112,7 @@ def _prepare(
     x = jax.vmap(jax.vmap(lambda x: ravel(transform.unconstrain(x)), 0, 1), 0, 1)(draws)
     # A draw may have been rounded onto a bound.
     x = xp.where(xp.isfinite(x), x, xp.mean(x, (1, 2), keepdims=True, where=xp.isfinite(x)))
-    is_other = detached(lambda: is_other_density(log_density, state))
+    is_other |= detached(lambda: is_other_density(log_density, state))
     return transform, x, transform.unconstrain(one), is_other
 
 

@@ -42,9 +42,8 @@ def stored_expectation(
     (draws, state), transform = xp.stop_gradient((draws, state)), state.transform
     reader, draws = Reader.of(f, log_density, state, None), to_last_axis(draws)
     observable, position = reader.observable, state.current.position
-    last, now = take(draws, -1), at_points(as_pytree(observable.point), position)
-    if describe(last) != describe(now):
-        raise ValueError("these draws were kept through store=, and the density needs all of them")
+    now = at_points(as_pytree(observable.point), position)
+    is_other = were_changed(take(draws, -1), now)
     count, chains = len(jax.tree.leaves(draws)[0]), count_chains(now)
     # An angle does not tell where on its ring the chain was.
     is_whole = not any(isinstance(x, Circle) for x in transform.constraints)
@@ -61,7 +60,6 @@ def stored_expectation(
     is_long = count * sum(x.size for x in jax.tree.leaves(position)) > MOST_ON_HOST
     add = statistics(_add_draws, is_long=is_long)
     stream, surveys = add(reader, state, stream, draws, rows, kept)
-    is_other = _differ(ravel(last), ravel(now))
     if like:
         given = detached(lambda: at_points(as_pytree(observable.density), position))
         is_other |= _differs_in_shape(given, state.current.log_density)
@@ -72,6 +70,13 @@ def stored_expectation(
     found = judge_terms(reader.conclude(state, stream, tails)[0], surveys)
     found = dataclasses.replace(found, details=found.details | entry)
     return Estimate(**{name: x for name, x in vars(found).items() if name != "state"})
+
+
+def were_changed(last: PyTree, now: PyTree) -> Array:
+    """Tell whether a `store` changed the draws, from the `last` ones and where the chains are."""
+    if describe(last) != describe(now):
+        raise ValueError("these draws were kept through store=, and the density needs all of them")
+    return _differ(ravel(last), ravel(now))
 
 
 def is_other_density(log_density: Function, state: ChainState) -> Array:

@@ -53,6 +53,25 @@ def test_a_batch_is_covered_and_has_its_gradients(precision):
     assert_mean(slopes, 1 / 1.5, 2e-3)
 
 
+@slow
+def test_bent_ridges_get_a_flow_in_a_batch_with_gradients():
+    problem = evidence.TABLE["Rosenbrock pairs"]()
+
+    def run(key):
+        def log_z(shift):
+            found = annealing.log_normalizer(
+                key, lambda x: problem.log_density(x) + shift, problem.prior
+            )
+            return found.value, found
+
+        return jax.grad(log_z, has_aux=True)(0.0)
+
+    slopes, found = jax.jit(jax.vmap(run))(keys(2))
+    np.testing.assert_allclose(slopes, 1, rtol=1e-4)
+    for index in range(2):
+        assert_estimates(jax.tree.map(lambda x, i=index: x[i], found), problem.log_z, 0.02)
+
+
 def test_it_runs_to_a_target_and_shows_its_progress(capsys):
     found = annealing.log_normalizer(KEY, two_modes, WIDE, target_stderr=1e-3, progress=True)
     assert_estimates(found, LOG_ROOT + np.log(1.5), 1e-3)

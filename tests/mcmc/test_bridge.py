@@ -113,6 +113,9 @@ def test_it_needs_the_density_and_the_draws_but_takes_a_constant():
         chains.log_normalizer(OTHER, lambda x: unit(x - 1))
     with pytest.raises(ValueError, match="scalar"):
         chains.log_normalizer(OTHER, lambda x: x)
+    halved = mcmc.sample(KEY, unit, np.zeros(2), num_draws=200, store=lambda x: x / 2)
+    with pytest.raises(jaxmc.MonteCarloError, match="store="):
+        halved.log_normalizer(OTHER, unit)
     with pytest.raises(ValueError, match="store="):
         mcmc.sample(KEY, unit, np.zeros(2), num_draws=200, store=jnp.sum).log_normalizer(
             OTHER, unit

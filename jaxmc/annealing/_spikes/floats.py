@@ -1,12 +1,12 @@
 """Finds spikes among floats by their slopes, and fits normals with independent axes to them."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
 from jax import Array
-from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from jaxmc._core.arrays import xp
@@ -14,19 +14,17 @@ from jaxmc._core.jaxpr.staging import has_derivative
 from jaxmc._core.random import keys
 from jaxmc._core.runtime import control
 from jaxmc._core.runtime.compile import analysis, at_points, phase
-from jaxmc._core.runtime.devices import replicated
-from jaxmc._core.trees import PyTree, is_float, ravel, select, take, unravel
-from jaxmc.annealing._path import Path
-from jaxmc.annealing._population import Population
-from jaxmc.annealing._spikes.weigh import TYPICAL, Candidates, Level, pick_typical, weigh_in
+from jaxmc._core.trees import select, take
+from jaxmc.annealing._spikes.points import Level, Points
 from jaxmc.distributions._math.noise import normal
-from jaxmc.mcmc._continuous import flatten
-from jaxmc.mcmc._target import density_at
 
-_MOST_FAR = 256  # climbers from the reference
 _STEPS, _PROBES, _FITS, _PAIRS = 48, 16, 5, 4
 _REDRAWN = 2.5  # coordinates of a probe, on average
 _MOST_GROWTH = 30.0  # of a width in one fit
+_DIFFERENCE = 0.05  # of the length over which a slope is wanted
+
+# The levels [n] and the slopes at points [dimension, n], given such lengths.
+Slopes = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class _Tops(NamedTuple):
@@ -35,7 +33,7 @@ class _Tops(NamedTuple):
     level: Array
 
 
-class _Normals(NamedTuple):
+class Normals(NamedTuple):
     loc: Array  # [dimension, n]
     scale: Array
     level: Array  # [n], the mean log density at their draws
@@ -53,67 +51,77 @@ class _Normals(NamedTuple):
         loc = self.loc[:, chosen]
         return loc + self.scale[:, chosen] * normal(key, loc.shape, loc.dtype)
 
-    def log_density(self, x: Array, log_shares: Array) -> Array:
-        def add(total: Array, one: tuple[Array, ...]) -> tuple[Array, None]:
-            squares = xp.sum(((x - one[0][:, None, None]) / one[1][:, None, None]) ** 2, 0)
-            return xp.logaddexp(total, one[2] - squares / 2), None
-
-        parts = self.loc.T, self.scale.T, log_shares.astype(x.dtype) - self.log_volume
-        return control.scan(add, xp.full_like(x[0], -xp.inf), parts)[0]
+    def log_density(self, climber: Array, x: Array) -> Array:
+        squares = ((x - self.loc[:, climber]) / self.scale[:, climber]) ** 2
+        return -squares.sum(0) / 2 - self.log_volume[climber]
 
 
-def can_climb(path: Path, position: PyTree) -> bool:
-    is_free = all(map(is_float, jax.tree.leaves(position))) and all(path.transform.free)
-    return is_free and _has_gradient(path, take(position, (..., 0)))
+def find_normals(
+    key: Array, level: Level, starts: Points, far: Array, widths: Array, by_gradient: bool
+) -> tuple[Normals, int]:
+    """Climb from the `starts` and from `far` draws. Also give the number of evaluations.
 
+    Discrete sites are held, and the far climbers take them from the starts in turn.
+    """
+    probe_key, fit_key = keys.split(key)
+    origins = xp.hstack([starts.floats, far])
+    dimension, count = origins.shape
+    held = take(starts.sites, (..., xp.arange(count) % (count - far.shape[1])))
+    slopes = Partial(_by_gradient if by_gradient else _by_differences, level, held)
 
-def add_spikes(
-    key: Array, path: Path, old: Population, far: PyTree, mesh: Mesh | None
-) -> Population:
-    """Climb from the particles and from `far` draws, and weigh in the peaks that were missed."""
-    probe_key, fit_key, draw_key = keys.split(key, 3)
-    like, (x, unflatten) = take(old.position, (..., 0)), flatten(old.position)
-    level, typical = Partial(_level, path, like), pick_typical(x, old.log_weights)
-    far = flatten(far)[0][:, : min(x.shape[1] // _PROBES, _MOST_FAR)]
-    typical, far = replicated(typical, mesh), replicated(far, mesh)
-    starts, widths = xp.hstack([typical, far]), typical.std(1, keepdims=True)
-
-    def wave(best: _Tops, index: Array) -> tuple[_Tops, Array]:
-        origins = control.cond(
-            index > 0, lambda: _probed(probe_key, level, best, far), lambda: starts
+    def wave(best: _Tops, index: Array) -> tuple[_Tops, None]:
+        x = control.cond(
+            index > 0, lambda: _probed(probe_key, slopes, best, far, widths), lambda: origins
         )
-        tops, first = _climb(level, origins, widths)
-        return select(tops.level >= best.level, tops, best), first
+        tops = _climb(slopes, x, widths)
+        return select(tops.level >= best.level, tops, best), None
 
-    none = _Tops(starts, 0 * starts + widths, 0 * starts[0] - xp.inf)
-    (tops, lengths, _), (first, _) = control.scan(wave, none, xp.arange(2))
-    normals = _fit(fit_key, level, tops, lengths)
-    spent = starts.shape[1] * (2 * _STEPS + _PROBES + 2 * _FITS * _PAIRS)
-    found = Candidates(normals, normals.level, normals.log_mass, first[:TYPICAL], spent)
-    return weigh_in(draw_key, level, found, old, x, unflatten)
+    none = _Tops(origins, 0 * origins + widths, 0 * origins[0] - xp.inf)
+    tops = control.scan(wave, none, xp.arange(2))[0]
+    spent = count * (2 * _STEPS + _PROBES + 2 * _FITS * _PAIRS)
+    normals = _fit(fit_key, slopes, tops.x, tops.lengths)
+    return normals, spent * (1 if by_gradient else dimension + 1)
 
 
-def _level(path: Path, like: PyTree, x: Array) -> Array:
-    return density_at(path.top, path.transform, unravel(x, like)).astype(x.dtype)
+def _of_floats(level: Level, point: Points) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda x: level(point._replace(floats=x)))(point.floats)
 
 
 @analysis
-def _has_gradient(path: Path, like: PyTree) -> bool:
-    return has_derivative(jax.grad(partial(_level, path, like)), ravel(like))
+def has_gradient(level: Level, point: Points) -> bool:
+    return has_derivative(partial(_of_floats, level), point)
 
 
 @partial(phase, is_brief=True)
-def _slopes(level: Level, x: Array) -> tuple[Array, Array]:
-    levels, slopes = at_points(jax.value_and_grad(level), x)
+def _by_gradient(level: Level, held: Array | None, x: Array, _: Array) -> tuple[Array, Array]:
+    return _cleaned(x, *at_points(partial(_of_floats, level), Points(x, held)))
+
+
+@partial(phase, is_brief=True)
+def _by_differences(
+    level: Level, held: Array | None, x: Array, lengths: Array
+) -> tuple[Array, Array]:
+    moved = x + _DIFFERENCE * lengths
+
+    def along(axis: Array) -> Array:
+        is_moved = xp.arange(len(x))[:, None] == axis
+        return at_points(level, Points(xp.where(is_moved, moved, x), held))
+
+    levels = control.map_rows(along, xp.arange(-1, len(x)))
+    return _cleaned(x, levels[0], (levels[1:] - levels[0]) / (moved - x))
+
+
+def _cleaned(x: Array, levels: Array, slopes: Array) -> tuple[Array, Array]:
+    levels, slopes = levels.astype(x.dtype), slopes.astype(x.dtype)
     return xp.where(levels < xp.inf, levels, -xp.inf), xp.where(xp.isfinite(slopes), slopes, 0)
 
 
-def _climb(level: Level, x: Array, widths: Array) -> tuple[_Tops, Array]:
-    """Step by the signs of the slopes (Rprop). Also give the levels at the starts."""
+def _climb(slopes_at: Slopes, x: Array, widths: Array) -> _Tops:
+    """Step by the signs of the slopes (Rprop)."""
 
     def step(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
         x, signs, lengths = state
-        levels, slopes = _slopes(level, x + signs * lengths)
+        levels, slopes = slopes_at(x + signs * lengths, lengths)
         is_inside, new = levels > -xp.inf, xp.sign(slopes)
         growth = xp.where(is_inside & (new * signs >= 0), 1.3, 0.5)
         moved = xp.where(is_inside, x + signs * lengths, x), xp.where(is_inside, new, signs)
@@ -122,10 +130,10 @@ def _climb(level: Level, x: Array, widths: Array) -> tuple[_Tops, Array]:
     start: tuple[Array, ...] = x, 0 * x, 0 * x + widths / 4
     (tops, _, lengths), levels = control.scan(step, start, length=_STEPS)
     lengths = xp.maximum(lengths, 1e-5 * (widths + xp.abs(tops)))
-    return _Tops(tops, lengths, levels.max(0)), levels[0]
+    return _Tops(tops, lengths, levels.max(0))
 
 
-def _probed(key: Array, level: Level, tops: _Tops, far: Array) -> Array:
+def _probed(key: Array, slopes_at: Slopes, tops: _Tops, far: Array, widths: Array) -> Array:
     """Give some coordinates of the tops those of `far` draws. Keep what lies on another slope."""
     dimension, count = tops.x.shape
 
@@ -133,23 +141,23 @@ def _probed(key: Array, level: Level, tops: _Tops, far: Array) -> Array:
         uniforms, picks = keys.uniform(keys.fold_in(key, index), (2, *tops.x.shape), far.dtype)
         others = xp.take_along_axis(far, (picks * far.shape[1]).astype(xp.int32), 1)
         x = xp.where(uniforms < min(_REDRAWN / dimension, 0.6), others, tops.x)
-        levels, slopes = _slopes(level, x)
+        levels, slopes = slopes_at(x, 0 * x + widths)
         return x, xp.where(xp.sum(slopes * (tops.x - x), 0) < 0, levels, -xp.inf)
 
     x, levels = control.map_rows(probe, xp.arange(_PROBES))
     return x[xp.argmax(levels, 0), :, xp.arange(count)].T
 
 
-def _fit(key: Array, level: Level, loc: Array, scale: Array) -> _Normals:
+def _fit(key: Array, slopes_at: Slopes, loc: Array, scale: Array) -> Normals:
     """Widen normals until they match the slopes at opposite corners of their own shells."""
 
-    def fit(state: tuple[Array, _Normals], key: Array) -> tuple[tuple[Array, _Normals], None]:
+    def fit(state: tuple[Array, Normals], key: Array) -> tuple[tuple[Array, Normals], None]:
         scale, corners = state[0], xp.sign(normal(key, (_PAIRS, *loc.shape), loc.dtype))
         corners = xp.concatenate([corners, -corners])
-        levels, slopes = control.map_rows(lambda y: _slopes(level, loc + scale * y), corners)
+        levels, slopes = control.map_rows(lambda y: slopes_at(loc + scale * y, scale), corners)
         growth = xp.abs(scale * xp.mean(corners * slopes, 0)) ** -0.5
         growth = xp.where(xp.isfinite(levels).all(0), xp.minimum(growth, _MOST_GROWTH), 0.5)
-        return (scale * growth, _Normals(loc, scale, levels.mean(0))), None
+        return (scale * growth, Normals(loc, scale, levels.mean(0))), None
 
-    start = scale, _Normals(loc, scale, 0 * scale[0])
+    start = scale, Normals(loc, scale, 0 * scale[0])
     return control.scan(lambda x, i: fit(x, keys.fold_in(key, i)), start, xp.arange(_FITS))[0][1]

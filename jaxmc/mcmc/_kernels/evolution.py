@@ -39,7 +39,7 @@ class Archive(NamedTuple):
 class DifferentialEvolution(ContinuousKernel):
     """Steps along differences of other chains' draws (ter Braak and Vrugt 2008).
 
-    It needs no gradient and no tuning, and is blind to linear correlations. The draws come from an
+    It needs no gradient, tunes itself, and is blind to linear correlations. The draws come from an
     archive that is frozen after the warm-up, so the chains stay independent and may be few. It is
     the default for a density that holds a `black_box`, and its default warm-up is 1000 steps.
 
