@@ -1,4 +1,4 @@
-"""Every call of a release stays valid. `released_reference.md` is the reference of e52c90b."""
+"""Every call of a release stays valid. `released_reference.md` is the reference of 7bf1b60."""
 
 import ast
 import re

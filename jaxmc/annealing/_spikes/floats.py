@@ -58,29 +58,30 @@ class Normals(NamedTuple):
 
 def find_normals(
     key: Array, level: Level, starts: Points, far: Array, widths: Array, by_gradient: bool
-) -> tuple[Normals, int]:
-    """Climb from the `starts` and from `far` draws. Also give the number of evaluations.
+) -> tuple[Normals, Array, int]:
+    """Climb from `starts` and from `far` draws. Also give the starts' levels, and the evaluations.
 
     Discrete sites are held, and the far climbers take them from the starts in turn.
     """
     probe_key, fit_key = keys.split(key)
     origins = xp.hstack([starts.floats, far])
     dimension, count = origins.shape
-    held = take(starts.sites, (..., xp.arange(count) % (count - far.shape[1])))
+    num_starts = count - far.shape[1]
+    held = take(starts.sites, (..., xp.arange(count) % num_starts))
     slopes = Partial(_by_gradient if by_gradient else _by_differences, level, held)
 
-    def wave(best: _Tops, index: Array) -> tuple[_Tops, None]:
+    def wave(best: _Tops, index: Array) -> tuple[_Tops, Array]:
         x = control.cond(
             index > 0, lambda: _probed(probe_key, slopes, best, far, widths), lambda: origins
         )
-        tops = _climb(slopes, x, widths)
-        return select(tops.level >= best.level, tops, best), None
+        tops, first = _climb(slopes, x, widths)
+        return select(tops.level >= best.level, tops, best), first
 
     none = _Tops(origins, 0 * origins + widths, 0 * origins[0] - xp.inf)
-    tops = control.scan(wave, none, xp.arange(2))[0]
+    tops, (first, _) = control.scan(wave, none, xp.arange(2))
     spent = count * (2 * _STEPS + _PROBES + 2 * _FITS * _PAIRS)
     normals = _fit(fit_key, slopes, tops.x, tops.lengths)
-    return normals, spent * (1 if by_gradient else dimension + 1)
+    return normals, first[:num_starts], spent * (1 if by_gradient else dimension + 1)
 
 
 def _of_floats(level: Level, point: Points) -> tuple[Array, Array]:
@@ -116,8 +117,8 @@ def _cleaned(x: Array, levels: Array, slopes: Array) -> tuple[Array, Array]:
     return xp.where(levels < xp.inf, levels, -xp.inf), xp.where(xp.isfinite(slopes), slopes, 0)
 
 
-def _climb(slopes_at: Slopes, x: Array, widths: Array) -> _Tops:
-    """Step by the signs of the slopes (Rprop)."""
+def _climb(slopes_at: Slopes, x: Array, widths: Array) -> tuple[_Tops, Array]:
+    """Step by the signs of the slopes (Rprop). Also give the levels at the starts."""
 
     def step(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
         x, signs, lengths = state
@@ -130,7 +131,7 @@ def _climb(slopes_at: Slopes, x: Array, widths: Array) -> _Tops:
     start: tuple[Array, ...] = x, 0 * x, 0 * x + widths / 4
     (tops, _, lengths), levels = control.scan(step, start, length=_STEPS)
     lengths = xp.maximum(lengths, 1e-5 * (widths + xp.abs(tops)))
-    return _Tops(tops, lengths, levels.max(0))
+    return _Tops(tops, lengths, levels.max(0)), levels[0]
 
 
 def _probed(key: Array, slopes_at: Slopes, tops: _Tops, far: Array, widths: Array) -> Array:

@@ -74,10 +74,9 @@ def add_spikes(
     level, dtype = Partial(level_at, path, like), old.log_weights.dtype
     picks = _pick_typical(old.log_weights)
     typical = jax.tree.map(lambda y: replicated(y[:, picks], plan.mesh), x)
-    usual, spent = at_points(level, typical).astype(dtype), xp.int32(0)
-    starts, normals, sites = typical, None, None
+    starts, normals, sites, spent = typical, None, None, xp.int32(0)
 
-    def climb(index: int, starts: Points) -> tuple[Normals, int]:
+    def climb(index: int, starts: Points) -> tuple[Normals, Array, int]:
         is_cheap = not plan.is_frugal and has_gradient(level, take(starts, (..., 0)))
         thrift = 1 if is_cheap else _THRIFT
         count = min(old.log_weights.size // _PARTICLES_A_CLIMBER, _MOST_FAR) // thrift
@@ -90,18 +89,20 @@ def add_spikes(
     def lift(position: PyTree) -> PyTree:
         """Move the floats to the highest top for their sites, as a spike may need both."""
         cold = to_points(position)
-        tops, _ = climb(0, take(cold, (..., slice(CLIMBERS))))
+        tops = climb(0, take(cold, (..., slice(CLIMBERS))))[0]
         is_kin = xp.arange(len(tops.level))[:, None] % CLIMBERS == xp.arange(CLIMBERS)
         best = tops.loc[:, xp.argmax(xp.where(is_kin, tops.level[:, None], -xp.inf), 0)]
         return to_position(like, cold._replace(floats=xp.hstack([best, cold.floats[:, CLIMBERS:]])))
 
     if x.sites is not None:
+        usual = at_points(level, typical).astype(dtype)
         visits, spent = cool(None if x.floats is None else lift)
         visited = high_visits(level, control.vmap(to_points)(visits), usual.max())
-        spent = add_counts(spent, len(visited.sites) * CLIMBERS)
+        spent = add_counts(spent, (len(visited.sites) + 1) * CLIMBERS)
         sites, starts = fit_sites(visited.sites, far.sites, dtype), take(visited, -1)
     if x.floats is not None:
-        normals, cost = climb(1, starts)
+        normals, at_starts, cost = climb(1, starts)
+        usual = usual if sites else at_starts
         spent = add_counts(spent, cost * (2 if sites else 1))
 
     laws = _Laws(normals, sites)
@@ -111,7 +112,7 @@ def add_spikes(
     else:
         log_masses = _try(trial_key, level, laws, len(levels)).astype(dtype)
         spent = add_counts(spent, (_TRIALS + 1) * len(levels))
-    found = Candidates(laws, levels, log_masses, usual, add_counts(spent, CLIMBERS))
+    found = Candidates(laws, levels, log_masses, usual, spent)
     return weigh_in(draw_key, level, found, old, x)
 
 
