@@ -1,11 +1,15 @@
 # Each target sets up what it needs in a local virtual environment.
-PYTHON ?= python3
+# The newest JAX needs Python 3.12, so one that is as new is preferred.
+PYTHONS = python3 python3.12 python3.13 python3.14 $(wildcard $(HOME)/.pyenv/versions/3.1[2-9]*/bin/python)
+PYTHON ?= $(shell for x in $(PYTHONS); do \
+	$$x -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $$x && exit; \
+	done; echo python3)
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-newest test-platform test-docs test-slow test-compilers lint check-wheel
-.PHONY: test-tpu site pictures bench headline calibrate
+.PHONY: demo test test-heavy test-faults test-oldest test-platform test-docs test-slow
+.PHONY: test-compilers test-tpu install-oldest lint check-wheel site pictures bench headline calibrate
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
@@ -16,19 +20,31 @@ UNOPTIMISED = JAX_DISABLE_MOST_OPTIMIZATIONS=1
 test: $(VENV)/.test
 	$(UNOPTIMISED) $(PYTEST)
 
-# Flax does not import on the newest JAX, so its one test is left to `make test`.
-test-newest: $(VENV)/.test
-	$(BIN)/python -m pip install -q --no-compile --upgrade 'jax>=0.12' 'jaxlib>=0.12'
-	$(PYTEST) -k 'not flax_module' $(TESTS)
+test-heavy: $(VENV)/.test
+	$(UNOPTIMISED) $(PYTEST) -m "heavy and not (slow or platform)"
+
+# Inputs that once gave a wrong number.
+test-faults: $(VENV)/.test
+	$(UNOPTIMISED) $(PYTEST) -m "$(MARKS)" @tests/known_faults.txt
 
 test-platform: $(VENV)/.test
 	$(UNOPTIMISED) $(PYTEST) -m platform
 
 test-docs: $(VENV)/.test $(VENV)/.docs
-	$(UNOPTIMISED) $(PYTEST) -m "" --doctest-modules jaxmc tests/test_docs.py tests/test_recipes.py
+	$(UNOPTIMISED) $(PYTEST) -m "not oldest" --doctest-modules jaxmc tests/test_docs.py tests/test_recipes.py
 
 test-slow: $(VENV)/.test $(VENV)/.docs
-	$(PYTEST) -m "(slow or platform) and not compiler"
+	$(PYTEST) -m "(slow or heavy or platform) and not (compiler or oldest)"
+
+# The oldest JAX that jaxmc allows has an environment of its own. Flax imports only there.
+OLDEST = $(shell grep -oE 'jax(lib)?>=[0-9.]+' pyproject.toml | tr '>' '=')
+
+install-oldest:
+	$(MAKE) VENV=.venv-oldest PYTHON=python3 PINS="$(OLDEST)" .venv-oldest/.test
+
+test-oldest: install-oldest
+	$(UNOPTIMISED) .venv-oldest/bin/python -m pytest -q -n 2 --dist worksteal $(TESTS) \
+		-m "oldest or not (slow or heavy or platform or compiler)"
 
 # Left to itself, libtpu asks a cloud's metadata server who it is. So it runs with no network.
 OFFLINE = unshare -n env TPU_SKIP_MDS_QUERY=1 TPU_WORKER_HOSTNAMES=localhost TPU_WORKER_ID=0 \
@@ -72,6 +88,7 @@ site: $(VENV)/.docs
 	$(BIN)/sphinx-build -q -E -W -c docs -d build/doctrees . site
 	cp site/README.html site/index.html
 
+# One example needs Flax, and so an older JAX: pass VENV=.venv-oldest after `make install-oldest`.
 pictures: $(VENV)/.examples
 	cd docs/pictures && $(abspath $(BIN))/python ../run_page.py ../tutorial.md && \
 	for example in ../../examples/*.py; do $(abspath $(BIN))/python $$example || exit 1; done
@@ -89,7 +106,7 @@ check-wheel:
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q -e .
+	$(BIN)/python -m pip install -q -e . $(PINS)
 	touch $@
 
 # The compilers that match this JAX, in folders of their own so that nothing else loads them.
@@ -99,5 +116,5 @@ $(VENV)/cuda $(VENV)/tpu: $(VENV)/.core
 	touch $@
 
 $(VENV)/.%: $(VENV)/.core
-	$(BIN)/python -m pip install -q --no-compile -e '.[$*]'
+	$(BIN)/python -m pip install -q --no-compile -e '.[$*]' $(PINS)
 	touch $@

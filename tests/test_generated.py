@@ -15,6 +15,7 @@ from calibration.generated.report import Run, Summary, run_all
 TARGETS = ("wrong", "coverage", "false alarms")
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("family", "methods"),
     [

@@ -31,6 +31,7 @@ def test_a_batch_of_limits_may_be_reversed_equal_and_in_order():
     assert_estimates(jax.jit(jax.vmap(sine))(highs), np.sin(highs), max_stderr=1e-3)
 
 
+@pytest.mark.heavy
 def test_the_slope_of_a_step_over_a_million_rows_fits_in_memory():
     rows = np.random.default_rng(0).normal(size=10**6).astype(np.float32)
 
@@ -45,6 +46,7 @@ def test_the_slope_of_a_step_over_a_million_rows_fits_in_memory():
     assert_estimates(slope(0.0, few), -norm.pdf(few).mean(), max_stderr=0.03)
 
 
+@pytest.mark.heavy
 def test_the_slope_of_a_barrier_in_a_python_loop_is_a_program_that_does_not_grow():
     def lowered(turns):
         def stays_below(barrier, shocks):

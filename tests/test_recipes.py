@@ -7,6 +7,7 @@ from tests.helpers import assert_estimates, assert_mean
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("leaves_a_picture")]
 
 
+@pytest.mark.oldest
 def test_variational_monte_carlo_nears_the_ground_state_from_above():
     from examples import variational_monte_carlo
 

@@ -122,10 +122,12 @@ def log_z_from_box(mean=0.0, scale=1.0, low=-10.0, outside=-np.inf, high=10.0):
     return annealing.log_normalizer(KEY, density, reference, kernel=WALK, max_stages=8)
 
 
+@pytest.mark.heavy
 def test_a_target_may_vanish_on_part_of_the_reference():
     assert_estimates(log_z_from_box(low=0.0), LOG_ROOT - np.log(2), 0.05)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("changes", "status", "is_nan"),
     [

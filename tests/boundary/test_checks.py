@@ -97,6 +97,7 @@ NOT_TO_BE_HAD = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("estimator", "at", "words"), cases(NOT_TO_BE_HAD, "a high step beside common ones")
 )
@@ -173,6 +174,7 @@ SOUND = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("estimator", "at", "exact", "max_stderr"),
     cases(SOUND, "a coin that never falls", "a narrow component"),

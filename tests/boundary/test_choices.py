@@ -91,6 +91,7 @@ SCORED = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(("estimator", "exact", "max_stderr"), cases(SCORED, "cond"))
 def test_a_discrete_draw_gets_its_score(estimator, exact, max_stderr):
     slope = gradient(estimator)(0.5)
@@ -157,6 +158,7 @@ NOT_TO_BE_HAD = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("f", "at", "words"), cases(NOT_TO_BE_HAD, "one key in all turns", "a rare class")
 )

@@ -38,6 +38,7 @@ def by_differences(volatility):
     return slopes.mean(), slopes.std() / len(slopes) ** 0.5
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("mode", ["forward", pytest.param("reverse", marks=pytest.mark.slow)])
 def test_differences_take_over_only_where_the_root_touches_zero(mode):
     slope = jax.jit(gradient(mean(bond, SHOCKS, 20_000), mode=mode))

@@ -49,6 +49,7 @@ HELD = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(("estimator", "exact", "max_stderr"), cases(HELD, "a scan"))
 def test_the_copies_of_a_margin_turn_with_it(estimator, exact, max_stderr):
     assert_estimates(gradient(estimator)(1.0), exact, max_stderr)

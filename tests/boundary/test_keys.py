@@ -70,6 +70,7 @@ def test_a_threshold_on_the_noise_gets_its_term(estimator, exact, max_stderr):
     assert_estimates(gradient(estimator)(0.5), exact, max_stderr)
 
 
+@pytest.mark.heavy
 def test_the_delta_of_a_barrier_on_the_noise():
     def payoff(key, spot):
         return known.barrier_call(90.0, spot, random.normal(key, (16,)))

@@ -61,6 +61,7 @@ SOLVED = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(("estimator", "at", "exact", "max_stderr"), cases(SOLVED, "a product"))
 def test_a_crossing_is_solved(estimator, at, exact, max_stderr):
     slope = gradient(estimator)(at)
@@ -91,6 +92,7 @@ NOT_SOLVED = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(("estimator", "exact", "max_stderr"), cases(NOT_SOLVED, "a parallel face"))
 def test_a_kernel_takes_what_lines_would_miss(estimator, exact, max_stderr):
     slope = gradient(estimator)(0.5)

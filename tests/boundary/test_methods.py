@@ -113,6 +113,7 @@ SLOPES = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("estimator", "exact", "max_stderr"),
     cases(SLOPES, "a step near the edge", "walked support"),

@@ -133,6 +133,7 @@ STEPS = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("estimator", "exact", "max_stderr"), cases(STEPS, "digital", "window", "support", "digitize")
 )
@@ -161,6 +162,7 @@ KINKS = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(("estimator", "exact", "max_stderr"), cases(KINKS, "call"))
 def test_a_second_derivative(estimator, exact, max_stderr):
     assert_estimates(gradient(gradient(estimator))(0.5), exact, max_stderr)
@@ -186,6 +188,7 @@ def test_a_barrier_in_a_scan():
     )  # the score: 0.022
 
 
+@pytest.mark.heavy
 def test_one_draw_gives_unbiased_gradients():
     def slopes(key):
         coin = run(lambda _, x: x, lambda a: dist.Bernoulli(logits=a), 1, key)
@@ -226,6 +229,7 @@ def test_draws_on_a_lattice_do_not_cross():
     assert gradient(run(lambda a, x: x > a, p))(4.3).value == 0
 
 
+@pytest.mark.heavy
 def test_another_librarys_support_is_followed():
     uniform = importlib.import_module("numpyro.distributions").Uniform
     assert_estimates(gradient(run(lambda _, x: x, lambda a: uniform(0.0, a)))(2.0), 0.5, 0.015)
@@ -287,6 +291,7 @@ def test_a_spelling_keeps_the_values_and_leaves_no_step_out(f):
     np.testing.assert_allclose(*both(0.5, SPACE.sample(KEY, 50)), atol=1e-5)
 
 
+@pytest.mark.heavy
 def test_a_complex_parameter_has_the_gradient_that_jax_gives():
     estimator = run(
         lambda c, x: ((c["z"] * x + 1) * (c["z"] * x + 1).conj()).real + c["z"].imag * c["t"],

@@ -66,6 +66,7 @@ CASES = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(("f", "at", "exact", "max_stderr"), cases(CASES, "equal levels"))
 def test_the_slope_is_right(f, at, exact, max_stderr):
     assert_estimates(gradient(mean(f, KEYS, 50_000))(at), exact, max_stderr)

@@ -112,6 +112,7 @@ def test_a_pole_that_the_users_arithmetic_rounds_to_infinity(low, high, a, b):
     assert np.all(np.abs(found.value - a / (a + b)) < 4 * found.stderr)
 
 
+@pytest.mark.heavy
 def test_mass_that_such_rounding_hides_is_flagged():
     assert not mean_shares(-1000.0, 1.0, 2.0, 0.25).ok.any()
 
@@ -129,6 +130,7 @@ def mean_sine(start, *parameters):
     return mcmc.expectation(KEY, jnp.sin, density, start, **options)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("start", "low", "high"), [(1.0, 0.0, TURN), (4.0, -np.inf, np.inf), (1.0, -np.pi, np.pi)]
 )

@@ -229,9 +229,10 @@ def test_a_change_in_place_is_seen_at_the_cost_of_one_trace(form):
     assert apply(f, 0.0) == 4
 
 
+@pytest.mark.oldest
 def test_a_change_in_a_flax_module_is_seen():
-    # Flax imports private names of JAX, so it can lag behind a new release.
-    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+    from flax import nnx
+
     net, x = nnx.Linear(1, 1, rngs=nnx.Rngs(0)), jnp.zeros(1)
     forms = net, net.__call__, lambda x: net(x), functools.partial(nnx.Linear.__call__, net)
     for bias in range(3):

@@ -104,6 +104,7 @@ def by_diffrax(rate):
     return diffrax.diffeqsolve(term, solver, 0, 1, 0.1, 1.0, stepsize_controller=steps).ys[-1]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("decay", [by_odeint, pytest.param(by_diffrax, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("method", slow_but("plain"))
 def test_an_ode_solver_is_differentiated_in_f_and_in_the_density(method, decay):

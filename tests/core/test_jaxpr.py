@@ -191,6 +191,7 @@ def test_a_branch_not_taken_leaves_no_nan(flags, hold):
     assert jax.jit(jax.grad(value))(1.0) == 0
 
 
+@pytest.mark.heavy
 def test_a_gradient_across_a_step_is_right(flags):
     def estimate(a):
         f = jax.checkpoint(lambda x: (x > a) + jax.nn.relu(x - a))

@@ -118,6 +118,7 @@ DOUBTFUL_AND_SLOW = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "name", [*DOUBTFUL, *(pytest.param(x, marks=slow) for x in DOUBTFUL_AND_SLOW)]
 )
@@ -143,6 +144,7 @@ def test_the_message_names_the_cause_and_the_bar_holds_the_loss():
     assert 0.3 < estimate.stderr / (1e6 * np.sqrt(SF(4.5) / 1000)) < 3
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("run", "exact", "max_stderr"),
     [
@@ -206,6 +208,7 @@ def test_the_tail_of_a_derivative_on_sobol_points_is_covered(f, p, exact, varian
     assert_covers(slope_on_sobol_points(f, p, 1.0), exact, 600, (variance / 2048) ** 0.5 / 2)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("mode", ["reverse", pytest.param("forward", marks=slow)])
 def test_a_cusp_at_the_end_of_a_line_leaves_a_derivative_its_bar(mode):
     def f(_, x):

@@ -42,6 +42,7 @@ def test_a_continuous_function_and_its_score_are_right():
     assert_estimates(jaxmc.expectation(KEY, lambda x: x[0], sparse, num_samples=N), 1 / 3, 0.003)
 
 
+@pytest.mark.heavy
 def test_weights_count_the_mass_on_the_last_float():
     @jax.jit
     def mean(scale):

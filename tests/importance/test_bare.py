@@ -77,6 +77,7 @@ def test_bare_and_jitted_calls_agree(call):
     assert abs(bare.value - jitted.value) <= errors * np.hypot(bare.stderr, jitted.stderr)
 
 
+@pytest.mark.heavy
 def test_large_work_is_compiled_once(monkeypatch):
     for module in stages, average:
         monkeypatch.setattr(module, "MAX_HOST_WORK", 0)

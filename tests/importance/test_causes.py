@@ -154,6 +154,7 @@ def test_an_empty_output_of_another_kind_is_flagged():
     assert np.isfinite(result.stderr).tolist() == [True, True, False]
 
 
+@pytest.mark.heavy
 def test_float64_is_advised_only_where_it_is_not_in_use():
     def advice(dtype):
         p = dist.Normal(dtype(1.1), dtype(1e-17))

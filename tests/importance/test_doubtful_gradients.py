@@ -44,6 +44,7 @@ def mixture(w):
     return dist.Mixture(jnp.array([w, 1 - w]), [dist.Normal(3.0, 1.0), dist.Normal(0.0, 1.0)])
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("family", [mixture, lambda w: dist.Product([dist.Bernoulli(1 - w)])])
 def test_a_derivative_in_a_probability_of_zero_is_flagged(family):
     def run(w, scale=1.0):

@@ -67,6 +67,7 @@ def test_weights_give_the_normaliser_and_resampling_the_target():
     assert_mean(np.ravel(resampled[..., 1] + 0.1) ** 2, 0.106882, 2e-3)
 
 
+@pytest.mark.heavy
 def test_normal_tail_with_its_derivatives():
     def tail(loc):
         p, q = dist.Normal(loc, 1.0), dist.Normal(5.0, 1.0)
@@ -89,6 +90,7 @@ def test_self_normalised_gradient_with_a_large_term_and_nan_outside_the_support(
     assert_estimates(jaxmc.gradient(root_moment)(1.0), 1 / math.gamma(1.5), 0.01)
 
 
+@pytest.mark.heavy
 def test_infinite_variance_is_flagged_and_a_heavy_proposal_is_not():
     def statuses(proposal):
         def run(key):

@@ -110,6 +110,7 @@ def test_a_funnel_takes_its_first_steps_only_once():
     assert sum("take_steps" in name for name in ours(programs)) == 2
 
 
+@pytest.mark.heavy
 def test_on_an_accelerator_large_arrays_are_judged_where_they_are(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(phases, "largest_on_host", lambda: 2000)

@@ -25,6 +25,7 @@ def log_z(log_density, init, key=KEY, **options):
     return mcmc.sample(first, log_density, init, **options).log_normalizer(second, log_density)
 
 
+@pytest.mark.heavy
 def test_constraints_bring_their_jacobians():
     def log_density(p):
         shares = jnp.log(p["shares"]) @ np.array([1, 2, 3])

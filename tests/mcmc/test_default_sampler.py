@@ -83,6 +83,7 @@ def test_chains_stranded_in_a_negligible_mode_are_restarted():
     assert_white(chains.draws, 0, np.eye(2))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("width", "log_mass"),
     [(1, 0), (1, -3), (1e-2, 0), pytest.param(1e6, 0, marks=pytest.mark.slow)],
@@ -102,6 +103,7 @@ def funnel(p, x):
     return spread + prior - p["schools"] * jnp.sum(((x[2:] - p["y"]) / p["sigma"]) ** 2) / 2
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("schools", [0.0, 1.0])
 def test_funnels_without_a_map_are_flagged(schools):
     data = {"y": [28, 8, -3, 7, -1, 1, 18, 12], "sigma": [15, 10, 16, 11, 9, 11, 10, 18]}
@@ -128,6 +130,7 @@ def test_low_rank_metric_finds_the_long_and_the_stiff_direction():
     assert estimate.state.tuning.step_size.shared > 0.2
 
 
+@pytest.mark.heavy
 def test_constraints_and_hard_walls_together():
     def log_density(p):
         dirichlet = jnp.log(p["weights"]) @ jnp.array([0.0, 1, 2])

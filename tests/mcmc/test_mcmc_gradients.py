@@ -44,6 +44,7 @@ def test_gradient_in_a_bound_of_a_position_that_stays_constrained():
     assert_estimates(jaxmc.gradient(mean)(1.0), 0.800902, max_stderr=0.02)
 
 
+@pytest.mark.heavy
 def test_hessian_through_a_few_chains():
     def estimate(mean):
         options = {"kernel": WALK, "num_chains": 4, "num_draws": 20_000}

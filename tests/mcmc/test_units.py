@@ -142,6 +142,7 @@ def test_chains_take_stand_ins_for_minus_infinity(kernel):
             run(outside, 1.0)
 
 
+@pytest.mark.heavy
 def test_annealing_takes_stand_ins_for_minus_infinity():
     def run(outside, reference):
         options = {"kernel": mcmc.RandomWalk(0.1)}

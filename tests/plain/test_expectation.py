@@ -63,6 +63,7 @@ def test_memory_follows_neither_the_draws_nor_the_width_of_f():
     assert memory(lambda x: jnp.sort(x * jnp.arange(10_000))[7], 10**6) < 8e6
 
 
+@pytest.mark.heavy
 def test_qmc_is_thirty_times_as_accurate_on_a_smooth_function():
     def errors(qmc):
         def run(key):

@@ -141,6 +141,7 @@ def test_an_offset_in_f_leaves_the_gradient_as_it_was():
     assert abs(shifted - plain) < 2e-5
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("size", [3, 200])  # forward and reverse mode
 def test_gradient_is_shaped_like_a_jacobian(size):
     def run(key, parameters, power):

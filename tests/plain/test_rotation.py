@@ -17,6 +17,7 @@ from tests.helpers import assert_estimates
 KEY = jax.random.key(0)
 
 
+@pytest.mark.heavy
 def test_an_asian_call_gains_a_hundredfold_within_its_budget():
     estimate = known.priced(known.geometric, 128, 2**15)(KEY, known.SPOT)
     assert_estimates(estimate, known.exact(128)[0][0], max_stderr=4e-4)  # plain draws leave 0.043
@@ -24,6 +25,7 @@ def test_an_asian_call_gains_a_hundredfold_within_its_budget():
     assert estimate.num_evaluations == 2**15
 
 
+@pytest.mark.heavy
 def test_a_step_in_the_tail_is_integrated_across_within_the_budget():
     level, probability, _ = known.beyond(2.4)
     estimate = known.priced(known.far_out, 10)(KEY, level)

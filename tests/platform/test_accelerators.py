@@ -59,6 +59,7 @@ def test_every_public_method_and_kernel_is_listed():
                 assert f"{module.__name__}.{name}".removeprefix("jaxmc.") in METHODS
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", NAMES)
 def test_the_program_is_strict_and_suits_an_accelerator(name):
     with strict():

@@ -20,6 +20,7 @@ WITHOUT_MESH = {
 QUICK = ["expectation", "mcmc.RandomWalk"]
 
 
+@pytest.mark.heavy
 def test_eight_devices_agree_with_one_and_exchange_little():
     assert run("-m", "tests.platform.spread", *QUICK, devices=8).count("reduces") == len(QUICK)
 

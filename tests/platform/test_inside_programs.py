@@ -66,6 +66,7 @@ def test_the_users_mesh(name):
             chex.assert_shape(jax.eval_shape(spread, keys, a), (1,))
 
 
+@pytest.mark.heavy
 def test_the_devices_of_a_shard_map_keep_their_gradients_apart():
     names = "expectation", "one_key_for_different_data", "a_batch_on_two_devices"
     assert processes.run("-m", "tests.platform.shards", *names, devices=2).split() == list(names)

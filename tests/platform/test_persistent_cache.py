@@ -17,6 +17,7 @@ METHODS[name](jax.random.key(int(seed)), jax.numpy.float32(0.5 + int(seed) / 10)
 SLOW = ["mcmc.sample", "importance.probability", "rejection.sample", "annealing.log_normalizer"]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "name", ["expectation", *(pytest.param(x, marks=pytest.mark.platform) for x in SLOW)]
 )

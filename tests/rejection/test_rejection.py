@@ -164,6 +164,7 @@ def shifted(loc, offset=0.0, num_samples=400_000, key=KEY):
     return rejection.expectation(key, lambda x: (x, x**2), *arguments, num_samples=num_samples)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("offset", [pytest.param(0.0, marks=pytest.mark.slow), 1e4])
 def test_gradient_and_hessian_through_the_loop(offset):
     assert_estimates(gradient(shifted, mode="reverse")(1.0, offset), (1, 2), 0.009)
