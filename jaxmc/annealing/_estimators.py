@@ -81,7 +81,7 @@ def sample(
             "ais" is that of `mcmc.sample`.
         constraints: As for `mcmc.sample`.
         num_particles: They are shared among 32 independent islands.
-        num_steps: Steps of the kernel at each stage.
+        num_steps: Steps of the kernel at each stage: 2, or 10 for a black box without a gradient.
         method: "smc" is tempered sequential Monte Carlo (Del Moral, Doucet and Jasra 2006). "ais"
             is annealed importance sampling (Neal 2001), which never resamples. "auto" fits a
             proposal along the way, climbs to the peaks that it missed, and bridges to the density

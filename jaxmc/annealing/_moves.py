@@ -81,6 +81,7 @@ def check_can_move(kernel: Kernel, name: str, point: PyTree) -> None:
         raise TypeError(
             f"{name} gives {describe(point)}, and {type(kernel).__name__} moves only floats; "
             "pass a kernel such as mrf.BlockGibbs(model), mcmc.Enumerate or mcmc.MetropolisHastings"
+            ", or mcmc.Gibbs with one for each part"
         )
 
 

@@ -53,7 +53,9 @@ class Path(NamedTuple):
         def tempered(x: PyTree) -> Array:
             base, top = log_prob(self.reference, x), self.top(x)
             blend = jnp.where(base == -jnp.inf, -jnp.inf, (1 - power) * base + power * top)
-            return jnp.where(power == 1, top, blend)
+            # Beyond a prior's support its likelihood is often NaN.
+            is_void = (base == -jnp.inf) & jnp.isnan(top)
+            return jnp.where((power == 1) & ~is_void, top, blend)
 
         is_flat = getattr(self.reference, "is_flat", False)
         target = make_target(tempered, self.transform)

@@ -23,7 +23,7 @@ from jaxmc.mcmc._kernels.evolution import DifferentialEvolution
 from jaxmc.mcmc._options import kernel_or_default
 
 MAX_FITTED = 40  # dimensions; beyond them a mixture of full rank needs too many draws
-_NUM_STEPS = 2
+_NUM_STEPS, _NUM_WALK_STEPS = 2, 10  # of a stage; the latter by default for a black box
 _LEAST_CHAINS = 256
 
 
@@ -91,13 +91,15 @@ def make_plan(
     num_particles = check_count("num_particles", num_particles, 32)
     check_mesh(mesh, "num_particles", num_particles)
     is_free = method == "auto" and all(x is None for x in (kernel, num_steps, schedule, mesh))
+    kernel = kernel_or_default(kernel, log_density, lambda key: take(draw(reference, key, 1), 0))
+    usual_steps = _NUM_WALK_STEPS if isinstance(kernel, DifferentialEvolution) else _NUM_STEPS
     return Plan(
-        kernel_or_default(kernel, log_density, lambda key: take(draw(reference, key, 1), 0)),
+        kernel,
         Schedule(_powers(schedule), check_count("max_stages", max_stages), method != "ais"),
         None if target_stderr is None else check_target(target_stderr),
         is_free and _can_be_fitted(reference),
         num_particles,
-        _NUM_STEPS if num_steps is None else check_count("num_steps", num_steps),
+        usual_steps if num_steps is None else check_count("num_steps", num_steps),
         mesh,
         may_hold_zero(constraints),
         progress,

@@ -129,8 +129,8 @@ def test_a_broken_density_is_refused(low, outside):
 
 
 @slow
-@pytest.mark.parametrize("seed", [3, 7])
-def test_two_planets_keep_both_orders_of_their_labels(seed):
+@pytest.mark.parametrize("seed", [3, 7, 8, 9])
+def test_two_planets_keep_both_orders_of_their_labels_and_both_ends_of_an_angle(seed):
     problem = evidence.planets()
     found = annealing.log_normalizer(jax.random.key(seed), problem.log_density, problem.prior)
     assert_estimates(found, problem.log_z, 0.03)

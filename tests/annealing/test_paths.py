@@ -88,8 +88,18 @@ def test_a_spike_in_a_black_box_is_not_skipped():
         return np.logaddexp(-squares, 1 - 100 * squares + 10 * np.log(10))
 
     box, wide = jaxmc.black_box(log_density, vectorized=True), dist.Normal(jnp.zeros(10), 1.5)
-    found = annealing.log_normalizer(KEY, box, wide, method="smc", num_steps=8)
+    found = annealing.log_normalizer(KEY, box, wide, method="smc")
     assert_estimates(found, np.log1p(np.e) + 5 * np.log(2 * np.pi), 0.05)
+
+
+def test_a_likelihood_may_be_nan_beyond_its_prior():
+    prior = dist.Gamma(2.0, 1.0)
+
+    def log_density(rate):
+        return prior.log_prob(rate) + 3 * jnp.log(rate) - 3 * rate
+
+    found = annealing.log_normalizer(KEY, log_density, prior, kernel=mcmc.RandomWalk())
+    assert_estimates(found, np.log(24 / 4**5), 0.02)
 
 
 def narrow_in_both(key, log_odds):

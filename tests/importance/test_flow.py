@@ -4,12 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 import jaxmc
 from benchmarks import hard_integrals as hard
 from jaxmc import MonteCarloWarning, importance
 from jaxmc import distributions as dist
 from jaxmc._core.jaxpr.logarithm import log_size_of_first
+from jaxmc._core.jaxpr.terms import log_term_of_first
 from jaxmc.importance._proposal.flow import Flow
 from jaxmc.importance._proposal.mixture import AXES, Blend
 from tests.helpers import assert_estimates, assert_mean
@@ -55,6 +57,36 @@ def test_a_bent_flow_draws_from_its_own_density(dimension):
 def test_the_size_of_a_function_is_followed_past_its_underflow(f, exact):
     found, _ = log_size_of_first(lambda x: (f(x), x), jnp.float32(20))
     np.testing.assert_allclose(found, exact, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "total", [jnp.sum, sum, lambda y: jnp.ones(5) @ y, lambda y: y[0] + y[1:].reshape(2, 2).sum()]
+)
+def test_each_term_of_a_sum_is_picked_as_often(total):
+    def pick(u):
+        return log_term_of_first(lambda x: (3 * total(jnp.exp(x)), x), -200 * jnp.arange(5.0), u)[0]
+
+    picked = np.round((np.log(3) - jax.vmap(pick)((jnp.arange(6000) + 0.5) / 6000)) / 200)
+    counts = np.array([np.sum(picked == x) for x in range(5)])  # `sum` adds a zero, as a sixth term
+    assert counts.min() > 900 and counts.max() < 1.15 * counts.min()
+
+
+@pytest.mark.parametrize(
+    ("dimension", "seed"),
+    [pytest.param(8, 0, marks=pytest.mark.heavy)]
+    + [pytest.param(12, x, marks=pytest.mark.slow) for x in range(4)],
+)
+def test_a_narrow_peak_under_the_tail_of_a_wide_one_is_found(dimension, seed):
+    widths = np.array([0.08, 0.06, 0.04, 0.025])
+    centres = np.random.default_rng(seed).uniform(0.3, 0.7, (4, dimension))
+    exact = np.prod(ndtr((1 - centres.T) / widths) - ndtr(-centres.T / widths), 0).sum()
+
+    def f(x):
+        log_volumes = dimension * np.log(widths * np.sqrt(2 * np.pi))
+        return jnp.exp(-jnp.sum((x - centres) ** 2, 1) / (2 * widths**2) - log_volumes).sum()
+
+    key, low = jax.random.key(seed), jnp.zeros(dimension)
+    assert_estimates(importance.integrate(key, f, low, 1.0, num_samples=200_000), exact, 0.02)
 
 
 def test_a_small_budget_flags_the_peaks_that_it_misses():

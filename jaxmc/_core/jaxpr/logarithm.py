@@ -15,7 +15,7 @@ from jaxmc._core.jaxpr.structure import bodies, operation
 _TINY = 1e-30  # below it, the slope of a logarithm would overflow
 _LOG_OF_ZERO = -1e9  # finite, so that it has a slope
 
-_MOVES = REARRANGEMENTS | {"slice", "concatenate", "stack", "copy"}
+_MOVES = REARRANGEMENTS | {"slice", "concatenate", "stack", "copy", "split", "unstack"}
 _RULES: dict[str, Callable[..., Array]] = {
     "mul": lambda _, a, b: a + b,
     "div": lambda _, a, b: a - b,
@@ -30,7 +30,7 @@ _RULES: dict[str, Callable[..., Array]] = {
 }
 
 
-class _Followed(NamedTuple):
+class Followed(NamedTuple):
     value: Array
     log_bound: Array  # of its size, which it equals if no terms cancel
 
@@ -40,40 +40,46 @@ def log_size_of_first(fn: Callable[[Array], tuple[Array, Array]], x: Array) -> t
 
     Where the output underflows, this is a bound that still slopes toward the mass.
     """
-    found, second = evaluate(_rule, jax.make_jaxpr(fn)(x), [x])
-    value, bound = _value(found), jnp.minimum(_log_bound(found), math.log(_TINY))
+    found, second = evaluate(follow, jax.make_jaxpr(fn)(x), [x])
+    value, bound = value_of(found), jnp.minimum(log_bound(found), math.log(_TINY))
     is_tiny = jnp.abs(value) < _TINY
     plain = jnp.log(jnp.where(is_tiny, 1, jnp.abs(value)))
-    return jnp.where(is_tiny, jnp.where(bound < _LOG_OF_ZERO / 10, -jnp.inf, bound), plain), _value(
-        second
-    )
+    bound = jnp.where(bound < _LOG_OF_ZERO / 10, -jnp.inf, bound)
+    return jnp.where(is_tiny, bound, plain), value_of(second)
 
 
-def _value(x: Any) -> Array:
-    return x.value if isinstance(x, _Followed) else x
+def _is_inner_product(equation: Any) -> bool:
+    return [x.aval.ndim for x in (*equation.invars, *equation.outvars)] == [1, 1, 0]
 
 
-def _log_bound(x: Any) -> Array:
-    if isinstance(x, _Followed):
+def value_of(x: Any) -> Array:
+    return x.value if isinstance(x, Followed) else x
+
+
+def log_bound(x: Any) -> Array:
+    if isinstance(x, Followed):
         return x.log_bound
     return jnp.where(x == 0, _LOG_OF_ZERO, jnp.log(jnp.where(x == 0, 1, jnp.abs(x))))
 
 
-def _rule(equation: Any, inputs: list[Any], marks: list[bool]) -> list[Any]:
-    name, values = operation(equation), list(map(_value, inputs))
+def follow(equation: Any, inputs: list[Any], marks: list[bool]) -> list[Any]:
+    """Evaluate an `equation`, and bound its output if that is made of exponentials."""
+    name, values = operation(equation), list(map(value_of, inputs))
     if name == "jit":
-        return evaluate(_rule, bodies(equation)[0], inputs)
+        return evaluate(follow, bodies(equation)[0], inputs)
     outputs = bind(equation, values)
-    if len(outputs) != 1 or not is_continuous(equation.outvars[0]) or is_complex(equation):
+    if not (outputs and is_continuous(equation.outvars[0])) or is_complex(equation):
         return outputs
     if name == "exp":
-        return [_Followed(outputs[0], jnp.maximum(values[0], _LOG_OF_ZERO))]
-    if not any(isinstance(x, _Followed) for x in inputs):
+        return [Followed(outputs[0], jnp.maximum(values[0], _LOG_OF_ZERO))]
+    if not any(isinstance(x, Followed) for x in inputs):
         return outputs
     if name in _RULES:
-        return [_Followed(outputs[0], _RULES[name](equation.params, *map(_log_bound, inputs)))]
+        return [Followed(outputs[0], _RULES[name](equation.params, *map(log_bound, inputs)))]
     if name in _MOVES or name == "select_n":
         kept = int(name == "select_n")
-        logs = [jnp.asarray(_log_bound(x), jnp.result_type(_value(x))) for x in inputs[kept:]]
-        return [_Followed(outputs[0], bind(equation, values[:kept] + logs)[0])]
+        logs = [jnp.asarray(log_bound(x), jnp.result_type(value_of(x))) for x in inputs[kept:]]
+        return list(map(Followed, outputs, bind(equation, values[:kept] + logs)))
+    if name == "dot_general" and _is_inner_product(equation):
+        return [Followed(outputs[0], jax.nn.logsumexp(log_bound(inputs[0]) + log_bound(inputs[1])))]
     return outputs

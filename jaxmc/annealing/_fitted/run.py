@@ -99,7 +99,9 @@ def _run(key: Array, space: Space, land: Landscape, plan: Plan, goal: Goal) -> P
     known = Known(tempered.blend, xp.logsumexp(tempered.pool.log_weights))
     peaks, climbed = find_peaks(search_key, land, known, partial(_starts, trail), effort)
     capacity = _ELLIPSES if land.has_gradient else _ELLIPSES // 4
-    ellipses, measured = fit_ellipses(land, peaks, capacity)
+    # The climbers' masses are rough, and many are of one mode, so all are tried if it is cheap.
+    tried = peaks if land.has_gradient else take(peaks, slice(capacity))
+    ellipses, measured = fit_ellipses(land, tried, capacity)
     fit = refine(refine_key, land, tempered, as_components(ellipses), ellipses.log_mass)
     if land.has_gradient:  # or else evaluations are dear
         fit = bend(keys.fold_in(key, 6), land, fit)

@@ -6,14 +6,17 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxmc._core.arrays import on_host, xp
 from jaxmc._core.jaxpr.logarithm import log_size_of_first
+from jaxmc._core.jaxpr.terms import log_term_of_first
 from jaxmc._core.random import keys
 from jaxmc._core.runtime import control
-from jaxmc._core.trees import PyTree, matmul, select
+from jaxmc._core.runtime.compile import analysis
+from jaxmc._core.trees import PyTree, matmul, select, take
 from jaxmc.importance._fitting.budget import FEW_DIMENSIONS, Reserve
 from jaxmc.importance._fitting.objective import Objective
 from jaxmc.importance._fitting.stages import Learned, Task
@@ -29,7 +32,8 @@ from jaxmc.importance._search.ellipses import (
     unseen_share,
 )
 from jaxmc.importance._search.landscape import Landscape, is_differentiable
-from jaxmc.importance._search.peaks import Effort, Known, Peaks, find_peaks, unexplained_starts
+from jaxmc.importance._search.peaks import Effort, Known, Peaks, Starts, find_peaks
+from jaxmc.importance._search.starts import starts_on_terms, unexplained_starts
 
 _POOR = 8.0  # a relative variance of one draw
 _AMPLE = 200_000  # evaluations, from which a flow beats even a fair fit
@@ -38,7 +42,10 @@ _NEGLIGIBLE = 8.0  # below the log of the mass that the fit found
 _LEAST_SHARE = 1e-3  # of an ellipse that gets a flow
 _MAX_WAVES, _PATIENCE, _PROBES = 32, 8, 8
 _CLIMBER_COST = 300  # in slopes, over the waves of a usual search
+_TRY_SHARE, _MOST_TRIES = 8, 32768  # an eighth of the budget chooses the starts of a wave
 _LEAST_CLIMBERS, _MOST_CLIMBERS = 4, 512
+
+Evaluate = Callable[[Array], tuple[Array, Array]]  # the outputs of f, and a log weight
 
 
 class Reshaped(NamedTuple):
@@ -60,7 +67,7 @@ def reshape(key: Array, task: Task, simple: Learned, reserve: Reserve, is_safe: 
     can_search, has_hits = effort.climbers >= _LEAST_CLIMBERS, xp.isfinite(known.log_mass)
 
     def search(_: PyTree) -> tuple[Peaks, Array]:
-        return find_peaks(search_key, land, known, partial(unexplained_starts, land), effort)
+        return find_peaks(search_key, land, known, _plan_starts(task, land, effort), effort)
 
     peaks, climbed = Peaks.empty(effort.kept, land.dimension, zero.dtype), xp.int32(0)
     if can_search:
@@ -101,7 +108,7 @@ def _on_peaks(
     """Give ellipses, their shares of the mass, the share of unseen peaks, and the evaluations."""
     each = cost_of_ellipses(land._replace(block=1), 1)
     capacity = min(max(budget // each, 1), CAPACITY - GROUP)
-    ellipses = fit_ellipses(land, peaks, capacity)[0]
+    ellipses = fit_ellipses(land, take(peaks, slice(capacity)), capacity)[0]
     log_total = xp.logaddexp(known.log_mass, xp.logsumexp(ellipses.log_mass))
     masses = xp.nan_to_num(xp.exp(ellipses.log_mass - log_total))
     at_most = capacity * each + CALLS * land.block
@@ -118,7 +125,7 @@ def _full_rank(components: Components) -> Components:
 
 
 def _log_ratio(
-    evaluate: Callable[[Array], tuple[Array, Array]],
+    evaluate: Evaluate,
     objective: Objective,
     log_sizes: Array,
     z: Array,
@@ -150,3 +157,26 @@ def _plan_search(
     kept = min(2 * climbers, CAPACITY)
     effort = Effort(climbers, _MAX_WAVES, _PATIENCE, _PROBES, kept, [(dimension,)], budget)
     return land._replace(block=climbers), effort
+
+
+def _plan_starts(task: Task, land: Landscape, effort: Effort) -> Starts:
+    tries = max(effort.max_evaluations // (_TRY_SHARE * land.slope_cost), effort.climbers)
+    starts = partial(unexplained_starts, land, min(tries, _MOST_TRIES))
+    is_plain = land.has_gradient and task.objective.normalized and not task.objective.is_log
+    if not (is_plain and _is_sum(task.evaluate, land.dimension)):
+        return starts
+    return partial(starts_on_terms, Partial(_log_term, task.evaluate), land.dimension, starts)
+
+
+@analysis
+def _is_sum(evaluate: Evaluate, dimension: int) -> bool:
+    counts = []
+    jax.eval_shape(
+        lambda z: counts.append(log_term_of_first(evaluate, z, z[0])[2]), jnp.zeros(dimension)
+    )
+    return counts[0] > 1
+
+
+def _log_term(evaluate: Evaluate, z: Array, pick: Array) -> Array:
+    logs, log_target, _ = log_term_of_first(evaluate, z, pick)
+    return (jax.nn.logsumexp(logs) + log_target).astype(z.dtype)

@@ -38,7 +38,7 @@ def leading(tree: PyTree, count: Array) -> PyTree:
 
 def fit_ellipses(land: Landscape, peaks: Peaks, capacity: int) -> tuple[Ellipses, int]:
     """Give the heaviest distinct ellipses, at most `capacity`. Also count the evaluations."""
-    peaks = leading(take(peaks, slice(capacity)), xp.sum(peaks.height > -xp.inf))
+    peaks = leading(peaks, xp.sum(peaks.height > -xp.inf))
     hits = xp.where(peaks.is_alone, peaks.hits, _MANY_HITS)
     own = _settle(land, Ellipses(peaks.z, peaks.root / _MOST_GROWTH, peaks.log_mass, hits))
     slabs = _settle(land, own._replace(root=_BEYOND * own.root))
@@ -63,7 +63,8 @@ def unseen_share(known: Known, ellipses: Ellipses, shares: Array, capacity: int)
     loc, root, _, hits = ellipses
     heights = known.log_mass + xp.log(shares) - xp.slogdet(root)[1]
     shares = xp.where(known.misses(loc, heights), shares, 0)
-    overflow = capacity * shares[-1] if len(shares) == capacity else 0
+    # If the last place holds a mode of its own, there are probably more than fit.
+    overflow = capacity * shares[-1] * (hits[-1] < _MANY_HITS) if len(shares) == capacity else 0
     return xp.sum(shares, where=hits <= _FEW_HITS) + overflow
 
 
@@ -102,9 +103,13 @@ def _settle(land: Landscape, start: Ellipses) -> Ellipses:
         # The mean level bounds the mass from below, so a poor fit claims little.
         log_mass = levels.mean(1) + dimension / 2 + xp.slogdet(old.root)[1]
         judged = old._replace(log_mass=xp.where(log_mass < xp.inf, log_mass, -xp.inf))
-        return judged, old._replace(loc=old.loc + shift, root=root)
+        # On a skewed peak the steps may swing, so the best one is kept.
+        is_better = judged.log_mass >= state[0].log_mass
+        best = jax.tree.map(lambda x, y: xp.where(is_better, x.T, y.T).T, judged, state[0])
+        return best, old._replace(loc=old.loc + shift, root=root)
 
-    return control.fori_loop(0, _STEPS, step, (start, start))[0]
+    none = start._replace(log_mass=xp.full_like(start.log_mass, -xp.inf))
+    return control.fori_loop(0, _STEPS, step, (none, start))[0]
 
 
 def _without_copies(ellipses: Ellipses) -> Ellipses:

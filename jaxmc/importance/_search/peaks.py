@@ -17,14 +17,12 @@ from jaxmc._core.random import keys
 from jaxmc._core.runtime import control
 from jaxmc._core.runtime.progress import tick
 from jaxmc._core.trees import take
-from jaxmc.distributions._math.noise import normal
 from jaxmc.importance._draws import systematic_indices
 from jaxmc.importance._proposal.mixture import Blend
 from jaxmc.importance._search.climb import Climbers, climb, heights
 from jaxmc.importance._search.landscape import Landscape
 from jaxmc.importance._search.mutations import mutate
 
-_TRIES = 16  # draws for each unexplained start
 _BETWEEN = 0.03, 0.2, 0.5, 0.8  # of the way to a higher peak, where a valley is looked for
 _VALLEY = 0.3  # its least depth
 _NEGLIGIBLE = 15.0  # below the largest log mass; such a peak is no news
@@ -75,7 +73,7 @@ class Effort(NamedTuple):
 
 
 # From a key, a count and the peaks so far to points [count, dimension], and their evaluations.
-Starts = Callable[[Array, int, Peaks], tuple[Array, int]]
+Starts = Callable[[Array, int, Peaks], tuple[Array, Array | int]]
 
 
 class _Search(NamedTuple):
@@ -116,7 +114,7 @@ def find_peaks(
         return _Search(peaks, waves, last_news, add_counts(spent, climbed))
 
     def goes_on(search: _Search) -> Array:
-        each = search.evaluations // xp.maximum(search.waves, 1) + count * (effort.probes + _TRIES)
+        each = search.evaluations // xp.maximum(search.waves, 1) + count * effort.probes
         has_budget = search.evaluations <= effort.max_evaluations - each
         return has_budget & (
             search.waves < xp.clip(effort.patience * search.last_news, 3, max_waves)
@@ -126,24 +124,6 @@ def find_peaks(
     if effort.progress:
         tick("searching", xp.where(search.waves < max_waves, max_waves, 0), max_waves)
     return search.peaks, search.evaluations
-
-
-def unexplained_starts(land: Landscape, key: Array, count: int, peaks: Peaks) -> tuple[Array, int]:
-    """Draw from the reference, and keep the points whose slopes lead to no known peak.
-
-    A narrow peak among wide ones has a small basin, and a slope costs far less than a climb.
-    """
-    tries = count * (_TRIES if land.has_gradient else 1)
-    z = normal(key, (tries, land.dimension), peaks.z.dtype)
-    height, slope = heights(land, z)
-
-    def add(least: Array, peak: Peaks) -> tuple[Array, None]:
-        gains = slope * (peak.z - z)
-        against = xp.sum(xp.maximum(-gains, 0), 1) / xp.sum(xp.abs(gains), 1)
-        return xp.where(peak.height > -xp.inf, xp.fmin(least, against), least), None
-
-    against = xp.where(height > -xp.inf, control.scan(add, xp.ones_like(height), peaks)[0], -1)
-    return z[xp.argsort(-against, stable=True)[:count]], land.cost_of_slopes(tries)
 
 
 def _probed(key: Array, land: Landscape, peaks: Peaks, effort: Effort) -> tuple[Array, Array]:
