@@ -1,7 +1,7 @@
 """Each constrained set, as a bijection from the real numbers."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,7 @@ def _reach(bound: ArrayLike, like: Array) -> Array:
     return jnp.maximum(_margin(bound, like), 2**16 * _margin(0.0, like))
 
 
-def _check_bounds(*bounds: ArrayLike) -> None:
+def _check_bounds(*bounds: Any) -> None:
     if is_traced(bounds):
         return
     if not all(np.all(np.isfinite(bound)) for bound in bounds):

@@ -14,7 +14,9 @@ _PYTHON_TYPES = {"b": bool, "i": int, "u": int, "f": float, "c": complex}
 class HostArray(np.ndarray):
     """Where NumPy would raise, as for an index out of bounds, JAX gives the answer."""
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(  # type: ignore[override]
+        self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any
+    ) -> Any:
         if method == "__call__" and not options:
             return apply_ufunc(ufunc, *inputs)
         return on_plain_arrays(getattr(ufunc, method))(*inputs, **options)
@@ -171,6 +173,7 @@ def _operator(name: str, ufunc: np.ufunc, kinds: str, is_reflected: bool = False
     setattr(HostArray, name, operate)
 
 
+_ufunc: Any
 for _name, _ufunc, _kinds in [
     ("add", np.add, "fdi"),
     ("sub", np.subtract, "fdi"),

@@ -154,7 +154,7 @@ def nanmin(x: Any, axis: Any = None, **options: Any) -> Any:
 
 @_plain_twin
 def mean(
-    x: Any, axis: Any = None, dtype: Any = None, keepdims: bool = False, where: Any = True
+    x: Any, axis: Any = None, dtype: Any = None, keepdims: Any = False, where: Any = True
 ) -> Any:
     """NumPy's own warns of an empty slice."""
     x = np.asarray(x)
