@@ -1,6 +1,7 @@
 """Test set-up shared by `tests/` and the docstring examples."""
 
 import gc
+import importlib
 import os
 
 import jax
@@ -39,6 +40,11 @@ def leaves_a_picture(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     yield
     assert len(list(tmp_path.glob("*.png"))) == 1
+
+
+def pytest_configure():
+    """ArviZ loads NumPyro lazily. `import numpyro.distributions` after it leaves that broken."""
+    importlib.import_module("numpyro")
 
 
 def pytest_collection_finish():
