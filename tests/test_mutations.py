@@ -44,7 +44,7 @@ def test_a_fault_fails_a_test(name, tmp_path):
     source = tmp_path / "jaxmc" / file
     assert source.read_text().count(sound) == 1
     source.write_text(source.read_text().replace(sound, broken))
-    command = [sys.executable, "-m", "pytest", "-x", "--tb=line", f"tests/{test}"]
+    command = [sys.executable, "-m", "pytest", "-m", "", "-x", "--tb=line", f"tests/{test}"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
     assert done.returncode == 1 and "1 failed" in done.stdout, done.stdout
     assert re.search(r" misses |MonteCarlo(Warning|Error)", done.stdout), done.stdout
