@@ -17,6 +17,7 @@ from jaxmc._core.runtime.compile import analysis, at_points, phase
 from jaxmc._core.trees import select, take
 from jaxmc.annealing._spikes.points import Level, Points
 from jaxmc.distributions._math.noise import normal
+from jaxmc.importance._search.landscape import cleaned
 
 _STEPS, _PROBES, _FITS, _PAIRS = 48, 16, 5, 4
 _REDRAWN = 2.5  # coordinates of a probe, on average
@@ -114,7 +115,7 @@ def _by_differences(
 
 def _cleaned(x: Array, levels: Array, slopes: Array) -> tuple[Array, Array]:
     levels, slopes = levels.astype(x.dtype), slopes.astype(x.dtype)
-    return xp.where(levels < xp.inf, levels, -xp.inf), xp.where(xp.isfinite(slopes), slopes, 0)
+    return cleaned(levels), xp.where(xp.isfinite(slopes), slopes, 0)
 
 
 def _climb(slopes_at: Slopes, x: Array, widths: Array) -> tuple[_Tops, Array]:

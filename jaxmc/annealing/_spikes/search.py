@@ -33,6 +33,7 @@ from jaxmc.annealing._spikes.states import CLIMBERS, Sites, fit_sites, high_visi
 from jaxmc.annealing._spikes.weigh import Candidates, weigh_in
 from jaxmc.distributions._interop.protocol import is_foreign
 from jaxmc.importance._draws import spaced_indices
+from jaxmc.importance._search.landscape import cleaned
 
 _PARTICLES_A_CLIMBER, _MOST_FAR = 16, 256  # of the climbers from the reference
 _THRIFT = 8  # times fewer climb if a slope takes an evaluation for each axis
@@ -131,5 +132,4 @@ def _try(key: Array, level: Level, laws: _Laws, count: int) -> Array:
     trials = laws.draw(key, xp.tile(each, (_TRIALS, 1)))
     levels = at_points(level, in_one_row(trials))
     log_weights = levels.reshape(-1, count) - laws.log_density(each[None], trials)
-    log_weights = xp.where(log_weights < xp.inf, log_weights, -xp.inf)
-    return xp.logsumexp(log_weights, axis=0) - math.log(_TRIALS)
+    return xp.logsumexp(cleaned(log_weights), axis=0) - math.log(_TRIALS)
