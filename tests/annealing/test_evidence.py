@@ -39,6 +39,13 @@ def test_generated_mixtures_with_spikes(seed):
 
 
 @slow
+def test_a_draw_that_overflows_in_an_axis_tail_has_no_weight():
+    problem = evidence.mixture(1401)
+    found = annealing.log_normalizer(jax.random.key(1401), problem.log_density, problem.prior)
+    assert_estimates(found, problem.log_z, 0.02)
+
+
+@slow
 def test_a_batch_is_covered_and_has_its_gradients(precision):
     def run(key):
         def log_z(odds):

@@ -22,6 +22,7 @@ FRESH = 8  # draws of the proposal for each chain
 _LEAPFROGS = 4
 _MAX_MOVES = 6
 _SOFTNESS = 0.3  # the power of the components' odds, so that a move may cross between them
+_FARTHEST = 1e6  # in z
 
 
 class Chains(NamedTuple):
@@ -58,7 +59,8 @@ def sweep(
     start = _weigh(blend, chains.z, chains.ratio), chains.step_size
     moved, step_size = control.fori_loop(0, num_moves, move, start)
 
-    z = blend.draw(draw_key, FRESH * count)
+    # A tail of an axis may overflow. So far out a draw has no weight, but it needs a density.
+    z = xp.clip(blend.draw(draw_key, FRESH * count), -_FARTHEST, _FARTHEST)
     raw = land.raw_ratios(z)
     points = jax.tree.map(lambda *x: xp.concatenate(x, -1), _weigh(blend, z, cleaned(raw)), moved)
     # The proposal's tails reach so far out that a sound density may overflow.
